@@ -1,0 +1,1 @@
+"""Body models: skinning, the point Jacobian and rotations."""

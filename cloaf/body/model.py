@@ -1,0 +1,209 @@
+"""One class for every body of the SMPL family, posed differentiably in torch.
+
+At rest +y is up, +z forward and +x the body's left. The root rotation turns the body about its pelvis joint.
+"""
+
+import hashlib
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import roma
+import torch
+from jaxtyping import Float
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import pad
+
+from cloaf.body.skeleton import JOINT_NAMES, SHARED_JOINTS
+from cloaf.errors import InputError
+
+T = TypeVar("T")
+
+
+class PosedBody(NamedTuple):
+    """A batch of posed bodies, in metres."""
+
+    vertices: Float[Tensor, "N V 3"]
+    joints: Float[Tensor, "N J 3"]
+    orientations: Float[Tensor, "N J 3 3"]
+    """Each joint's rotation from the rest pose to the world."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Body:
+    """A skinned body model: the open body, SMPL, SMPL-H or SMPL-X. Get one from `cloaf.load_body`.
+
+    A body has no device or dtype of its own: each call takes them from its poses.
+    """
+
+    template: NDArray[np.float64]
+    """(V, 3) rest vertices of the mean shape."""
+    faces: NDArray[np.int64]
+    """(F, 3) triangles, counter-clockwise from outside."""
+    shapedirs: NDArray[np.float64]
+    """(V, 3, B) vertex offsets per unit of each beta."""
+    posedirs: NDArray[np.float64]
+    """(V, 3, 9 (J - 1)) pose correctives."""
+    joint_regressor: NDArray[np.float64]
+    """(J, V) rest joints as weighted sums of rest vertices."""
+    weights: NDArray[np.float64]
+    """(V, J) skinning weights."""
+    parents: NDArray[np.int64]
+    """(J,) parent of each joint; -1 for the root."""
+    keypoint_regressor: NDArray[np.float64] | None = None
+    """(17, J + V) COCO keypoints as weighted sums of the posed joints followed by the posed vertices."""
+    name: str = "body"
+    _derived: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    def __repr__(self) -> str:
+        return f"Body({self.name!r}, {len(self.template)} vertices, {self.num_joints} joints, {self.num_betas} betas)"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_derived": {}}  # device tensors must not travel to other processes
+
+    @property
+    def num_joints(self) -> int:
+        return len(self.parents)
+
+    @property
+    def num_betas(self) -> int:
+        return self.shapedirs.shape[-1]
+
+    @property
+    def joint_names(self) -> tuple[str, ...]:
+        return JOINT_NAMES[self.num_joints]
+
+    @cached_property
+    def mesh_id(self) -> str:
+        """A hash of the faces. Vertex ids, regressors and weights carry over only between bodies that share it."""
+        return hashlib.sha256(np.ascontiguousarray(self.faces, "<i8").tobytes()).hexdigest()[:16]
+
+    def derived(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Internal: the result of `build()`, computed once per body and key."""
+        if key not in self._derived:
+            with torch.inference_mode(False):  # a tensor made during validation must serve training too
+                self._derived[key] = build()
+        return self._derived[key]
+
+    def pose(
+        self,
+        poses: Float[Tensor, "N D"] | Float[Tensor, "N K 3 3"],
+        betas: Float[Tensor, "*N B"] | None = None,
+        trans: Float[Tensor, "N 3"] | None = None,
+        *,
+        vertex_ids: NDArray[np.int64] | None = None,
+    ) -> PosedBody:
+        """Pose the body, differentiably in every input, and in at least float32 even under autocast.
+
+        Args:
+            poses: axis-angle rows 66, 72, 156 or 165 wide, or as many rotation matrices. From a pose made for
+                another member of the family only the 22 shared joints apply.
+            betas: shapes (N, B), or one (B,) for all. Missing betas are zero; those past `num_betas` are ignored.
+            trans: translations in metres.
+            vertex_ids: pose only these vertices, which is faster. Tables are kept for each distinct set.
+        """
+        poses = poses.to(torch.promote_types(poses.dtype, torch.float32))
+        with torch.autocast(poses.device.type, enabled=False):
+            local = self.joint_rotations(poses)
+            betas = self.shape_rows(betas, len(local)).to(local)
+            tables, count = self._tables(local, vertex_ids), betas.shape[1]
+            rest_joints = tables.joints + (betas @ tables.joint_dirs[:count]).unflatten(1, (-1, 3))
+            bend = (local[:, 1:] - torch.eye(3).to(local)).flatten(1)
+            offsets = betas @ tables.shapedirs[:count] + bend @ tables.posedirs
+            rest = tables.template + offsets.unflatten(1, (-1, 3))
+
+            orientations, joints = self._chain(local, rest_joints)
+            shifts = joints - (orientations @ rest_joints[..., None])[..., 0]
+            blended = tables.weights @ torch.cat([orientations.flatten(2), shifts], -1)
+            vertices = (blended[..., :9].unflatten(-1, (3, 3)) * rest[:, :, None]).sum(-1) + blended[..., 9:]
+        if trans is not None:
+            shift = trans.to(local).reshape(-1, 1, 3)
+            vertices, joints = vertices + shift, joints + shift
+        return PosedBody(vertices, joints, orientations)
+
+    def keypoints(
+        self,
+        poses: Float[Tensor, "N D"] | Float[Tensor, "N K 3 3"],
+        betas: Float[Tensor, "*N B"] | None = None,
+        trans: Float[Tensor, "N 3"] | None = None,
+    ) -> Float[Tensor, "N 17 3"]:
+        """The 17 COCO keypoints in metres, for the arguments of `pose`. Skins only the vertices that they need."""
+        regressor = self.keypoint_regressor
+        if regressor is None:
+            raise InputError(f"{self.name}: its mesh has no known COCO keypoints; use SMPL, SMPL-X or the open body")
+        used = np.flatnonzero(regressor[:, self.num_joints :].any(0))
+        posed = self.pose(poses, betas, trans, vertex_ids=used)
+        columns = np.concatenate([np.arange(self.num_joints), self.num_joints + used])
+        points = torch.cat([posed.joints, posed.vertices], 1)
+        with torch.autocast(points.device.type, enabled=False):
+            return torch.from_numpy(regressor[:, columns]).to(points) @ points
+
+    def joint_rotations(self, poses: Tensor) -> Float[Tensor, "N J 3 3"]:
+        """Internal: the local rotation matrix of each of this body's joints."""
+        if poses.ndim != 4 or poses.shape[2:] != (3, 3):
+            return roma.rotvec_to_rotmat(self.joint_rotvecs(poses))
+        used = self.joints_used(poses.shape[1])
+        rest = torch.eye(3).to(poses).expand(len(poses), self.num_joints - used, 3, 3)
+        return torch.cat([poses[:, :used], rest], 1)
+
+    def joint_rotvecs(self, poses: Float[Tensor, "N D"]) -> Float[Tensor, "N J 3"]:
+        """Internal: the axis-angle rotation of each of this body's joints."""
+        if poses.ndim != 2 or poses.shape[1] % 3 or not poses.is_floating_point():
+            raise InputError(
+                f"poses are {poses.dtype} of shape {tuple(poses.shape)}; give floating-point axis-angle rows, "
+                "such as (N, 72)"
+            )
+        used = self.joints_used(poses.shape[1] // 3)
+        return pad(poses[:, : 3 * used], (0, 3 * (self.num_joints - used))).unflatten(1, (-1, 3))
+
+    def joints_used(self, count: int) -> int:
+        """Internal: how many leading joints of a pose with `count` joints apply to this body."""
+        if count != SHARED_JOINTS and count not in JOINT_NAMES:
+            raise InputError(f"poses have {count} joints; give 22, 24 (SMPL), 52 (SMPL-H) or 55 (SMPL-X), root first")
+        return count if count == self.num_joints else SHARED_JOINTS
+
+    def shape_rows(self, betas: Tensor | None, count: int) -> Float[Tensor, "N B"]:
+        """Internal: one row of betas for each of `count` poses, cut to the betas that this body has."""
+        if betas is None:
+            return torch.zeros(count, 0)
+        if betas.ndim not in (1, 2) or (betas.ndim == 2 and len(betas) not in (1, count)):
+            raise InputError(f"betas have shape {tuple(betas.shape)} for {count} poses; give ({count}, B) or (B,)")
+        return betas[..., : self.num_betas].expand(count, -1)
+
+    def _chain(self, local: Tensor, rest_joints: Tensor) -> tuple[Tensor, Tensor]:
+        rotations, rest = local.unbind(1), rest_joints.unbind(1)
+        orientations, joints = [rotations[0]], [rest[0]]
+        for joint, parent in enumerate(self.parents.tolist()[1:], 1):
+            bone = rest[joint] - rest[parent]
+            joints.append(joints[parent] + (orientations[parent] * bone[:, None]).sum(-1))
+            orientations.append(orientations[parent] @ rotations[joint])
+        return torch.stack(orientations, 1), torch.stack(joints, 1)
+
+    def _tables(self, like: Tensor, vertex_ids: NDArray[np.int64] | None) -> "_Tables":
+        ids = None if vertex_ids is None else np.asarray(vertex_ids, np.int64)
+
+        def build() -> _Tables:
+            rows = slice(None) if ids is None else ids
+            arrays = (
+                self.template[rows],
+                self.shapedirs[rows].reshape(-1, self.num_betas).T,
+                self.posedirs[rows].reshape(-1, self.posedirs.shape[-1]).T,
+                self.weights[rows],
+                self.joint_regressor @ self.template,
+                np.tensordot(self.joint_regressor, self.shapedirs, 1).reshape(-1, self.num_betas).T,
+            )
+            return _Tables(*(torch.tensor(a, dtype=like.dtype, device=like.device).contiguous() for a in arrays))
+
+        return self.derived(("tables", like.device, like.dtype, None if ids is None else ids.tobytes()), build)
+
+
+class _Tables(NamedTuple):
+    template: Tensor
+    shapedirs: Tensor
+    posedirs: Tensor
+    weights: Tensor
+    joints: Tensor
+    joint_dirs: Tensor

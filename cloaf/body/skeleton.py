@@ -1,0 +1,48 @@
+"""The joints of the SMPL family: names, the tree, and which limb each belongs to."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+SHARED_JOINTS = 22
+"""SMPL, SMPL-H and SMPL-X agree on this many joints; hands and face follow them."""
+
+SMPL_PARENTS = (-1, 0, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 9, 9, 12, 13, 14, 16, 17, 18, 19, 20, 21)
+
+_SHARED = (
+    "pelvis", "left_hip", "right_hip", "spine1", "left_knee", "right_knee", "spine2", "left_ankle", "right_ankle",
+    "spine3", "left_foot", "right_foot", "neck", "left_collar", "right_collar", "head", "left_shoulder",
+    "right_shoulder", "left_elbow", "right_elbow", "left_wrist", "right_wrist",
+)  # fmt: skip
+_FINGERS = tuple(
+    f"{side}_{finger}{bone}"
+    for side in ("left", "right")
+    for finger in ("index", "middle", "pinky", "ring", "thumb")
+    for bone in (1, 2, 3)
+)
+JOINT_NAMES = {
+    24: (*_SHARED, "left_hand", "right_hand"),
+    52: (*_SHARED, *_FINGERS),
+    55: (*_SHARED, "jaw", "left_eye", "right_eye", *_FINGERS),
+}
+"""Joint names by the number of joints: SMPL, SMPL-H, SMPL-X."""
+
+COCO_KEYPOINTS = (
+    "nose",
+    *(
+        f"{side}_{part}"
+        for part in ("eye", "ear", "shoulder", "elbow", "wrist", "hip", "knee", "ankle")
+        for side in ("left", "right")
+    ),
+)
+
+LIMB_NAMES = ("torso", "left leg", "right leg", "head", "left arm", "right arm")
+TORSO = 0
+_LIMB_ROOTS = {1: 1, 2: 2, 12: 3, 13: 4, 14: 5}
+
+
+def limbs_of_joints(parents: NDArray[np.int64]) -> NDArray[np.int64]:
+    """For each joint (J,), its index into `LIMB_NAMES`."""
+    limbs = np.full(len(parents), TORSO)
+    for joint in range(1, len(parents)):
+        limbs[joint] = _LIMB_ROOTS.get(joint, limbs[parents[joint]])
+    return limbs

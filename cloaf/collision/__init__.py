@@ -1,0 +1,1 @@
+"""The exact self-intersection test, and near contacts."""

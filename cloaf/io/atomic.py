@@ -1,0 +1,27 @@
+"""Writing a file whole or not at all."""
+
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from cloaf.errors import InputError
+
+
+@contextmanager
+def atomic_path(path: str | Path) -> Iterator[Path]:
+    """Yield a scratch path with the same suffix beside `path`; it replaces `path` only if the block succeeds."""
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"{path}: is a folder; give a file name to write to")
+    scratch = path.parent / f".{uuid.uuid4().hex[:12]}.partial{path.suffix}"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        scratch.replace(path)
+    except OSError as error:
+        reason = error.strerror or error
+        raise InputError(f"{path}: cannot be written ({reason}); choose a writable place with free space") from error
+    finally:
+        with suppress(OSError):
+            scratch.unlink()

@@ -1,0 +1,94 @@
+"""Rotations for compiled code, in float64. Torch code uses RoMa instead."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cloaf.body.vectors import Vec, add, column, cross, dot, norm, row, scale, store
+from cloaf.native import kernel, tight
+
+
+@tight
+def turn(rotations: NDArray, joint: int, rotvec: Vec) -> None:
+    """Turn `rotations[joint]` in place about an axis given in its own frame: R <- R exp(rotvec)."""
+    angle = norm(rotvec)
+    if angle < 1e-100:
+        return
+    sine, versine = math.sin(angle) / angle, 2 * (math.sin(angle / 2) / angle) ** 2
+    matrix = rotations[joint]
+    for i in range(3):
+        once = cross(row(matrix, i), rotvec)
+        store(matrix, i, add(row(matrix, i), add(scale(once, sine), scale(cross(once, rotvec), versine))))
+
+
+@tight
+def between(start: NDArray, end: NDArray, joint: int) -> Vec:
+    """The shortest rotation vector that `turn` needs to bring `start[joint]` to `end[joint]`."""
+    a = column(start, joint, 0), column(start, joint, 1), column(start, joint, 2)
+    b = column(end, joint, 0), column(end, joint, 1), column(end, joint, 2)
+    xx, yy, zz = dot(a[0], b[0]), dot(a[1], b[1]), dot(a[2], b[2])
+    xy, yx, xz = dot(a[0], b[1]), dot(a[1], b[0]), dot(a[0], b[2])
+    zx, yz, zy = dot(a[2], b[0]), dot(a[1], b[2]), dot(a[2], b[1])
+    # An unnormalised quaternion, from whichever of its components is largest, so that pi is as accurate as zero.
+    if xx + yy + zz >= max(xx, yy, zz):
+        real, axis = 1 + xx + yy + zz, (zy - yz, xz - zx, yx - xy)
+    elif xx >= max(yy, zz):
+        real, axis = zy - yz, (1 + xx - yy - zz, xy + yx, xz + zx)
+    elif yy >= zz:
+        real, axis = xz - zx, (xy + yx, 1 - xx + yy - zz, yz + zy)
+    else:
+        real, axis = yx - xy, (xz + zx, yz + zy, 1 - xx - yy + zz)
+    size = norm(axis)
+    if size < 1e-100:
+        return 0.0, 0.0, 0.0
+    return scale(axis, math.copysign(2 * math.atan2(size, abs(real)), real) / size)
+
+
+@kernel
+def identities(count: int) -> NDArray:
+    rotations = np.zeros((count, 3, 3))
+    for joint in range(count):
+        for i in range(3):
+            rotations[joint, i, i] = 1.0
+    return rotations
+
+
+@kernel
+def turned(rotations: NDArray, rotvecs: NDArray) -> NDArray:
+    """A copy of `rotations` (J, 3, 3) with each turned by its row of `rotvecs` (J, 3)."""
+    result = rotations.copy()
+    for joint in range(len(result)):
+        turn(result, joint, row(rotvecs, joint))
+    return result
+
+
+@kernel
+def differences(start: NDArray, end: NDArray) -> NDArray:
+    """The rotation vectors (J, 3) for which `turned(start, ...)` is `end`."""
+    rotvecs = np.empty((len(start), 3))
+    for joint in range(len(start)):
+        store(rotvecs, joint, between(start, end, joint))
+    return rotvecs
+
+
+def to_matrices(rotvecs: NDArray) -> NDArray:
+    """Axis-angle (..., 3) to matrices (..., 3, 3)."""
+    flat = np.array(rotvecs, np.float64, order="C").reshape(-1, 3)
+    return turned(identities(len(flat)), flat).reshape(*rotvecs.shape, 3)
+
+
+def to_rotvecs(rotations: NDArray, near: NDArray) -> NDArray:
+    """Matrices (J, 3, 3) to axis-angle (J, 3), going past pi where that stays closer to `near` (J, 3)."""
+    short = differences(identities(len(rotations)), rotations)
+    angle = np.linalg.norm(short, axis=1, keepdims=True)
+    long = short * (1 - 2 * np.pi / np.maximum(angle, 1e-9))
+    closer = np.linalg.norm(long - near, axis=1, keepdims=True) < np.linalg.norm(short - near, axis=1, keepdims=True)
+    return np.where(closer & (angle > 0.5), long, short)  # axis-angle is singular at 2 pi
+
+
+def right_jacobians(rotvecs: NDArray) -> NDArray:
+    """Matrices (J, 3, 3) that take a change of axis-angle (J, 3) to the turn that it causes in the joint's frame."""
+    angle = np.maximum(np.linalg.norm(rotvecs, axis=1), 1e-4)[:, None, None]
+    skew = np.cross(np.eye(3), rotvecs[:, None])
+    return np.eye(3) - (1 - np.cos(angle)) / angle**2 * skew + (angle - np.sin(angle)) / angle**3 * skew @ skew

@@ -1,0 +1,62 @@
+"""A batch of poses and shapes, brought to the CPU in one transfer and handed to the kernels row by row."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cloaf.body.model import Body
+from cloaf.body.rig import rig_of, shaped
+from cloaf.body.rotations import to_matrices
+from cloaf.native import threaded_map
+
+T = TypeVar("T")
+Progress = Callable[[int], object]
+"""Called with the number of rows that have just been finished."""
+
+MAX_BETA = 100.0
+MAX_ANGLE = 1e4
+
+
+class Rows:
+    def __init__(self, body: Body, poses: Tensor | NDArray, betas: Tensor | NDArray | None) -> None:
+        poses = torch.as_tensor(poses).detach().cpu()
+        self.rig = rig_of(body)
+        self.rotvecs = body.joint_rotvecs(poses).double().numpy()
+        shapes = None if betas is None else torch.as_tensor(betas).detach().cpu().double()
+        self.betas = body.shape_rows(shapes, len(poses)).double().numpy()
+        self.usable = (poses.abs() <= MAX_ANGLE).all(1).numpy() & (np.abs(self.betas) <= MAX_BETA).all(1)
+        """(N,) false where a value is NaN, infinite or too large to be a pose or a shape."""
+        self._last: tuple[bytes, NDArray] | None = None
+
+    def __len__(self) -> int:
+        return len(self.rotvecs)
+
+    def rest(self, index: int) -> NDArray:
+        """The rest shape (V + J, 3) of a row; shared, so read-only by agreement."""
+        key, last = self.betas[index].tobytes(), self._last
+        if last is None or last[0] != key:
+            self._last = last = key, shaped(self.rig, self.betas[index].copy())
+        return last[1]
+
+    def local(self, index: int) -> NDArray:
+        return upright(self.rotvecs[index])
+
+    def each(self, work: Callable[[int], T], threads: int | None, progress: Progress | None = None) -> Iterator[T]:
+        """`work(index)` for every row, in order. Rows go to the threads in chunks, since one takes microseconds."""
+        size = min(32, 1 + len(self) // 128)
+        chunks = (range(at, min(at + size, len(self))) for at in range(0, len(self), size))
+        for results in threaded_map(lambda chunk: [work(index) for index in chunk], chunks, threads):
+            if progress:
+                progress(len(results))
+            yield from results
+
+
+def upright(rotvecs: NDArray) -> NDArray:
+    """Local rotations (J, 3, 3) without the root's, which cannot change what collides."""
+    local = to_matrices(rotvecs)
+    local[0] = np.eye(3)
+    return local

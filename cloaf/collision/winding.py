@@ -1,0 +1,103 @@
+"""What lies inside a posed mesh. On a closed surface the winding number is a signed count of a ray's hits."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cloaf.body.vectors import Vec, add, cross, norm, row, scale, sub
+from cloaf.collision.search import Mesh
+from cloaf.collision.surface import Surface
+from cloaf.collision.triangles import corners
+from cloaf.native import kernel, tight
+
+LIFT_M = 1e-5
+"""A vertex is probed this far outside its own surface."""
+
+
+@tight
+def _passes(a: Vec, b: Vec) -> tuple[float, bool]:
+    """Twice the area that the edge ab sweeps about the z axis, and whether it passes counter-clockwise.
+
+    Both flip exactly when the edge is reversed, even if it meets the axis, so no ray slips between two triangles.
+    """
+    area = a[0] * b[1] - a[1] * b[0]
+    if area != 0:
+        return area, area > 0
+    return area, a[1] > b[1] if a[1] != b[1] else b[0] > a[0]
+
+
+@tight
+def _hits(vertices: NDArray, faces: NDArray, first: int, last: int, point: Vec) -> int:
+    total = 0
+    for face in range(first, last):
+        a, b, c = corners(vertices, faces, face)
+        a, b, c = sub(a, point), sub(b, point), sub(c, point)
+        (u, left_u), (v, left_v), (w, left_w) = _passes(b, c), _passes(c, a), _passes(a, b)
+        if (left_u == left_v) & (left_v == left_w):
+            sign = 1 if left_u else -1
+            if sign * (u * a[2] + v * b[2] + w * c[2]) > 0:
+                total += sign
+    return total
+
+
+@tight
+def _in_the_way(boxes: NDArray, i: int, point: Vec) -> bool:
+    x, y, z = point
+    return (boxes[i, 0] <= x) & (x <= boxes[i, 3]) & (boxes[i, 1] <= y) & (y <= boxes[i, 4]) & (z <= boxes[i, 5])
+
+
+@tight
+def winding_number(surface: Surface, mesh: Mesh, point: Vec) -> int:
+    """How many layers of the body enclose a point, by a ray along +z."""
+    total = _hits(mesh.vertices, surface.caps, np.uint32(0), np.uint32(len(surface.caps)), point)
+    for group in range(len(mesh.groups)):
+        if _in_the_way(mesh.groups, group, point):
+            for leaf in range(surface.group_start[group], surface.group_start[group + 1]):
+                if _in_the_way(mesh.leaves, leaf, point):
+                    first, last = surface.leaf_start[leaf], surface.leaf_start[leaf + 1]
+                    total += _hits(mesh.vertices, surface.faces, first, last, point)
+    return total
+
+
+@kernel
+def winding_numbers(surface: Surface, mesh: Mesh, points: NDArray) -> NDArray:
+    """`winding_number` (P,) for points (P, 3)."""
+    numbers = np.empty(len(points), np.int64)
+    for i in range(len(points)):
+        numbers[i] = winding_number(surface, mesh, row(points, i))
+    return numbers
+
+
+@tight
+def _is_buried(surface: Surface, mesh: Mesh, vertex: int) -> bool:
+    normal = (0.0, 0.0, 0.0)
+    for entry in range(surface.fan_start[vertex], surface.fan_start[vertex + 1]):
+        a, b, c = corners(mesh.vertices, surface.faces, surface.fans[entry])
+        normal = add(normal, cross(sub(b, a), sub(c, a)))
+    return winding_number(surface, mesh, add(row(mesh.vertices, vertex), scale(normal, LIFT_M / norm(normal)))) > 0
+
+
+@tight
+def _enqueue(faces: NDArray, face: int, seen: NDArray, stack: NDArray, size: int) -> int:
+    for k in range(3):
+        if not seen[faces[face, k]]:
+            seen[faces[face, k]], stack[size] = True, faces[face, k]
+            size += 1
+    return size
+
+
+@kernel
+def buried_vertices(surface: Surface, mesh: Mesh, crossing: NDArray) -> NDArray:
+    """Mask (V,) of the vertices inside the body whose connected patch of such vertices touches a crossing."""
+    count = len(mesh.vertices)
+    buried, seen, stack = np.zeros(count, np.bool_), np.zeros(count, np.bool_), np.empty(count, np.uint32)
+    size = np.int64(0)
+    for face in crossing.reshape(-1):
+        size = _enqueue(surface.faces, face, seen, stack, size)
+    while size:
+        size -= 1
+        vertex = stack[size]
+        if _is_buried(surface, mesh, vertex):
+            buried[vertex] = True
+            for entry in range(surface.fan_start[vertex], surface.fan_start[vertex + 1]):
+                size = _enqueue(surface.faces, surface.fans[entry], seen, stack, size)
+    return buried

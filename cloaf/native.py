@@ -1,0 +1,86 @@
+"""Compiled kernels and the threads that run them.
+
+Kernels release the GIL and use no BLAS, so a row's result never depends on the batch or on the number of threads.
+"""
+
+import hashlib
+import os
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.dispatcher import Dispatcher
+
+from cloaf.paths import cache_dir
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def kernel(function: F) -> F:
+    """Compile with numba on first use, in IEEE arithmetic, and keep the machine code in the user's cache."""
+    return _compile(function)
+
+
+def tight(function: F) -> F:
+    """A kernel that allocates nothing, and so skips the reference counting that threads would contend for."""
+    return _compile(function, _nrt=False)
+
+
+def _compile(function: F, **options: Any) -> F:
+    # numba notices a change only in a kernel's own file, so the folder is named after everything that it calls.
+    previous = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(cache_dir() / "kernels" / _stamp(function.__module__))
+    options = {"nogil": True, "error_model": "numpy", **options}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # nowhere to write a cache
+        return cast(F, numba.njit(**options)(function))
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+@cache
+def _stamp(name: str) -> str:
+    module = sys.modules[name]
+    used = {
+        value.__module__
+        for value in vars(module).values()
+        if isinstance(value, Dispatcher) or (isinstance(value, type) and issubclass(value, tuple))
+    }
+    stamps = [_stamp(other) for other in sorted(used) if other != name and other.startswith("cloaf.")]
+    return hashlib.sha256(Path(str(module.__file__)).read_bytes() + "".join(stamps).encode()).hexdigest()[:12]
+
+
+def thread_count() -> int:
+    """`CLOAF_THREADS`, or this process's share of the cores that it may use."""
+    chosen = os.environ.get("CLOAF_THREADS", "")
+    if chosen.isdigit() and int(chosen) > 0:
+        return int(chosen)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
+
+
+def threaded_map(work: Callable[[T], R], items: Iterable[T], threads: int | None = None) -> Iterator[R]:
+    """`map` on threads, in order. Few items are in flight, so memory stays flat and Ctrl-C is prompt."""
+    threads = threads or thread_count()
+    if threads == 1:
+        yield from map(work, items)
+        return
+    pending: deque[Future[R]] = deque()
+    pool = ThreadPoolExecutor(threads)
+    try:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 8 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -6,6 +6,8 @@ from pathlib import Path
 from platformdirs import user_cache_path
 
 ASSETS = Path(__file__).parent / "assets"
+# A wheel carries the recipes inside the package; a checkout has them beside it.
+CONFIGS = ASSETS.parent / "configs" if (ASSETS.parent / "configs").is_dir() else ASSETS.parent.parent / "configs"
 
 
 def cache_dir() -> Path:

@@ -55,7 +55,13 @@ class Body:
     """(J,) parent of each joint; -1 for the root."""
     keypoint_regressor: NDArray[np.float64] | None = None
     """(17, J + V) COCO keypoints as weighted sums of the posed joints followed by the posed vertices."""
+    hand_mean: NDArray[np.float64] | None = None
+    """(2, 45) the relaxed left and right hand. Poses given to this class are always relative to flat hands."""
+    hand_components: NDArray[np.float64] | None = None
+    """(2, C, 45) principal components of the hands' poses."""
     name: str = "body"
+    is_open: bool = False
+    """Whether this is the open body, whose betas and vertex ids are not SMPL's."""
     _derived: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def __repr__(self) -> str:

@@ -1,0 +1,45 @@
+"""Measure pose errors and collision rates, with and without the repair.
+
+Give --config to evaluate a regressor, or with --pred someone's predictions, on the config's `data.test`; any of its
+keys can be overridden. Or give --pred and --truth to compare two pose files on the body's joints.
+"""
+
+import argparse
+import json
+from pathlib import Path
+
+from cloaf.cli import options
+from cloaf.errors import InputError
+
+TAKES_OVERRIDES = True
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", type=Path, metavar="FILE", help="a YAML file, or a shipped one's name")
+    parser.add_argument("--checkpoint", type=Path, metavar="FILE", help="default: the config's trained model, or its starting one")
+    parser.add_argument("--pred", type=Path, metavar="FILE", help="predicted poses")
+    parser.add_argument("--truth", type=Path, metavar="FILE", help="true poses")
+    options.add_body(parser)
+    parser.add_argument("--no-fix", action="store_true", help="leave out the figures after the repair")
+    parser.add_argument("--independent", action="store_true", help="the rows are unrelated poses, not a motion")
+    parser.add_argument("--json", action="store_true", help="print one JSON object in place of the table")
+    parser.add_argument(
+        "-o", "--report", type=Path, metavar="DIR",
+        help="where metrics.json and collisions.png go (default with --config: `eval` in the run's folder)",
+    )  # fmt: skip
+
+
+def run(args: argparse.Namespace) -> int:
+    if bool(args.config) == bool(args.truth) or (args.truth and not args.pred) or (args.pred and args.checkpoint):
+        raise InputError("give `--config FILE` with a checkpoint or with `--pred FILE`, or give `--pred FILE --truth FILE`")
+    if args.truth and args.overrides:
+        args.parser.error(f"unknown arguments: {' '.join(args.overrides)}")
+    from cloaf.cli import scoring
+    from cloaf.cli.tables import print_table
+
+    report = scoring.two_files(args) if args.truth else scoring.on_dataset(args)
+    if report is not None and args.json:
+        print(json.dumps(report))
+    elif report is not None:
+        print_table({"predicted": report} | ({"repaired": report["after_fix"]} if "after_fix" in report else {}))
+    return 0

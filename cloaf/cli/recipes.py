@@ -1,0 +1,40 @@
+"""Which settings and which task each kind of recipe has."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+import torch
+
+from cloaf.errors import InputError
+from cloaf.io.bodies import load_body
+from cloaf.io.configs import read_config, validate
+from cloaf.training.devices import lightning_arguments
+from cloaf.training.settings import Recipe
+
+RECIPES = {
+    "regressor": ("cloaf.hps.finetune", "Regressor"),
+}
+"""The module, and the prefix of its `...Recipe` and `...Task` classes."""
+
+
+def _class(kind: str, role: str) -> type:
+    module, prefix = RECIPES[kind]
+    return getattr(import_module(module), prefix + role)
+
+
+def load_recipe(path: Path, overrides: Sequence[str]) -> Recipe:
+    values = read_config(path, overrides)
+    if (kind := str(values.get("recipe", "regressor"))) not in RECIPES:
+        raise InputError(f"{path}: the recipe {kind!r} is unknown; choose one of {', '.join(RECIPES)}")
+    recipe: Recipe = validate(_class(kind, "Recipe"), values, path)
+    lightning_arguments(recipe.hardware)  # refuse an absent device before any data is prepared
+    return recipe
+
+
+def train(recipe: Recipe) -> Path:
+    """Run a recipe, and return the path of its weights."""
+    from cloaf.training.run import fit
+
+    torch.manual_seed(recipe.seed)
+    return fit(_class(getattr(recipe, "recipe"), "Task")(recipe, load_body(recipe.body, family=recipe.family)))  # noqa: B009

@@ -1,0 +1,143 @@
+"""COCO's person keypoints, and COCO-EFT's fits to them."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
+
+from cloaf.datasets.records import BOX_MARGIN, SMPL_LABELS, Records
+from cloaf.errors import InputError
+from cloaf.io.text import read_json, write_json
+
+COCO_IN_SPIN24 = [19, 20, 21, 22, 23, 9, 8, 10, 7, 11, 6, 3, 2, 4, 1, 5, 0]
+"""Where each COCO keypoint is among SPIN's 24, which are rows 25 to 48 of its 49."""
+SPIN_BOX_PIXELS = 200
+FEWEST_KEYPOINTS = 4
+EFT_VERSION = 1
+
+
+class Annotation(NamedTuple):
+    image: str
+    id: int
+    bbox: NDArray  # x, y, width, height
+    keypoints: NDArray  # (17, 3), confidence 1 or 0
+    crowd: bool
+
+    @property
+    def box(self) -> NDArray:
+        return np.r_[self.bbox[:2] + self.bbox[2:] / 2, BOX_MARGIN * self.bbox[2:].max()]
+
+
+@contextmanager
+def laid_out_as(kind: str, path: Path) -> Iterator[None]:
+    """Report a missing key or a wrong shape as the file's fault."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:100]
+        raise InputError(f"{path}: is not laid out as {kind} ({cause}); check the file, and see docs/datasets.md") from error
+
+
+def read_annotations(path: Path) -> list[Annotation]:
+    """Every annotation of a person, in the file's order."""
+    content = read_json(path, lambda item: {key: value for key, value in item.items() if key != "segmentation"})
+    with laid_out_as("COCO annotations", path):
+        names = {str(image["id"]): str(image["file_name"]).replace("\\", "/") for image in content["images"]}
+        categories = content.get("categories") or []
+        people = {str(c["id"]) for c in categories if str(c.get("name")).strip().lower() == "person" or len(categories) == 1}
+        found = []
+        for item in content["annotations"]:
+            if people and "category_id" in item and str(item["category_id"]) not in people:
+                continue
+            keypoints = np.array(item.get("keypoints") or [0] * 51, np.float64).reshape(17, 3)
+            keypoints[:, 2] = keypoints[:, 2] > 0
+            bbox, crowd = np.array(item["bbox"], np.float64).reshape(4), str(item.get("iscrowd")).lower() in ("1", "true", "1.0")
+            found.append(Annotation(names[str(item["image_id"])], int(item.get("id", len(found))), bbox, keypoints, crowd))
+        return found
+
+
+def read_coco(path: Path) -> Records:
+    skipped: Counter[str] = Counter()
+    kept = []
+    for item in read_annotations(path):
+        if item.crowd or item.keypoints[:, 2].sum() < FEWEST_KEYPOINTS:
+            skipped["is a crowd" if item.crowd else f"has under {FEWEST_KEYPOINTS} keypoints"] += 1
+        else:
+            kept.append(item)
+    columns = {"keypoints2d": [item.keypoints for item in kept], "annotation": [item.id for item in kept]}
+    return Records.of([item.image for item in kept], [item.box for item in kept], "", skipped, **columns)
+
+
+def read_eft(path: Path) -> Records:
+    def compact(item: dict[str, Any]) -> Any:
+        """As arrays straight away: the same records as lists of Python floats take twenty times the memory."""
+        if "parm_pose" not in item:
+            return item
+        keypoints = np.array(item["gt_keypoint_2d"], np.float32).reshape(49, 3)[25:][COCO_IN_SPIN24]
+        box = (*map(float, np.ravel(item["bbox_center"])), SPIN_BOX_PIXELS * float(np.ravel(item["bbox_scale"])[0]))
+        matrices, betas = np.array(item["parm_pose"], np.float32).reshape(24, 3, 3), np.array(item["parm_shape"], np.float32)
+        return str(item["imageName"]), box, keypoints, matrices, betas.reshape(10), int(np.ravel(item.get("annotId") or -1)[0])
+
+    def guarded(item: dict[str, Any]) -> Any:
+        with laid_out_as("COCO-EFT", path):
+            return compact(item)
+
+    content = read_json(path, guarded)
+    with laid_out_as("COCO-EFT", path):
+        meta = content.get("meta") if isinstance(content.get("meta"), dict) else {}
+        if meta.get("cloaf_version", EFT_VERSION) != EFT_VERSION:
+            raise InputError(f"{path}: was written by a newer cloaf; upgrade")
+        if not (rows := [row for row in content["data"] if isinstance(row, tuple)]):
+            return Records.of([], [], skipped={"has no fit": len(content["data"])})
+        images, boxes, keypoints, matrices, betas, ids = zip(*rows, strict=True)
+        flat = np.concatenate(matrices)
+        sound = np.linalg.det(np.nan_to_num(flat)) > 0.5
+        poses = np.full((len(flat), 3), np.nan, np.float32)
+        for part in np.array_split(np.flatnonzero(sound), 1 + len(flat) // 50_000):
+            poses[part] = Rotation.from_matrix(flat[part]).as_rotvec()
+        skipped = Counter({"has no fit": len(content["data"]) - len(rows)}) + Counter()
+        made_for = str(meta.get("cloaf_body", SMPL_LABELS))
+        return Records.of(images, boxes, made_for, skipped, keypoints2d=keypoints, pose=poses.reshape(-1, 72), betas=betas, annotation=ids)
+
+
+def write_eft(path: Path, records: Records, cameras: NDArray) -> None:
+    """Labels in COCO-EFT's layout. `cameras` (N, 3) are as a regressor predicts them, s (X + t); the file's are s X + t."""
+    data = []
+    for row in range(len(records)):
+        keypoints = np.zeros((49, 3))
+        keypoints[25 + np.array(COCO_IN_SPIN24)] = records.keypoints2d[row]
+        keypoints[:, 2] = keypoints[:, 2] > 0
+        scale, *shift = cameras[row].tolist()
+        seen = records.keypoints2d[row, :, 2] > 0
+        in_openpose = [seen[0], seen[5] & seen[6], *seen[[6, 8, 10, 5, 7, 9, 12, 14, 16, 11, 13, 15, 2, 1, 4, 3]]]
+        data.append(
+            {
+                "imageName": records.image[row].decode(errors="surrogateescape"),
+                "annotId": max(0, int(records.annotation[row])),
+                "parm_pose": Rotation.from_rotvec(records.pose[row].reshape(24, 3)).as_matrix().tolist(),
+                "parm_shape": records.betas[row].tolist(),
+                "parm_cam": [scale, *(scale * t for t in shift)],
+                "bbox_center": records.box[row, :2].tolist(),
+                "bbox_scale": float(records.box[row, 2]) / SPIN_BOX_PIXELS,
+                "gt_keypoint_2d": keypoints.tolist(),
+                "joint_validity_openpose18": [int(flag) for flag in in_openpose],
+                "smpltype": "smpl",
+            }
+        )
+    meta = {"cloaf_version": EFT_VERSION, "cloaf_body": records.labelled_for, "labels": "model-labelled"}
+    write_json(path, {"ver": 0.1, "meta": meta, "data": data}, indent=None)
+
+
+def locate(folder: Path, name: str) -> str | None:
+    """Where an image lies below a folder: under its name, or in the subfolder of its COCO split."""
+    split = re.match(r"COCO_([a-z]+\d{4})_", name)
+    places = [name, *([f"{split[1]}/{name}"] if split else [f"train2017/{name}", f"val2017/{name}"])]
+    return next((place for place in places if (folder / place).is_file()), None)

@@ -1,0 +1,74 @@
+"""Motions to learn from: files in AMASS's layout, or short ones drawn from a small shipped model."""
+
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
+
+from cloaf.errors import InputError
+from cloaf.io.assets import POSE_MIXTURE_FILE
+from cloaf.io.poses import read_poses
+
+log = logging.getLogger(__name__)
+FPS = 30.0
+Z_UP_TO_Y_UP = Rotation.from_euler("x", -90, degrees=True)
+
+
+class Clip(NamedTuple):
+    name: str
+    poses: NDArray[np.float32]
+    """(T, 72) at about 30 frames a second, +y up, with flat hands."""
+
+
+def motion_files(path: Path) -> list[Path]:
+    if not path.exists():
+        raise InputError(f"{path}: no such file or folder; give a folder of motions in AMASS's layout")
+    found = sorted(path.rglob("*.npz")) if path.is_dir() else [path]
+    found = [file for file in found if not (file.name.endswith(("shape.npz", "stagei.npz")) or file.name[0] == ".")]
+    if not found:
+        raise InputError(f"{path}: holds no .npz motions; give a folder of motions in AMASS's layout")
+    return found
+
+
+def read_clips(path: Path) -> Iterator[Clip]:
+    """Each motion below a path. An unreadable file is reported and costs only itself, unless none can be read."""
+    files, count = motion_files(path), 0
+    for file in files:
+        try:
+            motion = read_poses(file)
+        except InputError as error:
+            if not count and file == files[-1]:
+                raise
+            log.warning("skipped %s", error)
+            continue
+        poses = motion.poses[:: max(1, round((motion.fps or FPS) / FPS)), :66].astype(np.float32)
+        if not (finite := np.isfinite(poses).all(1)).all():
+            log.warning("%s: skipped %d frames that hold NaN", file, (~finite).sum())
+        if finite.any():
+            poses = np.pad(poses[finite], ((0, 0), (0, 6)))
+            poses[:, :3] = (Z_UP_TO_Y_UP * Rotation.from_rotvec(poses[:, :3])).as_rotvec()
+            count += 1
+            yield Clip((file.relative_to(path) if path.is_dir() else Path(file.name)).with_suffix("").as_posix(), poses)
+
+
+def sample_clips(count: int, frames: int, rng: np.random.Generator) -> Iterator[Clip]:
+    """Short motions from the shipped mixture of Gaussians: each glides between two nearby draws of one component."""
+    with np.load(POSE_MIXTURE_FILE) as model:
+        shares, means, axes = (model[key].astype(np.float64) for key in ("shares", "means", "axes"))
+    angles = np.arange(frames)[:, None] / FPS * 1.5
+    for number in range(count):
+        component = rng.choice(len(shares), p=shares / shares.sum())
+        first, second = rng.normal(size=(2, axes.shape[1]))
+        poses = means[component] + (np.cos(angles) * first + np.sin(angles) * second) @ axes[component]
+        yield Clip(f"sampled_{number:05d}", np.pad(poses, ((0, 0), (0, 6))).astype(np.float32))
+
+
+def mirrored(poses: NDArray) -> NDArray:
+    """SMPL poses (..., 72) with left and right exchanged."""
+    order = [0, 2, 1, 3, 5, 4, 6, 8, 7, 9, 11, 10, 12, 14, 13, 15, 17, 16, 19, 18, 21, 20, 23, 22]
+    joints = poses.reshape(*poses.shape[:-1], 24, 3)[..., order, :]
+    return (joints * np.array([1, -1, -1], poses.dtype)).reshape(poses.shape)

@@ -1,0 +1,105 @@
+"""The one form that every dataset is indexed into: a table with a row for each person in each image."""
+
+from collections import Counter
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+GENDERS = ("neutral", "male", "female")
+SMPL_LABELS = "smpl"
+BOX_MARGIN = 1.2
+"""A crop is this many times as wide as the longer side of the person's box."""
+
+
+@dataclass
+class Records:
+    """Columns of equal length. Keypoints are COCO's 17; a confidence of zero means not labelled."""
+
+    image: NDArray  # (N,) a path under the dataset's image folder, as UTF-8 bytes
+    box: NDArray  # (N, 3) centre x, y and side of the square crop, in pixels
+    keypoints2d: NDArray  # (N, 17, 3) x, y in pixels, confidence
+    keypoints3d: NDArray  # (N, 17, 4) x, y, z in metres and camera axes, confidence
+    pose: NDArray  # (N, 72) axis-angle, the root in camera axes
+    betas: NDArray  # (N, 10)
+    has_pose: NDArray  # (N,) whether `pose` and `betas` are labelled
+    gender: NDArray  # (N,) index into GENDERS
+    sequence: NDArray  # (N,) a name, as UTF-8 bytes; empty for stills
+    track: NDArray  # (N,) one number for each person in each sequence; -1 for stills
+    frame: NDArray  # (N,)
+    valid: NDArray  # (N,) false where the dataset distrusts its camera; most protocols leave those out
+    annotation: NDArray  # (N,) COCO's annotation id, or -1
+    labelled_for: str = ""
+    """Which body the poses and betas belong to: `SMPL_LABELS`, a `Body.mesh_id`, or empty if there are none."""
+    skipped: dict[str, int] = field(default_factory=dict)
+    """How many entries were left out, by reason."""
+
+    def __len__(self) -> int:
+        return len(self.image)
+
+    @staticmethod
+    def of(image: Any, box: Any, labelled_for: str = "", skipped: Any = None, **columns: Any) -> "Records":
+        """Build a table; columns that are not given are unlabelled."""
+        count = len(image)
+        table: dict[str, Any] = {
+            "box": np.zeros((count, 3), np.float32),
+            "keypoints2d": np.zeros((count, 17, 3), np.float32),
+            "keypoints3d": np.zeros((count, 17, 4), np.float32),
+            "pose": np.zeros((count, 72), np.float32),
+            "betas": np.zeros((count, 10), np.float32),
+            "has_pose": np.full(count, "pose" in columns),
+            "gender": np.zeros(count, np.int8),
+            "track": np.full(count, -1),
+            "frame": np.zeros(count, np.int64),
+            "valid": np.ones(count, bool),
+            "annotation": np.full(count, -1),
+        }
+        texts = {"image": image, "sequence": columns.pop("sequence", [""] * count)}
+        for name, values in {"box": box, **columns}.items():
+            if count:
+                table[name][...] = values
+        for name, values in texts.items():
+            table[name] = np.array([str(text).encode(errors="surrogateescape") for text in values], "S")
+        return Records(**table, labelled_for=labelled_for, skipped=dict(skipped or {}))
+
+    def columns(self) -> dict[str, NDArray]:
+        return {f.name: value for f in fields(self) if isinstance(value := getattr(self, f.name), np.ndarray)}
+
+    def take(self, rows: NDArray | slice) -> "Records":
+        columns = {name: values[rows] for name, values in self.columns().items()}
+        return Records(**columns, labelled_for=self.labelled_for, skipped=dict(self.skipped))
+
+    def without(self, unwanted: NDArray, reason: str) -> "Records":
+        """Leave out the rows of a mask, and count them."""
+        if not unwanted.any():
+            return self
+        result = self.take(~unwanted)
+        result.skipped[reason] = result.skipped.get(reason, 0) + int(unwanted.sum())
+        return result
+
+    def sound(self) -> "Records":
+        """Without the rows that hold NaN or have no box."""
+        numbers = (self.box, self.keypoints2d, self.keypoints3d, self.pose, self.betas)
+        finite = np.all([np.isfinite(column).all(tuple(range(1, column.ndim))) for column in numbers], 0)
+        records = self.without(~finite, "labels hold NaN")
+        return records.without(records.box[:, 2] < 1, "box is empty")
+
+    @staticmethod
+    def join(parts: list["Records"]) -> "Records":
+        """One table; tracks are renumbered so that those of different parts stay apart."""
+        columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].columns()}
+        offsets = np.cumsum([0, *(part.track.max(initial=-1) + 1 for part in parts[:-1])])
+        columns["track"] += np.repeat(offsets, [len(part) for part in parts]) * (columns["track"] >= 0)
+        skipped = sum((Counter(part.skipped) for part in parts), Counter())
+        return Records(**columns, labelled_for=max(part.labelled_for for part in parts), skipped=dict(skipped))
+
+
+def text_of(value: bytes) -> str:
+    return value.decode(errors="surrogateescape")
+
+
+def box_around(points: NDArray) -> NDArray:
+    """The square crop (3,) around points (K, 2)."""
+    low, high = points.min(0), points.max(0)
+    return np.r_[(low + high) / 2, BOX_MARGIN * (high - low).max()]

@@ -1,0 +1,5 @@
+"""Human pose and shape from images. To plug in a network of your own, subclass `Regressor`."""
+
+from cloaf.hps.regressor import Prediction, Regressor
+
+__all__ = ["Prediction", "Regressor"]

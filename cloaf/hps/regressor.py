@@ -1,0 +1,51 @@
+"""What a regressor takes and gives."""
+
+from typing import NamedTuple
+
+import roma
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+IMAGENET_MEAN = (0.485, 0.456, 0.406)
+IMAGENET_STD = (0.229, 0.224, 0.225)
+
+
+class Prediction(NamedTuple):
+    rotations: Float[Tensor, "N 24 3 3"]
+    """Each joint's rotation relative to its parent; the root's is in camera axes (+x right, +y down, +z away)."""
+    betas: Float[Tensor, "N 10"]
+    camera: Float[Tensor, "N 3"]
+    """Scale s and shift t in metres: a point X of the posed body lands near s (X + t) in the crop's [-1, 1]."""
+
+    @property
+    def poses(self) -> Float[Tensor, "N 72"]:
+        return roma.rotmat_to_rotvec(self.rotations).flatten(1)
+
+
+class Regressor(nn.Module):
+    """A network from a square crop around a person to that person's pose, shape and camera."""
+
+    image_size: int = 224
+    """The side of the crops, in pixels."""
+    focal_length: float = 5000 / 224
+    """Of the camera that the weak perspective stands for, in crop sides."""
+
+    def forward(self, images: Float[Tensor, "N 3 S S"]) -> Prediction:
+        """`images` are RGB in [0, 1]; normalising them is the network's business."""
+        raise NotImplementedError
+
+    def predict(self, crops: Tensor) -> Prediction:
+        """Run on 8-bit crops, and return float32 whatever precision the network ran in."""
+        images = crops.contiguous(memory_format=torch.channels_last).float() / 255
+        return Prediction(*(part.float() for part in self(images)))
+
+
+def normalised(images: Tensor, mean: tuple[float, ...], std: tuple[float, ...]) -> Tensor:
+    return (images - images.new_tensor(mean)[:, None, None]) / images.new_tensor(std)[:, None, None]
+
+
+def rotations_from_columns(columns: Float[Tensor, "N 24 3 2"]) -> Float[Tensor, "N 24 3 3"]:
+    """The 6D representation: two columns, made orthonormal in float32."""
+    with torch.autocast(columns.device.type, enabled=False):
+        return roma.special_gramschmidt(columns.float(), epsilon=1e-8)

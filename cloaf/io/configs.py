@@ -1,0 +1,134 @@
+"""YAML configuration files, with inheritance and command-line overrides."""
+
+import difflib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+import yaml
+from pydantic import BaseModel, ValidationError
+
+from cloaf.errors import InputError
+from cloaf.io.atomic import atomic_path
+from cloaf.io.text import read_text
+from cloaf.paths import CONFIGS
+
+S = TypeVar("S", bound=BaseModel)
+VERSION = 1
+MAX_BYTES = 1 << 20
+MAX_VALUES = 100_000
+MAX_DEPTH = 32
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(problem=f"the key {key.value!r} appears twice", problem_mark=key.start_mark)
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+# YAML 1.1 reads 010 as eight and 1:30 as ninety. Left as text, a number is read by the type of its key.
+_Loader.add_constructor(
+    "tag:yaml.org,2002:int",
+    lambda _, node: int(node.value) if node.value.lstrip("+-").isdigit() and node.value[0] != "0" or node.value == "0" else node.value,
+)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
+
+
+def _parse(text: str, source: object) -> Any:
+    try:
+        loader = _Loader(text)
+        root = loader.get_single_node()
+        level, count = [root], 0
+        for _ in range(MAX_DEPTH):  # aliases can make a small file expand without bound
+            count += sum(len(node.value) for node in level if isinstance(node, yaml.CollectionNode))
+            if count > MAX_VALUES:
+                break
+            items = (item for node in level if isinstance(node, yaml.CollectionNode) for item in node.value)
+            level = [node for item in items for node in (item if isinstance(item, tuple) else (item,))]
+        if level:
+            raise RecursionError
+        return None if root is None else loader.construct_document(root)
+    except RecursionError as error:
+        raise InputError(f"{source}: over {MAX_DEPTH} levels or {MAX_VALUES:,} values; simplify it") from error
+    except (yaml.YAMLError, ValueError) as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f"line {mark.line + 1}: " if mark else ""
+        raise InputError(f"{source}: {where}{getattr(error, 'problem', error)}; correct the YAML") from error
+
+
+def _merge(base: dict, over: dict) -> dict:
+    result = dict(base)
+    for key, value in over.items():
+        old = result.get(key)
+        blends = isinstance(value, dict) and isinstance(old, dict) and value.get("kind", old.get("kind")) == old.get("kind")
+        result[key] = _merge(old, value) if blends else value  # type: ignore[arg-type]
+    return result
+
+
+def _read(path: Path, depth: int = 0) -> dict:
+    shipped = CONFIGS / f"{path.name.removesuffix('.yaml')}.yaml"
+    if not path.is_file() and len(path.parts) == 1 and shipped.is_file():
+        path = shipped
+    if depth > MAX_DEPTH:
+        raise InputError(f"{path}: `extends` goes round in a circle; remove one of them")
+    values = _parse(read_text(path, MAX_BYTES), path)
+    if not isinstance(values, dict):
+        raise InputError(f"{path}: holds no `key: value` pairs; start from a file in configs/")
+    if str(values.pop("version", VERSION)) != str(VERSION):
+        raise InputError(f"{path}: its `version` is not {VERSION}, the newest that this cloaf reads; upgrade cloaf")
+    if (parent := values.pop("extends", None)) is None:
+        return values
+    beside = path.parent / str(parent)
+    return _merge(_read(beside if beside.is_file() else Path(str(parent)), depth + 1), values)
+
+
+def read_config(path: str | Path, overrides: Sequence[str] = ()) -> dict:
+    """A file's values, over those of the file that it `extends`, under `--a.b value` overrides.
+
+    A bare name that is no file names a shipped config.
+    """
+    values, words = _read(Path(path)), iter(overrides)
+    for word in words:
+        key, equals, text = word.removeprefix("--").partition("=")
+        value: Any = text if equals else next(words, None)
+        if not word.startswith("--") or value is None:
+            raise InputError(f"cannot read the override {word!r}; write it as `--key.subkey value`")
+        value = _parse(value, word)
+        for part in reversed(key.split(".")):
+            value = {part: value}
+        values = _merge(values, value)
+    return values
+
+
+def _keys(kind: Any) -> set[str]:
+    if isinstance(kind, type) and issubclass(kind, BaseModel):
+        return set(kind.model_fields).union(*(_keys(field.annotation) for field in kind.model_fields.values()))
+    return set().union(*map(_keys, get_args(kind)))
+
+
+def validate(kind: type[S], values: Any, source: object) -> S:
+    """Typed settings, or an error that names the first key at fault."""
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        fault = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
+        key = ".".join(map(str, fault["loc"]))
+        if fault["type"] == "extra_forbidden":
+            close = difflib.get_close_matches(str(fault["loc"][-1]), _keys(kind) - {fault["loc"][-1]}, 1)
+            remedy = f"did you mean `{close[0]}`?" if close else "remove it, or see docs/configuration.md"
+            raise InputError(f"{source}: unknown key `{key}`; {remedy}") from error
+        if fault["type"] == "missing":
+            raise InputError(f"{source}: the key `{key}` is missing; add it or pass `--{key} VALUE`") from error
+        given = f"`{key}` is {str(fault['input'])[:60]!r}: " if key else ""
+        raise InputError(f"{source}: {given}{fault['msg'].removeprefix('Value error, ')}") from error
+
+
+def write_config(path: Path, settings: BaseModel) -> None:
+    values = {"version": VERSION, **settings.model_dump(mode="json")}
+    with atomic_path(path) as scratch:
+        scratch.write_text(yaml.safe_dump(values, sort_keys=False, allow_unicode=True), encoding="utf-8")

@@ -1,0 +1,100 @@
+"""Pictures of bodies: portraits, and collisions before and after their repair."""
+
+from collections.abc import Callable
+
+import cv2
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
+from torch import Tensor
+
+from cloaf.body.model import Body
+from cloaf.collision.check import buried_mask
+from cloaf.render.raster import draw_mesh
+
+Image = NDArray[np.uint8]
+BLUE, GOLD, RED = np.array([150.0, 180, 225]), np.array([235.0, 195, 110]), np.array([255.0, 25, 25])
+DISTANCE_M = 6.0
+PANEL = (300, 380)
+
+
+def portrait(
+    vertices: NDArray,
+    faces: NDArray,
+    colors: NDArray,
+    *,
+    yaw: float = 0.0,
+    size: tuple[int, int] = PANEL,
+    framing: NDArray | None = None,
+    marked: NDArray | None = None,
+) -> Image:
+    """A mesh with +y up, seen from `yaw` radians round from +z, on white, `size` pixels wide and high.
+
+    The picture fits the points `framing`, by default the mesh. `marked` vertices show in red through what hides them.
+    """
+    turn = Rotation.from_euler("yx", [-yaw, np.pi]).as_matrix()
+    seen = (vertices if framing is None else framing) @ turn.T
+    low, high = seen.min(0), seen.max(0)
+    points = vertices @ turn.T - (low + high) / 2 + [0, 0, DISTANCE_M]
+    width, height = 2 * size[0], 2 * size[1]
+    focal = DISTANCE_M * min(0.86 * np.array([width, height]) / np.maximum((high - low)[:2], 1e-3))
+    intrinsics = np.array([[focal, 0, width / 2], [0, focal, height * 0.52], [0, 0, 1]])
+    image = np.full((height, width, 3), 255, np.uint8)
+    draw_mesh(image, points, faces, colors, intrinsics)
+    if marked is not None and marked.any():
+        through = image.copy()
+        draw_mesh(through, points, faces[marked[faces].any(1)], RED, intrinsics)
+        cv2.addWeighted(image, 0.2, through, 0.8, 0, image)
+    return np.asarray(cv2.resize(image, size, interpolation=cv2.INTER_AREA), np.uint8)
+
+
+def caption(image: Image, text: str) -> Image:
+    cv2.putText(image, text, (8, 20), cv2.FONT_HERSHEY_SIMPLEX, 0.5, (40, 40, 40), 1, cv2.LINE_AA)
+    return image
+
+
+def before_and_after(
+    body: Body, before: Tensor, after: Tensor, betas: Tensor, label: str = "", steady: bool = False
+) -> tuple[Image, Image]:
+    """Two portraits of one pose (D,), with the buried vertices in red.
+
+    The body is set upright and turned to show its collision, unless `steady`, which is for videos: then the root
+    rotation, which must be for +y up, is kept, and so is the scale.
+    """
+    poses = torch.stack([before, after]).detach().cpu().double()
+    if not steady:
+        poses[:, :3] = 0
+    posed = body.pose(poses, betas.cpu())
+    meshes, buried = (posed.vertices - posed.joints[:, :1]).numpy(), [buried_mask(body, pose, betas) for pose in poses]
+    x, _, z = meshes[0, buried[0]].mean(0) if buried[0].any() else (0, 0, 1)
+    yaw = 0.0 if steady else np.clip(np.arctan2(x, abs(z) + 0.15), -0.7, 0.7)
+    yaw = np.pi - yaw if z < -0.08 and not steady else yaw
+    framing = np.array([[-0.8, -1.1, 0], [0.8, 1.0, 0]]) if steady else meshes.reshape(-1, 3)
+    first, second = (
+        caption(portrait(mesh, body.faces, color, yaw=yaw, framing=framing, marked=mask), f"{label}{when}: {mask.sum()} buried")
+        for mesh, mask, color, when in zip(meshes, buried, (BLUE, GOLD), ("before", "after"), strict=True)
+    )
+    return first, second
+
+
+def worst_collisions(
+    body: Body, before: Tensor, after: Tensor, betas: Tensor, inside: NDArray, photo: Callable[[int], Image] | None = None
+) -> Image:
+    """A column for each of the worst of many poses (N, D), by their counts `inside`: the photo, before, and after."""
+    columns = []
+    for row in _deepest(inside):
+        panels = before_and_after(body, before[row], after[row], betas[row], f"row {row} ")
+        top = [cv2.resize(photo(row), (PANEL[0], PANEL[0]), interpolation=cv2.INTER_CUBIC)] if photo else []
+        columns.append(np.vstack([*top, *panels]))
+    return np.hstack(columns).astype(np.uint8) if columns else caption(np.full((*PANEL, 3), 255, np.uint8), "no poses")
+
+
+def _deepest(inside: NDArray, count: int = 5) -> list[int]:
+    """The rows with the most buried vertices, keeping clear of each other so as not to show one moment five times."""
+    depth, spacing = inside.astype(float), min(30, len(inside) // (4 * count))
+    rows: list[int] = []
+    while len(rows) < count and depth.max() >= (1 if rows else 0):
+        rows.append(int(depth.argmax()))
+        depth[max(0, rows[-1] - spacing) : rows[-1] + spacing + 1] = -1
+    return rows

@@ -1,0 +1,42 @@
+"""Turning the hardware settings into Lightning's arguments, or into a clear refusal."""
+
+from typing import Any
+
+import torch
+
+from cloaf.errors import InputError
+from cloaf.training.settings import Hardware
+
+
+def lightning_arguments(hardware: Hardware) -> dict[str, Any]:
+    present = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available())}
+    kind: str = hardware.accelerator
+    if kind in ("auto", "gpu"):
+        kind = next((name for name, count in present.items() if count), "cpu" if kind == "auto" else "cuda")
+    chosen = hardware.devices
+    count = chosen if isinstance(chosen, int) else len(chosen)
+    needed = chosen if isinstance(chosen, int) else max(chosen, default=0) + 1
+    if not count or (kind != "cpu" and needed > present[kind]):
+        raise InputError(
+            f"hardware.devices is {chosen}, but this machine has {present.get(kind, 0)} {kind} devices; "
+            "ask for fewer, or pass `--hardware.accelerator cpu`"
+        )
+    if kind == "cpu" and not isinstance(chosen, int):
+        raise InputError(f"hardware.devices lists {chosen}, but no GPU is in use; give a number of processes instead")
+    return {
+        "accelerator": kind,
+        "devices": chosen,
+        "num_nodes": hardware.nodes,
+        "precision": hardware.precision,
+        "strategy": "ddp" if count * hardware.nodes > 1 else "auto",
+    }
+
+
+def device_named(name: str) -> torch.device:
+    """A device that exists, from `auto`, `cpu`, `cuda:1` and the like."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        return torch.empty(0, device=name).device
+    except Exception as error:  # each backend has its own way to say that it is absent
+        raise InputError(f"the device {name!r} is not available on this machine; pass `--device cpu`") from error

@@ -1,0 +1,140 @@
+"""Running a task: resume, progress, logs, checkpoints and the final weights."""
+
+import csv
+import logging
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.loggers import TensorBoardLogger
+from tqdm import tqdm
+
+from cloaf.errors import InputError
+from cloaf.io.atomic import atomic_path
+from cloaf.io.configs import validate, write_config
+from cloaf.io.weights import write_weights
+from cloaf.training.devices import lightning_arguments
+from cloaf.training.settings import Recipe
+from cloaf.training.task import Task
+
+log = logging.getLogger(__name__)
+_MAY_CHANGE = {
+    "output": True,
+    "hardware": True,
+    "trainer": {"steps", "learning_rate", "log_every", "checkpoint_every", "validate_every"},
+}
+
+
+class _Bookkeeper(Callback):
+    """Acts between optimiser steps, when the weights, the optimiser and the sample stream agree."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.folder, self.plan = task, task.recipe.output, task.recipe.trainer
+        self.table = self.folder / "metrics.csv"
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self.step = trainer.global_step
+        quiet = not trainer.is_global_zero
+        self.bar = tqdm(total=self.plan.steps, initial=self.step, desc="train", unit="step", disable=quiet, mininterval=1)
+        for optimizer, scheduler in zip(trainer.optimizers, trainer.lr_scheduler_configs, strict=True):
+            schedule: Any = scheduler.scheduler  # a resumed run follows the settings that it has now
+            schedule.base_lrs = [self.plan.learning_rate]
+            optimizer.param_groups[0]["lr"] = self.plan.learning_rate * schedule.lr_lambdas[0](self.step)
+        if trainer.is_global_zero:
+            lines = self.table.read_text().splitlines()[1:] if self.table.exists() else []
+            kept = [line for line in lines if line.count(",") == 2 and int(line.partition(",")[0]) <= self.step]
+            with atomic_path(self.table) as scratch:
+                scratch.write_text("".join(f"{line}\n" for line in ["step,name,value", *kept]))
+
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+        if trainer.global_step == self.step:
+            return
+        self.step = trainer.global_step
+        last = self.step == self.plan.steps
+        figures = {name: float(value) for name, value in trainer.callback_metrics.items()}
+        self.bar.set_postfix(loss=f"{figures['loss']:.4g}", refresh=False)
+        self.bar.update()
+        if self.step % self.plan.log_every == 0 or last:
+            self._record(trainer, figures)
+        if self.step % self.plan.checkpoint_every == 0 or last:
+            self._save(trainer)
+        if self.step % self.plan.validate_every == 0 or last:
+            held_out = self.task.validation()
+            self._record(trainer, {f"val/{name}": value for name, value in held_out.items()})
+            if held_out and trainer.is_global_zero:
+                self.bar.clear()
+                log.info("step %d: %s", self.step, ", ".join(f"{k} {v:.4g}" for k, v in held_out.items()))
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self.bar.close()
+
+    def _record(self, trainer: Trainer, figures: dict[str, float]) -> None:
+        if trainer.is_global_zero:
+            with self.table.open("a", newline="") as stream:
+                csv.writer(stream, lineterminator="\n").writerows((self.step, *item) for item in figures.items())
+            trainer.loggers[0].log_metrics(figures, self.step)
+
+    def _save(self, trainer: Trainer) -> None:
+        if not all(tensor.isfinite().all() for tensor in self.task.network.state_dict().values()):
+            self.task.diverged("the weights are not finite")
+        scratch = self.folder / ".next.ckpt"
+        trainer.save_checkpoint(scratch)
+        if trainer.is_global_zero:
+            scratch.replace(self.folder / "last.ckpt")
+
+
+def _resumable(recipe: Recipe) -> Path | None:
+    path = recipe.output / "last.ckpt"
+    if not path.exists():
+        return None
+    try:
+        stored = torch.load(path, "cpu", weights_only=True, mmap=True)
+        earlier, step = stored["cloaf_recipe"], stored["global_step"]
+    except Exception as error:
+        raise InputError(f"{path}: is damaged or not cloaf's; delete it to start afresh, or change `output`") from error
+    same_kind = earlier.get("recipe") == getattr(recipe, "recipe", None)
+    then = validate(type(recipe), earlier, path).model_dump(exclude=_MAY_CHANGE) if same_kind else {}  # type: ignore[arg-type]
+    now = recipe.model_dump(exclude=_MAY_CHANGE)  # type: ignore[arg-type]
+    if changed := [key for key in now if now[key] != then.get(key)]:
+        raise InputError(f"{path}: belongs to a run with other `{changed[0]}` settings; choose another `--output`")
+    log.info("resuming from step %d of %s", step, path)
+    return path
+
+
+def fit(task: Task) -> Path:
+    """Train, or go on training, and return the path of the final weights."""
+    recipe, plan = task.recipe, task.recipe.trainer
+    logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
+    checkpoint = _resumable(recipe)
+    trainer = Trainer(
+        **lightning_arguments(recipe.hardware),
+        max_steps=plan.steps,
+        accumulate_grad_batches=plan.accumulate,
+        gradient_clip_val=plan.clip_gradients,
+        logger=TensorBoardLogger(recipe.output, "tensorboard", version="", default_hp_metric=False),
+        log_every_n_steps=plan.steps + 1,  # the bookkeeper logs
+        callbacks=[_Bookkeeper(task)],
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        use_distributed_sampler=False,
+        default_root_dir=recipe.output,
+    )
+    if trainer.is_global_zero:
+        write_config(recipe.output / "config.yaml", recipe)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pytorch_lightning")  # tips that do not apply to a numbered stream
+        try:
+            trainer.fit(task.train(), ckpt_path=checkpoint, weights_only=True)
+        except SystemExit:
+            if not trainer.interrupted:
+                raise
+            log.info("run the same command again to resume from the last checkpoint in %s", recipe.output)
+            raise KeyboardInterrupt from None
+    path = recipe.output / "model.safetensors"
+    if trainer.is_global_zero:
+        write_weights(path, task.network.state_dict(), task.header)
+    trainer.strategy.barrier()
+    return path

@@ -14,8 +14,8 @@ model:
     dropout: 0.0
     activation: true
   backbone_weights: timm
-  # The first stages see the largest feature maps; leaving them as they are halves the time of a step.
-  freeze: [backbone.conv_stem, backbone.bn1, backbone.blocks.0, backbone.blocks.1]
+  # On a CPU the first stages and the depthwise filters take most of a step's time, so they stay as they are.
+  freeze: [backbone.conv_stem, backbone.bn1, backbone.blocks.0, backbone.blocks.1, "*.conv_dw"]
 data:
   train:
     renders:
@@ -32,9 +32,10 @@ data:
 loss:
   supervised: {distance: absolute, keypoints2d: 5, keypoints3d: 15, rotations: 10, shape: 0.05, camera: 1}
 trainer:
-  steps: 5000
+  steps: 4000
   batch_size: 32
   learning_rate: 0.001
   weight_decay: 0.02
   warmup_steps: 100
   clip_gradients: 5
+  validate_every: 800

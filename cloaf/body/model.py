@@ -121,7 +121,7 @@ class Body:
             offsets = betas @ tables.shapedirs[:count] + bend @ tables.posedirs
             rest = tables.template + offsets.unflatten(1, (-1, 3))
 
-            orientations, joints = self._chain(local, rest_joints)
+            orientations, joints = chain(self.parents, local, rest_joints)
             shifts = joints - (orientations @ rest_joints[..., None])[..., 0]
             blended = tables.weights @ torch.cat([orientations.flatten(2), shifts], -1)
             vertices = (blended[..., :9].unflatten(-1, (3, 3)) * rest[:, :, None]).sum(-1) + blended[..., 9:]
@@ -137,15 +137,19 @@ class Body:
         trans: Float[Tensor, "N 3"] | None = None,
     ) -> Float[Tensor, "N 17 3"]:
         """The 17 COCO keypoints in metres, for the arguments of `pose`. Skins only the vertices that they need."""
+        return self.landmarks(poses, betas, trans)[:, :17]
+
+    def landmarks(self, poses: Tensor, betas: Tensor | None, trans: Tensor | None = None) -> Float[Tensor, "N 17+J 3"]:
+        """Internal: the COCO keypoints, followed by the joints."""
         regressor = self.keypoint_regressor
         if regressor is None:
             raise InputError(f"{self.name}: its mesh has no known COCO keypoints; use SMPL, SMPL-X or the open body")
-        used = np.flatnonzero(regressor[:, self.num_joints :].any(0))
+        used = self.derived("keypoint vertices", lambda: np.flatnonzero(regressor[:, self.num_joints :].any(0)))
         posed = self.pose(poses, betas, trans, vertex_ids=used)
         columns = np.concatenate([np.arange(self.num_joints), self.num_joints + used])
         points = torch.cat([posed.joints, posed.vertices], 1)
         with torch.autocast(points.device.type, enabled=False):
-            return torch.from_numpy(regressor[:, columns]).to(points) @ points
+            return torch.cat([torch.from_numpy(regressor[:, columns]).to(points) @ points, posed.joints], 1)
 
     def joint_rotations(self, poses: Tensor) -> Float[Tensor, "N J 3 3"]:
         """Internal: the local rotation matrix of each of this body's joints."""
@@ -179,15 +183,6 @@ class Body:
             raise InputError(f"betas have shape {tuple(betas.shape)} for {count} poses; give ({count}, B) or (B,)")
         return betas[..., : self.num_betas].expand(count, -1)
 
-    def _chain(self, local: Tensor, rest_joints: Tensor) -> tuple[Tensor, Tensor]:
-        rotations, rest = local.unbind(1), rest_joints.unbind(1)
-        orientations, joints = [rotations[0]], [rest[0]]
-        for joint, parent in enumerate(self.parents.tolist()[1:], 1):
-            bone = rest[joint] - rest[parent]
-            joints.append(joints[parent] + (orientations[parent] * bone[:, None]).sum(-1))
-            orientations.append(orientations[parent] @ rotations[joint])
-        return torch.stack(orientations, 1), torch.stack(joints, 1)
-
     def _tables(self, like: Tensor, vertex_ids: NDArray[np.int64] | None) -> "_Tables":
         ids = None if vertex_ids is None else np.asarray(vertex_ids, np.int64)
 
@@ -204,6 +199,23 @@ class Body:
             return _Tables(*(torch.tensor(a, dtype=like.dtype, device=like.device).contiguous() for a in arrays))
 
         return self.derived(("tables", like.device, like.dtype, None if ids is None else ids.tobytes()), build)
+
+
+def chain(
+    parents: NDArray[np.int64], local: Float[Tensor, "N J 3 3"], rest_joints: Float[Tensor, "N J 3"]
+) -> tuple[Float[Tensor, "N J 3 3"], Float[Tensor, "N J 3"]]:
+    """Forward kinematics: each joint's orientation and position.
+
+    Every round composes each transform with the one twice as far up the tree, so four products do for any skeleton.
+    """
+    bones = rest_joints - pad(rest_joints, (0, 0, 0, 1))[:, parents]
+    transforms = pad(torch.cat([local, bones[..., None]], -1), (0, 0, 0, 1))
+    transforms[..., 3, 3] = 1
+    transforms = torch.cat([transforms, torch.eye(4).to(local).expand(len(local), 1, 4, 4)], 1)  # the world, at -1
+    above = np.r_[parents, -1]
+    while (above >= 0).any():
+        transforms, above = transforms[:, above] @ transforms, above[above]
+    return transforms[:, :-1, :3, :3], transforms[:, :-1, :3, 3]
 
 
 class _Tables(NamedTuple):

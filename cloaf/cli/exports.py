@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from cloaf.cli.options import progress_bar, ranges
+from cloaf.cli.options import ranges
+from cloaf.progress import progress_bar
 from cloaf.collision.check import check
 from cloaf.collision.rows import Rows
 from cloaf.io.animation import DEFAULT_FPS, animations

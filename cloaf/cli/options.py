@@ -9,8 +9,6 @@ from typing import TYPE_CHECKING, TypeVar
 from cloaf.errors import InputError
 
 if TYPE_CHECKING:
-    from tqdm import tqdm
-
     from cloaf.io.subjects import Subject
 
 N = TypeVar("N", int, float)
@@ -86,13 +84,6 @@ def check_writable(*paths: Path | None) -> None:
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not folder.is_dir() or not os.access(folder, os.W_OK):
             raise InputError(f"{path}: cannot be written, since {folder} is not a writable folder; choose another place")
-
-
-def progress_bar(total: int | None, action: str, unit: str = "frame") -> "tqdm":
-    """On stderr, and only for work that takes a while."""
-    from tqdm import tqdm
-
-    return tqdm(total=total, desc=action, unit=unit, delay=2, mininterval=0.5, leave=False)
 
 
 def ranges(rows: list[int], most: int = 12) -> str:

@@ -14,6 +14,9 @@ from cloaf.training.settings import Recipe
 
 RECIPES = {
     "regressor": ("cloaf.hps.finetune", "Regressor"),
+    "field": ("cloaf.flow.training", "Field"),
+    "coap": ("cloaf.occupancy.coap_training", "Coap"),
+    "prior": ("cloaf.prior.training", "Prior"),
 }
 """The module, and the prefix of its `...Recipe` and `...Task` classes."""
 

@@ -1,7 +1,7 @@
 """Images of a body in collision-free motion, with exact labels."""
 
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from pydantic import Field, NonNegativeInt, PositiveInt
 from scipy.spatial.transform import Rotation
-from tqdm import tqdm
+from cloaf.progress import progress_bar
 
 from cloaf.body.model import Body
 from cloaf.datasets.cache import Built, cached, file_stamps
@@ -135,19 +135,13 @@ def rendered_shards(body: Body, settings: Rendering) -> list[tuple[Records, Path
     options = settings.model_dump(include=set(Rendering.model_fields) - {"path"})
     identity = [options, settings.path and settings.path.resolve(), body.mesh_id]
 
-    @cache
-    def bar() -> tqdm:
-        return tqdm(total=len(takes), desc="render", unit="take", mininterval=1)
-
     def build(first: int) -> Built:
         parts: list[Built] = [(Records.of([], []), [])]
         numbers = range(first, min(first + SHARD_TAKES, len(takes)))
         for views in threaded_map(lambda n: list(_render_take(body, settings, n, takes[n])), numbers):
             parts += views
-            bar().update()
+            bar.update(max(1, first + 1 - bar.n))
         return Records.join([records for records, _ in parts]), [image for _, images in parts for image in images]
 
-    shards = [cached([identity, first], stamp, partial(build, first)) for first in range(0, len(takes), SHARD_TAKES)]
-    if bar.cache_info().currsize:
-        bar().close()
-    return shards
+    with progress_bar(len(takes), "render", "take") as bar:
+        return [cached([identity, first], stamp, partial(build, first)) for first in range(0, len(takes), SHARD_TAKES)]

@@ -40,10 +40,9 @@ class Pace(NamedTuple):
 
 class Descent(NamedTuple):
     local: NDArray  # (J, 3, 3), clean
-    vertices: NDArray  # (V, 3)
+    path: NDArray  # (steps, J, 3, 3) every pose on the way, `local` included
     contacts: NDArray  # (K, 5) those that are pressed
     forces: NDArray  # (K,)
-    tests: int  # how much of the budget it took
 
 
 @kernel
@@ -130,6 +129,7 @@ def descend(
     ahead = Mesh(mesh.vertices.copy(), mesh.leaves.copy(), mesh.groups.copy())
     pressed, pressure = contacts[:0], np.zeros(0)
     previous, trust, stride, tests, done = np.zeros(size), STRIDE_M, STRIDE_M, 0, False
+    path, steps = np.empty((pace.budget, len(start), 3, 3)), 0
 
     while tests < pace.budget and not done:
         frames = frames_of(rig, rest, local)
@@ -166,6 +166,9 @@ def descend(
                 continue
 
             local, mesh, ahead = trial, ahead, mesh
+            for i, value in enumerate(local.flat):
+                path[steps].flat[i] = value
+            steps += 1
             gaps = gaps_of(mesh.vertices, contacts)
             pressed, pressure = _pick(contacts, forces, gaps, 0.0)
             contacts = _pick(contacts, forces, gaps, 1.2 * margin)[0]
@@ -178,4 +181,4 @@ def descend(
             trust = max(stride / 2, pace.tolerance / 2) if turned_back and settled else min(STRIDE_M, 2 * trust)
             previous = velocity
             break
-    return Descent(local, mesh.vertices, pressed, pressure, tests)
+    return Descent(local, path[:steps], pressed, pressure)

@@ -117,7 +117,7 @@ def _follow(run: _Run, guides: dict[int, NDArray]) -> dict[int, Repair]:
     for frame, guide in guides.items():
         problem, repair = run.problem_at(frame), run.repairs[frame]
         assert repair is not None
-        guided = Problem(problem.anatomy, problem.rest, guide)
+        guided = problem.towards(guide)
         became = detour[frame - 1].local if frame - 1 in detour else run.local(frame - 1)
         was = guides.get(frame - 1, became)
         start = guide if not guided.guilty else starts.previous_frame(guided, repair.limbs, was, became)

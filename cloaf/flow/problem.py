@@ -1,5 +1,6 @@
 """One pose to repair: what collides in it, which joints may therefore turn, and the direct field towards it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -113,12 +114,23 @@ class Problem:
         """Some limbs from one pose, and the rest from another, by default the target."""
         return np.where(self.anatomy.mask_of(limbs), local, self.target if others is None else others)
 
-    def goal(self, limbs: frozenset[int]) -> Goal:
-        """The direct field: each point of the free limbs heads straight for its place in the target."""
-        anatomy, free = self.anatomy, self.anatomy.joints_of(limbs)
+    def towards(self, target: NDArray) -> "Problem":
+        return Problem(self.anatomy, self.rest, target)
+
+    def goal(self, free: int) -> Goal:
+        """The direct field: each point that a set of joints carries heads straight for its place in the target."""
+        anatomy = self.anatomy
         carried = anatomy.rig.carriers[anatomy.samples] & free != 0
         ids, points = anatomy.samples[carried], self.target_points[carried]
         return Goal(free, self.target, ids, points, 1 / len(carried), SOFTNESS_M, anatomy.damping)
 
     def flow(self, start: NDArray, goal: Goal, pace: Pace, contacts: NDArray = NO_CONTACTS) -> Descent:
         return descend(self.anatomy.rig, self.anatomy.surface, self.rest, start, goal, contacts, pace)
+
+    def flow_along(self, start: NDArray, waypoints: Iterable[NDArray], free: int, pace: Pace) -> Descent:
+        """Checked steps towards each of some poses (J, 3, 3) in turn, which need not be clean."""
+        descent, paths = Descent(start, start[None], NO_CONTACTS, np.zeros(0)), []
+        for waypoint in waypoints:
+            descent = self.flow(descent.local, self.towards(waypoint).goal(free), pace, descent.contacts)
+            paths.append(descent.path)
+        return descent._replace(path=np.concatenate([start[None], *paths]))

@@ -37,7 +37,7 @@ class Repair(NamedTuple):
 
 
 def direct_field(problem: Problem, start: NDArray, limbs: frozenset[int], pace: Pace, contacts: NDArray) -> Descent:
-    return problem.flow(start, problem.goal(limbs), pace, contacts)
+    return problem.flow(start, problem.goal(problem.anatomy.joints_of(limbs)), pace, contacts)
 
 
 @dataclass(frozen=True)
@@ -54,32 +54,39 @@ class Repairer:
     ) -> Repair:
         return measured(problem, self.carry(problem, start, limbs, pace, hint), limbs)
 
-    def from_scratch(self, problem: Problem, guilty: frozenset[int]) -> Repair | None:
-        """Repair with the guilty limbs alone if any start allows it, else with the whole body; None if none does."""
-        for limbs in (EVERY_LIMB,) if TORSO in guilty else (guilty, EVERY_LIMB):
+    def clean_start(self, problem: Problem) -> tuple[NDArray, frozenset[int]] | None:
+        """A clean pose and the limbs in which it differs: the guilty ones if any start allows it, else all."""
+        for limbs in (EVERY_LIMB,) if TORSO in problem.guilty else (problem.guilty, EVERY_LIMB):
             for start in self._starts(problem, limbs):
                 if start is not None:
-                    return self.restarted(problem, self.flow(problem, start, limbs), range(1, 1 + self.restarts))
+                    return start, limbs
         return None
 
+    def from_scratch(self, problem: Problem) -> Repair | None:
+        found = self.clean_start(problem)
+        return found and self.restarted(problem, self.flow(problem, *found), range(1, 1 + self.restarts))
+
     def from_neighbour(
-        self, problem: Problem, guilty: frozenset[int], was: NDArray, became: NDArray, hint: NDArray
+        self, problem: Problem, was: NDArray, became: NDArray, hint: NDArray
     ) -> Repair | None:
         """Repair from the adjacent frame, whose input `was` and result `became`; None if that gives no clean start."""
-        limbs = EVERY_LIMB if TORSO in guilty else guilty
+        limbs = EVERY_LIMB if TORSO in problem.guilty else problem.guilty
         start = starts.previous_frame(problem, limbs, was, became)
         return None if start is None else self.flow(problem, start, limbs, QUICK, hint)
 
     def restarted(self, problem: Problem, best: Repair, attempts: range) -> Repair:
-        """Send each strained limb in again from another side, and keep whatever ends nearer."""
+        """Send each strained limb in again from another side, by the direct field, and keep whatever ends nearer."""
         for attempt in attempts:
             for limb in sorted(best.strained - {TORSO}):
                 alone = frozenset({limb})
                 start = starts.jitter(problem, alone, self.seed, attempt, best.local)
                 if start is not None:
-                    other = self.flow(problem, start, best.limbs, QUICK, best.contacts)
+                    other = measured(problem, direct_field(problem, start, best.limbs, QUICK, best.contacts), best.limbs)
                     best = other if other.move < WORTHWHILE * best.move else best
         return best
+
+    def at_rest(self, problem: Problem, repair: Repair | None) -> Repair | None:
+        return repair and self.flow(problem, repair.local, repair.limbs, TIGHT, repair.contacts)
 
     def _starts(self, problem: Problem, limbs: frozenset[int]) -> Iterator[NDArray | None]:
         if self.start == "keyposes":

@@ -32,11 +32,11 @@ def stretches(usable: NDArray[np.bool_], track_ids: NDArray | None, frame_ids: N
     return result
 
 
-def smoothed(poses: Tensor, spans: list[NDArray], sigma: float) -> Tensor:
-    """CPU poses (N, D) with the body's joints, but not the root, filtered along each span by `sigma` frames."""
+def smoothed(poses: Tensor, spans: list[NDArray], sigma: float, first: int = 1) -> Tensor:
+    """CPU poses (N, D) with the body's joints, from joint `first` on, filtered along each span by `sigma` frames."""
     if not 0 < sigma <= WIDEST_FRAMES:
         raise InputError(f"smooth is {sigma}; give a width between 0 and {WIDEST_FRAMES} frames, such as 1.5")
-    result, body = poses.clone(), slice(3, 3 * SHARED_JOINTS)
+    result, body = poses.clone(), slice(3 * first, 3 * SHARED_JOINTS)
     for span in spans:
         if len(span) > 1:
             matrices = roma.rotvec_to_rotmat(poses[span, body].double().unflatten(1, (-1, 3)))

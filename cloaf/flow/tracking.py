@@ -19,14 +19,14 @@ def track(
     def follow(frame: int, neighbour: int) -> Repair | None:
         problem, was, known = problem_at(frame), problem_at(neighbour).target, repairs.get(neighbour)
         became, hint = (known.local, known.contacts) if known else (was, NO_CONTACTS)
-        return repairer.from_neighbour(problem, problem.guilty, was, became, hint)
+        return repairer.from_neighbour(problem, was, became, hint)
 
     for frame in frames:
         problem, followed = problem_at(frame), None
         if repairer.start in ("auto", "previous") and repairs.get(frame - 1, after_clean):
             followed = follow(frame, frame - 1)
         if followed is None:
-            repairs[frame] = repairer.from_scratch(problem, problem.guilty)
+            repairs[frame] = repairer.from_scratch(problem)
         elif repairer.restarts and ((frame - frames.start) % RESTART_EVERY == 0 or frame == frames[-1]):
             attempt = 1 + (frame - frames.start) // RESTART_EVERY
             repairs[frame] = repairer.restarted(problem, followed, range(attempt, attempt + 1))

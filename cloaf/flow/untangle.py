@@ -1,9 +1,9 @@
 """The repair for batches of poses and for motions."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cache, lru_cache
-from typing import Any, get_args
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache, partial
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 import torch
@@ -18,15 +18,18 @@ from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.collision.rows import Progress, Rows, upright
 from cloaf.collision.surface import CREASE_M
 from cloaf.errors import InputError
-from cloaf.flow.balance import sensitivity
+from cloaf.flow.batch import WIDTH, Batch, EndPoint
 from cloaf.flow.handover import bridge_jumps
 from cloaf.flow.problem import Problem, anatomy_of
-from cloaf.flow.repair import TIGHT, Repair, Repairer, Start
+from cloaf.flow.repair import QUICK, Repair, Repairer, Start, measured
 from cloaf.flow.smoothing import smoothed, stretches
 from cloaf.flow.tracking import track
 from cloaf.native import threaded_map
 
-WIDTH = 3 * SHARED_JOINTS
+if TYPE_CHECKING:
+    from cloaf.flow.learned import LearnedField
+
+FieldName = Literal["direct", "learned"]
 CHUNK_FRAMES = 96
 """A longer run of colliding frames is cut into pieces for the threads. Fixed, so that results do not depend on them."""
 
@@ -40,65 +43,6 @@ class Untangled:
     status: NDArray[np.str_]
     """(N,) `clean`: came back bit for bit. `fixed`: moved, and passed the exact test as stored here.
     `failed`: no clean pose was found, or the row is no pose at all (NaN); it came back bit for bit."""
-
-
-class _Batch:
-    """The rows of one call, and their results as they come in."""
-
-    def __init__(self, body: Body, poses: Tensor, betas: Tensor | None, crease: float) -> None:
-        self.rows, self.anatomy = Rows(body, poses, betas), anatomy_of(body, crease)
-        self.poses = poses.detach().to("cpu", copy=True)
-        self.status = np.where(self.rows.usable, "clean", "failed")
-
-    def problem(self, index: int) -> Problem:
-        return Problem(self.anatomy, self.rows.rest(index), self.rows.local(index))
-
-    def keep(self, index: int, problem: Problem, repair: Repair | None) -> Repair | None:
-        """Store a repair if it is still clean once rounded to the output's precision; else mark the row failed."""
-        self.status[index] = "failed"
-        if repair is None:
-            return None
-        before = self.rows.rotvecs[index]
-        after = np.where(self.anatomy.mask_of(repair.limbs)[..., 0], to_rotvecs(repair.local, before), before)
-        stored = torch.from_numpy(after).to(self.poses.dtype)
-        if problem.guilty_in(upright(stored.double().numpy())):
-            return None
-        self.poses[index, 3:WIDTH], self.status[index] = stored.flatten()[3:WIDTH], "fixed"
-        return repair
-
-    def pull_back(self, index: int, repair: Repair, gradient: NDArray) -> NDArray:
-        """Turn the gradient (D,) of a repaired row into that of its input."""
-        problem, before = self.problem(index), self.rows.rotvecs[index]
-        goal = problem.goal(repair.limbs)
-        turns = sensitivity(self.anatomy.rig, problem.rest, repair.local, goal, repair.contacts, repair.forces)
-        free = self.anatomy.mask_of(repair.limbs)
-        into = block_diag(*np.linalg.inv(right_jacobians(to_rotvecs(repair.local, before)[free[:, 0, 0]])))
-        moved = np.flatnonzero(np.repeat(free, 3))
-        used = len(gradient) if len(gradient) == before.size else WIDTH
-        result = gradient.copy()
-        result[moved] = 0
-        result[:used] += (gradient[moved] @ into @ turns[moved] @ block_diag(*right_jacobians(before)))[:used]
-        return result
-
-
-class _EndPoint(torch.autograd.Function):
-    """Gives the repaired poses the derivative of the flow's end point."""
-
-    @staticmethod
-    def forward(ctx: Any, poses: Tensor, batch: _Batch, repairs: dict[int, Repair], threads: int | None) -> Tensor:
-        ctx.saved = batch, repairs, threads
-        return batch.poses.to(poses.device, copy=True)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        batch, repairs, threads = ctx.saved
-        rows = gradient.detach().cpu().double().numpy().copy()
-        needed = [index for index in repairs if rows[index].any()]
-        pulled = threaded_map(lambda index: batch.pull_back(index, repairs[index], rows[index]), needed, threads)
-        for index, result in zip(needed, pulled, strict=True):
-            rows[index] = result
-        return torch.from_numpy(rows).to(gradient), None, None, None
 
 
 def _repairer(start: Start, seed: int, restarts: int, keyposes: Tensor | None) -> Repairer:
@@ -124,6 +68,8 @@ def untangle(
     poses: Float[Tensor, "N D"],
     betas: Float[Tensor, "*N B"] | None = None,
     *,
+    field: "FieldName | LearnedField" = "direct",
+    guarded: bool = True,
     start: Start = "auto",
     keyposes: Float[Tensor, "K D"] | None = None,
     restarts: int = 4,
@@ -141,6 +87,10 @@ def untangle(
     Args:
         poses: axis-angle rows in radians, as for `Body.pose`.
         betas: shapes (N, B), or one (B,) for all; the mean shape by default.
+        field: `direct`, `learned` for the shipped network, or one from `cloaf.flow.load_field`. A learned field is
+            integrated as a neural ODE on the poses' device, and gradients come back through it.
+        guarded: False gives the paper's flow, with no contacts and no checked steps, for a learned field. Its end
+            point is returned whether or not it is clean, and is labelled by the exact test.
         start: where to look first for a clean pose to flow from: `jitter` (which `auto` means here) or `keyposes`.
             The others are tried if it gives none.
         keyposes: axis-angle rows to use in place of the 128 shipped ones.
@@ -150,17 +100,73 @@ def untangle(
         crease, threads, progress: as for `check`.
     """
     poses = torch.as_tensor(poses)
-    repairer, batch = _repairer(start, seed, restarts, keyposes), _Batch(body, poses, betas, crease)
+    repairer, batch = _repairer(start, seed, restarts, keyposes), Batch(body, poses, betas, crease)
+
+    if (learned := learned_field(field, guarded, body)) is not None:
+        return _through_ode(learned, guarded, body, poses, betas, batch, repairer, crease, threads, progress)
 
     def work(index: int) -> Repair | None:
-        if not batch.rows.usable[index] or not (problem := batch.problem(index)).guilty:
-            return None
-        repair = repairer.from_scratch(problem, problem.guilty)
-        rested = repair and repairer.flow(problem, repair.local, repair.limbs, TIGHT, repair.contacts)
-        return batch.keep(index, problem, rested)
+        problem = batch.colliding(index)
+        return problem and batch.keep(index, problem, repairer.at_rest(problem, repairer.from_scratch(problem)))
 
     repairs = {index: repair for index, repair in enumerate(batch.rows.each(work, threads, progress)) if repair}
-    return Untangled(_EndPoint.apply(poses, batch, repairs, threads), batch.status)
+    return Untangled(EndPoint.apply(poses, batch, repairs, threads), batch.status)
+
+
+def learned_field(field: "FieldName | LearnedField", guarded: bool, body: Body) -> "LearnedField | None":
+    if field == "direct":
+        if not guarded:
+            raise InputError("the unguarded flow needs the learned field; choose it, or keep the guard")
+        return None
+    from cloaf.flow.learned import field_for
+
+    return field_for(field, body)
+
+
+def _through_ode(
+    field: "LearnedField",
+    guarded: bool,
+    body: Body,
+    poses: Tensor,
+    betas: Tensor | None,
+    given: Batch,
+    repairer: Repairer,
+    crease: float,
+    threads: int | None,
+    progress: Progress | None,
+) -> Untangled:
+    """The ODE proposes a path from a clean start, and the checked steps follow it and come to rest near its end."""
+
+    def begin(index: int) -> tuple[NDArray, frozenset[int]] | None:
+        if problem := given.colliding(index):
+            given.status[index] = "failed"
+        return problem and repairer.clean_start(problem)
+
+    ends, routes = list(poses.unbind()), {}
+    for index, found in enumerate(given.rows.each(begin, threads)):
+        if found:
+            ends[index], waypoints = field.propose(given.problem(index), poses[index], *found)
+            routes[index] = *found, waypoints
+        if progress:
+            progress(1)
+    proposed = torch.stack(ends) if ends else poses
+    batch = Batch(body, proposed, betas, crease)
+    batch.status = given.status
+
+    def follow(index: int) -> Repair | None:
+        if index not in routes:
+            return None
+        (start, limbs, waypoints), problem = routes[index], batch.problem(index)
+        if not guarded:
+            batch.status[index] = "failed" if problem.guilty else "fixed"
+            return None
+        descent = problem.flow_along(start, waypoints, batch.anatomy.joints_of(limbs), QUICK)
+        repair = repairer.restarted(problem, measured(problem, descent, limbs), range(1, 1 + repairer.restarts))
+        return batch.keep(index, problem, repairer.at_rest(problem, repair))
+
+    repairs = {index: repair for index, repair in enumerate(batch.rows.each(follow, threads)) if repair}
+    failed = torch.from_numpy((batch.status == "failed") & guarded).to(poses.device)
+    return Untangled(torch.where(failed[:, None], poses, EndPoint.apply(proposed, batch, repairs, threads)), batch.status)
 
 
 def untangle_motion(
@@ -171,6 +177,8 @@ def untangle_motion(
     track_ids: Int[NDArray, " N"] | None = None,
     frame_ids: Int[NDArray, " N"] | None = None,
     smooth: float = 0.0,
+    field: "FieldName | LearnedField" = "direct",
+    guarded: bool = True,
     start: Start = "auto",
     keyposes: Float[Tensor, "K D"] | None = None,
     restarts: int = 4,
@@ -192,17 +200,15 @@ def untangle_motion(
     The other arguments are those of `untangle`.
     """
     given, repairer = torch.as_tensor(poses).detach(), _repairer(start, seed, restarts, keyposes)
-    batch = _Batch(body, given, betas, crease)
+    batch = Batch(body, given, betas, crease)
     spans, original = stretches(batch.rows.usable, track_ids, frame_ids), batch.poses
     if smooth:
-        batch = _Batch(body, smoothed(original, spans, smooth), betas, crease)
+        batch = Batch(body, smoothed(original, spans, smooth), betas, crease)
+    if (learned := learned_field(field, guarded, body)) is not None:
+        repairer = replace(repairer, carry=partial(learned.carry, guarded), restarts=restarts * guarded)
     report = progress or (lambda count: None)
-
-    def collides(index: int) -> bool:
-        return bool(batch.rows.usable[index] and batch.problem(index).guilty)
-
     colliding = np.zeros(len(given), bool)
-    for index, found in enumerate(batch.rows.each(collides, threads)):
+    for index, found in enumerate(batch.rows.each(lambda index: bool(batch.colliding(index)), threads)):
         colliding[index] = found
         report(int(not found))
     runs = [(span, run) for span in spans for run in _runs(colliding[span])]
@@ -222,15 +228,16 @@ def untangle_motion(
 
     def finish(k: int) -> None:
         span, problem_at = runs[k][0], problems(runs[k][0])
-        if start == "auto":
+        if start == "auto" and guarded:
             bridge_jumps(problem_at, repairs[k], len(span), seed)
         for frame, repair in repairs[k].items():
-            batch.keep(span[frame], problem_at(frame), repair)
+            batch.keep(span[frame], problem_at(frame), repair, regardless=not guarded)
 
     for _ in threaded_map(finish, range(len(runs)), threads):
         pass
     failed = torch.from_numpy(batch.status == "failed")
-    batch.poses[failed] = original[failed]
+    if guarded:
+        batch.poses[failed] = original[failed]
     batch.status[((batch.poses != original).any(1) & ~failed).numpy()] = "fixed"
     return Untangled(batch.poses.to(given.device), batch.status)
 

@@ -1,8 +1,10 @@
 """The weak-perspective camera, as the distant pinhole camera that SPIN, EFT and HMR2.0 take it for."""
 
+import roma
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import normalize, pad
 
 
 def translation(camera: Float[Tensor, "N 3"], focal_length: float) -> Float[Tensor, "N 3"]:
@@ -28,3 +30,20 @@ def pinhole(focal: Float[Tensor, " N"], centre: Float[Tensor, "N 2"]) -> Float[T
 def project(points: Float[Tensor, "N P 3"], intrinsics: Float[Tensor, "N 3 3"]) -> Float[Tensor, "N P 2"]:
     """Points in camera space, in pixels."""
     return ((points / points[..., 2:]) @ intrinsics.mT)[..., :2]
+
+
+def towards(centres: Float[Tensor, "N 2"], intrinsics: Float[Tensor, "N 3 3"]) -> Float[Tensor, "N 3 3"]:
+    """The rotations from the axes of a camera that looks straight at these pixels to the real camera's."""
+    rays = normalize(pad((centres - intrinsics[:, :2, 2]) / intrinsics[:, :1, 0], (0, 1), value=1.0), dim=1)
+    halfway = torch.stack([-rays[:, 1], rays[:, 0], torch.zeros_like(rays[:, 0]), 1 + rays[:, 2]], 1)
+    return roma.unitquat_to_rotmat(normalize(halfway, dim=1))
+
+
+def placed(
+    points: Float[Tensor, "N P 3"], pixels: Float[Tensor, "N P 2"], weights: Float[Tensor, "N P"], intrinsics: Float[Tensor, "N 3 3"]
+) -> Float[Tensor, "N 3"]:
+    """The translation that best brings points onto the rays through their pixels, by linear least squares."""
+    rays = ((pixels - intrinsics[:, None, :2, 2]) / intrinsics[:, None, :1, 0]).double()
+    system = torch.cat([torch.eye(2).to(rays).expand(*rays.shape, 2), -rays[..., None]], -1).flatten(1, 2)
+    wanted, weighted = (rays * points[..., 2:] - points[..., :2]).flatten(1), system * weights.repeat_interleave(2, 1)[..., None]
+    return torch.linalg.solve(weighted.mT @ system + 1e-12 * torch.eye(3).to(rays), weighted.mT @ wanted[..., None])[..., 0].to(points)

@@ -40,7 +40,7 @@ class ModelSettings(Settings):
     backbone_weights: str | None = None
     """Without a checkpoint: `timm` to download ImageNet weights, or a file of them."""
     freeze: list[str] = Field(default_factory=list)
-    """Modules that do not train, such as `backbone`."""
+    """Modules that do not train, such as `backbone`; `*` matches anything."""
     freeze_batchnorm: bool = False
 
 

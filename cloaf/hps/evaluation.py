@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pydantic import PositiveInt
 from torch import Tensor, distributed
 from torch.utils.data import DataLoader, Dataset
-from tqdm import tqdm
+from cloaf.progress import progress_bar
 
 from cloaf.body.model import Body
 from cloaf.collision.check import check
@@ -20,7 +20,7 @@ from cloaf.datasets.records import GENDERS, text_of
 from cloaf.datasets.sources import People, Source, open_source, refuse_many_bad
 from cloaf.errors import InputError
 from cloaf.flow.repair import Start
-from cloaf.flow.untangle import untangle_motion
+from cloaf.flow.untangle import FieldName, untangle_motion
 from cloaf.hps.metrics import Truth, errors_of, summary
 from cloaf.hps.protocols import PROTOCOLS, ProtocolName, Yardstick, yardstick
 from cloaf.hps.regressor import Regressor
@@ -36,6 +36,7 @@ class Evaluation(Settings):
     """`J_regressor_h36m.npy`, if it does not lie with the body."""
     repair: Literal["sequence", "independent", "none"] = "sequence"
     start: Start = "auto"
+    field: FieldName = "direct"
     batch_size: PositiveInt = 64
 
 
@@ -73,9 +74,9 @@ def score(stick: Yardstick, estimates: Estimates, truth: Truth, settings: Evalua
     report, inside = figures(poses)
     if settings.repair != "none":
         tracks = truth.tracks if settings.repair == "sequence" else np.arange(len(poses))
-        with tqdm(total=len(poses), desc="repair", unit="frame", delay=2, mininterval=1, leave=False) as bar:
+        with progress_bar(len(poses), "repair") as bar:
             order = {"track_ids": tracks, "frame_ids": truth.frames}
-            repaired = untangle_motion(body, poses, betas, start=settings.start, progress=bar.update, **order)
+            repaired = untangle_motion(body, poses, betas, field=settings.field, start=settings.start, progress=bar.update, **order)
         poses = repaired.poses
         report["after_fix"] = figures(poses)[0] | {"failed": int((repaired.status == "failed").sum())}
     return Outcome(report, estimates, poses, inside)
@@ -123,10 +124,13 @@ class TestSet:
         batches = [rows.tolist() for rows in torch.arange(len(self.people)).split(self.settings.batch_size)][rank::world]
         loader = DataLoader(_Crops(self.people, network.image_size), batch_sampler=batches, num_workers=workers)
         values, faults = torch.zeros(len(self.people), 82), {}
-        for rows, crops, errors in tqdm(loader, "predict", unit="batch", delay=2, mininterval=1, leave=False, disable=rank > 0):
+        bar = progress_bar(len(batches), "predict", "batch", quiet=rank > 0)
+        for rows, crops, errors in loader:
+            bar.update()
             prediction = network.predict(crops.to(device))
             values[rows] = torch.cat([prediction.poses, prediction.betas], 1).float().cpu()
             faults.update({row: error for row, error in zip(rows.tolist(), errors, strict=True) if error})
+        bar.close()
         if shared:
             distributed.all_reduce(total := values.to(device))  # every row is zero on all processes but one
             gathered: list[Any] = [None] * world

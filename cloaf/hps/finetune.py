@@ -1,6 +1,7 @@
 """The `regressor` recipe: supervised training, plus the losses against self-intersection."""
 
-from typing import Literal, Self
+import fnmatch
+from typing import Any, Literal, Self
 
 import torch
 from pydantic import Field, NonNegativeFloat, NonNegativeInt
@@ -11,12 +12,15 @@ from cloaf.datasets.crops import Augmentation, Sample
 from cloaf.datasets.mixing import Mixture, for_training
 from cloaf.datasets.sources import Source
 from cloaf.errors import InputError
-from cloaf.flow.untangle import untangle
+from cloaf.flow.untangle import FieldName, untangle
+from cloaf import occupancy, prior
+from cloaf.flow.learned import load_field
+from cloaf.occupancy.optimise import resolve_self_intersections
 from cloaf.hps.checkpoints import ModelSettings, build_model
 from cloaf.hps.evaluation import Evaluation, TestSet
 from cloaf.hps.losses import SupervisedWeights, displacement, supervised_terms
 from cloaf.hps.regressor import Regressor
-from cloaf.settings import Settings
+from cloaf.settings import Settings, UserPath
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task
 
@@ -27,12 +31,26 @@ class CloafLoss(Settings):
     weight: NonNegativeFloat = 0.0
     target: Literal["differentiable", "detached", "optimiser"] = "differentiable"
     """Whether gradients pass through the flow; or COAP's optimiser gives the target in the flow's place."""
+    field: FieldName = "direct"
+    field_weights: UserPath | None = None
+    """For the learned field; by default the open body's."""
     restarts: NonNegativeInt = 0
+    optimiser_steps: NonNegativeInt = 200
+
+
+class NetworkLoss(Settings):
+    weight: NonNegativeFloat = 0.0
+    weights: UserPath | None = None
+    """The network's file; by default the shipped one."""
 
 
 class Losses(Settings):
     supervised: SupervisedWeights = SupervisedWeights()
     cloaf: CloafLoss = CloafLoss()
+    coap: NetworkLoss = NetworkLoss()
+    """COAP's self-intersection loss, as the mean of log(1 + loss), so that one deep collision does not rule a batch."""
+    prior: NetworkLoss = NetworkLoss()
+    """Pose-NDF's squared distance."""
 
 
 class Data(Settings):
@@ -57,12 +75,14 @@ class RegressorTask(Task):
 
     def __init__(self, recipe: RegressorRecipe, body: Body) -> None:
         network, header = build_model(recipe.model, body)
+        # In a plain dict, so that these frozen networks are neither trained nor saved with the regressor.
+        helpers = _helpers(recipe.loss, body)
         sources = [source for source in recipe.data.train.values() if source]
         if not sources:
             raise InputError("`data.train` names no dataset; add one, as in configs/finetune.yaml")
         parts, shares = [for_training(source, body) for source in sources], [source.weight for source in sources]
         super().__init__(recipe, network, Mixture(parts, shares, network.image_size, recipe.data.augment, recipe.seed), header)
-        self.body, self.frozen = body, _frozen_modules(network, recipe.model)
+        self.body, self.helpers, self.frozen = body, helpers, _frozen_modules(network, recipe.model)
         for module in self.frozen:
             module.requires_grad_(False)
         self.held_out = recipe.data.val and TestSet(recipe.data.val, body, recipe.body, recipe.eval)
@@ -81,6 +101,11 @@ class RegressorTask(Task):
             poses, betas = prediction.poses, prediction.betas.detach()
             if settings.cloaf.weight:
                 terms["cloaf"] = settings.cloaf.weight * displacement(self.body, poses, self._corrected(poses, betas), betas)
+            if settings.coap.weight:
+                overlap = occupancy.self_intersection_loss(self.helpers["coap"], prediction.rotations, betas)
+                terms["coap"] = settings.coap.weight * overlap.log1p().mean()
+            if settings.prior.weight:
+                terms["prior"] = settings.prior.weight * self.helpers["prior"].distance(poses).square().mean()
         return terms
 
     def validation(self) -> dict[str, float]:
@@ -95,14 +120,27 @@ class RegressorTask(Task):
 
     def _corrected(self, poses: Tensor, betas: Tensor) -> Tensor:
         settings = self.recipe.loss.cloaf
+        if settings.target == "optimiser":
+            return resolve_self_intersections(self.helpers["coap"], poses, betas, steps=settings.optimiser_steps)
         source = poses if settings.target == "differentiable" else poses.detach()
-        return untangle(self.body, source, betas, restarts=settings.restarts).poses
+        return untangle(self.body, source, betas, field=self.helpers["field"], restarts=settings.restarts).poses
+
+
+def _helpers(losses: Losses, body: Body) -> dict[str, Any]:
+    learned = losses.cloaf.weight and losses.cloaf.field == "learned"
+    helpers: dict[str, Any] = {"field": load_field(body, losses.cloaf.field_weights) if learned else "direct"}
+    if losses.coap.weight or (losses.cloaf.weight and losses.cloaf.target == "optimiser"):
+        path = losses.coap.weights
+        helpers["coap"] = occupancy.load(path, body) if path else occupancy.pretrained("coap", body)
+    if losses.prior.weight:
+        helpers["prior"] = prior.load(losses.prior.weights) if losses.prior.weights else prior.pretrained()
+    return helpers
 
 
 def _frozen_modules(network: nn.Module, settings: ModelSettings) -> list[nn.Module]:
     modules = dict(network.named_modules())
-    if unknown := [name for name in settings.freeze if name not in modules or not name]:
+    if unknown := [name for name in settings.freeze if not fnmatch.filter(modules, name) or not name]:
         children = ", ".join(name for name, _ in network.named_children())
         raise InputError(f"model.freeze names `{unknown[0]}`, which the network lacks; it has {children}")
     norms = [m for m in modules.values() if settings.freeze_batchnorm and isinstance(m, nn.modules.batchnorm._BatchNorm)]
-    return [*(modules[name] for name in settings.freeze), *norms]
+    return [*(modules[name] for pattern in settings.freeze for name in fnmatch.filter(modules, pattern)), *norms]

@@ -13,7 +13,6 @@ from cloaf.hps.camera import project_to_crop
 from cloaf.hps.regressor import Prediction
 from cloaf.settings import Settings
 
-NO_VERTICES = np.zeros(1, np.int64)
 LOSS_VERTICES = 1000
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
-from tqdm import tqdm
+from cloaf.progress import progress_bar
 
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
@@ -37,7 +37,7 @@ class _Bookkeeper(Callback):
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         self.step = trainer.global_step
         quiet = not trainer.is_global_zero
-        self.bar = tqdm(total=self.plan.steps, initial=self.step, desc="train", unit="step", disable=quiet, mininterval=1)
+        self.bar = progress_bar(self.plan.steps, "train", "step", done=self.step, quiet=quiet)
         for optimizer, scheduler in zip(trainer.optimizers, trainer.lr_scheduler_configs, strict=True):
             schedule: Any = scheduler.scheduler  # a resumed run follows the settings that it has now
             schedule.base_lrs = [self.plan.learning_rate]

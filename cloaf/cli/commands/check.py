@@ -8,6 +8,7 @@ import json
 from collections import defaultdict
 
 from cloaf.cli import options
+from cloaf.progress import progress_bar
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +22,7 @@ def run(args: argparse.Namespace) -> int:
     from cloaf.collision.check import check
 
     subject = options.subject_of(args)
-    with options.progress_bar(len(subject.poses), "check") as bar:
+    with progress_bar(len(subject.poses), "check") as bar:
         found = check(subject.body, subject.poses, subject.betas, crease=args.crease, threads=args.threads, progress=bar.update)
     crossings, inside = found.crossings.tolist(), found.inside.tolist()
     colliding, unusable = sum(count > 0 for count in crossings), [row for row, count in enumerate(crossings) if count < 0]

@@ -5,10 +5,17 @@ Exit code 0 if every frame of the output has passed the exact test, and 1 if any
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cloaf.cli import options
+from cloaf.progress import progress_bar
 from cloaf.errors import InputError
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+    from torch import Tensor
+
+    from cloaf.io.subjects import Subject
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,6 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--smooth", type=options.at_least(float, 0.0), nargs="?", const=1.5, default=0.0, metavar="FRAMES",
         help="smooth the motion first, by a Gaussian this wide (1.5 if no value is given)",
     )  # fmt: skip
+    parser.add_argument("--method", choices=("flow", "coap"), default="flow", help="the flow, or COAP's optimiser")
+    parser.add_argument("--field", choices=("direct", "learned"), default="direct", help="what drives the flow")
+    parser.add_argument("--weights", type=Path, metavar="FILE", help="of the learned field or of COAP (default: the open body's)")
+    parser.add_argument("--solver", choices=("dopri5", "rk4", "euler"), default="dopri5", help="for the learned field")
+    parser.add_argument("--unguarded", action="store_true", help="the paper's flow, without checked steps; for research")
+    parser.add_argument("--prior", action="store_true", help="add the pose prior to COAP's optimiser")
     parser.add_argument("--seed", type=options.at_least(int, 0), default=0)
     options.add_geometry(parser)
 
@@ -33,13 +46,18 @@ def run(args: argparse.Namespace) -> int:
     from cloaf.cli.exports import finish
     from cloaf.flow.untangle import untangle, untangle_motion
 
-    if args.independent and (args.smooth or args.start == "previous"):
-        raise InputError("--smooth and `--start previous` need a motion; leave them out, or leave out --independent")
+    _refuse_idle_options(args)
     options.check_writable(args.output, args.meshes, *args.export)
     subject = options.subject_of(args)
     body, file = subject.body, subject.file
     file.up = {"camera": "-y"}.get(args.up, args.up) or file.up
+    if args.method == "coap":
+        return finish(args, subject, *_with_coap(args, subject))
     settings: dict[str, Any] = {name: getattr(args, name) for name in ("start", "seed", "crease", "threads")}
+    if args.field == "learned":
+        from cloaf.flow.learned import load_field
+
+        settings |= {"field": load_field(body, args.weights, solver=args.solver), "guarded": not args.unguarded}
     if args.keyposes:
         import numpy as np
         import torch
@@ -48,10 +66,42 @@ def run(args: argparse.Namespace) -> int:
         from cloaf.flow.keyposes import choose_keyposes
 
         settings["keyposes"] = choose_keyposes(body, torch.from_numpy(np.concatenate([c.poses for c in read_clips(args.keyposes)])))
-    with options.progress_bar(len(subject.poses), "fix") as bar:
+    with progress_bar(len(subject.poses), "fix") as bar:
         if args.independent:
             result = untangle(body, subject.poses, subject.betas, progress=bar.update, **settings)
         else:
             settings |= {"track_ids": file.tracks, "frame_ids": file.frames, "smooth": args.smooth}
             result = untangle_motion(body, subject.poses, subject.betas, progress=bar.update, **settings)
     return finish(args, subject, result.poses, result.status)
+
+
+def _refuse_idle_options(args: argparse.Namespace) -> None:
+    coap, learned = args.method == "coap", args.field == "learned"
+    for clash, message in (
+        (args.independent and (args.smooth or args.start == "previous"), "--smooth and `--start previous` need a motion, not --independent"),
+        (coap and (learned or args.smooth or args.keyposes or args.start != "auto"), "--field, --smooth, --start and --keyposes are for `--method flow`"),
+        (not learned and (args.unguarded or args.solver != "dopri5"), "--unguarded and --solver are for `--field learned`"),
+        (args.weights and not (coap or learned), "--weights is for `--field learned` or `--method coap`"),
+        (args.prior and not coap, "--prior is for `--method coap`"),
+    ):
+        if clash:
+            raise InputError(f"{message}; change one of them")
+
+
+def _with_coap(args: argparse.Namespace, subject: "Subject") -> tuple["Tensor", "NDArray"]:
+    import numpy as np
+
+    from cloaf import occupancy, prior
+    from cloaf.collision.check import check
+    from cloaf.occupancy.optimise import resolve_self_intersections
+
+    body, poses, betas = subject.body, subject.poses.clone(), subject.betas
+    model = occupancy.load(args.weights, body) if args.weights else occupancy.pretrained("coap", body)
+    found = check(body, poses, betas, crease=args.crease, threads=args.threads)
+    status, rows = np.where(found.clean.numpy(), "clean", "failed"), (found.crossings > 0).nonzero()[:, 0]
+    with progress_bar(len(rows), "fix") as bar:
+        guide = prior.pretrained() if args.prior else None
+        moved = resolve_self_intersections(model, poses[rows], betas[rows], prior=guide, progress=bar.update)
+    clean = check(body, moved, betas[rows], crease=args.crease, threads=args.threads).clean
+    poses[rows[clean]], status[rows[clean].numpy()] = moved[clean], "fixed"
+    return poses, status

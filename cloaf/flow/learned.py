@@ -1,0 +1,152 @@
+"""Integrating the neural field as an ODE, one pose at a time so that none can slow or fail another."""
+
+import copy
+import math
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Literal, get_args
+
+import numpy as np
+import roma
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torchdiffeq import odeint, odeint_adjoint
+
+from cloaf.body.model import Body
+from cloaf.body.rotations import differences, turned
+from cloaf.body.skeleton import SHARED_JOINTS
+from cloaf.errors import InputError
+from cloaf.flow.descent import Descent, Pace
+from cloaf.flow.network import TIME_FLOOR, FieldSizes, Scene, VelocityField
+from cloaf.flow.problem import NO_CONTACTS, Problem
+from cloaf.io.configs import validate
+from cloaf.io.weights import read_weights
+from cloaf.paths import ASSETS
+
+Solver = Literal["dopri5", "rk4", "euler"]
+SPAN = math.log((1 + TIME_FLOOR) / TIME_FLOOR)
+"""The ODE runs in s = -log(time left), in which the approach to the target is an even decay and not stiff."""
+_JOINTS = slice(1, SHARED_JOINTS)
+
+
+class _OverBudgetError(Exception):
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedField:
+    """A trained field and the way to integrate it. Get one from `load_field`."""
+
+    network: VelocityField
+    mesh_id: str
+    source: str
+    solver: Solver
+    steps: int
+    tolerance: float
+    budget: int
+    adjoint: bool
+    _copies: dict[tuple[torch.device, torch.dtype], VelocityField] = field(default_factory=dict)
+
+    def integrate(self, rest: NDArray, target: Tensor, start: NDArray, free: NDArray, waypoints: int) -> Tensor:
+        """Offsets (waypoints, 21, 3) at even times up to the end, from offsets `start`; differentiable in `target`."""
+        if (key := (target.device, target.dtype)) not in self._copies:
+            with torch.inference_mode(False):
+                self._copies[key] = copy.deepcopy(self.network).to(*key)
+        network = self._copies[key]
+        moved = (network.skin @ network.below.cpu().numpy().T)[:, free].any(1)  # other points add nothing to J^T f
+        tables = rest[None, network.vertex_ids[moved]], network.skin[moved], rest[None, -len(network.parents) :], free[None]
+        points, weights, joints, mask, first = (torch.tensor(table).to(target) for table in (*tables, start[None]))
+        scene = Scene(points, weights, joints, target[None], mask)
+        goal, calls = network.place(scene, torch.zeros_like(first)).points, 0
+
+        def rate(s: Tensor, offsets: Tensor) -> Tensor:
+            nonlocal calls
+            if (calls := calls + 1) > limit:
+                raise _OverBudgetError
+            left = ((1 + TIME_FLOOR) * torch.exp(-s)).to(offsets)[None]
+            change = network(scene, goal, offsets, left - TIME_FLOOR) * left
+            if not change.isfinite().all():
+                raise InputError(f"{self.source}: the field returns NaN; train it again, or use the direct field")
+            return change
+
+        times = -torch.log((torch.linspace(1, 0, waypoints + 1, dtype=torch.float64) + TIME_FLOOR) / (1 + TIME_FLOOR)).to(target)
+        solve = odeint
+        if self.adjoint and goal.requires_grad:
+            scene = scene._replace(target=scene.target.clone())  # or its effect through `goal` would count twice
+            solve = partial(odeint_adjoint, adjoint_params=(scene.target, goal))
+        if self.solver == "dopri5":
+            limit: float = 2 + 6 * self.budget
+            try:
+                options = {"first_step": 0.5, "dtype": target.dtype}
+                return solve(rate, first, times, rtol=self.tolerance, atol=self.tolerance, options=options)[1:, 0]
+            except (_OverBudgetError, AssertionError):  # torchdiffeq asserts that its step has not underflowed
+                pass
+            finally:
+                limit = math.inf
+        limit, method = math.inf, "euler" if self.solver == "euler" else "rk4"
+        return solve(rate, first, times, method=method, options={"step_size": SPAN / self.steps * (1 + 1e-6)})[1:, 0]
+
+    def route(self, problem: Problem, target: Tensor, start: NDArray, free: int, count: int = 3) -> tuple[Tensor, list[NDArray]]:
+        """The last offsets (21, 3), and poses (J, 3, 3) along the way from `start` to the problem's target."""
+        mask = (free >> np.arange(1, SHARED_JOINTS) & 1).astype(bool)
+        with torch.autocast(target.device.type, enabled=False):
+            offsets = self.integrate(problem.rest, target, differences(problem.target, start)[_JOINTS] * mask[:, None], mask, count)
+        padded = np.pad(offsets.detach().cpu().double().numpy(), ((0, 0), (1, len(start) - SHARED_JOINTS), (0, 0)))
+        return offsets[-1], [turned(problem.target, offset) for offset in padded]
+
+    def propose(self, problem: Problem, pose: Tensor, start: NDArray, limbs: frozenset[int]) -> tuple[Tensor, list[NDArray]]:
+        """Where the ODE ends, as a pose (D,) that is differentiable in `pose`, and the poses on the way."""
+        rotvecs = pose[3 : 3 * SHARED_JOINTS].view(-1, 3).to(torch.promote_types(pose.dtype, torch.float32))
+        bent, fixed = roma.rotvec_to_rotmat(rotvecs), torch.from_numpy(problem.target).to(rotvecs)
+        target = torch.cat([fixed[:1], bent, fixed[SHARED_JOINTS:]])
+        offsets, waypoints = self.route(problem, target, start, problem.anatomy.joints_of(limbs))
+        free = torch.from_numpy(problem.anatomy.mask_of(limbs)[_JOINTS, 0]).to(pose.device)
+        ended = torch.where(free, roma.rotmat_to_rotvec(bent @ roma.rotvec_to_rotmat(offsets)), rotvecs)
+        return torch.cat([pose[:3], ended.flatten().to(pose), pose[3 * SHARED_JOINTS :]]), waypoints
+
+    def carry(self, guarded: bool, problem: Problem, start: NDArray, limbs: frozenset[int], pace: Pace, hint: NDArray) -> Descent:
+        free = problem.anatomy.joints_of(limbs)
+        waypoints = self.route(problem, torch.from_numpy(problem.target).float(), start, free)[1]
+        if guarded:
+            return problem.flow_along(start, waypoints, free, pace)
+        return Descent(waypoints[-1], np.stack(waypoints), NO_CONTACTS, np.zeros(0))
+
+
+def load_field(
+    body: Body,
+    path: str | Path | None = None,
+    *,
+    solver: Solver = "dopri5",
+    steps: int = 6,
+    tolerance: float = 2e-3,
+    budget: int = 30,
+    adjoint: bool = False,
+) -> LearnedField:
+    """A learned field for `cloaf.untangle` and `interpolate`: weights from `cloaf train`, or the open body's.
+
+    Args:
+        solver: adaptive Dormand-Prince, or `rk4` or `euler` with `steps` fixed steps.
+        tolerance: Dormand-Prince's, relative and in radians.
+        budget: the most Dormand-Prince steps for one pose. One that needs more is redone in fixed steps.
+        adjoint: get gradients from the adjoint ODE, in constant memory, and not from the solver's graph.
+    """
+    if solver not in get_args(Solver) or min(steps, budget) < 1 or not tolerance > 0:
+        raise InputError(f"cannot integrate with {solver!r}; choose from {', '.join(get_args(Solver))}, with positive settings")
+    weights = read_weights(path or ASSETS / "field.safetensors")
+    weights.expect("field", body)
+    network = VelocityField(body, validate(FieldSizes, weights.header["architecture"], weights.path))
+    weights.load_into(network)
+    network.eval().requires_grad_(False)
+    return LearnedField(network, body.mesh_id, str(weights.path), solver, steps, tolerance, budget, adjoint)
+
+
+def field_for(choice: str | LearnedField, body: Body) -> LearnedField:
+    if choice == "learned":
+        return body.derived("learned field", lambda: load_field(body))
+    if not isinstance(choice, LearnedField):
+        raise InputError(f"the field {choice!r} is unknown; choose `direct`, `learned`, or one from `cloaf.flow.load_field`")
+    if choice.mesh_id != body.mesh_id:
+        raise InputError(f"{choice.source}: these weights were made for another body than {body.name}; load them for that one")
+    return choice

@@ -1,0 +1,103 @@
+"""From sightings to bodies in camera space: by fitting, or by a regressor."""
+
+from typing import NamedTuple
+
+import numpy as np
+import roma
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cloaf.body.model import Body
+from cloaf.datasets.crops import PLAIN, crop
+from cloaf.flow.smoothing import smoothed
+from cloaf.hps.camera import pinhole, placed, project, towards, translation
+from cloaf.hps.eft import ExemplarTuner
+from cloaf.hps.fitting import Evidence, fit_people, fit_track, steadied
+from cloaf.hps.regressor import Prediction, Regressor
+from cloaf.hps.sightings import Sighting
+from cloaf.prior.network import pretrained
+
+BATCH = 32
+SMOOTHING_SECONDS = 0.04
+
+
+class Bodies(NamedTuple):
+    """On the CPU, one row for each sighting."""
+
+    poses: Tensor
+    betas: Tensor
+    trans: Tensor
+    intrinsics: Tensor
+
+    @staticmethod
+    def join(parts: list["Bodies"]) -> "Bodies":
+        empty = Bodies(torch.zeros(0, 72), torch.zeros(0, 10), torch.zeros(0, 3), torch.zeros(0, 3, 3))
+        return Bodies(*map(torch.cat, zip(empty, *parts, strict=True)))
+
+    def take(self, rows: NDArray) -> "Bodies":
+        return Bodies(*(part[torch.from_numpy(rows)] for part in self))
+
+
+def whole_image_camera(shape: tuple[int, ...], focal: float | None) -> Tensor:
+    """(3, 3). Without a known focal length, the image's diagonal stands in, which is a view of 53 degrees."""
+    height, width = shape[:2]
+    return pinhole(torch.tensor([focal or float(np.hypot(height, width))]), torch.tensor([[width - 1.0, height - 1]]) / 2)[0]
+
+
+class Fitter:
+    def __init__(self, body: Body, focal: float | None) -> None:
+        self.body, self.focal, self.prior = body, focal, pretrained()
+
+    def people(self, image: NDArray, people: list[Sighting]) -> Bodies:
+        seen = Evidence.of(people, whole_image_camera(image.shape, self.focal))
+        return Bodies(*fit_people(self.body, self.prior, seen), seen.intrinsics)
+
+    def track(self, shape: tuple[int, ...], people: list[Sighting], times: Tensor) -> Bodies:
+        seen = Evidence.of(people, whole_image_camera(shape, self.focal))
+        return Bodies(*fit_track(self.body, self.prior, seen, times), seen.intrinsics)
+
+
+class Regression:
+    def __init__(self, body: Body, focal: float | None, network: Regressor, device: torch.device, eft: bool) -> None:
+        self.body, self.focal, self.network, self.device = body, focal, network.to(device).eval(), device
+        self.tuner = ExemplarTuner(self.network, body) if eft else None
+
+    def _predict(self, image: NDArray, people: list[Sighting]) -> Prediction:
+        crops = torch.stack([crop(image, person.box, self.network.image_size) for person in people]).to(self.device)
+        if self.tuner is None:
+            parts = [self.network.predict(some) for some in crops.split(BATCH)]
+        else:
+            parts = []
+            for pixels, person in zip(crops, people, strict=True):
+                assert person.keypoints is not None
+                warp, known = PLAIN.to_crop(person.box), person.keypoints[:17]
+                wanted = np.c_[known[:, :2] @ warp[:, :2].T + warp[:, 2], known[:, 2]]
+                parts.append(self.tuner(pixels, torch.tensor(wanted, dtype=torch.float32, device=self.device)))
+        return Prediction(*(torch.cat(column).cpu() for column in zip(*parts, strict=True)))
+
+    @torch.no_grad()
+    def people(self, image: NDArray, people: list[Sighting]) -> Bodies:
+        """Each person gets the distant camera that the network presumes, unless the real focal length is known."""
+        prediction, boxes = self._predict(image, people), torch.tensor(np.array([p.box for p in people]), dtype=torch.float32)
+        focal, poses = self.network.focal_length, prediction.poses
+        bodies = Bodies(poses, prediction.betas, translation(prediction.camera, focal), pinhole(focal * boxes[:, 2], boxes[:, :2]))
+        return bodies if self.focal is None else self._through(whole_image_camera(image.shape, self.focal), bodies)
+
+    def _through(self, camera: Tensor, bodies: Bodies, poses: Tensor | None = None, betas: Tensor | None = None) -> Bodies:
+        """The same picture through another camera, optionally with other poses and shapes."""
+        cameras, betas = camera.expand(len(bodies.poses), 3, 3), bodies.betas if betas is None else betas
+        poses = (bodies.poses if poses is None else poses).clone()
+        pixels = project(self.body.keypoints(*bodies[:3]), bodies.intrinsics)
+        turn = towards(pixels.mean(1), cameras) @ towards(pixels.mean(1), bodies.intrinsics).mT
+        poses[:, :3] = roma.rotmat_to_rotvec(turn @ roma.rotvec_to_rotmat(poses[:, :3]))
+        return Bodies(poses, betas, placed(self.body.keypoints(poses, betas), pixels, torch.ones(pixels.shape[:2]), cameras), cameras)
+
+    @torch.no_grad()
+    def track(self, shape: tuple[int, ...], frames: Bodies, times: Tensor) -> Bodies:
+        """One shape, smooth motion, and one camera for a person's frames."""
+        width = SMOOTHING_SECONDS / float(times.diff().median()) if len(times) > 1 else 1
+        poses, betas = smoothed(frames.poses, [np.arange(len(times))], min(width, 50), first=0), frames.betas.mean(0)
+        camera, chunks = whole_image_camera(shape, self.focal), np.array_split(np.arange(len(times)), 1 + len(times) // 256)
+        bodies = Bodies.join([self._through(camera, frames.take(rows), poses[rows], betas.expand(len(rows), -1)) for rows in chunks])
+        return bodies._replace(trans=steadied(bodies.trans, times))

@@ -1,0 +1,42 @@
+"""Inferred bodies as training labels."""
+
+from pathlib import Path
+
+import numpy as np
+import roma
+import torch
+
+from cloaf.body.model import Body
+from cloaf.datasets.coco import write_eft
+from cloaf.datasets.records import SMPL_LABELS, Records
+from cloaf.hps.camera import towards
+from cloaf.hps.inference import Inferred
+
+SURE = 0.5
+WORST_MISS = 0.08
+"""Of the box's side. A body further than this from its keypoints, on average, makes a bad label."""
+
+
+def write_labels(path: Path, body: Body, found: Inferred) -> int:
+    """Write, in COCO-EFT's layout, the bodies that are clean and match their keypoints; return how many."""
+    seen = found.observed[..., 2] > SURE
+    misses = np.linalg.norm(found.keypoints2d.numpy() - found.observed[..., :2], axis=-1) / found.boxes[:, 2:]
+    rows = np.flatnonzero((found.status != "failed") & ((misses * seen).sum(1) <= WORST_MISS * seen.sum(1)))
+    boxes, poses, betas = torch.from_numpy(found.boxes[rows]).float(), found.poses[rows], found.betas[rows]
+    # A regressor sees only the crop, so its root is relative to the ray through the box, and its camera is weak.
+    poses[:, :3] = roma.rotmat_to_rotvec(towards(boxes[:, :2], found.intrinsics[rows]).mT @ roma.rotvec_to_rotmat(poses[:, :3]))
+    solid = torch.cat([body.keypoints(*part)[..., :2] for part in zip(poses.split(256), betas.split(256), strict=True)])
+    flat = (found.keypoints2d[rows] - boxes[:, None, :2]) * 2 / boxes[:, None, 2:]
+    centred = solid - solid.mean(1, keepdim=True)
+    scale = ((centred * flat).sum((1, 2)) / centred.square().sum((1, 2)))[:, None]
+    records = Records.of(
+        found.image[rows],
+        found.boxes[rows],
+        body.mesh_id if body.is_open or body.num_joints != 24 else SMPL_LABELS,
+        keypoints2d=np.dstack([found.observed[rows, :, :2], seen[rows]]),
+        pose=poses.numpy(),
+        betas=betas.numpy(),
+        annotation=found.annotation_ids[rows],
+    )
+    write_eft(path, records, torch.cat([scale, flat.mean(1) / scale - solid.mean(1)], 1).numpy())
+    return len(rows)

@@ -1,0 +1,78 @@
+"""One person in one image, and people whom the user has located."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cloaf.datasets.coco import FEWEST_KEYPOINTS, read_annotations
+from cloaf.datasets.folder import read_openpose
+from cloaf.datasets.records import box_around
+from cloaf.errors import InputError
+
+POINTS = 19
+"""COCO's 17 keypoints, then the left and right toes."""
+
+
+@dataclass
+class Sighting:
+    box: NDArray
+    """(3,) centre x, y and side of the square crop, in pixels."""
+    keypoints: NDArray | None = None
+    """(19, 3) x, y in pixels, and confidence."""
+    solid: NDArray | None = None
+    """(19, 3) metres about the hips, as seen along the ray through the person."""
+    confidence: float = 1.0
+    annotation: int = -1
+    track: int = -1
+    frame: int = 0
+
+    @staticmethod
+    def of_keypoints(keypoints: NDArray, annotation: int = -1) -> "Sighting":
+        padded = np.pad(keypoints, ((0, POINTS - len(keypoints)), (0, 0)))
+        return Sighting(box_around(padded[padded[:, 2] > 0, :2]), padded, annotation=annotation)
+
+
+class Located:
+    """The people in a COCO file, by box or by keypoints, or in OpenPose's files."""
+
+    def __init__(self, path: Path, by_keypoints: bool) -> None:
+        self.path, self.people = path, defaultdict(list)
+        self.openpose: dict[str, Path] = {}
+        if by_keypoints and path.is_dir():
+            self.openpose = {file.name.removesuffix("_keypoints.json"): file for file in path.rglob("*_keypoints.json")}
+            if not self.openpose:
+                raise InputError(f"{path}: holds no <image>_keypoints.json files; give the folder that OpenPose wrote")
+        elif by_keypoints and path.is_file() and b"pose_keypoints" in path.open("rb").read(4096).replace(b"\0", b""):
+            self.openpose = {"": path}
+        else:
+            for item in read_annotations(path):
+                known = self.people[item.image]
+                if item.crowd or not (np.isfinite(item.bbox).all() and item.bbox[2:].min() > 0):
+                    continue
+                if not by_keypoints:
+                    known.append(Sighting(item.box, annotation=item.id))
+                elif item.keypoints[:, 2].sum() >= FEWEST_KEYPOINTS:
+                    known.append(Sighting.of_keypoints(item.keypoints, item.id))
+                    known[-1].box = item.box
+            if (sides := [person.box[2] for people in self.people.values() for person in people]) and max(sides) <= 1.2:
+                raise InputError(f"{path}: its boxes are scaled to [0, 1]; give x, y, width and height in pixels")
+        self._by_base = defaultdict(list)
+        for name in self.people:
+            self._by_base[PurePosixPath(name).name].append(name)
+
+    def in_image(self, name: str) -> list[Sighting] | None:
+        """None if the file says nothing about this image."""
+        if self.openpose:
+            file = self.openpose.get(PurePosixPath(name).stem) or self.openpose.get("")
+            return file and [Sighting.of_keypoints(points) for points in read_openpose(file)]
+        names = [name] if name in self.people else self._by_base[PurePosixPath(name).name]
+        if len(names) > 1:
+            raise InputError(f"{self.path}: lists {' and '.join(names[:2])}, and either could be {name}; give their common folder")
+        return self.people[names[0]] if names else None
+
+    def in_frame(self, video: Path, frame: int) -> list[Sighting]:
+        """OpenPose's files for a video are numbered by frame."""
+        return self.in_image(f"{video.stem}_{frame:012d}.png") or []

@@ -1,0 +1,106 @@
+"""COAP's two optimisations: a body out of itself, and a body out of a scene."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from cloaf.body.skeleton import SHARED_JOINTS
+from cloaf.collision.rows import Progress
+from cloaf.occupancy.interface import ImplicitBody
+from cloaf.occupancy.losses import self_intersection_loss
+
+if TYPE_CHECKING:
+    from cloaf.prior.network import PoseNDF
+
+BODY = slice(3, 3 * SHARED_JOINTS)
+LEARNING_RATE = 0.007
+LOSS_WEIGHT = 0.1
+LONGEST_STEP_RAD = 0.03
+"""The loss is a sum over points, so a deep collision would otherwise fling the limb away."""
+PRIOR_WEIGHT = 0.5
+CHUNK = 64
+SCENE_REACH_M = 0.3
+
+
+def resolve_self_intersections(
+    model: ImplicitBody,
+    poses: Float[Tensor, "N D"],
+    betas: Float[Tensor, "N B"],
+    *,
+    steps: int = 200,
+    prior: "PoseNDF | None" = None,
+    progress: Progress | None = None,
+) -> Float[Tensor, "N D"]:
+    """The paper's optimiser: gradient descent on the body's joints until the loss is zero. It guarantees nothing."""
+    result = poses.detach().clone()
+    for chunk in torch.arange(len(poses), device=poses.device).split(CHUNK):
+        rows = chunk
+        for _ in range(steps if len(chunk) else 0):
+            with torch.enable_grad():
+                current = result[rows].requires_grad_()
+                loss = self_intersection_loss(model, current, betas[rows].detach())
+                total = LOSS_WEIGHT * loss + (0 if prior is None else PRIOR_WEIGHT * prior.distance(current).square())
+                (slope,) = torch.autograd.grad(total.sum(), current)
+            rows, step = rows[loss > 0], LEARNING_RATE * slope[loss > 0, BODY]
+            if not len(rows):
+                break
+            result[rows, BODY] -= step * (LONGEST_STEP_RAD / step.norm(dim=1, keepdim=True)).clamp_max(1)
+        if progress:
+            progress(len(chunk))
+    return result
+
+
+def solid_points(vertices: np.ndarray, faces: np.ndarray, near: np.ndarray, spacing: float = 0.012) -> np.ndarray:
+    """Points (P, 3) on a scene mesh within the box `near` (2, 3), and as many behind its surface, as the paper has."""
+    corners, rng = vertices[faces], np.random.default_rng(0)
+    corners = corners[((corners.max(1) >= near[0]) & (corners.min(1) <= near[1])).all(1)]
+    found = [np.zeros((0, 3))]
+    while len(corners):  # long faces are halved, so that a floor costs only its part near the body
+        lengths = np.linalg.norm(corners - np.roll(corners, -1, 1), axis=2)
+        small = lengths.max(1) < 20 * spacing
+        a, b, c = corners[small].swapaxes(0, 1)
+        normals = np.cross(b - a, c - a)
+        areas = np.linalg.norm(normals, axis=1)
+        chosen = np.repeat(np.arange(len(a)), np.floor(areas / 2 / spacing**2 + rng.random(len(a))).astype(int))
+        points = (corners[small][chosen] * rng.dirichlet(np.ones(3), len(chosen))[..., None]).sum(1)
+        found += [points, points - (normals[chosen] / areas[chosen, None]) * rng.uniform(0, 0.03, (len(chosen), 1))]
+        order = (lengths[~small].argmax(1)[:, None] + np.arange(3)) % 3
+        a, b, c = np.take_along_axis(corners[~small], order[..., None], 1).swapaxes(0, 1)
+        corners = np.r_[np.stack([a, (a + b) / 2, c], 1), np.stack([(a + b) / 2, b, c], 1)]
+        corners = corners[((corners.max(1) >= near[0]) & (corners.min(1) <= near[1])).all(1)]
+    return np.concatenate(found)
+
+
+def leave_scene(
+    model: ImplicitBody,
+    points: Float[Tensor, "P 3"],
+    pose: Float[Tensor, " D"],
+    betas: Float[Tensor, " B"],
+    trans: Float[Tensor, " 3"],
+    *,
+    steps: int = 150,
+) -> tuple[Float[Tensor, " D"], Float[Tensor, " 3"]]:
+    """Move one body, by its translation and its joints, until the scene's points are outside it or the steps run out.
+
+    It descends equation 10 with a softer sigmoid, since points deep inside would otherwise give no gradient, and
+    returns the iterate with the fewest points inside.
+    """
+    pose = model.follow(pose)
+    points, turn, shift = (points - trans).to(pose), torch.zeros_like(pose[BODY]), pose.new_zeros(3)
+    optimiser = torch.optim.Adam([{"params": [turn.requires_grad_()], "lr": 1.5e-3}, {"params": [shift.requires_grad_()], "lr": 1.5e-3}], betas=(0.8, 0.99))
+    best, fewest = (pose, trans), len(points) + 1
+    with torch.enable_grad():
+        for _ in range(steps):
+            current = torch.cat([pose[:3], pose[BODY] + turn, pose[BODY.stop :]])
+            logits = model.query((points - shift)[None], model.posed(current[None], betas)).logits[0]
+            if (inside := int((logits > 0).sum())) < fewest:
+                best, fewest = (current.detach(), trans + shift.detach().to(trans)), inside
+            if not inside:
+                break
+            optimiser.zero_grad()
+            (torch.sigmoid(logits[logits > 0] / 8).sum() + 10 * turn.square().sum()).backward()
+            optimiser.step()
+    return best

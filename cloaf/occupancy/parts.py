@@ -1,0 +1,71 @@
+"""Cutting a body into COAP's parts, and fixed sample points on its surface."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cloaf.body.model import Body
+from cloaf.errors import InputError
+
+MERGED = (3, 10, 11, 13, 14, 15)
+"""Joints whose vertices go to their parent's part, as do hands, fingers and the jaw."""
+EYES = (23, 24)
+NEIGHBOURS = {
+    0: (1, 2, 6, 9, 16, 17), 1: (2, 4), 2: (5,), 4: (7,), 5: (8,), 6: (9, 12, 16, 17), 9: (12, 16, 17), 12: (16, 17),
+    16: (18,), 17: (19,), 18: (20,), 19: (21,),
+}  # fmt: skip
+"""Pairs of parts, by joint, that overlap in any pose."""
+
+
+class Spots(NamedTuple):
+    """Points on a mesh, which follow it when it is posed."""
+
+    corners: NDArray[np.int64]  # (..., 3) vertex ids
+    shares: NDArray[np.float64]  # (..., 3) barycentric
+
+
+def scatter(vertices: NDArray, faces: NDArray, count: int, rng: np.random.Generator) -> Spots:
+    """Points spread evenly by area."""
+    a, b, c = vertices[faces].swapaxes(0, 1)
+    area = np.linalg.norm(np.cross(b - a, c - a), axis=1).cumsum()
+    chosen = np.searchsorted(area, (np.arange(count) + rng.random(count)) / count * area[-1]).clip(max=len(faces) - 1)
+    return Spots(faces[chosen], rng.dirichlet(np.ones(3), count))
+
+
+class Partition:
+    def __init__(self, body: Body) -> None:
+        merged = {*MERGED, *range(22, body.num_joints), *((9,) if body.num_joints == 55 else ())}
+        owner = np.arange(body.num_joints)
+        for joint in sorted(merged):
+            owner[joint] = owner[body.parents[joint]]
+        self.body, self.joints = body, np.unique(owner)
+        part = np.searchsorted(self.joints, owner)
+        self.parents = np.r_[-1, part[body.parents[self.joints[1:]]]]
+        if body.num_joints == 55:
+            part[list(EYES)] = -1
+        self.of_vertex = part[body.weights.argmax(1)]
+        a, b, c = self.of_vertex[body.faces].T
+        self.of_face = np.where(b == c, b, a)
+        if len(bare := np.setdiff1d(np.arange(len(self.joints)), self.of_face)):
+            raise InputError(f"{body.name}: no face follows its {body.joint_names[self.joints[bare[0]]]}; check its weights")
+
+    def members(self) -> NDArray[np.int64]:
+        """(K, M) each part's vertices, repeated to one length."""
+        rows = [np.flatnonzero(self.of_vertex == part) for part in range(len(self.joints))]
+        return np.stack([np.resize(row, max(map(len, rows))) for row in rows])
+
+    def spots(self, count: int, with_neighbours: bool, seed: int) -> Spots:
+        """(K, count) points on each part, or on it, its parent and its children."""
+        rng, found = np.random.default_rng(seed), []
+        for part, parent in enumerate(self.parents):
+            around = [max(parent, 0), *np.flatnonzero(self.parents == part)] if with_neighbours else []
+            found.append(scatter(self.body.template, self.body.faces[np.isin(self.of_face, [part, *around])], count, rng))
+        return Spots(*map(np.stack, zip(*found, strict=True)))
+
+    def apart(self) -> NDArray[np.bool_]:
+        """(K, K) the pairs of parts that must not overlap."""
+        table = ~np.eye(self.body.num_joints, dtype=bool)
+        for joint, others in NEIGHBOURS.items():
+            table[joint, others] = table[others, joint] = False
+        return table[np.ix_(self.joints, self.joints)]

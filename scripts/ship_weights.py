@@ -1,0 +1,16 @@
+"""Copy a finished run's weights into `cloaf/assets`, in half precision. See docs/assets.md."""
+
+import argparse
+from pathlib import Path
+
+from cloaf.io.weights import read_weights, write_weights
+from cloaf.paths import ASSETS
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("run", type=Path, help="the run's folder")
+    weights = read_weights(parser.parse_args().run / "model.safetensors")
+    # Only matrices: BatchNorm's variances would overflow, and vectors take no room anyway.
+    tensors = {key: t.half() if t.is_floating_point() and t.ndim > 1 else t for key, t in weights.tensors.items()}
+    name = weights.header["kind"].replace("regressor", "base_regressor")
+    write_weights(ASSETS / f"{name}.safetensors", tensors, weights.header)

@@ -9,7 +9,7 @@ model:
     image_size: 128
     mean: [0.5, 0.5, 0.5]
     std: [0.5, 0.5, 0.5]
-    grid_channels: 96
+    keypoint_stages: [2, 3]
     hidden: 512
     dropout: 0.0
     activation: true
@@ -34,8 +34,8 @@ loss:
 trainer:
   steps: 4000
   batch_size: 32
-  learning_rate: 0.001
+  learning_rate: 0.0015
   weight_decay: 0.02
   warmup_steps: 100
   clip_gradients: 5
-  validate_every: 800
+  validate_every: 500

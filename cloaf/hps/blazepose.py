@@ -1,6 +1,6 @@
 """Finding people and their landmarks with BlazePose (Bazarevsky et al., 2020)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,9 +16,12 @@ from cloaf.io.landmark_files import landmark_networks
 from cloaf.native import thread_count
 
 OURS = [0, 2, 5, 7, 8, 11, 12, 13, 14, 15, 16, 23, 24, 25, 26, 27, 28, 31, 32]
-DETECTED = 0.3
+DETECTED = 0.5
+DETECTED_UPSIDE_DOWN = 0.8
 PRESENT = 0.9
 """A detection is a person only if the landmark network, looking again from its own crop, is this sure."""
+STEADY = 0.04
+"""Of the box's side."""
 MOST_CANDIDATES = 48
 
 
@@ -38,6 +41,25 @@ class Seen(NamedTuple):
     sighting: Sighting
     following: Window
     """Where to look next."""
+    window: Window
+    mask: NDArray
+    """(256, 256) the person's outline in `window`."""
+
+    @property
+    def points(self) -> NDArray:
+        assert self.sighting.keypoints is not None
+        return self.sighting.keypoints[:, :2]
+
+    def covers(self, points: NDArray) -> float:
+        """The share of pixels (P, 2) that lie on this person."""
+        warp = View(angle=self.window.angle).to_crop(self.window.box)
+        x, y = ((points @ warp[:, :2].T + warp[:, 2] + 1) * 128).clip(-1, 256).astype(int).T
+        return float(np.pad(self.mask, (0, 1))[y, x].mean())
+
+    def repeats(self, others: Sequence["Seen"]) -> bool:
+        """Whether this is one of the others again: its face and trunk lie on theirs."""
+        core = [0, 5, 6, 11, 12]
+        return any(max(other.covers(self.points[core]), self.covers(other.points[core])) > 0.5 for other in others)
 
 
 class _Network:
@@ -49,12 +71,12 @@ class _Network:
         (self.input,), self.outputs = self.interpreter.get_input_details(), self.interpreter.get_output_details()
 
     def __call__(self, image: NDArray, window: Window, lowest: float) -> dict[int, NDArray]:
-        """The outputs by their last dimension, for pixel values from `lowest` to 1."""
+        """The outputs by their size, for pixel values from `lowest` to 1."""
         pixels = crop(image, window.box, self.input["shape"][1], View(angle=window.angle)).permute(1, 2, 0).numpy()
         self.interpreter.set_tensor(self.input["index"], (pixels[None] * np.float32((1 - lowest) / 255) + np.float32(lowest)))
         self.interpreter.invoke()
         values = (self.interpreter.get_tensor(output["index"])[0] for output in self.outputs)
-        return {value.shape[-1]: value for value in values if value.shape != (256, 256, 1)}
+        return {value.size: value for value in values}
 
 
 def _to_image(points: NDArray, window: Window) -> NDArray:
@@ -76,20 +98,6 @@ def _sharpened(points: NDArray, heat: NDArray) -> NDArray:
     return result
 
 
-def distance(one: Sighting, other: Sighting) -> float:
-    """How far apart two people's heads, shoulders and hips are, as a share of the smaller one's box."""
-    assert one.keypoints is not None and other.keypoints is not None
-
-    def trunk(points: NDArray) -> NDArray:
-        return np.stack([points[:5, :2].mean(0), points[5:7, :2].mean(0), points[11:13, :2].mean(0)])
-
-    apart = np.linalg.norm(trunk(one.keypoints) - trunk(other.keypoints), axis=1)
-    return float(min(apart.mean(), 2 * apart[0]) / max(1, min(one.box[2], other.box[2])))
-
-
-SAME_PERSON = 0.09
-
-
 class BlazePose:
     def __init__(self, folder: Path | None = None) -> None:
         self.detector, self.landmarker = map(_Network, landmark_networks(folder))
@@ -97,16 +105,19 @@ class BlazePose:
         self.anchors = np.concatenate([grid.repeat(count, 0) for grid, count in zip(grids, (2, 2, 6), strict=True)])
 
     def look(self, image: NDArray, window: Window, rounds: int = 1) -> Seen:
+        following = window
         for _ in range(rounds):
+            window = following
             outputs = self.landmarker(image, window, 0.0)
             marks, turn = outputs[195].reshape(39, 5), View(angle=window.angle).axes()
-            points = _to_image(_sharpened(marks[:, :2] / 256, outputs[39]), window)
-            window = Window.around(points[33], points[34])
+            points = _to_image(_sharpened(marks[:, :2] / 256, outputs[64 * 64 * 39]), window)
+            following = Window.around(points[33], points[34])
         visible, in_crop = expit(marks[OURS, 3:5]).T
         in_image = ((points[OURS] > 0) & (points[OURS] < image.shape[1::-1])).all(1)
         keypoints = np.c_[points[OURS], (0.3 + 0.7 * visible) * in_crop * np.where(in_image, 1, 0.1)]
         box = box_around(np.r_[points[:33], [points[:9].mean(0) + 0.6 * (points[:9].mean(0) - points[11:13].mean(0))]])
-        return Seen(Sighting(box, keypoints, outputs[117].reshape(39, 3)[OURS] @ turn, float(outputs[1][0])), window)
+        sighting = Sighting(box, keypoints, outputs[117].reshape(39, 3)[OURS] @ turn, float(outputs[1][0]))
+        return Seen(sighting, following, window, outputs[256 * 256][..., 0] > 0)
 
     def in_box(self, image: NDArray, box: NDArray) -> Sighting:
         """The person in a known box: the surest of a few looks that stay on it."""
@@ -135,22 +146,27 @@ class BlazePose:
         found = []
         for tile in self._tiles(*small.shape[:2]):
             outputs = self.detector(small, tile, -1.0)
-            for k in np.flatnonzero((scores := expit(outputs[1][:, 0])) > DETECTED):
-                hips, above = _to_image(outputs[12][k, 4:8].reshape(2, 2) / 224 + self.anchors[k], tile) / shrink
-                found.append((scores[k], Window.around(hips, above)))
+            for k in np.flatnonzero((scores := expit(outputs[len(self.anchors)][:, 0])) > DETECTED):
+                hips, above = _to_image(outputs[12 * len(self.anchors)][k, 4:8].reshape(2, 2) / 224 + self.anchors[k], tile) / shrink
+                if scores[k] > DETECTED_UPSIDE_DOWN or above[1] < hips[1]:
+                    found.append((scores[k], Window.around(hips, above)))
         kept: list[Window] = []
         for _, window in sorted(found, key=lambda item: -item[0]):
             if all(np.abs(window.box - other.box) @ [1, 1, 0.3] > 0.15 * window.box[2] for other in kept):
                 kept.append(window)
         return kept[:MOST_CANDIDATES]
 
-    def find(self, image: NDArray, known: list[Sighting] | None = None) -> list[Seen]:
+    def find(self, image: NDArray, known: Sequence[Seen] = ()) -> list[Seen]:
         """Everyone in an RGB image but those `known`, largest first."""
-        looks = [first for window in self._candidates(image) if (first := self.look(image, window)).sighting.confidence > 0.5]
-        looks = sorted((self.look(image, first.following) for first in looks), key=lambda seen: -seen.sighting.confidence)
-        people: list[Seen] = []
-        for seen in looks:
-            others = [*(known or []), *(person.sighting for person in people)]
-            if seen.sighting.confidence > PRESENT and all(distance(seen.sighting, other) > SAME_PERSON for other in others):
+        people = list(known)
+        for window in self._candidates(image):
+            if any(seen.covers(window.box[None, :2]) and abs(seen.following.angle - window.angle) < 0.3 for seen in people):
+                continue
+            if (first := self.look(image, window)).sighting.confidence < DETECTED:
+                continue
+            # A real person is found in the same pose from a second crop; a shape that only resembles one is not.
+            seen = self.look(image, first.following)
+            drift = np.linalg.norm((seen.points - first.points)[:13], axis=1).mean() / seen.sighting.box[2]
+            if seen.sighting.confidence > PRESENT and drift < STEADY and not seen.repeats(people):
                 people.append(seen)
-        return sorted(people, key=lambda seen: -seen.sighting.box[2])
+        return sorted(people[len(known) :], key=lambda seen: -seen.sighting.box[2])

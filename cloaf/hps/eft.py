@@ -48,4 +48,4 @@ class ExemplarTuner:
             optimiser.zero_grad()
             (60 * (5 * miss + 0.001 * prediction.betas.square().mean() + scale + 0.005 * legs)).backward()
             optimiser.step()
-        return Prediction(*(part.detach() for part in prediction))
+        return Prediction(*(part.detach() for part in prediction[:3]))

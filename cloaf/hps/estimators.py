@@ -74,7 +74,7 @@ class Regression:
                 warp, known = PLAIN.to_crop(person.box), person.keypoints[:17]
                 wanted = np.c_[known[:, :2] @ warp[:, :2].T + warp[:, 2], known[:, 2]]
                 parts.append(self.tuner(pixels, torch.tensor(wanted, dtype=torch.float32, device=self.device)))
-        return Prediction(*(torch.cat(column).cpu() for column in zip(*parts, strict=True)))
+        return Prediction(*(torch.cat(column).cpu() for column in zip(*(part[:3] for part in parts), strict=True)))
 
     @torch.no_grad()
     def people(self, image: NDArray, people: list[Sighting]) -> Bodies:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
-from cloaf.hps.blazepose import SAME_PERSON, BlazePose, Window, distance
+from cloaf.hps.blazepose import BlazePose, Seen, Window
 from cloaf.hps.sightings import Sighting
 
 SEARCH_SECONDS = 0.5
@@ -25,18 +25,18 @@ class Follower:
     def detect(self, finder: BlazePose, image: NDArray) -> list[Sighting]:
         """Each person is looked for where they last were, oldest track first."""
         self.frame += 1
-        people: list[Sighting] = []
+        people: list[Seen] = []
         for track in sorted(self.last):
-            sighting, window = finder.look(image, self.windows[track])
-            if sighting.confidence > STILL_PRESENT and all(distance(sighting, other) > SAME_PERSON for other in people):
-                sighting.track, self.windows[track] = track, window
-                people.append(sighting)
+            seen = finder.look(image, self.windows[track])
+            if seen.sighting.confidence > STILL_PRESENT and not seen.repeats(people):
+                seen.sighting.track = track
+                people.append(seen)
         if self.frame % max(1, round(SEARCH_SECONDS * self.fps)) == 0:
             new = finder.find(image, people)
-            self._assign([seen.sighting for seen in new], {person.track for person in people})
-            self.windows.update({sighting.track: window for sighting, window in new})
-            people += [seen.sighting for seen in new]
-        return self._remember(people)
+            self._assign([seen.sighting for seen in new], {seen.sighting.track for seen in people})
+            people += new
+        self.windows.update({seen.sighting.track: seen.following for seen in people})
+        return self._remember([seen.sighting for seen in people])
 
     def link(self, people: list[Sighting]) -> list[Sighting]:
         """Give tracks to people whom something else has found."""

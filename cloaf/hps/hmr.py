@@ -1,6 +1,6 @@
 """HMR's regressor (Kanazawa et al., 2018) on any timm backbone. The defaults are SPIN's and EFT's."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import timm
 import torch
@@ -8,6 +8,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from cloaf.errors import InputError
+from cloaf.hps.locator import Locator
 from cloaf.hps.regressor import IMAGENET_MEAN, IMAGENET_STD, Prediction, Regressor, normalised, rotations_from_columns
 from cloaf.settings import Settings
 
@@ -19,9 +20,9 @@ class HMRSettings(Settings):
     image_size: int = Field(224, ge=32, le=2048)
     mean: tuple[float, float, float] = IMAGENET_MEAN
     std: tuple[PositiveFloat, PositiveFloat, PositiveFloat] = IMAGENET_STD
-    grid_channels: int | None = Field(None, ge=1, le=4096)
-    """Keep a convolutional backbone's feature map, at this many channels, rather than average it. That learns faster
-    from little data, since the head sees where things are."""
+    keypoint_stages: tuple[int, int] | None = None
+    """A finer and a coarser stage of a convolutional backbone, from which to find keypoints for the head. The later
+    stages are dropped. By default the head gets the last stage's average, which needs far more data."""
     hidden: int = Field(1024, ge=1, le=16384)
     iterations: PositiveInt = Field(3, le=100)
     dropout: float = Field(0.5, ge=0, lt=1)
@@ -34,17 +35,16 @@ class HMR(Regressor):
         super().__init__()
         self.settings, self.image_size = settings, settings.image_size
         self.backbone = _backbone(settings, pretrained)
-        self.grid = None
+        self.locator = None
         with torch.no_grad():
             probe = torch.zeros(1, 3, self.image_size, self.image_size)
-            self.backbone.eval()
-            if settings.grid_channels:
-                features = self.backbone.forward_features(probe)
-                if features.ndim != 4 or features.shape[2] != features.shape[3]:
-                    raise InputError(f"{settings.backbone} gives no feature map; set `grid_channels` to null")
-                reduce = nn.Conv2d(features.shape[1], settings.grid_channels, 1, bias=False)
-                self.grid = nn.Sequential(reduce, nn.BatchNorm2d(settings.grid_channels), nn.Flatten()).eval()
-            width = self._features(probe).shape[1]
+            if settings.keypoint_stages:
+                try:
+                    self.backbone.eval().prune_intermediate_layers(list(settings.keypoint_stages), prune_norm=True)
+                    self.locator = Locator(*(stage.shape[1] for stage in self._stages(probe)))
+                except (AttributeError, AssertionError, IndexError) as error:
+                    raise InputError(f"{settings.backbone} has no stages {settings.keypoint_stages}; change `keypoint_stages`") from error
+            width = self.eval()._features(probe)[0].shape[1]
         self.fc1, self.fc2 = nn.Linear(width + 157, settings.hidden), nn.Linear(settings.hidden, settings.hidden)
         self.between = nn.Sequential(nn.GELU() if settings.activation else nn.Identity(), nn.Dropout(settings.dropout))
         self.decpose, self.decshape, self.deccam = (nn.Linear(settings.hidden, size) for size in (144, 10, 3))
@@ -58,28 +58,31 @@ class HMR(Regressor):
         self.init_cam = nn.Buffer(torch.tensor([[0.9, 0.0, 0.0]]))
         self.train()
 
-    def _features(self, images: Tensor) -> Tensor:
-        return self.backbone(images) if self.grid is None else self.grid(self.backbone.forward_features(images))
+    def _stages(self, images: Tensor) -> Any:
+        return self.backbone.forward_intermediates(images, list(self.settings.keypoint_stages or ()), intermediates_only=True)
+
+    def _features(self, images: Tensor) -> tuple[Tensor, Tensor | None]:
+        return (self.backbone(images), None) if self.locator is None else self.locator(*self._stages(images))
 
     def forward(self, images: Tensor) -> Prediction:
-        features = self._features(normalised(images, self.settings.mean, self.settings.std))
+        features, heatmaps = self._features(normalised(images, self.settings.mean, self.settings.std))
         state = torch.cat([self.init_pose, self.init_shape, self.init_cam], 1).expand(len(images), -1)
         for _ in range(self.settings.iterations):
             hidden = self.between(self.fc2(self.between(self.fc1(torch.cat([features, state], 1)))))
             state = state + torch.cat([self.decpose(hidden), self.decshape(hidden), self.deccam(hidden)], 1)
         pose, betas, camera = state.split([144, 10, 3], 1)
-        return Prediction(rotations_from_columns(pose.unflatten(1, (24, 3, 2))), betas, camera)
+        return Prediction(rotations_from_columns(pose.unflatten(1, (24, 3, 2))), betas, camera, heatmaps)
 
 
-def _backbone(settings: HMRSettings, pretrained: bool) -> timm.models.ResNet:
+def _backbone(settings: HMRSettings, pretrained: bool) -> Any:
     name = settings.backbone
     if not timm.is_model(name):
         raise InputError(f"timm has no backbone called {name!r}; `timm.list_models()` names those that it has")
     try:
         try:
-            return timm.create_model(name, pretrained, num_classes=0, img_size=settings.image_size)  # type: ignore[return-value]
+            return timm.create_model(name, pretrained, num_classes=0, img_size=settings.image_size)
         except TypeError:  # only transformers take the size
-            return timm.create_model(name, pretrained, num_classes=0)  # type: ignore[return-value]
+            return timm.create_model(name, pretrained, num_classes=0)
     except Exception as error:
         remedy = "check the network, or give a file as `backbone_weights`" if pretrained else "choose another"
         raise InputError(f"cannot build the backbone {name!r} ({str(error)[:100]}); {remedy}") from error

@@ -10,6 +10,7 @@ from torch import Tensor
 from cloaf.body.model import Body
 from cloaf.datasets.crops import Sample
 from cloaf.hps.camera import project_to_crop
+from cloaf.hps.locator import cell_centres
 from cloaf.hps.regressor import Prediction
 from cloaf.settings import Settings
 
@@ -25,12 +26,24 @@ class SupervisedWeights(Settings):
     shape: NonNegativeFloat = 0.06
     camera: NonNegativeFloat = 60.0
     """Keeps the scale positive."""
+    heatmaps: NonNegativeFloat = 1.0
+    """For networks that predict them."""
     distance: Literal["squared", "absolute"] = "squared"
     """How a keypoint's error counts. SPIN squares it; HMR2.0 does not."""
 
 
 def _about_hips(keypoints: Tensor) -> Tensor:
     return keypoints - keypoints[:, 11:13].mean(1, keepdim=True)
+
+
+def _heatmap_loss(logits: Tensor, keypoints: Tensor) -> Tensor:
+    """Cross-entropy against each keypoint shared among its four nearest cells, whose mean is then the keypoint."""
+    across, down = (
+        (1 - (cell_centres(size, logits) - keypoints[..., axis, None]).abs() * size / 2).clamp_min(0)
+        for axis, size in enumerate(logits.shape[:1:-1])
+    )
+    wanted = keypoints[..., 2, None] * (down[..., None] * across[:, :, None]).flatten(2)
+    return -(wanted * logits.flatten(2).log_softmax(2)).sum(2).mean()
 
 
 def supervised_terms(
@@ -58,6 +71,8 @@ def supervised_terms(
         "shape": where_posed((prediction.betas - batch.betas).square()),
         "camera": torch.exp(-20 * prediction.camera[:, 0]).mean(),
     }
+    if prediction.heatmaps is not None:
+        terms["heatmaps"] = _heatmap_loss(prediction.heatmaps, batch.keypoints2d)
     return {name: getattr(weights, name) * term for name, term in terms.items()}
 
 

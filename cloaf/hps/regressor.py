@@ -17,6 +17,8 @@ class Prediction(NamedTuple):
     betas: Float[Tensor, "N 10"]
     camera: Float[Tensor, "N 3"]
     """Scale s and shift t in metres: a point X of the posed body lands near s (X + t) in the crop's [-1, 1]."""
+    heatmaps: Float[Tensor, "N 17 H W"] | None = None
+    """Optionally, logits over the crop for where each COCO keypoint is, which training then supervises."""
 
     @property
     def poses(self) -> Float[Tensor, "N 72"]:
@@ -38,7 +40,7 @@ class Regressor(nn.Module):
     def predict(self, crops: Tensor) -> Prediction:
         """Run on 8-bit crops, and return float32 whatever precision the network ran in."""
         images = crops.contiguous(memory_format=torch.channels_last).float() / 255
-        return Prediction(*(part.float() for part in self(images)))
+        return Prediction(*(part.float() for part in self(images) if part is not None))
 
 
 def normalised(images: Tensor, mean: tuple[float, ...], std: tuple[float, ...]) -> Tensor:

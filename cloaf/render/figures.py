@@ -1,6 +1,7 @@
 """Pictures of bodies: portraits, and collisions before and after their repair."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import cv2
 import numpy as np
@@ -47,6 +48,18 @@ def portrait(
         draw_mesh(through, points, faces[marked[faces].any(1)], RED, intrinsics)
         cv2.addWeighted(image, 0.2, through, 0.8, 0, image)
     return np.asarray(cv2.resize(image, size, interpolation=cv2.INTER_AREA), np.uint8)
+
+
+def among(
+    vertices: NDArray, faces: NDArray, color: NDArray, things: Sequence[tuple[Any, NDArray]], yaw: float = 0.5
+) -> Image:
+    """A portrait of a body with other things, each a mesh with `vertices` and `faces`, and a colour."""
+    # Each face of a thing gets its own corners, so that edges stay sharp.
+    loose = [(thing.vertices[thing.faces].reshape(-1, 3), tint) for thing, tint in things]
+    points = np.concatenate([vertices, *(corners for corners, _ in loose)])
+    colors = np.concatenate([np.broadcast_to(tint, part.shape) for part, tint in [(vertices, color), *loose]])
+    triangles = np.r_[faces, np.arange(len(vertices), len(points)).reshape(-1, 3)]
+    return portrait(points, triangles, colors, yaw=yaw, framing=np.array([[-0.4, -1.2, 0], [0.6, 0.6, 0.4]]))
 
 
 def caption(image: Image, text: str) -> Image:

@@ -1,0 +1,101 @@
+import json
+import subprocess
+import sys
+from fractions import Fraction
+
+import igl
+import igl.predicates
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import linprog, minimize
+
+import cloaf
+from cloaf.collision.contacts import gaps_of, with_contacts
+from cloaf.collision.inside import contains
+from cloaf.collision.topology import hole_caps
+from cloaf.collision.triangles import side, triangles_meet
+from tests.reference import Referee
+from tests.stand_ins import noisy_poses
+
+
+def as_triangle(points):
+    return tuple(tuple(map(float, point)) for point in points)
+
+
+def test_counts_equal_the_reference(body):
+    poses, betas = noisy_poses(16, seed=3, noise=0.25), torch.randn(16, 10).double()
+    found, referee = cloaf.check(body, poses, betas), Referee(body)
+    assert 0 < found.clean.sum() < 16
+    assert found.crossings.tolist() == referee.crossings(poses, betas)
+    assert found.inside.tolist() == referee.inside(poses, betas)
+
+
+def test_crease_is_an_option(body, colliding):
+    tight = cloaf.check(body, colliding[:3], crease=0.12).crossings
+    assert tight.tolist() == Referee(body, 0.12).crossings(colliding[:3])
+    assert (tight > cloaf.check(body, colliding[:3]).crossings).any()
+
+
+def test_counts_equal_the_oracle_on_real_poses(shared, run, tmp_path):
+    np.savez(tmp_path / "poses.npz", poses=np.load(shared / "data/hard_poses.npz")["poses"][::8], betas=np.zeros(10))
+    run("body", "export", "-o", tmp_path / "body.npz")
+    command = [sys.executable, shared / "tools/oracle.py", tmp_path / "body.npz", tmp_path / "poses.npz"]
+    wanted, ours = json.loads(subprocess.check_output(command)), json.loads(run("check", tmp_path / "poses.npz", "--json")[1])
+    assert {key: ours[key] for key in wanted} == wanted
+
+
+@settings(max_examples=300)
+@given(st.integers(0, 10**6))
+def test_triangles_on_a_grid_meet_when_a_linear_programme_says_so(seed):
+    """Small whole coordinates make touching, coplanar and collinear cases common."""
+    rng = np.random.default_rng(seed)
+    one, other = rng.integers(0, (3, 3, rng.choice([1, 3])), (2, 3, 3)) if seed % 2 else rng.integers(0, (6, 6, 1), (2, 3, 3))
+    if all(np.cross(t[1] - t[0], t[2] - t[0]).any() for t in (one, other)):
+        system = np.vstack([np.c_[one.T, -other.T], [1, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 1]])
+        assert triangles_meet(as_triangle(one), as_triangle(other)) == linprog(np.zeros(6), A_eq=system, b_eq=[0, 0, 0, 1, 1]).success
+
+
+@settings(max_examples=200)
+@given(st.integers(0, 10**6))
+def test_side_is_exact_where_rounding_is_not(seed):
+    a, b, c, shares = np.random.default_rng(seed).random((4, 3))
+    points = as_triangle([a, b, c, a + shares[0] * (b - a) + shares[1] * (c - a)])
+    u, v, w = ([Fraction(x) - Fraction(origin) for x, origin in zip(p, points[0], strict=True)] for p in points[1:])
+    volume = sum(w[i] * (u[i - 2] * v[i - 1] - u[i - 1] * v[i - 2]) for i in range(3))
+    assert side(*points) == (volume > 0) - (volume < 0)
+
+
+@given(st.integers(0, 10**6))
+def test_contact_gap_is_the_distance_between_triangles(seed):
+    vertices = np.random.default_rng(seed).random((6, 3)) + np.repeat([[0, 0, 0], [0.3, 0.2, 1.0]], 3, 0)
+    faces, pair = np.arange(6, dtype=np.uint32).reshape(2, 3), np.array([[0, 1]], np.uint32)
+    contacts = with_contacts(np.zeros((0, 5), np.int64), faces, vertices, pair, np.inf, 4)
+    sums = {"type": "eq", "fun": lambda w: [w[:3].sum() - 1, w[3:].sum() - 1]}
+    best = minimize(lambda w: np.square(w[:3] @ vertices[:3] - w[3:] @ vertices[3:]).sum(), np.full(6, 1 / 3), bounds=[(0, 1)] * 6, constraints=sums, tol=1e-14)
+    assert gaps_of(vertices, contacts) == pytest.approx([np.sqrt(best.fun)], abs=1e-5)
+
+
+def test_inside_labels_equal_libigl(body, colliding):
+    vertices = body.pose(colliding[:1]).vertices
+    points = vertices[:, ::3] + 0.02 * torch.randn_like(vertices[:, ::3])
+    wanted = igl.winding_number(vertices[0].numpy(), body.faces, points[0].numpy()) > 0.5
+    assert np.array_equal(contains(body, vertices, points)[0], wanted)
+
+
+def test_loose_eyes_and_an_open_mouth_change_nothing(body, smplx_file, colliding):
+    model = cloaf.load_body(smplx_file)
+    assert len(hole_caps(model.faces)) and not len(hole_caps(np.r_[model.faces, hole_caps(model.faces)]))
+    assert cloaf.check(model, torch.zeros(1, 165)).clean.all()  # though the eyeball crosses the face
+    whole, holed = cloaf.check(body, colliding), cloaf.check(model, colliding)
+    assert torch.equal(whole.crossings, holed.crossings) and torch.equal(whole.inside, holed.inside)
+
+
+def test_unusable_rows_are_never_clean(body, clean):
+    poses, betas = clean[:4].clone(), torch.zeros(4, 10)
+    poses[0, 0], poses[1, 40], betas[2, 0] = torch.nan, torch.inf, 1e9
+    found = cloaf.check(body, poses, betas)
+    assert (found.crossings.tolist(), found.clean.tolist()) == ([-1, -1, -1, 0], [False, False, False, True])
+    assert cloaf.check(body, poses[:0]).crossings.shape == (0,)

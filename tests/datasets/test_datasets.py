@@ -1,0 +1,114 @@
+import json
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from pydantic import TypeAdapter
+
+import cloaf
+from cloaf.datasets.cache import cached
+from cloaf.datasets.crops import Augmentation, View, sample_of
+from cloaf.datasets.inspection import without_corrupt
+from cloaf.datasets.mixing import Mixture, for_training
+from cloaf.datasets.records import Records
+from cloaf.datasets.sources import Source, open_source
+from cloaf.hps.camera import pinhole, placed, project
+
+SIZE = 224
+
+
+def source(**settings):
+    return TypeAdapter(Source).validate_python(settings)
+
+
+@pytest.fixture
+def sources(downloads):
+    root = downloads[0]
+    return {
+        "3dpw": source(kind="3dpw", path=root / "3dpw"),
+        "spin": source(kind="spin", path=root / "3dpw/3dpw_test.npz", images=root / "3dpw"),
+        "coco-eft": source(kind="coco-eft", path=root / "coco/COCO2014-All-ver01.json", images=root / "coco"),
+        "coco": source(kind="coco", path=root / "coco/person_keypoints.json", images=root / "coco/train2014"),
+        "folder": source(kind="folder", path=root / "coco"),
+    }
+
+
+@pytest.mark.parametrize("kind", ["3dpw", "spin", "coco-eft", "coco", "folder"])
+def test_labels_land_on_the_person_under_any_view(kind, sources, models):
+    people = open_source(sources[kind], cloaf.load_body(models))
+    for row, view in enumerate([View(), View(flip=True), View(angle=0.7, scale=1.25), View(True, scale=1.2, angle=-1.0, shift=(0.03, 0))]):
+        sample = sample_of(people.records, row, people.image(row), SIZE, view)
+        green = (sample.image[1].float() - sample.image[0] > 120).nonzero().float().mean(0).flip(0)
+        pixels = (sample.keypoints2d[:, :2] + 1) * SIZE / 2 - 0.5
+        assert (pixels[10 if view.flip else 9] - green).norm() < 1
+        if sample.has_pose:  # the 3D label, seen through a camera placed for it, must give the same picture
+            model = cloaf.load_body(models, gender="nmf"[people.records.gender[row]])
+            to_crop = view.to_crop(people.records.box[row]) * SIZE / 2
+            centre = torch.tensor(to_crop @ [190, 160, 1] + (SIZE - 1) / 2).float()
+            camera = pinhole(torch.tensor([500 * np.hypot(*to_crop[0, :2])]).float(), centre[None])
+            solid = model.keypoints(sample.pose[None], sample.betas)[:, 5:]
+            shift = placed(solid, pixels[None, 5:], torch.ones(1, 12), camera)
+            assert (project(solid + shift, camera) - pixels[5:]).norm(dim=-1).max() < 1
+
+
+def test_rendered_labels_are_clean_and_true(body, motions):
+    people = open_source(source(kind="rendered", path=motions, takes=2, take_frames=5), body)
+    records = people.records
+    poses, betas = torch.from_numpy(records.pose), torch.from_numpy(records.betas)
+    assert len(people) == 10 and records.track.tolist() == [0] * 5 + [1] * 5 and cloaf.check(body, poses, betas).clean.all()
+    solid, flat = body.keypoints(poses, betas)[..., :2].numpy(), records.keypoints2d[..., :2]
+    assert all(np.corrcoef((a - a.mean(0)).ravel(), (b - b.mean(0)).ravel())[0, 1] > 0.98 for a, b in zip(solid, flat, strict=True))
+    assert people.image(0).shape == (160, 160, 3) and (flat[:, 0, 1] < flat[:, 15, 1]).all()
+
+
+def test_mixture_keeps_its_shares_and_covers_each_dataset(sources, models):
+    model = cloaf.load_body(models)
+    parts = [for_training(sources[kind], model) for kind in ("coco-eft", "coco")]
+    mixture = Mixture(parts, [3, 1], 32, Augmentation(), seed=0)
+    assert sum(bool(mixture[number].has_pose) for number in range(40)) == 30
+    assert sorted(mixture._row(0, draw) for draw in range(6, 12)) == list(range(6))
+    assert torch.equal(mixture[7].image, Mixture(parts, [3, 1], 32, Augmentation(), seed=0)[7].image)
+
+
+def test_unlabelled_use_hides_labels_and_smpl_labels_need_smpl(body, sources):
+    hidden = for_training(sources["3dpw"].model_copy(update={"labels": "none"}), body).records
+    assert len(hidden) == 10 and not (hidden.has_pose.any() or hidden.keypoints2d.any() or hidden.pose.any())
+    with pytest.raises(cloaf.InputError, match=r"SMPL's.*--body"):
+        for_training(sources["coco-eft"], body)
+
+
+def test_index_is_built_once_and_again_when_stale_or_damaged(tmp_path):
+    builds = []
+
+    def build():
+        builds.append(1)
+        return Records.of(["a"], [[1, 2, len(builds)]]), []
+
+    with ThreadPoolExecutor(4) as pool:
+        paths = {path for _, path in pool.map(lambda _: cached(tmp_path, "v1", build), range(4))}
+    assert len(builds) == len(paths) == 1
+    assert cached(tmp_path, "v2", build)[0].box[0, 2] == 2
+    (path := paths.pop()).write_bytes(path.read_bytes()[:3000])
+    assert cached(tmp_path, "v2", build)[0].box[0, 2] == 3
+
+
+def test_bad_images_are_counted_until_there_are_too_many(body, downloads, tmp_path, caplog):
+    content = json.loads((downloads[0] / "coco/person_keypoints.json").read_text())
+    for k in range(200):
+        shutil.copy(downloads[0] / "coco/train2014" / content["images"][0]["file_name"], tmp_path / f"{k}.jpg")
+    content["images"] = [{"id": k, "file_name": f"{k}.jpg"} for k in range(200)]
+    content["annotations"] = [content["annotations"][0] | {"id": k, "image_id": k} for k in range(200)]
+    (tmp_path / "labels.json").write_text(json.dumps(content))
+    settings = source(kind="coco", path=tmp_path / "labels.json", images=tmp_path)
+    (tmp_path / "0.jpg").unlink()
+    (tmp_path / "1.jpg").write_bytes(b"rubbish")
+    people = open_source(settings, body)
+    assert without_corrupt(people).records.skipped == {"image is missing": 1, "image is corrupt": 1}
+    assert all(Mixture([people], [1], 32, Augmentation(), 0)[number].image.any() for number in range(0, 199, 9))
+    assert "0.jpg" in caplog.text and "1.jpg" in caplog.text
+    for k in (2, 3):
+        (tmp_path / f"{k}.jpg").unlink()
+    with pytest.raises(cloaf.InputError, match=r"3 of 200 .* over 1%"):
+        open_source(settings, body)

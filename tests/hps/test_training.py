@@ -1,0 +1,136 @@
+import csv
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from cloaf.paths import CONFIGS
+from tests.hps.tiny import Tiny
+
+TINY = "{kind: custom, class_path: tests.hps.tiny.Tiny}"
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def config(downloads, models, tmp_path):
+    root = downloads[0]
+    (path := tmp_path / "tiny.yaml").write_text(f"""
+output: {tmp_path / "run"}
+body: {models}
+model: {{architecture: {TINY}}}
+data:
+  train:
+    eft: {{kind: coco-eft, path: {root}/coco/COCO2014-All-ver01.json, images: {root}/coco}}
+  test: {{kind: 3dpw, path: {root}/3dpw}}
+eval: {{batch_size: 3, repair: none}}
+trainer: {{steps: 6, batch_size: 2, learning_rate: 0.01, log_every: 1, checkpoint_every: 2}}
+""")
+    return path
+
+
+def logged(folder, name):
+    return [float(row["value"]) for row in csv.DictReader((folder / "metrics.csv").open()) if row["name"] == name]
+
+
+def same_weights(one, other):
+    return all(map(torch.equal, *(load_file(folder / "model.safetensors").values() for folder in (one, other))))
+
+
+def command(*words):
+    return {"args": [sys.executable, "-m", "cloaf", *map(str, words)], "cwd": ROOT, "env": os.environ | {"OMP_NUM_THREADS": "1"}}
+
+
+def test_the_flow_loss_alone_pushes_predictions_out(config, run, tmp_path):
+    words = "--data.train.eft.labels", "none", "--loss.cloaf.weight", 100, "--trainer.steps", 12
+    assert run("train", "--config", config, *words)[0] == 0
+    losses = logged(tmp_path / "run", "loss/cloaf")
+    assert losses[-1] < 0.3 * losses[0] and not any(logged(tmp_path / "run", "loss/keypoints2d"))
+    assert list((tmp_path / "run/tensorboard").glob("events.*"))
+
+
+def test_a_killed_run_resumes_to_the_same_weights(config, run, refused, tmp_path):
+    words = "train", "--config", config, "--trainer.steps", 60, "--trainer.accumulate", 2
+    with subprocess.Popen(**command(*words, "--output", tmp_path / "cut")) as process:
+        while not (tmp_path / "cut/last.ckpt").exists() and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(signal.SIGKILL)
+    assert not (tmp_path / "cut/model.safetensors").exists()
+    assert "resuming from step" in run(*words, "--output", tmp_path / "cut")[2]
+    assert run(*words)[0] == 0
+    whole, cut = (load_file(tmp_path / name / "model.safetensors") for name in ("run", "cut"))
+    assert all(torch.allclose(whole[key], cut[key], atol=1e-4) for key in whole)
+    assert len(logged(tmp_path / "cut", "loss")) == 60
+    assert "other `seed` settings" in refused(*words, "--seed", 1)
+
+
+def test_a_seed_gives_one_result(config, run, tmp_path):
+    for name, seed in (("a", 0), ("b", 0), ("c", 1)):
+        assert run("train", "--config", config, "--output", tmp_path / name, "--seed", seed)[0] == 0
+    assert same_weights(tmp_path / "a", tmp_path / "b") and not same_weights(tmp_path / "a", tmp_path / "c")
+
+
+def test_nan_stops_the_run_and_keeps_the_checkpoint(config, refused, tmp_path):
+    message = refused("train", "--config", config, "--model.architecture.arguments", "{poison_after: 4}")
+    assert "step 5" in message and "`keypoints2d`" in message and "last.ckpt" in message
+    kept = torch.load(tmp_path / "run/last.ckpt", weights_only=True)
+    assert kept["global_step"] == 4 and all(tensor.isfinite().all() for tensor in kept["state_dict"].values())
+
+
+def test_two_processes_train_and_give_the_metrics_of_one(config, run, tmp_path):
+    subprocess.run(**command("train", "--config", config, "--hardware.devices", 2, "--hardware.accelerator", "cpu"), check=True)
+    assert len(logged(tmp_path / "run", "loss")) == 6
+    both = json.loads(subprocess.check_output(**command("eval", "--config", config, "--json", "--hardware.devices", 2, "--hardware.accelerator", "cpu")))
+    alone = json.loads(run("eval", "--config", config, "--json")[1])
+    assert both["frames"] == alone["frames"] == 10 and both["collision_rate"] == alone["collision_rate"]
+    assert [both[key] for key in ("mpjpe", "pa_mpjpe", "pve", "accel_error")] == pytest.approx([alone[key] for key in ("mpjpe", "pa_mpjpe", "pve", "accel_error")], rel=1e-5)
+
+
+def test_mixed_precision_with_every_loss_and_frozen_layers(run, tmp_path):
+    small = "--data.train.renders.takes", 1, "--trainer.steps", 2, "--trainer.batch_size", 4, "--trainer.log_every", 1
+    losses = "--loss.cloaf.field", "learned", "--loss.prior.weight", 1, "--hardware.precision", "bf16-mixed"
+    assert run("train", "--config", "demo", "--output", tmp_path, *small, *losses, "--model.freeze", "[backbone]", "--model.freeze_batchnorm", "true")[0] == 0
+    assert all(len(logged(tmp_path, f"loss/{name}")) == 2 for name in ("cloaf", "coap", "prior"))
+    before, after = load_file(ROOT / "cloaf/assets/base_regressor.safetensors"), load_file(tmp_path / "model.safetensors")
+    changed = {key for key in before if not torch.equal(before[key].to(after[key]), after[key])}
+    assert "fc1.weight" in changed and not any(key.startswith("backbone") or "running" in key for key in changed)
+
+
+@pytest.fixture(scope="module")
+def coap_for_smpl(models, motions, tmp_path_factory):
+    from cloaf.cli.main import main
+
+    folder = tmp_path_factory.mktemp("coap")
+    words = "train", "--config", "coap", "--body", models, "--output", folder, "--trainer.steps", 2, "--data", f"{{train: {motions}, val: null}}"
+    assert main(list(map(str, words))) == 0
+    return folder / "model.safetensors"
+
+
+@pytest.mark.parametrize("recipe", sorted(CONFIGS.glob("table*.yaml")), ids=lambda path: path.stem)
+def test_every_table_recipe_runs_on_the_fixtures(recipe, downloads, models, coap_for_smpl, run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "data").symlink_to(downloads[0])
+    words = ["--config", recipe, "--body", models, "--model", f"{{checkpoint: null, architecture: {TINY}}}", "--hardware.workers", 0]
+    if recipe.stem in ("table2", "table3_baseline"):
+        torch.save(Tiny().state_dict(), "tiny.pt")
+        words += ["--checkpoint", "tiny.pt"]
+    else:
+        losses = "--loss.coap.weights", coap_for_smpl, "--loss.cloaf.optimiser_steps", 2
+        assert run("train", *words, *losses, "--trainer.steps", 1, "--trainer.batch_size", 2)[0] == 0
+    code, out, _ = run("eval", *words, "--json")
+    assert code == 0 and json.loads(out)["protocol"] == "spin" and json.loads(out)["after_fix"]["colliding"] == 0
+
+
+@pytest.mark.parametrize("kind", ["field", "coap", "prior"])
+def test_other_recipes_learn(kind, motions, run, tmp_path):
+    data = f"{{train: {motions}}}" if kind == "field" else f"{{train: {motions}, val: null}}"
+    schedule = "{steps: 30, warmup_steps: 3, log_every: 1, learning_rate: 0.002}"
+    assert run("train", "--config", kind, "--output", tmp_path, "--data", data, "--trainer", schedule)[0] == 0
+    losses = logged(tmp_path, "loss")
+    assert sum(losses[-5:]) < 0.8 * sum(losses[:5]) and (tmp_path / "model.safetensors").exists()

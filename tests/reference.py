@@ -1,0 +1,58 @@
+"""Slow twins of the product's geometry, built on smplx, libigl and SciPy alone."""
+
+import igl
+import igl.predicates
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, dijkstra
+from smplx.lbs import lbs
+
+
+def smplx_skinning(body):
+    """A function from float64 poses and betas to vertices and joints."""
+    tables = [torch.tensor(table) for table in (body.template, body.shapedirs, body.posedirs.reshape(-1, body.posedirs.shape[2]).T, body.joint_regressor, body.parents, body.weights)]
+
+    def skin(poses, betas=None):
+        betas = torch.zeros(body.num_betas) if betas is None else betas
+        poses = poses if poses.shape[1] == 3 * body.num_joints else torch.nn.functional.pad(poses[:, :66], (0, 3 * body.num_joints - 66))
+        return lbs(betas.double().expand(len(poses), -1), poses.double(), *tables)
+
+    return skin
+
+
+class Referee:
+    def __init__(self, body, crease=0.3):
+        self.faces, self.crease, self.skin = body.faces, crease, smplx_skinning(body)
+        edges = igl.edges(body.faces).astype(np.int32)
+        lengths = np.linalg.norm(np.subtract(*body.template[edges.T]), axis=1)
+        self.graph = csr_array((lengths, tuple(edges.T)), (len(body.template),) * 2)
+
+    def crossing_faces(self, vertices):
+        pairs = self.faces[igl.predicates.find_self_intersections(vertices, self.faces)[1].reshape(-1, 2)]
+        sources, rows = np.unique(pairs[:, 0], return_inverse=True)
+        reach = dijkstra(self.graph, False, sources, limit=self.crease) if len(sources) else np.zeros((0, len(vertices)))
+        return pairs[np.isinf(reach[rows.reshape(-1, 3, 1), pairs[:, 1, None]]).all((1, 2))]
+
+    def meshes(self, poses, betas):
+        for row, pose in enumerate(poses.detach()):
+            yield self.skin(pose[None], betas if betas is None or betas.ndim == 1 else betas[row])[0][0].numpy()
+
+    def crossings(self, poses, betas=None):
+        return [len(self.crossing_faces(vertices)) for vertices in self.meshes(poses, betas)]
+
+    def inside(self, poses, betas=None):
+        counts = []
+        for vertices in self.meshes(poses, betas):
+            lifted = vertices + 1e-5 * igl.per_vertex_normals(vertices, self.faces)
+            buried = np.flatnonzero(igl.winding_number(vertices, self.faces, lifted) > 0.5)
+            patches = connected_components(self.graph[buried][:, buried], directed=False)[1]
+            counts.append(int(np.isin(patches, patches[np.isin(buried, self.crossing_faces(vertices))]).sum()))
+        return counts
+
+
+def mean_moves(body, before, after, betas=None):
+    """Each row's mean vertex move, in millimetres."""
+    shapes = torch.zeros(len(before), 0) if betas is None else betas.expand(len(before), -1)
+    chunks = zip(before.split(64), after.split(64), shapes.split(64), strict=True)
+    return 1000 * torch.cat([(body.pose(a, s).vertices - body.pose(b, s).vertices).norm(dim=-1).mean(1) for a, b, s in chunks])

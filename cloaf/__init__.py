@@ -16,7 +16,18 @@ if TYPE_CHECKING:
     from cloaf.hps.inference import Inferred, infer
     from cloaf.io.bodies import load_body
 
-__all__ = ["Body", "Collisions", "Inferred", "InputError", "Untangled", "check", "infer", "load_body", "untangle", "untangle_motion"]
+__all__ = [
+    "Body",
+    "Collisions",
+    "Inferred",
+    "InputError",
+    "Untangled",
+    "check",
+    "infer",
+    "load_body",
+    "untangle",
+    "untangle_motion",
+]
 __version__ = "0.1.0"
 
 _HOMES = {

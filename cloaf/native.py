@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.dispatcher import Dispatcher
 
 from cloaf.paths import cache_dir
@@ -21,6 +22,9 @@ from cloaf.paths import cache_dir
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 R = TypeVar("R")
+
+int64: Any = np.int64
+"""For kernels: numba compiles a function again for each integer width, and for each literal, that it is called with."""
 
 
 def kernel(function: F) -> F:
@@ -35,15 +39,16 @@ def tight(function: F) -> F:
 
 def _compile(function: F, **options: Any) -> F:
     # numba notices a change only in a kernel's own file, so the folder is named after everything that it calls.
-    previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(cache_dir() / "kernels" / _stamp(function.__module__))
+    config: Any = numba.config
+    previous = config.CACHE_DIR
+    config.CACHE_DIR = str(cache_dir() / "kernels" / _stamp(function.__module__))
     options = {"nogil": True, "error_model": "numpy", **options}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # nowhere to write a cache
         return cast(F, numba.njit(**options)(function))
     finally:
-        numba.config.CACHE_DIR = previous
+        config.CACHE_DIR = previous
 
 
 @cache

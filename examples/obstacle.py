@@ -17,4 +17,6 @@ free, blocked = follow(body, pose, fields), follow(body, pose, fields, obstacles
 meshes = body.pose(torch.stack([pose, free.poses[-1], blocked.poses[-1]])).vertices.numpy()
 dot = [(Obstacle.sphere(target, 0.025), RED)]
 views = zip(meshes, (BLUE, GOLD, GOLD), (dot, dot, [*dot, (box, BLUE)]), strict=True)
-write_image("obstacle.png", np.hstack([among(mesh, body.faces, color, things, yaw=1.2) for mesh, color, things in views]))
+write_image(
+    "obstacle.png", np.hstack([among(mesh, body.faces, color, things, yaw=1.2) for mesh, color, things in views])
+)

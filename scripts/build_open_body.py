@@ -275,4 +275,4 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-o", "--output", type=Path, default=ASSETS / "open_body.npz")
     with atomic_path(parser.parse_args().output) as scratch:
-        np.savez_compressed(scratch, **build())
+        np.savez_compressed(scratch, allow_pickle=False, **build())

@@ -10,7 +10,9 @@ import cloaf
 from cloaf.cli.main import main
 from tests import stand_ins
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("seeded")
 os.environ.pop("CLOAF_BODY", None)
 SHARED = Path(__file__).parents[2] / "shared"

@@ -17,10 +17,23 @@ from tests.stand_ins import arms_down
 
 CAMERA = np.array([[500.0, 0, 190], [0, 500, 160], [0, 0, 1]])
 FRAMES = 6
-JOINT = {"nose": 15, "neck": 12, "eye": 15, "ear": 15, "shoulder": 16, "elbow": 18, "wrist": 20, "hip": 1, "knee": 4, "ankle": 7}
-OPENPOSE = "nose neck Rshoulder Relbow Rwrist Lshoulder Lelbow Lwrist Rhip Rknee Rankle Lhip Lknee Lankle Reye Leye Rear Lear".split()
-SPIN = "Rankle Rknee Rhip Lhip Lknee Lankle Rwrist Relbow Rshoulder Lshoulder Lelbow Lwrist neck nose neck neck neck nose nose nose Leye Reye Lear Rear".split()
-COCO = ["nose"] + [side + part for part in "eye ear shoulder elbow wrist hip knee ankle".split() for side in "LR"]
+JOINT = {
+    "nose": 15,
+    "neck": 12,
+    "eye": 15,
+    "ear": 15,
+    "shoulder": 16,
+    "elbow": 18,
+    "wrist": 20,
+    "hip": 1,
+    "knee": 4,
+    "ankle": 7,
+}
+ARM, LEG = ["shoulder", "elbow", "wrist"], ["hip", "knee", "ankle"]
+RIGHT_ARM, LEFT_ARM, RIGHT_LEG, LEFT_LEG = ([side + part for part in limb] for limb in (ARM, LEG) for side in "RL")
+OPENPOSE = ["nose", "neck", *RIGHT_ARM, *LEFT_ARM, *RIGHT_LEG, *LEFT_LEG, "Reye", "Leye", "Rear", "Lear"]
+SPIN = [*RIGHT_LEG[::-1], *LEFT_LEG, *RIGHT_ARM[::-1], *LEFT_ARM, *["neck"] * 7, "nose", "Leye", "Reye", "Lear", "Rear"]
+COCO = ["nose", *(side + part for part in ("eye", "ear", *ARM, *LEG) for side in "LR")]
 
 
 def labelled(pixels, names):
@@ -34,7 +47,11 @@ def draw(path, vertices, faces, wrist):
         cv2.fillConvexPoly(image, triangle, (60, 90, 220))
     cv2.circle(image, np.rint(wrist * 16).astype(int).tolist(), 64, (0, 255, 0), -1, cv2.LINE_AA, 4)
     path.parent.mkdir(parents=True, exist_ok=True)
-    cv2.imwrite(str(path), image, [cv2.IMWRITE_JPEG_QUALITY, 100, cv2.IMWRITE_JPEG_SAMPLING_FACTOR, cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444])
+    cv2.imwrite(
+        str(path),
+        image,
+        [cv2.IMWRITE_JPEG_QUALITY, 100, cv2.IMWRITE_JPEG_SAMPLING_FACTOR, cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444],
+    )
 
 
 def film(model, seed, paths):
@@ -46,7 +63,9 @@ def film(model, seed, paths):
     cameras[:, :3, :3], cameras[:, :3, 3] = turns.as_matrix(), (0, -0.25, 4)
 
     def seen(points):
-        projected = ((points.numpy() + trans[:, None]) @ cameras[:, :3, :3].swapaxes(1, 2) + cameras[:, None, :3, 3]) @ CAMERA.T
+        projected = (
+            (points.numpy() + trans[:, None]) @ cameras[:, :3, :3].swapaxes(1, 2) + cameras[:, None, :3, 3]
+        ) @ CAMERA.T
         return projected[..., :2] / projected[..., 2:]
 
     vertices, joints = map(seen, smplx_skinning(model)(torch.from_numpy(poses), torch.from_numpy(betas)))
@@ -54,13 +73,26 @@ def film(model, seed, paths):
         draw(path, vertices[frame], model.faces, joints[frame, 20])
     in_camera = np.c_[(turns * Rotation.from_rotvec(poses[:, :3])).as_rotvec(), poses[:, 3:]]
     centre, scale = (joints.min(1) + joints.max(1)) / 2, 1.2 * np.ptp(joints, axis=1).max(1) / 200
-    return {"world": poses, "pose": in_camera, "betas": betas, "trans": trans, "cameras": cameras, "pixels": joints, "center": centre, "scale": scale}
+    return {
+        "world": poses,
+        "pose": in_camera,
+        "betas": betas,
+        "trans": trans,
+        "cameras": cameras,
+        "pixels": joints,
+        "center": centre,
+        "scale": scale,
+    }
 
 
 def write_3dpw(root, models):
     """Gives the test split's truth. The second frame of each sequence has no valid camera."""
     rows = []
-    for split, name, gender, seed in (("train", "courtyard_a_00", "m", 0), ("test", "downtown_b_00", "f", 1), ("test", "downtown_c_00", "m", 2)):
+    for split, name, gender, seed in (
+        ("train", "courtyard_a_00", "m", 0),
+        ("test", "downtown_b_00", "f", 1),
+        ("test", "downtown_c_00", "m", 2),
+    ):
         images = [f"imageFiles/{name}/image_{k:05d}.jpg" for k in range(FRAMES)]
         shot = film(cloaf.load_body(models, gender=gender), seed, [root / image for image in images])
         sequence = {
@@ -78,7 +110,16 @@ def write_3dpw(root, models):
         (root / "sequenceFiles" / split).mkdir(parents=True, exist_ok=True)
         (root / "sequenceFiles" / split / f"{name}.pkl").write_bytes(pickle.dumps(sequence, 2))
         for k in range(FRAMES * (split == "test")):
-            rows.append({"imgname": images[k], "gender": gender, "shape": shot["betas"], "valid": k != 1, "part": labelled(shot["pixels"][k], SPIN)} | {key: shot[key][k] for key in ("pose", "center", "scale")})
+            rows.append(
+                {
+                    "imgname": images[k],
+                    "gender": gender,
+                    "shape": shot["betas"],
+                    "valid": k != 1,
+                    "part": labelled(shot["pixels"][k], SPIN),
+                }
+                | {key: shot[key][k] for key in ("pose", "center", "scale")}
+            )
     truth = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     np.savez(root / "3dpw_test.npz", **{key: column[truth["valid"]] for key, column in truth.items() if key != "valid"})
     return truth
@@ -103,10 +144,24 @@ def write_coco(root, models):
             }
         )
         box = np.r_[pixels.min(0), np.ptp(pixels, axis=0)]
-        annotations.append({"id": 10 + k, "image_id": k, "bbox": box, "iscrowd": 0, "keypoints": (labelled(pixels, COCO) * [1, 1, 2]).ravel()})
+        annotations.append(
+            {
+                "id": 10 + k,
+                "image_id": k,
+                "bbox": box,
+                "iscrowd": 0,
+                "keypoints": (labelled(pixels, COCO) * [1, 1, 2]).ravel(),
+            }
+        )
         people = {"people": [{"pose_keypoints_2d": labelled(pixels, OPENPOSE).ravel()}]}
-        (root / "train2014" / name.replace(".jpg", "_keypoints.json")).write_text(json.dumps(people, default=np.ndarray.tolist))
+        (root / "train2014" / name.replace(".jpg", "_keypoints.json")).write_text(
+            json.dumps(people, default=np.ndarray.tolist)
+        )
     annotations.append({"id": 99, "image_id": 0, "bbox": [0, 0, 50, 50], "iscrowd": 1, "keypoints": [0] * 51})
     images = [{"id": k, "file_name": name} for k, name in enumerate(names)]
-    (root / "COCO2014-All-ver01.json").write_text(json.dumps({"ver": 0.1, "meta": {}, "data": fits}, default=np.ndarray.tolist))
-    (root / "person_keypoints.json").write_text(json.dumps({"images": images, "annotations": annotations}, default=np.ndarray.tolist))
+    (root / "COCO2014-All-ver01.json").write_text(
+        json.dumps({"ver": 0.1, "meta": {}, "data": fits}, default=np.ndarray.tolist)
+    )
+    (root / "person_keypoints.json").write_text(
+        json.dumps({"images": images, "annotations": annotations}, default=np.ndarray.tolist)
+    )

@@ -1,4 +1,4 @@
-"""Slow twins of the product's geometry, built on smplx, libigl and SciPy alone."""
+"""Slow twins of the product's geometry, built on smplx, libigl and SciPy."""
 
 import igl
 import igl.predicates
@@ -7,15 +7,32 @@ import torch
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 from smplx.lbs import lbs
+from torch.nn import functional
+
+from cloaf.occupancy.parts import Partition
 
 
 def smplx_skinning(body):
     """A function from float64 poses and betas to vertices and joints."""
-    tables = [torch.tensor(table) for table in (body.template, body.shapedirs, body.posedirs.reshape(-1, body.posedirs.shape[2]).T, body.joint_regressor, body.parents, body.weights)]
+    tables = [
+        torch.tensor(table)
+        for table in (
+            body.template,
+            body.shapedirs,
+            body.posedirs.reshape(-1, body.posedirs.shape[2]).T,
+            body.joint_regressor,
+            body.parents,
+            body.weights,
+        )
+    ]
 
     def skin(poses, betas=None):
         betas = torch.zeros(body.num_betas) if betas is None else betas
-        poses = poses if poses.shape[1] == 3 * body.num_joints else torch.nn.functional.pad(poses[:, :66], (0, 3 * body.num_joints - 66))
+        poses = (
+            poses
+            if poses.shape[1] == 3 * body.num_joints
+            else torch.nn.functional.pad(poses[:, :66], (0, 3 * body.num_joints - 66))
+        )
         return lbs(betas.double().expand(len(poses), -1), poses.double(), *tables)
 
     return skin
@@ -31,7 +48,9 @@ class Referee:
     def crossing_faces(self, vertices):
         pairs = self.faces[igl.predicates.find_self_intersections(vertices, self.faces)[1].reshape(-1, 2)]
         sources, rows = np.unique(pairs[:, 0], return_inverse=True)
-        reach = dijkstra(self.graph, False, sources, limit=self.crease) if len(sources) else np.zeros((0, len(vertices)))
+        reach = (
+            dijkstra(self.graph, False, sources, limit=self.crease) if len(sources) else np.zeros((0, len(vertices)))
+        )
         return pairs[np.isinf(reach[rows.reshape(-1, 3, 1), pairs[:, 1, None]]).all((1, 2))]
 
     def meshes(self, poses, betas):
@@ -55,4 +74,38 @@ def mean_moves(body, before, after, betas=None):
     """Each row's mean vertex move, in millimetres."""
     shapes = torch.zeros(len(before), 0) if betas is None else betas.expand(len(before), -1)
     chunks = zip(before.split(64), after.split(64), shapes.split(64), strict=True)
-    return 1000 * torch.cat([(body.pose(a, s).vertices - body.pose(b, s).vertices).norm(dim=-1).mean(1) for a, b, s in chunks])
+    return 1000 * torch.cat(
+        [(body.pose(a, s).vertices - body.pose(b, s).vertices).norm(dim=-1).mean(1) for a, b, s in chunks]
+    )
+
+
+def every_part_at_every_point(state, network, points, pose):
+    """COAP from its tensors by name, with no shortcut."""
+
+    def layer(name, x):
+        return functional.linear(x, state[f"{name}.weight"], state.get(f"{name}.bias"))
+
+    def mlp(name, depth, skip, inputs):
+        x = inputs
+        for k in range(depth):
+            x = layer(f"{name}.lin{k}", torch.cat([x, inputs], -1) / 2**0.5 if k == skip else x)
+            x = functional.softplus(x, 100) if k < depth - 1 else x
+        return x
+
+    posed, partition, occupancies = network.body.pose(pose), Partition(network.body), []
+    for part, joint in enumerate(partition.joints):
+        vertices, local = (
+            (x[0] - posed.joints[0, joint]) @ posed.orientations[0, joint] for x in (posed.vertices, points)
+        )
+        x = layer(
+            "encoder.fc_pos", (vertices[network.cloud_corners[part]] * network.cloud_shares[part, ..., None]).sum(1)
+        )
+        for block in (f"encoder.block_{k}" for k in (0, 1, 3, 4)):
+            x = layer(f"{block}.shortcut", x) + layer(f"{block}.fc_1", layer(f"{block}.fc_0", x.relu()).relu())
+            x = x.amax(0) if block.endswith("4") else torch.cat([x, x.amax(0).expand_as(x)], 1)
+        low, high = vertices[partition.of_vertex == part].aminmax(dim=0)
+        inside = ((local - (low + high) / 2).abs() < 1.125 * (high - low) / 2).all(1, keepdim=True)
+        code = torch.cat([state["k_one_hot"][part], layer("encoder.fc_c", x.relu())]).expand(len(local), -1)
+        features = mlp("query_encoder", 4, 2, torch.cat([local, inside, code], 1))
+        occupancies.append(torch.sigmoid(-mlp("decoder", 7, 3, torch.cat([local, features], 1))) * inside)
+    return torch.cat(occupancies, 1).amax(1)

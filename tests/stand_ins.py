@@ -40,7 +40,14 @@ def write_motions(folder):
     for clip in sample_clips(3, 40, np.random.default_rng(5)):
         poses = np.pad(clip.poses, ((0, 0), (0, 84)))
         poses[:, :3] = (Rotation.from_euler("x", 90, degrees=True) * Rotation.from_rotvec(poses[:, :3])).as_rotvec()
-        np.savez(folder / f"{clip.name}_poses.npz", poses=poses, trans=np.zeros((40, 3)), betas=np.zeros(16), gender="male", mocap_framerate=30.0)
+        np.savez(
+            folder / f"{clip.name}_poses.npz",
+            poses=poses,
+            trans=np.zeros((40, 3)),
+            betas=np.zeros(16),
+            gender="male",
+            mocap_framerate=30.0,
+        )
     np.savez(folder / "shape.npz", betas=np.zeros(16), gender="male")
     return folder
 
@@ -108,7 +115,9 @@ def smplx_arrays(body):
     return {
         "v_template": np.r_[body.template, eye.vertices + nose + [0.03, 0.035, -0.035]],
         "f": np.r_[faces, eye.faces + len(body.template)],
-        "shapedirs": np.pad(np.concatenate([body.shapedirs, 0.1 * body.shapedirs], 2), ((0, added), (0, 0), (0, 0)), "edge").astype(np.float32),
+        "shapedirs": np.pad(
+            np.concatenate([body.shapedirs, 0.1 * body.shapedirs], 2), ((0, added), (0, 0), (0, 0)), "edge"
+        ).astype(np.float32),
         "posedirs": np.pad(body.posedirs[..., :189], ((0, added), (0, 0), (0, 297))).astype(np.float32),
         "J_regressor": np.pad(body.joint_regressor[source], ((0, 0), (0, added))),
         "weights": weights,

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from cloaf.body.model import Body
 from cloaf.body.vectors import Vec, add, column, cross, rotate, row, scale, store, sub
-from cloaf.native import kernel, tight
+from cloaf.native import int64, kernel, tight
 
 EVERY_JOINT = -1
 
@@ -133,11 +133,19 @@ def blended(rig: Rig, frames: Frames, vertex: int, point: Vec) -> Vec:
 
 
 @tight
-def skin(rig: Rig, rest: NDArray, frames: Frames, joints: int, out: NDArray) -> None:
-    """Write into `out` (V, 3) the vertices that a set of joints moves. `rest` holds the other joints' correctives."""
+def correct(rig: Rig, frames: Frames, rest: NDArray) -> None:
+    """Add every pose corrective to a rest shape, in place."""
+    for vertex in range(len(rig.movers)):
+        store(rest, vertex, corrected(rig, rest, frames, vertex, int64(EVERY_JOINT)))
+
+
+@tight
+def skin(rig: Rig, rest: NDArray, frames: Frames, moved: int, correcting: int, out: NDArray) -> None:
+    """Write into `out` (V, 3) the vertices that the joints `moved` move, adding the correctives of `correcting`."""
     for vertex in range(len(out)):
-        if rig.movers[vertex] & joints:
-            store(out, vertex, blended(rig, frames, vertex, corrected(rig, rest, frames, vertex, joints)))
+        if rig.movers[vertex] & moved:
+            point = corrected(rig, rest, frames, vertex, correcting) if correcting else row(rest, vertex)
+            store(out, vertex, blended(rig, frames, vertex, point))
 
 
 @kernel
@@ -145,7 +153,7 @@ def points_of(rig: Rig, rest: NDArray, local: NDArray, vertex_ids: NDArray) -> N
     """Some posed vertices (S, 3)."""
     frames, points = frames_of(rig, rest, local), np.empty((len(vertex_ids), 3))
     for i, vertex in enumerate(vertex_ids):
-        store(points, i, blended(rig, frames, vertex, corrected(rig, rest, frames, vertex, EVERY_JOINT)))
+        store(points, i, blended(rig, frames, vertex, corrected(rig, rest, frames, vertex, int64(EVERY_JOINT))))
     return points
 
 
@@ -158,11 +166,11 @@ def differentiate(rig: Rig, rest: NDArray, frames: Frames, vertex: int, columns:
     """
     for i in range(len(out)):
         store(out, i, (0.0, 0.0, 0.0))
-    point = corrected(rig, rest, frames, vertex, EVERY_JOINT)
+    point = corrected(rig, rest, frames, vertex, int64(EVERY_JOINT))
     first, last = rig.skin_start[vertex], rig.skin_start[vertex + 1]
     position = x = y = z = (0.0, 0.0, 0.0)  # x, y, z: the columns of the blended rotation
     for entry in range(first, last):
-        joint, weight = np.int64(rig.skin_joint[entry]), rig.skin_weight[entry]
+        joint, weight = int64(rig.skin_joint[entry]), rig.skin_weight[entry]
         carried = add(rotate(frames.world, joint, point), row(frames.shifts, joint))
         position = add(position, scale(carried, weight))
         x = add(x, scale(column(frames.world, joint, 0), weight))
@@ -176,7 +184,7 @@ def differentiate(rig: Rig, rest: NDArray, frames: Frames, vertex: int, columns:
                     store(out, at, add(row(out, at), cross(column(frames.world, joint, k), lever)))
             joint = rig.parents[joint]
     for entry in range(rig.corrective_start[vertex], rig.corrective_start[vertex + 1]):
-        joint = np.int64(rig.corrective_joint[entry])
+        joint = int64(rig.corrective_joint[entry])
         if columns[joint] >= 0:
             for k in range(3):  # turning about axis k takes column p of the rotation towards column q
                 p, q, at = (k + 1) % 3, (k + 2) % 3, columns[joint] + k
@@ -201,7 +209,9 @@ def columns_of(joints: int, count: int) -> tuple[NDArray, int]:
 
 
 @kernel
-def point_jacobian(rig: Rig, rest: NDArray, local: NDArray, vertex_ids: NDArray, joints: int) -> tuple[NDArray, NDArray]:
+def point_jacobian(
+    rig: Rig, rest: NDArray, local: NDArray, vertex_ids: NDArray, joints: int
+) -> tuple[NDArray, NDArray]:
     """Posed vertices (S, 3) in metres, and their velocities (S, n, 3) per radian about each axis of a set of joints."""
     frames = frames_of(rig, rest, local)
     columns, size = columns_of(joints, len(local))

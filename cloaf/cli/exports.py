@@ -11,12 +11,12 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from cloaf.cli.options import ranges
-from cloaf.progress import progress_bar
 from cloaf.collision.check import check
 from cloaf.collision.rows import Rows
 from cloaf.io.animation import DEFAULT_FPS, animations
 from cloaf.io.poses import write_poses
 from cloaf.io.subjects import Subject
+from cloaf.progress import progress_bar
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,9 @@ def export(subject: Subject, before: Tensor, files: list[Path], meshes: Path | N
     if meshes is not None:
         _meshes(meshes, mesh_format, subject, usable)
     for path in files:
-        {".bvh": _bvh, ".glb": _glb, ".png": _picture, ".mp4": _video}[path.suffix.lower()](path, subject, before, usable)
+        {".bvh": _bvh, ".glb": _glb, ".png": _picture, ".mp4": _video}[path.suffix.lower()](
+            path, subject, before, usable
+        )
 
 
 def _meshes(folder: Path, suffix: str, subject: Subject, rows: NDArray) -> None:

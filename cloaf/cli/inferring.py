@@ -32,7 +32,10 @@ def _drawn(image: NDArray[np.uint8], body: Body, found: Inferred, rows: NDArray)
 
 
 def _save(args: argparse.Namespace, body: Body, found: Inferred, fps: float | None) -> None:
-    extras = {key: np.asarray(getattr(found, key)) for key in ("image", "intrinsics", "keypoints2d", "joints", "boxes", "observed")}
+    extras = {
+        key: np.asarray(getattr(found, key))
+        for key in ("image", "intrinsics", "keypoints2d", "joints", "boxes", "observed")
+    }
     extras |= {"joint_names": np.array(body.joint_names), "keypoint_names": np.array(COCO_KEYPOINTS)}
     if (found.annotation_ids >= 0).any() or args.boxes:
         extras["annotation_ids"] = found.annotation_ids
@@ -44,7 +47,12 @@ def _save(args: argparse.Namespace, body: Body, found: Inferred, fps: float | No
         meshes = args.output / "meshes" if (fps is None if args.meshes is None else args.meshes) else None
         export(Subject(file, body, found.poses, found.betas), found.poses, args.export, meshes, args.mesh_format)
     if args.labels:
-        log.info("%s: %d of %d bodies are good enough as labels", args.labels, write_labels(args.labels, body, found), len(found))
+        log.info(
+            "%s: %d of %d bodies are good enough as labels",
+            args.labels,
+            write_labels(args.labels, body, found),
+            len(found),
+        )
 
 
 def _video(args: argparse.Namespace, pipeline: Pipeline, video: Video) -> Inferred:
@@ -86,7 +94,9 @@ def run_inference(args: argparse.Namespace) -> int:
     if not source.exists():
         raise InputError(f"{args.source}: no such file or folder; give an image, a folder of images or a video")
     if source.is_dir() and output.is_relative_to(source):
-        raise InputError(f"{args.output}: lies in the input folder, so a second run would read its overlays; write elsewhere")
+        raise InputError(
+            f"{args.output}: lies in the input folder, so a second run would read its overlays; write elsewhere"
+        )
     if args.labels and (is_video(source) or args.no_fix):
         raise InputError("--labels needs images and the repair; save the video's frames, and leave out --no-fix")
     check_writable(args.output / "poses.npz", args.labels, *args.export)

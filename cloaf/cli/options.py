@@ -37,14 +37,19 @@ def file_ending(*suffixes: str) -> Callable[[str], Path]:
 
 def add_body(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--body", type=Path, metavar="FILE|FOLDER", help="SMPL, SMPL-H or SMPL-X (default: CLOAF_BODY, or the open body)"
+        "--body",
+        type=Path,
+        metavar="FILE|FOLDER",
+        help="SMPL, SMPL-H or SMPL-X (default: CLOAF_BODY, or the open body)",
     )
 
 
 def add_poses(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("poses", type=Path, metavar="POSES", help="a pose file, recognised by its content")
     add_body(parser)
-    parser.add_argument("--gender", choices=("neutral", "male", "female"), help="which model of a folder (default: the file's)")
+    parser.add_argument(
+        "--gender", choices=("neutral", "male", "female"), help="which model of a folder (default: the file's)"
+    )
     parser.add_argument("--relaxed-hands", action="store_true", help="fingers are relative to the model's mean hand")
 
 
@@ -83,7 +88,9 @@ def check_writable(*paths: Path | None) -> None:
     for path in filter(None, paths):
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not folder.is_dir() or not os.access(folder, os.W_OK):
-            raise InputError(f"{path}: cannot be written, since {folder} is not a writable folder; choose another place")
+            raise InputError(
+                f"{path}: cannot be written, since {folder} is not a writable folder; choose another place"
+            )
 
 
 def ranges(rows: list[int], most: int = 12) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.stats import rankdata
 
 from cloaf.body.model import Body
 from cloaf.cli.options import ranges
@@ -49,11 +50,13 @@ def two_files(args: argparse.Namespace) -> dict[str, Any]:
         raise InputError(f"{args.pred} and {args.truth} are for different models; name one model file with --body")
     for name in ("tracks", "frames"):
         one, other = (getattr(file, name) for file in files)
-        if one is not None and other is not None and not np.array_equal(*(np.unique(x, return_inverse=True)[1] for x in (one, other))):
+        if one is not None and other is not None and (rankdata(one) != rankdata(other)).any():
             raise InputError(f"{args.pred} and {args.truth} list their {name} in different orders; sort them alike")
     tracks = next((file.tracks for file in files if file.tracks is not None), np.zeros(count, int))
     tracks = np.arange(count) if args.independent else tracks
-    frames = next((file.frames for file in files if file.frames is not None), np.argsort(np.argsort(tracks, kind="stable")))
+    frames = next(
+        (file.frames for file in files if file.frames is not None), np.argsort(np.argsort(tracks, kind="stable"))
+    )
     usable = _usable(true) & _usable(predicted)
     if not usable.any():
         raise InputError(f"{args.pred} and {args.truth} have no row where both hold a pose; check them for NaN")
@@ -61,7 +64,9 @@ def two_files(args: argparse.Namespace) -> dict[str, Any]:
         log.warning("rows %s hold NaN, and are left out", ranges(np.flatnonzero(~usable).tolist()))
     rows = np.lexsort((frames, tracks))
     rows = rows[usable[rows]]
-    truth = Truth(true.poses[rows], true.betas[rows], np.full(len(rows), ""), tracks[rows], frames[rows], np.full(len(rows), ""))
+    truth = Truth(
+        true.poses[rows], true.betas[rows], np.full(len(rows), ""), tracks[rows], frames[rows], np.full(len(rows), "")
+    )
     stick = Yardstick(PROTOCOLS["body"], predicted.body, {"": true.body})
     outcome = score(stick, Estimates(predicted.poses[rows], predicted.betas[rows]), truth, Evaluation(**_repair(args)))
     outcome.report["skipped"] = {} if usable.all() else {"holds NaN": int((~usable).sum())}
@@ -84,9 +89,14 @@ def on_dataset(args: argparse.Namespace) -> dict[str, Any] | None:
     body = load_body(body_path, family=recipe.family)
     settings = recipe.eval.model_copy(update=_repair(args))
     if args.pred:
-        tests, subject = TestSet(recipe.data.test, body, body_path, settings), load_subject(args.pred, body_path, "neutral")
+        tests, subject = (
+            TestSet(recipe.data.test, body, body_path, settings),
+            load_subject(args.pred, body_path, "neutral"),
+        )
         if not (usable := _usable(subject)).all():
-            raise InputError(f"{args.pred}: rows {ranges(np.flatnonzero(~usable).tolist())} hold NaN; predict every frame")
+            raise InputError(
+                f"{args.pred}: rows {ranges(np.flatnonzero(~usable).tolist())} hold NaN; predict every frame"
+            )
         estimates, source = tests.match(subject.file, Estimates(subject.poses, subject.betas), args.pred), args.pred
     else:
         trained = recipe.output / "model.safetensors"

@@ -13,6 +13,8 @@ def print_table(reports: dict[str, dict[str, Any]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for name, *cells in rows:
         print("  ".join([name.ljust(widths[0]), *(cell.rjust(w) for cell, w in zip(cells, widths[1:], strict=True))]))
-    print(f"{first['frames']} frames, protocol `{first['protocol']}`; errors in mm, acceleration in {first['accel_unit']}")
+    print(
+        f"{first['frames']} frames, protocol `{first['protocol']}`; errors in mm, acceleration in {first['accel_unit']}"
+    )
     for reason, count in first.get("skipped", {}).items():
         print(f"skipped {count}: {reason}")

@@ -11,10 +11,10 @@ from torch import Tensor
 from cloaf.body.model import Body
 from cloaf.body.rig import EVERY_JOINT, Rig
 from cloaf.collision.rows import Progress, Rows
-from cloaf.collision.search import crossings, posed_mesh
+from cloaf.collision.search import anchor_at, crossings
 from cloaf.collision.surface import CREASE_M, Surface, surface_of
 from cloaf.collision.winding import buried_vertices
-from cloaf.native import kernel
+from cloaf.native import int64, kernel
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class Collisions:
 
 @kernel
 def _inspect(rig: Rig, surface: Surface, rest: NDArray, local: NDArray) -> tuple[NDArray, NDArray]:
-    mesh = posed_mesh(rig, surface, rest, local)
-    pairs = crossings(surface, mesh, np.int64(EVERY_JOINT))
+    mesh = anchor_at(rig, surface, rest, local).mesh
+    pairs = crossings(surface, mesh, int64(EVERY_JOINT))
     return pairs, buried_vertices(surface, mesh, pairs)
 
 

@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.vectors import Vec, add, cross, dot, norm, row, scale, sub
-from cloaf.native import kernel, tight
+from cloaf.native import int64, kernel, tight
 
 VERTEX_FACE = 0
 EDGE_EDGE = 1
+SAME_M = 1e-13
+"""Gaps this close are a tie, which the first wins. Were rounding to decide, the flow would not be continuous."""
 Shares = tuple[float, float, float, float]
 Points = tuple[Vec, Vec, Vec, Vec]
 Contact = tuple[int, int, int, int, int]
@@ -80,11 +82,11 @@ def _candidate(faces: NDArray, f: int, g: int, which: int) -> Contact:
     """One of the fifteen contacts of two faces, spelled the same from whichever faces it is reached."""
     if which < 6:
         tip, base = (f, g) if which < 3 else (g, f)
-        a, b, c = np.int64(faces[base, 0]), np.int64(faces[base, 1]), np.int64(faces[base, 2])
-        return VERTEX_FACE, np.int64(faces[tip, which % 3]), a, b, c
+        a, b, c = int64(faces[base, 0]), int64(faces[base, 1]), int64(faces[base, 2])
+        return VERTEX_FACE, int64(faces[tip, which % 3]), a, b, c
     i, j = divmod(which - 6, 3)
-    a, b = np.int64(faces[f, i]), np.int64(faces[f, (i + 1) % 3])
-    c, d = np.int64(faces[g, j]), np.int64(faces[g, (j + 1) % 3])
+    a, b = int64(faces[f, i]), int64(faces[f, (i + 1) % 3])
+    c, d = int64(faces[g, j]), int64(faces[g, (j + 1) % 3])
     if min(a, b) > min(c, d):
         a, b, c, d = c, d, a, b
     return EDGE_EDGE, min(a, b), max(a, b), min(c, d), max(c, d)
@@ -100,7 +102,9 @@ def _beyond_plane(vertices: NDArray, faces: NDArray, f: int, g: int, reach: floa
 
 
 @kernel
-def with_contacts(known: NDArray, faces: NDArray, vertices: NDArray, pairs: NDArray, reach: float, most: int) -> NDArray:
+def with_contacts(
+    known: NDArray, faces: NDArray, vertices: NDArray, pairs: NDArray, reach: float, most: int
+) -> NDArray:
     """`known` contacts (K, 5), followed by the closest contact of each pair of faces (P, 2) within `reach` metres.
 
     None is listed twice, and only the `most` nearest new ones are taken.
@@ -114,7 +118,7 @@ def with_contacts(known: NDArray, faces: NDArray, vertices: NDArray, pairs: NDAr
         for which in range(15):
             contact = _candidate(faces, f, g, which)
             distance = gap(vertices, contact)
-            if distance < gaps[count]:
+            if distance < gaps[count] - SAME_M:
                 gaps[count] = distance
                 for k in range(5):
                     found[count, k] = contact[k]
@@ -123,7 +127,9 @@ def with_contacts(known: NDArray, faces: NDArray, vertices: NDArray, pairs: NDAr
     # Contacts that end on a shared edge or vertex are one and the same, and their equal gaps give them away.
     taken = np.concatenate((gaps_of(vertices, known), gaps[:count]))
     for _ in range(count):
-        best = np.argmin(gaps[:count])
+        best, least = 0, gaps[:count].min()
+        while gaps[best] > least + SAME_M:
+            best += 1
         distance, gaps[best] = gaps[best], np.inf
         if size < len(known) + most and not _listed(taken, size, distance):
             for k in range(5):
@@ -137,7 +143,7 @@ def with_contacts(known: NDArray, faces: NDArray, vertices: NDArray, pairs: NDAr
 def _listed(gaps: NDArray, count: int, distance: float) -> bool:
     hits = 0
     for i in range(count):
-        hits += abs(gaps[i] - distance) < 1e-15
+        hits += abs(gaps[i] - distance) < SAME_M
     return hits > 0
 
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rig import EVERY_JOINT, Rig, frames_of, skin
+from cloaf.body.rig import EVERY_JOINT, Rig, correct, frames_of, skin
 from cloaf.body.vectors import row
 from cloaf.collision.surface import GROUP_LEAVES, LEAF_FACES, Surface, has_bit, touches
 from cloaf.collision.triangles import corners, triangles_meet
-from cloaf.native import kernel, tight
+from cloaf.native import int64, kernel, tight
 
 Box = tuple[float, float, float, float, float, float]
 
@@ -22,19 +22,50 @@ class Mesh(NamedTuple):
     groups: NDArray  # (G, 6)
 
 
+class Anchor(NamedTuple):
+    """A posed body from which nearby poses are reached cheaply.
+
+    SMPL's pose correctives are a dense 34 MB table. From an anchor only those of the joints that differ are read.
+    """
+
+    bends: NDArray  # (J, 9)
+    corrected: NDArray  # (V + J, 3) the rest shape with this pose's correctives
+    mesh: Mesh
+
+
 @kernel
-def posed_mesh(rig: Rig, surface: Surface, rest: NDArray, local: NDArray) -> Mesh:
+def anchor_at(rig: Rig, surface: Surface, rest: NDArray, local: NDArray) -> Anchor:
+    frames, bent = frames_of(rig, rest, local), rest.copy()
+    correct(rig, frames, bent)
     leaves, groups = len(surface.leaf_movers), len(surface.group_movers)
     mesh = Mesh(np.empty((len(rig.movers), 3)), np.empty((leaves, 6)), np.empty((groups, 6)))
-    repose(rig, surface, rest, local, np.int64(EVERY_JOINT), mesh)
-    return mesh
+    skin(rig, bent, frames, int64(EVERY_JOINT), int64(0), mesh.vertices)
+    refit(surface, int64(EVERY_JOINT), mesh)
+    return Anchor(frames.bends, bent, mesh)
 
 
 @kernel
-def repose(rig: Rig, surface: Surface, rest: NDArray, local: NDArray, joints: int, mesh: Mesh) -> None:
-    """Update what a set of joints moves. `rest` holds the other joints' correctives."""
-    skin(rig, rest, frames_of(rig, rest, local), joints, mesh.vertices)
-    refit(surface, joints, mesh)
+def copy_of(mesh: Mesh) -> Mesh:
+    return Mesh(mesh.vertices.copy(), mesh.leaves.copy(), mesh.groups.copy())
+
+
+@kernel
+def repose(rig: Rig, surface: Surface, anchor: Anchor, local: NDArray, stale: int, mesh: Mesh) -> None:
+    """Bring `mesh` to a pose. It is the anchor's but for the set of joints `stale`, or for those that `local` turns."""
+    frames, changed = frames_of(rig, anchor.corrected, local), int64(0)
+    for joint in range(len(local)):
+        for k in range(9):
+            frames.bends[joint, k] -= anchor.bends[joint, k]
+            changed |= int64(frames.bends[joint, k] != 0) << joint
+    skin(rig, anchor.corrected, frames, changed | stale, changed, mesh.vertices)
+    refit(surface, changed | stale, mesh)
+
+
+@kernel
+def mesh_near(rig: Rig, surface: Surface, anchor: Anchor, local: NDArray) -> Mesh:
+    mesh = copy_of(anchor.mesh)
+    repose(rig, surface, anchor, local, int64(0), mesh)
+    return mesh
 
 
 @tight
@@ -129,7 +160,9 @@ def _collect(surface: Surface, mesh: Mesh, joints: int, pad: float, held: NDArra
 def _far(surface: Surface, f: int, g: int) -> bool:
     faces, near = surface.faces, surface.near
     return not (
-        touches(near, faces[f, 0], faces, g) or touches(near, faces[f, 1], faces, g) or touches(near, faces[f, 2], faces, g)
+        touches(near, faces[f, 0], faces, g)
+        or touches(near, faces[f, 1], faces, g)
+        or touches(near, faces[f, 2], faces, g)
     )
 
 

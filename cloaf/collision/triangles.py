@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.vectors import Vec, add, cross, dot, row, sub
-from cloaf.native import kernel, tight
+from cloaf.native import int64, kernel, tight
 
 Triangle = tuple[Vec, Vec, Vec]
 
@@ -47,7 +47,7 @@ def _accumulate(parts: NDArray, count: int, value: float) -> int:
 
 @kernel
 def _exact_side(a: Vec, b: Vec, c: Vec, d: Vec) -> int:
-    parts, count = np.empty(97), np.int64(0)
+    parts, count = np.empty(97), int64(0)
     for sign, p, q, r in ((1.0, b, c, d), (-1.0, a, c, d), (1.0, a, b, d), (-1.0, a, b, c)):
         for i in range(3):
             j, k = (i + 1) % 3, (i + 2) % 3
@@ -87,7 +87,10 @@ def _apart_in_plane(one: Triangle, other: Triangle) -> bool:
     for i in range(3):
         p, q = one[i], one[(i + 1) % 3]
         own = side(p, q, apex, one[(i + 2) % 3])
-        if max(own * side(p, q, apex, other[0]), own * side(p, q, apex, other[1]), own * side(p, q, apex, other[2])) < 0:
+        if (
+            max(own * side(p, q, apex, other[0]), own * side(p, q, apex, other[1]), own * side(p, q, apex, other[2]))
+            < 0
+        ):
             return True
     return False
 

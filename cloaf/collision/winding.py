@@ -7,7 +7,7 @@ from cloaf.body.vectors import Vec, add, cross, norm, row, scale, sub
 from cloaf.collision.search import Mesh
 from cloaf.collision.surface import Surface
 from cloaf.collision.triangles import corners
-from cloaf.native import kernel, tight
+from cloaf.native import int64, kernel, tight
 
 LIFT_M = 1e-5
 """A vertex is probed this far outside its own surface."""
@@ -48,12 +48,12 @@ def _in_the_way(boxes: NDArray, i: int, point: Vec) -> bool:
 @tight
 def winding_number(surface: Surface, mesh: Mesh, point: Vec) -> int:
     """How many layers of the body enclose a point, by a ray along +z."""
-    total = _hits(mesh.vertices, surface.caps, np.uint32(0), np.uint32(len(surface.caps)), point)
+    total = _hits(mesh.vertices, surface.caps, int64(0), len(surface.caps), point)
     for group in range(len(mesh.groups)):
         if _in_the_way(mesh.groups, group, point):
             for leaf in range(surface.group_start[group], surface.group_start[group + 1]):
                 if _in_the_way(mesh.leaves, leaf, point):
-                    first, last = surface.leaf_start[leaf], surface.leaf_start[leaf + 1]
+                    first, last = int64(surface.leaf_start[leaf]), int64(surface.leaf_start[leaf + 1])
                     total += _hits(mesh.vertices, surface.faces, first, last, point)
     return total
 
@@ -90,7 +90,7 @@ def buried_vertices(surface: Surface, mesh: Mesh, crossing: NDArray) -> NDArray:
     """Mask (V,) of the vertices inside the body whose connected patch of such vertices touches a crossing."""
     count = len(mesh.vertices)
     buried, seen, stack = np.zeros(count, np.bool_), np.zeros(count, np.bool_), np.empty(count, np.uint32)
-    size = np.int64(0)
+    size = int64(0)
     for face in crossing.reshape(-1):
         size = _enqueue(surface.faces, face, seen, stack, size)
     while size:

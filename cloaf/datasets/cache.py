@@ -47,7 +47,9 @@ def _read(path: Path, stamp: str) -> Records | None:
             if file.attrs["stamp"] != stamp:
                 return None
             columns = {name: values[()] for name, values in file["records"].items()}
-            return Records(**columns, labelled_for=file.attrs["labelled_for"], skipped=json.loads(file.attrs["skipped"]))
+            return Records(
+                **columns, labelled_for=file.attrs["labelled_for"], skipped=json.loads(file.attrs["skipped"])
+            )
     except (OSError, KeyError, TypeError, ValueError, RuntimeError):
         return None
 

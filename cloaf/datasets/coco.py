@@ -43,7 +43,9 @@ def laid_out_as(kind: str, path: Path) -> Iterator[None]:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:100]
-        raise InputError(f"{path}: is not laid out as {kind} ({cause}); check the file, and see docs/datasets.md") from error
+        raise InputError(
+            f"{path}: is not laid out as {kind} ({cause}); check the file, and see docs/datasets.md"
+        ) from error
 
 
 def read_annotations(path: Path) -> list[Annotation]:
@@ -52,15 +54,22 @@ def read_annotations(path: Path) -> list[Annotation]:
     with laid_out_as("COCO annotations", path):
         names = {str(image["id"]): str(image["file_name"]).replace("\\", "/") for image in content["images"]}
         categories = content.get("categories") or []
-        people = {str(c["id"]) for c in categories if str(c.get("name")).strip().lower() == "person" or len(categories) == 1}
-        found = []
+        people = {
+            str(c["id"]) for c in categories if str(c.get("name")).strip().lower() == "person" or len(categories) == 1
+        }
+        found: list[Annotation] = []
         for item in content["annotations"]:
             if people and "category_id" in item and str(item["category_id"]) not in people:
                 continue
             keypoints = np.array(item.get("keypoints") or [0] * 51, np.float64).reshape(17, 3)
             keypoints[:, 2] = keypoints[:, 2] > 0
-            bbox, crowd = np.array(item["bbox"], np.float64).reshape(4), str(item.get("iscrowd")).lower() in ("1", "true", "1.0")
-            found.append(Annotation(names[str(item["image_id"])], int(item.get("id", len(found))), bbox, keypoints, crowd))
+            bbox, crowd = (
+                np.array(item["bbox"], np.float64).reshape(4),
+                str(item.get("iscrowd")).lower() in ("1", "true", "1.0"),
+            )
+            found.append(
+                Annotation(names[str(item["image_id"])], int(item.get("id", len(found))), bbox, keypoints, crowd)
+            )
         return found
 
 
@@ -83,8 +92,18 @@ def read_eft(path: Path) -> Records:
             return item
         keypoints = np.array(item["gt_keypoint_2d"], np.float32).reshape(49, 3)[25:][COCO_IN_SPIN24]
         box = (*map(float, np.ravel(item["bbox_center"])), SPIN_BOX_PIXELS * float(np.ravel(item["bbox_scale"])[0]))
-        matrices, betas = np.array(item["parm_pose"], np.float32).reshape(24, 3, 3), np.array(item["parm_shape"], np.float32)
-        return str(item["imageName"]), box, keypoints, matrices, betas.reshape(10), int(np.ravel(item.get("annotId") or -1)[0])
+        matrices, betas = (
+            np.array(item["parm_pose"], np.float32).reshape(24, 3, 3),
+            np.array(item["parm_shape"], np.float32),
+        )
+        return (
+            str(item["imageName"]),
+            box,
+            keypoints,
+            matrices,
+            betas.reshape(10),
+            int(np.ravel(item.get("annotId") or -1)[0]),
+        )
 
     def guarded(item: dict[str, Any]) -> Any:
         with laid_out_as("COCO-EFT", path):
@@ -105,11 +124,20 @@ def read_eft(path: Path) -> Records:
             poses[part] = Rotation.from_matrix(flat[part]).as_rotvec()
         skipped = Counter({"has no fit": len(content["data"]) - len(rows)}) + Counter()
         made_for = str(meta.get("cloaf_body", SMPL_LABELS))
-        return Records.of(images, boxes, made_for, skipped, keypoints2d=keypoints, pose=poses.reshape(-1, 72), betas=betas, annotation=ids)
+        return Records.of(
+            images,
+            boxes,
+            made_for,
+            skipped,
+            keypoints2d=keypoints,
+            pose=poses.reshape(-1, 72),
+            betas=betas,
+            annotation=ids,
+        )
 
 
 def write_eft(path: Path, records: Records, cameras: NDArray) -> None:
-    """Labels in COCO-EFT's layout. `cameras` (N, 3) are as a regressor predicts them, s (X + t); the file's are s X + t."""
+    """Labels in COCO-EFT's layout. `cameras` (N, 3) mean s (X + t), as a regressor's do; the file's mean s X + t."""
     data = []
     for row in range(len(records)):
         keypoints = np.zeros((49, 3))

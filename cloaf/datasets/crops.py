@@ -24,15 +24,15 @@ MIRRORED_KEYPOINTS = [0, *(k + 1 if k % 2 else k - 1 for k in range(1, 17))]
 class Augmentation(Settings):
     """The defaults are SPIN's."""
 
-    flip: float = Field(0.5, ge=0, le=1)
+    flip: float = Field(default=0.5, ge=0, le=1)
     """Probability."""
-    gain: float = Field(0.4, ge=0, le=1)
+    gain: float = Field(default=0.4, ge=0, le=1)
     """Each colour channel is scaled by up to this much either way."""
-    scale: float = Field(0.25, ge=0, lt=1)
+    scale: float = Field(default=0.25, ge=0, lt=1)
     """The deviation, and the limit, of the box's relative size."""
     rotation: NonNegativeFloat = 30.0
     """The deviation in degrees; the limit is twice that."""
-    rotation_probability: float = Field(0.4, ge=0, le=1)
+    rotation_probability: float = Field(default=0.4, ge=0, le=1)
     shift: NonNegativeFloat = 0.0
     """The deviation of the box's centre, as a share of its side."""
 

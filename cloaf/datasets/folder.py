@@ -22,7 +22,10 @@ def read_openpose(path: Path) -> list[NDArray]:
     """COCO keypoints (17, 3) of each person who has enough of them."""
     content = read_json(path)
     with laid_out_as("OpenPose's output, with 18 or 25 points", path):
-        people = [np.array(p.get("pose_keypoints_2d") or p["pose_keypoints"], np.float64).reshape(-1, 3) for p in content["people"]]
+        people = [
+            np.array(p.get("pose_keypoints_2d") or p["pose_keypoints"], np.float64).reshape(-1, 3)
+            for p in content["people"]
+        ]
         people = [np.nan_to_num(points[COCO_IN_OPENPOSE[len(points)]]) for points in people]
     if any(0 < points[:, :2].max() <= 1 for points in people):
         raise InputError(f"{path}: its keypoints are scaled to [0, 1]; run OpenPose with `--keypoint_scale 0`")

@@ -55,6 +55,11 @@ def label_sheet(people: People, body: Body, count: int = 6) -> NDArray[np.uint8]
         below = np.full_like(image, 255)
         if sample.has_pose:
             betas = sample.betas if people.records.labelled_for == body.mesh_id or not body.is_open else torch.zeros(0)
-            below = portrait(body.pose(sample.pose[None], betas).vertices[0].numpy() * [1, -1, -1], body.faces, GOLD, size=(SIZE, SIZE))
+            below = portrait(
+                body.pose(sample.pose[None], betas).vertices[0].numpy() * [1, -1, -1],
+                body.faces,
+                GOLD,
+                size=(SIZE, SIZE),
+            )
         columns.append(np.vstack([image, below]))
     return np.hstack(columns)

@@ -44,7 +44,10 @@ class Mixture(Dataset):
     def _row(self, part: int, draw: int) -> int:
         epoch, at = divmod(draw, len(self.parts[part]))
         if self._orders.get(part, (None,))[0] != epoch:
-            self._orders[part] = epoch, np.random.default_rng([self.seed, part, epoch]).permutation(len(self.parts[part]))
+            self._orders[part] = (
+                epoch,
+                np.random.default_rng([self.seed, part, epoch]).permutation(len(self.parts[part])),
+            )
         return int(self._orders[part][1][at])
 
     def __getitem__(self, number: int) -> Sample:

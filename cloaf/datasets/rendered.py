@@ -11,7 +11,6 @@ import torch
 from numpy.typing import NDArray
 from pydantic import Field, NonNegativeInt, PositiveInt
 from scipy.spatial.transform import Rotation
-from cloaf.progress import progress_bar
 
 from cloaf.body.model import Body
 from cloaf.datasets.cache import Built, cached, file_stamps
@@ -20,6 +19,7 @@ from cloaf.datasets.records import Records, box_around
 from cloaf.flow.untangle import untangle_motion
 from cloaf.io.images import encode_jpeg
 from cloaf.native import threaded_map
+from cloaf.progress import progress_bar
 from cloaf.render.raster import draw_mesh
 from cloaf.render.scenery import Wardrobe, random_background, random_light, scatter_shapes
 from cloaf.settings import Settings, UserPath
@@ -45,9 +45,9 @@ class Rendering(Settings):
     """A new camera and look for every frame, as training wants. Otherwise a take is a video."""
     views: PositiveInt = 1
     """Renders of each take."""
-    pose_noise: float = Field(0.0, ge=0, le=1)
+    pose_noise: float = Field(default=0.0, ge=0, le=1)
     """Radians by which each take's joints are offset, and, times three, the share of takes given others' arms."""
-    size: int = Field(160, ge=32, le=2048)
+    size: int = Field(default=160, ge=32, le=2048)
     seed: NonNegativeInt = 0
 
 
@@ -108,8 +108,11 @@ def _render_take(body: Body, settings: Rendering, number: int, take: Clip) -> It
     poses, wardrobe = repaired.poses[frames], body.derived("wardrobe", lambda: Wardrobe(body))
     vertices, keypoints = body.pose(poses, shape).vertices.numpy(), body.keypoints(poses, shape).numpy()
     for view in range(settings.views if len(frames) else 0):
-        looks = ([settings.seed, number, view, 1 + frame * settings.stills] for frame in frames)
-        shots = (_photograph(body, wardrobe, *s, settings.size, look) for *s, look in zip(vertices, keypoints, looks, strict=True))
+        looks = ([settings.seed, number, view, 1 + int(frame) * settings.stills] for frame in frames)
+        shots = (
+            _photograph(body, wardrobe, mesh, points, settings.size, look)
+            for mesh, points, look in zip(vertices, keypoints, looks, strict=True)
+        )
         images, boxes, pixels, cameras = zip(*shots, strict=True)
         labels = poses.numpy().copy()
         labels[:, :3] = (Rotation.concatenate(cameras) * Rotation.from_rotvec(labels[:, :3])).as_rotvec()

@@ -95,7 +95,9 @@ class People:
                 "pass your SMPL files with `--body`, or train on it with `labels: keypoints`"
             )
         if made_for not in ("", SMPL_LABELS, body.mesh_id):
-            raise InputError(f"{self.name}: its poses and shapes were made for another body than {body.name}; use that one")
+            raise InputError(
+                f"{self.name}: its poses and shapes were made for another body than {body.name}; use that one"
+            )
 
 
 def refuse_many_bad(name: str, bad: int, total: int, example: str) -> None:
@@ -122,7 +124,12 @@ def _index(source: ThreeDPW | Annotated2D | Folder) -> tuple[Records, Path]:
     def build() -> Built:
         if isinstance(source, ThreeDPW):
             return threedpw.read_3dpw(files), []
-        readers = {"coco": coco.read_coco, "coco-eft": coco.read_eft, "spin": spin.read_spin, "folder": folder.read_folder}
+        readers = {
+            "coco": coco.read_coco,
+            "coco-eft": coco.read_eft,
+            "spin": spin.read_spin,
+            "folder": folder.read_folder,
+        }
         return readers[source.kind](source.path), []
 
     identity = [source.kind, source.path.resolve(), getattr(source, "split", None)]

@@ -19,7 +19,9 @@ def read_spin(path: Path) -> Records:
         images = [as_text(name).replace("\\", "/") for name in content["imgname"]]
         count, scales = len(images), np.reshape(content["scale"], (len(images), -1)).max(1)
         if "body_pose" in content or np.median(scales) > 40:
-            raise InputError(f"{path}: its boxes are in pixels, as in HMR2.0's npz; use SPIN's file or the dataset itself")
+            raise InputError(
+                f"{path}: its boxes are in pixels, as in HMR2.0's npz; use SPIN's file or the dataset itself"
+            )
         columns: dict[str, Any] = {}
         if "part" in content:
             columns["keypoints2d"] = np.reshape(content["part"], (count, 24, 3))[:, COCO_IN_SPIN24]

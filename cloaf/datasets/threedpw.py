@@ -29,11 +29,16 @@ def _actors(path: Path) -> Iterator[Records]:
             poses, count = np.array(world, np.float64), len(world)
             valid = np.asarray(content["campose_valid"][actor]).astype(bool)
             known = np.isfinite(poses[:, :3]).all(1) & (np.linalg.det(np.nan_to_num(cameras)) > 0.5)
-            poses[known, :3] = (Rotation.from_matrix(cameras[known]) * Rotation.from_rotvec(poses[known, :3])).as_rotvec()
+            poses[known, :3] = (
+                Rotation.from_matrix(cameras[known]) * Rotation.from_rotvec(poses[known, :3])
+            ).as_rotvec()
             poses[~known] = np.nan
             detected = np.asarray(content["poses2d"][actor]).reshape(count, 3, 18).swapaxes(1, 2)
             seen = detected[..., 2] > 0
-            boxes = [box_around(points[mask, :2]) if mask.any() else np.zeros(3) for points, mask in zip(detected, seen, strict=True)]
+            boxes = [
+                box_around(points[mask, :2]) if mask.any() else np.zeros(3)
+                for points, mask in zip(detected, seen, strict=True)
+            ]
             records = Records.of(
                 [f"{name}/image_{row:05d}.jpg" for row in range(count)],  # by row: `img_frame_ids` counts at 60 Hz
                 boxes,
@@ -47,7 +52,7 @@ def _actors(path: Path) -> Iterator[Records]:
                 frame=np.arange(count),
                 valid=valid,
             )
-            yield records.without(~seen.any(1), "has no 2D detection to take a box from")
+            yield records.without(seen.sum(1) == 0, "has no 2D detection to take a box from")
 
 
 def read_3dpw(files: list[Path]) -> Records:

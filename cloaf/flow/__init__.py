@@ -11,7 +11,12 @@ if TYPE_CHECKING:
     from cloaf.flow.steering import FlowState, Reach, follow
 
 __all__ = ["FlowState", "Obstacle", "Reach", "choose_keyposes", "follow", "interpolate", "load_field"]
-_HOMES = {"interpolate": "interpolation", "choose_keyposes": "keyposes", "load_field": "learned", "Obstacle": "obstacles"}
+_HOMES = {
+    "interpolate": "interpolation",
+    "choose_keyposes": "keyposes",
+    "load_field": "learned",
+    "Obstacle": "obstacles",
+}
 
 
 def __getattr__(name: str) -> Any:

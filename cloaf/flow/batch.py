@@ -45,7 +45,10 @@ class Batch:
         before = self.rows.rotvecs[index]
         after = np.where(self.anatomy.mask_of(repair.limbs)[..., 0], to_rotvecs(repair.local, before), before)
         stored = torch.from_numpy(after).to(self.poses.dtype)
-        clean = stored.isfinite().all() and not problem.guilty_in(upright(stored.double().numpy()))
+        # From scratch, so that it is the very computation that `check` makes.
+        clean = (
+            stored.isfinite().all() and not Problem(self.anatomy, problem.rest, upright(stored.double().numpy())).guilty
+        )
         if clean or regardless:
             self.poses[index, 3:WIDTH], self.status[index] = stored.flatten()[3:WIDTH], "fixed" if clean else "failed"
         return repair if clean else None

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rig import Rig, columns_of, corrected, frames_of
+from cloaf.body.rig import Rig, columns_of, frames_of
 from cloaf.body.rotations import turn
-from cloaf.body.vectors import store
 from cloaf.collision.contacts import gaps_of, with_contacts
-from cloaf.collision.search import Mesh, close_pairs, only_crossing, posed_mesh, repose
+from cloaf.collision.search import Anchor, close_pairs, copy_of, mesh_near, only_crossing, repose
 from cloaf.collision.surface import Surface
 from cloaf.flow.balance import stiffness
 from cloaf.flow.projection import Goal, contact_terms, fastest_point, field_terms
@@ -30,6 +29,7 @@ LEVER_M = 0.02
 NEWTON_M = 1e-3
 """Below this stride, a descent that must converge tightly takes the surfaces' curvature into account."""
 NEW_CONTACTS = 24
+PATIENCE = 40
 
 
 class Pace(NamedTuple):
@@ -116,20 +116,16 @@ def _newton_factor(metric: NDArray, curved: NDArray, rates: NDArray) -> NDArray:
 
 @kernel
 def descend(
-    rig: Rig, surface: Surface, rest: NDArray, start: NDArray, goal: Goal, contacts: NDArray, pace: Pace
+    rig: Rig, surface: Surface, rest: NDArray, anchor: Anchor, start: NDArray, goal: Goal, contacts: NDArray, pace: Pace
 ) -> Descent:
     """Flow from the clean pose `start` (J, 3, 3). `contacts` (K, 5) may hint at what will touch, and may be empty."""
-    local, frames = start.copy(), frames_of(rig, rest, start)
-    columns, size = columns_of(goal.free, len(start))
-    base = rest.copy()
-    for vertex in range(len(rig.movers)):
-        if rig.movers[vertex] & goal.free:
-            store(base, vertex, corrected(rig, rest, frames, vertex, ~goal.free))
-    mesh = posed_mesh(rig, surface, rest, local)
-    ahead = Mesh(mesh.vertices.copy(), mesh.leaves.copy(), mesh.groups.copy())
+    local, (columns, size) = start.copy(), columns_of(goal.free, len(start))
+    mesh = mesh_near(rig, surface, anchor, local)
+    ahead = copy_of(mesh)
     pressed, pressure = contacts[:0], np.zeros(0)
     previous, trust, stride, tests, done = np.zeros(size), STRIDE_M, STRIDE_M, 0, False
     path, steps = np.empty((pace.budget, len(start), 3, 3)), 0
+    ceiling = STRIDE_M
 
     while tests < pace.budget and not done:
         frames = frames_of(rig, rest, local)
@@ -151,7 +147,7 @@ def descend(
             if not stride <= trust:  # NaN
                 done = True
                 break
-            repose(rig, surface, base, trial, goal.free, ahead)
+            repose(rig, surface, anchor, trial, goal.free, ahead)
             close = close_pairs(surface, ahead, goal.free, margin)
             crossing = only_crossing(surface.faces, ahead.vertices, close)
             tests += 1
@@ -177,8 +173,12 @@ def descend(
             contacts = with_contacts(contacts, surface.faces, mesh.vertices, close, reach, NEW_CONTACTS)
             settled = margin == pace.margin and (len(contacts) == known or cut)
             done = (settled and stride < pace.tolerance) or (not cut and not len(contacts) and stride < pace.tolerance)
-            turned_back = inner(velocity, previous) < -0.5 * np.sqrt(inner(velocity, velocity) * inner(previous, previous))
-            trust = max(stride / 2, pace.tolerance / 2) if turned_back and settled else min(STRIDE_M, 2 * trust)
+            turned_back = inner(velocity, previous) < -0.5 * np.sqrt(
+                inner(velocity, velocity) * inner(previous, previous)
+            )
+            # Going back and forth, or on and on, lowers a ceiling on the stride for good, which ends any cycle.
+            ceiling *= 0.75 if turned_back else 0.95 if steps > PATIENCE else 1.0
+            trust = max(stride / 2, pace.tolerance / 2) if turned_back and settled else min(ceiling, 2 * trust)
             previous = velocity
             break
     return Descent(local, path[:steps], pressed, pressure)

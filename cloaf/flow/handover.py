@@ -90,7 +90,7 @@ def _bridge(run: _Run, limbs: frozenset[int], first: int, last: int, seed: int) 
 
 
 def _guides(run: _Run, limbs: frozenset[int], first: int, last: int, seed: int) -> Iterator[dict[int, NDArray]]:
-    """Poses for the frames between the anchors: the plain blend, then bulges that clear the obstacle, smallest first."""
+    """Poses between the anchors: the plain blend, then bulges that clear the obstacle, smallest first."""
     before, after = run.correction(first), run.correction(last)
     middle = run.problem_at((first + last) // 2)
 

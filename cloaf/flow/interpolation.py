@@ -53,7 +53,9 @@ def _detours(problem: Problem, start: NDArray) -> Iterator[NDArray]:
     """Clean poses to pass through, ever further from the middle of the straight way."""
     middle = problem.towards(_between(start, problem.target, 0.5))
     blocked = frozenset().union(*(problem.guilty_in(_between(start, problem.target, t)) for t in np.linspace(0, 1, 20)))
-    bulges = np.stack([starts.jitters(0, attempt, len(start)) for attempt in range(3)], 1)[8:].reshape(-1, len(start), 3)
+    bulges = np.stack([starts.jitters(0, attempt, len(start)) for attempt in range(3)], 1)[8:].reshape(
+        -1, len(start), 3
+    )
     poses = (middle.mix(blocked or EVERY_LIMB, turned(middle.target, bulge)) for bulge in bulges)
     yield from islice((pose for pose in poses if not problem.guilty_in(pose)), DETOURS)
     if (spread := starts.rest_pose(middle, EVERY_LIMB)) is not None:
@@ -93,7 +95,9 @@ def interpolate(
         InputError: if either end collides, or no way between them is found.
     """
     if start.ndim != 1 or start.shape != end.shape or frames < 2:
-        raise InputError(f"cannot make {frames} frames from poses {tuple(start.shape)} and {tuple(end.shape)}; give two (72,) and 2 or more")
+        raise InputError(
+            f"cannot make {frames} frames from {start.shape} and {end.shape}; give two poses (72,) and 2 or more"
+        )
     ends = torch.stack([start, end]).detach()
     for name, count in zip(("start", "end"), check(body, ends, betas, crease=crease).crossings.tolist(), strict=True):
         if count:
@@ -113,7 +117,11 @@ def interpolate(
         step, share = int(place), place % 1
         wanted = problem.towards(_between(path[step], path[step + 1], share))
         # A chord between two checked steps can cut a corner; then flow to it from the step before.
-        local = wanted.flow(path[step].copy(), wanted.goal((1 << used) - 2), QUICK).local if wanted.guilty else wanted.target
+        local = (
+            wanted.flow(path[step].copy(), wanted.goal((1 << used) - 2), QUICK).local
+            if wanted.guilty
+            else wanted.target
+        )
         poses[frame, 1:used] = torch.from_numpy(to_rotvecs(local, rows.rotvecs[0])[1:used])
     result = torch.cat([ends[:1], poses[1:-1].flatten(1).to(ends), ends[1:]])
     return Untangled(result, np.where(check(body, result, betas, crease=crease).clean.cpu().numpy(), "clean", "failed"))

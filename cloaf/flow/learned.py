@@ -40,7 +40,7 @@ class LearnedField:
     """A trained field and the way to integrate it. Get one from `load_field`."""
 
     network: VelocityField
-    mesh_id: str
+    body: Body
     source: str
     solver: Solver
     steps: int
@@ -56,7 +56,12 @@ class LearnedField:
                 self._copies[key] = copy.deepcopy(self.network).to(*key)
         network = self._copies[key]
         moved = (network.skin @ network.below.cpu().numpy().T)[:, free].any(1)  # other points add nothing to J^T f
-        tables = rest[None, network.vertex_ids[moved]], network.skin[moved], rest[None, -len(network.parents) :], free[None]
+        tables = (
+            rest[None, network.vertex_ids[moved]],
+            network.skin[moved],
+            rest[None, -len(network.parents) :],
+            free[None],
+        )
         points, weights, joints, mask, first = (torch.tensor(table).to(target) for table in (*tables, start[None]))
         scene = Scene(points, weights, joints, target[None], mask)
         goal, calls = network.place(scene, torch.zeros_like(first)).points, 0
@@ -71,7 +76,9 @@ class LearnedField:
                 raise InputError(f"{self.source}: the field returns NaN; train it again, or use the direct field")
             return change
 
-        times = -torch.log((torch.linspace(1, 0, waypoints + 1, dtype=torch.float64) + TIME_FLOOR) / (1 + TIME_FLOOR)).to(target)
+        times = -torch.log(
+            (torch.linspace(1, 0, waypoints + 1, dtype=torch.float64) + TIME_FLOOR) / (1 + TIME_FLOOR)
+        ).to(target)
         solve = odeint
         if self.adjoint and goal.requires_grad:
             scene = scene._replace(target=scene.target.clone())  # or its effect through `goal` would count twice
@@ -88,25 +95,33 @@ class LearnedField:
         limit, method = math.inf, "euler" if self.solver == "euler" else "rk4"
         return solve(rate, first, times, method=method, options={"step_size": SPAN / self.steps * (1 + 1e-6)})[1:, 0]
 
-    def route(self, problem: Problem, target: Tensor, start: NDArray, free: int, count: int = 3) -> tuple[Tensor, list[NDArray]]:
+    def route(
+        self, problem: Problem, target: Tensor, start: NDArray, free: int, count: int = 3
+    ) -> tuple[Tensor, list[NDArray]]:
         """The last offsets (21, 3), and poses (J, 3, 3) along the way from `start` to the problem's target."""
         mask = (free >> np.arange(1, SHARED_JOINTS) & 1).astype(bool)
         with torch.autocast(target.device.type, enabled=False):
-            offsets = self.integrate(problem.rest, target, differences(problem.target, start)[_JOINTS] * mask[:, None], mask, count)
+            offsets = self.integrate(
+                problem.rest, target, differences(problem.target, start)[_JOINTS] * mask[:, None], mask, count
+            )
         padded = np.pad(offsets.detach().cpu().double().numpy(), ((0, 0), (1, len(start) - SHARED_JOINTS), (0, 0)))
         return offsets[-1], [turned(problem.target, offset) for offset in padded]
 
-    def propose(self, problem: Problem, pose: Tensor, start: NDArray, limbs: frozenset[int]) -> tuple[Tensor, list[NDArray]]:
+    def propose(
+        self, problem: Problem, pose: Tensor, start: NDArray, limbs: frozenset[int]
+    ) -> tuple[Tensor, list[NDArray]]:
         """Where the ODE ends, as a pose (D,) that is differentiable in `pose`, and the poses on the way."""
-        rotvecs = pose[3 : 3 * SHARED_JOINTS].view(-1, 3).to(torch.promote_types(pose.dtype, torch.float32))
-        bent, fixed = roma.rotvec_to_rotmat(rotvecs), torch.from_numpy(problem.target).to(rotvecs)
-        target = torch.cat([fixed[:1], bent, fixed[SHARED_JOINTS:]])
+        every = self.body.joint_rotvecs(pose[None].to(torch.promote_types(pose.dtype, torch.float32)))[0]
+        target = roma.rotvec_to_rotmat(torch.cat([0 * every[:1], every[1:]]))
+        rotvecs, bent = every[_JOINTS], target[_JOINTS]
         offsets, waypoints = self.route(problem, target, start, problem.anatomy.joints_of(limbs))
         free = torch.from_numpy(problem.anatomy.mask_of(limbs)[_JOINTS, 0]).to(pose.device)
         ended = torch.where(free, roma.rotmat_to_rotvec(bent @ roma.rotvec_to_rotmat(offsets)), rotvecs)
         return torch.cat([pose[:3], ended.flatten().to(pose), pose[3 * SHARED_JOINTS :]]), waypoints
 
-    def carry(self, guarded: bool, problem: Problem, start: NDArray, limbs: frozenset[int], pace: Pace, hint: NDArray) -> Descent:
+    def carry(
+        self, guarded: bool, problem: Problem, start: NDArray, limbs: frozenset[int], pace: Pace, hint: NDArray
+    ) -> Descent:
         free = problem.anatomy.joints_of(limbs)
         waypoints = self.route(problem, torch.from_numpy(problem.target).float(), start, free)[1]
         if guarded:
@@ -133,20 +148,26 @@ def load_field(
         adjoint: get gradients from the adjoint ODE, in constant memory, and not from the solver's graph.
     """
     if solver not in get_args(Solver) or min(steps, budget) < 1 or not tolerance > 0:
-        raise InputError(f"cannot integrate with {solver!r}; choose from {', '.join(get_args(Solver))}, with positive settings")
+        raise InputError(
+            f"cannot integrate with {solver!r}; choose from {', '.join(get_args(Solver))}, with positive settings"
+        )
     weights = read_weights(path or ASSETS / "field.safetensors")
     weights.expect("field", body)
     network = VelocityField(body, validate(FieldSizes, weights.header["architecture"], weights.path))
     weights.load_into(network)
     network.eval().requires_grad_(False)
-    return LearnedField(network, body.mesh_id, str(weights.path), solver, steps, tolerance, budget, adjoint)
+    return LearnedField(network, body, str(weights.path), solver, steps, tolerance, budget, adjoint)
 
 
 def field_for(choice: str | LearnedField, body: Body) -> LearnedField:
     if choice == "learned":
         return body.derived("learned field", lambda: load_field(body))
     if not isinstance(choice, LearnedField):
-        raise InputError(f"the field {choice!r} is unknown; choose `direct`, `learned`, or one from `cloaf.flow.load_field`")
-    if choice.mesh_id != body.mesh_id:
-        raise InputError(f"{choice.source}: these weights were made for another body than {body.name}; load them for that one")
+        raise InputError(
+            f"the field {choice!r} is unknown; choose `direct`, `learned`, or one from `cloaf.flow.load_field`"
+        )
+    if choice.body.mesh_id != body.mesh_id:
+        raise InputError(
+            f"{choice.source}: these weights were made for another body than {body.name}; load them for that one"
+        )
     return choice

@@ -26,10 +26,10 @@ RIDGE = 1e-6
 
 
 class FieldSizes(Settings):
-    layers: int = Field(6, ge=2, le=64)
-    width: int = Field(64, ge=1, le=4096)
-    frequencies: int = Field(20, ge=1, le=128)
-    points: int = Field(1000, ge=30, le=30_000)
+    layers: int = Field(default=6, ge=2, le=64)
+    width: int = Field(default=64, ge=1, le=4096)
+    frequencies: int = Field(default=20, ge=1, le=128)
+    points: int = Field(default=1000, ge=30, le=30_000)
     skeleton_hint: bool = True
     """Also give the network the velocity of the bones near x. The paper does not, and trains on 40 hours of motion."""
 
@@ -57,11 +57,15 @@ class Placed(NamedTuple):
 def sample_points(body: Body, count: int) -> NDArray[np.int64]:
     """Vertices spread evenly by area, away from the armpits and the crotch, where skinning folds the surface."""
     a, b, c = body.template[body.faces].swapaxes(0, 1)
-    area = np.bincount(body.faces.ravel(), np.repeat(np.linalg.norm(np.cross(b - a, c - a), axis=1), 3), len(body.template))
+    area = np.bincount(
+        body.faces.ravel(), np.repeat(np.linalg.norm(np.cross(b - a, c - a), axis=1), 3), len(body.template)
+    )
     joints = body.joint_regressor @ body.template
     for fold in np.array([joints[16], joints[17], joints[1:3].mean(0)]) - [0, 0.08, 0]:
         area[np.linalg.norm(body.template - fold, axis=1) < 0.09] = 0
-    return np.random.default_rng(0).choice(len(area), min(count, np.count_nonzero(area)), replace=False, p=area / area.sum())
+    return np.random.default_rng(0).choice(
+        len(area), min(count, int(np.count_nonzero(area))), replace=False, p=area / area.sum()
+    )
 
 
 def _skew(vectors: Tensor) -> Tensor:
@@ -77,10 +81,12 @@ class VelocityField(nn.Module):
         for joint in range(body.num_joints - 1, 0, -1):
             below[body.parents[joint]] += below[joint]
         self.below = nn.Buffer(torch.tensor(below[1:SHARED_JOINTS]).float(), persistent=False)
-        self.bands = nn.Buffer(torch.tensor(np.geomspace(0.5, HIGHEST_FREQUENCY, sizes.frequencies)).float(), persistent=False)
+        self.bands = nn.Buffer(
+            torch.tensor(np.geomspace(0.5, HIGHEST_FREQUENCY, sizes.frequencies)).float(), persistent=False
+        )
         # A bone runs from its joint to the mean of its children; an end joint's carries on from its parent.
         ends = (body.parents[None] == np.arange(body.num_joints)[:, None]).astype(float)[:SHARED_JOINTS]
-        for joint in np.flatnonzero(~ends.any(1)):
+        for joint in np.flatnonzero(~ends.any(1)).tolist():
             ends[joint, [joint, body.parents[joint]]] = 2, -1
         self.bone_ends = nn.Buffer(torch.tensor(ends / ends.sum(1, keepdims=True)).float(), persistent=False)
 
@@ -115,10 +121,14 @@ class VelocityField(nn.Module):
         bones = self.bone_ends @ now.joints - starts
         lengths = bones.square().sum(-1)[:, None]
         along = now.points @ bones.mT - (starts * bones).sum(-1)[:, None]
-        to_start = now.points.square().sum(-1, keepdim=True) - 2 * now.points @ starts.mT + starts.square().sum(-1)[:, None]
+        to_start = (
+            now.points.square().sum(-1, keepdim=True) - 2 * now.points @ starts.mT + starts.square().sum(-1)[:, None]
+        )
         share = torch.sigmoid(5 * (along / lengths - 0.5))  # a clamp to the bone's ends that has no corners
         distances = to_start - 2 * share * along + share.square() * lengths
-        blend = torch.softmax(-(distances + 1e-4).sqrt() / (HINT_RADIUS_M / 4), -1) @ (self.below[:, :SHARED_JOINTS].T @ motions)
+        blend = torch.softmax(-(distances + 1e-4).sqrt() / (HINT_RADIUS_M / 4), -1) @ (
+            self.below[:, :SHARED_JOINTS].T @ motions
+        )
         return torch.linalg.cross(blend[..., :3], now.points) + blend[..., 3:]
 
     def velocity(self, scene: Scene, now: Placed, goal: Tensor, offsets: Tensor, left: Tensor) -> Tensor:
@@ -131,7 +141,9 @@ class VelocityField(nn.Module):
         if self.sizes.skeleton_hint:
             inputs = torch.cat([self._hint(now, offsets) / distance, inputs], -1)
         # A layer on the input concatenated to the last layer's output is the sum of a layer on each.
-        first, *fed = (self.from_point(inputs) + self.from_shared(self.shared(shared / 8))[:, None]).split(self.sizes.width, -1)
+        first, *fed = (self.from_point(inputs) + self.from_shared(self.shared(shared / 8))[:, None]).split(
+            self.sizes.width, -1
+        )
         for layer, direct in zip(self.hidden, fed, strict=True):
             first = layer(silu(first)) + direct
         return first * distance / (left + TIME_FLOOR)[:, None, None]

@@ -26,7 +26,9 @@ class Obstacle:
         vertices, faces = np.array(self.vertices, np.float64), np.array(self.faces, np.int64)
         sound = vertices.shape[1:] == faces.shape[1:] == (3,) and len(faces) and np.isfinite(vertices).all()
         if not (sound and 0 <= faces.min() <= faces.max() < len(vertices)):
-            raise InputError(f"an obstacle has vertices {vertices.shape} and faces {faces.shape}; give finite (V, 3), and (F, 3) into them")
+            raise InputError(
+                f"an obstacle has vertices {vertices.shape} and faces {faces.shape}; give (V, 3) and (F, 3)"
+            )
         object.__setattr__(self, "vertices", vertices)
         object.__setattr__(self, "faces", faces)
 
@@ -62,7 +64,9 @@ def anatomy_among(body: Body, obstacles: Sequence[Obstacle], crease: float) -> A
         return alone
     sizes = [len(obstacle.vertices) for obstacle in obstacles]
     if (added := sum(sizes)) > MAX_VERTICES:
-        raise InputError(f"the obstacles have {added:,} vertices, over the limit of {MAX_VERTICES:,}; crop or simplify them")
+        raise InputError(
+            f"the obstacles have {added:,} vertices, over the limit of {MAX_VERTICES:,}; crop or simplify them"
+        )
     firsts = own + np.cumsum([0, *sizes[:-1]])
     weights = np.pad(body.weights, ((0, added), (0, 0)))
     weights[own:, 0] = 1

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from cloaf.body.model import Body
 from cloaf.body.rig import EVERY_JOINT, Rig, points_of, rig_of
 from cloaf.body.skeleton import LIMB_NAMES, SHARED_JOINTS, TORSO, limbs_of_joints
-from cloaf.collision.search import Mesh, crossings, posed_mesh
+from cloaf.collision.search import Anchor, Mesh, anchor_at, crossings, mesh_near
 from cloaf.collision.surface import Surface, surface_of
 from cloaf.flow.descent import Descent, Pace, descend
 from cloaf.flow.projection import Goal
@@ -85,11 +85,17 @@ def anatomy_on(body: Body, surface: Surface) -> Anatomy:
 class Problem:
     """A target pose (J, 3, 3) on one rest shape."""
 
-    def __init__(self, anatomy: Anatomy, rest: NDArray, target: NDArray) -> None:
-        self.anatomy, self.rest, self.target = anatomy, rest, target
+    def __init__(self, anatomy: Anatomy, rest: NDArray, target: NDArray, anchor: Anchor | None = None) -> None:
+        self.anatomy, self.rest, self.target, self._anchor = anatomy, rest, target, anchor
+
+    @property
+    def anchor(self) -> Anchor:
+        if self._anchor is None:
+            self._anchor = anchor_at(self.anatomy.rig, self.anatomy.surface, self.rest, self.target)
+        return self._anchor
 
     def mesh(self, local: NDArray) -> Mesh:
-        return posed_mesh(self.anatomy.rig, self.anatomy.surface, self.rest, local)
+        return mesh_near(self.anatomy.rig, self.anatomy.surface, self.anchor, local)
 
     def guilty_in(self, local: NDArray) -> frozenset[int]:
         """The limbs that collide in a pose on this shape; none if it is clean."""
@@ -115,7 +121,7 @@ class Problem:
         return np.where(self.anatomy.mask_of(limbs), local, self.target if others is None else others)
 
     def towards(self, target: NDArray) -> "Problem":
-        return Problem(self.anatomy, self.rest, target)
+        return Problem(self.anatomy, self.rest, target, self._anchor)
 
     def goal(self, free: int) -> Goal:
         """The direct field: each point that a set of joints carries heads straight for its place in the target."""
@@ -125,7 +131,7 @@ class Problem:
         return Goal(free, self.target, ids, points, 1 / len(carried), SOFTNESS_M, anatomy.damping)
 
     def flow(self, start: NDArray, goal: Goal, pace: Pace, contacts: NDArray = NO_CONTACTS) -> Descent:
-        return descend(self.anatomy.rig, self.anatomy.surface, self.rest, start, goal, contacts, pace)
+        return descend(self.anatomy.rig, self.anatomy.surface, self.rest, self.anchor, start, goal, contacts, pace)
 
     def flow_along(self, start: NDArray, waypoints: Iterable[NDArray], free: int, pace: Pace) -> Descent:
         """Checked steps towards each of some poses (J, 3, 3) in turn, which need not be clean."""

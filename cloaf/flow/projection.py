@@ -44,7 +44,7 @@ def _add_point(jacobian: NDArray, weight: float, miss: tuple, moving: NDArray, p
 
 @kernel
 def field_terms(
-    rig: Rig, rest: NDArray, frames: Frames, goal: Goal, columns: NDArray, size: int, with_metric: bool
+    rig: Rig, rest: NDArray, frames: Frames, goal: Goal, columns: NDArray, size: int, with_metric: np.bool_
 ) -> tuple[NDArray, NDArray, NDArray]:
     """J^T f (n,), the lower triangle of J^T J (n, n) if asked for, both damped, and J (S, n, 3) itself."""
     pull, metric = np.zeros(size), np.zeros((size if with_metric else 0, size))

@@ -6,7 +6,7 @@ Written out rather than taken from SciPy because it runs inside compiled code, h
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.native import kernel, tight
+from cloaf.native import int64, kernel, tight
 
 
 @tight
@@ -83,12 +83,12 @@ def solve(factor: NDArray, pull: NDArray, normals: NDArray, bounds: NDArray) -> 
         _forward(factor, rows[k])
         needs[k] -= inner(rows[k], free)
     forces, active, gram = np.zeros(len(rows)), np.empty(size + 1, np.int64), np.empty((size + 2, size + 1))
-    x, count, met = free.copy(), np.int64(0), False
+    x, count, met = free.copy(), int64(0), False
     for _ in range(10 * size + 20):
         worst, chosen = 1e-11, -1
         for k in range(len(rows)):
             shortfall = bounds[k] - inner(rows[k], x)
-            if shortfall > worst and forces[k] == 0:
+            if shortfall > worst + 1e-13 and forces[k] == 0:
                 worst, chosen = shortfall, k
         met = chosen < 0
         if met or count > size:

@@ -66,9 +66,7 @@ class Repairer:
         found = self.clean_start(problem)
         return found and self.restarted(problem, self.flow(problem, *found), range(1, 1 + self.restarts))
 
-    def from_neighbour(
-        self, problem: Problem, was: NDArray, became: NDArray, hint: NDArray
-    ) -> Repair | None:
+    def from_neighbour(self, problem: Problem, was: NDArray, became: NDArray, hint: NDArray) -> Repair | None:
         """Repair from the adjacent frame, whose input `was` and result `became`; None if that gives no clean start."""
         limbs = EVERY_LIMB if TORSO in problem.guilty else problem.guilty
         start = starts.previous_frame(problem, limbs, was, became)
@@ -81,7 +79,9 @@ class Repairer:
                 alone = frozenset({limb})
                 start = starts.jitter(problem, alone, self.seed, attempt, best.local)
                 if start is not None:
-                    other = measured(problem, direct_field(problem, start, best.limbs, QUICK, best.contacts), best.limbs)
+                    other = measured(
+                        problem, direct_field(problem, start, best.limbs, QUICK, best.contacts), best.limbs
+                    )
                     best = other if other.move < WORTHWHILE * best.move else best
         return best
 

@@ -62,7 +62,9 @@ class Reach:
             raise InputError(f"a region has radii {self.inner} and {self.outer}; make the outer one the larger")
 
     def __call__(self, state: FlowState) -> Float[Tensor, "S 3"]:
-        centre = state.joints[self.source] if isinstance(self.source, int) else state.vertices[list(self.source)].mean(0)
+        centre = (
+            state.joints[self.source] if isinstance(self.source, int) else state.vertices[list(self.source)].mean(0)
+        )
         way = torch.as_tensor(np.asarray(self.target, float)) - centre
         r = (((state.points - centre).norm(dim=1, keepdim=True) - self.inner) / (self.outer - self.inner)).clamp(0, 1)
         faded = 4 * r**3 * (1 - r) + r**4  # the paper's equation 10
@@ -76,9 +78,13 @@ def _velocities(fields: Sequence[VelocityFunction], state: FlowState) -> NDArray
         values = given.detach().cpu().double().numpy() if isinstance(given, Tensor) else np.asarray(given, float)
         name = getattr(field, "__name__", type(field).__name__)
         if values.shape not in (total.shape, (3,)):
-            raise InputError(f"the field {name} returns shape {values.shape}; return a velocity for each point, {total.shape}")
+            raise InputError(
+                f"the field {name} returns shape {values.shape}; return a velocity for each point, {total.shape}"
+            )
         if not np.isfinite(values).all():
-            raise InputError(f"the field {name} returns NaN or infinity at {state.time:.3f} s; return finite velocities")
+            raise InputError(
+                f"the field {name} returns NaN or infinity at {state.time:.3f} s; return finite velocities"
+            )
         total += values
     return total
 
@@ -105,14 +111,16 @@ def follow(
     """
     rows, fields = Rows(body, pose[None], betas), [field] if callable(field) else field
     if not (rows.usable[0] and seconds > 0 and fps > 0):
-        raise InputError(f"cannot follow a field for {seconds} s at {fps} fps, or the pose holds NaN; give finite values")
+        raise InputError(
+            f"cannot follow a field for {seconds} s at {fps} fps, or the pose holds NaN; give finite values"
+        )
     root, pelvis = to_matrices(rows.rotvecs[0, 0]), rows.rest(0)[-body.num_joints]
     shift = pelvis - root @ pelvis + (0 if trans is None else trans.detach().cpu().numpy())
     placed = [Obstacle((obstacle.vertices - shift) @ root, obstacle.faces) for obstacle in obstacles]
     anatomy, local = anatomy_among(body, placed, crease), rows.local(0)
     problem = Problem(anatomy, shaped(anatomy.rig, rows.betas[0].copy()), local)
     if problem.guilty or any(obstacle.holds(pelvis) for obstacle in placed):
-        raise InputError("the starting pose collides with itself or an obstacle; repair it with `cloaf.untangle`, or move the obstacle")
+        raise InputError("the starting pose collides with itself or an obstacle; repair it, or move the obstacle")
 
     free, samples, contacts = anatomy.joints_of(EVERY_LIMB), anatomy.samples, NO_CONTACTS
     poses = pose.detach().cpu().repeat(round(seconds * fps) + 1, 1)
@@ -120,11 +128,24 @@ def follow(
     for frame in range(1, len(poses)):
         time, end = (frame - 1) / fps, frame / fps
         while time < end:
-            vertices, joints = problem.mesh(local).vertices[: len(body.template)], frames_of(anatomy.rig, problem.rest, local).joints
+            vertices, joints = (
+                problem.mesh(local).vertices[: len(body.template)],
+                frames_of(anatomy.rig, problem.rest, local).joints,
+            )
             points, *others = (torch.from_numpy(x @ root.T + shift) for x in (vertices[samples], vertices, joints))
             velocities = _velocities(fields, FlowState(points, time, *others)) @ root
-            step = min(end - time, max(STRIDE_M / (np.linalg.norm(velocities, axis=1).max() + 1e-12), 1 / fps / MOST_SUBSTEPS))
-            goal = Goal(free, local, samples, vertices[samples] + step * velocities, 1 / len(samples), np.inf, STIFFNESS * anatomy.damping)
+            step = min(
+                end - time, max(STRIDE_M / (np.linalg.norm(velocities, axis=1).max() + 1e-12), 1 / fps / MOST_SUBSTEPS)
+            )
+            goal = Goal(
+                free,
+                local,
+                samples,
+                vertices[samples] + step * velocities,
+                1 / len(samples),
+                np.inf,
+                STIFFNESS * anatomy.damping,
+            )
             local, _, contacts, _ = problem.flow(local, goal, PACE, contacts)
             time += step + 1e-12
         poses[frame].view(-1, 3)[turnable] = torch.from_numpy(to_rotvecs(local, rows.rotvecs[0])[turnable]).to(poses)

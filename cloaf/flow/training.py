@@ -30,7 +30,7 @@ class Pairs(Settings):
     seconds: PositiveFloat = 1.0
     """The two poses of a pair are at most this far apart."""
     shape_spread: NonNegativeFloat = 1.0
-    limb_share: float = Field(0.5, ge=0, le=1)
+    limb_share: float = Field(default=0.5, ge=0, le=1)
     """The share of pairs that differ in some limbs only, as a repair's start and target do."""
 
 
@@ -57,7 +57,9 @@ class CleanPairs(Dataset):
         self.poses, self.times = poses[clean], times[clean]
         self.firsts = np.flatnonzero(np.diff(self.times) <= self.reach)
         if not len(self.firsts):
-            raise InputError(f"{path}: has no two clean poses within {seconds} s of each other; repair it with `cloaf fix` first")
+            raise InputError(
+                f"{path}: has no two clean poses within {seconds} s of each other; repair it with `cloaf fix` first"
+            )
 
     def __getitem__(self, number: int) -> tuple[NDArray, NDArray]:
         rng = np.random.default_rng([self.seed, number])
@@ -73,7 +75,9 @@ class FieldTask(Task):
 
     def __init__(self, recipe: FieldRecipe, body: Body) -> None:
         pairs = CleanPairs(body, recipe.data.train, recipe.data.seconds, recipe.seed)
-        super().__init__(recipe, VelocityField(body, recipe.model), pairs, header_for("field", recipe.model.model_dump(), body))
+        super().__init__(
+            recipe, VelocityField(body, recipe.model), pairs, header_for("field", recipe.model.model_dump(), body)
+        )
         self.body, self.limbs = body, limbs_of_joints(body.parents)[1:SHARED_JOINTS]
 
     def _scene(self, target: Tensor) -> Scene:
@@ -104,7 +108,9 @@ class FieldTask(Task):
             rates = rates.unflatten(0, (count, steps)) * ((left + TIME_FLOOR) / left.clamp_min(1e-4))[..., None, None]
             reached = first[:, None] + rates.cumsum(1) / steps
             straight = first[:, None] * torch.linspace(1, 0, steps + 1).to(first)[1:, None, None]
-            misses = (network.place(many, reached.flatten(0, 1)).points - network.place(many, straight.flatten(0, 1)).points)
+            misses = (
+                network.place(many, reached.flatten(0, 1)).points - network.place(many, straight.flatten(0, 1)).points
+            )
             # Relative to the way to go, since the field is scaled by it too, and its last millimetres matter most.
             way = (network.place(scene, first).points - goal[::steps]).square().sum(-1).mean(1, keepdim=True) + 1e-6
             errors = misses.square().sum(-1).mean(1).view(count, steps) / way

@@ -9,18 +9,17 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
-from scipy.linalg import block_diag
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.rotations import right_jacobians, to_matrices, to_rotvecs
+from cloaf.body.rotations import to_matrices
 from cloaf.body.skeleton import SHARED_JOINTS
-from cloaf.collision.rows import Progress, Rows, upright
+from cloaf.collision.rows import Progress
 from cloaf.collision.surface import CREASE_M
 from cloaf.errors import InputError
 from cloaf.flow.batch import WIDTH, Batch, EndPoint
 from cloaf.flow.handover import bridge_jumps
-from cloaf.flow.problem import Problem, anatomy_of
+from cloaf.flow.problem import Problem
 from cloaf.flow.repair import QUICK, Repair, Repairer, Start, measured
 from cloaf.flow.smoothing import smoothed, stretches
 from cloaf.flow.tracking import track
@@ -107,7 +106,9 @@ def untangle(
 
     def work(index: int) -> Repair | None:
         problem = batch.colliding(index)
-        return problem and batch.keep(index, problem, repairer.at_rest(problem, repairer.from_scratch(problem)))
+        if problem is None:
+            return None
+        return batch.keep(index, problem, repairer.at_rest(problem, repairer.from_scratch(problem)))
 
     repairs = {index: repair for index, repair in enumerate(batch.rows.each(work, threads, progress)) if repair}
     return Untangled(EndPoint.apply(poses, batch, repairs, threads), batch.status)
@@ -138,9 +139,10 @@ def _through_ode(
     """The ODE proposes a path from a clean start, and the checked steps follow it and come to rest near its end."""
 
     def begin(index: int) -> tuple[NDArray, frozenset[int]] | None:
-        if problem := given.colliding(index):
-            given.status[index] = "failed"
-        return problem and repairer.clean_start(problem)
+        if (problem := given.colliding(index)) is None:
+            return None
+        given.status[index] = "failed"
+        return repairer.clean_start(problem)
 
     ends, routes = list(poses.unbind()), {}
     for index, found in enumerate(given.rows.each(begin, threads)):
@@ -166,7 +168,9 @@ def _through_ode(
 
     repairs = {index: repair for index, repair in enumerate(batch.rows.each(follow, threads)) if repair}
     failed = torch.from_numpy((batch.status == "failed") & guarded).to(poses.device)
-    return Untangled(torch.where(failed[:, None], poses, EndPoint.apply(proposed, batch, repairs, threads)), batch.status)
+    return Untangled(
+        torch.where(failed[:, None], poses, EndPoint.apply(proposed, batch, repairs, threads)), batch.status
+    )
 
 
 def untangle_motion(
@@ -214,13 +218,15 @@ def untangle_motion(
     runs = [(span, run) for span in spans for run in _runs(colliding[span])]
 
     def problems(span: NDArray) -> Callable[[int], Problem]:
-        return lru_cache(64)(lambda frame: batch.problem(span[frame]))
+        return lru_cache(40)(lambda frame: batch.problem(span[frame]))
 
     def follow(job: tuple[int, range]) -> dict[int, Repair | None]:
         span, run = runs[job[0]]
         return track(repairer, problems(span), job[1], after_clean=job[1].start == run.start > 0)
 
-    jobs = [(k, run[at : at + CHUNK_FRAMES]) for k, (_, run) in enumerate(runs) for at in range(0, len(run), CHUNK_FRAMES)]
+    jobs = [
+        (k, run[at : at + CHUNK_FRAMES]) for k, (_, run) in enumerate(runs) for at in range(0, len(run), CHUNK_FRAMES)
+    ]
     repairs: list[dict[int, Repair | None]] = [{} for _ in runs]
     for (k, frames), found_repairs in zip(jobs, threaded_map(follow, jobs, threads), strict=True):
         repairs[k].update(found_repairs)

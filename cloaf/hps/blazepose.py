@@ -73,7 +73,9 @@ class _Network:
     def __call__(self, image: NDArray, window: Window, lowest: float) -> dict[int, NDArray]:
         """The outputs by their size, for pixel values from `lowest` to 1."""
         pixels = crop(image, window.box, self.input["shape"][1], View(angle=window.angle)).permute(1, 2, 0).numpy()
-        self.interpreter.set_tensor(self.input["index"], (pixels[None] * np.float32((1 - lowest) / 255) + np.float32(lowest)))
+        self.interpreter.set_tensor(
+            self.input["index"], (pixels[None] * np.float32((1 - lowest) / 255) + np.float32(lowest))
+        )
         self.interpreter.invoke()
         values = (self.interpreter.get_tensor(output["index"])[0] for output in self.outputs)
         return {value.size: value for value in values}
@@ -90,7 +92,7 @@ def _sharpened(points: NDArray, heat: NDArray) -> NDArray:
     size, result = len(heat), points.copy()
     for k in OURS:
         x, y = (points[k] * size).astype(int)
-        if 0 <= min(x, y) and max(x, y) < size:
+        if min(x, y) >= 0 and max(x, y) < size:
             rows, columns = np.arange(max(y - 3, 0), min(y + 4, size)), np.arange(max(x - 3, 0), min(x + 4, size))
             near = expit(heat[rows[:, None], columns, k])
             if near.max() > 0.5:
@@ -137,17 +139,29 @@ class BlazePose:
         for zoom in (1, 2, 3.5):
             side = max(height, width) / zoom
             if zoom == 1 or side >= 112:
-                axes = (np.linspace(min(side, n) / 2, n - min(side, n) / 2, 1 + max(0, int(np.ceil((n - side) / (0.6 * side))))) for n in (width, height))
+                axes = (
+                    np.linspace(
+                        min(side, n) / 2, n - min(side, n) / 2, 1 + max(0, int(np.ceil((n - side) / (0.6 * side))))
+                    )
+                    for n in (width, height)
+                )
                 yield from (Window(np.array([x, y, side])) for x, y in np.stack(np.meshgrid(*axes), -1).reshape(-1, 2))
 
     def _candidates(self, image: NDArray) -> list[Window]:
         shrink = min(1.0, 800 / max(image.shape))
-        small = cv2.resize(image, None, fx=shrink, fy=shrink, interpolation=cv2.INTER_AREA) if min(image.shape[:2]) * shrink >= 1 else image[:1, :1]
+        small = (
+            cv2.resize(image, None, fx=shrink, fy=shrink, interpolation=cv2.INTER_AREA)
+            if min(image.shape[:2]) * shrink >= 1
+            else image[:1, :1]
+        )
         found = []
         for tile in self._tiles(*small.shape[:2]):
             outputs = self.detector(small, tile, -1.0)
             for k in np.flatnonzero((scores := expit(outputs[len(self.anchors)][:, 0])) > DETECTED):
-                hips, above = _to_image(outputs[12 * len(self.anchors)][k, 4:8].reshape(2, 2) / 224 + self.anchors[k], tile) / shrink
+                hips, above = (
+                    _to_image(outputs[12 * len(self.anchors)][k, 4:8].reshape(2, 2) / 224 + self.anchors[k], tile)
+                    / shrink
+                )
                 if scores[k] > DETECTED_UPSIDE_DOWN or above[1] < hips[1]:
                     found.append((scores[k], Window.around(hips, above)))
         kept: list[Window] = []
@@ -160,7 +174,9 @@ class BlazePose:
         """Everyone in an RGB image but those `known`, largest first."""
         people = list(known)
         for window in self._candidates(image):
-            if any(seen.covers(window.box[None, :2]) and abs(seen.following.angle - window.angle) < 0.3 for seen in people):
+            if any(
+                seen.covers(window.box[None, :2]) and abs(seen.following.angle - window.angle) < 0.3 for seen in people
+            ):
                 continue
             if (first := self.look(image, window)).sighting.confidence < DETECTED:
                 continue

@@ -40,10 +40,18 @@ def towards(centres: Float[Tensor, "N 2"], intrinsics: Float[Tensor, "N 3 3"]) -
 
 
 def placed(
-    points: Float[Tensor, "N P 3"], pixels: Float[Tensor, "N P 2"], weights: Float[Tensor, "N P"], intrinsics: Float[Tensor, "N 3 3"]
+    points: Float[Tensor, "N P 3"],
+    pixels: Float[Tensor, "N P 2"],
+    weights: Float[Tensor, "N P"],
+    intrinsics: Float[Tensor, "N 3 3"],
 ) -> Float[Tensor, "N 3"]:
     """The translation that best brings points onto the rays through their pixels, by linear least squares."""
     rays = ((pixels - intrinsics[:, None, :2, 2]) / intrinsics[:, None, :1, 0]).double()
     system = torch.cat([torch.eye(2).to(rays).expand(*rays.shape, 2), -rays[..., None]], -1).flatten(1, 2)
-    wanted, weighted = (rays * points[..., 2:] - points[..., :2]).flatten(1), system * weights.repeat_interleave(2, 1)[..., None]
-    return torch.linalg.solve(weighted.mT @ system + 1e-12 * torch.eye(3).to(rays), weighted.mT @ wanted[..., None])[..., 0].to(points)
+    wanted, weighted = (
+        (rays * points[..., 2:] - points[..., :2]).flatten(1),
+        system * weights.repeat_interleave(2, 1)[..., None],
+    )
+    return torch.linalg.solve(weighted.mT @ system + 1e-12 * torch.eye(3).to(rays), weighted.mT @ wanted[..., None])[
+        ..., 0
+    ].to(points)

@@ -102,7 +102,11 @@ def _load_backbone(network: Regressor, path: str) -> None:
     weights, backbone = read_weights(path), network.get_submodule("backbone")
     names = list(backbone.state_dict())
     by_name = names[0] in weights.tensors
-    own = {k: v for k, v in weights.tensors.items() if k in names} if by_name else dict(zip(names, weights.tensors.values(), strict=False))
+    own = (
+        {k: v for k, v in weights.tensors.items() if k in names}
+        if by_name
+        else dict(zip(names, weights.tensors.values(), strict=False))
+    )
     weights._replace(tensors=own).load_into(backbone)
 
 
@@ -123,10 +127,12 @@ def build_model(settings: ModelSettings, body: Body) -> Model:
         elif not isinstance(architecture, CustomSettings):
             architecture, weights = _released(weights)
             if body.is_open or body.num_joints != 24:
-                raise InputError(f"{path}: predicts SMPL's shapes, which mean nothing on {body.name}; pass `--body SMPL_FOLDER`")
+                raise InputError(
+                    f"{path}: predicts SMPL's shapes, which mean nothing on {body.name}; pass `--body SMPL_FOLDER`"
+                )
         network = _construct(architecture)
         weights.load_into(network)
-    network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    network.to(memory_format=torch.channels_last)
     return Model(network, header_for("regressor", architecture.model_dump(mode="json"), body))
 
 

@@ -20,7 +20,9 @@ ROWS = 49
 
 
 class ExemplarTuner:
-    def __init__(self, network: Regressor, body: Body, steps: int = STEPS, learning_rate: float = LEARNING_RATE) -> None:
+    def __init__(
+        self, network: Regressor, body: Body, steps: int = STEPS, learning_rate: float = LEARNING_RATE
+    ) -> None:
         self.original, self.body, self.steps, self.learning_rate = network, body, steps, learning_rate
         self.network = copy.deepcopy(network).eval().requires_grad_(True)
         for module in self.network.modules():

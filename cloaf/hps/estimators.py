@@ -42,7 +42,9 @@ class Bodies(NamedTuple):
 def whole_image_camera(shape: tuple[int, ...], focal: float | None) -> Tensor:
     """(3, 3). Without a known focal length, the image's diagonal stands in, which is a view of 53 degrees."""
     height, width = shape[:2]
-    return pinhole(torch.tensor([focal or float(np.hypot(height, width))]), torch.tensor([[width - 1.0, height - 1]]) / 2)[0]
+    return pinhole(
+        torch.tensor([float(focal or np.hypot(height, width))]), torch.tensor([[width - 1.0, height - 1]]) / 2
+    )[0]
 
 
 class Fitter:
@@ -79,25 +81,42 @@ class Regression:
     @torch.no_grad()
     def people(self, image: NDArray, people: list[Sighting]) -> Bodies:
         """Each person gets the distant camera that the network presumes, unless the real focal length is known."""
-        prediction, boxes = self._predict(image, people), torch.tensor(np.array([p.box for p in people]), dtype=torch.float32)
+        prediction, boxes = (
+            self._predict(image, people),
+            torch.tensor(np.array([p.box for p in people]), dtype=torch.float32),
+        )
         focal, poses = self.network.focal_length, prediction.poses
-        bodies = Bodies(poses, prediction.betas, translation(prediction.camera, focal), pinhole(focal * boxes[:, 2], boxes[:, :2]))
+        bodies = Bodies(
+            poses, prediction.betas, translation(prediction.camera, focal), pinhole(focal * boxes[:, 2], boxes[:, :2])
+        )
         return bodies if self.focal is None else self._through(whole_image_camera(image.shape, self.focal), bodies)
 
-    def _through(self, camera: Tensor, bodies: Bodies, poses: Tensor | None = None, betas: Tensor | None = None) -> Bodies:
+    def _through(
+        self, camera: Tensor, bodies: Bodies, poses: Tensor | None = None, betas: Tensor | None = None
+    ) -> Bodies:
         """The same picture through another camera, optionally with other poses and shapes."""
         cameras, betas = camera.expand(len(bodies.poses), 3, 3), bodies.betas if betas is None else betas
         poses = (bodies.poses if poses is None else poses).clone()
         pixels = project(self.body.keypoints(*bodies[:3]), bodies.intrinsics)
         turn = towards(pixels.mean(1), cameras) @ towards(pixels.mean(1), bodies.intrinsics).mT
         poses[:, :3] = roma.rotmat_to_rotvec(turn @ roma.rotvec_to_rotmat(poses[:, :3]))
-        return Bodies(poses, betas, placed(self.body.keypoints(poses, betas), pixels, torch.ones(pixels.shape[:2]), cameras), cameras)
+        return Bodies(
+            poses,
+            betas,
+            placed(self.body.keypoints(poses, betas), pixels, torch.ones(pixels.shape[:2]), cameras),
+            cameras,
+        )
 
     @torch.no_grad()
     def track(self, shape: tuple[int, ...], frames: Bodies, times: Tensor) -> Bodies:
         """One shape, smooth motion, and one camera for a person's frames."""
         width = SMOOTHING_SECONDS / float(times.diff().median()) if len(times) > 1 else 1
         poses, betas = smoothed(frames.poses, [np.arange(len(times))], min(width, 50), first=0), frames.betas.mean(0)
-        camera, chunks = whole_image_camera(shape, self.focal), np.array_split(np.arange(len(times)), 1 + len(times) // 256)
-        bodies = Bodies.join([self._through(camera, frames.take(rows), poses[rows], betas.expand(len(rows), -1)) for rows in chunks])
+        camera, chunks = (
+            whole_image_camera(shape, self.focal),
+            np.array_split(np.arange(len(times)), 1 + len(times) // 256),
+        )
+        bodies = Bodies.join(
+            [self._through(camera, frames.take(rows), poses[rows], betas.expand(len(rows), -1)) for rows in chunks]
+        )
         return bodies._replace(trans=steadied(bodies.trans, times))

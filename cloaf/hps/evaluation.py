@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from pydantic import PositiveInt
 from torch import Tensor, distributed
 from torch.utils.data import DataLoader, Dataset
-from cloaf.progress import progress_bar
 
 from cloaf.body.model import Body
 from cloaf.collision.check import check
@@ -26,6 +25,7 @@ from cloaf.hps.protocols import PROTOCOLS, ProtocolName, Yardstick, yardstick
 from cloaf.hps.regressor import Regressor
 from cloaf.io.images import write_image
 from cloaf.io.pose_fields import PoseFile
+from cloaf.progress import progress_bar
 from cloaf.render.figures import worst_collisions
 from cloaf.settings import Settings, UserPath
 
@@ -69,14 +69,18 @@ def score(stick: Yardstick, estimates: Estimates, truth: Truth, settings: Evalua
 
     def figures(rows: Tensor) -> tuple[dict[str, Any], NDArray]:
         collisions = check(body, rows, betas)
-        return summary(stick, errors_of(stick, rows, betas, truth), collisions, truth.sequences), collisions.inside.numpy()
+        return summary(
+            stick, errors_of(stick, rows, betas, truth), collisions, truth.sequences
+        ), collisions.inside.numpy()
 
     report, inside = figures(poses)
     if settings.repair != "none":
         tracks = truth.tracks if settings.repair == "sequence" else np.arange(len(poses))
         with progress_bar(len(poses), "repair") as bar:
-            order = {"track_ids": tracks, "frame_ids": truth.frames}
-            repaired = untangle_motion(body, poses, betas, field=settings.field, start=settings.start, progress=bar.update, **order)
+            order: dict[str, Any] = {"track_ids": tracks, "frame_ids": truth.frames}
+            repaired = untangle_motion(
+                body, poses, betas, field=settings.field, start=settings.start, progress=bar.update, **order
+            )
         poses = repaired.poses
         report["after_fix"] = figures(poses)[0] | {"failed": int((repaired.status == "failed").sum())}
     return Outcome(report, estimates, poses, inside)
@@ -104,7 +108,9 @@ class TestSet:
         if not people.records.has_pose.any():
             raise InputError(f"{people.name}: has no 3D pose labels to evaluate against; choose a dataset that has")
         people = people.without(~people.records.has_pose, "has no 3D label")
-        people = people.without(~people.records.valid & PROTOCOLS[settings.protocol].trusted_only, "camera pose is not valid")
+        people = people.without(
+            ~people.records.valid & PROTOCOLS[settings.protocol].trusted_only, "camera pose is not valid"
+        )
         self.people = people.take(np.lexsort((people.records.frame, people.records.track)))
         genders = {GENDERS[gender] for gender in np.unique(self.people.records.gender)}
         self.stick = yardstick(settings.protocol, body, body_path, genders, settings.joint_regressor)
@@ -121,7 +127,9 @@ class TestSet:
         """Run a regressor, each process on its own batches. Rows whose image cannot be read leave the set."""
         shared = distributed.is_available() and distributed.is_initialized()
         rank, world = (distributed.get_rank(), distributed.get_world_size()) if shared else (0, 1)
-        batches = [rows.tolist() for rows in torch.arange(len(self.people)).split(self.settings.batch_size)][rank::world]
+        batches = [rows.tolist() for rows in torch.arange(len(self.people)).split(self.settings.batch_size)][
+            rank::world
+        ]
         loader = DataLoader(_Crops(self.people, network.image_size), batch_sampler=batches, num_workers=workers)
         values, faults = torch.zeros(len(self.people), 82), {}
         bar = progress_bar(len(batches), "predict", "batch", quiet=rank > 0)
@@ -139,9 +147,12 @@ class TestSet:
         images, bad = self.people.records.image, np.isin(np.arange(len(values)), list(faults))
         refuse_many_bad(self.people.name, len(set(images[bad])), len(set(images)), next(iter(faults.values()), ""))
         self.people = self.people.without(bad, "image is corrupt")
-        if not values[~bad].isfinite().all():
-            raise InputError(f"the regressor predicts NaN on {self.people.name}; check its weights and `hardware.precision`")
-        return Estimates(values[~bad, :72], values[~bad, 72:])
+        values = values[torch.from_numpy(~bad)]
+        if not values.isfinite().all():
+            raise InputError(
+                f"the regressor predicts NaN on {self.people.name}; check its weights and `hardware.precision`"
+            )
+        return Estimates(values[:, :72], values[:, 72:])
 
     def match(self, file: PoseFile, estimates: Estimates, name: Path) -> Estimates:
         """A prediction file's rows in this set's order: by `image` names if it has them, else as they come."""
@@ -160,12 +171,18 @@ class TestSet:
         keys = [image.rpartition("imageFiles/")[2] for image in wanted]
         for key, count in zip(*np.unique(keys, return_counts=True), strict=True):
             if len(rows_of[key]) != count:
-                raise InputError(f"{name}: has {len(rows_of[key])} predictions for {key}, where {count} people are scored; give one for each")
+                raise InputError(
+                    f"{name}: has {len(rows_of[key])} rows for {key}, which shows {count} people; give one each"
+                )
         rows = torch.tensor([rows_of[key].pop(0) for key in keys])
         return Estimates(estimates.poses[rows], estimates.betas[rows])
 
     def score(self, estimates: Estimates, repair: bool = True) -> Outcome:
         settings = self.settings if repair else self.settings.model_copy(update={"repair": "none"})
         outcome = score(self.stick, estimates, self.truth(), settings)
-        outcome.report |= {"dataset": self.people.name, "body": self.stick.body.name, "skipped": self.people.records.skipped}
+        outcome.report |= {
+            "dataset": self.people.name,
+            "body": self.stick.body.name,
+            "skipped": self.people.records.skipped,
+        }
         return outcome

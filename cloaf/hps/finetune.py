@@ -7,19 +7,19 @@ import torch
 from pydantic import Field, NonNegativeFloat, NonNegativeInt
 from torch import Tensor, nn
 
+from cloaf import occupancy, prior
 from cloaf.body.model import Body
 from cloaf.datasets.crops import Augmentation, Sample
 from cloaf.datasets.mixing import Mixture, for_training
 from cloaf.datasets.sources import Source
 from cloaf.errors import InputError
-from cloaf.flow.untangle import FieldName, untangle
-from cloaf import occupancy, prior
 from cloaf.flow.learned import load_field
-from cloaf.occupancy.optimise import resolve_self_intersections
+from cloaf.flow.untangle import FieldName, untangle
 from cloaf.hps.checkpoints import ModelSettings, build_model
 from cloaf.hps.evaluation import Evaluation, TestSet
 from cloaf.hps.losses import SupervisedWeights, displacement, supervised_terms
 from cloaf.hps.regressor import Regressor
+from cloaf.occupancy.optimise import resolve_self_intersections
 from cloaf.settings import Settings, UserPath
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task
@@ -81,7 +81,9 @@ class RegressorTask(Task):
         if not sources:
             raise InputError("`data.train` names no dataset; add one, as in configs/finetune.yaml")
         parts, shares = [for_training(source, body) for source in sources], [source.weight for source in sources]
-        super().__init__(recipe, network, Mixture(parts, shares, network.image_size, recipe.data.augment, recipe.seed), header)
+        super().__init__(
+            recipe, network, Mixture(parts, shares, network.image_size, recipe.data.augment, recipe.seed), header
+        )
         self.body, self.helpers, self.frozen = body, helpers, _frozen_modules(network, recipe.model)
         for module in self.frozen:
             module.requires_grad_(False)
@@ -100,7 +102,9 @@ class RegressorTask(Task):
             # The shape is detached, or the network would learn to avoid collisions by making people thinner.
             poses, betas = prediction.poses, prediction.betas.detach()
             if settings.cloaf.weight:
-                terms["cloaf"] = settings.cloaf.weight * displacement(self.body, poses, self._corrected(poses, betas), betas)
+                terms["cloaf"] = settings.cloaf.weight * displacement(
+                    self.body, poses, self._corrected(poses, betas), betas
+                )
             if settings.coap.weight:
                 overlap = occupancy.self_intersection_loss(self.helpers["coap"], prediction.rotations, betas)
                 terms["coap"] = settings.coap.weight * overlap.log1p().mean()
@@ -142,5 +146,7 @@ def _frozen_modules(network: nn.Module, settings: ModelSettings) -> list[nn.Modu
     if unknown := [name for name in settings.freeze if not fnmatch.filter(modules, name) or not name]:
         children = ", ".join(name for name, _ in network.named_children())
         raise InputError(f"model.freeze names `{unknown[0]}`, which the network lacks; it has {children}")
-    norms = [m for m in modules.values() if settings.freeze_batchnorm and isinstance(m, nn.modules.batchnorm._BatchNorm)]
+    norms = [
+        m for m in modules.values() if settings.freeze_batchnorm and isinstance(m, nn.modules.batchnorm._BatchNorm)
+    ]
     return [*(modules[name] for pattern in settings.freeze for name in fnmatch.filter(modules, pattern)), *norms]

@@ -67,7 +67,9 @@ class Fit(NamedTuple):
 
 
 def _centred(points: Tensor, weights: Tensor) -> Tensor:
-    return points - (points * weights[..., None]).sum(-2, keepdim=True) / weights.sum(-1)[..., None, None].clamp_min(1e-6)
+    return points - (points * weights[..., None]).sum(-2, keepdim=True) / weights.sum(-1)[..., None, None].clamp_min(
+        1e-6
+    )
 
 
 def _dictionary(body: Body) -> tuple[Tensor, Tensor]:
@@ -78,14 +80,16 @@ def _dictionary(body: Body) -> tuple[Tensor, Tensor]:
 
 
 def _start(body: Body, seen: Evidence) -> Float[Tensor, "22 3 3"]:
-    """For one person: the keypose and view that explain the trunk and legs best, then each limb from its best keypose."""
+    """The keypose and view that best explain one person's trunk and legs, then each limb from its best keypose."""
     poses, points = (part.to(seen.flat) for part in body.derived("fit dictionary", lambda: _dictionary(body)))
     weights, view = seen.weights[0], towards(seen.boxes[:, :2], seen.intrinsics)[0]
     focus = weights * torch.where(torch.isin(torch.arange(POINTS), torch.tensor([7, 8, 9, 10])), 0.1, 1.0).to(weights)
     points = _centred(points, focus)
     if seen.solid.any():
         target = _centred(seen.solid[0] @ view, focus)
-        turns = roma.rigid_vectors_registration(points, target.expand_as(points), weights=focus.expand(len(points), -1))[:, None]
+        turns = roma.rigid_vectors_registration(
+            points, target.expand_as(points), weights=focus.expand(len(points), -1)
+        )[:, None]
     else:  # try every heading; the roll and the size follow in closed form, as a complex least squares
         flat = torch.view_as_complex(_centred(seen.flat[0], focus).contiguous())
         angles = torch.stack([torch.linspace(0, 2 * np.pi, 17)[:-1], torch.full((16,), np.pi)], 1)
@@ -93,14 +97,22 @@ def _start(body: Body, seen: Evidence) -> Float[Tensor, "22 3 3"]:
         drawn = torch.view_as_complex((points[:, None] @ turns.mT)[..., :2].contiguous())
         similarity = (focus * drawn.conj() * flat).sum(-1) / (focus * drawn.abs().square()).sum(-1)
         turns = roma.euler_to_rotmat("z", similarity.angle()[..., None]) @ turns
-        target = (torch.view_as_real(flat) / similarity.abs().clamp_min(1e-6)[..., None, None])
+        target = torch.view_as_real(flat) / similarity.abs().clamp_min(1e-6)[..., None, None]
     axes = target.shape[-1]
     misses = (focus * ((points[:, None] @ turns.mT)[..., :axes] - target).square().sum(-1)).sum(-1)
-    key, heading = divmod(int((misses / (focus * target.square().sum(-1)).sum(-1).clamp_min(1e-9)).argmin()), turns.shape[1])
+    key, heading = divmod(
+        int((misses / (focus * target.square().sum(-1)).sum(-1).clamp_min(1e-9)).argmin()), turns.shape[1]
+    )
     turn, target = turns[key, heading], target if axes == 3 else target[key, heading]
-    pose, limbs, drawn = poses[key].clone(), limbs_of_joints(body.parents)[:SHARED_JOINTS], (points @ turn.T)[..., :axes]
+    pose, limbs, drawn = (
+        poses[key].clone(),
+        limbs_of_joints(body.parents)[:SHARED_JOINTS],
+        (points @ turn.T)[..., :axes],
+    )
     for limb, (base, carried) in LIMB_POINTS.items():
-        miss = (drawn[:, carried] - drawn[:, base, None] - target[carried] + target[base]).square().sum(-1) @ weights[carried]
+        miss = (drawn[:, carried] - drawn[:, base, None] - target[carried] + target[base]).square().sum(-1) @ weights[
+            carried
+        ]
         strange = (poses[:, limbs == limb] - pose[limbs == limb]).square().sum((1, 2))
         pose[limbs == limb] = poses[(miss + 1e-3 * strange).argmin(), limbs == limb]
     return torch.cat([(view @ turn)[None], roma.rotvec_to_rotmat(pose[1:])])
@@ -118,7 +130,14 @@ def _bending(rotvecs: Tensor) -> Tensor:
 
 
 def _optimise(
-    body: Body, prior: PoseNDF, seen: Evidence, start: Tensor, *, betas: Tensor | None = None, shared: bool = False, times: Tensor | None = None
+    body: Body,
+    prior: PoseNDF,
+    seen: Evidence,
+    start: Tensor,
+    *,
+    betas: Tensor | None = None,
+    shared: bool = False,
+    times: Tensor | None = None,
 ) -> Fit:
     """Adam, which keeps the rows independent. `betas` fixes the shape; `shared` fits one; `times` makes a motion."""
     count, has_solid = len(start), seen.solid.flatten(1).any(1)
@@ -152,13 +171,17 @@ def _optimise(
         if times is not None and count > 2:
             for values, usual in ((points, POINT_ACCELERATION), (rotations.flatten(2), JOINT_ACCELERATION * 1.4)):
                 speeds = values.diff(dim=0) / times.diff()[:, None, None]
-                loss = loss + (speeds.diff(dim=0) / ((times[2:] - times[:-2])[:, None, None] / 2 * usual)).square().sum()
+                loss = (
+                    loss + (speeds.diff(dim=0) / ((times[2:] - times[:-2])[:, None, None] / 2 * usual)).square().sum()
+                )
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
         schedule.step()
     poses = torch.nn.functional.pad(roma.rotmat_to_rotvec(rotations.detach()).flatten(1), (0, 6))
-    return Fit(poses, torch.nn.functional.pad(shape.detach(), (0, 10 - shape.shape[1])).expand(count, 10), trans.detach())
+    return Fit(
+        poses, torch.nn.functional.pad(shape.detach(), (0, 10 - shape.shape[1])).expand(count, 10), trans.detach()
+    )
 
 
 def _starts(body: Body, seen: Evidence) -> Tensor:
@@ -175,11 +198,18 @@ def fit_people(body: Body, prior: PoseNDF, seen: Evidence) -> Fit:
 def fit_track(body: Body, prior: PoseNDF, seen: Evidence, times: Float[Tensor, " N"]) -> Fit:
     """One person over time, in seconds: one shape, and smooth motion. Long tracks go in overlapping windows."""
     count = len(times)
-    keys = torch.linspace(0, count - 1, min(count, max(SHAPE_FRAMES, 1 + int(4 * (times[-1] - times[0]))))).round().long()
+    keys = (
+        torch.linspace(0, count - 1, min(count, max(SHAPE_FRAMES, 1 + int(4 * (times[-1] - times[0]))))).round().long()
+    )
     some = keys[torch.linspace(0, len(keys) - 1, min(len(keys), SHAPE_FRAMES)).round().long()]
-    betas = _optimise(body, prior, seen.take(some), _starts(body, seen.take(some)), shared=True).betas[0, : body.num_betas]
+    betas = _optimise(body, prior, seen.take(some), _starts(body, seen.take(some)), shared=True).betas[
+        0, : body.num_betas
+    ]
     # A few frames a second are fitted alone; the frames between start from those, and all are then fitted together.
-    parts = [_optimise(body, prior, seen.take(rows), _starts(body, seen.take(rows)), betas=betas) for rows in keys.split(WINDOW)]
+    parts = [
+        _optimise(body, prior, seen.take(rows), _starts(body, seen.take(rows)), betas=betas)
+        for rows in keys.split(WINDOW)
+    ]
     anchors = torch.cat([part.poses for part in parts])[:, : 3 * SHARED_JOINTS].unflatten(1, (-1, 3))
     poses, trans = times.new_zeros(count, 72), times.new_zeros(count, 3)
     for first in range(0, max(1, count - OVERLAP), WINDOW - OVERLAP):

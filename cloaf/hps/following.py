@@ -48,7 +48,11 @@ class Follower:
         free = [track for track in self.last if track not in taken]
         costs = np.array([[np.abs(p.box - self.last[t].box).sum() / p.box[2] for t in free] for p in people])
         costs = costs.reshape(len(people), len(free))
-        matched = {row: free[column] for row, column in zip(*linear_sum_assignment(costs), strict=True) if costs[row, column] < 0.7}
+        matched = {
+            row: free[column]
+            for row, column in zip(*linear_sum_assignment(costs), strict=True)
+            if costs[row, column] < 0.7
+        }
         for row, person in enumerate(people):
             person.track = matched.get(row, self.tracks)
             self.tracks += row not in matched

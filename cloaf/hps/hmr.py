@@ -15,17 +15,17 @@ from cloaf.settings import Settings
 
 class HMRSettings(Settings):
     kind: Literal["hmr"] = "hmr"
-    backbone: str = Field("resnet50", pattern=r"^[\w.]+$")
+    backbone: str = Field(default="resnet50", pattern=r"^[\w.]+$")
     """A timm model name."""
-    image_size: int = Field(224, ge=32, le=2048)
+    image_size: int = Field(default=224, ge=32, le=2048)
     mean: tuple[float, float, float] = IMAGENET_MEAN
     std: tuple[PositiveFloat, PositiveFloat, PositiveFloat] = IMAGENET_STD
     keypoint_stages: tuple[int, int] | None = None
     """A finer and a coarser stage of a convolutional backbone, from which to find keypoints for the head. The later
     stages are dropped. By default the head gets the last stage's average, which needs far more data."""
-    hidden: int = Field(1024, ge=1, le=16384)
-    iterations: PositiveInt = Field(3, le=100)
-    dropout: float = Field(0.5, ge=0, lt=1)
+    hidden: int = Field(default=1024, ge=1, le=16384)
+    iterations: PositiveInt = Field(default=3, le=100)
+    dropout: float = Field(default=0.5, ge=0, lt=1)
     activation: bool = False
     """SPIN's head has none between its layers."""
 
@@ -43,7 +43,9 @@ class HMR(Regressor):
                     self.backbone.eval().prune_intermediate_layers(list(settings.keypoint_stages), prune_norm=True)
                     self.locator = Locator(*(stage.shape[1] for stage in self._stages(probe)))
                 except (AttributeError, AssertionError, IndexError) as error:
-                    raise InputError(f"{settings.backbone} has no stages {settings.keypoint_stages}; change `keypoint_stages`") from error
+                    raise InputError(
+                        f"{settings.backbone} has no stages {settings.keypoint_stages}; change `keypoint_stages`"
+                    ) from error
             width = self.eval()._features(probe)[0].shape[1]
         self.fc1, self.fc2 = nn.Linear(width + 157, settings.hidden), nn.Linear(settings.hidden, settings.hidden)
         self.between = nn.Sequential(nn.GELU() if settings.activation else nn.Identity(), nn.Dropout(settings.dropout))
@@ -59,7 +61,9 @@ class HMR(Regressor):
         self.train()
 
     def _stages(self, images: Tensor) -> Any:
-        return self.backbone.forward_intermediates(images, list(self.settings.keypoint_stages or ()), intermediates_only=True)
+        return self.backbone.forward_intermediates(
+            images, list(self.settings.keypoint_stages or ()), intermediates_only=True
+        )
 
     def _features(self, images: Tensor) -> tuple[Tensor, Tensor | None]:
         return (self.backbone(images), None) if self.locator is None else self.locator(*self._stages(images))

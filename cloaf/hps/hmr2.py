@@ -18,10 +18,10 @@ class HMR2Settings(Settings):
     """The defaults are the released sizes."""
 
     kind: Literal["hmr2"] = "hmr2"
-    width: int = Field(1280, ge=16, le=8192, multiple_of=16)
-    depth: int = Field(32, ge=1, le=128)
-    head_width: int = Field(1024, ge=1, le=8192)
-    head_depth: int = Field(6, ge=1, le=64)
+    width: int = Field(default=1280, ge=16, le=8192, multiple_of=16)
+    depth: int = Field(default=32, ge=1, le=128)
+    head_width: int = Field(default=1024, ge=1, le=8192)
+    head_depth: int = Field(default=6, ge=1, le=64)
 
 
 class _Backbone(nn.Module):
@@ -55,7 +55,9 @@ class _Attention(nn.Module):
         self.to_out = nn.Sequential(nn.Linear(inner, width))
 
     def forward(self, tokens: Tensor, context: Tensor) -> Tensor:
-        parts = (self.to_q(tokens), *self.to_kv(context).chunk(2, -1)) if self.crosses else self.to_qkv(tokens).chunk(3, -1)
+        parts = (
+            (self.to_q(tokens), *self.to_kv(context).chunk(2, -1)) if self.crosses else self.to_qkv(tokens).chunk(3, -1)
+        )
         query, key, value = (part.unflatten(-1, (-1, HEAD_SIZE)).transpose(1, 2) for part in parts)
         return self.to_out(scaled_dot_product_attention(query, key, value).transpose(1, 2).flatten(2))
 
@@ -83,7 +85,9 @@ class _Decoder(nn.Module):
         super().__init__()
         self.to_token_embedding, self.pos_embedding = nn.Linear(1, width), nn.Parameter(torch.randn(1, 1, width))
         layers = nn.ModuleList(
-            nn.ModuleList(_Residual(width, fn) for fn in (_Attention(width), _Attention(width, context), _FeedForward(width)))
+            nn.ModuleList(
+                _Residual(width, fn) for fn in (_Attention(width), _Attention(width, context), _FeedForward(width))
+            )
             for _ in range(depth)
         )
         self.transformer = nn.ModuleDict({"layers": layers})

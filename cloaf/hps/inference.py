@@ -115,7 +115,9 @@ class Pipeline:
             if not (-side / 2 < x < width + side / 2 and -side / 2 < y < height + side / 2):
                 log.warning("%s: left out annotation %d, whose box lies outside the image", name, person.annotation)
             elif person.keypoints is None and self.needs_points:
-                people.append(replace(self.finder.in_box(image, person.box), box=person.box, annotation=person.annotation))
+                people.append(
+                    replace(self.finder.in_box(image, person.box), box=person.box, annotation=person.annotation)
+                )
             else:
                 people.append(replace(person))
         if faint := [str(person.annotation) for person in people if person.confidence < NOBODY]:
@@ -124,17 +126,40 @@ class Pipeline:
 
     def finished(self, name: str, people: list[Sighting], bodies: Bodies) -> Inferred:
         poses, betas, trans, intrinsics = bodies
-        tracks, frames, annotations = (np.array([getattr(p, key) for p in people], np.int64) for key in ("track", "frame", "annotation"))
+        tracks, frames, annotations = (
+            np.array([getattr(p, key) for p in people], np.int64) for key in ("track", "frame", "annotation")
+        )
         if self.fix:
             repaired = untangle_motion(self.body, poses, betas, track_ids=tracks, frame_ids=frames)
             poses, status = repaired.poses, repaired.status
         else:
             status = np.where(check(self.body, poses, betas).clean.numpy(), "clean", "failed")
-        points = torch.cat([self.body.landmarks(*part) for part in zip(poses.split(256), betas.split(256), trans.split(256), strict=True)])
-        observed = np.array([np.zeros((POINTS, 3)) if p.keypoints is None else p.keypoints for p in people]).reshape(-1, POINTS, 3)
+        points = torch.cat(
+            [
+                self.body.landmarks(*part)
+                for part in zip(poses.split(256), betas.split(256), trans.split(256), strict=True)
+            ]
+        )
+        observed = np.array([np.zeros((POINTS, 3)) if p.keypoints is None else p.keypoints for p in people]).reshape(
+            -1, POINTS, 3
+        )
         boxes, names = np.array([person.box for person in people]).reshape(-1, 3), np.full(len(people), name)
         flat = project(points[:, :17], intrinsics)
-        return Inferred(poses, betas, trans, intrinsics, points[:, 17:], flat, status, names, tracks, frames, annotations, boxes, observed[:, :17])
+        return Inferred(
+            poses,
+            betas,
+            trans,
+            intrinsics,
+            points[:, 17:],
+            flat,
+            status,
+            names,
+            tracks,
+            frames,
+            annotations,
+            boxes,
+            observed[:, :17],
+        )
 
     def nobody(self, unreadable: tuple[str, ...] = ()) -> Inferred:
         return replace(self.finished("", [], Bodies.join([])), unreadable=unreadable)
@@ -155,13 +180,19 @@ class Pipeline:
         """Frames pass one at a time; only each person's landmarks or parameters are kept."""
         follower, estimator, shape = Follower(video.fps), self.estimator, ()
         if self.located and not self.located.openpose:
-            raise InputError(f"{self.located.path}: a COCO file locates people in images; for a video give OpenPose's folder")
+            raise InputError(
+                f"{self.located.path}: a COCO file locates people in images; for a video give OpenPose's folder"
+            )
         tracks: dict[int, list[Sighting]] = defaultdict(list)
         regressed: dict[int, list[Bodies]] = defaultdict(list)
         with progress_bar(video.count, "find") as bar:
             for frame, image in enumerate(video):
                 shape = image.shape
-                people = follower.link(self.located.in_frame(video.path, frame)) if self.located else follower.detect(self.finder, image)
+                people = (
+                    follower.link(self.located.in_frame(video.path, frame))
+                    if self.located
+                    else follower.detect(self.finder, image)
+                )
                 bodies = estimator.people(image, people) if people and isinstance(estimator, Regression) else None
                 for row, person in enumerate(people):
                     tracks[person.track].append(person)
@@ -194,7 +225,9 @@ class Pipeline:
             for frame, path in enumerate(paths):
                 try:
                     image = read_image(path)
-                    found = self.photo(image, path.relative_to(source).as_posix() if source.is_dir() else path.name, frame, tracks)
+                    found = self.photo(
+                        image, path.relative_to(source).as_posix() if source.is_dir() else path.name, frame, tracks
+                    )
                 except InputError as error:
                     if not source.is_dir():
                         raise
@@ -242,4 +275,6 @@ def infer(
             raise InputError(f"the image is {source.dtype} of shape {source.shape}; give uint8 RGB (H, W, 3)")
         return pipeline.photo(np.ascontiguousarray(source), "image")
     path = Path(source).expanduser()
-    return pipeline.video(Video(path)) if is_video(path) else Inferred.join([found for _, found in pipeline.photos(path)])
+    return (
+        pipeline.video(Video(path)) if is_video(path) else Inferred.join([found for _, found in pipeline.photos(path)])
+    )

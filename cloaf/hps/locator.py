@@ -43,9 +43,13 @@ class Locator(nn.Module):
         logits = self.heat(maps).float()
         heat = logits.flatten(2).softmax(2)
         grid = heat.view_as(logits)
-        points = torch.stack([grid.sum(2) @ cell_centres(grid.shape[3], grid), grid.sum(3) @ cell_centres(grid.shape[2], grid)], 2)
+        points = torch.stack(
+            [grid.sum(2) @ cell_centres(grid.shape[3], grid), grid.sum(3) @ cell_centres(grid.shape[2], grid)], 2
+        )
         details = torch.einsum("nkc,kcd->nkd", heat @ maps.flatten(2).mT.float(), self.detail)
         hips = points[:, 11:13].mean(1, keepdim=True)
-        bones = points[:, [7, 8, 9, 10, 13, 14, 15, 16, 5, 11, 3, 0]] - points[:, [5, 6, 7, 8, 11, 12, 13, 14, 6, 12, 4, 3]]
+        bones = (
+            points[:, [7, 8, 9, 10, 13, 14, 15, 16, 5, 11, 3, 0]] - points[:, [5, 6, 7, 8, 11, 12, 13, 14, 6, 12, 4, 3]]
+        )
         features = [4 * (points - hips), hips, 8 * bones, details, x.mean((2, 3)) / 2]
         return torch.cat([part.flatten(1) for part in features], 1), logits

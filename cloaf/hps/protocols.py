@@ -74,7 +74,9 @@ def yardstick(name: str, body: Body, body_path: Path | None, genders: set[str], 
     if protocol.pelvis == "joint":
         return Yardstick(protocol, body, bodies)
     if body.is_open:
-        raise InputError(f"protocol `{name}` regresses joints from SMPL's vertices; pass `--body`, or use protocol `body`")
+        raise InputError(
+            f"protocol `{name}` regresses joints from SMPL's vertices; pass `--body`, or use protocol `body`"
+        )
     if (path := regressor or (chosen and find_beside(chosen, H36M_FILE))) is None:
         raise InputError(
             f"protocol `{name}` needs {H36M_FILE}, which is not with {chosen}; "

@@ -24,7 +24,9 @@ def write_labels(path: Path, body: Body, found: Inferred) -> int:
     rows = np.flatnonzero((found.status != "failed") & ((misses * seen).sum(1) <= WORST_MISS * seen.sum(1)))
     boxes, poses, betas = torch.from_numpy(found.boxes[rows]).float(), found.poses[rows], found.betas[rows]
     # A regressor sees only the crop, so its root is relative to the ray through the box, and its camera is weak.
-    poses[:, :3] = roma.rotmat_to_rotvec(towards(boxes[:, :2], found.intrinsics[rows]).mT @ roma.rotvec_to_rotmat(poses[:, :3]))
+    poses[:, :3] = roma.rotmat_to_rotvec(
+        towards(boxes[:, :2], found.intrinsics[rows]).mT @ roma.rotvec_to_rotmat(poses[:, :3])
+    )
     solid = torch.cat([body.keypoints(*part)[..., :2] for part in zip(poses.split(256), betas.split(256), strict=True)])
     flat = (found.keypoints2d[rows] - boxes[:, None, :2]) * 2 / boxes[:, None, 2:]
     centred = solid - solid.mean(1, keepdim=True)

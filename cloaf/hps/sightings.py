@@ -35,17 +35,24 @@ class Sighting:
         return Sighting(box_around(padded[padded[:, 2] > 0, :2]), padded, annotation=annotation)
 
 
+def _head(path: Path) -> bytes:
+    """The start of a text file, whether it is UTF-8 or UTF-16."""
+    with path.open("rb") as stream:
+        return stream.read(4096).replace(b"\0", b"")
+
+
 class Located:
     """The people in a COCO file, by box or by keypoints, or in OpenPose's files."""
 
     def __init__(self, path: Path, by_keypoints: bool) -> None:
-        self.path, self.people = path, defaultdict(list)
+        self.path = path
+        self.people: dict[str, list[Sighting]] = defaultdict(list)
         self.openpose: dict[str, Path] = {}
         if by_keypoints and path.is_dir():
             self.openpose = {file.name.removesuffix("_keypoints.json"): file for file in path.rglob("*_keypoints.json")}
             if not self.openpose:
                 raise InputError(f"{path}: holds no <image>_keypoints.json files; give the folder that OpenPose wrote")
-        elif by_keypoints and path.is_file() and b"pose_keypoints" in path.open("rb").read(4096).replace(b"\0", b""):
+        elif by_keypoints and path.is_file() and b'"people"' in _head(path):
             self.openpose = {"": path}
         else:
             for item in read_annotations(path):
@@ -67,10 +74,12 @@ class Located:
         """None if the file says nothing about this image."""
         if self.openpose:
             file = self.openpose.get(PurePosixPath(name).stem) or self.openpose.get("")
-            return file and [Sighting.of_keypoints(points) for points in read_openpose(file)]
+            return None if file is None else [Sighting.of_keypoints(points) for points in read_openpose(file)]
         names = [name] if name in self.people else self._by_base[PurePosixPath(name).name]
         if len(names) > 1:
-            raise InputError(f"{self.path}: lists {' and '.join(names[:2])}, and either could be {name}; give their common folder")
+            raise InputError(
+                f"{self.path}: lists {' and '.join(names[:2])}, and either could be {name}; give their common folder"
+            )
         return self.people[names[0]] if names else None
 
     def in_frame(self, video: Path, frame: int) -> list[Sighting]:

@@ -23,7 +23,11 @@ MAX_VERTICES = 30_000
 MAX_BYTES = 4 << 30
 OPEN_BODY = ASSETS / "open_body.npz"
 FAMILIES = {24: "smpl", 52: "smplh", 55: "smplx"}
-SITES = {"smpl": "https://smpl.is.tue.mpg.de", "smplh": "https://mano.is.tue.mpg.de", "smplx": "https://smpl-x.is.tue.mpg.de"}
+SITES = {
+    "smpl": "https://smpl.is.tue.mpg.de",
+    "smplh": "https://mano.is.tue.mpg.de",
+    "smplx": "https://smpl-x.is.tue.mpg.de",
+}
 _GENDERS = {"n": "neutral", "m": "male", "f": "female"}
 _FACE_VERTICES = {6890: (332, 2800, 6260, 583, 4071), 10475: (9120, 9448, 9929, 6, 616)}
 """Nose, left and right eye, left and right ear on the licensed meshes, by their vertex count."""
@@ -71,7 +75,7 @@ def find_model(folder: Path, gender: str, family: str | None) -> Path:
         return max(matching, key=lambda path: ("v1.1" in path.name, path.suffix == ".npz"))
     present = ", ".join(sorted({f"{model.gender} {model.family}" for model in found})) or "no model"
     raise InputError(
-        f"{folder}: has no {gender} {family} model. Looked three folders deep for {str(family).upper()}_{gender.upper()}"
+        f"{folder}: has no {gender} {family} model. Looked three folders deep for {f'{family}_{gender}'.upper()}"
         f".pkl or .npz, basicmodel_*_lbs_10_207_0_v1.*.pkl and {gender}/model.npz, and found {present}. "
         f"Register at {SITES[str(family)]} and unpack the download there, or name one model file"
     )
@@ -124,7 +128,9 @@ def _load(path: Path, modified: int, extra_regressor: Path | None) -> Body:
         if len(fields["parents"]) == shipped.num_joints:
             fields["keypoint_regressor"] = shipped.keypoint_regressor
     elif fields["keypoint_regressor"] is None and len(fields["template"]) in _FACE_VERTICES:
-        fields["keypoint_regressor"] = _licensed_keypoints(*fields["joint_regressor"].shape, extra_regressor)
+        fields["keypoint_regressor"] = _licensed_keypoints(
+            len(fields["parents"]), len(fields["template"]), extra_regressor
+        )
     return Body(**fields, name=str(path), is_open=is_open)
 
 
@@ -157,7 +163,9 @@ def _fields(path: Path) -> dict[str, Any]:
             values = np.array(as_array(content[key]), np.float64, order="C")
         except Exception as error:  # a stand-in's state is whatever the file says
             raise fault(f"`{key}` is not an array of numbers ({str(error)[:80]})") from error
-        if values.ndim != len(shape) or any(n not in (None, m) or not m for n, m in zip(shape, values.shape, strict=True)):
+        if values.ndim != len(shape) or any(
+            n not in (None, m) or not m for n, m in zip(shape, values.shape, strict=True)
+        ):
             raise fault(f"`{key}` has shape {values.shape}, not {str(shape).replace('None', 'any')}")
         if not np.isfinite(values).all():
             raise fault(f"`{key}` holds NaN")

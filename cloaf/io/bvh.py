@@ -31,7 +31,7 @@ def write_bvh(path: Path, animation: Animation) -> None:
         lines.append(f"{indent}  CHANNELS {channels} Zrotation Xrotation Yrotation")
         columns.extend([offsets[:, joint], angles[:, joint]] if positioned else [angles[:, joint]])
         for child in (children := np.flatnonzero(body.parents == joint)):
-            describe(child, depth + 1)
+            describe(int(child), depth + 1)
         if not len(children):
             tip = " ".join(f"{x:.6f}" for x in offset / 2)
             lines.extend([f"{indent}  End Site", f"{indent}  {{", f"{indent}    OFFSET {tip}", f"{indent}  }}"])

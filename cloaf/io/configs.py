@@ -26,7 +26,9 @@ class _Loader(yaml.SafeLoader):
         for key, _ in node.value:
             if isinstance(key, yaml.ScalarNode):
                 if key.value in seen:
-                    raise yaml.MarkedYAMLError(problem=f"the key {key.value!r} appears twice", problem_mark=key.start_mark)
+                    raise yaml.MarkedYAMLError(
+                        problem=f"the key {key.value!r} appears twice", problem_mark=key.start_mark
+                    )
                 seen.add(key.value)
         return super().construct_mapping(node, deep)
 
@@ -34,7 +36,11 @@ class _Loader(yaml.SafeLoader):
 # YAML 1.1 reads 010 as eight and 1:30 as ninety. Left as text, a number is read by the type of its key.
 _Loader.add_constructor(
     "tag:yaml.org,2002:int",
-    lambda _, node: int(node.value) if node.value.lstrip("+-").isdigit() and node.value[0] != "0" or node.value == "0" else node.value,
+    lambda _, node: (
+        int(node.value)
+        if (node.value.lstrip("+-").isdigit() and node.value[0] != "0") or node.value == "0"
+        else node.value
+    ),
 )
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
 
@@ -65,7 +71,9 @@ def _merge(base: dict, over: dict) -> dict:
     result = dict(base)
     for key, value in over.items():
         old = result.get(key)
-        blends = isinstance(value, dict) and isinstance(old, dict) and value.get("kind", old.get("kind")) == old.get("kind")
+        blends = (
+            isinstance(value, dict) and isinstance(old, dict) and value.get("kind", old.get("kind")) == old.get("kind")
+        )
         result[key] = _merge(old, value) if blends else value  # type: ignore[arg-type]
     return result
 

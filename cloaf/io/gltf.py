@@ -35,7 +35,11 @@ def _morphs(animation: Animation) -> tuple[NDArray, NDArray, NDArray]:
     weights = weights[:, sizes > TARGET_RMS_M * np.sqrt(count * len(body.template))][:, :MOST_TARGETS]
     peaks = np.abs(weights).max(0)
     targets = (peaks[:, None] * weights.T @ (amounts - mean)) @ directions.T
-    return body.template + (directions @ mean).reshape(-1, 3), targets.reshape(-1, *body.template.shape), weights / peaks
+    return (
+        body.template + (directions @ mean).reshape(-1, 3),
+        targets.reshape(-1, *body.template.shape),
+        weights / peaks,
+    )
 
 
 class _Document:
@@ -54,8 +58,15 @@ class _Document:
         rows = np.ascontiguousarray(values, dtype).reshape(len(values), -1)
         view = self.add("bufferViews", {"buffer": 0, "byteOffset": len(self.binary), "byteLength": rows.nbytes})
         self.binary += rows.tobytes() + bytes(-rows.nbytes % 4)
-        item = {"bufferView": view, "componentType": _COMPONENTS[dtype], "count": len(rows), "type": _TYPES[rows.shape[1]]}
-        return self.add("accessors", item | ({"min": rows.min(0).tolist(), "max": rows.max(0).tolist()} if bounds else {}))
+        item = {
+            "bufferView": view,
+            "componentType": _COMPONENTS[dtype],
+            "count": len(rows),
+            "type": _TYPES[rows.shape[1]],
+        }
+        return self.add(
+            "accessors", item | ({"min": rows.min(0).tolist(), "max": rows.max(0).tolist()} if bounds else {})
+        )
 
     def animate(self, node: int, path: str, times: int, values: NDArray) -> None:
         self.channels.append({"sampler": len(self.samplers), "target": {"node": node, "path": path}})
@@ -88,13 +99,23 @@ class _Document:
         if len(targets):
             fitted = np.linalg.lstsq(weights, shifts.reshape(len(shifts), -1), rcond=None)[0]
             targets = targets - body.weights @ fitted.reshape(len(targets), -1, 3)
-        attributes = {"POSITION": self.accessor(vertices, bounds=True), "NORMAL": self.accessor(vertex_normals(vertices, body.faces))}
+        attributes = {
+            "POSITION": self.accessor(vertices, bounds=True),
+            "NORMAL": self.accessor(vertex_normals(vertices, body.faces)),
+        }
         strongest = np.argsort(-body.weights, axis=1)
         for k in range(((body.weights > 0).sum(1).max() + 3) // 4):
             joints = strongest[:, 4 * k : 4 * k + 4]
             shares = np.take_along_axis(body.weights, joints, 1).clip(0)
-            attributes[f"JOINTS_{k}"], attributes[f"WEIGHTS_{k}"] = self.accessor(joints * (shares > 0), "<u2"), self.accessor(shares)
-        primitive: dict[str, Any] = {"attributes": attributes, "indices": self.accessor(body.faces.ravel(), "<u4"), "material": 0}
+            attributes[f"JOINTS_{k}"], attributes[f"WEIGHTS_{k}"] = (
+                self.accessor(joints * (shares > 0), "<u2"),
+                self.accessor(shares),
+            )
+        primitive: dict[str, Any] = {
+            "attributes": attributes,
+            "indices": self.accessor(body.faces.ravel(), "<u4"),
+            "material": 0,
+        }
         mesh: dict[str, Any] = {"primitives": [primitive]}
         node = self.add("nodes", {"name": f"person_{animation.track}", "mesh": self.add("meshes", mesh), "skin": skin})
         self.roots.append(node)

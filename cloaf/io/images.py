@@ -14,7 +14,9 @@ from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
 from cloaf.io.text import existing_file
 
-IMAGE_SUFFIXES = frozenset({".jpg", ".jpeg", ".jfif", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif", ".avif", ".heic", ".ppm", ".pgm"})  # fmt: skip
+IMAGE_SUFFIXES = frozenset(
+    {".jpg", ".jpeg", ".jfif", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif", ".avif", ".heic", ".ppm", ".pgm"}
+)
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "AVIF", "PPM")  # not EPS, which Pillow hands to Ghostscript
 MAX_PIXELS = 160_000_000
 MAX_BYTES = 1 << 30

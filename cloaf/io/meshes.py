@@ -1,7 +1,7 @@
 """Meshes and point clouds on disk."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,7 +26,9 @@ def write_mesh(path: Path, vertices: NDArray, faces: NDArray, colors: NDArray | 
 
     if path.suffix.lower() not in MESH_SUFFIXES:
         raise InputError(f"{path}: cannot write a mesh with this suffix; end the name in .obj or .ply")
-    mesh = trimesh.Trimesh(vertices, faces, vertex_colors=None if colors is None else colors.astype(np.uint8), process=False)
+    mesh = trimesh.Trimesh(
+        vertices, faces, vertex_colors=None if colors is None else colors.astype(np.uint8), process=False
+    )
     with atomic_path(path) as scratch:
         mesh.export(scratch, path.suffix.lower()[1:])
 
@@ -46,11 +48,11 @@ def read_geometry(path: Path) -> Geometry:
                 content = next((content[key] for key in ("points", "vertices", "arr_0") if key in content), None)
             vertices = np.array(content, np.float64)
         else:
-            parts = trimesh.load_scene(path, process=False, skip_materials=True).dump()
+            parts: Any = trimesh.load_scene(path, process=False, skip_materials=True).dump()
             meshes = [part for part in parts if isinstance(part, trimesh.Trimesh) and len(part.faces)]
-            whole = trimesh.util.concatenate(meshes) if meshes else None
-            vertices = np.concatenate([np.zeros((0, 3)), *(part.vertices for part in ([whole] if whole else parts))])  # type: ignore[union-attr]
-            faces = whole.faces if whole else faces  # type: ignore[attr-defined]
+            whole: Any = trimesh.util.concatenate(meshes) if meshes else None
+            vertices = np.concatenate([np.zeros((0, 3)), *(part.vertices for part in ([whole] if whole else parts))])
+            faces = whole.faces if whole else faces
         faces = np.array(faces, np.int64).reshape(-1, 3)
     except InputError:
         raise
@@ -58,6 +60,10 @@ def read_geometry(path: Path) -> Geometry:
         raise InputError(f"{path}: not a readable mesh or point cloud ({str(error)[:80]}); save it as PLY") from error
     if not vertices.size:
         raise InputError(f"{path}: holds no points; export the scene again")
-    if vertices.ndim != 2 or vertices.shape[1] not in (3, 6) or (len(faces) and not 0 <= faces.min() <= faces.max() < len(vertices)):
+    if (
+        vertices.ndim != 2
+        or vertices.shape[1] not in (3, 6)
+        or (len(faces) and not 0 <= faces.min() <= faces.max() < len(vertices))
+    ):
         raise InputError(f"{path}: its points have shape {vertices.shape}, or its faces miss them; give points (P, 3)")
     return Geometry(vertices[:, :3], faces)

@@ -14,7 +14,8 @@ from cloaf.io.unpickle import as_array
 MAX_FRAMES = 20_000_000
 POSE_JOINTS = (22, 24, 52, 55)
 SPELLINGS = {
-    "poses": ("poses", "pose", "smpl_thetas", "thetas", "theta", "fullpose", "full_pose", "smpl_poses", "smpl_pose", "pred_pose", "pred_rotmat", "rotmat", "rotmats", "parm_pose"),
+    "poses": ("poses", "pose", "smpl_thetas", "thetas", "theta", "fullpose", "full_pose", "smpl_poses", "smpl_pose",
+              "pred_pose", "pred_rotmat", "rotmat", "rotmats", "parm_pose"),
     "root": ("global_orient", "root_orient", "root_pose", "global_orientation"),
     "body": ("body_pose", "pose_body", "poses_body"),
     "hands": ("pose_hand",),
@@ -25,8 +26,10 @@ SPELLINGS = {
     "left_eye": ("leye_pose",),
     "right_eye": ("reye_pose",),
     "head": ("head_pose",),
-    "betas": ("betas", "beta", "shape", "shapes", "smpl_betas", "smpl_shape", "pred_betas", "pred_shape", "shape_parameters", "parm_shape"),
-    "trans": ("trans", "transl", "translation", "smpl_trans", "body_translation", "cam_trans", "pred_cam_t_full", "camera"),
+    "betas": ("betas", "beta", "shape", "shapes", "smpl_betas", "smpl_shape", "pred_betas", "pred_shape",
+              "shape_parameters", "parm_shape"),
+    "trans": ("trans", "transl", "translation", "smpl_trans", "body_translation",
+              "cam_trans", "pred_cam_t_full", "camera"),
     "expression": ("expression",),
     "gender": ("gender", "genders"),
     "fps": ("mocap_framerate", "mocap_frame_rate", "frame_rate", "fps"),
@@ -34,6 +37,26 @@ SPELLINGS = {
     "frames": ("frame_ids", "frame_id"),
 }  # fmt: skip
 """Compared without case or underscores; the first that is present wins."""
+LOOKALIKES = {
+    32: "a VPoser latent code",
+    144: "6D rotations, whose order is ambiguous",
+    6: "6D rotations, whose order is ambiguous",
+    4: "quaternions, whose order is ambiguous",
+    63: "a pose without its root",
+    69: "a pose without its root",
+    85: "camera, pose and shape in one row",
+}
+"""What a row of the wrong width probably is."""
+GENDERS = {
+    "0": "neutral",
+    "1": "male",
+    "2": "female",
+    "n": "neutral",
+    "m": "male",
+    "f": "female",
+    "unknown": "neutral",
+    "": "neutral",
+}
 
 
 @dataclass
@@ -86,7 +109,7 @@ def bounded_array(value: Any) -> NDArray:
     for _ in range(8):
         if isinstance(first, list | tuple) and first:
             size, first = size * len(first), first[0]
-    if isinstance(first, list | tuple) and first or size * getattr(first, "size", 1) > 200 * MAX_FRAMES:
+    if (isinstance(first, list | tuple) and first) or size * getattr(first, "size", 1) > 200 * MAX_FRAMES:
         raise ValueError("it is too large or nested too deeply")
     return as_array(value)
 
@@ -108,7 +131,9 @@ def _from_matrices(matrices: NDArray, key: Any) -> NDArray:
     flat = matrices.reshape(-1, 3, 3)
     known = np.isfinite(flat).all((1, 2)) & flat.any((1, 2))
     sound = known.copy()
-    sound[known] = (np.abs(flat[known] @ flat[known].swapaxes(1, 2) - np.eye(3)).max((1, 2)) < 0.05) & (np.linalg.det(flat[known]) > 0)
+    sound[known] = (np.abs(flat[known] @ flat[known].swapaxes(1, 2) - np.eye(3)).max((1, 2)) < 0.05) & (
+        np.linalg.det(flat[known]) > 0
+    )
     if 2 * sound.sum() < known.sum():
         raise ValueError(f"`{key}` has the shape of rotation matrices, but its values are not rotations")
     rotvecs = np.full((len(flat), 3), np.nan, matrices.dtype)
@@ -133,8 +158,7 @@ def rotations(value: Any, key: Any, counts: tuple[int, ...]) -> NDArray:
         return _from_matrices(array.reshape(*shape[:-1], 3, 3), key)
     if shape and shape[-1] in [9 * count for count in counts]:
         return _from_matrices(array.reshape(*shape[:-1], shape[-1] // 9, 3, 3), key)
-    guesses = {32: "a VPoser latent code", 144: "6D rotations, whose order is ambiguous", 6: "6D rotations, whose order is ambiguous", 4: "quaternions, whose order is ambiguous", 63: "a pose without its root", 69: "a pose without its root", 85: "camera, pose and shape in one row"}  # fmt: skip
-    guess = f", which looks like {guesses[shape[-1]]}" if shape and shape[-1] in guesses else ""
+    guess = f", which looks like {LOOKALIKES[shape[-1]]}" if shape and shape[-1] in LOOKALIKES else ""
     widths = " or ".join(str(3 * count) for count in counts)
     raise ValueError(f"`{key}` has shape {shape}{guess}, not axis-angle rows {widths} wide or their matrices")
 
@@ -253,9 +277,8 @@ def from_mapping(mapping: Mapping) -> PoseFile:
 
 
 def _gender(value: Any) -> str:
-    array = bounded_array(value)
-    names = {"0": "neutral", "1": "male", "2": "female", "n": "neutral", "m": "male", "f": "female", "unknown": "neutral", "": "neutral"}  # fmt: skip
-    found = {names.get(text, text) for text in (as_text(item).lower() for item in np.unique(array.ravel().astype(array.dtype if array.dtype != object else str)))}
-    if len(found) != 1 or not found <= set(names.values()):
+    texts = {as_text(item).lower() for item in bounded_array(value).ravel().tolist()}
+    found = {GENDERS.get(text, text) for text in texts}
+    if len(found) != 1 or not found <= set(GENDERS.values()):
         raise ValueError(f"its gender is {sorted(found)[:3]}, not one of neutral, male and female")
     return found.pop()

@@ -67,7 +67,11 @@ def _phalp(content: Mapping) -> PoseFile:
     for name, frame in content.items():
         for k, track in enumerate(frame["tid"]):
             if frame["tracked_time"][k] == 0:
-                person = {**frame["smpl"][k], "image": str(name), **{key: frame[key][k] for key in ("camera", "bbox") if key in frame}}
+                person = {
+                    **frame["smpl"][k],
+                    "image": str(name),
+                    **{key: frame[key][k] for key in ("camera", "bbox") if key in frame},
+                }
                 parts.append(_labelled(from_mapping(person), int(track), int(frame["time"])))
     if not parts:
         raise ValueError("nobody was detected in any of its frames")
@@ -82,7 +86,10 @@ def _flat(content: Mapping) -> PoseFile:
             raise ValueError(f"its smplVersion is {content['smplVersion']}, which is not SMPL, SMPL-H or SMPL-X")
         return replace(found, family=family, up="y")
     if "smpl_thetas" in content and found.frames is None:  # ROMP's rows are the people in one image
-        found.tracks, found.frames = np.arange(len(found.poses)) if found.tracks is None else found.tracks, np.zeros(len(found.poses), int)
+        found.tracks, found.frames = (
+            np.arange(len(found.poses)) if found.tracks is None else found.tracks,
+            np.zeros(len(found.poses), int),
+        )
     if {"smpl_thetas", "pred_cam", "pose_world", "orig_cam"} & content.keys():
         found.up = "-y"
     elif "mocap" in str(keys.get("fps")):
@@ -97,7 +104,11 @@ def recognise(content: Any, depth: int = 0) -> PoseFile:
     if isinstance(content, np.ndarray) and content.dtype == object:
         content = content.tolist()
     if isinstance(content, list | tuple) and any(isinstance(entry, Mapping) for entry in content):
-        parts = [(at, recognise(entry, depth + 1)) for at, entry in enumerate(content) if isinstance(entry, Mapping) and entry]
+        parts = [
+            (at, recognise(entry, depth + 1))
+            for at, entry in enumerate(content)
+            if isinstance(entry, Mapping) and entry
+        ]
         if not parts:
             raise ValueError("its entries are all empty")
         several = any(len(part.poses) > 1 for _, part in parts)
@@ -117,7 +128,7 @@ def recognise(content: Any, depth: int = 0) -> PoseFile:
     entries = [entry for entry in content.values() if isinstance(entry, Mapping)]
     if entries and all("tid" in entry and "smpl" in entry for entry in entries):
         return _phalp(content)
-    if "sequence_results" in content and content["sequence_results"]:  # ROMP
+    if content.get("sequence_results"):  # ROMP
         return _by_track(content["sequence_results"], depth)
     nested = {key: value for key, value in content.items() if _nests(value)}
     if len(nested) == 1 and not _is_number(next(iter(nested))):
@@ -127,7 +138,9 @@ def recognise(content: Any, depth: int = 0) -> PoseFile:
     if nested and (all(map(_is_number, nested)) or all(holds_poses(entry) for entry in nested.values())):
         return _by_track(nested, depth)
     if with_poses := [key for key, value in nested.items() if holds_poses(value)]:
-        return recognise({key: value for key, value in content.items() if key not in nested or key in with_poses}, depth + 1)
+        return recognise(
+            {key: value for key, value in content.items() if key not in nested or key in with_poses}, depth + 1
+        )
     raise ValueError(_what_it_is(content))
 
 

@@ -16,7 +16,12 @@ from cloaf.io.pose_layouts import recognise
 
 VERSION = 1
 VERSION_KEY = "cloaf_version"
-_AMASS_PARTS = {"root_orient": slice(0, 3), "global_orient": slice(0, 3), "pose_body": slice(3, 66), "body_pose": slice(3, 72)}
+_AMASS_PARTS = {
+    "root_orient": slice(0, 3),
+    "global_orient": slice(0, 3),
+    "pose_body": slice(3, 66),
+    "body_pose": slice(3, 72),
+}
 
 
 def read_poses(path: str | Path) -> PoseFile:
@@ -25,7 +30,11 @@ def read_poses(path: str | Path) -> PoseFile:
     try:
         with np.errstate(all="ignore"):
             found = recognise(content)
-        stated = {key: as_text(found.extras.pop(key)) for key in (VERSION_KEY, "up_axis", "betas_body", "model_family") if key in found.extras}
+        stated = {
+            key: as_text(found.extras.pop(key))
+            for key in (VERSION_KEY, "up_axis", "betas_body", "model_family")
+            if key in found.extras
+        }
     except ValueError as error:
         raise InputError(f"{path}: cannot be read as poses: {error}; see docs/files.md for what is accepted") from error
     except (TypeError, LookupError, AttributeError, RecursionError, OverflowError, MemoryError) as error:

@@ -64,7 +64,9 @@ def load_subject(
             )
     else:
         if file.body_id not in (None, body.mesh_id):
-            log.warning("%s: its betas were made for another body than %s, and are applied as they are", path, body.name)
+            log.warning(
+                "%s: its betas were made for another body than %s, and are applied as they are", path, body.name
+            )
         file.body_id = body.mesh_id
     poses = _with_fingers(path, file, body, relaxed_hands)
     return Subject(file, body, torch.tensor(poses), torch.tensor(_with_expression(betas, file, body)), ignores)
@@ -83,11 +85,15 @@ def _with_fingers(path: Path, file: PoseFile, body: Body, relaxed: bool) -> NDAr
     if file.hand_codes is not None:
         count = file.hand_codes.shape[-1]
         if body.hand_components is None or body.hand_mean is None or body.hand_components.shape[1] < count:
-            raise InputError(f"{path}: its hands are {count} PCA codes, which {body.name} cannot decode; use SMPL-X as downloaded")
+            raise InputError(
+                f"{path}: its hands are {count} PCA codes, which {body.name} cannot decode; use SMPL-X as downloaded"
+            )
         hands = np.einsum("nsc,sck->nsk", file.hand_codes, body.hand_components[:, :count]) + body.hand_mean
         file.poses[:, -90:] = hands.reshape(-1, 90)
     elif body.hand_mean is not None and relaxed:
         return np.c_[file.poses[:, :-90], file.poses[:, -90:] + body.hand_mean.ravel()].astype(file.poses.dtype)
     elif body.hand_mean is not None and file.split_hands:
-        log.warning("%s: taking its fingers as relative to flat hands; pass --relaxed-hands if flat_hand_mean was off", path)
+        log.warning(
+            "%s: taking its fingers as relative to flat hands; pass --relaxed-hands if flat_hand_mean was off", path
+        )
     return file.poses

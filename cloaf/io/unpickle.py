@@ -75,7 +75,8 @@ class _PendingArray(np.ndarray):
         size = len(data) if kind.hasobject else len(_raw(data))
         if min(shape, default=0) < 0 or math.prod(shape) * (1 if kind.hasobject else kind.itemsize) != size:
             raise pickle.UnpicklingError("an array's size does not match its data")
-        super().__setstate__((1, tuple(shape), kind, bool(fortran), list(data) if kind.hasobject else bytes(_raw(data))))
+        setter: Any = super().__setstate__
+        setter((1, tuple(shape), kind, bool(fortran), list(data) if kind.hasobject else bytes(_raw(data))))
 
 
 def _tensor(storage: NDArray, offset: int, shape: tuple[int, ...], strides: tuple[int, ...], *rest: Any) -> NDArray:
@@ -209,7 +210,8 @@ def as_array(value: Any) -> NDArray:
         return as_array(state["x"])
     if value.origin == "chumpy.reordering.Select":
         return as_array(state["a"]).ravel()[as_array(state["idxs"])].reshape(state.get("preferred_shape") or -1)
-    if value.origin.startswith("scipy.sparse.") and math.prod(shape := state.get("_shape", state.get("shape"))) < 1e8:
+    shape: Any = state.get("_shape", state.get("shape"))
+    if value.origin.startswith("scipy.sparse.") and math.prod(shape) < 1e8:
         dense, layout = np.zeros(shape), value.origin.rpartition(".")[2][:3]
         if layout == "coo":
             places = tuple(state.get("coords") or (state["row"], state["col"]))

@@ -46,7 +46,9 @@ class Video:
                         continue
                     for frame in frames:
                         assert isinstance(frame, av.VideoFrame)
-                        yield np.ascontiguousarray(np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90)), np.uint8)
+                        yield np.ascontiguousarray(
+                            np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90)), np.uint8
+                        )
             except av.FFmpegError as error:
                 log.warning("%s: ends early (%s)", self.path, error)
 

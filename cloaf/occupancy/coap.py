@@ -24,13 +24,13 @@ CHUNK = 16384
 class CoapSizes(Settings):
     """The defaults are the released sizes."""
 
-    cloud_points: int = Field(1000, ge=2, le=100_000, multiple_of=2)
-    encoder_width: int = Field(128, ge=1, le=4096)
-    code: int = Field(128, ge=1, le=4096)
-    width: int = Field(256, ge=1, le=4096)
-    query_depth: int = Field(4, ge=1, le=32)
-    decoder_depth: int = Field(7, ge=1, le=32)
-    box_scale: float = Field(1.125, ge=1)
+    cloud_points: int = Field(default=1000, ge=2, le=100_000, multiple_of=2)
+    encoder_width: int = Field(default=128, ge=1, le=4096)
+    code: int = Field(default=128, ge=1, le=4096)
+    width: int = Field(default=256, ge=1, le=4096)
+    query_depth: int = Field(default=4, ge=1, le=32)
+    decoder_depth: int = Field(default=7, ge=1, le=32)
+    box_scale: float = Field(default=1.125, ge=1)
     input_scale: PositiveFloat = 1.0
     """Local coordinates are multiplied by this, and the output by `output_scale`. Small networks learn sooner so."""
     output_scale: PositiveFloat = 1.0
@@ -55,12 +55,15 @@ class Parts(NamedTuple):
 
 
 class Coap(ImplicitBody):
-    def __init__(self, body: Body, sizes: CoapSizes) -> None:
+    def __init__(self, body: Body, sizes: CoapSizes, released: bool = False) -> None:
+        """With `released`, the loss ignores exactly the pairs of parts that the authors' code does."""
         super().__init__(body)
         partition, self.sizes = Partition(body), sizes
         self.count = len(partition.joints)
         if sizes.width <= 4 + self.count + sizes.code:
-            raise InputError(f"COAP's width of {sizes.width} must exceed its code of {sizes.code} by over {4 + self.count}; widen it")
+            raise InputError(
+                f"COAP's width of {sizes.width} must exceed its code of {sizes.code} by over {4 + self.count}; widen it"
+            )
         self.encoder = PointNet(sizes.encoder_width, sizes.code)
         self.query_encoder = SkipMLP(4 + self.count + sizes.code, sizes.code, sizes.width, sizes.query_depth, skip=2)
         self.decoder = SkipMLP(3 + sizes.code, 1, sizes.width, sizes.decoder_depth, skip=3)
@@ -68,12 +71,13 @@ class Coap(ImplicitBody):
         # The authors draw the clouds afresh at each call. Fixed ones make the output a function of the input.
         halves = [partition.spots(sizes.cloud_points // 2, bool(wide), seed=wide) for wide in (0, 1)]
         probes = partition.spots(PROBES, False, seed=2)
+        apart = partition.apart(probes, far_ends=not released)
 
         def table(values: np.ndarray | Tensor) -> Tensor:
             values = torch.as_tensor(values)
             return nn.Buffer(values.float() if values.is_floating_point() else values, persistent=False)
 
-        self.joints, self.members, self.apart = table(partition.joints), table(partition.members()), table(partition.apart())
+        self.joints, self.members, self.apart = table(partition.joints), table(partition.members()), table(apart)
         self.cloud_corners, self.cloud_shares = (table(np.concatenate(pair, 1)) for pair in zip(*halves, strict=True))
         self.probe_corners, self.probe_shares = table(probes.corners), table(probes.shares)
         self.box_probes = table(2 * torch.quasirandom.SobolEngine(3).draw(PROBES + 1)[1:] - 1)
@@ -84,7 +88,9 @@ class Coap(ImplicitBody):
         with torch.autocast(poses.device.type, enabled=False):
             with torch.no_grad():  # only the extreme vertices need a gradient
                 along = axes.mT @ posed.vertices[:, self.members].mT
-                extremes = self.members[torch.arange(self.count)[:, None], torch.cat([along.argmin(-1), along.argmax(-1)], -1)]
+                extremes = self.members[
+                    torch.arange(self.count)[:, None], torch.cat([along.argmin(-1), along.argmax(-1)], -1)
+                ]
             corners = posed.vertices[torch.arange(len(axes))[:, None, None], extremes]
             low, high = ((corners - origins[:, :, None]) @ axes).unflatten(2, (2, 3)).diagonal(dim1=3, dim2=4).unbind(2)
         return Parts(posed.vertices, axes, origins, (low + high) / 2, (high - low) / 2)
@@ -104,7 +110,9 @@ class Coap(ImplicitBody):
         needed, which = (rows * self.count + parts).unique(return_inverse=True)
         rows, parts = needed // self.count, needed % self.count
         with torch.autocast(rows.device.type, enabled=False):
-            clouds = posed.to_local(self.on_surface(posed, rows, parts, self.cloud_corners, self.cloud_shares), rows, parts)
+            clouds = posed.to_local(
+                self.on_surface(posed, rows, parts, self.cloud_corners, self.cloud_shares), rows, parts
+            )
         codes = torch.cat([self.encoder(self.sizes.input_scale * some) for some in clouds.split(32)])
         return torch.cat([one_hot(parts, self.count).to(codes), codes], 1), which
 
@@ -112,7 +120,9 @@ class Coap(ImplicitBody):
         """The logit of points that lie in their part's box."""
         logits = []
         for points, indices in zip((self.sizes.input_scale * local).split(CHUNK), which.split(CHUNK), strict=True):
-            features = self.query_encoder(torch.cat([points, torch.ones_like(points[:, :1]), codes.index_select(0, indices)], 1))
+            features = self.query_encoder(
+                torch.cat([points, torch.ones_like(points[:, :1]), codes.index_select(0, indices)], 1)
+            )
             logits.append(self.decoder(torch.cat([points, features], 1))[:, 0])
         return (-self.sizes.output_scale * torch.cat(logits).to(local)).clamp_min(OUTSIDE)
 
@@ -122,7 +132,10 @@ class Coap(ImplicitBody):
         with torch.autocast(points.device.type, enabled=False):
             found = []
             for part in range(self.count):
-                every, same = torch.arange(count, device=points.device), torch.full((count,), part, device=points.device)
+                every, same = (
+                    torch.arange(count, device=points.device),
+                    torch.full((count,), part, device=points.device),
+                )
                 with torch.no_grad():
                     hits = self.in_box(posed, posed.to_local(points, every, same), every, same).nonzero()
                 found.append(torch.cat([hits, torch.full_like(hits[:, :1], part)], 1))

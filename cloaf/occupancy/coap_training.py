@@ -22,7 +22,7 @@ class CoapRecipe(Recipe):
     recipe: Literal["coap"]
     data: Motions
     model: CoapSizes = CoapSizes()
-    points: int = Field(128, ge=1, le=PROBES)
+    points: int = Field(default=128, ge=1, le=PROBES)
     """For each part, so many in its box and so many near its surface."""
     noise: PositiveFloat = SURFACE_SIGMA_M
     loss: Literal["squared", "cross-entropy"] = "squared"
@@ -48,7 +48,9 @@ class CoapTask(Task):
             near = model.on_surface(posed, rows, parts, corners, shares / shares.sum(-1, keepdim=True))
             spread = (2 * torch.rand_like(near) - 1) * model.sizes.box_scale * posed.halves[rows, parts, None]
             boxed = posed.to_world(posed.centres[rows, parts, None] + spread, rows, parts)
-            points = torch.cat([boxed, near + self.recipe.noise * torch.randn_like(near)], 1).view(len(posed.axes), -1, 3)
+            points = torch.cat([boxed, near + self.recipe.noise * torch.randn_like(near)], 1).view(
+                len(posed.axes), -1, 3
+            )
             labels = contains(model.body, posed.vertices, points).float()
         logits = model.query(points, posed).logits
         if self.recipe.loss == "squared":
@@ -56,4 +58,6 @@ class CoapTask(Task):
         return {"occupancy": binary_cross_entropy_with_logits(logits, labels, (logits > OUTSIDE).float())}
 
     def validation(self) -> dict[str, float]:
-        return iou(self.network, *(part.to(self.device) for part in self.held_out)) if self.held_out else {}
+        if self.held_out is None:
+            return {}
+        return iou(self.network, self.held_out[0].to(self.device), self.held_out[1].to(self.device))

@@ -29,7 +29,7 @@ def load(path: str | Path, body: Body) -> ImplicitBody:
         network, sizes = KINDS[kind]
         model = network(body, validate(sizes, weights.header["architecture"], path))
     else:
-        model, weights = Coap(body, CoapSizes()), _released_coap(weights, body)
+        model, weights = Coap(body, CoapSizes(), released=True), _released_coap(weights, body)
     weights.load_into(model)
     return model.eval().requires_grad_(False)
 
@@ -42,5 +42,9 @@ def _released_coap(weights: Weights, body: Body) -> Weights:
     joints, selected = len(tensors["partitioner.parents"]), tensors.get("partitioner.tight_vert_selector")
     if body.is_open or joints != body.num_joints or (selected is not None and selected.max() >= len(body.template)):
         made_for = "SMPL-X" if joints == 55 else "SMPL"
-        raise InputError(f"{weights.path}: these weights were made for another body ({made_for}) than {body.name}; pass that body")
-    return weights._replace(tensors={k: v for k, v in tensors.items() if k != "k_one_hot" and not k.startswith("partitioner.")})
+        raise InputError(
+            f"{weights.path}: these weights were made for another body ({made_for}) than {body.name}; pass that body"
+        )
+    return weights._replace(
+        tensors={k: v for k, v in tensors.items() if k != "k_one_hot" and not k.startswith("partitioner.")}
+    )

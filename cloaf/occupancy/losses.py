@@ -16,7 +16,7 @@ def _overlapping(model: Coap, posed: Parts) -> Tensor:
     turns = torch.einsum("naij,nbik->nabjk", posed.axes, posed.axes).abs()
     reach = posed.halves[:, :, None] + (turns * posed.halves[:, None, :, None]).sum(-1)
     meets = (offsets.abs() < reach).all(-1)
-    return (meets & meets.mT & model.apart).nonzero()
+    return (meets & meets.mT & model.apart.any(-1)).nonzero()
 
 
 def self_intersection_loss(
@@ -38,7 +38,7 @@ def self_intersection_loss(
         skin = posed.to_local(model.on_surface(posed, rows, own, model.probe_corners, model.probe_shares), rows, own)
         here = torch.cat([posed.centres[rows, own, None] + posed.halves[rows, own, None] * model.box_probes, skin], 1)
         there = posed.to_local(posed.to_world(here, rows, own), rows, other)
-        pair, probe = model.in_box(posed, there, rows, other).nonzero().T
+        pair, probe = (model.in_box(posed, there, rows, other) & model.apart[own, other]).nonzero().T
 
         # Without gradients first, since few of the points in both boxes are in both parts.
         with torch.no_grad():
@@ -67,7 +67,9 @@ def scene_loss(
     if points.ndim < 2 or not points.numel():
         raise InputError(f"the scene has shape {tuple(points.shape)}, and so no points; give a point cloud (P, 3)")
     if (reach := float(points.detach().abs().median())) > 200 and (trans is None or trans.abs().max() < 50):
-        raise InputError(f"the scene lies about {reach:.0f} units from the body, so it is probably in millimetres; give metres")
+        raise InputError(
+            f"the scene lies about {reach:.0f} units from the body, so it is probably in millimetres; give metres"
+        )
     points = points.expand(len(poses), -1, -1) if points.ndim == 2 else points
     occupied = model.occupancy(points if trans is None else points - trans.reshape(-1, 1, 3), poses, betas)
     return (occupied * (occupied > 0.5)).mean(1)

@@ -38,7 +38,10 @@ def extract_mesh(
     poses = model.follow(pose)[None]
     posed, skin = model.posed(poses, betas), model.body.pose(poses, betas).vertices[0].cpu().numpy()
     low, step = skin.min(0) - MARGIN_M, COARSE * voxel
-    if not voxel > 0 or np.prod((size := (np.ptp(skin, axis=0) + 2 * MARGIN_M) / step).clip(1)) * COARSE**3 > MOST_CELLS:
+    if (
+        not voxel > 0
+        or np.prod((size := (np.ptp(skin, axis=0) + 2 * MARGIN_M) / step).clip(1)) * COARSE**3 > MOST_CELLS
+    ):
         raise InputError(f"a voxel of {voxel} m gives over {MOST_CELLS:,} cells; choose 0.003 or more")
 
     def ask(points: NDArray) -> tuple[NDArray, NDArray]:

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from cloaf.body.skeleton import SHARED_JOINTS
+from cloaf.collision.inside import contains
 from cloaf.collision.rows import Progress
 from cloaf.occupancy.interface import ImplicitBody
 from cloaf.occupancy.losses import self_intersection_loss
@@ -22,7 +23,6 @@ LONGEST_STEP_RAD = 0.03
 """The loss is a sum over points, so a deep collision would otherwise fling the limb away."""
 PRIOR_WEIGHT = 0.5
 CHUNK = 64
-SCENE_REACH_M = 0.3
 
 
 def resolve_self_intersections(
@@ -85,22 +85,27 @@ def leave_scene(
 ) -> tuple[Float[Tensor, " D"], Float[Tensor, " 3"]]:
     """Move one body, by its translation and its joints, until the scene's points are outside it or the steps run out.
 
-    It descends equation 10 with a softer sigmoid, since points deep inside would otherwise give no gradient, and
-    returns the iterate with the fewest points inside.
+    It descends equation 10 with a softer sigmoid, since points deep inside would otherwise give no gradient. The
+    mesh, not the network, says which points are inside, and the iterate with the fewest is returned.
     """
     pose = model.follow(pose)
     points, turn, shift = (points - trans).to(pose), torch.zeros_like(pose[BODY]), pose.new_zeros(3)
-    optimiser = torch.optim.Adam([{"params": [turn.requires_grad_()], "lr": 1.5e-3}, {"params": [shift.requires_grad_()], "lr": 1.5e-3}], betas=(0.8, 0.99))
+    optimiser = torch.optim.Adam(
+        [{"params": [turn.requires_grad_()], "lr": 1.5e-3}, {"params": [shift.requires_grad_()], "lr": 1.5e-3}],
+        betas=(0.8, 0.99),
+    )
     best, fewest = (pose, trans), len(points) + 1
     with torch.enable_grad():
         for _ in range(steps):
             current = torch.cat([pose[:3], pose[BODY] + turn, pose[BODY.stop :]])
             logits = model.query((points - shift)[None], model.posed(current[None], betas)).logits[0]
-            if (inside := int((logits > 0).sum())) < fewest:
+            with torch.no_grad():
+                buried = contains(model.body, model.body.pose(current[None], betas, shift).vertices, points[None])[0]
+            if (inside := int(buried.sum())) < fewest:
                 best, fewest = (current.detach(), trans + shift.detach().to(trans)), inside
             if not inside:
                 break
             optimiser.zero_grad()
-            (torch.sigmoid(logits[logits > 0] / 8).sum() + 10 * turn.square().sum()).backward()
+            (torch.sigmoid(logits[buried] / 8).sum() + 10 * turn.square().sum()).backward()
             optimiser.step()
     return best

@@ -16,6 +16,9 @@ NEIGHBOURS = {
     16: (18,), 17: (19,), 18: (20,), 19: (21,),
 }  # fmt: skip
 """Pairs of parts, by joint, that overlap in any pose."""
+FAR_ENDS = {16: (0, 6), 17: (0, 6), 1: (2,), 2: (1,)}
+"""Of those, the limbs whose far end should still stay out of the other part: upper arms, and thighs."""
+FAR_END_SHARE = 0.55
 
 
 class Spots(NamedTuple):
@@ -48,7 +51,9 @@ class Partition:
         a, b, c = self.of_vertex[body.faces].T
         self.of_face = np.where(b == c, b, a)
         if len(bare := np.setdiff1d(np.arange(len(self.joints)), self.of_face)):
-            raise InputError(f"{body.name}: no face follows its {body.joint_names[self.joints[bare[0]]]}; check its weights")
+            raise InputError(
+                f"{body.name}: no face follows its {body.joint_names[self.joints[bare[0]]]}; check its weights"
+            )
 
     def members(self) -> NDArray[np.int64]:
         """(K, M) each part's vertices, repeated to one length."""
@@ -60,12 +65,21 @@ class Partition:
         rng, found = np.random.default_rng(seed), []
         for part, parent in enumerate(self.parents):
             around = [max(parent, 0), *np.flatnonzero(self.parents == part)] if with_neighbours else []
-            found.append(scatter(self.body.template, self.body.faces[np.isin(self.of_face, [part, *around])], count, rng))
+            found.append(
+                scatter(self.body.template, self.body.faces[np.isin(self.of_face, [part, *around])], count, rng)
+            )
         return Spots(*map(np.stack, zip(*found, strict=True)))
 
-    def apart(self) -> NDArray[np.bool_]:
-        """(K, K) the pairs of parts that must not overlap."""
+    def apart(self, probes: Spots, far_ends: bool) -> NDArray[np.bool_]:
+        """(K, K, 2 P) which of a part's points, P in its box and then `probes`, must stay out of each other part."""
         table = ~np.eye(self.body.num_joints, dtype=bool)
         for joint, others in NEIGHBOURS.items():
             table[joint, others] = table[others, joint] = False
-        return table[np.ix_(self.joints, self.joints)]
+        count, places = probes.corners.shape[1], self.joints.tolist()
+        table = table[np.ix_(self.joints, self.joints)][..., None].repeat(2 * count, 2)
+        for joint, others in FAR_ENDS.items() if far_ends else ():
+            part = places.index(joint)
+            points = (self.body.template[probes.corners[part]] * probes.shares[part, ..., None]).sum(1)
+            reach = np.linalg.norm(points - self.body.joint_regressor[joint] @ self.body.template, axis=1)
+            table[part, list(map(places.index, others)), count:] = reach > FAR_END_SHARE * reach.max()
+        return table

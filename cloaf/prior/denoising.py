@@ -57,7 +57,9 @@ def _noise_and_stiffness(quaternions: NDArray, seen: NDArray) -> tuple[float, ND
         return 0.0, np.full(quaternions[0].size, 1e-3)
     # Third differences of white noise have 20 times its variance, and the median of chi-squared (3) is 2.37.
     jerks = np.square(np.diff(quaternions, 3, axis=0)).sum(-1)
-    variance = np.array([np.median(jerks[whole[:, j], j]) if whole[:, j].any() else 0 for j in range(seen.shape[1])]) / (20 * 2.37)
+    variance = np.array(
+        [np.median(jerks[whole[:, j], j]) if whole[:, j].any() else 0 for j in range(seen.shape[1])]
+    ) / (20 * 2.37)
     noise = (variance[:, None] * (1 - np.square(quaternions).mean(0)).clip(0)).ravel()
     power = np.square(dct(quaternions.reshape(frames, -1), axis=0, norm="ortho"))
     choices = np.geomspace(1e-3, 1e5, 33)

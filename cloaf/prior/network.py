@@ -28,9 +28,9 @@ PARENTS = np.array(SMPL_PARENTS[1:SHARED_JOINTS]) - 1
 class PriorSizes(Settings):
     """The defaults are the released model's."""
 
-    encoder_width: int = Field(10, ge=1, le=1024)
-    features: int = Field(6, ge=1, le=1024)
-    hidden: tuple[PositiveInt, ...] = Field((256, 512, 1024, 512, 256, 64), max_length=32)
+    encoder_width: int = Field(default=10, ge=1, le=1024)
+    features: int = Field(default=6, ge=1, le=1024)
+    hidden: tuple[PositiveInt, ...] = Field(default=(256, 512, 1024, 512, 256, 64), max_length=32)
 
 
 def quaternions_of(poses: Float[Tensor, "N D"]) -> Float[Tensor, "N 21 4"]:
@@ -53,7 +53,9 @@ class _Level(nn.Module):
         self.biases = nn.ParameterList(torch.zeros(count, 1, b) for _, b in shapes)
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.baddbmm(self.biases[1], _activate(torch.baddbmm(self.biases[0], x, self.weights[0])), self.weights[1])
+        return torch.baddbmm(
+            self.biases[1], _activate(torch.baddbmm(self.biases[0], x, self.weights[0])), self.weights[1]
+        )
 
 
 class PoseNDF(nn.Module):
@@ -83,7 +85,7 @@ class PoseNDF(nn.Module):
         sign = torch.sign((unit.detach().sign() * unit.new_tensor([1, 2, 4, 8])).sum(-1, keepdim=True))
         inputs = 4 * (unit * sign - unit.new_tensor([0, 0, 0, 1])).transpose(0, 1)
         features = [self.encoder[0](inputs[self.joints[0]])]
-        for level, joints, above in zip(self.encoder[1:], self.joints[1:], self.above, strict=True):  # type: ignore[call-overload]
+        for level, joints, above in zip(self.encoder[1:], self.joints[1:], self.above, strict=True):
             features.append(level(torch.cat([inputs[joints], features[-1][above]], -1)))
         x = torch.cat(features).transpose(0, 1).flatten(1)
         for k, layer in enumerate(self.layers):

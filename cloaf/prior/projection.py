@@ -46,7 +46,12 @@ def project(prior: PoseNDF, poses: Float[Tensor, "N D"], *, steps: int = 100, to
         new_distance, new_slope = slope_of(prior, trial)
         better = new_distance < distance[rows]
         kept = rows[better]
-        current[kept], distance[kept], slope[kept], moved[kept] = trial[better], new_distance[better], new_slope[better], True
+        current[kept], distance[kept], slope[kept], moved[kept] = (
+            trial[better],
+            new_distance[better],
+            new_slope[better],
+            True,
+        )
         rate[rows] = (rate[rows] * torch.where(better, 1.2, 0.5)).clamp_max(2)
     result = poses.detach().clone()
     result[moved, BODY] = roma.unitquat_to_rotvec(current[moved]).flatten(1)
@@ -68,7 +73,9 @@ def interpolate(prior: PoseNDF, start: Float[Tensor, " D"], end: Float[Tensor, "
     Each frame is pulled only until it is as plausible as the ends are, so the motion leaves them smoothly.
     """
     if start.shape != end.shape or start.ndim != 1 or frames < 2:
-        raise InputError(f"cannot make {frames} frames from poses {tuple(start.shape)} and {tuple(end.shape)}; give two (72,) and 2 or more")
+        raise InputError(
+            f"cannot make {frames} frames from {start.shape} and {end.shape}; give two poses (72,) and 2 or more"
+        )
     times = torch.linspace(0, 1, frames).to(start)
     path = roma.rotvec_slerp(start.view(-1, 3), end.view(-1, 3), times).flatten(1)
     path[0], path[-1] = start, end

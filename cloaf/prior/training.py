@@ -28,9 +28,11 @@ class PriorRecipe(Recipe):
     recipe: Literal["prior"]
     data: Motions
     model: PriorSizes = PriorSizes()
-    stages: tuple[tuple[PositiveFloat, ...], ...] = Field(((0.5, 1.0), (0.2, 0.5, 1.0), (0.02, 0.1, 0.2, 0.5, 1.0)), min_length=1)
+    stages: tuple[tuple[PositiveFloat, ...], ...] = Field(
+        ((0.5, 1.0), (0.2, 0.5, 1.0), (0.02, 0.1, 0.2, 0.5, 1.0)), min_length=1
+    )
     """The noise levels, in radians per axis, of equally long stages of the run."""
-    on_manifold: float = Field(0.2, ge=0, lt=1)
+    on_manifold: float = Field(default=0.2, ge=0, lt=1)
     eikonal: NonNegativeFloat = 0.05
     weighted_joints: bool = False
     """Count joints near the root for more. The released model does not, and the eikonal term assumes not."""
@@ -58,12 +60,16 @@ class PriorTask(Task):
     recipe: PriorRecipe
 
     def __init__(self, recipe: PriorRecipe, body: Body) -> None:
-        super().__init__(recipe, PoseNDF(recipe.model), _Numbers(), header_for("prior", recipe.model.model_dump(), None))
+        super().__init__(
+            recipe, PoseNDF(recipe.model), _Numbers(), header_for("prior", recipe.model.model_dump(), None)
+        )
         poses = recipe.data.frames()
         poses = np.random.default_rng(recipe.seed).permutation(np.r_[poses, mirrored(poses)])[: recipe.neighbours]
         known = quaternions_of(torch.from_numpy(poses))
         self.known = nn.Buffer(known * torch.where(known[..., 3:] < 0, -1, 1), persistent=False)
-        self.weights = nn.Buffer(WEIGHTS / WEIGHTS.mean() if recipe.weighted_joints else torch.ones(JOINTS), persistent=False)
+        self.weights = nn.Buffer(
+            WEIGHTS / WEIGHTS.mean() if recipe.weighted_joints else torch.ones(JOINTS), persistent=False
+        )
         limbs = limbs_of_joints(np.array(SMPL_PARENTS))[1:SHARED_JOINTS] * recipe.limbs_apart
         self.groups = [np.flatnonzero(limbs == limb) for limb in np.unique(limbs)]
         self.held_out = torch.from_numpy(recipe.data.frames(held_out=True)) if recipe.data.val else None
@@ -74,7 +80,9 @@ class PriorTask(Task):
         for joints in self.groups:
             known, weights = self.known[:, joints], self.weights[joints]
             likeness = (signed[:, joints] * weights[:, None]).flatten(1) @ known.flatten(1).T
-            shares = likeness[:, : len(known) // (count := min(CANDIDATES, len(known))) * count].unflatten(1, (count, -1))
+            shares = likeness[:, : len(known) // (count := min(CANDIDATES, len(known))) * count].unflatten(
+                1, (count, -1)
+            )
             candidates = known[shares.argmax(2) + shares.shape[2] * torch.arange(count, device=known.device)]
             best = pose_distance(candidates, quaternions[:, None, joints], weights).argmin(1)
             nearest[:, joints] = candidates[torch.arange(len(best)), best]
@@ -87,7 +95,11 @@ class PriorTask(Task):
             for joints in self.groups:
                 poses[:, joints] = self.known[torch.randint(len(self.known), (count,))][:, joints]
             levels = torch.tensor(recipe.stages[self.global_step * len(recipe.stages) // recipe.trainer.steps])
-            sigma = levels[torch.randint(len(levels), (count,))] * torch.rand(count) * (torch.rand(count) > recipe.on_manifold)
+            sigma = (
+                levels[torch.randint(len(levels), (count,))]
+                * torch.rand(count)
+                * (torch.rand(count) > recipe.on_manifold)
+            )
             # Half of the poses are disturbed in a few joints only, as a regressor's mistakes are.
             touched = torch.rand(count, JOINTS) < torch.rand(count, 1).mul(2).clamp(0.1, 1)
             noise = (sigma[:, None] * touched)[..., None] * torch.randn(count, JOINTS, 3)

@@ -85,14 +85,22 @@ def before_and_after(
     yaw = np.pi - yaw if z < -0.08 and not steady else yaw
     framing = np.array([[-0.8, -1.1, 0], [0.8, 1.0, 0]]) if steady else meshes.reshape(-1, 3)
     first, second = (
-        caption(portrait(mesh, body.faces, color, yaw=yaw, framing=framing, marked=mask), f"{label}{when}: {mask.sum()} buried")
+        caption(
+            portrait(mesh, body.faces, color, yaw=yaw, framing=framing, marked=mask),
+            f"{label}{when}: {mask.sum()} buried",
+        )
         for mesh, mask, color, when in zip(meshes, buried, (BLUE, GOLD), ("before", "after"), strict=True)
     )
     return first, second
 
 
 def worst_collisions(
-    body: Body, before: Tensor, after: Tensor, betas: Tensor, inside: NDArray, photo: Callable[[int], Image] | None = None
+    body: Body,
+    before: Tensor,
+    after: Tensor,
+    betas: Tensor,
+    inside: NDArray,
+    photo: Callable[[int], Image] | None = None,
 ) -> Image:
     """A column for each of the worst of many poses (N, D), by their counts `inside`: the photo, before, and after."""
     columns = []

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
-from cloaf.progress import progress_bar
 
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
 from cloaf.io.configs import validate, write_config
 from cloaf.io.weights import write_weights
+from cloaf.progress import progress_bar
 from cloaf.training.devices import lightning_arguments
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task

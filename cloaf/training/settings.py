@@ -40,6 +40,6 @@ class Recipe(Settings):
     body: UserPath | None = None
     family: Literal["smpl", "smplh", "smplx"] | None = None
     """Which model to prefer if `body` is a folder."""
-    seed: int = Field(0, ge=0, lt=2**32)
+    seed: int = Field(default=0, ge=0, lt=2**32)
     hardware: Hardware = Hardware()
     trainer: Schedule = Schedule()

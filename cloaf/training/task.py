@@ -47,7 +47,9 @@ class Task(LightningModule):
         self._batches = self.global_step * self.recipe.trainer.accumulate
 
     def training_step(self, batch: Any, index: int) -> Tensor:
-        torch.manual_seed(int(np.random.default_rng([self.recipe.seed, self._batches, self.global_rank]).integers(2**62)))
+        torch.manual_seed(
+            int(np.random.default_rng([self.recipe.seed, self._batches, self.global_rank]).integers(2**62))
+        )
         self._batches += 1
         terms = self.losses(batch)
         stacked = torch.stack([term.float() for term in terms.values()])
@@ -67,7 +69,9 @@ class Task(LightningModule):
     def diverged(self, cause: str) -> None:
         last = self.recipe.output / "last.ckpt"
         kept = f"the last good checkpoint is {last}" if last.exists() else "no checkpoint had been written yet"
-        raise InputError(f"step {self.global_step + 1}: {cause}; {kept}. Lower trainer.learning_rate, or check the labels")
+        raise InputError(
+            f"step {self.global_step + 1}: {cause}; {kept}. Lower trainer.learning_rate, or check the labels"
+        )
 
     def configure_optimizers(self) -> Any:
         plan = self.recipe.trainer

@@ -41,7 +41,9 @@ def test_open_body_is_watertight_and_clean_at_rest(body):
     mesh = trimesh.Trimesh(body.template, body.faces, process=False)
     assert (len(mesh.vertices), len(mesh.faces), mesh.is_watertight, mesh.euler_number) == (6890, 13776, True, 2)
     assert 0.05 < mesh.volume < 0.08
-    betas = torch.cat([torch.randn(100, 10), 3 * torch.eye(10), -3 * torch.eye(10), torch.tensor([[2.5], [-2.5]]).expand(2, 10)])
+    betas = torch.cat(
+        [torch.randn(100, 10), 3 * torch.eye(10), -3 * torch.eye(10), torch.tensor([[2.5], [-2.5]]).expand(2, 10)]
+    )
     assert cloaf.check(body, torch.zeros(len(betas), 72), betas).clean.all()
 
 
@@ -88,3 +90,10 @@ def test_wrong_shapes_are_refused(body, poses, betas):
     for function in (body.pose, lambda *both: cloaf.check(body, *both), lambda *both: cloaf.untangle(body, *both)):
         with pytest.raises(cloaf.InputError, match="give"):
             function(torch.zeros(poses), torch.zeros(betas))
+
+
+def test_skinning_has_true_gradients_at_zero_and_pi(body):
+    poses = torch.zeros(1, 72, dtype=torch.float64)
+    poses[0, 50] = np.pi
+    ids = np.arange(0, 6890, 700)
+    assert torch.autograd.gradcheck(lambda x: body.pose(x, vertex_ids=ids).vertices, poses.requires_grad_())

@@ -19,11 +19,23 @@ ROOT = Path(__file__).parents[2]
 def test_check_then_fix_then_check(colliding, clean, run, tmp_path):
     poses = np.pad(torch.cat([colliding[:2], clean[:2]]).float().numpy(), ((0, 0), (0, 84)))
     poses[:, 66:], poses[3, 7] = 0.25, np.nan
-    given = {"poses": poses, "betas": np.ones(16), "trans": np.ones((4, 3)), "file": np.arange(3), "pose_body": poses[:, 3:66]}
+    given = {
+        "poses": poses,
+        "betas": np.ones(16),
+        "trans": np.ones((4, 3)),
+        "file": np.arange(3),
+        "pose_body": poses[:, 3:66],
+    }
     (tmp_path / "in.pkl").write_bytes(pickle.dumps(given))
     code, out, err = run("check", tmp_path / "in.pkl", "--json")
     report = json.loads(out)
-    assert (code, report["frames"], report["colliding"], report["unusable"], err.count("mean shape")) == (1, 4, 2, [3], 1)
+    assert (code, report["frames"], report["colliding"], report["unusable"], err.count("mean shape")) == (
+        1,
+        4,
+        2,
+        [3],
+        1,
+    )
     assert " and " in run("check", tmp_path / "in.pkl")[1]
 
     assert run("fix", tmp_path / "in.pkl", "-o", tmp_path / "out.npz", "--independent")[0] == 1
@@ -43,7 +55,7 @@ def test_betas_and_gender_apply_with_a_body(models, run, tmp_path):
 
 
 def test_fingers_count_on_smplx_and_come_back_unchanged(smplx_file, run, tmp_path):
-    poses = torch.nn.functional.pad(arms_down(1.35), (0, 93)).repeat(2, 1)
+    poses = torch.nn.functional.pad(arms_down(1.42), (0, 93)).repeat(2, 1)
     poses[1, 25 * 3 + 2] = -1.4  # the fingers curl into the thigh
     np.savez(tmp_path / "in.npz", poses=poses, expression=np.ones((2, 10)))
     crossings = json.loads(run("check", tmp_path / "in.npz", "--body", smplx_file.parent, "--json")[1])["crossings"]
@@ -107,7 +119,14 @@ def test_data_check_counts_and_draws(downloads, models, run, tmp_path, monkeypat
 
 
 def test_demo_in_miniature(run, tmp_path):
-    small = "--data.train.renders.takes", 2, "--data.test", "{takes: 4, take_frames: 4}", "--trainer", "{steps: 2, batch_size: 4}"
+    small = (
+        "--data.train.renders.takes",
+        2,
+        "--data.test",
+        "{takes: 4, take_frames: 4}",
+        "--trainer",
+        "{steps: 2, batch_size: 4}",
+    )
     assert run("demo", "-o", tmp_path, *small)[0] == 0
     reports = json.loads((tmp_path / "metrics.json").read_text())
     assert list(reports) == ["before", "after", "after_fix"] and reports["before"]["mpjpe"] != reports["after"]["mpjpe"]

@@ -43,7 +43,10 @@ def test_counts_equal_the_oracle_on_real_poses(shared, run, tmp_path):
     np.savez(tmp_path / "poses.npz", poses=np.load(shared / "data/hard_poses.npz")["poses"][::8], betas=np.zeros(10))
     run("body", "export", "-o", tmp_path / "body.npz")
     command = [sys.executable, shared / "tools/oracle.py", tmp_path / "body.npz", tmp_path / "poses.npz"]
-    wanted, ours = json.loads(subprocess.check_output(command)), json.loads(run("check", tmp_path / "poses.npz", "--json")[1])
+    wanted, ours = (
+        json.loads(subprocess.check_output(command)),
+        json.loads(run("check", tmp_path / "poses.npz", "--json")[1]),
+    )
     assert {key: ours[key] for key in wanted} == wanted
 
 
@@ -52,10 +55,15 @@ def test_counts_equal_the_oracle_on_real_poses(shared, run, tmp_path):
 def test_triangles_on_a_grid_meet_when_a_linear_programme_says_so(seed):
     """Small whole coordinates make touching, coplanar and collinear cases common."""
     rng = np.random.default_rng(seed)
-    one, other = rng.integers(0, (3, 3, rng.choice([1, 3])), (2, 3, 3)) if seed % 2 else rng.integers(0, (6, 6, 1), (2, 3, 3))
+    one, other = (
+        rng.integers(0, (3, 3, rng.choice([1, 3])), (2, 3, 3)) if seed % 2 else rng.integers(0, (6, 6, 1), (2, 3, 3))
+    )
     if all(np.cross(t[1] - t[0], t[2] - t[0]).any() for t in (one, other)):
         system = np.vstack([np.c_[one.T, -other.T], [1, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 1]])
-        assert triangles_meet(as_triangle(one), as_triangle(other)) == linprog(np.zeros(6), A_eq=system, b_eq=[0, 0, 0, 1, 1]).success
+        assert (
+            triangles_meet(as_triangle(one), as_triangle(other))
+            == linprog(np.zeros(6), A_eq=system, b_eq=[0, 0, 0, 1, 1]).success
+        )
 
 
 @settings(max_examples=200)
@@ -74,7 +82,13 @@ def test_contact_gap_is_the_distance_between_triangles(seed):
     faces, pair = np.arange(6, dtype=np.uint32).reshape(2, 3), np.array([[0, 1]], np.uint32)
     contacts = with_contacts(np.zeros((0, 5), np.int64), faces, vertices, pair, np.inf, 4)
     sums = {"type": "eq", "fun": lambda w: [w[:3].sum() - 1, w[3:].sum() - 1]}
-    best = minimize(lambda w: np.square(w[:3] @ vertices[:3] - w[3:] @ vertices[3:]).sum(), np.full(6, 1 / 3), bounds=[(0, 1)] * 6, constraints=sums, tol=1e-14)
+    best = minimize(
+        lambda w: np.square(w[:3] @ vertices[:3] - w[3:] @ vertices[3:]).sum(),
+        np.full(6, 1 / 3),
+        bounds=[(0, 1)] * 6,
+        constraints=sums,
+        tol=1e-14,
+    )
     assert gaps_of(vertices, contacts) == pytest.approx([np.sqrt(best.fun)], abs=1e-5)
 
 

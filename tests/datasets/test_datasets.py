@@ -38,7 +38,9 @@ def sources(downloads):
 @pytest.mark.parametrize("kind", ["3dpw", "spin", "coco-eft", "coco", "folder"])
 def test_labels_land_on_the_person_under_any_view(kind, sources, models):
     people = open_source(sources[kind], cloaf.load_body(models))
-    for row, view in enumerate([View(), View(flip=True), View(angle=0.7, scale=1.25), View(True, scale=1.2, angle=-1.0, shift=(0.03, 0))]):
+    for row, view in enumerate(
+        [View(), View(flip=True), View(angle=0.7, scale=1.25), View(True, scale=1.2, angle=-1.0, shift=(0.03, 0))]
+    ):
         sample = sample_of(people.records, row, people.image(row), SIZE, view)
         green = (sample.image[1].float() - sample.image[0] > 120).nonzero().float().mean(0).flip(0)
         pixels = (sample.keypoints2d[:, :2] + 1) * SIZE / 2 - 0.5
@@ -57,9 +59,16 @@ def test_rendered_labels_are_clean_and_true(body, motions):
     people = open_source(source(kind="rendered", path=motions, takes=2, take_frames=5), body)
     records = people.records
     poses, betas = torch.from_numpy(records.pose), torch.from_numpy(records.betas)
-    assert len(people) == 10 and records.track.tolist() == [0] * 5 + [1] * 5 and cloaf.check(body, poses, betas).clean.all()
+    assert (
+        len(people) == 10
+        and records.track.tolist() == [0] * 5 + [1] * 5
+        and cloaf.check(body, poses, betas).clean.all()
+    )
     solid, flat = body.keypoints(poses, betas)[..., :2].numpy(), records.keypoints2d[..., :2]
-    assert all(np.corrcoef((a - a.mean(0)).ravel(), (b - b.mean(0)).ravel())[0, 1] > 0.98 for a, b in zip(solid, flat, strict=True))
+    assert all(
+        np.corrcoef((a - a.mean(0)).ravel(), (b - b.mean(0)).ravel())[0, 1] > 0.98
+        for a, b in zip(solid, flat, strict=True)
+    )
     assert people.image(0).shape == (160, 160, 3) and (flat[:, 0, 1] < flat[:, 15, 1]).all()
 
 

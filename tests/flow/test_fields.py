@@ -21,8 +21,15 @@ def test_torch_jacobian_equals_the_compiled_one(body, colliding):
     plain = dataclasses.replace(body, posedirs=0 * body.posedirs)
     network, rig = VelocityField(plain, FieldSizes(points=50)).double(), rig_of(plain)
     rest, local = shaped(rig, np.zeros(0)), to_matrices(colliding[0].view(24, 3).numpy())
-    scene = Scene(*map(torch.from_numpy, (rest[None, network.vertex_ids], network.skin, rest[None, -24:], local[None], np.ones((1, 21)))))
-    ours = network.jacobian(scene, network.place(scene, torch.zeros(1, 21, 3).double()))[0].view(63, 50, 3).transpose(0, 1)
+    scene = Scene(
+        *map(
+            torch.from_numpy,
+            (rest[None, network.vertex_ids], network.skin, rest[None, -24:], local[None], np.ones((1, 21))),
+        )
+    )
+    ours = (
+        network.jacobian(scene, network.place(scene, torch.zeros(1, 21, 3).double()))[0].view(63, 50, 3).transpose(0, 1)
+    )
     assert np.allclose(ours, point_jacobian(rig, rest, local, network.vertex_ids, (1 << 22) - 2)[1], atol=1e-6)
 
 
@@ -45,20 +52,25 @@ def test_unguarded_flow_is_labelled_by_the_exact_test(body, colliding, repair):
 @pytest.mark.parametrize(("guarded", "adjoint"), [(False, False), (False, True), (True, False)])
 def test_gradients_through_the_solver_match_finite_differences(body, colliding, guarded, adjoint):
     field = load_field(body, solver="rk4", steps=24 if adjoint else 4, adjoint=adjoint)
+
     # Less the input, so that the comparison is not of a Jacobian that is nearly the identity.
     def change(pose):
         return cloaf.untangle(body, pose, field=field, guarded=guarded, restarts=0).poses - pose
 
     pose, (weights, direction) = colliding[:1].clone().requires_grad_(), torch.randn(2, 1, 72).double()
     (change(pose) * weights).sum().backward()
-    wanted = ((change(colliding[:1] + 1e-6 * direction) - change(colliding[:1] - 1e-6 * direction)) * weights).sum() / 2e-6
+    wanted = (
+        (change(colliding[:1] + 1e-6 * direction) - change(colliding[:1] - 1e-6 * direction)) * weights
+    ).sum() / 2e-6
     assert abs(wanted) > 1e-4
     assert float((pose.grad * direction).sum()) == pytest.approx(float(wanted), rel=0.05 if adjoint else 1e-3)
 
 
 def test_a_pose_over_its_budget_falls_back_on_fixed_steps(body, colliding):
     starved, fixed = load_field(body, tolerance=1e-12, budget=1), load_field(body, solver="rk4")
-    assert torch.equal(*(cloaf.untangle(body, colliding[:1], field=field, guarded=False).poses for field in (starved, fixed)))
+    assert torch.equal(
+        *(cloaf.untangle(body, colliding[:1], field=field, guarded=False).poses for field in (starved, fixed))
+    )
 
 
 def test_wrong_body_and_nan_field_are_refused(body, models, colliding):
@@ -101,14 +113,18 @@ def test_nothing_enters_an_obstacle(body, shape):
     centre = TARGET + trans.numpy()
     obstacle = Obstacle.box(centre, 0.3) if shape == "box" else Obstacle.sphere(centre, 0.15)
     motion = follow(body, pose, Reach(22, centre), trans=trans, obstacles=[obstacle], seconds=1.2)
-    distances = np.linalg.norm(body.pose(motion.poses, None, trans).vertices.numpy() - centre, np.inf if shape == "box" else 2, -1)
+    distances = np.linalg.norm(
+        body.pose(motion.poses, None, trans).vertices.numpy() - centre, np.inf if shape == "box" else 2, -1
+    )
     assert 0.15 < distances.min() < 0.16
     assert set(motion.status) == {"clean"} and cloaf.check(body, motion.poses).clean.all()
     with pytest.raises(cloaf.InputError, match="obstacle"):
         follow(body, pose, Reach(22, centre), obstacles=[Obstacle.box((0, 0, 0), 5)])
 
 
-@pytest.mark.parametrize("script", sorted((Path(__file__).parents[2] / "examples").glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "script", sorted((Path(__file__).parents[2] / "examples").glob("*.py")), ids=lambda path: path.stem
+)
 def test_examples_draw_their_picture(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(script, run_name="__main__")

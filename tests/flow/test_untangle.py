@@ -64,7 +64,9 @@ def test_gradients_match_finite_differences(body, colliding):
     (cloaf.untangle(body, poses).poses * weights).sum().backward()
     ahead, behind = (cloaf.untangle(body, colliding[:6] + step * direction).poses for step in (1e-6, -1e-6))
     assert not torch.allclose(poses.grad, weights, atol=0.01)
-    assert torch.allclose((poses.grad * direction).sum(1), ((ahead - behind) * weights).sum(1) / 2e-6, rtol=1e-3, atol=1e-3)
+    assert torch.allclose(
+        (poses.grad * direction).sum(1), ((ahead - behind) * weights).sum(1) / 2e-6, rtol=1e-3, atol=1e-3
+    )
 
 
 def test_gradients_are_finite_at_zero_and_pi(body):
@@ -124,7 +126,9 @@ def test_tracks_gaps_and_nan_do_not_disturb_each_other(body):
     alone = cloaf.untangle_motion(body, one, threads=1).poses
     both = torch.stack([one, one.flip(0)], 1).flatten(0, 1)
     both[7] = torch.nan
-    result = cloaf.untangle_motion(body, both, track_ids=np.tile([4, 9], 16), frame_ids=np.repeat(np.arange(16) * 2, 2), threads=3)
+    result = cloaf.untangle_motion(
+        body, both, track_ids=np.tile([4, 9], 16), frame_ids=np.repeat(np.arange(16) * 2, 2), threads=3
+    )
     assert torch.equal(result.poses[::2], alone)
     assert np.flatnonzero(result.status == "failed").tolist() == [7] and result.poses[7].isnan().all()
 
@@ -144,5 +148,10 @@ def test_quadratic_programme_matches_scipy(seed):
     normals[8] = normals[0]
     metric, bounds = root @ root.T + np.eye(5), normals @ rng.normal(size=5) - rng.random(9)
     x, forces, met = solve(np.linalg.cholesky(metric), pull, normals, bounds)
-    wanted = minimize(lambda x: x @ metric @ x / 2 - pull @ x, np.zeros(5), constraints={"type": "ineq", "fun": lambda x: normals @ x - bounds}, tol=1e-12)
+    wanted = minimize(
+        lambda x: x @ metric @ x / 2 - pull @ x,
+        np.zeros(5),
+        constraints={"type": "ineq", "fun": lambda x: normals @ x - bounds},
+        tol=1e-12,
+    )
     assert met and np.allclose(x, wanted.x, atol=1e-4) and np.allclose(metric @ x - pull, forces @ normals)

@@ -17,7 +17,9 @@ MEAN, STD = torch.tensor([0.485, 0.456, 0.406])[:, None, None], torch.tensor([0.
 
 
 def layer(name, inputs, outputs, bias=True):
-    return {f"{name}.weight": torch.randn(outputs, inputs) / inputs**0.5} | ({f"{name}.bias": 0.1 * torch.randn(outputs)} if bias else {})
+    return {f"{name}.weight": torch.randn(outputs, inputs) / inputs**0.5} | (
+        {f"{name}.bias": 0.1 * torch.randn(outputs)} if bias else {}
+    )
 
 
 def norm(name, width):
@@ -43,23 +45,56 @@ def spin(images):
     features, parts = resnet((images - MEAN) / STD), [state[f"init_{name}"] for name in ("pose", "shape", "cam")]
     for _ in range(3):
         hidden = apply(state, "fc2", apply(state, "fc1", torch.cat([features, *parts], 1)))
-        parts = [part + apply(state, f"dec{name}", hidden) for part, name in zip(parts, ("pose", "shape", "cam"), strict=True)]
+        parts = [
+            part + apply(state, f"dec{name}", hidden)
+            for part, name in zip(parts, ("pose", "shape", "cam"), strict=True)
+        ]
     content = {"model": {f"module.{key}": value for key, value in state.items()}, "epoch": 3, "optimizer": {}}
     return content, state, (rotations(*parts[0].view(1, 24, 3, 2).unbind(-1)), *parts[1:])
 
 
 def hmr2_state(width, depth, head, head_depth):
-    state = {"backbone.patch_embed.proj.weight": torch.randn(width, 3, 16, 16) / 30, "backbone.patch_embed.proj.bias": torch.randn(width)}
+    state = {
+        "backbone.patch_embed.proj.weight": torch.randn(width, 3, 16, 16) / 30,
+        "backbone.patch_embed.proj.bias": torch.randn(width),
+    }
     state |= {"backbone.pos_embed": torch.randn(1, 193, width)} | norm("backbone.last_norm", width)
     for block in (f"backbone.blocks.{k}" for k in range(depth)):
-        state |= norm(f"{block}.norm1", width) | layer(f"{block}.attn.qkv", width, 3 * width) | layer(f"{block}.attn.proj", width, width)
-        state |= norm(f"{block}.norm2", width) | layer(f"{block}.mlp.fc1", width, 4 * width) | layer(f"{block}.mlp.fc2", 4 * width, width)
-    state |= layer("smpl_head.transformer.to_token_embedding", 1, head) | {"smpl_head.transformer.pos_embedding": torch.randn(1, 1, head)}
+        state |= (
+            norm(f"{block}.norm1", width)
+            | layer(f"{block}.attn.qkv", width, 3 * width)
+            | layer(f"{block}.attn.proj", width, width)
+        )
+        state |= (
+            norm(f"{block}.norm2", width)
+            | layer(f"{block}.mlp.fc1", width, 4 * width)
+            | layer(f"{block}.mlp.fc2", 4 * width, width)
+        )
+    state |= layer("smpl_head.transformer.to_token_embedding", 1, head) | {
+        "smpl_head.transformer.pos_embedding": torch.randn(1, 1, head)
+    }
     for at in (f"smpl_head.transformer.transformer.layers.{k}" for k in range(head_depth)):
-        state |= norm(f"{at}.0.norm", head) | layer(f"{at}.0.fn.to_qkv", head, 1536, False) | layer(f"{at}.0.fn.to_out.0", 512, head)
-        state |= norm(f"{at}.1.norm", head) | layer(f"{at}.1.fn.to_q", head, 512, False) | layer(f"{at}.1.fn.to_kv", width, 1024, False)
-        state |= layer(f"{at}.1.fn.to_out.0", 512, head) | norm(f"{at}.2.norm", head) | layer(f"{at}.2.fn.net.0", head, head) | layer(f"{at}.2.fn.net.3", head, head)
-    for decoder, start, size in (("decpose", "init_body_pose", 144), ("decshape", "init_betas", 10), ("deccam", "init_cam", 3)):
+        state |= (
+            norm(f"{at}.0.norm", head)
+            | layer(f"{at}.0.fn.to_qkv", head, 1536, False)
+            | layer(f"{at}.0.fn.to_out.0", 512, head)
+        )
+        state |= (
+            norm(f"{at}.1.norm", head)
+            | layer(f"{at}.1.fn.to_q", head, 512, False)
+            | layer(f"{at}.1.fn.to_kv", width, 1024, False)
+        )
+        state |= (
+            layer(f"{at}.1.fn.to_out.0", 512, head)
+            | norm(f"{at}.2.norm", head)
+            | layer(f"{at}.2.fn.net.0", head, head)
+            | layer(f"{at}.2.fn.net.3", head, head)
+        )
+    for decoder, start, size in (
+        ("decpose", "init_body_pose", 144),
+        ("decshape", "init_betas", 10),
+        ("deccam", "init_cam", 3),
+    ):
         state |= layer(f"smpl_head.{decoder}", head, size) | {f"smpl_head.{start}": torch.randn(1, size)}
     return state
 
@@ -74,20 +109,50 @@ def hmr2(images):
         q, k, v = (x.view(x.shape[1], heads, -1).transpose(0, 1) for x in qkv)
         return ((q @ k.mT / q.shape[-1] ** 0.5).softmax(-1) @ v).transpose(0, 1).flatten(1)[None]
 
-    x = functional.conv2d(((images - MEAN) / STD)[..., 32:224], state["backbone.patch_embed.proj.weight"], state["backbone.patch_embed.proj.bias"], 16, 2)
+    x = functional.conv2d(
+        ((images - MEAN) / STD)[..., 32:224],
+        state["backbone.patch_embed.proj.weight"],
+        state["backbone.patch_embed.proj.bias"],
+        16,
+        2,
+    )
     x = x.flatten(2).mT + state["backbone.pos_embed"][:, 1:] + state["backbone.pos_embed"][:, :1]
     for block in ("backbone.blocks.0", "backbone.blocks.1"):
-        x = x + apply(state, f"{block}.attn.proj", attend(16, *apply(state, f"{block}.attn.qkv", normed(f"{block}.norm1", x, 1e-6)).chunk(3, -1)))
-        x = x + apply(state, f"{block}.mlp.fc2", functional.gelu(apply(state, f"{block}.mlp.fc1", normed(f"{block}.norm2", x, 1e-6))))
+        x = x + apply(
+            state,
+            f"{block}.attn.proj",
+            attend(16, *apply(state, f"{block}.attn.qkv", normed(f"{block}.norm1", x, 1e-6)).chunk(3, -1)),
+        )
+        x = x + apply(
+            state,
+            f"{block}.mlp.fc2",
+            functional.gelu(apply(state, f"{block}.mlp.fc1", normed(f"{block}.norm2", x, 1e-6))),
+        )
     x = normed("backbone.last_norm", x, 1e-6)
     token = state["smpl_head.transformer.to_token_embedding.bias"] + state["smpl_head.transformer.pos_embedding"]
     for at in (f"smpl_head.transformer.transformer.layers.{k}" for k in range(2)):
-        token = token + apply(state, f"{at}.0.fn.to_out.0", attend(8, *apply(state, f"{at}.0.fn.to_qkv", normed(f"{at}.0.norm", token, 1e-5)).chunk(3, -1)))
+        token = token + apply(
+            state,
+            f"{at}.0.fn.to_out.0",
+            attend(8, *apply(state, f"{at}.0.fn.to_qkv", normed(f"{at}.0.norm", token, 1e-5)).chunk(3, -1)),
+        )
         query = apply(state, f"{at}.1.fn.to_q", normed(f"{at}.1.norm", token, 1e-5))
-        token = token + apply(state, f"{at}.1.fn.to_out.0", attend(8, query, *apply(state, f"{at}.1.fn.to_kv", x).chunk(2, -1)))
-        token = token + apply(state, f"{at}.2.fn.net.3", functional.gelu(apply(state, f"{at}.2.fn.net.0", normed(f"{at}.2.norm", token, 1e-5))))
-    pose, *others = (apply(state, f"smpl_head.dec{a}", token[0]) + state[f"smpl_head.init_{b}"] for a, b in (("pose", "body_pose"), ("shape", "betas"), ("cam", "cam")))
-    content = {"state_dict": state | {"discriminator.weight": torch.ones(3)}, "hyper_parameters": argparse.Namespace(lr=1)}
+        token = token + apply(
+            state, f"{at}.1.fn.to_out.0", attend(8, query, *apply(state, f"{at}.1.fn.to_kv", x).chunk(2, -1))
+        )
+        token = token + apply(
+            state,
+            f"{at}.2.fn.net.3",
+            functional.gelu(apply(state, f"{at}.2.fn.net.0", normed(f"{at}.2.norm", token, 1e-5))),
+        )
+    pose, *others = (
+        apply(state, f"smpl_head.dec{a}", token[0]) + state[f"smpl_head.init_{b}"]
+        for a, b in (("pose", "body_pose"), ("shape", "betas"), ("cam", "cam"))
+    )
+    content = {
+        "state_dict": state | {"discriminator.weight": torch.ones(3)},
+        "hyper_parameters": argparse.Namespace(lr=1),
+    }
     return content, state, (rotations(*pose.view(1, 24, 2, 3).unbind(2)), *others)
 
 
@@ -129,7 +194,12 @@ def test_no_tensor_is_left_at_random(models, tmp_path):
 
 
 def test_a_checkpoint_cannot_choose_what_is_imported(body, tmp_path):
-    header = {"version": 1, "kind": "regressor", "mesh_id": body.mesh_id, "architecture": {"kind": "custom", "class_path": "this.Zen"}}
+    header = {
+        "version": 1,
+        "kind": "regressor",
+        "mesh_id": body.mesh_id,
+        "architecture": {"kind": "custom", "class_path": "this.Zen"},
+    }
     write_weights(tmp_path / "a.safetensors", {}, header)
     with pytest.raises(cloaf.InputError, match="name its class"):
         build_model(ModelSettings(checkpoint=tmp_path / "a.safetensors"), body)

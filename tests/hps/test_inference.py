@@ -33,7 +33,13 @@ def photograph(body, places, lift=0.0):
     pose[18 * 3 + 1], pose[3], pose[4 * 3] = -0.9, -0.4, 0.6
     for x in places:
         trans = torch.tensor([x, 0.2, 3.8])
-        draw_mesh(image, body.pose(pose[None], None, trans).vertices[0].numpy(), body.faces, Wardrobe(body).colors(np.random.default_rng(3)), CAMERA)
+        draw_mesh(
+            image,
+            body.pose(pose[None], None, trans).vertices[0].numpy(),
+            body.faces,
+            Wardrobe(body).colors(np.random.default_rng(3)),
+            CAMERA,
+        )
         points = body.keypoints(pose[None], None, trans)[0].numpy() @ CAMERA.T
         keypoints.append(points / points[:, 2:])
     return image, np.array(keypoints), pose
@@ -44,8 +50,18 @@ def album(body, tmp_path):
     image, keypoints, pose = photograph(body, (-0.7, 0.7))
     (tmp_path / "in").mkdir()
     Image.fromarray(image).save(tmp_path / "in/two é.PNG")
-    people = [{"id": 5 + k, "image_id": 1, "bbox": [*(points[:, :2].min(0) - 15), *(np.ptp(points[:, :2], axis=0) + 30)], "keypoints": points.ravel().tolist()} for k, points in enumerate(keypoints)]
-    (tmp_path / "coco.json").write_text(json.dumps({"images": [{"id": 1, "file_name": "two é.PNG"}], "annotations": people}))
+    people = [
+        {
+            "id": 5 + k,
+            "image_id": 1,
+            "bbox": [*(points[:, :2].min(0) - 15), *(np.ptp(points[:, :2], axis=0) + 30)],
+            "keypoints": points.ravel().tolist(),
+        }
+        for k, points in enumerate(keypoints)
+    ]
+    (tmp_path / "coco.json").write_text(
+        json.dumps({"images": [{"id": 1, "file_name": "two é.PNG"}], "annotations": people})
+    )
     return keypoints[..., :2], pose
 
 
@@ -63,10 +79,22 @@ def test_fitting_to_keypoints_recovers_the_pose(body, album, tmp_path):
 @pytest.mark.parametrize("focal", [(), ("--focal", 600)])
 def test_a_checkpoint_and_boxes_give_meshes_that_reproject(body, album, run, tmp_path, focal):
     (tmp_path / "in/broken.jpg").write_bytes(b"\xff\xd8 no more")
-    code, _, err = run("infer", tmp_path / "in", "-o", tmp_path / "out", "--checkpoint", "base", "--boxes", tmp_path / "coco.json", *focal)
+    code, _, err = run(
+        "infer",
+        tmp_path / "in",
+        "-o",
+        tmp_path / "out",
+        "--checkpoint",
+        "base",
+        "--boxes",
+        tmp_path / "coco.json",
+        *focal,
+    )
     assert code == 1 and "broken.jpg" in err
     saved = np.load(tmp_path / "out/poses.npz", allow_pickle=False)
-    points = body.keypoints(*(torch.from_numpy(saved[key]) for key in ("poses", "betas", "trans"))).numpy() @ saved["intrinsics"].swapaxes(1, 2)
+    points = body.keypoints(*(torch.from_numpy(saved[key]) for key in ("poses", "betas", "trans"))).numpy() @ saved[
+        "intrinsics"
+    ].swapaxes(1, 2)
     assert np.allclose(points[..., :2] / points[..., 2:], saved["keypoints2d"], atol=0.01)
     assert misses(saved["keypoints2d"], album[0]).max() < 20
     assert saved["image"].tolist() == ["two é.PNG"] * 2 and len(list((tmp_path / "out/meshes").iterdir())) == 2
@@ -76,23 +104,47 @@ def test_a_checkpoint_and_boxes_give_meshes_that_reproject(body, album, run, tmp
 def test_eft_improves_the_fit_and_its_labels_train_a_model(album, run, tmp_path):
     given = {"checkpoint": "base", "keypoints": tmp_path / "coco.json"}
     words = [word for key, value in given.items() for word in (f"--{key}", value)]
-    assert run("infer", tmp_path / "in", "-o", tmp_path / "out", *words, "--eft", "--labels", tmp_path / "labels.json")[0] == 0
+    assert (
+        run("infer", tmp_path / "in", "-o", tmp_path / "out", *words, "--eft", "--labels", tmp_path / "labels.json")[0]
+        == 0
+    )
     tuned, plain = np.load(tmp_path / "out/poses.npz")["keypoints2d"], cloaf.infer(tmp_path / "in", **given).keypoints2d
     assert misses(tuned, album[0]).mean() < misses(plain, album[0]).mean()
 
     label = json.loads((tmp_path / "labels.json").read_text())["data"][0]
-    solid = cloaf.load_body().keypoints(torch.tensor([label["parm_pose"]]), torch.tensor(label["parm_shape"]))[0, :, :2].numpy()
+    solid = (
+        cloaf.load_body()
+        .keypoints(torch.tensor([label["parm_pose"]]), torch.tensor(label["parm_shape"]))[0, :, :2]
+        .numpy()
+    )
     pixels = (label["parm_cam"][0] * solid + label["parm_cam"][1:]) * 100 * label["bbox_scale"] + label["bbox_center"]
     assert np.abs(pixels - tuned[0]).max() < 2
     data = f"{{renders: null, mine: {{kind: coco-eft, path: {tmp_path}/labels.json, images: {tmp_path}/in}}}}"
-    assert run("train", "--config", "demo", "--output", tmp_path / "run", "--data.train", data, "--trainer", "{steps: 1, batch_size: 2}")[0] == 0
+    assert (
+        run(
+            "train",
+            "--config",
+            "demo",
+            "--output",
+            tmp_path / "run",
+            "--data.train",
+            data,
+            "--trainer",
+            "{steps: 1, batch_size: 2}",
+        )[0]
+        == 0
+    )
 
 
 def test_people_are_found_without_boxes_and_none_are_invented(blazepose, album, tmp_path):
     found = cloaf.infer(tmp_path / "in/two é.PNG")
     assert len(found) == 2 and "failed" not in found.status
     assert misses(found.keypoints2d[np.argsort(found.boxes[:, 0])], album[0]).max() < 15
-    for empty in (np.zeros((300, 200, 3), np.uint8), np.random.default_rng(0).integers(0, 256, (300, 400, 3), np.uint8), np.zeros((1, 1, 3), np.uint8)):
+    for empty in (
+        np.zeros((300, 200, 3), np.uint8),
+        np.random.default_rng(0).integers(0, 256, (300, 400, 3), np.uint8),
+        np.zeros((1, 1, 3), np.uint8),
+    ):
         assert len(cloaf.infer(empty)) == 0
 
 
@@ -103,7 +155,11 @@ def test_a_video_gives_one_track_with_one_shape(blazepose, body, run, tmp_path, 
             append(photograph(body, [0.02 * frame], lift=0.03 * frame)[0])
     assert run("infer", tmp_path / "a.mp4", "-o", tmp_path / "out", "--export", tmp_path / "a.glb", *route)[0] == 0
     saved = np.load(tmp_path / "out/poses.npz")
-    assert saved["frame_ids"].tolist() == list(range(10)) and len(set(saved["track_ids"])) == 1 and not np.ptp(saved["betas"], axis=0).any()
+    assert (
+        saved["frame_ids"].tolist() == list(range(10))
+        and len(set(saved["track_ids"])) == 1
+        and not np.ptp(saved["betas"], axis=0).any()
+    )
     with av.open(tmp_path / "out/overlay.mp4") as container:
         assert len(list(container.decode(video=0))) == 10
 

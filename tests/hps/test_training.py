@@ -44,7 +44,11 @@ def same_weights(one, other):
 
 
 def command(*words):
-    return {"args": [sys.executable, "-m", "cloaf", *map(str, words)], "cwd": ROOT, "env": os.environ | {"OMP_NUM_THREADS": "1"}}
+    return {
+        "args": [sys.executable, "-m", "cloaf", *map(str, words)],
+        "cwd": ROOT,
+        "env": os.environ | {"OMP_NUM_THREADS": "1"},
+    }
 
 
 def test_the_flow_loss_alone_pushes_predictions_out(config, run, tmp_path):
@@ -84,20 +88,46 @@ def test_nan_stops_the_run_and_keeps_the_checkpoint(config, refused, tmp_path):
 
 
 def test_two_processes_train_and_give_the_metrics_of_one(config, run, tmp_path):
-    subprocess.run(**command("train", "--config", config, "--hardware.devices", 2, "--hardware.accelerator", "cpu"), check=True)
+    subprocess.run(
+        **command("train", "--config", config, "--hardware.devices", 2, "--hardware.accelerator", "cpu"), check=True
+    )
     assert len(logged(tmp_path / "run", "loss")) == 6
-    both = json.loads(subprocess.check_output(**command("eval", "--config", config, "--json", "--hardware.devices", 2, "--hardware.accelerator", "cpu")))
+    both = json.loads(
+        subprocess.check_output(
+            **command("eval", "--config", config, "--json", "--hardware.devices", 2, "--hardware.accelerator", "cpu")
+        )
+    )
     alone = json.loads(run("eval", "--config", config, "--json")[1])
     assert both["frames"] == alone["frames"] == 10 and both["collision_rate"] == alone["collision_rate"]
-    assert [both[key] for key in ("mpjpe", "pa_mpjpe", "pve", "accel_error")] == pytest.approx([alone[key] for key in ("mpjpe", "pa_mpjpe", "pve", "accel_error")], rel=1e-5)
+    assert [both[key] for key in ("mpjpe", "pa_mpjpe", "pve", "accel_error")] == pytest.approx(
+        [alone[key] for key in ("mpjpe", "pa_mpjpe", "pve", "accel_error")], rel=1e-5
+    )
 
 
 def test_mixed_precision_with_every_loss_and_frozen_layers(run, tmp_path):
     small = "--data.train.renders.takes", 1, "--trainer.steps", 2, "--trainer.batch_size", 4, "--trainer.log_every", 1
     losses = "--loss.cloaf.field", "learned", "--loss.prior.weight", 1, "--hardware.precision", "bf16-mixed"
-    assert run("train", "--config", "demo", "--output", tmp_path, *small, *losses, "--model.freeze", "[backbone]", "--model.freeze_batchnorm", "true")[0] == 0
+    assert (
+        run(
+            "train",
+            "--config",
+            "demo",
+            "--output",
+            tmp_path,
+            *small,
+            *losses,
+            "--model.freeze",
+            "[backbone]",
+            "--model.freeze_batchnorm",
+            "true",
+        )[0]
+        == 0
+    )
     assert all(len(logged(tmp_path, f"loss/{name}")) == 2 for name in ("cloaf", "coap", "prior"))
-    before, after = load_file(ROOT / "cloaf/assets/base_regressor.safetensors"), load_file(tmp_path / "model.safetensors")
+    before, after = (
+        load_file(ROOT / "cloaf/assets/base_regressor.safetensors"),
+        load_file(tmp_path / "model.safetensors"),
+    )
     changed = {key for key in before if not torch.equal(before[key].to(after[key]), after[key])}
     assert "fc1.weight" in changed and not any(key.startswith("backbone") or "running" in key for key in changed)
 
@@ -107,7 +137,19 @@ def coap_for_smpl(models, motions, tmp_path_factory):
     from cloaf.cli.main import main
 
     folder = tmp_path_factory.mktemp("coap")
-    words = "train", "--config", "coap", "--body", models, "--output", folder, "--trainer.steps", 2, "--data", f"{{train: {motions}, val: null}}"
+    words = (
+        "train",
+        "--config",
+        "coap",
+        "--body",
+        models,
+        "--output",
+        folder,
+        "--trainer.steps",
+        2,
+        "--data",
+        f"{{train: {motions}, val: null}}",
+    )
     assert main(list(map(str, words))) == 0
     return folder / "model.safetensors"
 
@@ -116,7 +158,16 @@ def coap_for_smpl(models, motions, tmp_path_factory):
 def test_every_table_recipe_runs_on_the_fixtures(recipe, downloads, models, coap_for_smpl, run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "data").symlink_to(downloads[0])
-    words = ["--config", recipe, "--body", models, "--model", f"{{checkpoint: null, architecture: {TINY}}}", "--hardware.workers", 0]
+    words = [
+        "--config",
+        recipe,
+        "--body",
+        models,
+        "--model",
+        f"{{checkpoint: null, architecture: {TINY}}}",
+        "--hardware.workers",
+        0,
+    ]
     if recipe.stem in ("table2", "table3_baseline"):
         torch.save(Tiny().state_dict(), "tiny.pt")
         words += ["--checkpoint", "tiny.pt"]

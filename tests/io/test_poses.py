@@ -36,7 +36,9 @@ def npy(path, content):
 
 
 def text(encoding):
-    return lambda path, content: path.write_text(json.dumps(content, default=np.ndarray.tolist, indent=1), encoding=encoding)
+    return lambda path, content: path.write_text(
+        json.dumps(content, default=np.ndarray.tolist, indent=1), encoding=encoding
+    )
 
 
 def tensors(content):
@@ -45,17 +47,32 @@ def tensors(content):
 
 def by_track(key, poses, **more):
     return {
-        track: {key: poses[rows], "betas": BETAS[rows], "frame_ids": np.array(FRAMES)[rows], "verts": np.zeros((2, 9, 3)), "joints2d": None}
+        track: {
+            key: poses[rows],
+            "betas": BETAS[rows],
+            "frame_ids": np.array(FRAMES)[rows],
+            "verts": np.zeros((2, 9, 3)),
+            "joints2d": None,
+        }
         | {name: values[rows] for name, values in more.items()}
         for track, rows in ((3, slice(2)), (7, slice(2, 4)))
     }
 
 
 def phalp():
-    frames = {f"video/{k:06d}.jpg": {"time": k, **{key: [] for key in ("tid", "tracked_time", "smpl", "camera", "bbox")}} for k in range(3)}
+    frames = {
+        f"video/{k:06d}.jpg": {"time": k, **{key: [] for key in ("tid", "tracked_time", "smpl", "camera", "bbox")}}
+        for k in range(3)
+    }
     for row, (track, frame, unseen) in enumerate([*zip(TRACKS, FRAMES, [0] * 4, strict=True), (3, 1, 1)]):
         smpl = {"global_orient": MATRICES[row % 4, :1], "body_pose": MATRICES[row % 4, 1:], "betas": BETAS[row % 4]}
-        for key, value in {"tid": track, "tracked_time": unseen, "smpl": smpl, "camera": TRANS[row % 4], "bbox": np.ones(4)}.items():
+        for key, value in {
+            "tid": track,
+            "tracked_time": unseen,
+            "smpl": smpl,
+            "camera": TRANS[row % 4],
+            "bbox": np.ones(4),
+        }.items():
             frames[f"video/{frame:06d}.jpg"][key].append(value)
     return frames
 
@@ -74,7 +91,10 @@ def pickled(protocol):
 
 SPLIT = {"global_orient": POSES[:, :3], "body_pose": POSES[:, 3:66], "betas": BETAS, "transl": TRANS}
 PLAIN = {"poses": POSES, "betas": BETAS, "trans": TRANS}
-ROMP = {t: {"smpl_thetas": list(v["pose"]), "smpl_betas": list(v["betas"]), "frame_id": v["frame_ids"].tolist()} for t, v in by_track("pose", POSES).items()}
+ROMP = {
+    t: {"smpl_thetas": list(v["pose"]), "smpl_betas": list(v["betas"]), "frame_id": v["frame_ids"].tolist()}
+    for t, v in by_track("pose", POSES).items()
+}
 LAYOUTS = {
     "npz": (npz, PLAIN),
     "big-endian and Fortran": (npz, {"Pose": np.asfortranarray(POSES.astype(">f8")), "shape": BETAS}),
@@ -83,23 +103,61 @@ LAYOUTS = {
     "matrices": (npz, {"pred_rotmat": MATRICES, "pred_shape": BETAS}),
     "flat matrices": (npz, {"poses": MATRICES.reshape(4, 216)}),
     "a batch axis": (npz, {"poses": POSES[None], "betas": BETAS[None]}),
-    "amass": (npz, {"poses": np.pad(POSES, ((0, 0), (0, 84))), "gender": b"female", "mocap_framerate": 120.0, "dmpls": np.zeros((4, 8))}),
-    "amass stage II": (npz, {"poses": np.pad(POSES, ((0, 0), (0, 93))), "root_orient": POSES[:, :3], "markers_meta": {"a": 1}, "mocap_frame_rate": 120.0}),
+    "amass": (
+        npz,
+        {
+            "poses": np.pad(POSES, ((0, 0), (0, 84))),
+            "gender": b"female",
+            "mocap_framerate": 120.0,
+            "dmpls": np.zeros((4, 8)),
+        },
+    ),
+    "amass stage II": (
+        npz,
+        {
+            "poses": np.pad(POSES, ((0, 0), (0, 93))),
+            "root_orient": POSES[:, :3],
+            "markers_meta": {"a": 1},
+            "mocap_frame_rate": 120.0,
+        },
+    ),
     "vibe": (dump(), by_track("pose", POSES)),
     "pare": (dump(compress=("gzip", 3)), by_track("pose", MATRICES)),
     "wham": (dump(), collections.defaultdict(dict, by_track("pose", POSES, pose_world=0 * POSES, trans=TRANS))),
     "4d-humans": (dump(compress=3), phalp()),
-    "gvhmr": (save(), {"smpl_params_global": SPLIT, "smpl_params_incam": {**SPLIT, "transl": -TRANS}, "K_fullimg": np.ones((4, 3, 3))}),
+    "gvhmr": (
+        save(),
+        {
+            "smpl_params_global": SPLIT,
+            "smpl_params_incam": {**SPLIT, "transl": -TRANS},
+            "K_fullimg": np.ones((4, 3, 3)),
+        },
+    ),
     "old torch": (save(_use_new_zipfile_serialization=False), PLAIN),
     "pickled tensors": (pickled(4), tensors(PLAIN)),
     "romp": (npz, {"results": {"smpl_thetas": POSES, "smpl_betas": BETAS, "cam_trans": TRANS}}),
     "romp video": (npz, {"results": {"a.jpg": {}}, "sequence_results": ROMP}),
-    "prox": (pickled(2), SPLIT | {"left_hand_pose": np.ones((4, 12)), "right_hand_pose": np.ones((4, 12)), "jaw_pose": np.zeros((4, 3))}),
+    "prox": (
+        pickled(2),
+        SPLIT | {"left_hand_pose": np.ones((4, 12)), "right_hand_pose": np.ones((4, 12)), "jaw_pose": np.zeros((4, 3))},
+    ),
     "pickle 0": (pickled(0), PLAIN),
     "pickle 5": (pickled(5), PLAIN),
-    ".smpl": (npz, {"smplVersion": 2, "gender": 1, "bodyPose": POSES[:, :66].reshape(4, 22, 3), "bodyTranslation": TRANS, "frameRate": 25.0}),
+    ".smpl": (
+        npz,
+        {
+            "smplVersion": 2,
+            "gender": 1,
+            "bodyPose": POSES[:, :66].reshape(4, 22, 3),
+            "bodyTranslation": TRANS,
+            "frameRate": 25.0,
+        },
+    ),
     "json": (text("utf-8-sig"), PLAIN),
-    "json by frame": (text("utf-16"), [{"pose": pose, "betas": betas} for pose, betas in zip(POSES, BETAS, strict=True)]),
+    "json by frame": (
+        text("utf-16"),
+        [{"pose": pose, "betas": betas} for pose, betas in zip(POSES, BETAS, strict=True)],
+    ),
     "json, nested": (text("utf-8"), {"name": "x", "frames": [{"smpl": {"pose": pose}} for pose in POSES]}),
 }
 
@@ -119,7 +177,11 @@ def test_every_layout_gives_the_same_poses(name, tmp_path):
     write_poses(tmp_path / "out.npz", found, np.array(["clean"] * 4))
     assert dict(np.load(tmp_path / "out.npz", allow_pickle=False))["cloaf_version"] == 1
     again = read_poses(tmp_path / "out.npz")
-    assert np.array_equal(again.poses, found.poses) and (again.up, again.fps, again.family) == (found.up, found.fps, found.family)
+    assert np.array_equal(again.poses, found.poses) and (again.up, again.fps, again.family) == (
+        found.up,
+        found.fps,
+        found.family,
+    )
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
@@ -189,9 +251,16 @@ def test_limits_refuse_quickly(tmp_path):
 
 def test_tensors_keep_their_strides_and_precision(tmp_path):
     base = torch.randn(6, 5)
-    content = {"view": base[2:, 1::2].T, "half": base.bfloat16(), "parameter": torch.nn.Parameter(base), "scalar": torch.tensor(3)}
+    content = {
+        "view": base[2:, 1::2].T,
+        "half": base.bfloat16(),
+        "parameter": torch.nn.Parameter(base),
+        "scalar": torch.tensor(3),
+    }
     torch.save(content, tmp_path / "a.pt")
-    assert all(np.array_equal(array, content[key].detach().float()) for key, array in read_container(tmp_path / "a.pt").items())
+    assert all(
+        np.array_equal(array, content[key].detach().float()) for key, array in read_container(tmp_path / "a.pt").items()
+    )
 
 
 def test_real_samples(shared):
@@ -202,7 +271,9 @@ def test_real_samples(shared):
 def test_models_are_found_by_gender_and_read_without_chumpy(body, models, monkeypatch):
     monkeypatch.setenv("CLOAF_BODY", str(models))
     male, wanted = load_body(gender="m"), smpl_arrays(body, 1.06)
-    assert np.array_equal(male.template, wanted["v_template"]) and np.array_equal(male.joint_regressor, wanted["J_regressor"])
+    assert np.array_equal(male.template, wanted["v_template"]) and np.array_equal(
+        male.joint_regressor, wanted["J_regressor"]
+    )
     assert male.parents[0] == -1 and not male.is_open and male.mesh_id != body.mesh_id
 
 

@@ -2,13 +2,12 @@ import numpy as np
 import pytest
 import torch
 import trimesh
-from torch.nn import functional
 
 import cloaf
 from cloaf.collision.inside import contains
 from cloaf.occupancy import load, pretrained, scene_loss, self_intersection_loss
-from cloaf.occupancy.parts import Partition
 from cloaf.occupancy.quality import iou
+from tests.reference import every_part_at_every_point
 from tests.stand_ins import arms_down
 
 
@@ -22,38 +21,25 @@ def released_state(model):
     parts = 15 if model.num_joints == 55 else 16
     sizes = {"encoder.fc_pos": (3, 256), "encoder.fc_c": (128, 128)}
     for block in (0, 1, 3, 4):
-        sizes |= {f"encoder.block_{block}.{name}": size for name, size in (("fc_0", (256, 128)), ("fc_1", (128, 128)), ("shortcut", (256, 128)))}
-    sizes |= {f"query_encoder.lin{k}": size for k, size in enumerate([(132 + parts, 256), (256, 124 - parts), (256, 256), (256, 128)])}
-    sizes |= {f"decoder.lin{k}": size for k, size in enumerate([(131, 256), (256, 256), (256, 125), *[(256, 256)] * 3, (256, 1)])}
+        sizes |= {
+            f"encoder.block_{block}.{name}": size
+            for name, size in (("fc_0", (256, 128)), ("fc_1", (128, 128)), ("shortcut", (256, 128)))
+        }
+    sizes |= {
+        f"query_encoder.lin{k}": size
+        for k, size in enumerate([(132 + parts, 256), (256, 124 - parts), (256, 256), (256, 128)])
+    }
+    sizes |= {
+        f"decoder.lin{k}": size
+        for k, size in enumerate([(131, 256), (256, 256), (256, 125), *[(256, 256)] * 3, (256, 1)])
+    }
     state = {f"{name}.weight": torch.randn(b, a) * (1.5 / a) ** 0.5 for name, (a, b) in sizes.items()}
     state |= {f"{name}.bias": 0.05 * torch.randn(b) for name, (_, b) in sizes.items() if "shortcut" not in name}
-    return state | {"k_one_hot": torch.eye(parts), "partitioner.parents": torch.from_numpy(model.parents), "partitioner.tight_vert_selector": torch.zeros(parts, 9).long()}
-
-
-def every_part_at_every_point(state, network, points, pose):
-    def layer(name, x):
-        return functional.linear(x, state[f"{name}.weight"], state.get(f"{name}.bias"))
-
-    def mlp(name, depth, skip, inputs):
-        x = inputs
-        for k in range(depth):
-            x = layer(f"{name}.lin{k}", torch.cat([x, inputs], -1) / 2**0.5 if k == skip else x)
-            x = functional.softplus(x, 100) if k < depth - 1 else x
-        return x
-
-    posed, partition, occupancies = network.body.pose(pose), Partition(network.body), []
-    for part, joint in enumerate(partition.joints):
-        vertices, local = ((x[0] - posed.joints[0, joint]) @ posed.orientations[0, joint] for x in (posed.vertices, points))
-        x = layer("encoder.fc_pos", (vertices[network.cloud_corners[part]] * network.cloud_shares[part, ..., None]).sum(1))
-        for block in (f"encoder.block_{k}" for k in (0, 1, 3, 4)):
-            x = layer(f"{block}.shortcut", x) + layer(f"{block}.fc_1", layer(f"{block}.fc_0", x.relu()).relu())
-            x = x.amax(0) if block.endswith("4") else torch.cat([x, x.amax(0).expand_as(x)], 1)
-        low, high = vertices[partition.of_vertex == part].aminmax(dim=0)
-        inside = ((local - (low + high) / 2).abs() < 1.125 * (high - low) / 2).all(1, keepdim=True)
-        code = torch.cat([state["k_one_hot"][part], layer("encoder.fc_c", x.relu())]).expand(len(local), -1)
-        features = mlp("query_encoder", 4, 2, torch.cat([local, inside, code], 1))
-        occupancies.append(torch.sigmoid(-mlp("decoder", 7, 3, torch.cat([local, features], 1))) * inside)
-    return torch.cat(occupancies, 1).amax(1)
+    return state | {
+        "k_one_hot": torch.eye(parts),
+        "partitioner.parents": torch.from_numpy(model.parents),
+        "partitioner.tight_vert_selector": torch.zeros(parts, 9).long(),
+    }
 
 
 @pytest.mark.parametrize("family", ["smpl", "smplx"])
@@ -62,8 +48,12 @@ def test_released_checkpoints_give_the_dense_result(family, body, models, smplx_
     torch.save({"state_dict": (state := released_state(model)), "epoch": 1}, tmp_path / "coap.ckpt")
     network, pose = load(tmp_path / "coap.ckpt", model), clean[:1].float()
     points = model.pose(pose).vertices[:, ::30] + 0.05 * torch.randn(1, 1, 3)
-    assert network.joints.tolist() == [j for j in (0, 1, 2, 4, 5, 6, 7, 8, 9, 12, *range(16, 22)) if j != 9 or family == "smpl"]
-    assert torch.allclose(found := network.occupancy(points, pose), every_part_at_every_point(state, network, points, pose), atol=1e-5)
+    assert network.joints.tolist() == [
+        j for j in (0, 1, 2, 4, 5, 6, 7, 8, 9, 12, *range(16, 22)) if j != 9 or family == "smpl"
+    ]
+    assert torch.allclose(
+        found := network.occupancy(points, pose), every_part_at_every_point(state, network, points, pose), atol=1e-5
+    )
     assert found.std() > 0.01
     with pytest.raises(cloaf.InputError, match="another body"):
         load(tmp_path / "coap.ckpt", body)
@@ -77,17 +67,21 @@ def test_shipped_model_matches_the_mesh(coap, clean, models):
 
 
 def test_occupancy_is_deterministic_batched_and_turns_with_the_body(body, coap, clean):
+    clean = torch.nn.functional.pad(clean[:, 3:], (3, 0))
     points = body.pose(clean[:3]).vertices[:, ::50] + 0.005
     found = coap.occupancy(points, clean[:3])
     assert found.dtype == torch.float64 and torch.allclose(coap.occupancy(points[1:2], clean[1:2]), found[1:2])
     turned = torch.cat([torch.tensor([[0, np.pi, 0]]), clean[:1, 3:]], 1)
     pelvis = body.pose(turned).joints[:, :1]
-    assert torch.allclose(coap.occupancy((points[:1] - pelvis) * torch.tensor([-1, 1, -1]) + pelvis, turned), found[:1], atol=1e-4)
+    assert torch.allclose(
+        coap.occupancy((points[:1] - pelvis) * torch.tensor([-1, 1, -1]) + pelvis, turned), found[:1], atol=1e-4
+    )
     assert not coap.occupancy(points + 9, clean[:3]).any()
 
 
 def test_self_intersection_loss_and_its_gradient(coap):
-    poses = torch.stack([arms_down(1.8), arms_down(0.6)]).requires_grad_()
+    # Off the symmetric pose, where mirrored vertices tie for a box's corner and the loss has a kink.
+    poses = (torch.stack([arms_down(1.8), arms_down(0.6)]) + 1e-3 * torch.randn(2, 72)).requires_grad_()
     loss, direction = self_intersection_loss(coap, poses), torch.randn(2, 72).double()
     loss.sum().backward()
     assert loss[0] > 0 and loss[1] == 0 and not poses.grad[1].any()
@@ -114,16 +108,24 @@ def test_a_body_leaves_a_scene(body, run, tmp_path, form):
     np.savez(tmp_path / "in.npz", poses=pose)
     assert run("scene", tmp_path / "in.npz", "--scene", tmp_path / "scene.ply", "-o", tmp_path / "out.npz")[0] == 0
     saved = {key: torch.from_numpy(np.load(tmp_path / "out.npz")[key]) for key in ("poses", "trans")}
-    before, after = (contains(body, mesh.vertices, torch.from_numpy(cloud)[None]).sum() for mesh in (body.pose(pose), body.pose(**saved)))
+    before, after = (
+        contains(body, mesh.vertices, torch.from_numpy(cloud)[None]).sum()
+        for mesh in (body.pose(pose), body.pose(**saved))
+    )
     assert after < 0.1 * before and saved["trans"].norm() < 0.08
 
 
 def test_bad_scenes_get_a_clear_message(coap, refused, tmp_path):
     pose = arms_down()[None]
     np.savez(tmp_path / "in.npz", poses=pose)
-    for points, message in ((np.zeros((0, 3)), "no points"), (np.random.default_rng(0).uniform(0, 900, (500, 3)), "millimetres")):
+    for points, message in (
+        (np.zeros((0, 3)), "no points"),
+        (np.random.default_rng(0).uniform(0, 900, (500, 3)), "millimetres"),
+    ):
         np.save(tmp_path / "scene.npy", points)
-        assert message in refused("scene", tmp_path / "in.npz", "--scene", tmp_path / "scene.npy", "-o", tmp_path / "out.npz")
+        assert message in refused(
+            "scene", tmp_path / "in.npz", "--scene", tmp_path / "scene.npy", "-o", tmp_path / "out.npz"
+        )
         with pytest.raises(cloaf.InputError, match=message):
             scene_loss(coap, torch.from_numpy(points), pose)
     assert scene_loss(coap, torch.tensor([[0, -0.1, 0], [0, 5.0, 0]]), pose) == pytest.approx(0.5, abs=0.01)
@@ -133,5 +135,7 @@ def test_meshing_gives_a_closed_coloured_body(body, run, tmp_path):
     np.savez(tmp_path / "in.npz", poses=arms_down(0.6)[None])
     assert run("mesh", tmp_path / "in.npz", "-o", tmp_path / "body.ply", "--voxel", 0.015)[0] == 0
     mesh = trimesh.load(tmp_path / "body.ply", process=False)
-    assert mesh.is_watertight and mesh.volume == pytest.approx(trimesh.Trimesh(body.template, body.faces).volume, rel=0.08)
+    assert mesh.is_watertight and mesh.volume == pytest.approx(
+        trimesh.Trimesh(body.template, body.faces).volume, rel=0.08
+    )
     assert len(np.unique(mesh.visual.vertex_colors, axis=0)) == 16

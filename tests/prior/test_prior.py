@@ -37,7 +37,9 @@ def test_it_tells_poses_from_noise_and_has_true_gradients(prior):
 
 
 def test_training_labels_are_nearest_neighbour_distances(body, motions):
-    task = PriorTask(load_recipe("prior", ["--data", f"{{train: {motions}, val: null}}", "--limbs_apart", "false"]), body)
+    task = PriorTask(
+        load_recipe("prior", ["--data", f"{{train: {motions}, val: null}}", "--limbs_apart", "false"]), body
+    )
     asked = quaternions_of(noisy_poses(20, seed=0).float())
     angles = roma.unitquat_geodesic_distance(asked[:, None], task.known[None])
     assert torch.allclose(task.distances(asked), ((angles / 2).square().sum(-1) / 2).sqrt().amin(1), atol=2e-3)
@@ -48,7 +50,9 @@ def test_projection_reports_each_rows_outcome(prior):
     poses[3, 10] = torch.nan
     result = project(prior, poses, tolerance=0.1)
     assert result.status.tolist() == ["converged"] * 3 + ["failed"] and (prior.distance(result.poses[:3]) < 0.101).all()
-    assert torch.equal(result.poses[:, :3], poses[:, :3]) and set(project(prior, poses[:3], steps=1, tolerance=1e-3).status) == {"budget"}
+    assert torch.equal(result.poses[:, :3], poses[:, :3]) and set(
+        project(prior, poses[:3], steps=1, tolerance=1e-3).status
+    ) == {"budget"}
 
 
 def test_samples_are_plausible_and_varied_and_interpolation_keeps_its_ends(prior):
@@ -60,7 +64,10 @@ def test_samples_are_plausible_and_varied_and_interpolation_keeps_its_ends(prior
 
 def test_denoising_beats_a_gaussian_filter_and_spares_clean_motion(body, prior, motion):
     noisy = motion + 0.15 * torch.randn_like(motion) * (torch.arange(72) < 66)
-    filtered = min(mean_moves(body, motion, torch.from_numpy(gaussian_filter1d(noisy, width, 0))).mean() for width in (2, 4, 6, 9, 13))
+    filtered = min(
+        mean_moves(body, motion, torch.from_numpy(gaussian_filter1d(noisy, width, 0))).mean()
+        for width in (2, 4, 6, 9, 13)
+    )
     assert mean_moves(body, motion, denoise(prior, noisy)).mean() < filtered
     assert mean_moves(body, motion, denoise(prior, motion)).mean() < 2
 

@@ -15,7 +15,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_poses(parser)
     options.add_geometry(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object, with counts for every frame")
-    parser.add_argument("--independent", action="store_true", help=argparse.SUPPRESS)  # every row is tested alone anyway
+    parser.add_argument(
+        "--independent", action="store_true", help=argparse.SUPPRESS
+    )  # every row is tested alone anyway
 
 
 def run(args: argparse.Namespace) -> int:
@@ -23,9 +25,14 @@ def run(args: argparse.Namespace) -> int:
 
     subject = options.subject_of(args)
     with progress_bar(len(subject.poses), "check") as bar:
-        found = check(subject.body, subject.poses, subject.betas, crease=args.crease, threads=args.threads, progress=bar.update)
+        found = check(
+            subject.body, subject.poses, subject.betas, crease=args.crease, threads=args.threads, progress=bar.update
+        )
     crossings, inside = found.crossings.tolist(), found.inside.tolist()
-    colliding, unusable = sum(count > 0 for count in crossings), [row for row, count in enumerate(crossings) if count < 0]
+    colliding, unusable = (
+        sum(count > 0 for count in crossings),
+        [row for row, count in enumerate(crossings) if count < 0],
+    )
     if args.json:
         report = {"frames": len(crossings), "colliding": colliding, "crossings": crossings, "inside": inside}
         print(json.dumps(report | {"parts": found.parts, "unusable": unusable}))

@@ -13,7 +13,9 @@ TAKES_OVERRIDES = True
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("action", choices=("check",))
-    parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="a YAML file, or a shipped one's name")
+    parser.add_argument(
+        "--config", type=Path, required=True, metavar="FILE", help="a YAML file, or a shipped one's name"
+    )
     parser.add_argument("-o", "--pictures", type=Path, metavar="DIR", help="default: `data` in the run's folder")
 
 
@@ -29,7 +31,10 @@ def run(args: argparse.Namespace) -> int:
     if not isinstance(recipe, RegressorRecipe):
         raise InputError(f"{args.config}: trains no regressor, so it has no images; give a config that does")
     body = load_body(recipe.body, family=recipe.family)
-    named = {f"train.{name}": source for name, source in recipe.data.train.items()} | {"val": recipe.data.val, "test": recipe.data.test}
+    named = {f"train.{name}": source for name, source in recipe.data.train.items()} | {
+        "val": recipe.data.val,
+        "test": recipe.data.test,
+    }
     for name, source in named.items():
         if source is None:
             continue

@@ -12,7 +12,9 @@ TAKES_OVERRIDES = True
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", type=Path, default=Path("runs/demo"), metavar="DIR", help="default: runs/demo")
+    parser.add_argument(
+        "-o", "--output", type=Path, default=Path("runs/demo"), metavar="DIR", help="default: runs/demo"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -32,7 +34,9 @@ def run(args: argparse.Namespace) -> int:
     log = logging.getLogger(__name__)
     options.check_writable(args.output / "metrics.json")
     recipe = load_recipe(CONFIGS / "demo.yaml", args.overrides)
-    recipe = recipe.model_copy(update={"output": args.output, "body": recipe.body or OPEN_BODY})  # whatever CLOAF_BODY says
+    recipe = recipe.model_copy(
+        update={"output": args.output, "body": recipe.body or OPEN_BODY}
+    )  # whatever CLOAF_BODY says
     assert isinstance(recipe, RegressorRecipe) and recipe.data.test
     body = load_body(recipe.body)
 

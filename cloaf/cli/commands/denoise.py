@@ -10,7 +10,9 @@ from cloaf.progress import progress_bar
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_poses(parser)
     options.add_output(parser)
-    parser.add_argument("--occluded", nargs="+", default=[], metavar="JOINT", help="joints, such as left_elbow, to fill in throughout")
+    parser.add_argument(
+        "--occluded", nargs="+", default=[], metavar="JOINT", help="joints, such as left_elbow, to fill in throughout"
+    )
     parser.add_argument("--strength", type=options.at_least(float, 0.0), default=1.0, help="scales the prior's weight")
     parser.add_argument("--weights", type=Path, metavar="FILE", help="of the prior (default: the shipped one)")
     options.add_geometry(parser)

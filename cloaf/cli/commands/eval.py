@@ -16,7 +16,9 @@ TAKES_OVERRIDES = True
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", type=Path, metavar="FILE", help="a YAML file, or a shipped one's name")
-    parser.add_argument("--checkpoint", type=Path, metavar="FILE", help="default: the config's trained model, or its starting one")
+    parser.add_argument(
+        "--checkpoint", type=Path, metavar="FILE", help="default: the config's trained model, or its starting one"
+    )
     parser.add_argument("--pred", type=Path, metavar="FILE", help="predicted poses")
     parser.add_argument("--truth", type=Path, metavar="FILE", help="true poses")
     options.add_body(parser)
@@ -31,7 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     if bool(args.config) == bool(args.truth) or (args.truth and not args.pred) or (args.pred and args.checkpoint):
-        raise InputError("give `--config FILE` with a checkpoint or with `--pred FILE`, or give `--pred FILE --truth FILE`")
+        raise InputError(
+            "give `--config FILE` with a checkpoint or with `--pred FILE`, or give `--pred FILE --truth FILE`"
+        )
     if args.truth and args.overrides:
         args.parser.error(f"unknown arguments: {' '.join(args.overrides)}")
     from cloaf.cli import scoring

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cloaf.cli import options
-from cloaf.progress import progress_bar
 from cloaf.errors import InputError
+from cloaf.progress import progress_bar
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_poses(parser)
     options.add_output(parser)
-    parser.add_argument("--up", choices=("y", "z", "camera"), help="the file's up axis, for exports (default: inferred)")
+    parser.add_argument(
+        "--up", choices=("y", "z", "camera"), help="the file's up axis, for exports (default: inferred)"
+    )
     parser.add_argument("--independent", action="store_true", help="the rows are unrelated poses, not a motion")
     parser.add_argument(
         "--start", choices=("auto", "previous", "jitter", "keyposes"), default="auto",
@@ -34,9 +36,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     parser.add_argument("--method", choices=("flow", "coap"), default="flow", help="the flow, or COAP's optimiser")
     parser.add_argument("--field", choices=("direct", "learned"), default="direct", help="what drives the flow")
-    parser.add_argument("--weights", type=Path, metavar="FILE", help="of the learned field or of COAP (default: the open body's)")
+    parser.add_argument(
+        "--weights", type=Path, metavar="FILE", help="of the learned field or of COAP (default: the open body's)"
+    )
     parser.add_argument("--solver", choices=("dopri5", "rk4", "euler"), default="dopri5", help="for the learned field")
-    parser.add_argument("--unguarded", action="store_true", help="the paper's flow, without checked steps; for research")
+    parser.add_argument(
+        "--unguarded", action="store_true", help="the paper's flow, without checked steps; for research"
+    )
     parser.add_argument("--prior", action="store_true", help="add the pose prior to COAP's optimiser")
     parser.add_argument("--seed", type=options.at_least(int, 0), default=0)
     options.add_geometry(parser)
@@ -65,7 +71,9 @@ def run(args: argparse.Namespace) -> int:
         from cloaf.datasets.motions import read_clips
         from cloaf.flow.keyposes import choose_keyposes
 
-        settings["keyposes"] = choose_keyposes(body, torch.from_numpy(np.concatenate([c.poses for c in read_clips(args.keyposes)])))
+        settings["keyposes"] = choose_keyposes(
+            body, torch.from_numpy(np.concatenate([c.poses for c in read_clips(args.keyposes)]))
+        )
     with progress_bar(len(subject.poses), "fix") as bar:
         if args.independent:
             result = untangle(body, subject.poses, subject.betas, progress=bar.update, **settings)
@@ -78,9 +86,18 @@ def run(args: argparse.Namespace) -> int:
 def _refuse_idle_options(args: argparse.Namespace) -> None:
     coap, learned = args.method == "coap", args.field == "learned"
     for clash, message in (
-        (args.independent and (args.smooth or args.start == "previous"), "--smooth and `--start previous` need a motion, not --independent"),
-        (coap and (learned or args.smooth or args.keyposes or args.start != "auto"), "--field, --smooth, --start and --keyposes are for `--method flow`"),
-        (not learned and (args.unguarded or args.solver != "dopri5"), "--unguarded and --solver are for `--field learned`"),
+        (
+            args.independent and (args.smooth or args.start == "previous"),
+            "--smooth and `--start previous` need a motion, not --independent",
+        ),
+        (
+            coap and (learned or args.smooth or args.keyposes or args.start != "auto"),
+            "--field, --smooth, --start and --keyposes are for `--method flow`",
+        ),
+        (
+            not learned and (args.unguarded or args.solver != "dopri5"),
+            "--unguarded and --solver are for `--field learned`",
+        ),
         (args.weights and not (coap or learned), "--weights is for `--field learned` or `--method coap`"),
         (args.prior and not coap, "--prior is for `--method coap`"),
     ):

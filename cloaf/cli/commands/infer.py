@@ -13,15 +13,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", type=Path, metavar="IMAGE|FOLDER|VIDEO")
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR")
     options.add_body(parser)
-    parser.add_argument("--checkpoint", type=Path, metavar="FILE", help="a regressor, or `base` (default: fit to landmarks)")
+    parser.add_argument(
+        "--checkpoint", type=Path, metavar="FILE", help="a regressor, or `base` (default: fit to landmarks)"
+    )
     parser.add_argument("--eft", action="store_true", help="fine-tune the regressor on each person's keypoints")
-    parser.add_argument("--boxes", type=Path, metavar="COCO.json", help="where the people are; its keypoints are not used")
-    parser.add_argument("--keypoints", type=Path, metavar="FILE|FOLDER", help="COCO's or OpenPose's, in place of BlazePose")
-    parser.add_argument("--focal", type=options.at_least(float, 1.0), metavar="PIXELS", help="the focal length, if known")
+    parser.add_argument(
+        "--boxes", type=Path, metavar="COCO.json", help="where the people are; its keypoints are not used"
+    )
+    parser.add_argument(
+        "--keypoints", type=Path, metavar="FILE|FOLDER", help="COCO's or OpenPose's, in place of BlazePose"
+    )
+    parser.add_argument(
+        "--focal", type=options.at_least(float, 1.0), metavar="PIXELS", help="the focal length, if known"
+    )
     parser.add_argument("--no-fix", action="store_true", help="leave collisions in, and only label them")
-    parser.add_argument("--labels", type=options.file_ending(".json"), metavar="FILE", help="also write training labels in COCO-EFT's layout")
+    parser.add_argument(
+        "--labels",
+        type=options.file_ending(".json"),
+        metavar="FILE",
+        help="also write training labels in COCO-EFT's layout",
+    )
     options.add_exports(parser)
-    parser.add_argument("--meshes", action=argparse.BooleanOptionalAction, help="default: for images, but not for a video")
+    parser.add_argument(
+        "--meshes", action=argparse.BooleanOptionalAction, help="default: for images, but not for a video"
+    )
     parser.add_argument("--landmarks", type=Path, metavar="DIR", help="BlazePose's weights, if pip cannot fetch them")
     parser.add_argument("--device", default="auto", help="for the regressor")
 

@@ -1,7 +1,6 @@
 """Turn an implicit body, in one pose, into a coloured mesh."""
 
 import argparse
-from pathlib import Path
 
 from cloaf.cli import options
 from cloaf.errors import InputError
@@ -10,7 +9,9 @@ from cloaf.errors import InputError
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_poses(parser)
     parser.add_argument("-o", "--output", type=options.file_ending(".ply", ".obj"), required=True, metavar="MESH.ply")
-    parser.add_argument("--model", default="coap", metavar="NAME|FILE", help="a shipped model's name, or weights (default: coap)")
+    parser.add_argument(
+        "--model", default="coap", metavar="NAME|FILE", help="a shipped model's name, or weights (default: coap)"
+    )
     parser.add_argument("--row", type=int, default=0, help="which pose of the file")
     parser.add_argument("--voxel", type=options.at_least(float, 0.001), default=0.008, metavar="METRES")
 

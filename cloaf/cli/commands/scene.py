@@ -21,9 +21,13 @@ REACH_M = 0.3
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_poses(parser)
-    parser.add_argument("--scene", type=Path, required=True, metavar="FILE", help="PLY, OBJ, GLB, XYZ or npy, in the poses' frame")
+    parser.add_argument(
+        "--scene", type=Path, required=True, metavar="FILE", help="PLY, OBJ, GLB, XYZ or npy, in the poses' frame"
+    )
     parser.add_argument("--unit", choices=tuple(METRES), help="of the scene (default: metres, if its size allows that)")
-    parser.add_argument("--weights", type=Path, metavar="FILE", help="of an implicit body (default: the open body's COAP)")
+    parser.add_argument(
+        "--weights", type=Path, metavar="FILE", help="of an implicit body (default: the open body's COAP)"
+    )
     options.add_output(parser)
 
 
@@ -34,14 +38,20 @@ def _read(path: Path, unit: str | None) -> "Geometry":
     from cloaf.io.meshes import read_geometry
 
     scene = read_geometry(path)
-    finite = np.isfinite(scene.vertices).all(1)  # depth cameras leave NaN where they saw nothing
+    finite = np.isfinite(scene.vertices.sum(1))  # depth cameras leave NaN where they saw nothing
     if not finite.any():
         raise InputError(f"{path}: holds no points but NaN; export the scene again")
     points = scene.vertices[finite]
     size = np.ptp(np.percentile(points, [1, 99], axis=0), axis=0).max()
-    sparse = not len(scene.faces) and size > 20 and np.median(KDTree(points).query(points[:: 1 + len(points) // 500], 2)[0][:, 1]) > REACH_M
+    sparse = (
+        not len(scene.faces)
+        and size > 20
+        and np.median(KDTree(points).query(points[:: 1 + len(points) // 500], 2)[0][:, 1]) > REACH_M
+    )
     if unit is None and (size > LARGEST_M or sparse):
-        raise InputError(f"{path}: the scene is {size:.0f} units across, so probably in millimetres or centimetres; say which with --unit")
+        raise InputError(
+            f"{path}: it is {size:.0f} units across, so probably in millimetres or centimetres; pass --unit"
+        )
     return scene._replace(vertices=scene.vertices * METRES[unit or "m"], faces=scene.faces[finite[scene.faces].all(1)])
 
 

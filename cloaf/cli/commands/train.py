@@ -10,7 +10,9 @@ TAKES_OVERRIDES = True
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="a YAML file, or a shipped one's name")
+    parser.add_argument(
+        "--config", type=Path, required=True, metavar="FILE", help="a YAML file, or a shipped one's name"
+    )
 
 
 def run(args: argparse.Namespace) -> int:

@@ -1,0 +1,127 @@
+"""The shipped COAP: accuracy, speed, and its losses at work."""
+
+import subprocess
+import sys
+
+import numpy as np
+import torch
+import trimesh
+
+import cloaf
+from benchmarks.common import clips, hard_poses, main, report, seconds, timed
+from cloaf.collision.contacts import with_contacts
+from cloaf.collision.inside import contains, mesh_around
+from cloaf.collision.search import close_pairs
+from cloaf.collision.surface import surface_of
+from cloaf.flow.problem import NO_CONTACTS
+from cloaf.occupancy import pretrained, self_intersection_loss
+from cloaf.occupancy.coap import Coap, CoapSizes
+from cloaf.occupancy.optimise import leave_scene, resolve_self_intersections
+from cloaf.occupancy.quality import iou
+from tests.reference import every_part_at_every_point, mean_moves
+from tests.stand_ins import arms_down
+
+BODY = cloaf.load_body()
+MODEL = pretrained("coap", BODY)
+
+
+def accuracy() -> None:
+    frames = torch.cat(clips())[::50]
+    report("test frames, random shapes", frames=len(frames), **iou(MODEL, frames, torch.randn(len(frames), 10)))
+
+
+@torch.no_grad()
+def query() -> None:
+    """At the released sizes, on points uniform in the body's bounding box."""
+    network, pose = Coap(BODY, CoapSizes()), hard_poses()[:1]
+    low, high = BODY.pose(pose).vertices[0].aminmax(dim=0)
+    points, state = low + (high - low) * torch.rand(1, 10_000, 3), network.state_dict() | {"k_one_hot": torch.eye(16)}
+    dense, slow = timed(lambda: every_part_at_every_point(state, network, points, pose))
+    fast = seconds(lambda: network.occupancy(points, pose))
+    report(
+        "10,000 points",
+        ours_ms=1e3 * fast,
+        dense_ms=1e3 * slow,
+        speedup=slow / fast,
+        difference=(network.occupancy(points, pose) - dense).abs().max(),
+    )
+
+
+@torch.no_grad()
+def detection() -> None:
+    frames, surface = torch.cat(clips())[::5], surface_of(BODY)
+
+    def apart(pose: torch.Tensor) -> bool:
+        mesh = mesh_around(surface, BODY.pose(pose[None]).vertices[0].numpy())
+        return not len(
+            with_contacts(NO_CONTACTS, surface.faces, mesh.vertices, close_pairs(surface, mesh, -1, 0.02), 0.02, 1)
+        )
+
+    clean = torch.stack([pose for pose in frames[cloaf.check(BODY, frames).clean] if apart(pose)])
+    silent, loud = (
+        torch.cat([self_intersection_loss(MODEL, some) for some in poses.split(64)]) for poses in (clean, hard_poses())
+    )
+    report(
+        "loss",
+        poses_apart=len(clean),
+        zero_percent=100 * (silent == 0).float().mean(),
+        hard_positive_percent=100 * (loud > 0).float().mean(),
+    )
+
+
+def optimiser() -> None:
+    poses = hard_poses()
+    cloaf.untangle(BODY, poses[:1])
+    methods = {
+        "COAP's optimiser": lambda: resolve_self_intersections(MODEL, poses, torch.zeros(len(poses), 0)),
+        "flow": lambda: cloaf.untangle(BODY, poses).poses,
+        "flow, no restarts": lambda: cloaf.untangle(BODY, poses, restarts=0).poses,
+    }
+    for name, method in methods.items():
+        result, took = timed(method)
+        report(
+            name,
+            clean_percent=100 * cloaf.check(BODY, result).clean.float().mean(),
+            mean_move_mm=mean_moves(BODY, poses, result).mean(),
+            seconds=took,
+        )
+
+
+def chair() -> None:
+    pose = arms_down(1.0).float()
+    pose[[3, 6]], pose[[12, 15]] = -np.pi / 2, np.pi / 2
+    mesh = BODY.pose(pose[None]).vertices
+    hips = mesh[0, torch.from_numpy(BODY.weights[:, :3].sum(1) > 0.9)]
+    top, back = float(hips[:, 1].min()) + 0.05, float(mesh[0, :, 2].min())
+    boards = (((0.5, 0.04, 0.42), (0, top - 0.02, back + 0.19)), ((0.5, 0.5, 0.04), (0, top + 0.25, back - 0.03)))
+    points = torch.from_numpy(
+        np.concatenate(
+            [trimesh.sample.sample_surface(trimesh.creation.box(size), 8000, seed=0)[0] + at for size, at in boards]
+        )
+    )
+    (moved, trans), took = timed(lambda: leave_scene(MODEL, points, pose, torch.zeros(0), torch.zeros(3)))
+    after = BODY.pose(cloaf.untangle(BODY, moved[None]).poses, None, trans).vertices
+    inside = [int(contains(BODY, vertices, points[None]).sum()) for vertices in (mesh, after)]
+    report(
+        "seated 5 cm too low",
+        inside_before_and_after=inside,
+        mean_move_mm=1e3 * (after - mesh).norm(dim=-1).mean(),
+        seconds=took,
+    )
+
+
+def memory() -> None:
+    """Forward and backward on hard poses, each batch size in a process of its own."""
+    script = """
+import sys, cloaf
+from benchmarks.common import *
+model, poses = cloaf.occupancy.pretrained("coap", cloaf.load_body()), hard_poses()[: int(sys.argv[1])].requires_grad_()
+cloaf.occupancy.self_intersection_loss(model, poses).sum().backward()
+report(f"batch {len(poses)}", peak_mb=peak_megabytes())
+"""
+    for size in (1, 32, 64, 128):
+        subprocess.run([sys.executable, "-c", script, str(size)], check=True)
+
+
+if __name__ == "__main__":
+    main(accuracy, query, detection, optimiser, chair, memory)

@@ -10,8 +10,8 @@ from cloaf.render.figures import BLUE, GOLD, RED, among
 
 body, pose = cloaf.load_body(), torch.zeros(72)
 pose[16 * 3 + 2], pose[17 * 3 + 2] = -1.2, 1.2  # arms down
-target, box = np.array([0, 0.35, 0.38]), Obstacle.box(centre=(0, 0.1, 0.45), size=(0.7, 0.2, 0.45))
-fields = [Reach(body.joint_names.index(f"{side}_hand"), target, 0.2, 0.4) for side in ("left", "right")]
+target, box = np.array([0, 0.22, 0.35]), Obstacle.box(centre=(0, 0.0, 0.38), size=(1.0, 0.16, 0.5))
+fields = [Reach(body.joint_names.index(f"{side}_hand"), target, 0.15, 0.3) for side in ("left", "right")]
 
 free, blocked = follow(body, pose, fields), follow(body, pose, fields, obstacles=[box])
 meshes = body.pose(torch.stack([pose, free.poses[-1], blocked.poses[-1]])).vertices.numpy()

@@ -10,12 +10,14 @@ from cloaf.render.figures import BLUE, GOLD, RED, among
 
 body, pose = cloaf.load_body(), torch.zeros(72)
 pose[16 * 3 + 2], pose[17 * 3 + 2] = -1.2, 1.2  # arms down
-target = np.array([0.35, 0.5, 0.35])
+target = np.array([0.3, 0.3, 0.4])
 dot = [(Obstacle.sphere(target, 0.025), RED)]
 
 rows = []
-for inner, outer in ((0.1, 0.2), (0.3, 0.55)):
+for inner, outer in ((0.1, 0.2), (0.22, 0.4)):
     motion = follow(body, pose, Reach(body.joint_names.index("left_hand"), target, inner, outer))
     meshes = body.pose(motion.poses[[0, 10, 20, 60]]).vertices.numpy()
-    rows.append(np.hstack([among(mesh, body.faces, GOLD if k else BLUE, dot) for k, mesh in enumerate(meshes)]))
+    rows.append(
+        np.hstack([among(mesh, body.faces, GOLD if k else BLUE, dot, yaw=-0.5) for k, mesh in enumerate(meshes)])
+    )
 write_image("reach.png", np.vstack(rows))

@@ -1,6 +1,7 @@
 """The `cloaf` entry point: finds the command, runs it, and turns failures into exit codes."""
 
 import argparse
+import io
 import logging
 import os
 import pkgutil
@@ -38,6 +39,8 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Exit codes: 0 done, 1 done but something collides or failed, 2 bad input, 130 interrupted."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a file name that the terminal cannot show is no reason to fail
+        sys.stdout.reconfigure(errors="backslashreplace")
     log = logging.getLogger("cloaf")
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(logging.Formatter("cloaf: %(message)s"))

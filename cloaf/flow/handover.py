@@ -59,7 +59,9 @@ def bridge_jumps(
         if not (run.known(frame) and run.known(frame + 1)):
             continue
         jumps = np.linalg.norm(run.offsets(frame + 1) - run.offsets(frame), axis=1)
-        limbs = problem_at(frame).anatomy.beyond(jumps, JUMP_M)
+        # One that is small beside the input's own step, as at a cut or between unrelated poses, is no jump.
+        own = np.linalg.norm(problem_at(frame + 1).target_points - problem_at(frame).target_points, axis=1)
+        limbs = problem_at(frame).anatomy.beyond(jumps * (jumps > own / 2), JUMP_M)
         half = min(LONGEST_HALF, int(np.ceil(jumps.max() / GLIDE_M / 2)))
         first, last = frame, frame + 1  # the frames that anchor the detour, and stay as they are
         while frame - first < half and run.free(first, limbs):

@@ -15,6 +15,9 @@ from cloaf.body.vectors import dot, norm, row, scale, store, sub
 from cloaf.collision.contacts import separation
 from cloaf.native import kernel, tight
 
+COMFORT_RAD = 0.3
+"""A joint this far from its goal is pulled twice as hard per radian, so that no one joint takes a large turn."""
+
 
 class Goal(NamedTuple):
     """Where a flow is heading, and with which joints."""
@@ -71,10 +74,13 @@ def _sum_field(
         _add_point(jacobian[s], weight, miss, scratch, pull, metric)
     for joint, at in enumerate(columns):
         if at >= 0:
-            for k, angle in enumerate(between(frames.local, goal.local, joint)):
-                pull[at + k] += goal.damping[joint] * angle
-                if len(metric):
-                    metric[at + k, at + k] += goal.damping[joint]
+            turn = between(frames.local, goal.local, joint)
+            strain = dot(turn, turn) / COMFORT_RAD**2
+            for k in range(3):
+                pull[at + k] += goal.damping[joint] * (1 + strain) * turn[k]
+                for i in range(k + 1 if len(metric) else 0):
+                    stiffening = 2 * turn[k] * turn[i] / COMFORT_RAD**2
+                    metric[at + k, at + i] += goal.damping[joint] * ((1 + strain) * (i == k) + stiffening)
 
 
 @kernel

@@ -24,8 +24,8 @@ from cloaf.flow.repair import MARGIN_M
 from cloaf.flow.untangle import Untangled
 
 PACE = Pace(MARGIN_M, 5e-4, 30)
-STIFFNESS = 15.0
-"""Joints resist a field this many times more than a repair, so that a reach is shared along the limb."""
+STIFFNESS = {(3, 6, 9): 3e-2, (12, 15): 1e-2, (13, 14): 3e-2, (7, 8, 20, 21): 2e-3}
+"""The spine, neck, collars, ankles and wrists resist a field more than other joints do, as they would in a person."""
 MOST_SUBSTEPS = 50
 
 
@@ -123,6 +123,9 @@ def follow(
         raise InputError("the starting pose collides with itself or an obstacle; repair it, or move the obstacle")
 
     free, samples, contacts = anatomy.joints_of(EVERY_LIMB), anatomy.samples, NO_CONTACTS
+    damping = anatomy.damping.copy()
+    for joints_alike, stiffness in STIFFNESS.items():
+        damping[list(joints_alike)] = stiffness
     poses = pose.detach().cpu().repeat(round(seconds * fps) + 1, 1)
     turnable, status = np.flatnonzero(anatomy.mask_of(EVERY_LIMB)), np.full(len(poses), "clean", "U6")
     for frame in range(1, len(poses)):
@@ -144,7 +147,7 @@ def follow(
                 vertices[samples] + step * velocities,
                 1 / len(samples),
                 np.inf,
-                STIFFNESS * anatomy.damping,
+                damping,
             )
             local, _, contacts, _ = problem.flow(local, goal, PACE, contacts)
             time += step + 1e-12

@@ -1,5 +1,6 @@
 """One person in one image, and people whom the user has located."""
 
+import logging
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -12,6 +13,7 @@ from cloaf.datasets.folder import read_openpose
 from cloaf.datasets.records import box_around
 from cloaf.errors import InputError
 
+log = logging.getLogger(__name__)
 POINTS = 19
 """COCO's 17 keypoints, then the left and right toes."""
 
@@ -57,7 +59,10 @@ class Located:
         else:
             for item in read_annotations(path):
                 known = self.people[item.image]
-                if item.crowd or not (np.isfinite(item.bbox).all() and item.bbox[2:].min() > 0):
+                if item.crowd:
+                    continue
+                if not (np.isfinite(item.bbox).all() and np.isfinite(item.keypoints).all() and item.bbox[2:].min() > 0):
+                    log.warning("%s: left out annotation %d, which holds NaN or has an empty box", path, item.id)
                     continue
                 if not by_keypoints:
                     known.append(Sighting(item.box, annotation=item.id))

@@ -78,10 +78,13 @@ def _merge(base: dict, over: dict) -> dict:
     return result
 
 
-def _read(path: Path, depth: int = 0) -> dict:
+def _shipped(path: Path) -> Path:
+    """The shipped config of that name, if the path is a bare name and there is one."""
     shipped = CONFIGS / f"{path.name.removesuffix('.yaml')}.yaml"
-    if not path.is_file() and len(path.parts) == 1 and shipped.is_file():
-        path = shipped
+    return shipped if len(path.parts) == 1 and shipped.is_file() else path
+
+
+def _read(path: Path, depth: int = 0) -> dict:
     if depth > MAX_DEPTH:
         raise InputError(f"{path}: `extends` goes round in a circle; remove one of them")
     values = _parse(read_text(path, MAX_BYTES), path)
@@ -91,8 +94,12 @@ def _read(path: Path, depth: int = 0) -> dict:
         raise InputError(f"{path}: its `version` is not {VERSION}, the newest that this cloaf reads; upgrade cloaf")
     if (parent := values.pop("extends", None)) is None:
         return values
-    beside = path.parent / str(parent)
-    return _merge(_read(beside if beside.is_file() else Path(str(parent)), depth + 1), values)
+    places = (path.parent / str(parent), path.parent / f"{parent}.yaml", _shipped(Path(str(parent))))
+    if (base := next((place for place in places if place != path and place.is_file()), None)) is None:
+        raise InputError(
+            f"{path}: extends `{parent}`, which is no other file beside it and no shipped config; correct it"
+        )
+    return _merge(_read(base, depth + 1), values)
 
 
 def read_config(path: str | Path, overrides: Sequence[str] = ()) -> dict:
@@ -100,7 +107,7 @@ def read_config(path: str | Path, overrides: Sequence[str] = ()) -> dict:
 
     A bare name that is no file names a shipped config.
     """
-    values, words = _read(Path(path)), iter(overrides)
+    values, words = _read(Path(path) if Path(path).is_file() else _shipped(Path(path))), iter(overrides)
     for word in words:
         key, equals, text = word.removeprefix("--").partition("=")
         value: Any = text if equals else next(words, None)

@@ -33,7 +33,7 @@ def test_inheritance_overrides_and_numbers(encoding, tmp_path):
         (TEXT + "seed: !!python/object/apply:os.getpid []\n", "line 6"),
         (TEXT + "hardware: {accelerator: cuda, devices: 64}\n", "cuda devices"),
         ("recipe: coap\noutput: x\n", "`data` is missing"),
-        ("extends: a.yaml\n", "circle"),
+        ("extends: absent\n", "a.yaml: extends `absent`"),
         ("version: 2\n", "upgrade"),
         ("a0: &a0 [0]\n" + "".join(f"a{k + 1}: &a{k + 1} [{f'*a{k},' * 9}]\n" for k in range(12)), "values"),
         ("[" * 5000, "levels"),

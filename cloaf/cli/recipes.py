@@ -1,5 +1,7 @@
 """Which settings and which task each kind of recipe has."""
 
+import ctypes
+import platform
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
@@ -35,9 +37,18 @@ def load_recipe(path: Path, overrides: Sequence[str]) -> Recipe:
     return recipe
 
 
+def _keep_freed_memory() -> None:
+    """glibc hands each large tensor back to the kernel, and faulting it in again takes a third of a CPU step."""
+    if platform.libc_ver()[0] == "glibc" and not torch.cuda.is_available():
+        set_option, trim_threshold, most_mappings = ctypes.CDLL(None).mallopt, -1, -4
+        set_option(trim_threshold, 1 << 30)
+        set_option(most_mappings, 0)
+
+
 def train(recipe: Recipe) -> Path:
     """Run a recipe, and return the path of its weights."""
     from cloaf.training.run import fit
 
+    _keep_freed_memory()
     torch.manual_seed(recipe.seed)
-    return fit(_class(getattr(recipe, "recipe"), "Task")(recipe, load_body(recipe.body, family=recipe.family)))  # noqa: B009
+    return fit(_class(recipe.recipe, "Task")(recipe, load_body(recipe.body, family=recipe.family)))

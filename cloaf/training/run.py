@@ -94,7 +94,7 @@ def _resumable(recipe: Recipe) -> Path | None:
         earlier, step = stored["cloaf_recipe"], stored["global_step"]
     except Exception as error:
         raise InputError(f"{path}: is damaged or not cloaf's; delete it to start afresh, or change `output`") from error
-    same_kind = earlier.get("recipe") == getattr(recipe, "recipe", None)
+    same_kind = earlier.get("recipe") == recipe.recipe
     then = validate(type(recipe), earlier, path).model_dump(exclude=_MAY_CHANGE) if same_kind else {}  # type: ignore[arg-type]
     now = recipe.model_dump(exclude=_MAY_CHANGE)  # type: ignore[arg-type]
     if changed := [key for key in now if now[key] != then.get(key)]:

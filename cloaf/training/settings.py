@@ -35,6 +35,8 @@ class Schedule(Settings):
 
 
 class Recipe(Settings):
+    recipe: str = ""
+    """Which kind of network it trains."""
     output: UserPath
     """The run's folder. A run that finds its own `last.ckpt` there resumes."""
     body: UserPath | None = None

@@ -77,6 +77,7 @@ def test_a_killed_run_resumes_to_the_same_weights(config, run, refused, tmp_path
 def test_a_seed_gives_one_result(config, run, tmp_path):
     for name, seed in (("a", 0), ("b", 0), ("c", 1)):
         assert run("train", "--config", config, "--output", tmp_path / name, "--seed", seed)[0] == 0
+    assert run("train", "--config", config, "--output", tmp_path / "b")[0] == 0  # a finished run stays as it is
     assert same_weights(tmp_path / "a", tmp_path / "b") and not same_weights(tmp_path / "a", tmp_path / "c")
 
 

@@ -70,7 +70,7 @@ def detection() -> None:
 
 
 def optimiser() -> None:
-    poses = hard_poses()
+    poses = hard_poses()[::4]
     cloaf.untangle(BODY, poses[:1])
     methods = {
         "COAP's optimiser": lambda: resolve_self_intersections(MODEL, poses, torch.zeros(len(poses), 0)),

@@ -6,5 +6,4 @@ data:
     renders: {path: null, takes: 300, take_frames: 3, stride: 6, repeats: 1, seed: 3}
     photos: null
   val: null
-  test: {path: null, takes: 100, take_frames: 5, seed: 4}
-trainer: {steps: 80}
+  test: {path: null, takes: 150, take_frames: 4, stride: 1, seed: 4}

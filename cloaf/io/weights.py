@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
+from safetensors.torch import save
 from torch import Tensor, nn
 
 from cloaf.body.model import Body
@@ -59,7 +59,7 @@ def header_for(kind: str, architecture: dict[str, Any], body: Body | None) -> di
 def write_weights(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]) -> None:
     with atomic_path(path) as scratch:
         plain = {key: tensor.detach().cpu().contiguous().clone() for key, tensor in tensors.items()}
-        save_file(plain, scratch, {"cloaf": json.dumps(header)})
+        scratch.write_bytes(save(plain, {"cloaf": json.dumps(header)}))  # `save_file` would make it private
 
 
 def read_weights(path: str | Path) -> Weights:

@@ -43,12 +43,18 @@ def encoding_of(head: bytes) -> str:
 
 
 def read_text(path: str | Path, limit: int) -> str:
-    data = existing_file(path, limit).read_bytes()
-    try:
-        return data.decode(encoding_of(data[:4])).lstrip("\ufeff").rstrip("\x1a")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}: line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8") from error
+    """Decoded piece by piece, so that a large file is never in memory twice."""
+    text = ""
+    with existing_file(path, limit).open("rb") as stream:
+        decoder = codecs.getincrementaldecoder(encoding_of(stream.peek(4)))()
+        try:
+            for data in iter(lambda: stream.read(1 << 23), b""):  # CPython grows the string in place only in a `for`
+                text += decoder.decode(data)
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError as error:
+            line = text.count("\n") + error.object.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{path}: line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8") from error
+    return text.lstrip("\ufeff").rstrip("\x1a")
 
 
 def read_json(path: str | Path, trim: Any = None) -> Any:

@@ -35,7 +35,7 @@ def prior(split: str = "test") -> None:
     def error(results: list[torch.Tensor]) -> float:
         return float(mean_moves(BODY, true[::5], torch.cat(results)[::5]).mean())
 
-    filters = {width: error([_filtered(clip, width) for clip in noisy]) for width in (1.5, 2, 2.5, 3, 4)}
+    filters = {width: error([_filtered(clip, width) for clip in noisy]) for width in (2, 3, 3.5, 4, 4.5, 5, 6)}
     report(
         "prior",
         auc=separation(network, true),

@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.collision.inside import contains
 from cloaf.collision.rows import Progress
@@ -23,6 +24,9 @@ LONGEST_STEP_RAD = 0.03
 """The loss is a sum over points, so a deep collision would otherwise fling the limb away."""
 PRIOR_WEIGHT = 0.5
 CHUNK = 64
+PATIENCE = 30
+LEFT_OVER = 0.02
+"""With at most this share of the scene points still inside, a body has left the scene."""
 
 
 def resolve_self_intersections(
@@ -94,18 +98,37 @@ def leave_scene(
         [{"params": [turn.requires_grad_()], "lr": 1.5e-3}, {"params": [shift.requires_grad_()], "lr": 1.5e-3}],
         betas=(0.8, 0.99),
     )
-    best, fewest = (pose, trans), len(points) + 1
+    best = pose, shift.detach().clone()
+    counts: list[int] = []
     with torch.enable_grad():
         for _ in range(steps):
             current = torch.cat([pose[:3], pose[BODY] + turn, pose[BODY.stop :]])
             logits = model.query((points - shift)[None], model.posed(current[None], betas)).logits[0]
             with torch.no_grad():
                 buried = contains(model.body, model.body.pose(current[None], betas, shift).vertices, points[None])[0]
-            if (inside := int(buried.sum())) < fewest:
-                best, fewest = (current.detach(), trans + shift.detach().to(trans)), inside
-            if not inside:
+            counts.append(int(buried.sum()))
+            if counts[-1] == min(counts):
+                best = current.detach(), shift.detach().clone()
+            if not counts[-1] or len(counts) - counts.index(min(counts)) > PATIENCE:
                 break
             optimiser.zero_grad()
             (torch.sigmoid(logits[buried] / 8).sum() + 10 * turn.square().sum()).backward()
             optimiser.step()
-    return best
+    if counts and min(counts) > (most := LEFT_OVER * counts[0]):
+        way = _way_out(model.body, model.body.pose(pose[None], betas).vertices, points, most)
+        best = best if way is None else (pose, way)
+    return best[0], trans + best[1].to(trans)
+
+
+def _way_out(body: Body, vertices: Tensor, points: Tensor, most: float) -> Tensor | None:
+    """The shortest of some translations (3,) that leaves at most so many points inside, if any does.
+
+    A thin surface that cuts through the middle of a foot or a hand pushes it both ways, and descent can go the wrong one.
+    """
+    ways = torch.cartesian_prod(*[points.new_tensor([0, 1, -1])] * 3)[1:]
+    for distance in (0.005, 0.01, 0.02, 0.03, 0.045, 0.06, 0.09, 0.12):
+        shifts = distance * ways / ways.norm(dim=1, keepdim=True)
+        inside = contains(body, vertices.expand(len(shifts), -1, -1), points - shifts[:, None]).sum(1)
+        if inside.min() <= most:
+            return shifts[inside.argmin()]
+    return None

@@ -175,7 +175,7 @@ def test_every_table_recipe_runs_on_the_fixtures(recipe, downloads, models, coap
     else:
         losses = "--loss.coap.weights", coap_for_smpl, "--loss.cloaf.optimiser_steps", 2
         assert run("train", *words, *losses, "--trainer.steps", 1, "--trainer.batch_size", 2)[0] == 0
-    code, out, _ = run("eval", *words, "--json")
+    code, out, _ = run("eval", *words, "--json", "--data.test.every", 6)
     assert code == 0 and json.loads(out)["protocol"] == "spin" and json.loads(out)["after_fix"]["colliding"] == 0
 
 

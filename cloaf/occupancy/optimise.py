@@ -123,7 +123,7 @@ def leave_scene(
 def _way_out(body: Body, vertices: Tensor, points: Tensor, most: float) -> Tensor | None:
     """The shortest of some translations (3,) that leaves at most so many points inside, if any does.
 
-    A thin surface that cuts through the middle of a foot or a hand pushes it both ways, and descent can go the wrong one.
+    A thin surface through the middle of a foot or a hand pushes it both ways, and descent can take the wrong one.
     """
     ways = torch.cartesian_prod(*[points.new_tensor([0, 1, -1])] * 3)[1:]
     for distance in (0.005, 0.01, 0.02, 0.03, 0.045, 0.06, 0.09, 0.12):

@@ -94,7 +94,7 @@ def untangle(
             The others are tried if it gives none.
         keyposes: axis-angle rows to use in place of the 128 shipped ones.
         restarts: how often a limb that ends far from its target is sent in again from another side.
-            0 is about three times faster on deep collisions, and moves them about a tenth further.
+            0 is about three times faster on deep collisions, and moves them up to half as far again.
         seed: for the jitter.
         crease, threads, progress: as for `check`.
     """

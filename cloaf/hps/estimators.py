@@ -10,16 +10,14 @@ from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.datasets.crops import PLAIN, crop
-from cloaf.flow.smoothing import smoothed
 from cloaf.hps.camera import pinhole, placed, project, towards, translation
 from cloaf.hps.eft import ExemplarTuner
-from cloaf.hps.fitting import Evidence, fit_people, fit_track, steadied
+from cloaf.hps.fitting import Evidence, calmed, fit_people, fit_track, steadied
 from cloaf.hps.regressor import Prediction, Regressor
 from cloaf.hps.sightings import Sighting
 from cloaf.prior.network import pretrained
 
 BATCH = 32
-SMOOTHING_SECONDS = 0.04
 
 
 class Bodies(NamedTuple):
@@ -110,8 +108,7 @@ class Regression:
     @torch.no_grad()
     def track(self, shape: tuple[int, ...], frames: Bodies, times: Tensor) -> Bodies:
         """One shape, smooth motion, and one camera for a person's frames."""
-        width = SMOOTHING_SECONDS / float(times.diff().median()) if len(times) > 1 else 1
-        poses, betas = smoothed(frames.poses, [np.arange(len(times))], min(width, 50), first=0), frames.betas.mean(0)
+        poses, betas = calmed(frames.poses, times), frames.betas.mean(0)
         camera, chunks = (
             whole_image_camera(shape, self.focal),
             np.array_split(np.arange(len(times)), 1 + len(times) // 256),

@@ -1,4 +1,4 @@
-"""Fitting a body to landmarks: Pose-NDF's equation 10, with a term for 3D landmarks and one for smooth motion."""
+"""Fitting a body to landmarks: Pose-NDF's equation 10, with a term for 3D landmarks."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints
 from cloaf.datasets.motions import mirrored
+from cloaf.flow.smoothing import smoothed
 from cloaf.hps.camera import placed, project, towards
 from cloaf.hps.sightings import POINTS, Sighting
 from cloaf.io.assets import shipped_keyposes
@@ -29,12 +30,9 @@ OUTLIER_SIGMAS = 6.0
 PRIOR_WEIGHT = 25.0
 NEAR_START_WEIGHT = 1.0
 SHAPE_WEIGHT = 1.0
-POINT_ACCELERATION = 12.0
-"""Metres a second squared."""
-JOINT_ACCELERATION = 60.0
-"""Radians a second squared."""
 STEPS = 80
-WINDOW, OVERLAP = 160, 16
+WINDOW = 160
+SMOOTHING_SECONDS = 0.03
 SHAPE_FRAMES = 16
 
 
@@ -137,9 +135,8 @@ def _optimise(
     *,
     betas: Tensor | None = None,
     shared: bool = False,
-    times: Tensor | None = None,
 ) -> Fit:
-    """Adam, which keeps the rows independent. `betas` fixes the shape; `shared` fits one; `times` makes a motion."""
+    """Adam, which keeps the rows independent. `betas` fixes the shape; `shared` fits one."""
     count, has_solid = len(start), seen.solid.flatten(1).any(1)
     first = roma.rotmat_to_rotvec(start[:, 1:])
     turn, joints = torch.zeros_like(first[:, 0]), first.clone()
@@ -166,14 +163,8 @@ def _optimise(
         solid = (own - size * solid).square().sum(-1) / SOLID_SIGMA_M**2 * has_solid[:, None]
         loss = (seen.weights * (_robust(flat) + _robust(solid))).sum() + _bending(joints).sum()
         loss = loss + PRIOR_WEIGHT * prior(roma.rotvec_to_unitquat(joints)).square().sum()
-        loss = loss + NEAR_START_WEIGHT * (joints - first).square().sum() * (times is None)
+        loss = loss + NEAR_START_WEIGHT * (joints - first).square().sum()
         loss = loss + SHAPE_WEIGHT * shape.square().sum() * (count / 3 if shared else 1)
-        if times is not None and count > 2:
-            for values, usual in ((points, POINT_ACCELERATION), (rotations.flatten(2), JOINT_ACCELERATION * 1.4)):
-                speeds = values.diff(dim=0) / times.diff()[:, None, None]
-                loss = (
-                    loss + (speeds.diff(dim=0) / ((times[2:] - times[:-2])[:, None, None] / 2 * usual)).square().sum()
-                )
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
@@ -196,7 +187,7 @@ def fit_people(body: Body, prior: PoseNDF, seen: Evidence) -> Fit:
 
 @torch.enable_grad()
 def fit_track(body: Body, prior: PoseNDF, seen: Evidence, times: Float[Tensor, " N"]) -> Fit:
-    """One person over time, in seconds: one shape, and smooth motion. Long tracks go in overlapping windows."""
+    """One person over time, in seconds: one shape, and smooth motion. Long tracks go in windows."""
     count = len(times)
     keys = (
         torch.linspace(0, count - 1, min(count, max(SHAPE_FRAMES, 1 + int(4 * (times[-1] - times[0]))))).round().long()
@@ -205,22 +196,25 @@ def fit_track(body: Body, prior: PoseNDF, seen: Evidence, times: Float[Tensor, "
     betas = _optimise(body, prior, seen.take(some), _starts(body, seen.take(some)), shared=True).betas[
         0, : body.num_betas
     ]
-    # A few frames a second are fitted alone; the frames between start from those, and all are then fitted together.
+    # A few frames a second are fitted alone; the frames between start from those, and so agree with them.
     parts = [
         _optimise(body, prior, seen.take(rows), _starts(body, seen.take(rows)), betas=betas)
         for rows in keys.split(WINDOW)
     ]
     anchors = torch.cat([part.poses for part in parts])[:, : 3 * SHARED_JOINTS].unflatten(1, (-1, 3))
-    poses, trans = times.new_zeros(count, 72), times.new_zeros(count, 3)
-    for first in range(0, max(1, count - OVERLAP), WINDOW - OVERLAP):
-        rows = torch.arange(first, min(count, first + WINDOW))
+    fits = []
+    for rows in torch.arange(count).split(WINDOW):
         place = torch.from_numpy(np.interp(rows, keys, np.arange(len(keys)))).to(times)
         start = _blend(anchors[place.floor().long()], anchors[place.ceil().long()], (place % 1)[:, None, None])
-        fit = _optimise(body, prior, seen.take(rows), roma.rotvec_to_rotmat(start), betas=betas, times=times[rows])
-        share = ((rows - first + 1) / (OVERLAP + 1) if first else torch.ones(len(rows))).clamp_max(1).to(times)[:, None]
-        poses[rows] = _blend(poses[rows].view(-1, 24, 3), fit.poses.view(-1, 24, 3), share[..., None]).flatten(1)
-        trans[rows] = torch.lerp(trans[rows], fit.trans, share)
-    return Fit(poses, fit.betas[:1].expand(count, 10), steadied(trans, times))
+        fits.append(_optimise(body, prior, seen.take(rows), roma.rotvec_to_rotmat(start), betas=betas))
+    poses, shapes, trans = map(torch.cat, zip(*fits, strict=True))
+    return Fit(calmed(poses, times), shapes, steadied(trans, times))
+
+
+def calmed(poses: Float[Tensor, "N 72"], times: Float[Tensor, " N"]) -> Float[Tensor, "N 72"]:
+    """A track's poses, root included, with the jitter between frames filtered out."""
+    width = SMOOTHING_SECONDS / float(times.diff().median()) if len(times) > 1 else 1
+    return smoothed(poses, [np.arange(len(times))], min(width, 50), first=0)
 
 
 def _blend(one: Tensor, other: Tensor, share: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Rebuild `cloaf/assets/open_body.npz` from Anny. Needs `pip install ".[assets]"`; see docs/body.md."""
 
 import argparse
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,6 +48,12 @@ class People(NamedTuple):
     keypoints: NDArray  # (17, V)
 
 
+def bone_weights(model: anny.Anny) -> NDArray:
+    weights = np.zeros((len(model.template_vertices), len(model.bone_labels)))
+    np.add.at(weights, (np.arange(len(weights))[:, None], model.vertex_bone_indices), model.vertex_bone_weights.numpy())
+    return weights
+
+
 def sample_adults() -> People:
     changes = [name for group in VARIATIONS for name in group]
     model = anny.Anny(rig="game_engine", topology="notoes", skinning_method="lbs", local_changes=changes)
@@ -55,8 +62,6 @@ def sample_adults() -> People:
     _, phenotypes = SimpleShapeDistribution(model, ages).sample(PEOPLE)
     amounts = {group: (0.3 * torch.randn(PEOPLE, dtype=torch.float64)).clamp(-1, 1) for group in VARIATIONS}
     rest = model(None, phenotypes, {name: amount for group, amount in amounts.items() for name in group})
-    weights = np.zeros((len(model.template_vertices), len(model.bone_labels)))
-    np.add.at(weights, (np.arange(len(weights))[:, None], model.vertex_bone_indices), model.vertex_bone_weights.numpy())
     heads = rest["rest_bone_heads"].numpy() @ Y_UP.T
     faces = model.faces.numpy().astype(np.int64)
     # Anny's keypoint regressor is for its default topology only.
@@ -66,7 +71,7 @@ def sample_adults() -> People:
     return People(
         rest["rest_vertices"].numpy() @ Y_UP.T,
         dict(zip(model.bone_labels, heads.swapaxes(0, 1), strict=True)),
-        weights,
+        bone_weights(model),
         faces,
         keypoints @ closest_points(source, target, faces),
     )
@@ -177,21 +182,23 @@ def closest_points(points: NDArray, vertices: NDArray, faces: NDArray) -> csr_ma
     return csr_matrix((shares.ravel(), (rows, faces[face].ravel())), shape=(len(points), len(vertices)))
 
 
-def decimate(vertices: NDArray, faces: NDArray, weights: NDArray, joints: NDArray) -> tuple[csr_matrix, NDArray]:
-    """Reduce to SMPL's sizes. The head and hands are shrunk meanwhile, so they give up vertices and the trunk none."""
+def decimate(
+    vertices: NDArray, faces: NDArray, weights: NDArray, joints: NDArray, count: int = FACES
+) -> tuple[csr_matrix, NDArray]:
+    """Reduce to `count` faces. The head and hands are shrunk meanwhile, so they give up vertices and the trunk none."""
     shrunk = vertices.copy()
     for pivot, members, scale in ((15, [15], 0.2), (20, [20, 22], 0.3), (21, [21, 23], 0.3)):
         shrunk += weights[:, members].sum(1, keepdims=True) * (scale - 1) * (vertices - joints[pivot])
-    points, new_faces, _, _ = igl.qslim(np.asfortranarray(shrunk), np.asfortranarray(faces, np.int32), FACES)
+    points, new_faces, _, _ = igl.qslim(np.asfortranarray(shrunk), np.asfortranarray(faces, np.int32), count)
     return closest_points(np.ascontiguousarray(points), shrunk, faces), np.ascontiguousarray(new_faces)
 
 
-def fit_regressor(vertices: NDArray, joints: NDArray, weights: NDArray) -> NDArray:
-    """Non-negative weights (24, V) that sum to one and give each person's joints from nearby vertices."""
-    regressor = np.zeros((24, vertices.shape[1]))
+def fit_regressor(vertices: NDArray, joints: NDArray) -> NDArray:
+    """Non-negative weights (J, V) that sum to one and give each person's joints from nearby vertices."""
+    regressor = np.zeros((joints.shape[1], vertices.shape[1]))
     mean = vertices.mean(0)
-    for joint in range(24):
-        count = 150 if joint in (4, 5, 7, 8, 18, 19, 20, 21, 22, 23) else 500
+    for joint in range(len(regressor)):
+        count = 150 if joint in (4, 5, 7, 8) or joint >= 18 else 500
         near = np.argsort(np.linalg.norm(mean - joints[:, joint].mean(0), axis=1))[:count]
         offsets = (vertices[:, near] - joints[:, joint, None]).transpose(0, 2, 1).reshape(-1, count)
         system = np.vstack([offsets, 0.02 * np.eye(count), np.full(count, 10.0)])
@@ -224,9 +231,9 @@ def fit_correctives(vertices: NDArray, joints: NDArray, weights: NDArray) -> NDA
     return posedirs
 
 
-def build() -> dict[str, NDArray]:
-    people = sample_adults()
-    weights, pivots = merge_bones(people), bone_joints(people)
+def standing(people: People, weights: NDArray) -> tuple[NDArray, NDArray]:
+    """Everyone's vertices (people, V, 3) and joints (people, 24, 3) in SMPL's rest pose."""
+    pivots = bone_joints(people)
     knuckles = {side: people.heads[f"index_01_{s}"] - people.heads[f"pinky_01_{s}"] for s, side, _ in SIDES}
 
     def stand(stances: NDArray) -> tuple[NDArray, NDArray]:
@@ -243,8 +250,35 @@ def build() -> dict[str, NDArray]:
     fine, joints = stand(0.03 + 1.7 * (inner_thigh.mean() - inner_thigh))
     joints = place_joints(joints)
     centres = fine.mean(1, keepdims=True)
-    fine, joints = fine - centres, joints - centres
+    return fine - centres, joints - centres
 
+
+def coco_regressor(people: People, fine: NDArray, template: NDArray, faces: NDArray, joints: int) -> NDArray:
+    """(17, J + V) Anny's keypoints, carried from its mean vertices `fine` to another mesh."""
+    keypoints = np.where(people.keypoints > 1e-3, people.keypoints, 0) @ closest_points(fine, template, faces)
+    return np.c_[np.zeros((17, joints)), keypoints / keypoints.sum(1, keepdims=True)]
+
+
+def model_file(real: dict[str, NDArray], faces: NDArray, parents: Sequence[int]) -> dict[str, NDArray]:
+    return {
+        **{key: value.astype(np.float32) for key, value in real.items()},
+        "f": faces.astype(np.int32),
+        "kintree_table": np.array([parents, range(len(parents))]),
+        "cloaf_body_version": np.array(1),
+    }
+
+
+def main(build: Callable[[], dict[str, NDArray]], default: Path) -> None:
+    parser = argparse.ArgumentParser(description=f"Rebuild {default.name} from Anny.")
+    parser.add_argument("-o", "--output", type=Path, default=default)
+    with atomic_path(parser.parse_args().output) as scratch:
+        np.savez_compressed(scratch, allow_pickle=False, **build())
+
+
+def build() -> dict[str, NDArray]:
+    people = sample_adults()
+    weights = merge_bones(people)
+    fine, joints = standing(people, weights)
     carry, faces = decimate(fine.mean(0), people.faces, weights, joints.mean(0))
     vertices = np.array([carry @ person for person in fine])
     template = vertices.mean(0)
@@ -253,26 +287,16 @@ def build() -> dict[str, NDArray]:
     shapedirs = (modes[:BETAS].T * spread[:BETAS] / np.sqrt(PEOPLE)).reshape(-1, 3, BETAS)
     shapedirs *= np.sign(np.einsum("vk,vkb->b", template, shapedirs))  # a positive beta grows the body
 
-    keypoints = np.where(people.keypoints > 1e-3, people.keypoints, 0) @ closest_points(fine.mean(0), template, faces)
-    keypoints /= keypoints.sum(1, keepdims=True)
     real = {
         "v_template": template,
         "shapedirs": shapedirs,
         "posedirs": fit_correctives(template, joints.mean(0), weights),
-        "J_regressor": fit_regressor(vertices, joints, weights),
+        "J_regressor": fit_regressor(vertices, joints),
         "weights": weights,
-        "coco_regressor": np.c_[np.zeros((17, 24)), keypoints],
+        "coco_regressor": coco_regressor(people, fine.mean(0), template, faces, 24),
     }
-    return {
-        **{key: value.astype(np.float32) for key, value in real.items()},
-        "f": faces.astype(np.int32),
-        "kintree_table": np.array([SMPL_PARENTS, range(24)]),
-        "cloaf_body_version": np.array(1),
-    }
+    return model_file(real, faces, SMPL_PARENTS)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("-o", "--output", type=Path, default=ASSETS / "open_body.npz")
-    with atomic_path(parser.parse_args().output) as scratch:
-        np.savez_compressed(scratch, allow_pickle=False, **build())
+    main(build, ASSETS / "open_body.npz")

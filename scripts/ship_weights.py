@@ -11,6 +11,9 @@ if __name__ == "__main__":
     parser.add_argument("run", type=Path, help="the run's folder")
     weights = read_weights(parser.parse_args().run / "model.safetensors")
     # Only matrices: BatchNorm's variances would overflow, and vectors take no room anyway.
-    tensors = {key: t.half() if t.is_floating_point() and t.ndim > 1 else t for key, t in weights.tensors.items()}
+    tensors = {
+        key: t.half() if t.is_floating_point() and t.ndim > 1 and key != "rest_joints" else t
+        for key, t in weights.tensors.items()
+    }
     name = weights.header["kind"].replace("regressor", "base_regressor")
     write_weights(ASSETS / f"{name}.safetensors", tensors, weights.header)

@@ -59,9 +59,11 @@ class Body:
     """(2, 45) the relaxed left and right hand. Poses given to this class are always relative to flat hands."""
     hand_components: NDArray[np.float64] | None = None
     """(2, C, 45) principal components of the hands' poses."""
+    face_regressor: NDArray[np.float64] | None = None
+    """(51, V) the inner landmarks of the 68-point face as weighted sums of the posed vertices."""
     name: str = "body"
     is_open: bool = False
-    """Whether this is the open body, whose betas and vertex ids are not SMPL's."""
+    """Whether this is the open body, in either layout, whose betas and vertex ids are not SMPL's."""
     _derived: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def __repr__(self) -> str:
@@ -79,13 +81,18 @@ class Body:
         return self.shapedirs.shape[-1]
 
     @property
+    def num_shapes(self) -> int:
+        """How many of the betas are the shape. On SMPL-X the rest are the expression."""
+        return {400: 300, 20: 10}.get(self.num_betas, self.num_betas) if self.num_joints == 55 else self.num_betas
+
+    @property
     def joint_names(self) -> tuple[str, ...]:
         return JOINT_NAMES[self.num_joints]
 
     @cached_property
     def mesh_id(self) -> str:
         """A hash of the faces. Vertex ids, regressors and weights carry over only between bodies that share it."""
-        return hashlib.sha256(np.ascontiguousarray(self.faces, "<i8").tobytes()).hexdigest()[:16]
+        return mesh_id(self.faces)
 
     def derived(self, key: Hashable, build: Callable[[], T]) -> T:
         """Internal: the result of `build()`, computed once per body and key."""
@@ -151,6 +158,17 @@ class Body:
         with torch.autocast(points.device.type, enabled=False):
             return torch.cat([torch.from_numpy(regressor[:, columns]).to(points) @ points, posed.joints], 1)
 
+    def skeleton(self, poses: Tensor, betas: Tensor | None) -> PosedBody:
+        """Internal: `pose` for when only the joints and their orientations matter."""
+        return self.pose(poses, betas, vertex_ids=np.zeros(1, np.int64))
+
+    def with_expression(self, shapes: Float[Tensor, "*N S"], expression: Float[Tensor, "*N E"] | None) -> Tensor:
+        """Internal: betas from a shape and an expression; the expression is dropped if this body has none."""
+        if expression is None or self.num_shapes == self.num_betas:
+            return shapes[..., : self.num_shapes]
+        shapes = pad(shapes, (0, self.num_shapes - shapes.shape[-1])).to(expression)
+        return torch.cat([shapes.expand(*expression.shape[:-1], -1), expression], -1)[..., : self.num_betas]
+
     def joint_rotations(self, poses: Tensor) -> Float[Tensor, "N J 3 3"]:
         """Internal: the local rotation matrix of each of this body's joints."""
         if poses.ndim != 4 or poses.shape[2:] != (3, 3):
@@ -199,6 +217,10 @@ class Body:
             return _Tables(*(torch.tensor(a, dtype=like.dtype, device=like.device).contiguous() for a in arrays))
 
         return self.derived(("tables", like.device, like.dtype, None if ids is None else ids.tobytes()), build)
+
+
+def mesh_id(faces: NDArray) -> str:
+    return hashlib.sha256(np.ascontiguousarray(faces, "<i8").tobytes()).hexdigest()[:16]
 
 
 def chain(

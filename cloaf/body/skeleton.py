@@ -7,6 +7,10 @@ SHARED_JOINTS = 22
 """SMPL, SMPL-H and SMPL-X agree on this many joints; hands and face follow them."""
 
 SMPL_PARENTS = (-1, 0, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 9, 9, 12, 13, 14, 16, 17, 18, 19, 20, 21)
+SMPLX_PARENTS = (
+    *SMPL_PARENTS[:SHARED_JOINTS], 15, 15, 15,
+    *(joint - 1 if (joint - 25) % 3 else 20 + (joint >= 40) for joint in range(25, 55)),
+)  # fmt: skip
 
 _SHARED = (
     "pelvis", "left_hip", "right_hip", "spine1", "left_knee", "right_knee", "spine2", "left_ankle", "right_ankle",
@@ -38,6 +42,14 @@ COCO_KEYPOINTS = (
 LIMB_NAMES = ("torso", "left leg", "right leg", "head", "left arm", "right arm")
 TORSO = 0
 _LIMB_ROOTS = {1: 1, 2: 2, 12: 3, 13: 4, 14: 5}
+
+
+def levels(parents: NDArray[np.int64]) -> list[NDArray[np.int64]]:
+    """The joints at each depth of a tree, roots first."""
+    depth = np.zeros(len(parents), int)
+    for joint, parent in enumerate(parents):
+        depth[joint] = 0 if parent < 0 else depth[parent] + 1
+    return [np.flatnonzero(depth == level) for level in range(depth.max() + 1)]
 
 
 def limbs_of_joints(parents: NDArray[np.int64]) -> NDArray[np.int64]:

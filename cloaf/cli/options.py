@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from cloaf.io.subjects import Subject
 
 N = TypeVar("N", int, float)
+UNITS = ("m", "cm", "mm")
 EXPORT_SUFFIXES = (".bvh", ".glb", ".png", ".mp4")
 
 
@@ -40,8 +41,15 @@ def add_body(parser: argparse.ArgumentParser) -> None:
         "--body",
         type=Path,
         metavar="FILE|FOLDER",
-        help="SMPL, SMPL-H or SMPL-X (default: CLOAF_BODY, or the open body)",
+        help="SMPL, SMPL-H or SMPL-X, or `open-smplx` (default: CLOAF_BODY, or the open body)",
     )
+
+
+def add_model(parser: argparse.ArgumentParser, default: str | None) -> None:
+    parser.add_argument(
+        "--model", default=default, required=default is None, metavar="NAME|FILE",
+        help="coap, hipnet or xavatar for the shipped ones, or a file of weights",
+    )  # fmt: skip
 
 
 def add_poses(parser: argparse.ArgumentParser) -> None:

@@ -9,7 +9,6 @@ from pathlib import Path
 import torch
 
 from cloaf.errors import InputError
-from cloaf.io.bodies import load_body
 from cloaf.io.configs import read_config, validate
 from cloaf.training.devices import lightning_arguments
 from cloaf.training.settings import Recipe
@@ -18,6 +17,8 @@ RECIPES = {
     "regressor": ("cloaf.hps.finetune", "Regressor"),
     "field": ("cloaf.flow.training", "Field"),
     "coap": ("cloaf.occupancy.coap_training", "Coap"),
+    "hipnet": ("cloaf.occupancy.hipnet_training", "HipNet"),
+    "xavatar": ("cloaf.occupancy.xavatar_training", "XAvatar"),
     "prior": ("cloaf.prior.training", "Prior"),
 }
 """The module, and the prefix of its `...Recipe` and `...Task` classes."""
@@ -51,4 +52,4 @@ def train(recipe: Recipe) -> Path:
 
     _keep_freed_memory()
     torch.manual_seed(recipe.seed)
-    return fit(_class(recipe.recipe, "Task")(recipe, load_body(recipe.body, family=recipe.family)))
+    return fit(_class(recipe.recipe, "Task")(recipe, recipe.chosen_body()))

@@ -26,7 +26,7 @@ def _passes(a: Vec, b: Vec) -> tuple[float, bool]:
 
 
 @tight
-def _hits(vertices: NDArray, faces: NDArray, first: int, last: int, point: Vec) -> int:
+def ray_hits(vertices: NDArray, faces: NDArray, first: int, last: int, point: Vec) -> int:
     total = 0
     for face in range(first, last):
         a, b, c = corners(vertices, faces, face)
@@ -48,13 +48,13 @@ def _in_the_way(boxes: NDArray, i: int, point: Vec) -> bool:
 @tight
 def winding_number(surface: Surface, mesh: Mesh, point: Vec) -> int:
     """How many layers of the body enclose a point, by a ray along +z."""
-    total = _hits(mesh.vertices, surface.caps, int64(0), len(surface.caps), point)
+    total = ray_hits(mesh.vertices, surface.caps, int64(0), len(surface.caps), point)
     for group in range(len(mesh.groups)):
         if _in_the_way(mesh.groups, group, point):
             for leaf in range(surface.group_start[group], surface.group_start[group + 1]):
                 if _in_the_way(mesh.leaves, leaf, point):
                     first, last = int64(surface.leaf_start[leaf]), int64(surface.leaf_start[leaf + 1])
-                    total += _hits(mesh.vertices, surface.faces, first, last, point)
+                    total += ray_hits(mesh.vertices, surface.faces, first, last, point)
     return total
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.model import Body
+from cloaf.body.model import Body, mesh_id
 from cloaf.body.skeleton import JOINT_NAMES, SHARED_JOINTS, SMPL_PARENTS
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
@@ -22,6 +22,9 @@ VERSION = 1
 MAX_VERTICES = 30_000
 MAX_BYTES = 4 << 30
 OPEN_BODY = ASSETS / "open_body.npz"
+OPEN_BODIES = {"smpl": (OPEN_BODY, "the open body"), "smplx": (ASSETS / "open_smplx.npz", "the open SMPL-X body")}
+OPEN_SMPLX = Path("open-smplx")
+"""In place of a path, this names the open body in SMPL-X's layout."""
 FAMILIES = {24: "smpl", 52: "smplh", 55: "smplx"}
 SITES = {
     "smpl": "https://smpl.is.tue.mpg.de",
@@ -92,6 +95,7 @@ def load_body(path: str | Path | None = None, *, gender: str = "neutral", family
 
     Args:
         path: a model file (.pkl or .npz), or a folder that holds models under their official names.
+            `open-smplx` names the open body with SMPL-X's 55 joints.
         gender: `neutral`, `male` or `female`; chooses within a folder.
         family: `smpl`, `smplh` or `smplx`; the one to prefer within a folder.
     """
@@ -99,6 +103,8 @@ def load_body(path: str | Path | None = None, *, gender: str = "neutral", family
         raise InputError(f"no body is {gender!r}, {family!r}; give neutral, male or female, and smpl, smplh or smplx")
     if (chosen := chosen_path(path)) is None:
         return open_body()
+    if chosen == OPEN_SMPLX and not chosen.exists():
+        return open_body("smplx")
     if not chosen.exists():
         raise InputError(
             f"{chosen}: no such file or folder; register at {SITES[family or 'smpl']} to download the models, "
@@ -116,22 +122,37 @@ def find_beside(chosen: Path, name: str) -> Path | None:
     return next((path for path in [*places, above] if path.name == name and path.is_file()), None)
 
 
+def open_body(family: str = "smpl") -> Body:
+    return _open_body(family)
+
+
 @cache
-def open_body() -> Body:
-    return Body(**_fields(OPEN_BODY), name="the open body", is_open=True)
+def _open_body(family: str) -> Body:
+    file, name = OPEN_BODIES[family]
+    return Body(**_fields(file), name=name, is_open=True)
+
+
+@cache
+def open_families() -> dict[str, str]:
+    """The family of each open body, by its `mesh_id`."""
+    found = {}
+    for family, (path, _) in OPEN_BODIES.items():
+        with np.load(path) as file:
+            found[mesh_id(file["f"])] = family
+    return found
 
 
 @lru_cache(4)
 def _load(path: Path, modified: int, extra_regressor: Path | None) -> Body:
-    fields, shipped = _fields(path), open_body()
-    if is_open := np.array_equal(fields["faces"], shipped.faces):
-        if len(fields["parents"]) == shipped.num_joints:
-            fields["keypoint_regressor"] = shipped.keypoint_regressor
+    fields = _fields(path)
+    if family := open_families().get(mesh_id(fields["faces"])):
+        if fields["keypoint_regressor"] is None and FAMILIES[len(fields["parents"])] == family:
+            fields["keypoint_regressor"] = open_body(family).keypoint_regressor
     elif fields["keypoint_regressor"] is None and len(fields["template"]) in _FACE_VERTICES:
         fields["keypoint_regressor"] = _licensed_keypoints(
             len(fields["parents"]), len(fields["template"]), extra_regressor
         )
-    return Body(**fields, name=str(path), is_open=is_open)
+    return Body(**fields, name=str(path), is_open=family is not None)
 
 
 def read_regressor(path: Path, shape: tuple[int, int]) -> NDArray[np.float64]:
@@ -189,7 +210,16 @@ def _fields(path: Path) -> dict[str, Any]:
         raise fault(f"`f` is not a mesh over vertices 0 to {count - 1}")
     if np.abs(weights.sum(1) - 1).max() > 1e-2:
         raise fault("the skinning `weights` do not sum to one")
+    face_regressor = None
+    if "lmk_faces_idx" in content:
+        marked = array("lmk_faces_idx", None).astype(np.int64)
+        if marked.min() < 0 or marked.max() >= len(faces):
+            raise fault("`lmk_faces_idx` names faces that it does not have")
+        face_regressor = np.zeros((len(marked), count))
+        corners = faces[marked].astype(np.int64)
+        np.put_along_axis(face_regressor, corners, array("lmk_bary_coords", len(marked), 3), 1)
     return {
+        "face_regressor": face_regressor,
         "template": template,
         "faces": faces.astype(np.int64),
         "shapedirs": array("shapedirs", count, 3, None),
@@ -207,19 +237,11 @@ def _fields(path: Path) -> dict[str, Any]:
     }
 
 
-def write_body(path: str | Path, body: Body) -> None:
-    """Write a body with an SMPL model file's keys."""
-    arrays: dict[str, Any] = {
-        "v_template": body.template,
-        "f": body.faces,
-        "shapedirs": body.shapedirs,
-        "posedirs": body.posedirs,
-        "J_regressor": body.joint_regressor,
-        "weights": body.weights,
-        "kintree_table": np.stack([body.parents, np.arange(body.num_joints)]),
-        "cloaf_body_version": VERSION,
-    }
-    if body.keypoint_regressor is not None:
-        arrays["coco_regressor"] = body.keypoint_regressor
+def export_open_body(path: str | Path, family: str = "smpl") -> None:
+    """Write the open body with the keys and the double precision of that family's model files."""
+    with np.load(OPEN_BODIES[family][0]) as file:
+        arrays: dict[str, Any] = {
+            key: array.astype(np.float64 if array.dtype.kind == "f" else np.int64) for key, array in file.items()
+        }
     with atomic_path(path) as scratch, scratch.open("wb") as stream:
         np.savez_compressed(stream, **arrays)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from cloaf.errors import InputError
 from cloaf.io.animation import Animation, rest_joints
 from cloaf.io.atomic import atomic_path
-from cloaf.render.raster import vertex_normals
+from cloaf.body.surfaces import vertex_normals
 
 MOST_TARGETS = 96
 TARGET_RMS_M = 2e-6

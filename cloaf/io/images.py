@@ -47,6 +47,15 @@ def read_image(source: str | Path | bytes) -> NDArray[np.uint8]:
         return _rgb(image)
 
 
+def read_depth(path: Path) -> NDArray[np.float32]:
+    """(H, W) metres, from floats in metres or from 16-bit integers in millimetres."""
+    with _opened(path) as image:
+        mode, depth = image.mode, np.asarray(image, np.float32)
+    if mode[0] not in "IF":
+        raise InputError(f"{path}: has 8 bits a channel, so it is a picture of depth; save floats, or 16-bit millimetres")
+    return np.nan_to_num(depth) / (1 if mode == "F" else 1000)
+
+
 def image_size(path: Path) -> tuple[int, int]:
     """The upright width and height, without decoding."""
     with _opened(path) as image:

@@ -50,7 +50,7 @@ def read_poses(path: str | Path) -> PoseFile:
     return found
 
 
-def write_poses(path: str | Path, poses: PoseFile, status: NDArray[np.str_]) -> None:
+def write_poses(path: str | Path, poses: PoseFile, status: NDArray[np.str_] | None) -> None:
     """An npz that needs no pickling and that AMASS loaders read."""
     arrays: dict[str, Any] = dict(poses.extras)
     for key, columns in _AMASS_PARTS.items():  # copies of parts of the pose follow it
@@ -62,11 +62,11 @@ def write_poses(path: str | Path, poses: PoseFile, status: NDArray[np.str_]) -> 
         poses=poses.poses,
         betas=poses.betas if poses.betas.shape[-1] else np.zeros(10, poses.poses.dtype),
         trans=poses.trans,
-        status=status,
         gender=poses.gender or "neutral",
         **{VERSION_KEY: VERSION},
     )
     optional = {
+        "status": status,
         "track_ids": poses.tracks,
         "frame_ids": poses.frames,
         "mocap_framerate": poses.fps,

@@ -13,7 +13,7 @@ from torch import Tensor
 from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.errors import InputError
-from cloaf.io.bodies import chosen_path, load_body
+from cloaf.io.bodies import chosen_path, load_body, open_families
 from cloaf.io.pose_fields import PoseFile
 from cloaf.io.poses import read_poses
 
@@ -54,7 +54,7 @@ def load_subject(
     body = load_body(body_path, gender=gender or file.gender or "neutral", family=file.family)
     betas = np.broadcast_to(file.betas, (len(file.poses), file.betas.shape[-1]))
     ignores = False
-    if chosen_path(body_path) is None and file.body_id != body.mesh_id:
+    if chosen_path(body_path) is None and file.body_id not in open_families():
         ignores, betas = bool(betas.any()), betas[:, :0]
         if ignores and not quiet:
             log.warning(
@@ -63,23 +63,19 @@ def load_subject(
                 path,
             )
     else:
-        if file.body_id not in (None, body.mesh_id):
+        if file.body_id not in (None, body.mesh_id, *(open_families() if body.is_open else ())):
             log.warning(
                 "%s: its betas were made for another body than %s, and are applied as they are", path, body.name
             )
         file.body_id = body.mesh_id
-    poses = _with_fingers(path, file, body, relaxed_hands)
-    return Subject(file, body, torch.tensor(poses), torch.tensor(_with_expression(betas, file, body)), ignores)
+    poses = with_fingers(path, file, body, relaxed_hands)
+    shapes = torch.tensor(betas)
+    if body.num_shapes < body.num_betas:
+        shapes = body.with_expression(shapes, None if file.expression is None else torch.tensor(file.expression))
+    return Subject(file, body, torch.tensor(poses), shapes, ignores)
 
 
-def _with_expression(betas: NDArray, file: PoseFile, body: Body) -> NDArray:
-    shapes = {400: 300, 20: 10}.get(body.num_betas) if body.num_joints == 55 else None
-    if shapes is None or file.expression is None:
-        return betas[:, :shapes]
-    return np.c_[np.pad(betas, ((0, 0), (0, shapes)))[:, :shapes], file.expression]
-
-
-def _with_fingers(path: Path, file: PoseFile, body: Body, relaxed: bool) -> NDArray:
+def with_fingers(path: Path, file: PoseFile, body: Body, relaxed: bool) -> NDArray:
     if body.num_joints == 24 or file.poses.shape[1] != 3 * body.num_joints:
         return file.poses
     if file.hand_codes is not None:

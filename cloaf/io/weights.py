@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from cloaf.body.model import Body
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
+from cloaf.io.bodies import FAMILIES
 from cloaf.io.text import existing_file
 
 VERSION = 1
@@ -22,7 +23,7 @@ class Weights(NamedTuple):
     path: Path
     tensors: dict[str, Tensor]
     header: dict[str, Any]
-    """`kind`, `architecture`, `mesh_id`, `body`; empty for a file that cloaf did not write."""
+    """`kind`, `architecture`, `mesh_id`, `body`, `family`; empty for a file that cloaf did not write."""
 
     def expect(self, kind: str, body: Body | None) -> None:
         """Refuse weights of another kind of network, or made for another body than the one given."""
@@ -53,6 +54,7 @@ class Weights(NamedTuple):
 
 def header_for(kind: str, architecture: dict[str, Any], body: Body | None) -> dict[str, Any]:
     made_for = {} if body is None else {"mesh_id": body.mesh_id, "body": Path(body.name).name}
+    made_for |= {} if body is None else {"family": FAMILIES[body.num_joints]}
     return {"version": VERSION, "kind": kind, "architecture": architecture, **made_for}
 
 

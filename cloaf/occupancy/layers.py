@@ -1,11 +1,12 @@
-"""The networks that implicit bodies are built from. Their tensors are named as in COAP's released checkpoints."""
+"""The networks that implicit bodies are built from. COAP's have their tensors named as in its released checkpoints."""
 
 import math
+from itertools import pairwise
 
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
-from torch.nn.functional import linear, relu, softplus
+from torch.nn.functional import linear, normalize, pad, relu, softplus
 
 
 def smooth_relu(x: Tensor) -> Tensor:
@@ -63,3 +64,78 @@ class PointNet(nn.Module):
         for block in (self.block_1, self.block_3, self.block_4):
             features = block(features, features.max(1, keepdim=True).values)
         return self.fc_c(relu(features.max(1).values))
+
+
+def with_bands(points: Tensor, bands: int) -> Tensor:
+    """Coordinates, followed by their sines and cosines at 1, 2, 4, ... radians a unit."""
+    angles = (points[..., None, :] * 2.0 ** torch.arange(bands).to(points)[:, None]).flatten(-2)
+    return torch.cat([points, angles.sin(), angles.cos()], -1)
+
+
+class Perceptrons(nn.Module):
+    """`count` separate networks of `depth` hidden layers, run together. Halfway, the input enters again.
+
+    A condition is multiplied once for all the points that share it. With a `radius`, each network starts as the signed
+    distance to a sphere about the origin of its first three inputs (Atzmon and Lipman's geometric initialisation).
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        width: int,
+        depth: int,
+        *,
+        count: int = 1,
+        condition: int = 0,
+        condition_layer: int = 0,
+        skip: bool = True,
+        radius: float | None = None,
+        weight_norm: bool = False,
+    ) -> None:
+        super().__init__()
+        self.skip_layer, self.condition_layer = depth // 2 if skip and depth > 1 else -1, condition_layer
+        sizes = list(pairwise([inputs, *[width] * depth, outputs]))
+        weights = [torch.randn(count, a, b) * math.sqrt(2 / a) for a, b in sizes]
+        biases = [torch.zeros(count, 1, b) for _, b in sizes]
+        weights[-1] *= 0.05
+        if radius is not None:
+            weights[0] = pad(torch.randn(count, 3, width) * math.sqrt(2 / width), (0, 0, 0, inputs - 3))
+            weights[-1] = math.sqrt(math.pi / width) + 1e-4 * weights[-1]
+        self.weights, self.biases = nn.ParameterList(weights), nn.ParameterList(biases)
+        self.gains = nn.ParameterList([w.norm(dim=1, keepdim=True) for w in weights] if weight_norm else [])
+        self.again = nn.Parameter(torch.zeros(count, inputs, width)) if self.skip_layer > 0 else None
+        self.conditioning = nn.Parameter(0.01 * torch.randn(count, condition, width)) if condition else None
+        if radius is not None:
+            self._calibrate(inputs, radius)
+
+    @torch.no_grad()
+    def _calibrate(self, inputs: int, radius: float) -> None:
+        """The closed form holds only for wide layers, so each network's slope and offset are set by measurement."""
+        count = len(self.weights[0])
+        sphere = pad(normalize(torch.randn(count, 256, 3), dim=-1), (0, inputs - 3))
+        inner, outer = (self(size * sphere)[0].mean(1, keepdim=True) for size in (radius, 3 * radius))
+        factor = 2 * radius / (outer - inner).clamp_min(1e-6)
+        (self.gains or self.weights)[-1].mul_(factor)
+        self.biases[-1].sub_(factor * inner)
+
+    def forward(
+        self, inputs: Float[Tensor, "G M I"], condition: Float[Tensor, "N C"] | None = None
+    ) -> tuple[Float[Tensor, "G M O"], Float[Tensor, "G M W"]]:
+        """The outputs, and the last hidden layer. Each row of the condition serves M / N consecutive points."""
+        x = hidden = inputs
+        for k, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            hidden = smooth_relu(x) if k else x
+            if self.gains:
+                weight = weight * (self.gains[k] / weight.norm(dim=1, keepdim=True))
+            x = torch.baddbmm(bias, hidden, weight)
+            if k == self.skip_layer and self.again is not None:
+                x = torch.baddbmm(x, inputs, self.again)
+            if k == self.condition_layer and self.conditioning is not None and condition is not None and x.numel():
+                x = (x.unflatten(1, (len(condition), -1)) + (condition @ self.conditioning)[:, :, None]).flatten(1, 2)
+        return x, hidden
+
+
+def slope(values: Tensor, points: Tensor, *, trainable: bool = True) -> Tensor:
+    """The gradient of each value at its own point."""
+    return torch.autograd.grad(values.sum(), points, create_graph=trainable, retain_graph=True)[0]

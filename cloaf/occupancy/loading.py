@@ -1,16 +1,24 @@
 """Implicit bodies from weight files."""
 
 from pathlib import Path
+from typing import Any
 
 from cloaf.body.model import Body
 from cloaf.errors import InputError
+from cloaf.io.bodies import FAMILIES, open_body, open_families
 from cloaf.io.configs import validate
 from cloaf.io.weights import Weights, read_weights
 from cloaf.occupancy.coap import Coap, CoapSizes
 from cloaf.occupancy.interface import ImplicitBody
+from cloaf.occupancy.hipnet import HipNet, StoredHipNet
+from cloaf.occupancy.xavatar import StoredXAvatar, XAvatar
 from cloaf.paths import ASSETS
 
-KINDS = {"coap": (Coap, CoapSizes)}
+KINDS: dict[str, tuple[Any, Any]] = {
+    "coap": (Coap, CoapSizes),
+    "hipnet": (HipNet, StoredHipNet),
+    "xavatar": (XAvatar, StoredXAvatar),
+}
 
 
 def pretrained(name: str, body: Body) -> ImplicitBody:
@@ -25,6 +33,8 @@ def load(path: str | Path, body: Body) -> ImplicitBody:
     weights = read_weights(path)
     if weights.header:
         kind = str(weights.header["kind"])
+        if kind != "coap" and body.is_open and (family := open_families().get(weights.header.get("mesh_id", ""))):
+            body = body if FAMILIES[body.num_joints] == family else open_body(family)  # both have the one skeleton
         weights.expect(kind if kind in KINDS else "coap", body)
         network, sizes = KINDS[kind]
         model = network(body, validate(sizes, weights.header["architecture"], path))
@@ -32,6 +42,16 @@ def load(path: str | Path, body: Body) -> ImplicitBody:
         model, weights = Coap(body, CoapSizes(), released=True), _released_coap(weights, body)
     weights.load_into(model)
     return model.eval().requires_grad_(False)
+
+
+def named(name: str | Path, body: Body) -> ImplicitBody:
+    """A shipped model by its name, or else a file."""
+    return pretrained(str(name), body) if str(name) in KINDS else load(name, body)
+
+
+def family_of(name: str | Path) -> str | None:
+    """Which model of a folder of bodies a file of weights is for, if it says."""
+    return None if str(name) in KINDS else read_weights(name).header.get("family")
 
 
 def _released_coap(weights: Weights, body: Body) -> Weights:

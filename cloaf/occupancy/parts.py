@@ -1,11 +1,10 @@
 """Cutting a body into COAP's parts, and fixed sample points on its surface."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.model import Body
+from cloaf.body.surfaces import Spots, scatter
 from cloaf.errors import InputError
 
 MERGED = (3, 10, 11, 13, 14, 15)
@@ -19,21 +18,6 @@ NEIGHBOURS = {
 FAR_ENDS = {16: (0, 6), 17: (0, 6), 1: (2,), 2: (1,)}
 """Of those, the limbs whose far end should still stay out of the other part: upper arms, and thighs."""
 FAR_END_SHARE = 0.55
-
-
-class Spots(NamedTuple):
-    """Points on a mesh, which follow it when it is posed."""
-
-    corners: NDArray[np.int64]  # (..., 3) vertex ids
-    shares: NDArray[np.float64]  # (..., 3) barycentric
-
-
-def scatter(vertices: NDArray, faces: NDArray, count: int, rng: np.random.Generator) -> Spots:
-    """Points spread evenly by area."""
-    a, b, c = vertices[faces].swapaxes(0, 1)
-    area = np.linalg.norm(np.cross(b - a, c - a), axis=1).cumsum()
-    chosen = np.searchsorted(area, (np.arange(count) + rng.random(count)) / count * area[-1]).clip(max=len(faces) - 1)
-    return Spots(faces[chosen], rng.dirichlet(np.ones(3), count))
 
 
 class Partition:

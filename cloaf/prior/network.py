@@ -12,7 +12,7 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 from torch.nn.functional import normalize, softplus
 
-from cloaf.body.skeleton import SHARED_JOINTS, SMPL_PARENTS
+from cloaf.body.skeleton import SHARED_JOINTS, SMPL_PARENTS, levels
 from cloaf.errors import InputError
 from cloaf.io.configs import validate
 from cloaf.io.weights import read_weights
@@ -63,10 +63,7 @@ class PoseNDF(nn.Module):
 
     def __init__(self, sizes: PriorSizes) -> None:
         super().__init__()
-        depth = np.zeros(JOINTS, int)
-        for joint, parent in enumerate(PARENTS):
-            depth[joint] = 0 if parent < 0 else depth[parent] + 1
-        self.joints = [np.flatnonzero(depth == level) for level in range(depth.max() + 1)]
+        self.joints = levels(PARENTS)
         self.above = [np.searchsorted(upper, PARENTS[lower]) for upper, lower in pairwise(self.joints)]
         self.encoder = nn.ModuleList(
             _Level(len(joints), 4 + sizes.features * (level > 0), sizes.encoder_width, sizes.features)

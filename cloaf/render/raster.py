@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cloaf.body.surfaces import vertex_normals
 from cloaf.native import kernel
 
 NEAR_M = 0.01
@@ -49,26 +50,6 @@ def draw_mesh(
         depth = np.full(image.shape[:2], np.inf, np.float32)
     _fill(image, depth, pixels, vertices[:, 2].copy(), faces, np.minimum(lit[:, None] * colors, 255.0))
     return depth
-
-
-@kernel
-def vertex_normals(vertices: NDArray, faces: NDArray) -> NDArray:
-    """Area-weighted unit normals (V, 3)."""
-    normals = np.zeros_like(vertices)
-    for f in range(len(faces)):
-        a, b, c = faces[f, 0], faces[f, 1], faces[f, 2]
-        for axis in range(3):
-            i, j = (axis + 1) % 3, (axis + 2) % 3
-            area = (vertices[b, i] - vertices[a, i]) * (vertices[c, j] - vertices[a, j])
-            area -= (vertices[b, j] - vertices[a, j]) * (vertices[c, i] - vertices[a, i])
-            normals[a, axis] += area
-            normals[b, axis] += area
-            normals[c, axis] += area
-    for v in range(len(normals)):
-        length = max(np.sqrt(normals[v, 0] ** 2 + normals[v, 1] ** 2 + normals[v, 2] ** 2), 1e-30)
-        for axis in range(3):
-            normals[v, axis] /= length
-    return normals
 
 
 @kernel

@@ -136,5 +136,6 @@ def fit(task: Task) -> Path:
     path = recipe.output / "model.safetensors"
     if trainer.is_global_zero:
         write_weights(path, task.network.state_dict(), task.header)
+        task.save_extras()
     trainer.strategy.barrier()
     return path

@@ -4,6 +4,8 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
+from cloaf.body.model import Body
+from cloaf.io.bodies import load_body
 from cloaf.settings import Settings, UserPath
 
 
@@ -45,3 +47,6 @@ class Recipe(Settings):
     seed: int = Field(default=0, ge=0, lt=2**32)
     hardware: Hardware = Hardware()
     trainer: Schedule = Schedule()
+
+    def chosen_body(self) -> Body:
+        return load_body(self.body, family=self.family)

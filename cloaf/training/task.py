@@ -33,6 +33,12 @@ class Task(LightningModule):
         """Figures on held-out data, if the recipe has any. Called on every process."""
         return {}
 
+    def trained(self) -> Iterator[nn.Parameter]:
+        return self.network.parameters()
+
+    def save_extras(self) -> None:
+        """Write what a finished run has besides the weights."""
+
     def _numbers(self) -> Iterator[list[int]]:
         plan, world = self.recipe.trainer, self.trainer.world_size
         for batch in range(self.global_step * plan.accumulate, plan.steps * plan.accumulate):
@@ -62,7 +68,7 @@ class Task(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.recipe.hardware.precision != "16-mixed":  # there the scaler skips a step that overflows
-            gradients = [p.grad for p in self.network.parameters() if p.grad is not None]
+            gradients = [p.grad for p in self.trained() if p.grad is not None]
             if not nn.utils.get_total_norm(gradients).isfinite():
                 self.diverged("the gradient is not finite")
 
@@ -75,7 +81,7 @@ class Task(LightningModule):
 
     def configure_optimizers(self) -> Any:
         plan = self.recipe.trainer
-        trained = [parameter for parameter in self.network.parameters() if parameter.requires_grad]
+        trained = [parameter for parameter in self.trained() if parameter.requires_grad]
         optimizer = torch.optim.AdamW(trained, plan.learning_rate, weight_decay=plan.weight_decay, foreach=True)
 
         def share(step: int) -> float:

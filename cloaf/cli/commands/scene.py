@@ -12,9 +12,8 @@ from cloaf.errors import InputError
 from cloaf.progress import progress_bar
 
 if TYPE_CHECKING:
-    from cloaf.io.meshes import Geometry
+    from cloaf.body.surfaces import Geometry
 
-METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 LARGEST_M = 200.0
 REACH_M = 0.3
 
@@ -24,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--scene", type=Path, required=True, metavar="FILE", help="PLY, OBJ, GLB, XYZ or npy, in the poses' frame"
     )
-    parser.add_argument("--unit", choices=tuple(METRES), help="of the scene (default: metres, if its size allows that)")
+    parser.add_argument("--unit", choices=options.UNITS, help="of the scene (default: metres, if its size allows that)")
     parser.add_argument(
         "--weights", type=Path, metavar="FILE", help="of an implicit body (default: the open body's COAP)"
     )
@@ -35,7 +34,7 @@ def _read(path: Path, unit: str | None) -> "Geometry":
     import numpy as np
     from scipy.spatial import KDTree
 
-    from cloaf.io.meshes import read_geometry
+    from cloaf.io.meshes import METRES, read_geometry
 
     scene = read_geometry(path)
     finite = np.isfinite(scene.vertices.sum(1))  # depth cameras leave NaN where they saw nothing
@@ -78,7 +77,7 @@ def run(args: argparse.Namespace) -> int:
             pose, shape, place = poses[row].clone(), betas[row], trans[row].clone()
             mesh = body.pose(pose[None], shape, place).vertices
             box = np.stack([mesh[0].amin(0) - REACH_M, mesh[0].amax(0) + REACH_M])
-            cloud = solid_points(*scene, box) if len(scene.faces) else scene.vertices
+            cloud = solid_points(scene.vertices, scene.faces, box) if len(scene.faces) else scene.vertices
             points = torch.from_numpy(cloud[((cloud > box[0]) & (cloud < box[1])).all(1)])
             if buried := int(contains(body, mesh, points[None]).sum()):
                 pose, place = leave_scene(model, points[:: 1 + len(points) // 200_000], pose, shape, place)

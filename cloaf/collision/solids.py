@@ -1,0 +1,51 @@
+"""Inside tests for any mesh, such as a scan, whose faces are not a body's and which may have holes."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cloaf.body.vectors import row
+from cloaf.collision.winding import ray_hits
+from cloaf.native import int64, kernel
+
+BURIAL_M = 0.0005
+
+
+def encloses(vertices: NDArray, faces: NDArray, points: NDArray) -> NDArray[np.bool_]:
+    """Whether each point (P, 3) is inside. Rays along three axes vote, so one that leaves by a hole is outvoted."""
+    votes, faces = np.zeros(len(points), int), np.ascontiguousarray(faces, np.uint32)
+    for axes in ([0, 1, 2], [1, 2, 0], [2, 0, 1]):
+        mesh, probes = (np.ascontiguousarray(array[:, axes], np.float64) for array in (vertices, points))
+        votes += _windings(mesh, faces, probes) > 0
+    return votes > 1
+
+
+def buried(vertices: NDArray, faces: NDArray, points: NDArray, normals: NDArray) -> NDArray[np.bool_]:
+    """Which points on the mesh lie within another layer of it, where no scanner would see them."""
+    return encloses(vertices, faces, points + BURIAL_M * normals)
+
+
+@kernel
+def _windings(vertices: NDArray, faces: NDArray, points: NDArray) -> NDArray:
+    # The points are sorted into a grid across the ray, and each face visits the cells under it.
+    side = int(np.sqrt(len(points))) + 1
+    left, bottom = vertices[:, 0].min(), vertices[:, 1].min()
+    across = side / max(vertices[:, 0].max() - left, 1e-9) * (1 - 1e-9)
+    up = side / max(vertices[:, 1].max() - bottom, 1e-9) * (1 - 1e-9)
+    first, following = np.full(side * side, -1), np.empty(len(points), np.int64)
+    for i in range(len(points)):
+        x, y = (points[i, 0] - left) * across, (points[i, 1] - bottom) * up
+        if 0 <= x < side and 0 <= y < side:
+            cell = int(x) * side + int(y)
+            following[i], first[cell] = first[cell], i
+    numbers = np.zeros(len(points), np.int64)
+    for face in range(len(faces)):
+        a, b, c = row(vertices, faces[face, 0]), row(vertices, faces[face, 1]), row(vertices, faces[face, 2])
+        x0, x1 = int((min(a[0], b[0], c[0]) - left) * across), int((max(a[0], b[0], c[0]) - left) * across)
+        y0, y1 = int((min(a[1], b[1], c[1]) - bottom) * up), int((max(a[1], b[1], c[1]) - bottom) * up)
+        for column in range(x0, x1 + 1):
+            for line in range(y0, y1 + 1):
+                i = first[column * side + line]
+                while i >= 0:
+                    numbers[i] += ray_hits(vertices, faces, int64(face), int64(face + 1), row(points, i))
+                    i = following[i]
+    return numbers

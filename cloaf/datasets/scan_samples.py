@@ -1,0 +1,133 @@
+"""Checking scans against their poses, and an endless, numbered stream of them to draw points from."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+from torch.utils.data import Dataset
+
+from cloaf.body.surfaces import Geometry
+from cloaf.collision.solids import buried
+from cloaf.datasets.scans import Frame, Person
+from cloaf.errors import InputError
+from cloaf.progress import progress_bar
+
+log = logging.getLogger(__name__)
+HIDDEN = 255
+"""The label of a vertex that lies within another layer of its mesh."""
+FARTHEST_M = 0.1
+GIVE_UP_AFTER = 10
+
+
+def check_unit(path: object, points: NDArray, size: float, remedy: str) -> None:
+    """Refuse a scan that is of another order of magnitude than a body `size` metres across."""
+    across = float(np.ptp(np.percentile(points[:: 1 + len(points) // 2000], [1, 99], axis=0), axis=0).max())
+    if not 0.05 < across / size < 5:
+        guess = "millimetres" if across > 250 * size else "centimetres" if across > 20 * size else "the wrong unit"
+        raise InputError(f"{path}: is {across:.4g} units across, so it is probably in {guess}; {remedy}")
+
+
+def is_inverted(frame: Frame, scan: Geometry, bare: Geometry) -> bool:
+    """Whether a scan's normals point inwards. Raises if the scan cannot be of this pose."""
+    assert scan.normals is not None and bare.normals is not None
+    check_unit(frame.path, scan.vertices, np.ptp(bare.vertices, axis=0).max(), "give its unit as `data.unit` or --unit")
+    some = slice(None, None, 1 + len(scan.vertices) // 400)
+    distance, nearest = KDTree(bare.vertices, balanced_tree=False).query(scan.vertices[some])
+    if not (off := np.median(distance)) < FARTHEST_M:
+        raise InputError(
+            f"{frame.path}: lies {off:.2f} m from the body in its pose; check the poses' order, axes and translation"
+        )
+    if len(scan.faces):
+        centred = (scan.vertices - scan.vertices.mean(0))[scan.faces]
+        return bool((np.cross(centred[:, 0], centred[:, 1]) * centred[:, 2]).sum() < 0)
+    agreement = float((scan.normals[some] * bare.normals[nearest]).sum(1).mean())
+    if abs(agreement) < 0.15:
+        raise InputError(f"{frame.path}: its normals point in and out at random; orient them outwards")
+    return agreement < 0
+
+
+def inside_out(scan: Geometry) -> Geometry:
+    assert scan.normals is not None
+    return scan._replace(faces=np.ascontiguousarray(scan.faces[:, ::-1]), normals=-scan.normals)
+
+
+def checked_scan(person: Person, frame: Frame) -> tuple[Geometry, Geometry, bool]:
+    """The scan with outward normals, the bare body, and whether the scan had to be turned inside out."""
+    if not all(np.isfinite(values).all() for values in (frame.pose, frame.trans, frame.expression)):
+        raise InputError(f"{frame.path}: its pose holds NaN; register it again")
+    scan, bare = frame.scan(), person.registration(frame)
+    inverted = is_inverted(frame, scan, bare)
+    return inside_out(scan) if inverted else scan, bare, inverted
+
+
+def each_usable(people: list[Person], action: str, work: Callable[[Person, Frame], Any]) -> list[Any]:
+    """`work` on every frame. A bad one is reported and costs only itself, unless a person's first ten are all bad."""
+    results = []
+    with progress_bar(sum(len(person.frames) for person in people), action, "scan") as bar:
+        for person in people:
+            before, faults = len(results), []
+            for frame in person.frames:
+                try:
+                    results.append(work(person, frame))
+                except InputError as error:
+                    faults.append(error)
+                if len(results) == before and len(faults) >= min(GIVE_UP_AFTER, len(person.frames)):
+                    raise faults[0]
+                bar.update()
+            for fault in faults:
+                log.warning("skipped %s", fault)
+    return results
+
+
+class Shot(NamedTuple):
+    person: Person
+    frame: Frame
+    labels: NDArray[np.uint8]
+    """One for each vertex of the scan."""
+    inverted: bool
+    kept: Geometry | None
+    """The cloud of an RGB-D frame, which takes too long to make twice."""
+
+    def scan(self, *, colors: bool = True) -> Geometry:
+        if self.kept:
+            return self.kept
+        scan = self.frame.scan(colors=colors)
+        return inside_out(scan) if self.inverted else scan
+
+
+class ScanStream(Dataset):
+    """Sample i depends only on i and the seed. Every scan is read once at first, and only its labels are kept."""
+
+    def __init__(self, people: list[Person], seed: int, keep: bool = False) -> None:
+        def prepare(person: Person, frame: Frame) -> Shot:
+            scan, bare, inverted = checked_scan(person, frame)
+            labels = self.label(person, frame, scan, bare).astype(np.uint8)
+            if len(scan.faces):
+                labels[buried(scan.vertices, scan.faces, scan.vertices, np.asarray(scan.normals))] = HIDDEN
+            small = [None if values is None else values.astype(np.float32) for values in scan[2:]]
+            kept = Geometry(scan.vertices.astype(np.float32), scan.faces, *small) if keep else None
+            return Shot(person, frame, labels, inverted, kept)
+
+        self.people, self.seed = people, seed
+        self.shots: list[Shot] = each_usable(people, "read scans", prepare)
+
+    def label(self, person: Person, frame: Frame, scan: Geometry, bare: Geometry) -> NDArray:
+        raise NotImplementedError
+
+    def draw(self, shot: Shot, rng: np.random.Generator) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def __getitem__(self, number: int) -> dict[str, Any]:
+        rng = np.random.default_rng([self.seed, number])
+        row = int(rng.integers(len(self.shots)))
+        shot = self.shots[row]
+        drawn = {k: v.astype(np.float32) if v.dtype.kind == "f" else v for k, v in self.draw(shot, rng).items()}
+        return drawn | {
+            "row": row,
+            "subject": self.people.index(shot.person),
+            "pose": shot.frame.pose,
+            "expression": shot.frame.expression,
+        }

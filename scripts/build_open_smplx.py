@@ -48,14 +48,14 @@ FACE_MM = [
     *((-x, y) for x, y in _BROW), *_BROW[::-1],
     (0, 2), (0, -10), (0, -22), (0, -33), (-13, -43), (-7, -45), (0, -46), (7, -45), (13, -43),
     *((-x, y) for x, y in _EYE), *(_EYE[k] for k in (3, 2, 1, 0, 5, 4)),
-    (-24, -64), (-15, -59), (-6, -56), (0, -57), (6, -56), (15, -59),
-    (24, -64), (15, -70), (7, -72), (0, -73), (-7, -72), (-15, -70),
-    (-20, -63), (-7, -62), (0, -62), (7, -62), (20, -63), (7, -67), (0, -67), (-7, -67),
+    (-24, -69), (-15, -62), (-6, -59), (0, -60), (6, -59), (15, -62),
+    (24, -69), (15, -74), (7, -76), (0, -77), (-7, -76), (-15, -74),
+    (-20, -67), (-7, -66), (0, -66), (7, -66), (20, -67), (7, -70), (0, -70), (-7, -70),
 ]  # fmt: skip
 
 
 def following(points: NDArray, vertices: NDArray) -> NDArray:
-    """The matrix (points, V) that gives each point as an affine mix of the vertices around it, so it moves with them."""
+    """The matrix (points, V) that makes each point move with the vertices around it, as their affine mix."""
     matrix = np.zeros((len(points), len(vertices)))
     for row, point in zip(matrix, points, strict=True):
         near = np.argsort(np.linalg.norm(vertices - point, axis=1))[:60]
@@ -104,7 +104,9 @@ def face_landmarks(template: NDArray, faces: NDArray, between_eyes: NDArray) -> 
     origins = between_eyes + np.c_[np.array(FACE_MM) / 1000, np.ones(len(FACE_MM))]
     face = np.array([igl.ray_mesh_intersect(at, np.array([0, 0, -1.0]), template, faces)[0][0] for at in origins])
     corners = np.pad(template[faces[face], :2], ((0, 0), (0, 0), (0, 1)), constant_values=1)
-    return face.astype(np.int32), np.linalg.solve(corners.mT, np.c_[origins[:, :2], np.ones(len(face))][..., None])[..., 0]
+    return face.astype(np.int32), np.linalg.solve(corners.mT, np.c_[origins[:, :2], np.ones(len(face))][..., None])[
+        ..., 0
+    ]
 
 
 def relaxed_hands() -> dict[str, NDArray]:

@@ -10,6 +10,7 @@ from cloaf.errors import InputError
 
 if TYPE_CHECKING:
     from cloaf.io.subjects import Subject
+    from cloaf.occupancy import ImplicitBody
 
 N = TypeVar("N", int, float)
 UNITS = ("m", "cm", "mm")
@@ -65,6 +66,26 @@ def subject_of(args: argparse.Namespace) -> "Subject":
     from cloaf.io.subjects import load_subject
 
     return load_subject(args.poses, args.body, args.gender, relaxed_hands=args.relaxed_hands)
+
+
+def subject_and_model(args: argparse.Namespace, name: str | Path) -> tuple["Subject", "ImplicitBody"]:
+    """The poses, on the body that an implicit body was trained for: one with fingers if it has them."""
+    from cloaf.io.bodies import OPEN_BODY, OPEN_SMPLX
+    from cloaf.io.subjects import load_subject
+    from cloaf.occupancy.loading import family_of, named
+
+    def on(body: Path | None, quiet: bool = False) -> "Subject":
+        return load_subject(
+            args.poses, body, args.gender, relaxed_hands=args.relaxed_hands, quiet=quiet, family=family_of(name)
+        )
+
+    subject = on(args.body)
+    model = named(name, subject.body)
+    if model.body is not subject.body:
+        first, subject = subject, on(OPEN_SMPLX if model.body.num_joints == 55 else OPEN_BODY, quiet=True)
+        if first.ignores_betas:
+            subject.betas[:, : subject.body.num_shapes], subject.file.body_id = 0, first.file.body_id
+    return subject, model
 
 
 def add_geometry(parser: argparse.ArgumentParser) -> None:

@@ -4,32 +4,11 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cloaf.datasets.coco import FEWEST_KEYPOINTS, laid_out_as
+from cloaf.datasets.openpose import read_openpose
 from cloaf.datasets.records import Records, box_around
 from cloaf.errors import InputError
 from cloaf.io.images import image_size, images_in
-from cloaf.io.text import read_json
-
-COCO_IN_OPENPOSE = {
-    18: [0, 15, 14, 17, 16, 5, 2, 6, 3, 7, 4, 11, 8, 12, 9, 13, 10],
-    25: [0, 16, 15, 18, 17, 5, 2, 6, 3, 7, 4, 12, 9, 13, 10, 14, 11],
-}
-
-
-def read_openpose(path: Path) -> list[NDArray]:
-    """COCO keypoints (17, 3) of each person who has enough of them."""
-    content = read_json(path)
-    with laid_out_as("OpenPose's output, with 18 or 25 points", path):
-        people = [
-            np.array(p.get("pose_keypoints_2d") or p["pose_keypoints"], np.float64).reshape(-1, 3)
-            for p in content["people"]
-        ]
-        people = [np.nan_to_num(points[COCO_IN_OPENPOSE[len(points)]]) for points in people]
-    if any(0 < points[:, :2].max() <= 1 for points in people):
-        raise InputError(f"{path}: its keypoints are scaled to [0, 1]; run OpenPose with `--keypoint_scale 0`")
-    return [points for points in people if (points[:, 2] > 0).sum() >= FEWEST_KEYPOINTS]
 
 
 def read_folder(folder: Path) -> Records:

@@ -22,30 +22,33 @@ FARTHEST_M = 0.1
 GIVE_UP_AFTER = 10
 
 
-def check_unit(path: object, points: NDArray, size: float, remedy: str) -> None:
-    """Refuse a scan that is of another order of magnitude than a body `size` metres across."""
-    across = float(np.ptp(np.percentile(points[:: 1 + len(points) // 2000], [1, 99], axis=0), axis=0).max())
-    if not 0.05 < across / size < 5:
-        guess = "millimetres" if across > 250 * size else "centimetres" if across > 20 * size else "the wrong unit"
-        raise InputError(f"{path}: is {across:.4g} units across, so it is probably in {guess}; {remedy}")
-
-
-def is_inverted(frame: Frame, scan: Geometry, bare: Geometry) -> bool:
-    """Whether a scan's normals point inwards. Raises if the scan cannot be of this pose."""
-    assert scan.normals is not None and bare.normals is not None
-    check_unit(frame.path, scan.vertices, np.ptp(bare.vertices, axis=0).max(), "give its unit as `data.unit` or --unit")
+def _nearest(scan: Geometry, bare: Geometry) -> tuple[slice, NDArray, NDArray]:
     some = slice(None, None, 1 + len(scan.vertices) // 400)
-    distance, nearest = KDTree(bare.vertices, balanced_tree=False).query(scan.vertices[some])
-    if not (off := np.median(distance)) < FARTHEST_M:
+    return some, *KDTree(bare.vertices, balanced_tree=False).query(scan.vertices[some])
+
+
+def check_placement(path: object, scan: Geometry, bare: Geometry, remedy: str) -> None:
+    """Refuse a scan that is in another unit than the posed body, with this remedy, or that is not where it is."""
+    some, distances, _ = _nearest(scan, bare)
+    across = float(np.ptp(np.percentile(scan.vertices[some], [1, 99], axis=0), axis=0).max())
+    if not 0.05 < (ratio := across / np.ptp(bare.vertices, axis=0).max()) < 5:
+        guess = "millimetres" if ratio > 250 else "centimetres" if ratio > 20 else "another unit"
+        raise InputError(f"{path}: is {across:.4g} units across, so it is probably in {guess}; {remedy}")
+    if not (off := np.median(distances)) < FARTHEST_M:
         raise InputError(
-            f"{frame.path}: lies {off:.2f} m from the body in its pose; check the poses' order, axes and translation"
+            f"{path}: lies {off:.2f} m from the body in its pose; check the frames' order, the axes and the translation"
         )
+
+
+def is_inverted(path: object, scan: Geometry, bare: Geometry) -> bool:
+    """Whether a scan's normals point inwards."""
+    assert scan.normals is not None and bare.normals is not None
     if len(scan.faces):
         centred = (scan.vertices - scan.vertices.mean(0))[scan.faces]
         return bool((np.cross(centred[:, 0], centred[:, 1]) * centred[:, 2]).sum() < 0)
-    agreement = float((scan.normals[some] * bare.normals[nearest]).sum(1).mean())
-    if abs(agreement) < 0.15:
-        raise InputError(f"{frame.path}: its normals point in and out at random; orient them outwards")
+    some, _, nearest = _nearest(scan, bare)
+    if abs(agreement := float((scan.normals[some] * bare.normals[nearest]).sum(1).mean())) < 0.15:
+        raise InputError(f"{path}: its normals point in and out at random; orient them outwards")
     return agreement < 0
 
 
@@ -59,7 +62,8 @@ def checked_scan(person: Person, frame: Frame) -> tuple[Geometry, Geometry, bool
     if not all(np.isfinite(values).all() for values in (frame.pose, frame.trans, frame.expression)):
         raise InputError(f"{frame.path}: its pose holds NaN; register it again")
     scan, bare = frame.scan(), person.registration(frame)
-    inverted = is_inverted(frame, scan, bare)
+    check_placement(frame.path, scan, bare, "give its unit as `data.unit`, or with --unit")
+    inverted = is_inverted(frame.path, scan, bare)
     return inside_out(scan) if inverted else scan, bare, inverted
 
 

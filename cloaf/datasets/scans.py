@@ -96,7 +96,9 @@ def subject_folders(paths: Sequence[Path]) -> list[Path]:
     found = []
     for path in paths:
         if not path.is_dir():
-            raise InputError(f"{path}: no such folder; give a subject's scans, or make some with `cloaf scans generate`")
+            raise InputError(
+                f"{path}: no such folder; give a subject's scans, or make some with `cloaf scans generate`"
+            )
         below = [folder for folder in listed(path) if folder.name not in SPLITS and is_subject(folder)]
         if not (subjects := below or ([path] if is_subject(path) else [])):
             raise InputError(f"{path}: holds no scans in X-Humans' layout, and no folder `scans`; see docs/scans.md")
@@ -117,11 +119,16 @@ def _pose_files(sequence: Path) -> list[Path]:
     return [path for path in listed(sequence) if path.stem.lower() == "poses" and path.is_file()]
 
 
+def scan_files(sequence: Path) -> tuple[Path, list[Path]]:
+    """The folder that a sequence's scans are in, and its scans in order."""
+    folder = next((sequence / name for name in SCAN_FOLDERS if (sequence / name).is_dir()), sequence / "scans")
+    return folder, [path for path in listed(folder, SCAN_SUFFIXES) if not path.name.startswith("atlas-")]
+
+
 def _readers(sequence: Path, settings: Scans) -> tuple[Path, list[tuple[Path, Callable[..., Geometry]]]]:
     """The folder that the scans are in, and each one's file and reader."""
     if settings.source == "scans":
-        folder = next((sequence / name for name in SCAN_FOLDERS if (sequence / name).is_dir()), sequence / "scans")
-        files = [path for path in listed(folder, SCAN_SUFFIXES) if not path.name.startswith("atlas-")]
+        folder, files = scan_files(sequence)
         return folder, [(path, partial(read_scan, path, METRES[settings.unit])) for path in files]
     folder = sequence / "render"
     depths, images = listed(folder / "depth", {".tiff", ".tif", ".png"}), listed(folder / "image", {".png", ".jpg"})

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cloaf.datasets.coco import COCO_IN_SPIN24, SPIN_BOX_PIXELS, laid_out_as
-from cloaf.datasets.folder import COCO_IN_OPENPOSE
+from cloaf.datasets.openpose import COCO_IN_OPENPOSE
 from cloaf.datasets.records import GENDERS, SMPL_LABELS, Records
 from cloaf.errors import InputError
 from cloaf.io.bodies import gender_named

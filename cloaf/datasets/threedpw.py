@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from cloaf.datasets.coco import laid_out_as
-from cloaf.datasets.folder import COCO_IN_OPENPOSE
+from cloaf.datasets.openpose import COCO_IN_OPENPOSE
 from cloaf.datasets.records import GENDERS, SMPL_LABELS, Records, box_around
 from cloaf.errors import InputError
 from cloaf.io.bodies import gender_named

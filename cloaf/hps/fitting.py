@@ -77,7 +77,7 @@ def _dictionary(body: Body) -> tuple[Tensor, Tensor]:
     return poses.unflatten(1, (-1, 3)), body.landmarks(poses, None)[:, LANDMARKS]
 
 
-def _start(body: Body, seen: Evidence) -> Float[Tensor, "22 3 3"]:
+def starting_pose(body: Body, seen: Evidence) -> Float[Tensor, "22 3 3"]:
     """The keypose and view that best explain one person's trunk and legs, then each limb from its best keypose."""
     poses, points = (part.to(seen.flat) for part in body.derived("fit dictionary", lambda: _dictionary(body)))
     weights, view = seen.weights[0], towards(seen.boxes[:, :2], seen.intrinsics)[0]
@@ -116,12 +116,12 @@ def _start(body: Body, seen: Evidence) -> Float[Tensor, "22 3 3"]:
     return torch.cat([(view @ turn)[None], roma.rotvec_to_rotmat(pose[1:])])
 
 
-def _robust(squared: Tensor) -> Tensor:
+def robust(squared: Tensor) -> Tensor:
     """Geman and McClure's."""
     return squared * OUTLIER_SIGMAS**2 / (squared + OUTLIER_SIGMAS**2)
 
 
-def _bending(rotvecs: Tensor) -> Tensor:
+def bending(rotvecs: Tensor) -> Tensor:
     """Elbows and knees (N, 21, 3) that bend backwards."""
     backwards = torch.stack([rotvecs[:, 17, 1], -rotvecs[:, 18, 1], -rotvecs[:, 3, 0], -rotvecs[:, 4, 0]], 1)
     return 0.3 * torch.exp(8 * backwards.clamp_max(1)).sum(1)
@@ -161,7 +161,7 @@ def _optimise(
         own, solid = _centred(points, trust), _centred(seen.solid, trust)
         size = (own.detach().square().sum((1, 2)) / solid.square().sum((1, 2)).clamp_min(1e-6)).sqrt()[:, None, None]
         solid = (own - size * solid).square().sum(-1) / SOLID_SIGMA_M**2 * has_solid[:, None]
-        loss = (seen.weights * (_robust(flat) + _robust(solid))).sum() + _bending(joints).sum()
+        loss = (seen.weights * (robust(flat) + robust(solid))).sum() + bending(joints).sum()
         loss = loss + PRIOR_WEIGHT * prior(roma.rotvec_to_unitquat(joints)).square().sum()
         loss = loss + NEAR_START_WEIGHT * (joints - first).square().sum()
         loss = loss + SHAPE_WEIGHT * shape.square().sum() * (count / 3 if shared else 1)
@@ -176,7 +176,7 @@ def _optimise(
 
 
 def _starts(body: Body, seen: Evidence) -> Tensor:
-    return torch.stack([_start(body, seen.take(slice(row, row + 1))) for row in range(len(seen.flat))])
+    return torch.stack([starting_pose(body, seen.take(slice(row, row + 1))) for row in range(len(seen.flat))])
 
 
 @torch.enable_grad()

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.datasets.coco import FEWEST_KEYPOINTS, read_annotations
-from cloaf.datasets.folder import read_openpose
+from cloaf.datasets.openpose import read_openpose
 from cloaf.datasets.records import box_around
 from cloaf.errors import InputError
 

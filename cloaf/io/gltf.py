@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cloaf.body.surfaces import vertex_normals
 from cloaf.errors import InputError
 from cloaf.io.animation import Animation, rest_joints
 from cloaf.io.atomic import atomic_path
-from cloaf.body.surfaces import vertex_normals
 
 MOST_TARGETS = 96
 TARGET_RMS_M = 2e-6

@@ -52,7 +52,9 @@ def read_depth(path: Path) -> NDArray[np.float32]:
     with _opened(path) as image:
         mode, depth = image.mode, np.asarray(image, np.float32)
     if mode[0] not in "IF":
-        raise InputError(f"{path}: has 8 bits a channel, so it is a picture of depth; save floats, or 16-bit millimetres")
+        raise InputError(
+            f"{path}: has 8 bits a channel, so it is a picture of depth; save floats, or 16-bit millimetres"
+        )
     return np.nan_to_num(depth) / (1 if mode == "F" else 1000)
 
 

@@ -71,7 +71,9 @@ def read_rgbd(depth_path: Path, image_path: Path, camera: Cameras, *, colors: bo
         )
     kept = np.random.default_rng(0).permutation(len(rows))[:RGBD_POINTS]
     rows, columns = rows[kept], columns[kept]
-    points = np.c_[columns, rows, np.ones(len(rows))] @ np.linalg.inv(camera.intrinsics[0]).T * depth[rows, columns, None]
+    points = (
+        np.c_[columns, rows, np.ones(len(rows))] @ np.linalg.inv(camera.intrinsics[0]).T * depth[rows, columns, None]
+    )
     near = points[KDTree(points).query(points, NEIGHBOURS)[1]]
     near -= near.mean(1, keepdims=True)
     normals = np.linalg.eigh(near.swapaxes(1, 2) @ near)[1][..., 0]

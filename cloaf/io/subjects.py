@@ -48,10 +48,16 @@ class Subject:
 
 
 def load_subject(
-    path: Path, body_path: Path | None, gender: str | None = None, *, relaxed_hands: bool = False, quiet: bool = False
+    path: Path,
+    body_path: Path | None,
+    gender: str | None = None,
+    *,
+    relaxed_hands: bool = False,
+    quiet: bool = False,
+    family: str | None = None,
 ) -> Subject:
     file = read_poses(path)
-    body = load_body(body_path, gender=gender or file.gender or "neutral", family=file.family)
+    body = load_body(body_path, gender=gender or file.gender or "neutral", family=family or file.family)
     betas = np.broadcast_to(file.betas, (len(file.poses), file.betas.shape[-1]))
     ignores = False
     if chosen_path(body_path) is None and file.body_id not in open_families():
@@ -63,7 +69,7 @@ def load_subject(
                 path,
             )
     else:
-        if file.body_id not in (None, body.mesh_id, *(open_families() if body.is_open else ())):
+        if file.body_id not in (None, body.mesh_id, *(open_families() if body.is_open else ())) and not quiet:
             log.warning(
                 "%s: its betas were made for another body than %s, and are applied as they are", path, body.name
             )

@@ -7,9 +7,9 @@ import torch
 from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 from torch import Tensor, nn
-from torch.nn.functional import pad, softplus
+from torch.nn.functional import pad
 
-from cloaf.occupancy.layers import Perceptrons, slope, with_bands
+from cloaf.occupancy.layers import Perceptrons, slope, smooth_relu, with_bands
 
 SHARPNESS = 20.0
 DIVERGED_M = 1.0
@@ -35,8 +35,14 @@ class TreeSoftmax(nn.Module):
         forks = [joint for joint in range(count) if len(children[joint]) > 1]
         self.inputs = count - 1 + len(forks)
         # Logit j - 1 is child j's. The log of a sigmoid is z - softplus(z), and of its complement -softplus(z).
-        gate = {j: count - 1 + forks.index(j) if j in forks else kids[0] - 1 for j, kids in enumerate(children) if len(kids)}
-        linear, gated, below = np.zeros((self.inputs, count)), np.zeros((self.inputs, count)), np.zeros((len(forks), count))
+        gate = {
+            j: count - 1 + forks.index(j) if j in forks else kids[0] - 1 for j, kids in enumerate(children) if len(kids)
+        }
+        linear, gated, below = (
+            np.zeros((self.inputs, count)),
+            np.zeros((self.inputs, count)),
+            np.zeros((len(forks), count)),
+        )
         for joint, parent in enumerate(parents[1:], 1):
             for table in (linear, gated, below):
                 table[:, joint] = table[:, parent]
@@ -52,10 +58,10 @@ class TreeSoftmax(nn.Module):
 
     def forward(self, logits: Float[Tensor, "M L"]) -> Float[Tensor, "M J"]:
         """The weights' logarithms."""
-        rivals = pad(logits, (0, 1), value=-1e4)[:, self.forks]
-        top = rivals.detach().amax(-1, keepdim=True)
-        totals = (rivals - top).clamp_min(-30).exp().sum(-1).log() + top[..., 0]  # clamped: denormals are slow
-        return logits @ self.linear - softplus(logits.clamp_min(-30)) @ self.gated - totals @ self.below_forks
+        rivals = pad(logits, (0, 1), value=-1e4).T[self.forks]
+        top = rivals.detach().amax(1, keepdim=True)
+        totals = ((rivals - top).clamp_min(-30).exp().sum(1).log() + top[:, 0]).T  # clamped: denormals are slow
+        return logits @ self.linear - smooth_relu(logits, 1) @ self.gated - totals @ self.below_forks
 
 
 class Roots(NamedTuple):
@@ -66,7 +72,9 @@ class Roots(NamedTuple):
 
 
 def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return (matrices * vectors[:, None]).sum(-1)
+    """A batched product, by columns, which for 3 x 3 is the faster way."""
+    (a, b, c), (x, y, z) = matrices.unbind(2), vectors.split(1, 1)
+    return (a * x).addcmul_(b, y).addcmul_(c, z)
 
 
 def _inverse(matrices: Float[Tensor, "M 3 3"]) -> Float[Tensor, "M 3 3"]:
@@ -79,7 +87,9 @@ def _inverse(matrices: Float[Tensor, "M 3 3"]) -> Float[Tensor, "M 3 3"]:
 class Deformer(nn.Module):
     """Its methods take one pose, as each bone's transform (J, 3, 4) from canonical to posed space."""
 
-    def __init__(self, parents: NDArray[np.int64], width: int, depth: int, bands: int, steps: int, tolerance: float) -> None:
+    def __init__(
+        self, parents: NDArray[np.int64], width: int, depth: int, bands: int, steps: int, tolerance: float
+    ) -> None:
         super().__init__()
         self.bands, self.steps, self.tolerance, self.tree = bands, steps, tolerance, TreeSoftmax(parents)
         self.network = Perceptrons(3 + 6 * bands, self.tree.inputs, width, depth, skip=False, weight_norm=True)
@@ -105,7 +115,11 @@ class Deformer(nn.Module):
         points = _apply(transforms[bones, :, :3].mT, wanted - transforms[bones, :, 3])
         posed, blend = self._blended(points, transforms)
         miss, inverse = posed - wanted, _inverse(blend)
-        rows, roots, found = torch.arange(len(points), device=points.device), points.clone(), torch.zeros_like(owners).bool()
+        rows, roots, found = (
+            torch.arange(len(points), device=points.device),
+            points.clone(),
+            torch.zeros_like(owners).bool(),
+        )
         for step in range(self.steps + 1):
             size = miss.norm(dim=1)
             done = size < self.tolerance

@@ -95,7 +95,7 @@ class HipNet(LearnedBody):
         return self._as(self.codes[self.subjects.index(name)], self.rest_joints[self.subjects.index(name)])
 
     def sample_subject(self, seed: int = 0) -> Self:
-        """A copy that stands for a new person, from a Gaussian with the subjects' full covariance of code and skeleton."""
+        """A copy that stands for a new person, drawn from a Gaussian over the subjects' codes and skeletons."""
         if (count := len(self.subjects)) < 2:
             raise InputError("this HIPNet has learned one subject, so it has no others to draw; train it on several")
         noise = torch.randn(count, generator=torch.Generator().manual_seed(seed)).to(self.codes)

@@ -9,8 +9,8 @@ from cloaf.io.bodies import FAMILIES, open_body, open_families
 from cloaf.io.configs import validate
 from cloaf.io.weights import Weights, read_weights
 from cloaf.occupancy.coap import Coap, CoapSizes
-from cloaf.occupancy.interface import ImplicitBody
 from cloaf.occupancy.hipnet import HipNet, StoredHipNet
+from cloaf.occupancy.interface import ImplicitBody
 from cloaf.occupancy.xavatar import StoredXAvatar, XAvatar
 from cloaf.paths import ASSETS
 

@@ -26,7 +26,7 @@ class ColouredMesh(NamedTuple):
 def extract_mesh(
     model: ImplicitBody, pose: Float[Tensor, " D"], betas: Float[Tensor, " B"] | None = None, *, voxel: float = 0.008
 ) -> ColouredMesh:
-    """The surface of one posed body, in its own colours or with one for each part. `voxel` is the grid's step in metres.
+    """One posed body's surface, in its own colours or with one for each part. `voxel` is the grid's step in metres.
 
     The fine grid is evaluated only around the cells of a coarse one that the surface, or the body's outline, meets.
     """

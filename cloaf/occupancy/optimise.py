@@ -7,9 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from cloaf.body.model import Body
-from cloaf.body.skeleton import SHARED_JOINTS
-from cloaf.collision.inside import contains
+from cloaf.body.skeleton import BODY_COLUMNS
 from cloaf.collision.rows import Progress
 from cloaf.occupancy.interface import ImplicitBody
 from cloaf.occupancy.losses import self_intersection_loss
@@ -17,7 +15,6 @@ from cloaf.occupancy.losses import self_intersection_loss
 if TYPE_CHECKING:
     from cloaf.prior.network import PoseNDF
 
-BODY = slice(3, 3 * SHARED_JOINTS)
 LEARNING_RATE = 0.007
 LOSS_WEIGHT = 0.1
 LONGEST_STEP_RAD = 0.03
@@ -48,10 +45,10 @@ def resolve_self_intersections(
                 loss = self_intersection_loss(model, current, betas[rows].detach())
                 total = LOSS_WEIGHT * loss + (0 if prior is None else PRIOR_WEIGHT * prior.distance(current).square())
                 (slope,) = torch.autograd.grad(total.sum(), current)
-            rows, step = rows[loss > 0], LEARNING_RATE * slope[loss > 0, BODY]
+            rows, step = rows[loss > 0], LEARNING_RATE * slope[loss > 0, BODY_COLUMNS]
             if not len(rows):
                 break
-            result[rows, BODY] -= step * (LONGEST_STEP_RAD / step.norm(dim=1, keepdim=True)).clamp_max(1)
+            result[rows, BODY_COLUMNS] -= step * (LONGEST_STEP_RAD / step.norm(dim=1, keepdim=True)).clamp_max(1)
         if progress:
             progress(len(chunk))
     return result
@@ -89,11 +86,11 @@ def leave_scene(
 ) -> tuple[Float[Tensor, " D"], Float[Tensor, " 3"]]:
     """Move one body, by its translation and its joints, until the scene's points are outside it or the steps run out.
 
-    It descends equation 10 with a softer sigmoid, since points deep inside would otherwise give no gradient. The
-    mesh, not the network, says which points are inside, and the iterate with the fewest is returned.
+    It descends equation 10 with a softer sigmoid, since points deep inside would otherwise give no gradient. For
+    COAP the mesh, not the network, says which points are inside. The iterate with the fewest is returned.
     """
     pose = model.follow(pose)
-    points, turn, shift = (points - trans).to(pose), torch.zeros_like(pose[BODY]), pose.new_zeros(3)
+    points, turn, shift = (points - trans).to(pose), torch.zeros_like(pose[BODY_COLUMNS]), pose.new_zeros(3)
     optimiser = torch.optim.Adam(
         [{"params": [turn.requires_grad_()], "lr": 1.5e-3}, {"params": [shift.requires_grad_()], "lr": 1.5e-3}],
         betas=(0.8, 0.99),
@@ -102,10 +99,10 @@ def leave_scene(
     counts: list[int] = []
     with torch.enable_grad():
         for _ in range(steps):
-            current = torch.cat([pose[:3], pose[BODY] + turn, pose[BODY.stop :]])
+            current = torch.cat([pose[:3], pose[BODY_COLUMNS] + turn, pose[BODY_COLUMNS.stop :]])
             logits = model.query((points - shift)[None], model.posed(current[None], betas)).logits[0]
             with torch.no_grad():
-                buried = contains(model.body, model.body.pose(current[None], betas, shift).vertices, points[None])[0]
+                buried = model.contains((points - shift)[None], current[None], betas)[0]
             counts.append(int(buried.sum()))
             if counts[-1] == min(counts):
                 best = current.detach(), shift.detach().clone()
@@ -115,12 +112,12 @@ def leave_scene(
             (torch.sigmoid(logits[buried] / 8).sum() + 10 * turn.square().sum()).backward()
             optimiser.step()
     if counts and min(counts) > (most := LEFT_OVER * counts[0]):
-        way = _way_out(model.body, model.body.pose(pose[None], betas).vertices, points, most)
+        way = _way_out(model, pose, betas, points, most)
         best = best if way is None else (pose, way)
     return best[0], trans + best[1].to(trans)
 
 
-def _way_out(body: Body, vertices: Tensor, points: Tensor, most: float) -> Tensor | None:
+def _way_out(model: ImplicitBody, pose: Tensor, betas: Tensor, points: Tensor, most: float) -> Tensor | None:
     """The shortest of some translations (3,) that leaves at most so many points inside, if any does.
 
     A thin surface through the middle of a foot or a hand pushes it both ways, and descent can take the wrong one.
@@ -128,7 +125,7 @@ def _way_out(body: Body, vertices: Tensor, points: Tensor, most: float) -> Tenso
     ways = torch.cartesian_prod(*[points.new_tensor([0, 1, -1])] * 3)[1:]
     for distance in (0.005, 0.01, 0.02, 0.03, 0.045, 0.06, 0.09, 0.12):
         shifts = distance * ways / ways.norm(dim=1, keepdim=True)
-        inside = contains(body, vertices.expand(len(shifts), -1, -1), points - shifts[:, None]).sum(1)
+        inside = model.contains(points - shifts[:, None], pose.expand(len(shifts), -1), betas).sum(1)
         if inside.min() <= most:
             return shifts[inside.argmin()]
     return None

@@ -54,7 +54,11 @@ def score_frame(model: ImplicitBody, person: Person, frame: Frame, surfaces: boo
     if len(scan.faces):
         scores = _overlaps(scan, bare, regions, {"learned": learned, "bare": partial(encloses, *bare[:2])})
     if surfaces:
-        rng, tree, mesh = np.random.default_rng(0), KDTree(bare.vertices), extract_mesh(model, poses[0], betas[0], voxel=VOXEL_M)
+        rng, tree, mesh = (
+            np.random.default_rng(0),
+            KDTree(bare.vertices),
+            extract_mesh(model, poses[0], betas[0], voxel=VOXEL_M),
+        )
         true = OuterSurface(scan, rng)
         for who, shape in (("learned", Geometry(mesh.vertices.astype(np.float64), mesh.faces)), ("bare", bare)):
             found = OuterSurface(shape, rng)

@@ -18,7 +18,7 @@ from cloaf.settings import Settings
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task
 
-VALIDATION_SCANS = 12
+VALIDATION_SCANS = 6
 
 
 class ScanRecipe(Recipe):

@@ -115,7 +115,12 @@ class XAvatar(LearnedBody):
         if tint := sizes.texture:
             self.color_condition = nn.Linear(drivers, sizes.condition)
             self.texture = Perceptrons(
-                6 + 12 * tint.bands, 3, tint.width, tint.depth, condition=sizes.condition + shape.width, weight_norm=True
+                6 + 12 * tint.bands,
+                3,
+                tint.width,
+                tint.depth,
+                condition=sizes.condition + shape.width,
+                weight_norm=True,
             )
 
         starts, count = start_bones(self.parents), body.num_joints

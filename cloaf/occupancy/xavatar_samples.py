@@ -17,6 +17,9 @@ from cloaf.errors import InputError
 from cloaf.occupancy.xavatar import canonical_pose
 from cloaf.settings import Settings
 
+AROUND_M = 0.35
+SPARSE = 60
+
 
 class Points(Settings):
     """How many from each frame."""
@@ -41,7 +44,9 @@ class PartSamples(ScanStream):
     For occupancy they are scattered about it, the uniform ones come last, and each is labelled `inside` or not.
     """
 
-    def __init__(self, person: Person, counts: Points, seed: int, *, occupancy: bool, trust_hands: bool, keep: bool) -> None:
+    def __init__(
+        self, person: Person, counts: Points, seed: int, *, occupancy: bool, trust_hands: bool, keep: bool
+    ) -> None:
         self.counts, self.occupancy, self.trust_hands = counts, occupancy, trust_hands
         super().__init__([person], seed, keep)
 
@@ -88,11 +93,16 @@ class BareBody:
         self.vertices, self.weights = torch.from_numpy(mesh.vertices).float(), torch.from_numpy(body.weights).float()
         self.hands_and_face = torch.from_numpy(np.flatnonzero(regions_of_vertices(body) != BODY))
 
+        # Near the skin by area, and by face too, since fingers have many faces and little area; and all around.
         dense = scatter(mesh.vertices, mesh.faces, 200_000, rng)
-        skin, fine = dense.of(mesh.vertices), mesh.faces[rng.integers(len(mesh.faces), size=count // 3)]
-        starts = np.r_[skin[rng.integers(len(skin), size=count - len(fine))], mesh.vertices[fine].mean(1)]
-        points = starts + rng.normal(size=starts.shape) * rng.choice([0.004, 0.01, 0.04, 0.3], (count, 1), p=[0.3, 0.35, 0.25, 0.1])
-        distances, nearest = KDTree(skin, compact_nodes=False).query(points, eps=0.2)
+        skin, fine = dense.of(mesh.vertices), mesh.faces[rng.integers(len(mesh.faces), size=count // 4)]
+        near = np.r_[skin[rng.integers(len(skin), size=count // 2)], mesh.vertices[fine].mean(1)]
+        near += rng.normal(size=near.shape) * rng.choice([0.004, 0.01, 0.06], (len(near), 1))
+        around = rng.uniform(skin.min(0) - AROUND_M, skin.max(0) + AROUND_M, (count - len(near), 3))
+        points = np.r_[near, around]
+        distances, nearest = KDTree(skin[::SPARSE]).query(points)  # a dense tree is slow for distant points
+        close, nearest = distances < 0.03, SPARSE * nearest
+        distances[close], nearest[close] = KDTree(skin).query(points[close])
         normals = unit(dense.of(np.asarray(mesh.normals)))[nearest]
         distances = np.where(distances < 0.01, np.abs(((points - skin[nearest]) * normals).sum(1)), distances)
         signs = np.where(encloses(mesh.vertices, mesh.faces, points), -1, 1)

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 import torch
-from pydantic import Field, NonNegativeFloat, NonNegativeInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, normalize, pad
 
@@ -16,7 +16,8 @@ from cloaf.errors import InputError
 from cloaf.io.bodies import FAMILIES
 from cloaf.io.pose_fields import PoseFile
 from cloaf.io.poses import write_poses
-from cloaf.occupancy.layers import slope
+from cloaf.occupancy.layers import slope, smooth_relu
+from cloaf.occupancy.learned import LOGITS_PER_METRE
 from cloaf.occupancy.scan_training import ScanRecipe, ScanTask
 from cloaf.occupancy.xavatar import Posed, StoredXAvatar, XAvatar, XAvatarSizes, posed_normals
 from cloaf.occupancy.xavatar_samples import BareBody, PartSamples, Points
@@ -37,6 +38,8 @@ class XAvatarLosses(Settings):
     joint_weights: NonNegativeFloat = 10.0
     skin_weights: NonNegativeFloat = 10.0
     eikonal: NonNegativeFloat = 0.5
+    empty_beyond: PositiveFloat | None = None
+    """Keep the space empty that is more than so many metres from the bare body. Stops specks in a short run."""
 
 
 class XAvatarRecipe(ScanRecipe):
@@ -81,8 +84,10 @@ class XAvatarTask(ScanTask):
             sizes["texture"] = None
         stored = StoredXAvatar(**sizes, subjects=(people[0].name,))
         super().__init__(recipe, XAvatar(body, stored), samples, stored)
-        self.bare = BareBody(people[0], min(max(recipe.bare_steps, 1) * recipe.bare_points, 1_000_000))
-        self.corrections = nn.Parameter(torch.zeros(len(samples.shots), 3 * body.num_joints - 3), bool(recipe.refine_poses))
+        self.bare = BareBody(people[0], min(max(recipe.bare_steps, 1) * recipe.bare_points, 800_000))
+        self.corrections = nn.Parameter(
+            torch.zeros(len(samples.shots), 3 * body.num_joints - 3), bool(recipe.refine_poses)
+        )
 
     def trained(self) -> Iterator[nn.Parameter]:
         return self.parameters()
@@ -105,15 +110,19 @@ class XAvatarTask(ScanTask):
         terms["surface"] = terms["surface"] + 0 * sum(p.flatten()[0] for p in self.parameters() if p.requires_grad)
         return dict(terms)
 
+    def _misfit(self, points: Tensor, distances: Tensor, posed: Posed) -> Tensor:
+        """Against known signed distances. Occupancy must be the surer the further a point is from the surface."""
+        values = self.network.field(points, posed)[0]
+        if self.network.sizes.field == "distance":
+            return ((values - distances).abs() / (distances.abs() + 0.05)).mean()
+        margins = (LOGITS_PER_METRE * distances.abs()).clamp_max(8)
+        return smooth_relu(margins - distances.sign() * self.network.logit_scale * values, 1).mean()
+
     def _bare_terms(self, posed: Posed) -> dict[str, Tensor]:
         model, bare = self.network, self.bare
         rows = torch.randint(len(bare.points), (self.recipe.bare_points,))
         points, distances = bare.points[rows].to(self.device), bare.distances[rows].to(self.device)
-        values, weights = model.field(points, posed)[0], bare.weights[bare.nearest[rows]].to(self.device)
-        if model.sizes.field == "occupancy":
-            shape = binary_cross_entropy_with_logits(-model.logit_scale * values, (distances < 0).float())
-        else:
-            shape = ((values - distances).abs() / (distances.abs() + 0.05)).mean()
+        shape, weights = self._misfit(points, distances, posed), bare.weights[bare.nearest[rows]].to(self.device)
         surprise = torch.xlogy(weights, weights) - weights * model.deformer.log_weights(points)
         return {"bare_surface": shape, "bare_skinning": surprise.sum(1).mean()}
 
@@ -162,7 +171,10 @@ class XAvatarTask(ScanTask):
         if model.sizes.field == "occupancy":
             along = torch.lerp(joints[1:], joints[parents], torch.rand(BONE_POINTS, len(parents), 1).to(joints))
             depths = model.logit_scale * model.field(along.flatten(0, 1), posed)[0]
-            terms["bones"] = weights.bones * nn.functional.softplus(depths).mean()
+            terms["bones"] = weights.bones * smooth_relu(depths, 1).mean()
+        if weights.empty_beyond and len(far := (bare.distances > weights.empty_beyond).nonzero()[:, 0]):
+            far = far[torch.randint(len(far), (self.recipe.bare_points,))]
+            terms["empty"] = self._misfit(bare.points[far].to(joints), bare.distances[far].to(joints), posed)
         return terms
 
     def save_extras(self) -> None:

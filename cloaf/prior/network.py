@@ -12,7 +12,7 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 from torch.nn.functional import normalize, softplus
 
-from cloaf.body.skeleton import SHARED_JOINTS, SMPL_PARENTS, levels
+from cloaf.body.skeleton import BODY_COLUMNS, SHARED_JOINTS, SMPL_PARENTS, levels
 from cloaf.errors import InputError
 from cloaf.io.configs import validate
 from cloaf.io.weights import read_weights
@@ -20,7 +20,6 @@ from cloaf.paths import ASSETS
 from cloaf.settings import Settings
 
 JOINTS = SHARED_JOINTS - 1
-BODY = slice(3, 3 * SHARED_JOINTS)
 """The part of a pose that the prior sees: neither the root nor the hands."""
 PARENTS = np.array(SMPL_PARENTS[1:SHARED_JOINTS]) - 1
 
@@ -34,9 +33,9 @@ class PriorSizes(Settings):
 
 
 def quaternions_of(poses: Float[Tensor, "N D"]) -> Float[Tensor, "N 21 4"]:
-    if poses.ndim != 2 or poses.shape[1] < BODY.stop or not poses.is_floating_point():
+    if poses.ndim != 2 or poses.shape[1] < BODY_COLUMNS.stop or not poses.is_floating_point():
         raise InputError(f"poses have shape {tuple(poses.shape)}; give axis-angle rows such as (N, 72), root first")
-    return roma.rotvec_to_unitquat(poses[:, BODY].unflatten(1, (JOINTS, 3)))
+    return roma.rotvec_to_unitquat(poses[:, BODY_COLUMNS].unflatten(1, (JOINTS, 3)))
 
 
 def _activate(x: Tensor) -> Tensor:

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from cloaf.body.skeleton import BODY_COLUMNS
 from cloaf.errors import InputError
-from cloaf.prior.network import BODY, JOINTS, PoseNDF, quaternions_of
+from cloaf.prior.network import JOINTS, PoseNDF, quaternions_of
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def project(prior: PoseNDF, poses: Float[Tensor, "N D"], *, steps: int = 100, to
         )
         rate[rows] = (rate[rows] * torch.where(better, 1.2, 0.5)).clamp_max(2)
     result = poses.detach().clone()
-    result[moved, BODY] = roma.unitquat_to_rotvec(current[moved]).flatten(1)
+    result[moved, BODY_COLUMNS] = roma.unitquat_to_rotvec(current[moved]).flatten(1)
     cases = [case.cpu().numpy() for case in (distance.isnan(), distance <= tolerance, rate <= 1e-3)]
     return Projected(result, distance, np.select(cases, ["failed", "converged", "stalled"], "budget"))
 
@@ -63,7 +64,7 @@ def sample(prior: PoseNDF, count: int, *, spread: float = 0.6, seed: int = 0, st
     """Poses (count, 72) from projecting random ones, whose axes deviate by `spread` radians."""
     own = next(prior.parameters())
     poses = torch.zeros(count, 72)
-    poses[:, BODY] = spread * torch.randn(count, 3 * JOINTS, generator=torch.Generator().manual_seed(seed))
+    poses[:, BODY_COLUMNS] = spread * torch.randn(count, 3 * JOINTS, generator=torch.Generator().manual_seed(seed))
     return project(prior, poses.to(own), steps=steps)
 
 

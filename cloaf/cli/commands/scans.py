@@ -68,7 +68,9 @@ def _score(args: argparse.Namespace) -> None:
     family, gender = family_of(args.model), gender_of(subject_folders(args.subjects)[0])
     model = named(args.model, body := load_body(args.body, gender=gender, family=family))
     settings, path = Scans(subjects=args.subjects, unit=args.unit, every=args.every), args.body
-    people = read_people(settings, args.split, path if model.body is body else OPEN_SMPLX, FAMILIES[model.body.num_joints])
+    people = read_people(
+        settings, args.split, path if model.body is body else OPEN_SMPLX, FAMILIES[model.body.num_joints]
+    )
     if not people:
         raise InputError(f"{args.subjects[0]}: has no {args.split} scans; choose another --split")
     report = score_people(model, people)

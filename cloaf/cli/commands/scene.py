@@ -25,8 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--unit", choices=options.UNITS, help="of the scene (default: metres, if its size allows that)")
     parser.add_argument(
-        "--weights", type=Path, metavar="FILE", help="of an implicit body (default: the open body's COAP)"
-    )
+        "--weights", "--model", default="coap", metavar="NAME|FILE",
+        help="an implicit body: coap, hipnet or xavatar for the shipped ones, or a file (default: coap)",
+    )  # fmt: skip
     options.add_output(parser)
 
 
@@ -60,15 +61,13 @@ def run(args: argparse.Namespace) -> int:
     import numpy as np
     import torch
 
-    from cloaf import check, occupancy, untangle
+    from cloaf import check, untangle
     from cloaf.cli.exports import finish
-    from cloaf.collision.inside import contains
     from cloaf.occupancy.optimise import leave_scene, solid_points
 
     options.check_writable(args.output, args.meshes, *args.export)
-    scene, subject = _read(args.scene, args.unit), options.subject_of(args)
+    scene, (subject, model) = _read(args.scene, args.unit), options.subject_and_model(args, args.weights)
     body, betas, poses, trans = subject.body, subject.betas, subject.poses.clone(), torch.from_numpy(subject.file.trans)
-    model = occupancy.load(args.weights, body) if args.weights else occupancy.pretrained("coap", body)
     usable = (check(body, poses, betas).crossings >= 0) & trans.isfinite().all(1)
     status, inside, nearby = np.full(len(poses), "failed"), np.zeros(2, int), 0
 
@@ -79,12 +78,12 @@ def run(args: argparse.Namespace) -> int:
             box = np.stack([mesh[0].amin(0) - REACH_M, mesh[0].amax(0) + REACH_M])
             cloud = solid_points(scene.vertices, scene.faces, box) if len(scene.faces) else scene.vertices
             points = torch.from_numpy(cloud[((cloud > box[0]) & (cloud < box[1])).all(1)])
-            if buried := int(contains(body, mesh, points[None]).sum()):
+            if buried := int(model.contains((points - place)[None], pose[None], shape).sum()):
                 pose, place = leave_scene(model, points[:: 1 + len(points) // 200_000], pose, shape, place)
             repaired = untangle(body, pose[None], shape)
             status[row] = "fixed" if buried and repaired.status[0] == "clean" else repaired.status[0]
             poses[row], trans[row], nearby = repaired.poses[0], place, nearby + len(points)
-            inside += buried, int(contains(body, body.pose(repaired.poses, shape, place).vertices, points[None]).sum())
+            inside += buried, int(model.contains((points - place)[None], repaired.poses, shape).sum())
             bar.update()
     if not nearby:
         logging.getLogger(__name__).warning("%s: no part of it is near a body; check its unit and its axes", args.scene)

@@ -1,0 +1,133 @@
+"""HIPNet, X-Avatar and registration. They read the generated scans in runs/scans; see docs/assets.md."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+import cloaf
+from benchmarks.common import DATA, clips, main, report, timed
+from cloaf.body.regions import regions_of_vertices
+from cloaf.cli.main import main as command
+from cloaf.collision.solids import encloses
+from cloaf.datasets.generated_captures import write_capture
+from cloaf.datasets.generated_scans import with_hands_and_face, write_subject
+from cloaf.datasets.scans import Scans, read_people
+from cloaf.io.bodies import OPEN_SMPLX
+from cloaf.io.poses import read_poses
+from cloaf.occupancy import HipNet, pretrained
+from cloaf.occupancy.quality import averaged, overlap, probes_about
+from cloaf.occupancy.scan_quality import score_frame
+from cloaf.occupancy.xavatar import XAvatar
+from cloaf.occupancy.xavatar_samples import PartSamples, Points
+
+SCANS = Path("runs/scans")
+
+
+def code_fit(split: str = "test") -> None:
+    """Five people whom HIPNet has not seen: 1,000 points of one frame, scored on three others."""
+    body, scores = cloaf.load_body(), {"mean code": [], "fitted": [], "fitted to the front": []}  # type: ignore[var-annotated]
+    model = pretrained("hipnet", body)
+    assert isinstance(model, HipNet)
+    for number in range(5):
+        rng = np.random.default_rng([1000, number, split == "test"])
+        with tempfile.TemporaryDirectory() as folder:
+            write_subject(Path(folder), body, rng.normal(size=10).clip(-2, 2), {split: 4}, rng, motions=DATA / "motion")
+            (person,) = read_people(Scans(subjects=[Path(folder)]), split, None, None)
+            scan, (poses, betas) = person.frames[0].scan(), person.arguments(person.frames[0])
+            forward = body.skeleton(poses, betas).orientations[0, 0, :, 2].numpy()
+            for name, among in zip(scores, (None, None, np.asarray(scan.normals) @ forward > 0), strict=True):
+                spots = scan.spots(1000, rng, among)
+                assert spots is not None
+                points = torch.from_numpy(spots.of(scan.vertices))
+                own = model.fit_subject(points, poses[0], betas[0], steps=0 if name == "mean code" else 100)
+                scores[name] += [score_frame(own, person, frame, False)["learned"] for frame in person.frames[1:]]
+    for name, found in scores.items():
+        report(name, **averaged(found))
+    better = [a["iou_uniform"] > b["iou_uniform"] for a, b in zip(scores["fitted"], scores["mean code"], strict=True)]
+    report("frames", improved=sum(better), of=len(better))
+
+
+def starts() -> None:
+    """The search on the paper's mix of 5,700 points a frame, and on uniform points, from a part's bones or from all."""
+    (person,) = read_people(Scans(subjects=[SCANS / "avatar/mean"], every=4), "test", OPEN_SMPLX, None)
+    model = pretrained("xavatar", person.body)
+    assert isinstance(model, XAvatar)
+    samples = PartSamples(person, Points(), 0, occupancy=True, trust_hands=True, keep=False)
+    scores, rng = {"part": [], "all": []}, np.random.default_rng(0)  # type: ignore[var-annotated]
+    for shot in samples.shots:
+        drawn, scan, posed = samples.draw(shot, rng), shot.scan(), model.posed(*person.arguments(shot.frame)).row(0)
+        uniform = probes_about(scan.vertices, scan.faces, 10_000, rng)["iou_uniform"]
+        labels = regions_of_vertices(person.body)[KDTree(person.registration(shot.frame).vertices).query(uniform)[1]]
+        sets = {
+            "training": (drawn["points"], drawn["regions"], drawn["inside"]),
+            "uniform": (uniform, labels.astype(int), encloses(scan.vertices, scan.faces, uniform)),
+        }
+        for kind, found in scores.items():
+            found.append({})
+            for name, (points, regions, true) in sets.items():
+                bones, inside = model.starts[regions] | (kind == "all"), np.zeros(len(points), bool)
+                roots, took = timed(partial(model.find, torch.from_numpy(points).float(), bones, posed))
+                inside[roots.rows] = model.field(roots.points, posed)[0] < 0
+                found[-1] |= {f"{name}_seconds": took, f"{name}_iou": overlap(true, inside)}
+    part, every = (averaged(found) for found in scores.values())
+    report("part-aware", **part)
+    report("every bone", **every)
+    report("ratio", **{name: every[name] / part[name] for name in part if name.endswith("seconds")})
+
+
+def registration(split: str = "test", count: int = 20) -> None:
+    """Repaired poses of the split, with random grips, faces and one random shape; 8 views with 2 px of noise."""
+    body, rng, frames = cloaf.load_body(OPEN_SMPLX), np.random.default_rng(0), torch.cat(clips(split))
+    rows, expression = with_hands_and_face(body, frames[:: len(frames) // count][:count].numpy(), rng)
+    betas = body.with_expression(torch.randn(10), torch.from_numpy(expression))
+    poses, trans = cloaf.untangle(body, torch.from_numpy(rows), betas).poses, 0.1 * torch.randn(count, 3)
+    true = body.pose(poses, betas, trans).joints
+    with tempfile.TemporaryDirectory() as folder:
+        for name, clothing in (("scans", 0.0), ("keypoints alone", None), ("clothed scans", 0.02)):
+            capture = Path(folder) / name
+            write_capture(capture, body, poses, betas, trans, clothing=clothing)
+            shape = ["--shape", f"{folder}/scans/poses.npz"] if clothing else []
+            _, took = timed(partial(command, ["register", str(capture), "-o", f"{capture}/poses.npz", *shape]))
+            file = read_poses(capture / "poses.npz")
+            found = body.with_expression(torch.from_numpy(file.betas), torch.tensor(file.expression))
+            joints = body.pose(torch.from_numpy(file.poses), found, torch.from_numpy(file.trans)).joints
+            errors = 1000 * (joints - true).norm(dim=-1)
+            report(
+                name,
+                joints_mm=errors.mean(),
+                body_mm=errors[:, :22].mean(),
+                fingers_mm=errors[:, 25:].mean(),
+                worst_frame_mm=errors.mean(1).max(),
+                colliding=int((~cloaf.check(body, torch.from_numpy(file.poses), found).clean).sum()),
+                seconds_a_frame=took / count,
+            )
+
+
+def mesh() -> None:
+    """The whole command, in a process of its own."""
+    script = """
+import sys
+from benchmarks.common import peak_megabytes
+from cloaf.cli.main import main
+main(sys.argv[1:])
+print(peak_megabytes())
+"""
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("hipnet", "xavatar"):
+            words, began = (
+                ["mesh", DATA / "hard_poses.npz", "--model", name, "-o", f"{folder}/a.ply"],
+                time.perf_counter(),
+            )
+            done = subprocess.run([sys.executable, "-c", script, *map(str, words)], check=True, capture_output=True)
+            report(name, seconds=time.perf_counter() - began, peak_mb=float(done.stdout.split()[-1]))
+
+
+if __name__ == "__main__":
+    main(code_fit, starts, registration, mesh)

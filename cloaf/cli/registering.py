@@ -1,0 +1,110 @@
+"""Running a registration over a capture's frames, resumably."""
+
+import hashlib
+import logging
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cloaf import prior
+from cloaf.body.landmarks import TRUNK_AND_LIMBS
+from cloaf.body.model import Body
+from cloaf.datasets.captures import read_capture
+from cloaf.errors import InputError
+from cloaf.hps.registration import EXPRESSIONS, SHAPE_FRAMES, Observation, Registered, Registrar
+from cloaf.hps.triangulation import triangulate, without_overlapping_hands
+from cloaf.io.atomic import atomic_path
+from cloaf.io.bodies import open_families
+from cloaf.io.containers import read_container
+from cloaf.io.meshes import METRES
+from cloaf.io.poses import read_poses
+from cloaf.io.scans import read_scan
+from cloaf.progress import progress_bar
+
+log = logging.getLogger(__name__)
+VERSION = 1
+FEWEST_LANDMARKS = 8
+SHAPE_TRIES = 30
+
+
+class Job:
+    def __init__(self, folder: Path, body: Body, unit: str, output: Path) -> None:
+        self.capture, self.metres, self.body = read_capture(folder), METRES[unit], body
+        cameras = self.capture.cameras
+        self.cameras = cameras._replace(extrinsics=cameras.extrinsics * [1, 1, 1, self.metres])
+        centres = np.einsum("cij,ci->cj", self.cameras.extrinsics[..., :3], self.cameras.extrinsics[..., 3])
+        if not 0.05 < (spread := np.ptp(centres, axis=0).max()) < 100:
+            raise InputError(f"{folder}: its cameras would be {spread:.3g} m apart; give their unit with --unit")
+        self.folder, self.registrar = folder, Registrar(body, prior.pretrained())
+        self.journal = output.with_name(f".{output.stem}.progress.npz")
+
+    def shape_from(self, path: Path) -> Tensor:
+        file = read_poses(path)
+        betas, own = np.atleast_2d(file.betas), open_families() if self.body.is_open else (None, self.body.mesh_id)
+        if not (betas := betas[np.isfinite(betas).all(1)]).size or file.body_id not in own:
+            raise InputError(f"{path}: has no betas for {self.body.name}; give a registration made with that body")
+        return torch.from_numpy(betas.mean(0)).float()[: self.body.num_shapes]
+
+    def observe(self, frame: int) -> Observation:
+        marks = triangulate(without_overlapping_hands(self.capture.keypoints(frame)), self.cameras)
+        if (count := (marks[TRUNK_AND_LIMBS, 3] > 0).sum()) < FEWEST_LANDMARKS:
+            raise InputError(
+                f"{next(filter(None, self.capture.views[frame]))}: the views of this frame agree on {count} of the "
+                "body's keypoints; check the cameras' order, and that the extrinsics lead from the world to the camera"
+            )
+        source = self.capture.scans[frame] if self.capture.scans else None
+        return Observation(marks, source and read_scan(source, self.metres, colors=False), source)
+
+    def _fit_shape(self) -> Tensor:
+        """From a few frames spread over the capture, each of which can be fitted."""
+        count, usable, faults = len(self.capture.views), [], []
+        order = [
+            *np.linspace(0, count - 1, SHAPE_FRAMES).round().astype(int),
+            *np.random.default_rng(0).permutation(count),
+        ]
+        for frame in list(dict.fromkeys(order))[:SHAPE_TRIES]:
+            try:
+                self.registrar.check(seen := self.observe(frame))
+                usable.append(seen)
+            except InputError as error:
+                faults.append(error)
+            if len(usable) == SHAPE_FRAMES:
+                break
+        if not usable:
+            raise faults[0]
+        log.info("fitting the shape to %d frames", len(usable))
+        return self.registrar.fit(usable).shape
+
+    def _key(self, shape: Tensor | None) -> str:
+        files = [*self.capture.scans, *(path for frame in self.capture.views for path in frame if path)]
+        stamps = [(path.name, path.stat().st_mtime_ns) for path in files]
+        arrays = (self.body.template, *self.cameras[:2], np.zeros(0) if shape is None else shape.numpy())
+        return hashlib.sha256(f"{VERSION} {stamps}".encode() + b"".join(a.tobytes() for a in arrays)).hexdigest()
+
+    def run(self, shape: Tensor | None) -> Registered:
+        """A frame that cannot be fitted is reported, and is NaN."""
+        count, width, key = len(self.capture.views), 3 * self.body.num_joints, self._key(shape)
+        rows = torch.full((count, width + 3 + EXPRESSIONS), torch.nan)
+        if self.journal.exists() and str((stored := read_container(self.journal))["key"]) == key:
+            rows, shape = torch.from_numpy(stored["rows"]), torch.from_numpy(stored["shape"])
+            log.info("resuming, with %d of %d frames done", rows[:, 0].isfinite().sum(), count)
+        shape, todo, faults = self._fit_shape() if shape is None else shape, rows[:, 0].isnan().nonzero()[:, 0], []
+        with progress_bar(count, "register", done=count - len(todo)) as bar:
+            for frame in todo.tolist():
+                try:
+                    fit = self.registrar.fit([self.observe(frame)], shape)
+                except InputError as error:
+                    faults.append(error)
+                else:
+                    rows[frame] = torch.cat([fit.poses[0], fit.trans[0], fit.expression[0]])
+                    with atomic_path(self.journal) as scratch:
+                        np.savez(scratch, key=key, rows=rows.numpy(), shape=shape.numpy())
+                bar.update()
+        if len(faults) == count:
+            raise faults[0]
+        for fault in faults:
+            log.warning("skipped %s", fault)
+        poses, trans, expression = rows.split([width, 3, EXPRESSIONS], 1)
+        return Registered(poses, trans, shape, expression)

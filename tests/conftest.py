@@ -32,6 +32,11 @@ def body():
 
 
 @pytest.fixture(scope="session")
+def body55():
+    return cloaf.load_body("open-smplx")
+
+
+@pytest.fixture(scope="session")
 def shared():
     if not SHARED.is_dir():
         pytest.skip("the real sample data is not beside this checkout")

@@ -46,10 +46,10 @@ def add_body(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_model(parser: argparse.ArgumentParser, default: str | None) -> None:
+def add_model(parser: argparse.ArgumentParser, default: str | None, *aliases: str) -> None:
     parser.add_argument(
-        "--model", default=default, required=default is None, metavar="NAME|FILE",
-        help="coap, hipnet or xavatar for the shipped ones, or a file of weights",
+        "--model", *aliases, default=default, required=default is None, metavar="NAME|FILE",
+        help="a file of weights, or a shipped one: coap, hipnet, xavatar" + f" (default: {default})" * bool(default),
     )  # fmt: skip
 
 
@@ -68,7 +68,7 @@ def subject_of(args: argparse.Namespace) -> "Subject":
     return load_subject(args.poses, args.body, args.gender, relaxed_hands=args.relaxed_hands)
 
 
-def subject_and_model(args: argparse.Namespace, name: str | Path) -> tuple["Subject", "ImplicitBody"]:
+def subject_and_model(args: argparse.Namespace) -> tuple["Subject", "ImplicitBody"]:
     """The poses, on the body that an implicit body was trained for: one with fingers if it has them."""
     from cloaf.io.bodies import OPEN_BODY, OPEN_SMPLX
     from cloaf.io.subjects import load_subject
@@ -76,11 +76,11 @@ def subject_and_model(args: argparse.Namespace, name: str | Path) -> tuple["Subj
 
     def on(body: Path | None, quiet: bool = False) -> "Subject":
         return load_subject(
-            args.poses, body, args.gender, relaxed_hands=args.relaxed_hands, quiet=quiet, family=family_of(name)
+            args.poses, body, args.gender, relaxed_hands=args.relaxed_hands, quiet=quiet, family=family_of(args.model)
         )
 
     subject = on(args.body)
-    model = named(name, subject.body)
+    model = named(args.model, subject.body)
     if model.body is not subject.body:
         first, subject = subject, on(OPEN_SMPLX if model.body.num_joints == 55 else OPEN_BODY, quiet=True)
         if first.ignores_betas:

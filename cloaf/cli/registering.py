@@ -55,7 +55,7 @@ class Job:
                 "body's keypoints; check the cameras' order, and that the extrinsics lead from the world to the camera"
             )
         source = self.capture.scans[frame] if self.capture.scans else None
-        return Observation(marks, source and read_scan(source, self.metres, colors=False), source)
+        return Observation(marks, read_scan(source, self.metres, colors=False) if source else None, source)
 
     def _fit_shape(self) -> Tensor:
         """From a few frames spread over the capture, each of which can be fitted."""

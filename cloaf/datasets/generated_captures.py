@@ -47,7 +47,7 @@ def write_capture(
         for view, projection in enumerate(cameras.projections()):
             seen = points @ projection[:, :3].T + projection[:, 3]
             pixels = seen[:, :2] / seen[:, 2:] + rng.normal(0, noise, (len(seen), 2))
-            content = _as_openpose(np.c_[pixels, np.ones(len(seen))] * regressor.any(1)[:, None])
+            content = _as_openpose(np.c_[pixels, np.ones(len(seen))] * regressor.any(1, keepdims=True))
             write_json(folder / "keypoints" / f"camera{view}" / f"{frame:06d}_keypoints.json", content, None)
         if clothing is not None:
             scan = dressed(body, posed.vertices[frame].numpy(), clothing)

@@ -131,10 +131,7 @@ def write_subject(
             poses[::2] = mirrored(poses[::2])
             poses[:, 3:66] += rng.normal(size=(count, 63)) * rng.uniform(0, TRAINING_NOISE_RAD, (count, 1))
         poses, expressions = with_hands_and_face(body, poses, rng)
-        places, take = (
-            rng.normal(0, 0.1, (count, 3)).astype(np.float32) + np.float32([0, 0.3, 0]),
-            folder / split / "Take1",
-        )
+        places, take = rng.normal((0, 0.3, 0), 0.1, (count, 3)).astype(np.float32), folder / split / "Take1"
         cameras = ring_of_cameras(rng.uniform(0, 2 * np.pi, count), IMAGE_SIZE, 700)
         with progress_bar(count, f"{folder.name} {split}", "scan") as bar:
             for row, (pose, expression, trans) in enumerate(zip(poses, expressions, places, strict=True)):

@@ -24,7 +24,8 @@ GIVE_UP_AFTER = 10
 
 def _nearest(scan: Geometry, bare: Geometry) -> tuple[slice, NDArray, NDArray]:
     some = slice(None, None, 1 + len(scan.vertices) // 400)
-    return some, *KDTree(bare.vertices, balanced_tree=False).query(scan.vertices[some])
+    distances, nearest = KDTree(bare.vertices, balanced_tree=False).query(scan.vertices[some])
+    return some, distances, nearest
 
 
 def check_placement(path: object, scan: Geometry, bare: Geometry, remedy: str) -> None:
@@ -69,7 +70,7 @@ def checked_scan(person: Person, frame: Frame) -> tuple[Geometry, Geometry, bool
 
 def each_usable(people: list[Person], action: str, work: Callable[[Person, Frame], Any]) -> list[Any]:
     """`work` on every frame. A bad one is reported and costs only itself, unless a person's first ten are all bad."""
-    results = []
+    results: list[Any] = []
     with progress_bar(sum(len(person.frames) for person in people), action, "scan") as bar:
         for person in people:
             before, faults = len(results), []

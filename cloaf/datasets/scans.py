@@ -210,7 +210,7 @@ def read_people(settings: Scans, split: str, body_path: Path | None, family: str
         if sequences := _sequences(subject, split):
             body = load_body(body_path, gender=gender_of(subject), family=family)
             frames, betas = zip(*(_frames(sequence, settings, body) for sequence in sequences), strict=True)
-            shape = _mean_shape(subject, body)
-            shape = torch.tensor(betas[0] if shape is None else shape).float()[: body.num_shapes]
+            stated = _mean_shape(subject, body)
+            shape = torch.tensor(betas[0] if stated is None else stated).float()[: body.num_shapes]
             people.append(Person(name, body, shape, [frame for part in frames for frame in part]))
     return people

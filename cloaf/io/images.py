@@ -55,7 +55,7 @@ def read_depth(path: Path) -> NDArray[np.float32]:
         raise InputError(
             f"{path}: has 8 bits a channel, so it is a picture of depth; save floats, or 16-bit millimetres"
         )
-    return np.nan_to_num(depth) / (1 if mode == "F" else 1000)
+    return np.nan_to_num(depth) * np.float32(1 if mode == "F" else 1e-3)
 
 
 def image_size(path: Path) -> tuple[int, int]:

@@ -47,8 +47,9 @@ def _from_trimesh(path: Path, colors: bool) -> tuple[Any, ...]:
     if meshes := [part for part in parts if isinstance(part, trimesh.Trimesh) and len(part.faces)]:
         whole: Any = trimesh.util.concatenate(meshes)
         painted = whole.visual.to_color() if colors and whole.visual.kind == "texture" else whole.visual
-        tints = painted.vertex_colors if colors and painted.kind and len(painted.vertex_colors) > 4 else None
-        return whole.vertices, whole.faces, None, tints
+        tints = np.asarray(painted.vertex_colors)[..., :3] if colors and painted.kind else np.zeros(1)
+        # One grey throughout is what trimesh makes of a texture that is missing.
+        return whole.vertices, whole.faces, None, tints if tints.ndim == 2 and np.ptp(tints) else None
     if parts and path.suffix.lower() == ".ply":  # trimesh's point clouds drop their normals
         with path.open("rb") as stream:
             cloud = trimesh.exchange.ply.load_ply(stream, skip_materials=True)

@@ -159,7 +159,8 @@ class HipNet(LearnedBody):
         self, points: Float[Tensor, "N P 3"], posed: Posed
     ) -> tuple[Float[Tensor, "N P"], Float[Tensor, "N P J"]]:
         """Internal: the signed distance in metres, and each joint's network's own."""
-        scale, found = self.sizes.input_scale, {}
+        scale = self.sizes.input_scale
+        found: dict[int, Tensor] = {}
         local = (scale * (points[:, None] - posed.centres[:, :, None]) @ posed.bones.axes).transpose(0, 1).flatten(1, 2)
         for joints, networks in zip(self.levels, self.parts, strict=True):
             inputs = local[joints]

@@ -181,7 +181,7 @@ class XAvatarTask(ScanTask):
         if not self.recipe.refine_poses:
             return
         frames, (person,) = [shot.frame for shot in self.samples.shots], self.samples.people
-        poses, trans, expression = (np.stack([frame[k] for frame in frames]) for k in (2, 3, 4))
+        poses, trans, expression = map(np.stack, zip(*((f.pose, f.trans, f.expression) for f in frames), strict=True))
         refined = self._refined(torch.from_numpy(poses).to(self.corrections), torch.arange(len(poses)))
         file = PoseFile(refined.detach().cpu().numpy(), person.shape.numpy(), trans, expression=expression)
         file.family, file.body_id = FAMILIES[person.body.num_joints], person.body.mesh_id

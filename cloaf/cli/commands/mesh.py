@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
     from cloaf.occupancy import HipNet, extract_mesh
 
     options.check_writable(args.output)
-    subject, model = options.subject_and_model(args, args.model)
+    subject, model = options.subject_and_model(args)
     row = _row(args, subject, args.row)
     if args.fit_row is not None and not args.fit:
         raise InputError("--fit-row is for --fit; give a point cloud, or leave it out")

@@ -24,10 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--scene", type=Path, required=True, metavar="FILE", help="PLY, OBJ, GLB, XYZ or npy, in the poses' frame"
     )
     parser.add_argument("--unit", choices=options.UNITS, help="of the scene (default: metres, if its size allows that)")
-    parser.add_argument(
-        "--weights", "--model", default="coap", metavar="NAME|FILE",
-        help="an implicit body: coap, hipnet or xavatar for the shipped ones, or a file (default: coap)",
-    )  # fmt: skip
+    options.add_model(parser, "coap", "--weights")
     options.add_output(parser)
 
 
@@ -66,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
     from cloaf.occupancy.optimise import leave_scene, solid_points
 
     options.check_writable(args.output, args.meshes, *args.export)
-    scene, (subject, model) = _read(args.scene, args.unit), options.subject_and_model(args, args.weights)
+    scene, (subject, model) = _read(args.scene, args.unit), options.subject_and_model(args)
     body, betas, poses, trans = subject.body, subject.betas, subject.poses.clone(), torch.from_numpy(subject.file.trans)
     usable = (check(body, poses, betas).crossings >= 0) & trans.isfinite().all(1)
     status, inside, nearby = np.full(len(poses), "failed"), np.zeros(2, int), 0

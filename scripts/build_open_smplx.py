@@ -27,11 +27,11 @@ from build_open_body import (
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
-from cloaf.body.skeleton import JOINT_NAMES, SMPLX_PARENTS
+from cloaf.body.skeleton import EXPRESSIONS, JOINT_NAMES, SMPLX_PARENTS
 from cloaf.io.bodies import open_body
 from cloaf.paths import ASSETS
 
-VERTICES, EXPRESSIONS, EYE_RADIUS_M = 10475, 10, 0.0125
+VERTICES, EYE_RADIUS_M = 10475, 0.0125
 NAMES = JOINT_NAMES[55]
 FINGER_BONES = {
     f"{finger}_0{bone}_{short}": NAMES.index(f"{side}_{finger}{bone}")
@@ -48,9 +48,9 @@ FACE_MM = [
     *((-x, y) for x, y in _BROW), *_BROW[::-1],
     (0, 2), (0, -10), (0, -22), (0, -33), (-13, -43), (-7, -45), (0, -46), (7, -45), (13, -43),
     *((-x, y) for x, y in _EYE), *(_EYE[k] for k in (3, 2, 1, 0, 5, 4)),
-    (-24, -69), (-15, -62), (-6, -59), (0, -60), (6, -59), (15, -62),
-    (24, -69), (15, -74), (7, -76), (0, -77), (-7, -76), (-15, -74),
-    (-20, -67), (-7, -66), (0, -66), (7, -66), (20, -67), (7, -70), (0, -70), (-7, -70),
+    (-24, -70), (-15, -64), (-6, -61), (0, -62), (6, -61), (15, -64),
+    (24, -70), (15, -76), (7, -79), (0, -80), (-7, -79), (-15, -76),
+    (-20, -69), (-7, -68), (0, -68), (7, -68), (20, -69), (7, -72), (0, -72), (-7, -72),
 ]  # fmt: skip
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.spatial.distance import cdist
 from smplx.lbs import lbs
 from torch.nn import functional
 
@@ -42,6 +43,12 @@ class Referee:
     def __init__(self, body, crease=0.3):
         self.faces, self.crease, self.skin = body.faces, crease, smplx_skinning(body)
         edges = igl.edges(body.faces).astype(np.int32)
+        count, piece = connected_components(igl.adjacency_matrix(body.faces))
+        main = np.flatnonzero(piece == np.bincount(piece).argmax())
+        for loose in (np.flatnonzero(piece == k) for k in range(count) if k != piece[main[0]]):
+            gaps = cdist(body.template[loose], body.template[main])
+            one, other = np.unravel_index(gaps.argmin(), gaps.shape)
+            edges = np.r_[edges, np.int32([[loose[one], main[other]]])]
         lengths = np.linalg.norm(np.subtract(*body.template[edges.T]), axis=1)
         self.graph = csr_array((lengths, tuple(edges.T)), (len(body.template),) * 2)
 

@@ -7,6 +7,8 @@ SHARED_JOINTS = 22
 """SMPL, SMPL-H and SMPL-X agree on this many joints; hands and face follow them."""
 BODY_COLUMNS = slice(3, 3 * SHARED_JOINTS)
 """Of a pose: those joints, without the root."""
+EXPRESSIONS = 10
+"""How many of SMPL-X's expression codes are fitted and learned from."""
 
 SMPL_PARENTS = (-1, 0, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 9, 9, 12, 13, 14, 16, 17, 18, 19, 20, 21)
 SMPLX_PARENTS = (

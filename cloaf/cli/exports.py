@@ -31,6 +31,13 @@ def finish(args: argparse.Namespace, subject: Subject, poses: Tensor, status: ND
     print(f"{args.output}: {len(status)} frames, {counts}")
     if failed := np.flatnonzero(status == "failed").tolist():
         log.warning("rows %s hold NaN or could not be made clean", ranges(failed))
+        apart = torch.zeros(len(some := failed[:100]), 72, dtype=torch.float64)
+        apart[:, 5], apart[:, 8] = 0.5, -0.5
+        if hopeless := np.array(some)[check(subject.body, apart, subject.betas[some]).crossings.numpy() > 0].tolist():
+            log.warning(
+                "the betas of rows %s cross the body even with its limbs apart; make them less extreme",
+                ranges(hopeless),
+            )
     return int(bool(failed))
 
 

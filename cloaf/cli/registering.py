@@ -1,7 +1,7 @@
 """Running a registration over a capture's frames, resumably."""
 
-import hashlib
 import logging
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,34 +11,32 @@ from torch import Tensor
 from cloaf import prior
 from cloaf.body.landmarks import TRUNK_AND_LIMBS
 from cloaf.body.model import Body
+from cloaf.body.skeleton import EXPRESSIONS
 from cloaf.datasets.captures import read_capture
 from cloaf.errors import InputError
-from cloaf.hps.registration import EXPRESSIONS, SHAPE_FRAMES, Observation, Registered, Registrar
+from cloaf.hps.registration import SHAPE_FRAMES, Observation, Registered, Registrar
 from cloaf.hps.triangulation import triangulate, without_overlapping_hands
-from cloaf.io.atomic import atomic_path
 from cloaf.io.bodies import open_families
-from cloaf.io.containers import read_container
+from cloaf.io.journal import Journal, stamp
 from cloaf.io.meshes import METRES
 from cloaf.io.poses import read_poses
 from cloaf.io.scans import read_scan
 from cloaf.progress import progress_bar
 
 log = logging.getLogger(__name__)
-VERSION = 1
 FEWEST_LANDMARKS = 8
 SHAPE_TRIES = 30
 
 
 class Job:
-    def __init__(self, folder: Path, body: Body, unit: str, output: Path) -> None:
+    def __init__(self, folder: Path, body: Body, unit: str) -> None:
         self.capture, self.metres, self.body = read_capture(folder), METRES[unit], body
         cameras = self.capture.cameras
         self.cameras = cameras._replace(extrinsics=cameras.extrinsics * [1, 1, 1, self.metres])
         centres = np.einsum("cij,ci->cj", self.cameras.extrinsics[..., :3], self.cameras.extrinsics[..., 3])
         if not 0.05 < (spread := np.ptp(centres, axis=0).max()) < 100:
             raise InputError(f"{folder}: its cameras would be {spread:.3g} m apart; give their unit with --unit")
-        self.folder, self.registrar = folder, Registrar(body, prior.pretrained())
-        self.journal = output.with_name(f".{output.stem}.progress.npz")
+        self.registrar = Registrar(body, prior.pretrained())
 
     def shape_from(self, path: Path) -> Tensor:
         file = read_poses(path)
@@ -77,30 +75,28 @@ class Job:
         log.info("fitting the shape to %d frames", len(usable))
         return self.registrar.fit(usable).shape
 
-    def _key(self, shape: Tensor | None) -> str:
-        files = [*self.capture.scans, *(path for frame in self.capture.views for path in frame if path)]
-        stamps = [(path.name, path.stat().st_mtime_ns) for path in files]
-        arrays = (self.body.template, *self.cameras[:2], np.zeros(0) if shape is None else shape.numpy())
-        return hashlib.sha256(f"{VERSION} {stamps}".encode() + b"".join(a.tobytes() for a in arrays)).hexdigest()
+    def inputs(self) -> tuple[object, ...]:
+        """All that the result depends on, besides a given shape."""
+        files = [*self.capture.scans, *(path for frame in self.capture.views for path in frame)]
+        return stamp(*files), self.body.template, *self.cameras
 
-    def run(self, shape: Tensor | None) -> Registered:
+    def run(self, shape: Tensor | None, journal: Journal) -> Registered:
         """A frame that cannot be fitted is reported, and is NaN."""
-        count, width, key = len(self.capture.views), 3 * self.body.num_joints, self._key(shape)
+        if shape is None:
+            shape = torch.from_numpy(journal.piece("shape", lambda: (self._fit_shape(),))[0])
+        count, width, faults = len(self.capture.views), 3 * self.body.num_joints, []
         rows = torch.full((count, width + 3 + EXPRESSIONS), torch.nan)
-        if self.journal.exists() and str((stored := read_container(self.journal))["key"]) == key:
-            rows, shape = torch.from_numpy(stored["rows"]), torch.from_numpy(stored["shape"])
-            log.info("resuming, with %d of %d frames done", rows[:, 0].isfinite().sum(), count)
-        shape, todo, faults = self._fit_shape() if shape is None else shape, rows[:, 0].isnan().nonzero()[:, 0], []
-        with progress_bar(count, "register", done=count - len(todo)) as bar:
-            for frame in todo.tolist():
+
+        def fit(frame: int) -> tuple[Tensor]:
+            found = self.registrar.fit([self.observe(frame)], shape)
+            return (torch.cat([found.poses[0], found.trans[0], found.expression[0]]),)
+
+        with progress_bar(count, "register") as bar:
+            for frame in range(count):
                 try:
-                    fit = self.registrar.fit([self.observe(frame)], shape)
+                    rows[frame] = torch.from_numpy(journal.piece(frame, partial(fit, frame))[0])
                 except InputError as error:
                     faults.append(error)
-                else:
-                    rows[frame] = torch.cat([fit.poses[0], fit.trans[0], fit.expression[0]])
-                    with atomic_path(self.journal) as scratch:
-                        np.savez(scratch, key=key, rows=rows.numpy(), shape=shape.numpy())
                 bar.update()
         if len(faults) == count:
             raise faults[0]

@@ -12,9 +12,10 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from cloaf.body.model import Body
+from cloaf.body.skeleton import EXPRESSIONS
 from cloaf.body.surfaces import Geometry, meshed
 from cloaf.datasets.motions import mirrored, read_clips, sample_clips
-from cloaf.datasets.scans import EXPRESSIONS, SPLITS
+from cloaf.datasets.scans import SPLITS
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
 from cloaf.io.bodies import FAMILIES

@@ -13,6 +13,7 @@ from pydantic import BeforeValidator, Field, PositiveInt
 from torch import Tensor
 
 from cloaf.body.model import Body
+from cloaf.body.skeleton import EXPRESSIONS
 from cloaf.body.surfaces import Geometry, meshed
 from cloaf.errors import InputError
 from cloaf.io.bodies import FAMILIES, gender_named, load_body, open_families
@@ -27,7 +28,6 @@ from cloaf.io.subjects import with_fingers
 from cloaf.io.text import read_text
 from cloaf.settings import Settings, UserPath
 
-EXPRESSIONS = 10
 SCAN_FOLDERS = ("meshes_pkl", "meshes_ply", "scans")
 SPLITS = ("train", "val", "test")
 

@@ -20,7 +20,7 @@ from cloaf.errors import InputError
 from cloaf.flow.batch import WIDTH, Batch, EndPoint
 from cloaf.flow.handover import bridge_jumps
 from cloaf.flow.problem import Problem
-from cloaf.flow.repair import QUICK, Repair, Repairer, Start, measured
+from cloaf.flow.repair import Repair, Repairer, Start
 from cloaf.flow.smoothing import smoothed, stretches
 from cloaf.flow.tracking import track
 from cloaf.native import threaded_map
@@ -102,7 +102,9 @@ def untangle(
     repairer, batch = _repairer(start, seed, restarts, keyposes), Batch(body, poses, betas, crease)
 
     if (learned := learned_field(field, guarded, body)) is not None:
-        return _through_ode(learned, guarded, body, poses, betas, batch, repairer, crease, threads, progress)
+        from cloaf.flow.proposals import through_ode
+
+        return Untangled(*through_ode(learned, guarded, body, poses, betas, batch, repairer, crease, threads, progress))
 
     def work(index: int) -> Repair | None:
         problem = batch.colliding(index)
@@ -122,55 +124,6 @@ def learned_field(field: "FieldName | LearnedField", guarded: bool, body: Body) 
     from cloaf.flow.learned import field_for
 
     return field_for(field, body)
-
-
-def _through_ode(
-    field: "LearnedField",
-    guarded: bool,
-    body: Body,
-    poses: Tensor,
-    betas: Tensor | None,
-    given: Batch,
-    repairer: Repairer,
-    crease: float,
-    threads: int | None,
-    progress: Progress | None,
-) -> Untangled:
-    """The ODE proposes a path from a clean start, and the checked steps follow it and come to rest near its end."""
-
-    def begin(index: int) -> tuple[NDArray, frozenset[int]] | None:
-        if (problem := given.colliding(index)) is None:
-            return None
-        given.status[index] = "failed"
-        return repairer.clean_start(problem)
-
-    ends, routes = list(poses.unbind()), {}
-    for index, found in enumerate(given.rows.each(begin, threads)):
-        if found:
-            ends[index], waypoints = field.propose(given.problem(index), poses[index], *found)
-            routes[index] = *found, waypoints
-        if progress:
-            progress(1)
-    proposed = torch.stack(ends) if ends else poses
-    batch = Batch(body, proposed, betas, crease)
-    batch.status = given.status
-
-    def follow(index: int) -> Repair | None:
-        if index not in routes:
-            return None
-        (start, limbs, waypoints), problem = routes[index], batch.problem(index)
-        if not guarded:
-            batch.status[index] = "failed" if problem.guilty else "fixed"
-            return None
-        descent = problem.flow_along(start, waypoints, batch.anatomy.joints_of(limbs), QUICK)
-        repair = repairer.restarted(problem, measured(problem, descent, limbs), range(1, 1 + repairer.restarts))
-        return batch.keep(index, problem, repairer.at_rest(problem, repair))
-
-    repairs = {index: repair for index, repair in enumerate(batch.rows.each(follow, threads)) if repair}
-    failed = torch.from_numpy((batch.status == "failed") & guarded).to(poses.device)
-    return Untangled(
-        torch.where(failed[:, None], poses, EndPoint.apply(proposed, batch, repairs, threads)), batch.status
-    )
 
 
 def untangle_motion(

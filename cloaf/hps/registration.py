@@ -15,7 +15,7 @@ from torch import Tensor
 from cloaf.body import landmarks
 from cloaf.body.model import Body
 from cloaf.body.regions import HANDS, regions_of_vertices
-from cloaf.body.skeleton import SHARED_JOINTS
+from cloaf.body.skeleton import EXPRESSIONS, SHARED_JOINTS
 from cloaf.body.surfaces import Geometry, meshed, scatter, unit
 from cloaf.datasets.scan_samples import check_placement, inside_out, is_inverted
 from cloaf.hps.fitting import IMPORTANCE, PRIOR_WEIGHT, Evidence, bending, robust, starting_pose
@@ -29,7 +29,7 @@ OUTSIDE_WEIGHT = 3.0
 """On top, for skin that shows through the scan. Clothes leave it inside, never outside."""
 SCAN_REACH_M = 0.08
 SKIN_POINTS = 1000
-SHAPES = EXPRESSIONS = 10
+SHAPES = 10
 SHAPE_FRAMES = 5
 ITERATIONS = 30
 _STEP = {

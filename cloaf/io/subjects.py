@@ -84,7 +84,9 @@ def load_subject(
 def with_fingers(path: Path, file: PoseFile, body: Body, relaxed: bool) -> NDArray:
     if body.num_joints == 24 or file.poses.shape[1] != 3 * body.num_joints:
         return file.poses
-    if file.hand_codes is not None:
+    if file.hand_codes is not None and body.is_open:
+        log.warning("%s: its hands are PCA codes of another model, so the fingers are left at rest", path)
+    elif file.hand_codes is not None:
         count = file.hand_codes.shape[-1]
         if body.hand_components is None or body.hand_mean is None or body.hand_components.shape[1] < count:
             raise InputError(

@@ -181,4 +181,5 @@ class HipNet(LearnedBody):
         return Answer(logits, parts)
 
     def outline(self, posed: Posed, pose: Tensor, betas: Tensor | None) -> tuple[Tensor, float]:
+        """Internal: points along the bones."""
         return torch.cat([posed.bones.along(self.parents.tolist())[0], posed.centres[0]]), 0.75 * REACH_M

@@ -47,15 +47,18 @@ class LearnedBody(ImplicitBody):
         self.register_buffer("rest_joints", rest.repeat(len(names), 1, 1))
 
     def bones(self, poses: Tensor, rest_joints: Float[Tensor, "*N J 3"]) -> Bones:
+        """Internal: the posed skeleton."""
         turns = self.body.joint_rotations(poses)[:, : len(self.parents)]
         return Bones(turns, *chain(self.parents, turns, rest_joints.expand(len(turns), -1, -1)))
 
     def ignore_shape(self, betas: Tensor | None) -> None:
+        """Internal: say once that a given shape is not applied."""
         if not self._warned and betas is not None and betas[..., : self.body.num_shapes].any():
             self._warned = True
             log.warning("%s keeps the shape that it learned, so the betas are not applied", type(self).__name__)
 
     def contains(self, points: Tensor, poses: Tensor, betas: Tensor | None) -> Bool[Tensor, "N P"]:
+        """Internal: the field's own answer, since the mesh has no clothes."""
         with torch.no_grad():
             return self.occupancy(points, poses, betas) > 0.5
 

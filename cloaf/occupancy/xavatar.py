@@ -11,7 +11,7 @@ from torch.nn.functional import normalize, pad
 
 from cloaf.body.model import Body
 from cloaf.body.regions import BODY, FACE, FEATURES, HANDS, regions_of_joints
-from cloaf.datasets.scans import EXPRESSIONS
+from cloaf.body.skeleton import EXPRESSIONS
 from cloaf.occupancy.deformer import Deformer
 from cloaf.occupancy.interface import OUTSIDE, Answer, Solid, part_colors
 from cloaf.occupancy.layers import Perceptrons, slope, with_bands

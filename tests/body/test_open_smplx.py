@@ -7,6 +7,8 @@ import torch
 
 import cloaf
 from cloaf.datasets.generated_scans import with_hands_and_face
+from cloaf.io.bodies import OPEN_SMPLX
+from cloaf.io.subjects import load_subject
 from tests.reference import Referee
 
 
@@ -70,3 +72,9 @@ def test_damaged_landmarks_are_refused(key, smplx_file, tmp_path):
     np.savez(tmp_path / "model.npz", **np.load(smplx_file), **marks)
     with pytest.raises(cloaf.InputError, match=key):
         cloaf.load_body(tmp_path / "model.npz")
+
+
+def test_another_models_hand_codes_are_not_decoded(tmp_path, caplog):
+    hands = {f"{side}_hand_pose": np.ones((1, 12)) for side in ("left", "right")}
+    np.savez(tmp_path / "in.npz", body_pose=np.zeros((1, 63)), jaw_pose=np.zeros((1, 3)), **hands)
+    assert not load_subject(tmp_path / "in.npz", OPEN_SMPLX).poses.any() and "PCA codes" in caplog.text

@@ -139,3 +139,43 @@ def test_the_wheel_lists_every_package_and_the_assets_stay_small():
     found = {".".join(path.parent.relative_to(ROOT).parts) for path in (ROOT / "cloaf").rglob("__init__.py")}
     assert set(listed) == found | {"cloaf.assets", "cloaf.configs"}
     assert sum(path.stat().st_size for path in (ROOT / "cloaf/assets").iterdir()) < 40e6
+
+
+@pytest.mark.parametrize("independent", [False, True])
+def test_an_interrupted_fix_resumes_and_equals_one_piece(independent, body, run, tmp_path, monkeypatch):
+    from cloaf.io.journal import Journal
+
+    poses = torch.cat([leg_sweep(7)[1:6], arms_down(0.7).repeat(3, 1)] * 3)
+    poses[-1] = torch.nan
+    np.savez(tmp_path / "in.npz", poses=poses)
+    words = "fix", tmp_path / "in.npz", "-o", tmp_path / "out.npz", *["--independent"] * independent
+    piece, worked = Journal.piece, []
+
+    def interrupted(self, name, work):
+        def counted():
+            worked.append(name)
+            if len(worked) == 2:
+                raise KeyboardInterrupt
+            return work()
+
+        return piece(self, name, counted)
+
+    monkeypatch.setattr("cloaf.flow.pieces.PIECE_FRAMES", 6)
+    monkeypatch.setattr(Journal, "piece", interrupted)
+    assert run(*words)[0] == 130 and not (tmp_path / "out.npz").exists()
+    assert run(*words)[0] == 1 and worked[:4] == [0, 1, 1, 2] and not list(tmp_path.glob(".*"))
+    whole, saved = (
+        (cloaf.untangle if independent else cloaf.untangle_motion)(body, poses),
+        np.load(tmp_path / "out.npz"),
+    )
+    np.testing.assert_array_equal(saved["poses"], whole.poses)
+    assert saved["status"].tolist() == whole.status.tolist() and "fixed" in whole.status
+
+
+def test_fix_says_when_the_shape_itself_collides(body, run, tmp_path):
+    belly = np.abs(body.template[:, :2] - [0, -0.15]).max(1) < 0.08
+    thickness = np.sign(body.template[belly, 2] - body.template[belly, 2].mean()) @ body.shapedirs[belly, 2]
+    np.savez(tmp_path / "in.npz", poses=np.zeros((1, 72)), betas=-8 * thickness / np.linalg.norm(thickness))
+    run("body", "export", "-o", tmp_path / "body.npz")
+    code, _, err = run("fix", tmp_path / "in.npz", "-o", tmp_path / "out.npz", "--body", tmp_path / "body.npz")
+    assert code == 1 and "less extreme" in err

@@ -1,6 +1,7 @@
 """Remove self-intersections from poses, moving them as little as possible.
 
 Exit code 0 if every frame of the output has passed the exact test, and 1 if any is marked `failed`.
+Run the same command again to resume.
 """
 
 import argparse
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
     from torch import Tensor
 
+    from cloaf.io.journal import Journal
     from cloaf.io.subjects import Subject
 
 
@@ -50,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from cloaf.cli.exports import finish
-    from cloaf.flow.untangle import untangle, untangle_motion
+    from cloaf.io.journal import Journal, stamp
 
     _refuse_idle_options(args)
     options.check_writable(args.output, args.meshes, *args.export)
@@ -74,13 +76,47 @@ def run(args: argparse.Namespace) -> int:
         settings["keyposes"] = choose_keyposes(
             body, torch.from_numpy(np.concatenate([c.poses for c in read_clips(args.keyposes)]))
         )
-    with progress_bar(len(subject.poses), "fix") as bar:
-        if args.independent:
-            result = untangle(body, subject.poses, subject.betas, progress=bar.update, **settings)
-        else:
-            settings |= {"track_ids": file.tracks, "frame_ids": file.frames, "smooth": args.smooth}
-            result = untangle_motion(body, subject.poses, subject.betas, progress=bar.update, **settings)
-    return finish(args, subject, result.poses, result.status)
+    chosen = {name: value for name, value in vars(args).items() if name not in ("module", "parser", "threads")}
+    with Journal(args.output, chosen, stamp(args.poses, args.weights, args.keyposes), body.template) as journal:
+        return finish(args, subject, *_with_flow(args, subject, settings, journal))
+
+
+def _with_flow(
+    args: argparse.Namespace, subject: "Subject", settings: dict[str, Any], journal: "Journal"
+) -> tuple["Tensor", "NDArray"]:
+    from functools import partial
+
+    import numpy as np
+    import torch
+
+    from cloaf.collision.check import check
+    from cloaf.collision.rows import Rows
+    from cloaf.flow.pieces import PIECE_FRAMES, pieces
+    from cloaf.flow.smoothing import stretches
+    from cloaf.flow.untangle import untangle, untangle_motion
+
+    body, poses, betas, count = subject.body, subject.poses.clone(), subject.betas, len(subject.poses)
+    spans, clean = [np.arange(count)], np.ones(count, bool) if args.independent else None
+    if not args.independent:
+        spans = stretches(Rows(body, poses, betas).usable, subject.file.tracks, subject.file.frames)
+        if not args.smooth and any(len(span) > PIECE_FRAMES for span in spans):
+            with progress_bar(count, "check") as bar:
+                clean = check(
+                    body, poses, betas, crease=args.crease, threads=args.threads, progress=bar.update
+                ).clean.numpy()
+
+    def repair(rows: "NDArray", tracks: "NDArray") -> tuple["Tensor", "NDArray"]:
+        way = untangle if args.independent else partial(untangle_motion, track_ids=tracks, smooth=args.smooth)
+        result = way(body, subject.poses[rows], betas[rows], progress=bar.update, **settings)
+        return result.poses, result.status
+
+    status, done = np.full(count, "failed"), 0
+    with progress_bar(count, "fix") as bar:
+        for number, (rows, tracks) in enumerate(pieces(spans, clean)):
+            repaired, status[rows] = journal.piece(number, partial(repair, rows, tracks))
+            poses[rows], done = torch.from_numpy(repaired), done + len(rows)
+            bar.update(done - bar.n)
+    return poses, status
 
 
 def _refuse_idle_options(args: argparse.Namespace) -> None:

@@ -31,18 +31,19 @@ def run(args: argparse.Namespace) -> int:
     from cloaf.cli.registering import Job
     from cloaf.flow.untangle import untangle
     from cloaf.io.bodies import FAMILIES, OPEN_SMPLX, chosen_path, load_body
+    from cloaf.io.journal import Journal
     from cloaf.io.pose_fields import PoseFile
     from cloaf.io.subjects import Subject
 
     options.check_writable(args.output, args.meshes, *args.export)
     body = load_body(chosen_path(args.body) or OPEN_SMPLX, gender=args.gender, family="smplx")
-    job = Job(args.capture, body, args.unit, args.output)
-    poses, trans, shape, expression = job.run(job.shape_from(args.shape) if args.shape else None)
-    file = PoseFile(poses.numpy().copy(), shape.numpy(), trans.numpy(), gender=args.gender, body_id=body.mesh_id)
-    file.family, file.expression = FAMILIES[body.num_joints], expression.numpy() if body.num_joints == 55 else None
-    file.frames = np.arange(len(poses))
-    betas = body.with_expression(shape, expression).expand(len(poses), -1)
-    repaired = untangle(body, poses, torch.nan_to_num(betas))
-    code = finish(args, Subject(file, body, poses, betas), repaired.poses, repaired.status)
-    job.journal.unlink(missing_ok=True)
-    return code
+    job = Job(args.capture, body, args.unit)
+    given = job.shape_from(args.shape) if args.shape else None
+    with Journal(args.output, given, *job.inputs()) as journal:
+        poses, trans, shape, expression = job.run(given, journal)
+        file = PoseFile(poses.numpy().copy(), shape.numpy(), trans.numpy(), gender=args.gender, body_id=body.mesh_id)
+        file.family, file.frames = FAMILIES[body.num_joints], np.arange(len(poses))
+        file.expression = expression.numpy() if body.num_joints == 55 else None
+        betas = body.with_expression(shape, expression).expand(len(poses), -1)
+        repaired = untangle(body, poses, torch.nan_to_num(betas))
+        return finish(args, Subject(file, body, poses, betas), repaired.poses, repaired.status)

@@ -56,13 +56,29 @@ def with_hands_and_face(body: Body, poses: NDArray, rng: np.random.Generator) ->
     return joints.reshape(count, -1), rng.normal(size=(count, EXPRESSIONS)).astype(np.float32)
 
 
-def dressed(body: Body, vertices: NDArray, thickness: float) -> Geometry:
+def _visible_faces(body: Body) -> NDArray[np.int64]:
+    """The faces that a ring of cameras sees with the limbs spread: all but the inside of a mouth that cannot open."""
+    pose = torch.zeros(1, 72)
+    pose[0, 5], pose[0, 8] = 0.5, -0.5
+    vertices, seen, side = body.pose(pose).vertices[0].numpy(), np.zeros(len(body.template), bool), 1000
+    for turn in Rotation.create_group("O").as_matrix() @ Rotation.from_rotvec([0.3, 0.4, 0]).as_matrix():
+        points, inner = vertices @ turn.T + np.array([0, 0, 4]), np.array([[1500, 0, 500], [0, 1500, 500], [0, 0, 1.0]])
+        depth = draw_mesh(np.zeros((side, side, 3), np.uint8), points, body.faces, np.zeros(3), inner)
+        columns, rows = np.rint(points @ inner.T / points[:, 2:])[:, :2].astype(int).clip(0, side - 1).T
+        seen |= points[:, 2] < depth[rows, columns] + 0.004
+    return body.faces[seen[body.faces].sum(1) > 1]
+
+
+def dressed(body: Body, vertices: NDArray, thickness: float, colors: NDArray | None = None) -> Geometry:
     """Posed vertices pushed out by `thickness` metres from the collar to the wrists and ankles."""
     wardrobe = body.derived("wardrobe", lambda: Wardrobe(body))
     bare = body.weights[:, [7, 8, 10, 11, 12, 15, *range(20, body.num_joints)]].sum(1)
     cover = (1 - bare) * ((1 - wardrobe.arm) / 0.1).clip(0, 1)
     normals = np.asarray(meshed(vertices, body.faces).normals)
-    return meshed(vertices + thickness * cover[:, None] * normals, body.faces)
+    faces = body.faces if body.num_joints == 55 else body.derived("visible faces", lambda: _visible_faces(body))
+    used, faces = np.unique(faces, return_inverse=True)
+    shell = (vertices + thickness * cover[:, None] * normals)[used]
+    return meshed(shell, faces.reshape(-1, 3), None if colors is None else colors[used])
 
 
 @lru_cache(len(SPLITS))
@@ -79,8 +95,9 @@ def _dump(path: Path, value: Any) -> None:
         scratch.write_bytes(pickle.dumps(value, 4))
 
 
-def _write_scan(folder: Path, name: str, scan: Geometry, colors: NDArray) -> None:
+def _write_scan(folder: Path, name: str, scan: Geometry) -> None:
     """The atlas has one texel for each vertex."""
+    colors = 255 * np.asarray(scan.colors)
     side = int(np.sqrt(len(colors))) + 1
     uvs = np.stack(np.divmod(np.arange(len(colors)), side)[::-1], 1) / (side - 1)
     arrays = {"vertices": scan.vertices, "normals": np.asarray(scan.normals), "uvs": uvs}
@@ -100,10 +117,10 @@ def _registration(body: Body, pose: NDArray, shape: NDArray, trans: NDArray, exp
     return shared | face | hands | {"body_pose": pose[3:66], "expression": expression}
 
 
-def _write_rgbd(folder: Path, number: int, scan: Geometry, colors: NDArray, camera: Cameras) -> None:
+def _write_rgbd(folder: Path, number: int, scan: Geometry, camera: Cameras) -> None:
     image, outer = np.full((*IMAGE_SIZE[::-1], 3), 255, np.uint8), camera.extrinsics[0]
     seen = scan.vertices @ outer[:, :3].T + outer[:, 3]
-    depth = draw_mesh(image, seen, scan.faces, colors, camera.intrinsics[0], light=UNLIT)
+    depth = draw_mesh(image, seen, scan.faces, 255 * np.asarray(scan.colors), camera.intrinsics[0], light=UNLIT)
     write_image(folder / "image" / f"color_{number:06d}.png", image)
     with atomic_path(folder / "depth" / f"depth_{number:06d}.tiff") as scratch:
         Image.fromarray(np.minimum(depth, 100)).save(scratch, compression="tiff_adobe_deflate")
@@ -123,7 +140,7 @@ def write_subject(
     """So many scans for each split. Only training poses are mirrored and jittered."""
     if (family := FAMILIES[body.num_joints]) == "smplh":
         raise InputError(f"{body.name}: X-Humans' layout has no place for SMPL-H; give SMPL or SMPL-X")
-    colors, shape = Wardrobe(body).colors(rng), shape.astype(np.float32)
+    colors, shape = Wardrobe(body).colors(rng) / 255, shape.astype(np.float32)
     for split in SPLITS:
         if not (count := counts.get(split, 0)) or (pool := _pool(motions, split)) is None:
             continue
@@ -138,12 +155,12 @@ def write_subject(
             for row, (pose, expression, trans) in enumerate(zip(poses, expressions, places, strict=True)):
                 betas, name = body.with_expression(torch.tensor(shape), torch.tensor(expression)), f"f{row + 1:05d}"
                 posed = body.pose(torch.tensor(pose)[None], betas, torch.tensor(trans))
-                scan = dressed(body, posed.vertices[0].numpy(), clothing)
-                _write_scan(take / "meshes_pkl", name, scan, colors)
+                scan = dressed(body, posed.vertices[0].numpy(), clothing, colors)
+                _write_scan(take / "meshes_pkl", name, scan)
                 registration = _registration(body, pose, shape, trans, expression)
                 _dump(take / family.upper() / f"mesh-{name}_{family}.pkl", registration)
                 if rgbd:
-                    _write_rgbd(take / "render", row + 1, scan, colors, cameras.one(row))
+                    _write_rgbd(take / "render", row + 1, scan, cameras.one(row))
                 bar.update()
         if rgbd:
             outer = np.concatenate([cameras.extrinsics, np.tile([0, 0, 0, 1.0], (count, 1, 1))], 1)

@@ -29,7 +29,8 @@ def test_geometric_initialisation_gives_spheres(weight_norm):
     networks = Perceptrons(9, 1, 256, 8, count=2, radius=0.5, weight_norm=weight_norm)
     for size in (0.2, 0.5, 1.0):
         points = torch.cat([size * normalize(torch.randn(2, 200, 3), dim=-1), torch.zeros(2, 200, 6)], -1)
-        assert (networks(points)[0] - (size - 0.5)).abs().mean() < 0.1 * max(size, 1)
+        distances = networks(points)[0]
+        assert (distances.mean(1) - (size - 0.5)).abs().max() < 0.05 and distances.std() < 0.25 * size
 
 
 @given(st.integers(0, 1000), st.booleans())

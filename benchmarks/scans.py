@@ -21,9 +21,9 @@ from cloaf.datasets.generated_scans import with_hands_and_face, write_subject
 from cloaf.datasets.scans import Scans, read_people
 from cloaf.io.bodies import OPEN_SMPLX
 from cloaf.io.poses import read_poses
-from cloaf.occupancy import HipNet, pretrained
+from cloaf.occupancy import HipNet, load, pretrained
 from cloaf.occupancy.quality import averaged, overlap, probes_about
-from cloaf.occupancy.scan_quality import score_frame
+from cloaf.occupancy.scan_quality import score_frame, score_people
 from cloaf.occupancy.xavatar import XAvatar
 from cloaf.occupancy.xavatar_samples import PartSamples, Points
 
@@ -82,6 +82,33 @@ def starts() -> None:
     report("ratio", **{name: every[name] / part[name] for name in part if name.endswith("seconds")})
 
 
+def refinement() -> None:
+    """Short runs on 40 scans whose poses have 2 degrees of noise on every axis but the root's."""
+    subject, rng = SCANS / "avatar/mean", np.random.default_rng(0)
+    (person,) = read_people(Scans(subjects=[subject], every=15), "train", OPEN_SMPLX, None)
+    true, trans, expression = map(np.stack, zip(*((f.pose, f.trans, f.expression) for f in person.frames), strict=True))
+    noisy = true + np.pad(rng.normal(0, np.radians(2), true[:, 3:].shape), ((0, 0), (3, 0))).astype(np.float32)
+
+    def error(poses: np.ndarray) -> float:
+        found, wanted = (person.body.skeleton(torch.from_numpy(rows), None).joints for rows in (poses, true))
+        return float(1000 * (found - wanted).norm(dim=-1).mean())
+
+    with tempfile.TemporaryDirectory() as name:
+        (folder := Path(name) / "mean").mkdir()
+        np.savez(folder / "poses.npz", poses=noisy, trans=trans, expression=expression)
+        (folder / "scans").mkdir()
+        for frame in person.frames:
+            (folder / "scans" / frame.path.name).symlink_to(frame.path.resolve())
+        tests = read_people(Scans(subjects=[subject], every=2), "test", OPEN_SMPLX, None)
+        for rate in (1, 0):
+            run = Path(name) / f"run{rate}"
+            words = f"train --config xavatar --bare_steps 800 --trainer.steps 2000 --refine_poses {rate}".split()
+            command([*words, "--data.subjects", str(folder), "--output", str(run)])
+            poses = read_poses(run / "refined_poses.npz").poses if rate else noisy
+            scores = score_people(load(run / "model.safetensors", person.body), tests, surfaces=False)["learned"]
+            report(f"refine_poses {rate}", joints_mm=error(poses), **scores)
+
+
 def registration(split: str = "test", count: int = 20) -> None:
     """Repaired poses of the split, with random grips, faces and one random shape; 8 views with 2 px of noise."""
     body, rng, frames = cloaf.load_body(OPEN_SMPLX), np.random.default_rng(0), torch.cat(clips(split))
@@ -130,4 +157,4 @@ print(peak_megabytes())
 
 
 if __name__ == "__main__":
-    main(code_fit, starts, registration, mesh)
+    main(code_fit, starts, refinement, registration, mesh)

@@ -57,7 +57,7 @@ def _by_number(folder: Path) -> dict[int, Path]:
 
 def read_capture(folder: Path) -> Capture:
     """Views are matched by the last number in their files' names, so a camera may miss frames."""
-    source = next((path for name in ("cameras.npz", "cameras.json") if (path := folder / name).exists()), None)
+    source = next((path for path in listed(folder, {".npz", ".json"}) if path.stem.lower() == "cameras"), None)
     if source is None:
         raise InputError(f"{folder}: has no cameras.npz; see docs/scans.md for a capture's layout")
     cameras = read_cameras(source)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from pydantic import Field, NonNegativeFloat, PositiveFloat
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from cloaf.body.model import Body
@@ -25,6 +26,8 @@ class HipNetLosses(Settings):
     eikonal: NonNegativeFloat = 0.1
     joints: NonNegativeFloat = 1.0
     """Of the surface and normal losses on each joint's own network."""
+    empty: NonNegativeFloat = 0.0
+    """Not in the paper: a point well in front of the surface must be outside. Stops loose blobs in a short run."""
 
 
 class HipNetRecipe(ScanRecipe):
@@ -34,12 +37,13 @@ class HipNetRecipe(ScanRecipe):
     surface_points: int = Field(default=25_000, ge=2, le=1_000_000)
     free_points: int = Field(default=25_000, ge=2, le=1_000_000)
     """For the eikonal loss: half near the surface, half anywhere in the box."""
-    noise: PositiveFloat = 0.03
+    noise: PositiveFloat = 0.05
+    """The deviation of those near it, in metres."""
 
 
 class _Clouds(ScanStream):
     def __init__(self, recipe: HipNetRecipe) -> None:
-        self.count = recipe.surface_points
+        self.recipe = recipe
         super().__init__(recipe.people(), recipe.seed, keep=recipe.data.source == "rgbd")
 
     def label(self, person: Person, frame: Frame, scan: Geometry, bare: Geometry) -> NDArray:
@@ -47,11 +51,18 @@ class _Clouds(ScanStream):
         return assign_to_joints(scan, bone_centres(joints, person.body.parents[:SHARED_JOINTS]).numpy())
 
     def draw(self, shot: Shot, rng: np.random.Generator) -> dict[str, Any]:
-        scan = shot.scan(colors=False)
-        spots = scan.spots(self.count, rng, shot.labels != HIDDEN)
+        scan, seen = shot.scan(colors=False), shot.labels != HIDDEN
+        spots = scan.spots(self.recipe.surface_points, rng, seen)
         assert spots is not None and scan.normals is not None
-        joints = shot.labels[spots.corners[:, 0]].astype(np.int64)
-        return {"points": spots.of(scan.vertices), "normals": unit(spots.of(scan.normals)), "joints": joints}
+        points, joints = spots.of(scan.vertices), shot.labels[spots.corners[:, 0]].astype(np.int64)
+        near = rng.normal(rng.choice(points, self.recipe.free_points // 2), self.recipe.noise)
+        drawn = {"points": points, "normals": unit(spots.of(scan.normals)), "joints": joints, "near": near}
+        if self.recipe.loss.empty:
+            vertices, normals = scan.vertices[seen], scan.normals[seen]
+            distances, nearest = KDTree(vertices, balanced_tree=False).query(near)
+            heights = ((near - vertices[nearest]) * normals[nearest]).sum(1)
+            drawn["clearance"] = np.where(heights > np.maximum(0.7 * distances, 0.01), heights, 0)
+        return drawn
 
 
 class HipNetTask(ScanTask):
@@ -67,10 +78,9 @@ class HipNetTask(ScanTask):
         model, weights, subjects = self.network, self.recipe.loss, batch["subject"]
         posed = model.posed_as(batch["pose"], model.codes[subjects], model.rest_joints[subjects])
         surface, count = batch["points"], batch["points"].shape[1]
-        near = surface[:, torch.randint(count, (self.recipe.free_points // 2,))]
+        near = batch["near"]
         anywhere = torch.lerp(*posed.box(), torch.rand_like(near)) @ posed.bones.axes[:, 0].mT
-        free = torch.cat([near + self.recipe.noise * torch.randn_like(near), anywhere + posed.bones.origins[:, :1]], 1)
-        points = torch.cat([surface, free], 1).detach().requires_grad_()
+        points = torch.cat([surface, near, anywhere + posed.bones.origins[:, :1]], 1).detach().requires_grad_()
 
         fused, own = model.distances(points, posed)
         own = own[:, :count].gather(2, batch["joints"][..., None])
@@ -79,10 +89,14 @@ class HipNetTask(ScanTask):
         def normal_loss(found: Tensor) -> Tensor:
             return weights.normal * (found[:, :count] - batch["normals"]).norm(dim=-1).mean()
 
-        return {
+        terms = {
             "surface": fused[:, :count].abs().mean(),
             "normal": normal_loss(gradients),
             "eikonal": weights.eikonal * (gradients[:, count:].norm(dim=-1) - 1).square().mean(),
             "joint_surface": weights.joints * own.abs().mean(),
             "joint_normal": weights.joints * normal_loss(own_gradients),
         }
+        if weights.empty:
+            short = (batch["clearance"] / 2 - fused[:, count : count + near.shape[1]]).relu()
+            terms["empty"] = weights.empty * (short * (batch["clearance"] > 0)).mean()
+        return terms

@@ -57,7 +57,26 @@ def as_mesh(suffix, scale=1, order=1):
     return save
 
 
+def as_table(encoding, separator=" ", point=".", title=""):
+    def save(path, mesh):
+        table = np.c_[mesh.vertices, np.full((len(mesh.vertices), 3), 200), mesh.normals]
+        rows = (separator.join(f"{value:.7f}".replace(".", point) for value in row) for row in table)
+        path.with_suffix(".xyz").write_text(title + "\r\n".join(rows), encoding, newline="")
+
+    return save
+
+
+def as_marked_obj(path, mesh):
+    text = trimesh.Trimesh(mesh.vertices, mesh.faces, process=False).export(file_type="obj", header=None)
+    path.with_suffix(".obj").write_text(text.lstrip(), "utf-8-sig", newline="\r")
+
+
 WAYS = {
+    "obj with a byte-order mark": as_marked_obj,
+    "xyz from CloudCompare": as_table("utf-8", title="//X Y Z R G B Nx Ny Nz\r\n6890\r\n"),
+    "xyz with commas": as_table("utf-8-sig", ", "),
+    "xyz with decimal commas": as_table("utf-16", ";", ","),
+    "xyz with decimal commas and spaces": as_table("cp1252", " ", ",", "# Größe\r\n"),
     "ply": as_mesh(".ply"),
     "obj": as_mesh(".obj"),
     "upper case": as_mesh(".PLY"),

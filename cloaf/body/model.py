@@ -219,6 +219,15 @@ class Body:
         return self.derived(("tables", like.device, like.dtype, None if ids is None else ids.tobytes()), build)
 
 
+def star_pose(joints: int) -> Float[Tensor, "1 D"]:
+    """Legs apart and the mouth open, so that no two parts touch. It is X-Avatar's canonical pose."""
+    pose = torch.zeros(joints, 3)
+    pose[1, 2], pose[2, 2] = np.pi / 6, -np.pi / 6
+    if joints == 55:
+        pose[22, 0] = 0.2
+    return pose.view(1, -1)
+
+
 def mesh_id(faces: NDArray) -> str:
     return hashlib.sha256(np.ascontiguousarray(faces, "<i8").tobytes()).hexdigest()[:16]
 

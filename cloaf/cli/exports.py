@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from cloaf.body.model import star_pose
 from cloaf.cli.options import ranges
 from cloaf.collision.check import check
 from cloaf.collision.rows import Rows
+from cloaf.collision.surface import CREASE_M
 from cloaf.io.animation import DEFAULT_FPS, animations
 from cloaf.io.poses import write_poses
 from cloaf.io.subjects import Subject
@@ -31,9 +33,9 @@ def finish(args: argparse.Namespace, subject: Subject, poses: Tensor, status: ND
     print(f"{args.output}: {len(status)} frames, {counts}")
     if failed := np.flatnonzero(status == "failed").tolist():
         log.warning("rows %s hold NaN or could not be made clean", ranges(failed))
-        apart = torch.zeros(len(some := failed[:100]), 72, dtype=torch.float64)
-        apart[:, 5], apart[:, 8] = 0.5, -0.5
-        if hopeless := np.array(some)[check(subject.body, apart, subject.betas[some]).crossings.numpy() > 0].tolist():
+        some, crease = failed[:100], getattr(args, "crease", CREASE_M)
+        apart = check(subject.body, star_pose(24).expand(len(some), -1), subject.betas[some], crease=crease)
+        if hopeless := np.array(some)[apart.crossings.numpy() > 0].tolist():
             log.warning(
                 "the betas of rows %s cross the body even with its limbs apart; make them less extreme",
                 ranges(hopeless),

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
-from cloaf.body.model import Body
+from cloaf.body.model import Body, star_pose
 from cloaf.body.skeleton import EXPRESSIONS
 from cloaf.body.surfaces import Geometry, meshed
 from cloaf.datasets.motions import mirrored, read_clips, sample_clips
@@ -58,9 +58,7 @@ def with_hands_and_face(body: Body, poses: NDArray, rng: np.random.Generator) ->
 
 def _visible_faces(body: Body) -> NDArray[np.int64]:
     """The faces that a ring of cameras sees with the limbs spread: all but the inside of a mouth that cannot open."""
-    pose = torch.zeros(1, 72)
-    pose[0, 5], pose[0, 8] = 0.5, -0.5
-    vertices, seen, side = body.pose(pose).vertices[0].numpy(), np.zeros(len(body.template), bool), 1000
+    vertices, seen, side = body.pose(star_pose(24)).vertices[0].numpy(), np.zeros(len(body.template), bool), 1000
     for turn in Rotation.create_group("O").as_matrix() @ Rotation.from_rotvec([0.3, 0.4, 0]).as_matrix():
         points, inner = vertices @ turn.T + np.array([0, 0, 4]), np.array([[1500, 0, 500], [0, 1500, 500], [0, 0, 1.0]])
         depth = draw_mesh(np.zeros((side, side, 3), np.uint8), points, body.faces, np.zeros(3), inner)

@@ -27,6 +27,10 @@ SCAN_WEIGHT = 300.0
 """How many independent measurements a whole scan counts as."""
 OUTSIDE_WEIGHT = 3.0
 """On top, for skin that shows through the scan. Clothes leave it inside, never outside."""
+NEAR_START_WEIGHT = EXPRESSION_WEIGHT = 0.3
+HAND_STIFFNESS = torch.tensor([[10, 5, 0.5]] * 4 + [[2, 2, 2]])
+JAW_STIFFNESS = torch.tensor([5, 100, 100])
+"""About x, y and z. Four fingers and the jaw are hinges for the most part; the thumb is not."""
 SCAN_REACH_M = 0.08
 SKIN_POINTS = 1000
 SHAPES = 10
@@ -205,24 +209,19 @@ class _State:
             heights = ((posed.vertices[:, len(owner.marked) :] - matches[..., :3]) * matches[..., 3:]).sum(-1)
             costs = robust((heights / SIGMAS_M["scan"]).square()) * (1 + OUTSIDE_WEIGHT * stage.inside * (heights > 0))
             total = total + SCAN_WEIGHT * costs.mean(1).sum()
-        if stage.landmarks == "body":
-            joints = rotvecs[:, 1:SHARED_JOINTS]
-            total = (
-                total
-                + bending(joints).sum()
-                + PRIOR_WEIGHT * owner.prior(roma.rotvec_to_unitquat(joints)).square().sum()
-            )
-            return (
-                total + 0.3 * (joints - self.first[:, 1:SHARED_JOINTS]).square().sum() + values["shape"].square().sum()
-            )
-        # Fingers and the jaw are hinges for the most part, and a bone's twist moves no landmark.
-        fingers, jaw = (
-            values["fingers"].unflatten(1, (len(owner.groups["fingers"]) // 15, 5, 3)).square(),
-            values["jaw"].square(),
-        )
-        total = total + (fingers[:, :, :4] @ torch.tensor([10, 5, 0.5])).sum() + 2 * fingers[:, :, 4].sum()
-        total = total + (jaw @ torch.tensor([5.0, 100, 100])).sum() + values["wrists"].square().sum()
-        return total + 0.3 * values["expression"].square().sum()
+        return total + (self._body_prior(rotvecs) if stage.landmarks == "body" else self._detail_prior())
+
+    def _body_prior(self, rotvecs: Tensor) -> Tensor:
+        joints = rotvecs[:, 1:SHARED_JOINTS]
+        strange = PRIOR_WEIGHT * self.owner.prior(roma.rotvec_to_unitquat(joints)).square().sum()
+        moved = NEAR_START_WEIGHT * (joints - self.first[:, 1:SHARED_JOINTS]).square().sum()
+        return bending(joints).sum() + strange + moved + self.values["shape"].square().sum()
+
+    def _detail_prior(self) -> Tensor:
+        squared = {name: self.values[name].square() for name in ("fingers", "jaw", "wrists", "expression")}
+        hands = squared["fingers"].unflatten(1, (len(self.owner.groups["fingers"]) // 15, 5, 3))
+        hinges = (hands * HAND_STIFFNESS[:, None]).sum() + (squared["jaw"] * JAW_STIFFNESS).sum()
+        return hinges + squared["wrists"].sum() + EXPRESSION_WEIGHT * squared["expression"].sum()
 
     def optimise(self, stage: Stage) -> None:
         if not (self.marks[..., 3] * self.owner.trust[stage.landmarks]).any():

@@ -23,6 +23,18 @@ MAX_BYTES = 1 << 30
 
 
 @contextmanager
+def only_plain_formats() -> Iterator[None]:
+    """For libraries that open images with Pillow themselves."""
+    Image.init()
+    known = Image.ID.copy()
+    Image.ID[:] = [kind for kind in known if kind in (*_FORMATS, "TGA")]
+    try:
+        yield
+    finally:
+        Image.ID[:] = known
+
+
+@contextmanager
 def _opened(source: str | Path | bytes) -> Iterator[Image.Image]:
     name = "a cached image" if isinstance(source, bytes) else source
     stream = io.BytesIO(source) if isinstance(source, bytes) else existing_file(source, MAX_BYTES)

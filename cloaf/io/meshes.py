@@ -34,12 +34,14 @@ def write_mesh(path: Path, vertices: NDArray, faces: NDArray, colors: NDArray | 
 
 def _from_arrays(path: Path) -> tuple[Any, ...]:
     from cloaf.io.containers import read_container
+    from cloaf.io.pose_fields import bounded_array
 
     content = read_container(path)
     if not isinstance(content, dict):
-        return content, (), None, None
+        content = {"points": content}
     points = next((content[key] for key in ("points", "vertices", "arr_0") if key in content), None)
-    return points, content.get("faces", ()), content.get("normals"), content.get("colors")
+    found = points, content.get("faces", ()), content.get("normals"), content.get("colors")
+    return tuple(None if value is None else bounded_array(value) for value in found)
 
 
 def _text_of(path: Path) -> str:
@@ -59,9 +61,12 @@ def _from_columns(path: Path) -> tuple[Any, ...]:
 def _from_trimesh(path: Path, colors: bool) -> tuple[Any, ...]:
     import trimesh
 
-    kind, folder = path.suffix.lower()[1:], trimesh.resolvers.FilePathResolver(path)
+    from cloaf.io.images import only_plain_formats
+
+    kind, folder = path.suffix.lower()[1:], trimesh.resolvers.FilePathResolver(str(path))
     source: Any = io.StringIO(_text_of(path)) if kind in ("obj", "off") else path
-    parts: Any = trimesh.load_scene(source, kind, folder, process=False, skip_materials=not colors).dump()
+    with only_plain_formats():
+        parts: Any = trimesh.load_scene(source, kind, folder, process=False, skip_materials=not colors).dump()
     if meshes := [part for part in parts if isinstance(part, trimesh.Trimesh) and len(part.faces)]:
         whole: Any = trimesh.util.concatenate(meshes)
         painted = whole.visual.to_color() if colors and whole.visual.kind == "texture" else whole.visual

@@ -9,7 +9,7 @@ from pydantic import Field, PositiveFloat, model_validator
 from torch import Tensor, nn
 from torch.nn.functional import normalize, pad
 
-from cloaf.body.model import Body
+from cloaf.body.model import Body, star_pose
 from cloaf.body.regions import BODY, FACE, FEATURES, HANDS, regions_of_joints
 from cloaf.body.skeleton import EXPRESSIONS
 from cloaf.occupancy.deformer import Deformer
@@ -76,15 +76,6 @@ class Found(NamedTuple):
     """Of the skinning's Jacobians, while gradients are on."""
 
 
-def canonical_pose(joints: int) -> Float[Tensor, "1 D"]:
-    """A star, with the mouth open, in which no two parts touch."""
-    pose = torch.zeros(joints, 3)
-    pose[1, 2], pose[2, 2] = np.pi / 6, -np.pi / 6
-    if joints == 55:
-        pose[22, 0] = 0.2
-    return pose.view(1, -1)
-
-
 def start_bones(parents: np.ndarray) -> Bool[Tensor, "5 J"]:
     """The bones that a search starts from, for each region."""
     regions, starts = regions_of_joints(parents), np.zeros((5, len(parents)), bool)
@@ -135,7 +126,7 @@ class XAvatar(LearnedBody):
 
     def canonical(self) -> Bones:
         """Internal: the skeleton in the canonical pose."""
-        return self.bones(canonical_pose(len(self.parents)).to(self.rest_joints), self.rest_joints[0])
+        return self.bones(star_pose(len(self.parents)).to(self.rest_joints), self.rest_joints[0])
 
     def posed_with(self, poses: Tensor, expression: Float[Tensor, "N E"]) -> Posed:
         """Internal: `posed`, with the expression on its own."""

@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 from pydantic import Field, PositiveFloat
 from scipy.spatial import KDTree
 
+from cloaf.body.model import star_pose
 from cloaf.body.regions import BODY, FACE, FEATURES, HANDS, regions_of_vertices
 from cloaf.body.surfaces import Geometry, meshed, scatter, unit
 from cloaf.collision.solids import encloses
 from cloaf.datasets.scan_samples import HIDDEN, ScanStream, Shot
 from cloaf.datasets.scans import Frame, Person
 from cloaf.errors import InputError
-from cloaf.occupancy.xavatar import canonical_pose
 from cloaf.settings import Settings
 
 AROUND_M = 0.35
@@ -89,7 +89,7 @@ class BareBody:
 
     def __init__(self, person: Person, count: int) -> None:
         body, rng = person.body, np.random.default_rng(0)
-        mesh = meshed(body.pose(canonical_pose(body.num_joints), person.shape).vertices[0].numpy(), body.faces)
+        mesh = meshed(body.pose(star_pose(body.num_joints), person.shape).vertices[0].numpy(), body.faces)
         self.vertices, self.weights = torch.from_numpy(mesh.vertices).float(), torch.from_numpy(body.weights).float()
         self.hands_and_face = torch.from_numpy(np.flatnonzero(regions_of_vertices(body) != BODY))
 

@@ -196,7 +196,7 @@ def test_rgbd_points_lie_on_the_scan_and_face_outwards(millimetres, avatar, tmp_
         assert np.median(np.abs(cloud.colors - scan.colors[scan.faces[faces, 0]])) < 0.02
 
 
-def test_vertex_colours_and_textures_are_read(tmp_path):
+def test_vertex_colours_and_textures_are_read(tmp_path, monkeypatch):
     ball = trimesh.creation.icosphere(2)
     ball.visual.vertex_colors = 255, 0, 51, 255
     ball.export(tmp_path / "painted.ply")
@@ -205,6 +205,10 @@ def test_vertex_colours_and_textures_are_read(tmp_path):
     ball.export(tmp_path / "textured.obj")
     for name in ("painted.ply", "textured.obj"):
         np.testing.assert_allclose(read_scan(tmp_path / name).colors, np.tile([1, 0, 0.2], (162, 1)))
+    started = []
+    monkeypatch.setattr("PIL.EpsImagePlugin.Ghostscript", lambda *_, **__: started.append(True))
+    image.save(next(tmp_path.glob("*.png")), "EPS")
+    assert read_scan(tmp_path / "textured.obj").colors is None and not started
     (tmp_path / "material.mtl").unlink()
     assert read_scan(tmp_path / "textured.obj").colors is None
 

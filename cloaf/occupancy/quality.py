@@ -15,6 +15,8 @@ from cloaf.occupancy.interface import ImplicitBody
 
 SURFACE_SIGMA_M = 0.01
 BOX_MARGIN_M = 0.05
+CANDIDATES = 8
+"""A point's distance is measured exactly to the triangles of so many nearest samples."""
 Inside = Callable[[NDArray], NDArray[np.bool_]]
 
 
@@ -59,25 +61,26 @@ class OuterSurface:
 
         spots = shape.spots(count, rng)
         assert spots is not None
-        points, triangles = spots.of(shape.vertices), shape.vertices[spots.corners]
-        if is_mesh := len(shape.faces) > 0:
-            normals = unit(face_normals(shape.vertices, spots.corners))
+        points, corners, seen = spots.of(shape.vertices), spots.corners, np.ones(count, bool)
+        if is_mesh := len(shape.faces) > 0:  # with every face's centre too, or small faces would be passed over
+            points, corners = np.r_[points, shape.vertices[shape.faces].mean(1)], np.r_[corners, shape.faces]
+            normals = unit(face_normals(shape.vertices, corners))
             seen = ~buried(shape.vertices, shape.faces, points, normals)
         else:
-            normals, seen = np.asarray(shape.normals)[spots.corners[:, 0]], np.ones(count, bool)
-        self.points, self.normals = points[seen], normals[seen]
-        self.triangles, self.tree = triangles[seen] if is_mesh else None, KDTree(self.points)
+            normals = np.asarray(shape.normals)[corners[:, 0]]
+        self.points, self.normals = points[seen][: seen[:count].sum()], normals[seen]
+        self.triangles, self.tree = shape.vertices[corners[seen]] if is_mesh else None, KDTree(points[seen])
 
     def from_points(self, points: NDArray, normals: NDArray) -> tuple[NDArray, NDArray]:
         """Each point's distance to this surface, and the cosine between their normals there."""
         from trimesh.triangles import closest_point
 
-        distances, near = self.tree.query(points, 3)
+        distances, near = self.tree.query(points, CANDIDATES)
         if self.triangles is not None:
-            asked = points.repeat(3, 0)
+            asked = points.repeat(CANDIDATES, 0)
             with np.errstate(all="ignore"):
                 exact = np.linalg.norm(closest_point(self.triangles[near.ravel()], asked) - asked, axis=1)
-            distances = np.fmin(exact.reshape(-1, 3), distances)
+            distances = np.fmin(exact.reshape(-1, CANDIDATES), distances)
         best = np.arange(len(points)), distances.argmin(1)
         return distances[best], (normals * self.normals[near[best]]).sum(1)
 

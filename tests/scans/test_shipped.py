@@ -117,5 +117,5 @@ def test_a_clothed_body_leaves_a_wall_that_the_bare_one_does_not_touch(body):
 def test_score_gives_every_figure_beside_the_bare_mesh(avatar, run):
     code, out, _ = run("scans", "score", avatar, "--model", "xavatar", "--json")
     learned, bare = (json.loads(out)[who] for who in ("learned", "bare"))
-    assert code == 0 and learned.keys() == bare.keys() and bare["iou_uniform"] > 99.9 and bare["chamfer_mm"] < 0.2
+    assert code == 0 and learned.keys() == bare.keys() and bare["iou_uniform"] > 99.9 and bare["chamfer_mm"] < 0.02
     assert learned["iou_uniform"] > 88 and learned["hands_iou"] > 75 and 0.1 < learned["hands_chamfer_mm"] < 3

@@ -31,7 +31,9 @@ from cloaf.body.skeleton import EXPRESSIONS, JOINT_NAMES, SMPLX_PARENTS
 from cloaf.io.bodies import open_body
 from cloaf.paths import ASSETS
 
-VERTICES, EYE_RADIUS_M = 10475, 0.0125
+VERTICES = 10475
+EYE_RADIUS_M = 0.01175
+"""Small enough to clear the lids at rest."""
 NAMES = JOINT_NAMES[55]
 FINGER_BONES = {
     f"{finger}_0{bone}_{short}": NAMES.index(f"{side}_{finger}{bone}")

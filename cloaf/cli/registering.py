@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from cloaf import prior
-from cloaf.body.landmarks import TRUNK_AND_LIMBS
+from cloaf.body.landmarks import HANDS, TRUNK_AND_LIMBS
 from cloaf.body.model import Body
 from cloaf.body.skeleton import EXPRESSIONS
+from cloaf.cli.options import ranges
 from cloaf.datasets.captures import read_capture
 from cloaf.errors import InputError
 from cloaf.hps.registration import SHAPE_FRAMES, Observation, Registered, Registrar
@@ -86,9 +87,13 @@ class Job:
             shape = torch.from_numpy(journal.piece("shape", lambda: (self._fit_shape(),))[0])
         count, width, faults = len(self.capture.views), 3 * self.body.num_joints, []
         rows = torch.full((count, width + 3 + EXPRESSIONS), torch.nan)
+        handless: list[int] = []
 
         def fit(frame: int) -> tuple[Tensor]:
-            found = self.registrar.fit([self.observe(frame)], shape)
+            seen = self.observe(frame)
+            if self.body.num_joints > 24 and not all(seen.landmarks[hand, 3].any() for hand in HANDS):
+                handless.append(frame)
+            found = self.registrar.fit([seen], shape)
             return (torch.cat([found.poses[0], found.trans[0], found.expression[0]]),)
 
         with progress_bar(count, "register") as bar:
@@ -102,5 +107,7 @@ class Job:
             raise faults[0]
         for fault in faults:
             log.warning("skipped %s", fault)
+        if handless:
+            log.warning("frames %s show a hand clearly in under two views, so it is left relaxed", ranges(handless))
         poses, trans, expression = rows.split([width, 3, EXPRESSIONS], 1)
         return Registered(poses, trans, shape, expression)

@@ -1,5 +1,6 @@
 import json
 
+import igl.predicates
 import numpy as np
 import pytest
 import smplx
@@ -52,6 +53,11 @@ def test_check_and_fix_with_fingers_and_face(body55, colliding, run, tmp_path):
     fixed = np.load(tmp_path / "out.npz")["poses"]
     assert referee.crossings(torch.from_numpy(fixed), betas) == [0] * 4
     np.testing.assert_array_equal(fixed[:, 66:], poses[:, 66:])
+
+
+def test_the_eyeballs_touch_nothing_at_rest(body55):
+    pairs = igl.predicates.find_self_intersections(body55.template, body55.faces)[1]
+    assert body55.weights[body55.faces[pairs.ravel()], 23:25].sum() == 0
 
 
 def test_a_fist_clears_what_straight_fingers_touch(body55):

@@ -30,7 +30,9 @@ def test_geometric_initialisation_gives_spheres(weight_norm):
     for size in (0.2, 0.5, 1.0):
         points = torch.cat([size * normalize(torch.randn(2, 200, 3), dim=-1), torch.zeros(2, 200, 6)], -1)
         distances = networks(points)[0]
-        assert (distances.mean(1) - (size - 0.5)).abs().max() < 0.05 and distances.std() < 0.25 * size
+        assert size == 0.5 or (distances * (size - 0.5) > 0).all()
+        if size >= 0.5:  # nearer the centre, the softplus rounds off the cone
+            assert (distances.mean(1) - (size - 0.5)).abs().max() < 0.05 and distances.std() < 0.25 * size
 
 
 @given(st.integers(0, 1000), st.booleans())

@@ -34,8 +34,7 @@ class Job:
         self.capture, self.metres, self.body = read_capture(folder), METRES[unit], body
         cameras = self.capture.cameras
         self.cameras = cameras._replace(extrinsics=cameras.extrinsics * [1, 1, 1, self.metres])
-        centres = np.einsum("cij,ci->cj", self.cameras.extrinsics[..., :3], self.cameras.extrinsics[..., 3])
-        if not 0.05 < (spread := np.ptp(centres, axis=0).max()) < 100:
+        if not 0.05 < (spread := np.ptp(self.cameras.centres(), axis=0).max()) < 100:
             raise InputError(f"{folder}: its cameras would be {spread:.3g} m apart; give their unit with --unit")
         self.registrar = Registrar(body, prior.pretrained())
 

@@ -28,7 +28,7 @@ def _nearest(scan: Geometry, bare: Geometry) -> tuple[slice, NDArray, NDArray]:
     return some, distances, nearest
 
 
-def check_placement(path: object, scan: Geometry, bare: Geometry, remedy: str) -> None:
+def _check_placement(path: object, scan: Geometry, bare: Geometry, remedy: str) -> None:
     """Refuse a scan that is in another unit than the posed body, with this remedy, or that is not where it is."""
     some, distances, _ = _nearest(scan, bare)
     across = float(np.ptp(np.percentile(scan.vertices[some], [1, 99], axis=0), axis=0).max())
@@ -41,7 +41,7 @@ def check_placement(path: object, scan: Geometry, bare: Geometry, remedy: str) -
         )
 
 
-def is_inverted(path: object, scan: Geometry, bare: Geometry) -> bool:
+def _is_inverted(path: object, scan: Geometry, bare: Geometry) -> bool:
     """Whether a scan's normals point inwards."""
     assert scan.normals is not None and bare.normals is not None
     if len(scan.faces):
@@ -53,9 +53,16 @@ def is_inverted(path: object, scan: Geometry, bare: Geometry) -> bool:
     return agreement < 0
 
 
-def inside_out(scan: Geometry) -> Geometry:
+def _inside_out(scan: Geometry) -> Geometry:
     assert scan.normals is not None
     return scan._replace(faces=np.ascontiguousarray(scan.faces[:, ::-1]), normals=-scan.normals)
+
+
+def aligned_scan(path: object, scan: Geometry, bare: Geometry, remedy: str) -> tuple[Geometry, bool]:
+    """A scan that is seen to lie on the bare body, with any normals outward, and whether they had to be turned."""
+    _check_placement(path, scan, bare, remedy)
+    inverted = scan.normals is not None and _is_inverted(path, scan, bare)
+    return _inside_out(scan) if inverted else scan, inverted
 
 
 def checked_scan(person: Person, frame: Frame) -> tuple[Geometry, Geometry, bool]:
@@ -63,9 +70,8 @@ def checked_scan(person: Person, frame: Frame) -> tuple[Geometry, Geometry, bool
     if not all(np.isfinite(values).all() for values in (frame.pose, frame.trans, frame.expression)):
         raise InputError(f"{frame.path}: its pose holds NaN; register it again")
     scan, bare = frame.scan(), person.registration(frame)
-    check_placement(frame.path, scan, bare, "give its unit as `data.unit`, or with --unit")
-    inverted = is_inverted(frame.path, scan, bare)
-    return inside_out(scan) if inverted else scan, bare, inverted
+    scan, inverted = aligned_scan(frame.path, scan, bare, "give its unit as `data.unit`, or with --unit")
+    return scan, bare, inverted
 
 
 def each_usable(people: list[Person], action: str, work: Callable[[Person, Frame], Any]) -> list[Any]:
@@ -100,7 +106,7 @@ class Shot(NamedTuple):
         if self.kept:
             return self.kept
         scan = self.frame.scan(colors=colors)
-        return inside_out(scan) if self.inverted else scan
+        return _inside_out(scan) if self.inverted else scan
 
 
 class ScanStream(Dataset):
@@ -112,8 +118,10 @@ class ScanStream(Dataset):
             labels = self.label(person, frame, scan, bare).astype(np.uint8)
             if len(scan.faces):
                 labels[buried(scan.vertices, scan.faces, scan.vertices, np.asarray(scan.normals))] = HIDDEN
+            if not keep:
+                return Shot(person, frame, labels, inverted, None)
             small = [None if values is None else values.astype(np.float32) for values in scan[2:]]
-            kept = Geometry(scan.vertices.astype(np.float32), scan.faces, *small) if keep else None
+            kept = Geometry(scan.vertices.astype(np.float32), scan.faces, *small)
             return Shot(person, frame, labels, inverted, kept)
 
         self.people, self.seed = people, seed

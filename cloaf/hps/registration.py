@@ -17,7 +17,7 @@ from cloaf.body.model import Body
 from cloaf.body.regions import HANDS, regions_of_vertices
 from cloaf.body.skeleton import EXPRESSIONS, SHARED_JOINTS
 from cloaf.body.surfaces import Geometry, meshed, scatter, unit
-from cloaf.datasets.scan_samples import check_placement, inside_out, is_inverted
+from cloaf.datasets.scan_samples import aligned_scan
 from cloaf.hps.fitting import IMPORTANCE, PRIOR_WEIGHT, Evidence, bending, robust, starting_pose
 from cloaf.prior.network import PoseNDF
 
@@ -182,8 +182,7 @@ class _State:
             meshes = self.body.pose(self.rotations(), self.betas(), self.values["trans"]).vertices.numpy()
         for (_, scan, source), mesh in zip(self.frames, meshes, strict=True):
             if scan is not None:
-                check_placement(source, scan, bare := meshed(mesh, self.body.faces), "give its unit with --unit")
-                scan = inside_out(scan) if is_inverted(source, scan, bare) else scan
+                scan, _ = aligned_scan(source, scan, meshed(mesh, self.body.faces), "give its unit with --unit")
             self.targets.append(scan and _Target(scan))
 
     def _matches(self) -> Float[Tensor, "N P 6"]:

@@ -32,8 +32,7 @@ def triangulate(keypoints: NDArray, cameras: Cameras, outlier: float = OUTLIER_M
 
     A ray that misses by over `outlier` is dropped, worst first. A point that ends with under two has no confidence.
     """
-    turns, shifts = cameras.extrinsics[..., :3], cameras.extrinsics[..., 3]
-    centres = -np.einsum("cij,ci->cj", turns, shifts)[:, None]
+    turns, centres = cameras.extrinsics[..., :3], cameras.centres()[:, None]
     pixels = np.concatenate([keypoints[..., :2], np.ones_like(keypoints[..., :1])], -1)
     rays = pixels @ np.linalg.inv(cameras.intrinsics).swapaxes(1, 2) @ turns
     rays /= np.linalg.norm(rays, axis=-1, keepdims=True)

@@ -21,6 +21,10 @@ class Cameras(NamedTuple):
     def one(self, index: int) -> "Cameras":
         return Cameras(self.intrinsics[index : index + 1], self.extrinsics[index : index + 1])
 
+    def centres(self) -> NDArray[np.float64]:
+        """(C, 3) in the world."""
+        return -np.einsum("cij,ci->cj", self.extrinsics[..., :3], self.extrinsics[..., 3])
+
     def projections(self) -> NDArray[np.float64]:
         return self.intrinsics @ self.extrinsics
 

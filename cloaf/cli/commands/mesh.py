@@ -37,15 +37,14 @@ def _fitted(args: argparse.Namespace, model: "HipNet", subject: "Subject") -> "H
     import torch
 
     from cloaf.body.surfaces import meshed
-    from cloaf.datasets.scan_samples import check_placement, inside_out, is_inverted
+    from cloaf.datasets.scan_samples import aligned_scan
     from cloaf.io.scans import read_scan
 
     row = _row(args, subject, args.row if args.fit_row is None else args.fit_row)
     pose, betas, cloud = subject.poses[row].float(), subject.betas[row], read_scan(args.fit, need_normals=False)
     cloud = cloud._replace(vertices=cloud.vertices - subject.file.trans[row])
     bare = meshed(subject.body.pose(pose[None], betas).vertices[0].numpy(), subject.body.faces)
-    check_placement(args.fit, cloud, bare, "give it in metres")
-    cloud = inside_out(cloud) if cloud.normals is not None and is_inverted(args.fit, cloud, bare) else cloud
+    cloud, _ = aligned_scan(args.fit, cloud, bare, "give it in metres")
     normals = None if cloud.normals is None else torch.from_numpy(cloud.normals)
     return model.fit_subject(torch.from_numpy(cloud.vertices), pose, betas if betas.numel() else None, normals)
 

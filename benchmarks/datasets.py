@@ -60,8 +60,8 @@ def loading() -> None:
 
 def evaluation() -> None:
     script = """
-from cloaf.hps.evaluation import *
-from cloaf.hps.protocols import *
+from cloaf.evaluation.scoring import *
+from cloaf.evaluation.protocols import *
 body, count = cloaf.load_body(), int(sys.argv[1])
 poses, betas, blank = 0.05 * torch.randn(count, 72), torch.zeros(count, 10), np.full(count, "")
 truth = Truth(poses.flip(0), betas, blank, np.zeros(count), np.arange(count), blank)

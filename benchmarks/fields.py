@@ -13,14 +13,12 @@ from benchmarks.common import DATA, clips, hard_poses, main, report, seconds, ti
 from cloaf.body.rig import EVERY_JOINT, point_jacobian, points_of, rig_of, shaped
 from cloaf.body.rotations import to_matrices, to_rotvecs, turned
 from cloaf.collision.rows import Rows
+from cloaf.evaluation.metrics import Truth, errors_of, summary
+from cloaf.evaluation.protocols import PROTOCOLS, Yardstick
 from cloaf.flow import load_field
-from cloaf.flow.network import sample_points
+from cloaf.flow.neural.network import sample_points
 from cloaf.flow.problem import Problem, anatomy_of
-from cloaf.flow.training import CleanPairs
-from cloaf.hps.hmr import HMR, HMRSettings
-from cloaf.hps.losses import displacement
-from cloaf.hps.metrics import Truth, errors_of, summary
-from cloaf.hps.protocols import PROTOCOLS, Yardstick
+from cloaf.training.recipes.field import CleanPairs
 from tests.reference import Referee, mean_moves
 
 BODY = cloaf.load_body()
@@ -129,36 +127,5 @@ def sampling() -> None:
     figure.savefig(Path("docs/images/sampling.png"), dpi=100)
 
 
-def step() -> None:
-    """ResNet-50 at 224 px, batch 32. Its output is offset onto test frames, so that as many collide as do there."""
-    network, frames = HMR(HMRSettings()).to(memory_format=torch.channels_last), torch.cat(clips())
-    offsets, images, betas = (
-        frames[:: len(frames) // 32][:32],
-        torch.randint(256, (32, 3, 224, 224), dtype=torch.uint8),
-        torch.zeros(32, 0),
-    )
-    optimiser = torch.optim.AdamW(network.parameters(), 1e-9)
-
-    def one(field: Any) -> None:
-        prediction = network.predict(images)
-        poses = offsets + (prediction.poses - prediction.poses.detach())
-        loss = BODY.keypoints(poses, prediction.betas).square().mean()
-        if field:
-            loss = loss + displacement(BODY, poses, cloaf.untangle(BODY, poses, field=field, restarts=0).poses, betas)
-        optimiser.zero_grad()
-        loss.backward()
-        optimiser.step()
-
-    plain, direct, learned = (seconds(partial(one, field), 1) for field in (None, "direct", "learned"))
-    colliding = int((~cloaf.check(BODY, offsets).clean).sum())
-    report(
-        "fine-tuning step",
-        colliding=colliding,
-        plain_seconds=plain,
-        direct_ratio=direct / plain,
-        learned_ratio=learned / plain,
-    )
-
-
 if __name__ == "__main__":
-    main(pairs, hard, table, sampling, step)
+    main(pairs, hard, table, sampling)

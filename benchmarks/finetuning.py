@@ -14,10 +14,11 @@ import torch
 import cloaf
 from benchmarks.common import clips
 from cloaf.cli.recipes import load_recipe, train
+from cloaf.evaluation.scoring import Estimates
+from cloaf.evaluation.testset import TestSet
 from cloaf.hps.checkpoints import ModelSettings, build_model
-from cloaf.hps.evaluation import Estimates, TestSet
-from cloaf.hps.finetune import RegressorRecipe
 from cloaf.io.text import write_json
+from cloaf.training.recipes.regressor import RegressorRecipe
 
 FOLDER = Path("runs/ablation")
 NO_FLOW, NO_COAP = ["--loss.cloaf.weight", "0"], ["--loss.coap.weight", "0"]

@@ -10,8 +10,8 @@ from scipy.ndimage import gaussian_filter1d
 import cloaf
 from benchmarks.common import DATA, clips, main, peak_megabytes, report, timed
 from cloaf.datasets.coco import read_annotations
+from cloaf.evaluation.metrics import aligned
 from cloaf.hps.inference import Inferred, Pipeline
-from cloaf.hps.metrics import aligned
 from cloaf.io.video import Video
 from cloaf.prior import denoise, pretrained
 from cloaf.prior.training import separation

@@ -5,6 +5,7 @@ Kernels release the GIL and use no BLAS, so a row's result never depends on the 
 
 import hashlib
 import os
+import re
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -63,13 +64,23 @@ def _stamp(name: str) -> str:
     return hashlib.sha256(Path(str(module.__file__)).read_bytes() + "".join(stamps).encode()).hexdigest()[:12]
 
 
+def _setting(name: str) -> int:
+    """The number that an environment variable starts with, as in SLURM's `4(x2)`; zero if there is none."""
+    found = re.match(r"\d+", os.environ.get(name, ""))
+    return int(found[0]) if found else 0
+
+
 def thread_count() -> int:
     """`CLOAF_THREADS`, or this process's share of the cores that it may use."""
-    chosen = os.environ.get("CLOAF_THREADS", "")
-    if chosen.isdigit() and int(chosen) > 0:
-        return int(chosen)
+    if chosen := _setting("CLOAF_THREADS"):
+        return chosen
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
+    # SLURM may or may not have bound each task to its cores already, so its share is a ceiling and not a divisor.
+    tasks = _setting("SLURM_STEP_TASKS_PER_NODE") or _setting("SLURM_NTASKS_PER_NODE") or 1
+    cores = min(cores, _setting("SLURM_CPUS_PER_TASK") or (_setting("SLURM_CPUS_ON_NODE") or cores) // tasks)
+    # Of the launchers, only torchrun says how many processes share a node. Lightning's gives the total.
+    spawned = _setting("WORLD_SIZE") if "LOCAL_RANK" in os.environ else 0
+    return max(1, cores // (1 if tasks > 1 else _setting("LOCAL_WORLD_SIZE") or spawned or 1))
 
 
 def threaded_map(work: Callable[[T], R], items: Iterable[T], threads: int | None = None) -> Iterator[R]:

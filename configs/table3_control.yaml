@@ -6,4 +6,6 @@ data:
   train:
     coco: {kind: coco-eft, path: data/coco/COCO2014-All-ver01.json, images: data/coco}
     unlabelled: {kind: 3dpw, path: data/3dpw, split: train, labels: none}
+loss:
+  supervised: {averaging: spin}
 trainer: {steps: 10000, batch_size: 64, learning_rate: 0.00005, decay: none, checkpoint_every: 500}

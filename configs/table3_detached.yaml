@@ -2,4 +2,4 @@
 extends: table3_control
 output: runs/table3_detached
 loss:
-  cloaf: {weight: 100, target: detached}
+  cloaf: {weight: 100, flow: neural, target: detached}

@@ -2,4 +2,4 @@
 extends: table3_control
 output: runs/table3_differentiable
 loss:
-  cloaf: {weight: 100, target: differentiable}
+  cloaf: {weight: 100, flow: neural, target: differentiable}

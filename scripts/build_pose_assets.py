@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from scipy.cluster.vq import kmeans2
 from scipy.spatial.transform import Rotation
 
-from cloaf.datasets.motions import mirrored, read_clips
+from cloaf.body.skeleton import mirrored
+from cloaf.datasets.motions import read_clips
 from cloaf.flow.keyposes import choose_keyposes
 from cloaf.io.assets import KEYPOSES_FILE, POSE_MIXTURE_FILE
 from cloaf.io.bodies import open_body

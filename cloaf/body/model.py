@@ -118,20 +118,29 @@ class Body:
             trans: translations in metres.
             vertex_ids: pose only these vertices, which is faster. Tables are kept for each distinct set.
         """
+        return self._skinned(poses, betas, trans, self._vertex_tables(vertex_ids))
+
+    def unposed(self, local: Tensor, betas: Tensor | None, vertex_ids: NDArray[np.int64]) -> tuple[Tensor, Tensor]:
+        """Internal: vertices (N, S, 3) and joints (N, J, 3) before skinning, with the correctives of a pose."""
+        return self._unposed(local, betas, self._vertex_tables(vertex_ids)(local))
+
+    def _unposed(self, local: Tensor, betas: Tensor | None, tables: "_Tables") -> tuple[Tensor, Tensor]:
+        betas = self.shape_rows(betas, len(local)).to(local)
+        count, bend = betas.shape[1], (local[:, 1:] - torch.eye(3).to(local)).flatten(1)
+        offsets = betas @ tables.shapedirs[:count] + bend @ tables.posedirs
+        joints = tables.joints + (betas @ tables.joint_dirs[:count]).unflatten(1, (-1, 3))
+        return tables.template + offsets.unflatten(1, (-1, 3)), joints
+
+    def _skinned(
+        self, poses: Tensor, betas: Tensor | None, trans: Tensor | None, tables_for: "_TablesFor"
+    ) -> PosedBody:
         poses = poses.to(torch.promote_types(poses.dtype, torch.float32))
         with torch.autocast(poses.device.type, enabled=False):
             local = self.joint_rotations(poses)
-            betas = self.shape_rows(betas, len(local)).to(local)
-            tables, count = self._tables(local, vertex_ids), betas.shape[1]
-            rest_joints = tables.joints + (betas @ tables.joint_dirs[:count]).unflatten(1, (-1, 3))
-            bend = (local[:, 1:] - torch.eye(3).to(local)).flatten(1)
-            offsets = betas @ tables.shapedirs[:count] + bend @ tables.posedirs
-            rest = tables.template + offsets.unflatten(1, (-1, 3))
-
+            tables = tables_for(local)
+            rest, rest_joints = self._unposed(local, betas, tables)
             orientations, joints = chain(self.parents, local, rest_joints)
-            shifts = joints - (orientations @ rest_joints[..., None])[..., 0]
-            blended = tables.weights @ torch.cat([orientations.flatten(2), shifts], -1)
-            vertices = (blended[..., :9].unflatten(-1, (3, 3)) * rest[:, :, None]).sum(-1) + blended[..., 9:]
+            vertices = skin(rest, tables.weights, rest_joints, orientations, joints)
         if trans is not None:
             shift = trans.to(local).reshape(-1, 1, 3)
             vertices, joints = vertices + shift, joints + shift
@@ -144,19 +153,25 @@ class Body:
         trans: Float[Tensor, "N 3"] | None = None,
     ) -> Float[Tensor, "N 17 3"]:
         """The 17 COCO keypoints in metres, for the arguments of `pose`. Skins only the vertices that they need."""
-        return self.landmarks(poses, betas, trans)[:, :17]
+        return self.keypoints_and_skeleton(poses, betas, trans)[0]
 
     def landmarks(self, poses: Tensor, betas: Tensor | None, trans: Tensor | None = None) -> Float[Tensor, "N 17+J 3"]:
         """Internal: the COCO keypoints, followed by the joints."""
+        keypoints, posed = self.keypoints_and_skeleton(poses, betas, trans)
+        return torch.cat([keypoints, posed.joints], 1)
+
+    def keypoints_and_skeleton(
+        self, poses: Tensor, betas: Tensor | None, trans: Tensor | None = None
+    ) -> tuple[Float[Tensor, "N 17 3"], PosedBody]:
+        """Internal: `keypoints` and `skeleton` in one pass."""
         regressor = self.keypoint_regressor
         if regressor is None:
             raise InputError(f"{self.name}: its mesh has no known COCO keypoints; use SMPL, SMPL-X or the open body")
-        used = self.derived("keypoint vertices", lambda: np.flatnonzero(regressor[:, self.num_joints :].any(0)))
-        posed = self.pose(poses, betas, trans, vertex_ids=used)
-        columns = np.concatenate([np.arange(self.num_joints), self.num_joints + used])
+        mixes, gather = self.derived("keypoint mixes", lambda: _rigid_mixes(regressor, self.weights))
+        posed = self._skinned(poses, betas, trans, self._tables("keypoints", lambda: mixes))
         points = torch.cat([posed.joints, posed.vertices], 1)
         with torch.autocast(points.device.type, enabled=False):
-            return torch.cat([torch.from_numpy(regressor[:, columns]).to(points) @ points, posed.joints], 1)
+            return torch.from_numpy(gather).to(points) @ points, posed
 
     def skeleton(self, poses: Tensor, betas: Tensor | None) -> PosedBody:
         """Internal: `pose` for when only the joints and their orientations matter."""
@@ -201,22 +216,65 @@ class Body:
             raise InputError(f"betas have shape {tuple(betas.shape)} for {count} poses; give ({count}, B) or (B,)")
         return betas[..., : self.num_betas].expand(count, -1)
 
-    def _tables(self, like: Tensor, vertex_ids: NDArray[np.int64] | None) -> "_Tables":
-        ids = None if vertex_ids is None else np.asarray(vertex_ids, np.int64)
+    def _vertex_tables(self, vertex_ids: NDArray[np.int64] | None) -> "_TablesFor":
+        ids = np.arange(len(self.template)) if vertex_ids is None else np.asarray(vertex_ids, np.int64)
+        key = None if vertex_ids is None else ids.tobytes()
+        return self._tables(key, lambda: _Points(lambda values: values[ids], self.weights[ids]))
 
-        def build() -> _Tables:
-            rows = slice(None) if ids is None else ids
+    def _tables(self, key: Hashable, points: Callable[[], "_Points"]) -> "_TablesFor":
+        def build(like: Tensor) -> _Tables:
+            pick, weights = points()
             arrays = (
-                self.template[rows],
-                self.shapedirs[rows].reshape(-1, self.num_betas).T,
-                self.posedirs[rows].reshape(-1, self.posedirs.shape[-1]).T,
-                self.weights[rows],
+                pick(self.template),
+                pick(self.shapedirs).reshape(-1, self.num_betas).T,
+                pick(self.posedirs).reshape(-1, self.posedirs.shape[-1]).T,
+                weights,
                 self.joint_regressor @ self.template,
                 np.tensordot(self.joint_regressor, self.shapedirs, 1).reshape(-1, self.num_betas).T,
             )
             return _Tables(*(torch.tensor(a, dtype=like.dtype, device=like.device).contiguous() for a in arrays))
 
-        return self.derived(("tables", like.device, like.dtype, None if ids is None else ids.tobytes()), build)
+        return lambda like: self.derived(("tables", like.device, like.dtype, key), lambda: build(like))
+
+
+class _Points(NamedTuple):
+    """Points that are skinned as vertices are."""
+
+    pick: Callable[[NDArray], NDArray]
+    """From any table with a row for each vertex, to one with a row for each point."""
+    weights: NDArray
+
+
+def _rigid_mixes(regressor: NDArray, weights: NDArray) -> tuple[_Points, NDArray]:
+    """A few points that give exactly a regressor's (K, J + V) sums of hundreds of vertices, and the sums of those.
+
+    Skinning is linear, so all that one joint carries of one sum moves as a single point fixed to that joint.
+    """
+    count = weights.shape[1]
+    totals = regressor[:, count:] @ weights
+    sums, joints = np.nonzero(totals)
+    mixes = regressor[sums, count:] * weights.T[joints] / totals[sums, joints, None]
+    gather = np.c_[regressor[:, :count], np.eye(len(regressor))[:, sums] * totals[sums, joints]]
+    return _Points(lambda values: np.tensordot(mixes, values, 1), np.eye(count)[joints]), gather
+
+
+def skin(
+    rest: Float[Tensor, "N S 3"],
+    weights: Float[Tensor, "S J"],
+    rest_joints: Float[Tensor, "N J 3"],
+    orientations: Float[Tensor, "N J 3 3"],
+    joints: Float[Tensor, "N J 3"],
+) -> Float[Tensor, "N S 3"]:
+    """Linear blend skinning."""
+    shifts = joints - (orientations @ rest_joints[..., None])[..., 0]
+    blended = weights @ torch.cat([orientations.flatten(2), shifts], -1)
+    return (blended[..., :9].unflatten(-1, (3, 3)) * rest[:, :, None]).sum(-1) + blended[..., 9:]
+
+
+def turning_rates(axes: Float[Tensor, "N J 3 3"], levers: Float[Tensor, "N J S 3"]) -> Float[Tensor, "N 3J 3S"]:
+    """How fast points move as each joint turns about its own axes, given their levers from the joints."""
+    skews = torch.linalg.cross(axes.mT[..., None, :], torch.eye(3).to(axes).expand(*axes.shape, 3))
+    return (levers[:, :, None] @ skews).flatten(1, 2).flatten(2)
 
 
 def star_pose(joints: int) -> Float[Tensor, "1 D"]:
@@ -256,3 +314,7 @@ class _Tables(NamedTuple):
     weights: Tensor
     joints: Tensor
     joint_dirs: Tensor
+
+
+_TablesFor = Callable[[Tensor], _Tables]
+"""Gives tables on the device and in the dtype of a tensor."""

@@ -42,6 +42,8 @@ COCO_KEYPOINTS = (
         for side in ("left", "right")
     ),
 )
+LIMB_KEYPOINTS = slice(5, 17)
+MIRRORED_KEYPOINTS = [0, *(k + 1 if k % 2 else k - 1 for k in range(1, 17))]
 
 LIMB_NAMES = ("torso", "left leg", "right leg", "head", "left arm", "right arm")
 TORSO = 0
@@ -56,9 +58,24 @@ def levels(parents: NDArray[np.int64]) -> list[NDArray[np.int64]]:
     return [np.flatnonzero(depth == level) for level in range(depth.max() + 1)]
 
 
+def descendants(parents: NDArray[np.int64]) -> NDArray[np.float64]:
+    """(J, J) one where the column's joint is the row's, or hangs below it."""
+    below = np.eye(len(parents))
+    for joint in range(len(parents) - 1, 0, -1):
+        below[parents[joint]] += below[joint]
+    return below
+
+
 def limbs_of_joints(parents: NDArray[np.int64]) -> NDArray[np.int64]:
     """For each joint (J,), its index into `LIMB_NAMES`."""
     limbs = np.full(len(parents), TORSO)
     for joint in range(1, len(parents)):
         limbs[joint] = _LIMB_ROOTS.get(joint, limbs[parents[joint]])
     return limbs
+
+
+def mirrored(poses: NDArray) -> NDArray:
+    """SMPL poses (..., 72) with left and right exchanged."""
+    order = [0, 2, 1, 3, 5, 4, 6, 8, 7, 9, 11, 10, 12, 14, 13, 15, 17, 16, 19, 18, 21, 20, 23, 22]
+    joints = poses.reshape(*poses.shape[:-1], 24, 3)[..., order, :]
+    return (joints * np.array([1, -1, -1], poses.dtype)).reshape(poses.shape)

@@ -101,7 +101,7 @@ def run_inference(args: argparse.Namespace) -> int:
         raise InputError("--labels needs images and the repair; save the video's frames, and leave out --no-fix")
     check_writable(args.output / "poses.npz", args.labels, *args.export)
     video = Video(args.source) if is_video(source) else None
-    names = ("checkpoint", "boxes", "keypoints", "eft", "focal", "landmarks", "device")
+    names = ("checkpoint", "boxes", "keypoints", "eft", "focal", "landmarks", "device", "camera")
     pipeline = Pipeline(load_body(args.body), fix=not args.no_fix, **{name: getattr(args, name) for name in names})
     found = _video(args, pipeline, video) if video else _photos(args, pipeline)
     counts = ", ".join(f"{(found.status == name).sum()} {name}" for name in ("clean", "fixed", "failed"))

@@ -14,8 +14,8 @@ from cloaf.training.devices import lightning_arguments
 from cloaf.training.settings import Recipe
 
 RECIPES = {
-    "regressor": ("cloaf.hps.finetune", "Regressor"),
-    "field": ("cloaf.flow.training", "Field"),
+    "regressor": ("cloaf.training.recipes.regressor", "Regressor"),
+    "field": ("cloaf.training.recipes.field", "Field"),
     "coap": ("cloaf.occupancy.coap_training", "Coap"),
     "hipnet": ("cloaf.occupancy.hipnet_training", "HipNet"),
     "xavatar": ("cloaf.occupancy.xavatar_training", "XAvatar"),
@@ -48,8 +48,9 @@ def _keep_freed_memory() -> None:
 
 def train(recipe: Recipe) -> Path:
     """Run a recipe, and return the path of its weights."""
-    from cloaf.training.run import fit
+    from cloaf.training.run import fit, resumed
 
+    recipe = resumed(recipe)
     _keep_freed_memory()
     torch.manual_seed(recipe.seed)
     return fit(_class(recipe.recipe, "Task")(recipe, recipe.chosen_body()))

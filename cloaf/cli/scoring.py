@@ -14,9 +14,10 @@ from cloaf.cli.options import ranges
 from cloaf.collision.rows import Rows
 from cloaf.datasets.sources import People
 from cloaf.errors import InputError
-from cloaf.hps.evaluation import Estimates, Evaluation, Outcome, TestSet, score
-from cloaf.hps.metrics import Truth
-from cloaf.hps.protocols import PROTOCOLS, Yardstick
+from cloaf.evaluation.metrics import Truth
+from cloaf.evaluation.protocols import PROTOCOLS, Yardstick
+from cloaf.evaluation.scoring import Estimates, Evaluation, Outcome, score
+from cloaf.evaluation.testset import TestSet
 from cloaf.io.bodies import load_body
 from cloaf.io.subjects import Subject, load_subject
 from cloaf.io.text import write_json
@@ -79,8 +80,9 @@ def on_dataset(args: argparse.Namespace) -> dict[str, Any] | None:
 
     from cloaf.cli.recipes import load_recipe
     from cloaf.hps.checkpoints import build_model
-    from cloaf.hps.finetune import RegressorRecipe
-    from cloaf.training.devices import lightning_arguments
+    from cloaf.training.devices import lightning_arguments, share_cores
+    from cloaf.training.recipes.regressor import RegressorRecipe
+    from cloaf.training.run import latest_weights
 
     recipe = load_recipe(args.config, args.overrides)
     if not isinstance(recipe, RegressorRecipe) or recipe.data.test is None:
@@ -99,13 +101,13 @@ def on_dataset(args: argparse.Namespace) -> dict[str, Any] | None:
             )
         estimates, source = tests.match(subject.file, Estimates(subject.poses, subject.betas), args.pred), args.pred
     else:
-        trained = recipe.output / "model.safetensors"
-        source = args.checkpoint or (trained if trained.exists() else recipe.model.checkpoint)
+        source = args.checkpoint or latest_weights(recipe) or recipe.model.checkpoint
         if source is None:
-            raise InputError(f"{trained}: no such file; train this config first, or pass `--checkpoint FILE`")
+            raise InputError(f"{recipe.output}: holds no weights; train this config first, or pass `--checkpoint FILE`")
         network = build_model(recipe.model.model_copy(update={"checkpoint": source}), body).network
         tests = TestSet(recipe.data.test, body, body_path, settings)
         logging.getLogger("lightning_fabric").setLevel(logging.ERROR)
+        share_cores(recipe.hardware)
         fabric = Fabric(**lightning_arguments(recipe.hardware))
         fabric.launch()
         with fabric.autocast(), torch.no_grad():

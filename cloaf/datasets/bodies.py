@@ -6,7 +6,8 @@ from pydantic import NonNegativeFloat, PositiveInt
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from cloaf.datasets.motions import mirrored, read_clips
+from cloaf.body.skeleton import mirrored
+from cloaf.datasets.motions import read_clips
 from cloaf.settings import Settings, UserPath
 
 

@@ -47,6 +47,7 @@ def _read(path: Path, stamp: str) -> Records | None:
             if file.attrs["stamp"] != stamp:
                 return None
             columns = {name: values[()] for name, values in file["records"].items()}
+            columns = Records.of([""] * len(columns["box"]), 0).columns() | columns  # older files have fewer
             return Records(
                 **columns, labelled_for=file.attrs["labelled_for"], skipped=json.loads(file.attrs["skipped"])
             )

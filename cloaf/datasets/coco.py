@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-from cloaf.datasets.records import BOX_MARGIN, SMPL_LABELS, Records
+from cloaf.datasets.records import BOX_MARGIN, SMPL_LABELS, Records, aspect_of
 from cloaf.errors import InputError
 from cloaf.io.text import read_json, write_json
 
@@ -32,6 +32,10 @@ class Annotation(NamedTuple):
     @property
     def box(self) -> NDArray:
         return np.r_[self.bbox[:2] + self.bbox[2:] / 2, BOX_MARGIN * self.bbox[2:].max()]
+
+    @property
+    def aspect(self) -> float:
+        return aspect_of(np.array([[0, 0], self.bbox[2:]]))
 
 
 @contextmanager
@@ -81,7 +85,11 @@ def read_coco(path: Path) -> Records:
             skipped["is a crowd" if item.crowd else f"has under {FEWEST_KEYPOINTS} keypoints"] += 1
         else:
             kept.append(item)
-    columns = {"keypoints2d": [item.keypoints for item in kept], "annotation": [item.id for item in kept]}
+    columns: dict[str, Any] = {
+        "keypoints2d": [item.keypoints for item in kept],
+        "annotation": [item.id for item in kept],
+    }
+    columns["aspect"] = [item.aspect for item in kept]
     return Records.of([item.image for item in kept], [item.box for item in kept], "", skipped, **columns)
 
 

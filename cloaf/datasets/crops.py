@@ -14,11 +14,9 @@ from pydantic import Field, NonNegativeFloat
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from cloaf.datasets.motions import mirrored
-from cloaf.datasets.records import Records
+from cloaf.body.skeleton import MIRRORED_KEYPOINTS, mirrored
+from cloaf.datasets.records import GENDERS, Records
 from cloaf.settings import Settings
-
-MIRRORED_KEYPOINTS = [0, *(k + 1 if k % 2 else k - 1 for k in range(1, 17))]
 
 
 class Augmentation(Settings):
@@ -82,6 +80,8 @@ class Sample(NamedTuple):
     pose: Float[Tensor, "*N 72"]
     betas: Float[Tensor, "*N 10"]
     has_pose: Bool[Tensor, "*N"]
+    has_shape: Bool[Tensor, "*N"]
+    """False where the betas are for another gender's model than the one that is trained."""
 
 
 def crop(image: NDArray[np.uint8], box: NDArray, size: int, view: View = PLAIN) -> UInt8[Tensor, "3 S S"]:
@@ -106,4 +106,5 @@ def sample_of(records: Records, row: int, image: NDArray[np.uint8], size: int, v
     if view.angle:
         pose[:3] = (Rotation.from_rotvec([0, 0, view.angle]) * Rotation.from_rotvec(pose[:3])).as_rotvec()
     labels = flat, solid, mirrored(pose) if view.flip else pose, records.betas[row], records.has_pose[row]
-    return Sample(crop(image, records.box[row], size, view), *map(torch.tensor, labels))
+    has_shape = records.has_pose[row] and GENDERS[records.gender[row]] == "neutral"
+    return Sample(crop(image, records.box[row], size, view), *map(torch.tensor, (*labels, has_shape)))

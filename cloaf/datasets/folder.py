@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from cloaf.datasets.openpose import read_openpose
-from cloaf.datasets.records import Records, box_around
+from cloaf.datasets.records import Records, aspect_of, box_around
 from cloaf.errors import InputError
 from cloaf.io.images import image_size, images_in
 
@@ -21,12 +21,15 @@ def read_folder(folder: Path) -> Records:
         if label := beside if beside.exists() else elsewhere if elsewhere and not images_in(elsewhere.parent) else None:
             people = read_openpose(label)
             skipped["nobody was detected"] += not people
-            rows += [(name, box_around(points[points[:, 2] > 0, :2]), points) for points in people]
+            for points in people:
+                seen = points[points[:, 2] > 0, :2]
+                rows.append((name, box_around(seen), aspect_of(seen), points))
             continue
         try:
             width, height = image_size(path)
         except InputError:
             width = height = 1  # counted with the corrupt images, once it is read
-        rows.append((name, np.array([(width - 1) / 2, (height - 1) / 2, max(width, height)]), np.zeros((17, 3))))
-    names, boxes, keypoints = zip(*rows, strict=True) if rows else ((), (), ())
-    return Records.of(names, boxes, "", +skipped, keypoints2d=keypoints)
+        whole = np.array([(width - 1) / 2, (height - 1) / 2, max(width, height)])
+        rows.append((name, whole, width / height, np.zeros((17, 3))))
+    names, boxes, aspects, keypoints = zip(*rows, strict=True) if rows else ((), (), (), ())
+    return Records.of(names, boxes, "", +skipped, keypoints2d=keypoints, aspect=aspects)

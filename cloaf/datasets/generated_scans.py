@@ -12,9 +12,9 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from cloaf.body.model import Body, star_pose
-from cloaf.body.skeleton import EXPRESSIONS
+from cloaf.body.skeleton import EXPRESSIONS, mirrored
 from cloaf.body.surfaces import Geometry, meshed
-from cloaf.datasets.motions import mirrored, read_clips, sample_clips
+from cloaf.datasets.motions import read_clips, sample_clips
 from cloaf.datasets.scans import SPLITS
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path

@@ -65,10 +65,3 @@ def sample_clips(count: int, frames: int, rng: np.random.Generator) -> Iterator[
         first, second = rng.normal(size=(2, axes.shape[1]))
         poses = means[component] + (np.cos(angles) * first + np.sin(angles) * second) @ axes[component]
         yield Clip(f"sampled_{number:05d}", np.pad(poses, ((0, 0), (0, 6))).astype(np.float32))
-
-
-def mirrored(poses: NDArray) -> NDArray:
-    """SMPL poses (..., 72) with left and right exchanged."""
-    order = [0, 2, 1, 3, 5, 4, 6, 8, 7, 9, 11, 10, 12, 14, 13, 15, 17, 16, 19, 18, 21, 20, 23, 22]
-    joints = poses.reshape(*poses.shape[:-1], 24, 3)[..., order, :]
-    return (joints * np.array([1, -1, -1], poses.dtype)).reshape(poses.shape)

@@ -1,7 +1,7 @@
 """The one form that every dataset is indexed into: a table with a row for each person in each image."""
 
 from collections import Counter
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,8 @@ class Records:
     frame: NDArray  # (N,)
     valid: NDArray  # (N,) false where the dataset distrusts its camera; most protocols leave those out
     annotation: NDArray  # (N,) COCO's annotation id, or -1
+    aspect: NDArray  # (N,) width over height of the person's own box; 1 where the dataset gives only a square
+    extra_joints: NDArray  # (N, 19, 4) as `keypoints3d`, for the joints that HMR2.0 adds to OpenPose's
     labelled_for: str = ""
     """Which body the poses and betas belong to: `SMPL_LABELS`, a `Body.mesh_id`, or empty if there are none."""
     skipped: dict[str, int] = field(default_factory=dict)
@@ -54,6 +56,8 @@ class Records:
             "frame": np.zeros(count, np.int64),
             "valid": np.ones(count, bool),
             "annotation": np.full(count, -1),
+            "aspect": np.ones(count, np.float32),
+            "extra_joints": np.zeros((count, 19, 4), np.float32),
         }
         texts = {"image": image, "sequence": columns.pop("sequence", [""] * count)}
         for name, values in {"box": box, **columns}.items():
@@ -78,9 +82,13 @@ class Records:
         result.skipped[reason] = result.skipped.get(reason, 0) + int(unwanted.sum())
         return result
 
+    def framed(self, visible_width: float) -> "Records":
+        """With the crops of a network that sees only the middle columns."""
+        return replace(self, box=widened(self.box, self.aspect, visible_width).astype(np.float32))
+
     def sound(self) -> "Records":
         """Without the rows that hold NaN or have no box."""
-        numbers = (self.box, self.keypoints2d, self.keypoints3d, self.pose, self.betas)
+        numbers = (self.box, self.keypoints2d, self.keypoints3d, self.pose, self.betas, self.extra_joints)
         finite = np.all([np.isfinite(column).all(tuple(range(1, column.ndim))) for column in numbers], 0)
         records = self.without(~finite, "labels hold NaN")
         return records.without(records.box[:, 2] < 1, "box is empty")
@@ -103,3 +111,15 @@ def box_around(points: NDArray) -> NDArray:
     """The square crop (3,) around points (K, 2)."""
     low, high = points.min(0), points.max(0)
     return np.r_[(low + high) / 2, BOX_MARGIN * (high - low).max()]
+
+
+def aspect_of(points: NDArray) -> float:
+    """Width over height of the box around points (K, 2)."""
+    width, height = np.ptp(points, axis=0) + 1e-3 if len(points) else (1, 1)
+    return float(width / height)
+
+
+def widened(box: NDArray, aspect: NDArray | float, visible_width: float) -> NDArray:
+    """Square crops (..., 3), enlarged until a box of that aspect fits in a share of their width."""
+    growth = np.maximum(1, np.minimum(aspect, 1) / visible_width)
+    return np.concatenate([box[..., :2], box[..., 2:] * np.asarray(growth)[..., None]], -1)

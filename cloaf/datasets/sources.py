@@ -1,7 +1,9 @@
 """The kinds of dataset that a config can name, and opening one."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -21,6 +23,8 @@ from cloaf.settings import Settings, UserPath
 
 log = logging.getLogger(__name__)
 MOST_BAD_IMAGES = 0.01
+INDEX_VERSION = 2
+"""Raised whenever a reader learns more from the same files, so that older indexes are built again."""
 
 
 class _Use(Settings):
@@ -30,6 +34,8 @@ class _Use(Settings):
     """What training may see. With `none` it feeds only the collision losses."""
     every: PositiveInt = 1
     """Use only every n-th row."""
+    crops: PositiveInt | None = None
+    """Train on only this many augmented crops of each person, so that a frozen backbone's features can be cached."""
 
 
 class Rendered(Rendering, _Use):
@@ -41,10 +47,11 @@ class ThreeDPW(_Use):
     path: UserPath
     """The folder that holds `sequenceFiles` and `imageFiles`."""
     split: Literal["train", "validation", "test"] = "test"
+    """In a config, by default the one that its role names."""
 
 
 class Annotated2D(_Use):
-    kind: Literal["coco", "coco-eft", "spin"]
+    kind: Literal["coco", "coco-eft", "spin", "hmr2"]
     path: UserPath
     """The JSON or npz file."""
     images: UserPath
@@ -86,6 +93,9 @@ class People:
     def without(self, unwanted: NDArray, reason: str) -> "People":
         return replace(self.take(~unwanted), records=self.records.without(unwanted, reason))
 
+    def framed(self, visible_width: float) -> "People":
+        return replace(self, records=self.records.framed(visible_width))
+
     def require_labels_for(self, body: Body) -> None:
         """Pose and shape labels mean something only on the body that they were made for."""
         made_for = self.records.labelled_for
@@ -124,16 +134,17 @@ def _index(source: ThreeDPW | Annotated2D | Folder) -> tuple[Records, Path]:
     def build() -> Built:
         if isinstance(source, ThreeDPW):
             return threedpw.read_3dpw(files), []
-        readers = {
+        readers: dict[str, Callable[[Path], Records]] = {
             "coco": coco.read_coco,
             "coco-eft": coco.read_eft,
-            "spin": spin.read_spin,
+            "spin": spin.read_npz,
+            "hmr2": partial(spin.read_npz, in_pixels=True),
             "folder": folder.read_folder,
         }
         return readers[source.kind](source.path), []
 
     identity = [source.kind, source.path.resolve(), getattr(source, "split", None)]
-    return cached(identity, file_stamps(files), build)[0], images
+    return cached(identity, [INDEX_VERSION, file_stamps(files)], build)[0], images
 
 
 def _located(records: Records, images: Path, name: str) -> Records:
@@ -154,6 +165,7 @@ def open_source(source: Rendered | ThreeDPW | Annotated2D | Folder, body: Body) 
         tables, paths = zip(*rendered_shards(body, source), strict=True)
         places = np.array([(shard, row) for shard, table in enumerate(tables) for row in range(len(table))])
         people = People(name, Records.join(list(tables)), None, paths, places)
+        people.records.aspect[:] = np.divide(*(np.ptp(people.records.keypoints2d[..., :2], axis=1) + 1e-3).T)
     else:
         records, images = _index(source)
         people = People(name, _located(records.sound(), images, name), images)

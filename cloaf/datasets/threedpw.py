@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from cloaf.datasets.coco import laid_out_as
 from cloaf.datasets.openpose import COCO_IN_OPENPOSE
-from cloaf.datasets.records import GENDERS, SMPL_LABELS, Records, box_around
+from cloaf.datasets.records import GENDERS, SMPL_LABELS, Records, aspect_of, box_around
 from cloaf.errors import InputError
 from cloaf.io.bodies import gender_named
 from cloaf.io.containers import as_text, read_container
@@ -51,6 +51,7 @@ def _actors(path: Path) -> Iterator[Records]:
                 track=0,
                 frame=np.arange(count),
                 valid=valid,
+                aspect=[aspect_of(points[mask, :2]) for points, mask in zip(detected, seen, strict=True)],
             )
             yield records.without(seen.sum(1) == 0, "has no 2D detection to take a box from")
 

@@ -6,15 +6,17 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from cloaf.flow.interpolation import interpolate
     from cloaf.flow.keyposes import choose_keyposes
-    from cloaf.flow.learned import load_field
+    from cloaf.flow.neural.flow import NeuralFlow
+    from cloaf.flow.neural.learned import load_field
     from cloaf.flow.obstacles import Obstacle
     from cloaf.flow.steering import FlowState, Reach, follow
 
-__all__ = ["FlowState", "Obstacle", "Reach", "choose_keyposes", "follow", "interpolate", "load_field"]
+__all__ = ["FlowState", "NeuralFlow", "Obstacle", "Reach", "choose_keyposes", "follow", "interpolate", "load_field"]
 _HOMES = {
     "interpolate": "interpolation",
     "choose_keyposes": "keyposes",
-    "load_field": "learned",
+    "load_field": "neural.learned",
+    "NeuralFlow": "neural.flow",
     "Obstacle": "obstacles",
 }
 

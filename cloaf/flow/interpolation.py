@@ -24,7 +24,7 @@ from cloaf.flow.repair import MARGIN_M, QUICK
 from cloaf.flow.untangle import FieldName, Untangled, learned_field
 
 if TYPE_CHECKING:
-    from cloaf.flow.learned import LearnedField
+    from cloaf.flow.neural.learned import LearnedField
 
 ARRIVED_M = 0.004
 WAYPOINT_M = 0.03

@@ -8,7 +8,7 @@ from torch import Tensor
 from cloaf.body.model import Body
 from cloaf.collision.rows import Progress
 from cloaf.flow.batch import Batch, EndPoint
-from cloaf.flow.learned import LearnedField
+from cloaf.flow.neural.learned import LearnedField
 from cloaf.flow.repair import QUICK, Repair, Repairer, measured
 
 

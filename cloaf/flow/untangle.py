@@ -26,7 +26,7 @@ from cloaf.flow.tracking import track
 from cloaf.native import threaded_map
 
 if TYPE_CHECKING:
-    from cloaf.flow.learned import LearnedField
+    from cloaf.flow.neural.learned import LearnedField
 
 FieldName = Literal["direct", "learned"]
 CHUNK_FRAMES = 96
@@ -121,7 +121,7 @@ def learned_field(field: "FieldName | LearnedField", guarded: bool, body: Body) 
         if not guarded:
             raise InputError("the unguarded flow needs the learned field; choose it, or keep the guard")
         return None
-    from cloaf.flow.learned import field_for
+    from cloaf.flow.neural.learned import field_for
 
     return field_for(field, body)
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from cloaf.datasets.crops import View, crop
-from cloaf.datasets.records import box_around
+from cloaf.datasets.records import aspect_of, box_around
 from cloaf.hps.sightings import Sighting
 from cloaf.io.landmark_files import landmark_networks
 from cloaf.native import thread_count
@@ -117,8 +117,9 @@ class BlazePose:
         visible, in_crop = expit(marks[OURS, 3:5]).T
         in_image = ((points[OURS] > 0) & (points[OURS] < image.shape[1::-1])).all(1)
         keypoints = np.c_[points[OURS], (0.3 + 0.7 * visible) * in_crop * np.where(in_image, 1, 0.1)]
-        box = box_around(np.r_[points[:33], [points[:9].mean(0) + 0.6 * (points[:9].mean(0) - points[11:13].mean(0))]])
-        sighting = Sighting(box, keypoints, outputs[117].reshape(39, 3)[OURS] @ turn, float(outputs[1][0]))
+        outline = np.r_[points[:33], [points[:9].mean(0) + 0.6 * (points[:9].mean(0) - points[11:13].mean(0))]]
+        solid, confidence = outputs[117].reshape(39, 3)[OURS] @ turn, float(outputs[1][0])
+        sighting = Sighting(box_around(outline), keypoints, solid, confidence, aspect=aspect_of(outline))
         return Seen(sighting, following, window, outputs[256 * 256][..., 0] > 0)
 
     def in_box(self, image: NDArray, box: NDArray) -> Sighting:

@@ -46,12 +46,10 @@ def placed(
     intrinsics: Float[Tensor, "N 3 3"],
 ) -> Float[Tensor, "N 3"]:
     """The translation that best brings points onto the rays through their pixels, by linear least squares."""
-    rays = ((pixels - intrinsics[:, None, :2, 2]) / intrinsics[:, None, :1, 0]).double()
-    system = torch.cat([torch.eye(2).to(rays).expand(*rays.shape, 2), -rays[..., None]], -1).flatten(1, 2)
-    wanted, weighted = (
-        (rays * points[..., 2:] - points[..., :2]).flatten(1),
-        system * weights.repeat_interleave(2, 1)[..., None],
-    )
-    return torch.linalg.solve(weighted.mT @ system + 1e-12 * torch.eye(3).to(rays), weighted.mT @ wanted[..., None])[
-        ..., 0
-    ].to(points)
+    rays = (pixels - intrinsics[:, None, :2, 2]) / intrinsics[:, None, :1, 0]
+    shares = (weights / weights.sum(1, keepdim=True).clamp_min(1e-12))[..., None]
+    misses = points[..., :2] - rays * points[..., 2:]
+    ray, miss = (shares * rays).sum(1), (shares * misses).sum(1)
+    spread = rays - ray[:, None]
+    depth = (shares * spread * misses).sum((1, 2)) / (shares * spread.square()).sum((1, 2)).clamp_min(1e-12)
+    return torch.cat([ray * depth[:, None] - miss, depth[:, None]], 1)

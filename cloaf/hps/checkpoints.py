@@ -9,16 +9,22 @@ from pydantic import Field, JsonValue
 
 from cloaf.body.model import Body
 from cloaf.errors import InputError
-from cloaf.hps.hmr import HMR, HMRSettings
-from cloaf.hps.hmr2 import HMR2, HMR2Settings
-from cloaf.hps.regressor import Regressor
+from cloaf.hps.models.hmr import HMR, HMRSettings
+from cloaf.hps.models.hmr2 import HMR2, HMR2Settings
+from cloaf.hps.models.photo import PhotoRegressor, PhotoSettings
+from cloaf.hps.regressor import CameraForm, Regressor
 from cloaf.io.atomic import atomic_path
 from cloaf.io.configs import validate
 from cloaf.io.weights import Weights, header_for, read_weights
 from cloaf.paths import ASSETS
 from cloaf.settings import Settings, UserPath
 
-BASE_FILE = ASSETS / "base_regressor.safetensors"
+SHIPPED = {
+    "base": ("base_regressor",),
+    "photo": ("photo", "movenet"),
+    "photo-plain": ("photo_plain", "movenet"),
+}
+"""The files in `cloaf/assets` that make up each shipped regressor. The photo regressors share their backbone."""
 _SPIN_HEAD = ("fc1.", "fc2.", "dec", "init_")
 
 
@@ -29,19 +35,23 @@ class CustomSettings(Settings):
     arguments: dict[str, JsonValue] = Field(default_factory=dict)
 
 
-Architecture = Annotated[HMRSettings | HMR2Settings | CustomSettings, Field(discriminator="kind")]
+Architecture = Annotated[HMRSettings | HMR2Settings | PhotoSettings | CustomSettings, Field(discriminator="kind")]
 
 
 class ModelSettings(Settings):
     checkpoint: UserPath | None = None
-    """A file, or `base` for the shipped regressor."""
+    """A file, or a shipped regressor: `photo`, `photo-plain` or `base`."""
     architecture: Architecture | None = None
     """Needed only without a checkpoint, and for a network of your own."""
     backbone_weights: str | None = None
-    """Without a checkpoint: `timm` to download ImageNet weights, or a file of them."""
+    """Without a checkpoint: `timm` to download ImageNet weights, `movenet` for the shipped ones, or a file."""
     freeze: list[str] = Field(default_factory=list)
     """Modules that do not train, such as `backbone`; `*` matches anything."""
     freeze_batchnorm: bool = False
+    camera: CameraForm | None = None
+    """What the network's camera outputs mean. By default, what a cloaf checkpoint says, or else `s(X+t)`."""
+    cache_features: bool = False
+    """Keep a photo regressor's frozen backbone's features on disk, 190 kB a crop. See each dataset's `crops`."""
 
 
 class Model(NamedTuple):
@@ -49,7 +59,9 @@ class Model(NamedTuple):
     header: dict[str, Any]
 
 
-def _construct(architecture: Architecture, pretrained: bool = False) -> Regressor:
+def _construct(architecture: Architecture, body: Body, pretrained: bool = False) -> Regressor:
+    if isinstance(architecture, PhotoSettings):
+        return PhotoRegressor(architecture, body)
     if isinstance(architecture, HMRSettings):
         return HMR(architecture, pretrained)
     if isinstance(architecture, HMR2Settings):
@@ -99,7 +111,8 @@ def _stored(weights: Weights, given: Architecture | None) -> Architecture:
 
 def _load_backbone(network: Regressor, path: str) -> None:
     """A backbone's tensors by name or, if they come from another library, in order. Its classifier is left out."""
-    weights, backbone = read_weights(path), network.get_submodule("backbone")
+    weights = read_weights(ASSETS / "movenet.safetensors" if path == "movenet" else path)
+    backbone = network.get_submodule("backbone")
     names = list(backbone.state_dict())
     by_name = names[0] in weights.tensors
     own = (
@@ -110,17 +123,26 @@ def _load_backbone(network: Regressor, path: str) -> None:
     weights._replace(tensors=own).load_into(backbone)
 
 
+def _read(path: Path) -> Weights:
+    if str(path) not in SHIPPED or path.is_file():
+        return read_weights(path)
+    weights, *backbones = (read_weights(ASSETS / f"{name}.safetensors") for name in SHIPPED[str(path)])
+    shared = {f"backbone.{key}": tensor for backbone in backbones for key, tensor in backbone.tensors.items()}
+    return weights._replace(tensors=weights.tensors | shared)
+
+
 def build_model(settings: ModelSettings, body: Body) -> Model:
     """The network that settings describe, on the CPU. Weights made for another body are refused."""
-    architecture, path = settings.architecture, settings.checkpoint
+    architecture, path, camera = settings.architecture, settings.checkpoint, settings.camera
     if path is None:
         if architecture is None:
             raise InputError("no model is given; pass `--checkpoint FILE`, or set `model.architecture` to train one")
-        network = _construct(architecture, settings.backbone_weights == "timm")
+        network = _construct(architecture, body, settings.backbone_weights == "timm")
         if settings.backbone_weights not in (None, "timm"):
             _load_backbone(network, str(settings.backbone_weights))
     else:
-        weights = read_weights(BASE_FILE if path == Path("base") and not path.is_file() else path)
+        weights = _read(path)
+        camera = camera or weights.header.get("camera")
         if weights.header:
             weights.expect("regressor", body)
             architecture = _stored(weights, architecture)
@@ -130,10 +152,12 @@ def build_model(settings: ModelSettings, body: Body) -> Model:
                 raise InputError(
                     f"{path}: predicts SMPL's shapes, which mean nothing on {body.name}; pass `--body SMPL_FOLDER`"
                 )
-        network = _construct(architecture)
+        network = _construct(architecture, body)
         weights.load_into(network)
     network.to(memory_format=torch.channels_last)
-    return Model(network, header_for("regressor", architecture.model_dump(mode="json"), body))
+    network.camera_form = validate(ModelSettings, {"camera": camera}, path).camera or network.camera_form
+    header = header_for("regressor", architecture.model_dump(mode="json"), body)
+    return Model(network, header | {"camera": network.camera_form})
 
 
 def export_checkpoint(source: Path, target: Path) -> str:
@@ -141,12 +165,17 @@ def export_checkpoint(source: Path, target: Path) -> str:
     weights = read_weights(source)
     weights.expect("regressor", None)
     architecture, tensors = weights.header["architecture"], weights.tensors
+    content: dict[str, Any]
     if architecture == HMRSettings().model_dump(mode="json"):
-        layout, content = "SPIN and EFT", {"model": {key.removeprefix("backbone."): t for key, t in tensors.items()}}
+        # Their trainers resume from these, and so start at the beginning.
+        progress = {"epoch": 0, "batch_idx": 0, "batch_size": 64, "dataset_perm": [], "total_step_count": 0}
+        layout = "SPIN and EFT"
+        content = {"model": {key.removeprefix("backbone."): t for key, t in tensors.items()}, **progress}
     elif architecture.get("kind") == "hmr2":
-        layout, content = "HMR2.0", {"state_dict": tensors}
+        layout, content = "HMR2.0", {"state_dict": tensors, "epoch": 0, "global_step": 0}
+        content["pytorch-lightning_version"] = "2.0.2"
     elif architecture.get("kind") == "custom":
-        layout, content = "a plain state dict", tensors  # type: ignore[assignment]
+        layout, content = "a plain state dict", tensors
     else:
         raise InputError(f"{source}: its architecture is neither SPIN's nor HMR2.0's; cloaf reads it as it is")
     with atomic_path(target) as scratch:

@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.datasets.crops import PLAIN, crop
+from cloaf.datasets.crops import crop
+from cloaf.datasets.records import widened
 from cloaf.hps.camera import pinhole, placed, project, towards, translation
+from cloaf.hps.camera_form import CameraCheck
 from cloaf.hps.eft import ExemplarTuner
 from cloaf.hps.fitting import Evidence, calmed, fit_people, fit_track, steadied
 from cloaf.hps.regressor import Prediction, Regressor
@@ -62,27 +64,29 @@ class Regression:
     def __init__(self, body: Body, focal: float | None, network: Regressor, device: torch.device, eft: bool) -> None:
         self.body, self.focal, self.network, self.device = body, focal, network.to(device).eval(), device
         self.tuner = ExemplarTuner(self.network, body) if eft else None
+        self.camera_check = CameraCheck(network, body, "--camera")
 
-    def _predict(self, image: NDArray, people: list[Sighting]) -> Prediction:
-        crops = torch.stack([crop(image, person.box, self.network.image_size) for person in people]).to(self.device)
+    def _predict(self, image: NDArray, people: list[Sighting], boxes: NDArray) -> Prediction:
+        crops = torch.stack([crop(image, box, self.network.image_size) for box in boxes]).to(self.device)
+        known = np.array([np.zeros((17, 3)) if p.keypoints is None else p.keypoints[:17] for p in people])
+        known[..., :2] = (known[..., :2] - boxes[:, None, :2]) * 2 / boxes[:, None, 2:]
+        wanted = torch.tensor(known, dtype=torch.float32)
         if self.tuner is None:
             parts = [self.network.predict(some) for some in crops.split(BATCH)]
         else:
-            parts = []
-            for pixels, person in zip(crops, people, strict=True):
-                assert person.keypoints is not None
-                warp, known = PLAIN.to_crop(person.box), person.keypoints[:17]
-                wanted = np.c_[known[:, :2] @ warp[:, :2].T + warp[:, 2], known[:, 2]]
-                parts.append(self.tuner(pixels, torch.tensor(wanted, dtype=torch.float32, device=self.device)))
-        return Prediction(*(torch.cat(column).cpu() for column in zip(*(part[:3] for part in parts), strict=True)))
+            parts = [self.tuner(*person) for person in zip(crops, wanted.to(self.device), strict=True)]
+        prediction = Prediction(
+            *(torch.cat(column).cpu() for column in zip(*(part[:3] for part in parts), strict=True))
+        )
+        if known[..., 2].any():
+            self.camera_check.add(prediction, wanted)
+        return prediction
 
     @torch.no_grad()
     def people(self, image: NDArray, people: list[Sighting]) -> Bodies:
         """Each person gets the distant camera that the network presumes, unless the real focal length is known."""
-        prediction, boxes = (
-            self._predict(image, people),
-            torch.tensor(np.array([p.box for p in people]), dtype=torch.float32),
-        )
+        squares = np.array([widened(person.box, person.aspect, self.network.visible_width) for person in people])
+        prediction, boxes = self._predict(image, people, squares), torch.tensor(squares, dtype=torch.float32)
         focal, poses = self.network.focal_length, prediction.poses
         bodies = Bodies(
             poses, prediction.betas, translation(prediction.camera, focal), pinhole(focal * boxes[:, 2], boxes[:, :2])

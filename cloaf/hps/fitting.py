@@ -9,8 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints
-from cloaf.datasets.motions import mirrored
+from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints, mirrored
 from cloaf.flow.smoothing import smoothed
 from cloaf.hps.camera import placed, project, towards
 from cloaf.hps.sightings import POINTS, Sighting

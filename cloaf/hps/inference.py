@@ -21,6 +21,7 @@ from cloaf.hps.blazepose import BlazePose
 from cloaf.hps.camera import project
 from cloaf.hps.estimators import Bodies, Fitter, Regression
 from cloaf.hps.following import Follower
+from cloaf.hps.regressor import CameraForm
 from cloaf.hps.sightings import POINTS, Located, Sighting
 from cloaf.io.bodies import load_body
 from cloaf.io.images import images_in, read_image
@@ -85,6 +86,7 @@ class Pipeline:
         fix: bool = True,
         landmarks: str | Path | None = None,
         device: str = "auto",
+        camera: CameraForm | None = None,
     ) -> None:
         if (boxes and keypoints) or (eft and not checkpoint) or not 0 < (focal or 1) < np.inf:
             raise InputError("give boxes or keypoints but not both, a checkpoint with EFT, and a positive focal length")
@@ -94,8 +96,10 @@ class Pipeline:
         self.estimator: Fitter | Regression
         if checkpoint:
             from cloaf.hps.checkpoints import ModelSettings, build_model
+            from cloaf.io.configs import validate
 
-            network = build_model(ModelSettings(checkpoint=Path(checkpoint)), self.body).network
+            settings = validate(ModelSettings, {"checkpoint": checkpoint, "camera": camera}, checkpoint)
+            network = build_model(settings, self.body).network
             self.estimator = Regression(self.body, focal, network, place, eft)
         else:
             self.estimator = Fitter(self.body, focal)
@@ -115,9 +119,8 @@ class Pipeline:
             if not (-side / 2 < x < width + side / 2 and -side / 2 < y < height + side / 2):
                 log.warning("%s: left out annotation %d, whose box lies outside the image", name, person.annotation)
             elif person.keypoints is None and self.needs_points:
-                people.append(
-                    replace(self.finder.in_box(image, person.box), box=person.box, annotation=person.annotation)
-                )
+                seen = self.finder.in_box(image, person.box)
+                people.append(replace(seen, box=person.box, aspect=person.aspect, annotation=person.annotation))
             else:
                 people.append(replace(person))
         if faint := [str(person.annotation) for person in people if person.confidence < NOBODY]:
@@ -255,11 +258,13 @@ def infer(
     fix: bool = True,
     landmarks: str | Path | None = None,
     device: str = "auto",
+    camera: CameraForm | None = None,
 ) -> Inferred:
     """A collision-free body for each person in an image, a folder of images, a video, or an RGB array (H, W, 3).
 
     Args:
-        checkpoint: a regressor's file, or `base`. Without one, the body is fitted to BlazePose's landmarks.
+        checkpoint: a regressor's file, or `photo`, `photo-plain` or `base`. Without one, the body is fitted to
+            BlazePose's landmarks.
         boxes: a COCO file whose boxes say where the people are. Its keypoints are not looked at.
         keypoints: a COCO file, or OpenPose's file or folder, whose keypoints replace BlazePose altogether.
         eft: fine-tune the regressor on each person's keypoints before taking its answer.
@@ -267,9 +272,10 @@ def infer(
         fix: False leaves collisions in, and only labels them.
         landmarks: a folder with BlazePose's weights, for machines where pip cannot fetch them.
         device: for the regressor.
+        camera: `sX+t` for an EFT checkpoint that means that camera, and not `s(X+t)`.
     """
     options = {"checkpoint": checkpoint, "boxes": boxes, "keypoints": keypoints, "landmarks": landmarks}
-    pipeline = Pipeline(body, eft=eft, focal=focal, fix=fix, device=device, **options)
+    pipeline = Pipeline(body, eft=eft, focal=focal, fix=fix, device=device, camera=camera, **options)
     if isinstance(source, np.ndarray):
         if source.dtype != np.uint8 or source.ndim != 3 or source.shape[2] != 3 or not source.size:
             raise InputError(f"the image is {source.dtype} of shape {source.shape}; give uint8 RGB (H, W, 3)")

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import roma
 import torch
+from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.datasets.coco import write_eft
@@ -17,6 +18,15 @@ WORST_MISS = 0.08
 """Of the box's side. A body further than this from its keypoints, on average, makes a bad label."""
 
 
+def weak_cameras(body: Body, poses: Tensor, betas: Tensor, flat: Tensor, weights: Tensor) -> Tensor:
+    """The cameras s (X + t) (N, 3) that best put bodies on keypoints (N, 17, 2) in crop coordinates."""
+    solid = torch.cat([body.keypoints(*part)[..., :2] for part in zip(poses.split(256), betas.split(256), strict=True)])
+    shares = (weights / weights.sum(1, keepdim=True))[..., None]
+    centred = solid - (shares * solid).sum(1, keepdim=True)
+    scale = ((shares * centred * flat).sum((1, 2)) / (shares * centred.square()).sum((1, 2)))[:, None]
+    return torch.cat([scale, (shares * (flat / scale[..., None] - solid)).sum(1)], 1)
+
+
 def write_labels(path: Path, body: Body, found: Inferred) -> int:
     """Write, in COCO-EFT's layout, the bodies that are clean and match their keypoints; return how many."""
     seen = found.observed[..., 2] > SURE
@@ -27,10 +37,7 @@ def write_labels(path: Path, body: Body, found: Inferred) -> int:
     poses[:, :3] = roma.rotmat_to_rotvec(
         towards(boxes[:, :2], found.intrinsics[rows]).mT @ roma.rotvec_to_rotmat(poses[:, :3])
     )
-    solid = torch.cat([body.keypoints(*part)[..., :2] for part in zip(poses.split(256), betas.split(256), strict=True)])
     flat = (found.keypoints2d[rows] - boxes[:, None, :2]) * 2 / boxes[:, None, 2:]
-    centred = solid - solid.mean(1, keepdim=True)
-    scale = ((centred * flat).sum((1, 2)) / centred.square().sum((1, 2)))[:, None]
     records = Records.of(
         found.image[rows],
         found.boxes[rows],
@@ -40,5 +47,5 @@ def write_labels(path: Path, body: Body, found: Inferred) -> int:
         betas=betas.numpy(),
         annotation=found.annotation_ids[rows],
     )
-    write_eft(path, records, torch.cat([scale, flat.mean(1) / scale - solid.mean(1)], 1).numpy())
+    write_eft(path, records, weak_cameras(body, poses, betas, flat, torch.ones(flat.shape[:2])).numpy())
     return len(rows)

@@ -1,14 +1,16 @@
 """What a regressor takes and gives."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import roma
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, UInt8
 from torch import Tensor, nn
 
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)
+CameraForm = Literal["s(X+t)", "sX+t"]
+"""Where a network's camera outputs put a point X. SPIN and HMR2.0 mean the first; EFT's code has both."""
 
 
 class Prediction(NamedTuple):
@@ -32,6 +34,10 @@ class Regressor(nn.Module):
     """The side of the crops, in pixels."""
     focal_length: float = 5000 / 224
     """Of the camera that the weak perspective stands for, in crop sides."""
+    visible_width: float = 1.0
+    """The share of the crop's width that the network looks at. A wide person's crop is enlarged to fit in it."""
+    camera_form: CameraForm = "s(X+t)"
+    """What `forward`'s camera means. `predict` always gives s (X + t)."""
 
     def forward(self, images: Float[Tensor, "N 3 S S"]) -> Prediction:
         """`images` are RGB in [0, 1]; normalising them is the network's business."""
@@ -39,8 +45,19 @@ class Regressor(nn.Module):
 
     def predict(self, crops: Tensor) -> Prediction:
         """Run on 8-bit crops, and return float32 whatever precision the network ran in."""
-        images = crops.contiguous(memory_format=torch.channels_last).float() / 255
-        return Prediction(*(part.float() for part in self(images) if part is not None))
+        prediction = Prediction(*(part.float() for part in self(unit_range(crops)) if part is not None))
+        return (
+            prediction if self.camera_form == "s(X+t)" else prediction._replace(camera=rescaled(prediction.camera, -1))
+        )
+
+
+def unit_range(crops: UInt8[Tensor, "N 3 S S"]) -> Float[Tensor, "N 3 S S"]:
+    return crops.contiguous(memory_format=torch.channels_last).float() / 255
+
+
+def rescaled(camera: Float[Tensor, "N 3"], power: int) -> Float[Tensor, "N 3"]:
+    """With its shift times its scale to a power: -1 takes s X + t to s (X + t), and 1 back."""
+    return torch.cat([camera[:, :1], camera[:, 1:] * camera[:, :1].clamp_min(1e-3) ** power], 1)
 
 
 def normalised(images: Tensor, mean: tuple[float, ...], std: tuple[float, ...]) -> Tensor:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from cloaf.datasets.coco import FEWEST_KEYPOINTS, read_annotations
 from cloaf.datasets.openpose import read_openpose
-from cloaf.datasets.records import box_around
+from cloaf.datasets.records import aspect_of, box_around
 from cloaf.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -30,11 +30,14 @@ class Sighting:
     annotation: int = -1
     track: int = -1
     frame: int = 0
+    aspect: float = 1.0
+    """Width over height of the person's own box."""
 
     @staticmethod
     def of_keypoints(keypoints: NDArray, annotation: int = -1) -> "Sighting":
         padded = np.pad(keypoints, ((0, POINTS - len(keypoints)), (0, 0)))
-        return Sighting(box_around(padded[padded[:, 2] > 0, :2]), padded, annotation=annotation)
+        seen = padded[padded[:, 2] > 0, :2]
+        return Sighting(box_around(seen), padded, annotation=annotation, aspect=aspect_of(seen))
 
 
 def _head(path: Path) -> bytes:
@@ -65,10 +68,10 @@ class Located:
                     log.warning("%s: left out annotation %d, which holds NaN or has an empty box", path, item.id)
                     continue
                 if not by_keypoints:
-                    known.append(Sighting(item.box, annotation=item.id))
+                    known.append(Sighting(item.box, annotation=item.id, aspect=item.aspect))
                 elif item.keypoints[:, 2].sum() >= FEWEST_KEYPOINTS:
                     known.append(Sighting.of_keypoints(item.keypoints, item.id))
-                    known[-1].box = item.box
+                    known[-1].box, known[-1].aspect = item.box, item.aspect
             if (sides := [person.box[2] for people in self.people.values() for person in people]) and max(sides) <= 1.2:
                 raise InputError(f"{path}: its boxes are scaled to [0, 1]; give x, y, width and height in pixels")
         self._by_base = defaultdict(list)

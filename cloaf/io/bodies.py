@@ -159,7 +159,7 @@ def read_regressor(path: Path, shape: tuple[int, int]) -> NDArray[np.float64]:
     """A joint regressor such as `J_regressor_h36m.npy`."""
     content = read_container(path, MAX_BYTES)
     if not (isinstance(content, np.ndarray) and content.shape == shape and content.dtype.kind == "f"):
-        raise InputError(f"{path}: is not an array of shape {shape}; use the file from SPIN's data download")
+        raise InputError(f"{path}: is not an array of shape {shape}; use the file from the authors' data download")
     return content.astype(np.float64)
 
 
@@ -169,6 +169,11 @@ def _licensed_keypoints(joints: int, vertices: int, extra_regressor: Path | None
     if extra_regressor and vertices == 6890:  # people label hips further out than SMPL's joints lie
         regressor[[12, 11]] = np.pad(read_regressor(extra_regressor, (9, vertices))[:2], ((0, 0), (joints, 0)))
     return regressor
+
+
+def hips_are_joints(body: Body) -> bool:
+    """Whether a body's hip keypoints are only its hip joints, for want of `J_regressor_extra.npy`."""
+    return body.keypoint_regressor is not None and not body.keypoint_regressor[11:13, body.num_joints :].any()
 
 
 def _fields(path: Path) -> dict[str, Any]:

@@ -11,9 +11,8 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import SHARED_JOINTS, SMPL_PARENTS, limbs_of_joints
+from cloaf.body.skeleton import SHARED_JOINTS, SMPL_PARENTS, limbs_of_joints, mirrored
 from cloaf.datasets.bodies import Motions
-from cloaf.datasets.motions import mirrored
 from cloaf.io.weights import header_for
 from cloaf.prior.network import JOINTS, PoseNDF, PriorSizes, quaternions_of
 from cloaf.training.settings import Recipe

@@ -1,5 +1,6 @@
 """Turning the hardware settings into Lightning's arguments, or into a clear refusal."""
 
+import os
 from typing import Any
 
 import torch
@@ -30,6 +31,15 @@ def lightning_arguments(hardware: Hardware) -> dict[str, Any]:
         "precision": hardware.precision,
         "strategy": "ddp" if count * hardware.nodes > 1 else "auto",
     }
+
+
+def share_cores(hardware: Hardware) -> None:
+    """Tell the processes that Lightning is about to start how many they are on this node, as torchrun would."""
+    from lightning_fabric.plugins.environments import SLURMEnvironment
+
+    count = hardware.devices if isinstance(hardware.devices, int) else len(hardware.devices)
+    if count > 1 and not SLURMEnvironment.detect():
+        os.environ.setdefault("LOCAL_WORLD_SIZE", str(count))
 
 
 def device_named(name: str) -> torch.device:

@@ -15,7 +15,7 @@ from cloaf.io.atomic import atomic_path
 from cloaf.io.configs import validate, write_config
 from cloaf.io.weights import write_weights
 from cloaf.progress import progress_bar
-from cloaf.training.devices import lightning_arguments
+from cloaf.training.devices import lightning_arguments, share_cores
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task
 
@@ -85,29 +85,58 @@ class _Bookkeeper(Callback):
             scratch.replace(self.folder / "last.ckpt")
 
 
-def _resumable(recipe: Recipe) -> Path | None:
-    path = recipe.output / "last.ckpt"
-    if not path.exists():
-        return None
+def _stored(path: Path) -> dict[str, Any]:
     try:
         stored = torch.load(path, "cpu", weights_only=True, mmap=True)
-        earlier, step = stored["cloaf_recipe"], stored["global_step"]
+        return {key: stored[key] for key in ("cloaf_recipe", "global_step")}
     except Exception as error:
         raise InputError(f"{path}: is damaged or not cloaf's; delete it to start afresh, or change `output`") from error
-    same_kind = earlier.get("recipe") == recipe.recipe
-    then = validate(type(recipe), earlier, path).model_dump(exclude=_MAY_CHANGE) if same_kind else {}  # type: ignore[arg-type]
+
+
+def latest_weights(recipe: Recipe) -> Path | None:
+    """What a run has trained so far: its final weights, or the checkpoint of a run that was interrupted."""
+    final, last = recipe.output / "model.safetensors", recipe.output / "last.ckpt"
+    if last.exists() and (not final.exists() or last.stat().st_mtime_ns > final.stat().st_mtime_ns):
+        stored = _stored(last)
+        if (step := stored["global_step"]) < (steps := stored["cloaf_recipe"].get("trainer", {}).get("steps", 0)):
+            log.warning("%s: this run stopped at step %d of %d; train again to finish it", last, step, steps)
+        return last
+    return final if final.exists() else None
+
+
+def resumed(recipe: Recipe) -> Recipe:
+    """The settings that a run goes on with. It keeps the flow and the averaging that it began with."""
+    path = recipe.output / "last.ckpt"
+    if not path.exists():
+        return recipe
+    stored = _stored(path)
+    same_kind = stored["cloaf_recipe"].get("recipe") == recipe.recipe
+    earlier = validate(type(recipe), stored["cloaf_recipe"], path) if same_kind else None
+    if earlier and recipe.recipe == "regressor":
+        recipe = _with_loss_of(earlier, recipe, path)
+    then = earlier.model_dump(exclude=_MAY_CHANGE) if earlier else {}  # type: ignore[arg-type]
     now = recipe.model_dump(exclude=_MAY_CHANGE)  # type: ignore[arg-type]
     if changed := [key for key in now if now[key] != then.get(key)]:
         raise InputError(f"{path}: belongs to a run with other `{changed[0]}` settings; choose another `--output`")
-    log.info("resuming from step %d of %s", step, path)
-    return path
+    log.info("resuming from step %d of %s", stored["global_step"], path)
+    return recipe
+
+
+def _with_loss_of(earlier: Recipe, recipe: Recipe, path: Path) -> Recipe:
+    values, then = recipe.model_dump(mode="json"), earlier.model_dump(mode="json")["loss"]
+    for group, key in (("cloaf", "flow"), ("supervised", "averaging")):
+        if values["loss"][group][key] != then[group][key]:
+            log.warning("%s: began with loss.%s.%s `%s`, and keeps that", path, group, key, then[group][key])
+            values["loss"][group][key] = then[group][key]
+    return validate(type(recipe), values, path)
 
 
 def fit(task: Task) -> Path:
-    """Train, or go on training, and return the path of the final weights."""
+    """Train, or go on training, and return the path of the final weights. The recipe has passed `resumed`."""
     recipe, plan = task.recipe, task.recipe.trainer
     logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
-    checkpoint = _resumable(recipe)
+    checkpoint = last if (last := recipe.output / "last.ckpt").exists() else None
+    share_cores(recipe.hardware)
     trainer = Trainer(
         **lightning_arguments(recipe.hardware),
         max_steps=plan.steps,

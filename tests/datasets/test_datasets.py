@@ -121,3 +121,37 @@ def test_bad_images_are_counted_until_there_are_too_many(body, downloads, tmp_pa
         (tmp_path / f"{k}.jpg").unlink()
     with pytest.raises(cloaf.InputError, match=r"3 of 200 .* over 1%"):
         open_source(settings, body)
+
+
+def test_gendered_shapes_are_converted_or_else_not_supervised(sources, models, caplog):
+    neutral = cloaf.load_body(models)
+    given = open_source(sources["3dpw"], neutral).records
+    people = for_training(sources["3dpw"], neutral, models)
+
+    def rest(model, betas):
+        vertices = model.pose(torch.zeros(1, 72).double(), torch.tensor(betas)).vertices[0]
+        return vertices - vertices.mean(0)
+
+    true, betas = rest(cloaf.load_body(models, gender="female"), given.betas[0]), torch.tensor(people.records.betas[0])
+    miss = (rest(neutral, given.betas[0]) - true).square().mean()
+    shape = betas.double().requires_grad_()
+    vertices = neutral.pose(torch.zeros(1, 72).double(), shape).vertices[0]
+    (left := (vertices - vertices.mean(0) - true).square().mean()).backward()
+    assert left < 0.2 * miss and shape.grad.abs().max() < 1e-8  # nothing nearer can be had
+    assert sample_of(people.records, 0, people.image(0), 32).has_shape and "left out of the loss" not in caplog.text
+
+    alone = for_training(sources["3dpw"], neutral, next(models.rglob("*neutral*")))
+    sample = sample_of(alone.records, 0, alone.image(0), 32)
+    assert sample.has_pose and not sample.has_shape and "female model, and are left out" in caplog.text
+
+
+def test_labelled_hips_on_smpls_bare_joints_are_told(sources, models, tmp_path, caplog):
+    shutil.copytree(models, tmp_path / "smpl")
+    (tmp_path / "smpl/J_regressor_extra.npy").unlink(missing_ok=True)
+    for_training(sources["coco"], cloaf.load_body(tmp_path / "smpl"))
+    assert "J_regressor_extra.npy" in caplog.text
+    caplog.clear()
+    np.save(tmp_path / "smpl/J_regressor_extra.npy", cloaf.load_body().joint_regressor[:9])
+    for_training(sources["coco"], cloaf.load_body(tmp_path / "smpl"))
+    for_training(sources["coco"], cloaf.load_body())
+    assert not caplog.text

@@ -10,7 +10,8 @@ import cloaf
 from cloaf.body.rig import point_jacobian, rig_of, shaped
 from cloaf.body.rotations import to_matrices
 from cloaf.flow import Obstacle, Reach, follow, interpolate, load_field
-from cloaf.flow.network import FieldSizes, Scene, VelocityField
+from cloaf.flow.neural.network import FieldSizes, Sampled, VelocityField
+from cloaf.flow.neural.ode import Scene
 from tests.reference import Referee, mean_moves
 from tests.stand_ins import arms_down, leg_sweep
 
@@ -21,15 +22,9 @@ def test_torch_jacobian_equals_the_compiled_one(body, colliding):
     plain = dataclasses.replace(body, posedirs=0 * body.posedirs)
     network, rig = VelocityField(plain, FieldSizes(points=50)).double(), rig_of(plain)
     rest, local = shaped(rig, np.zeros(0)), to_matrices(colliding[0].view(24, 3).numpy())
-    scene = Scene(
-        *map(
-            torch.from_numpy,
-            (rest[None, network.vertex_ids], network.skin, rest[None, -24:], local[None], np.ones((1, 21))),
-        )
-    )
-    ours = (
-        network.jacobian(scene, network.place(scene, torch.zeros(1, 21, 3).double()))[0].view(63, 50, 3).transpose(0, 1)
-    )
+    scene = Scene(body.parents, *map(torch.from_numpy, (rest[None, -24:], local[None], np.ones((1, 21)))))
+    field = Sampled.of(network, scene, *map(torch.from_numpy, (rest[None, network.vertex_ids], network.skin)))
+    ours = field.linearised(scene, scene.skeleton(torch.zeros(1, 21, 3).double()))[1].view(63, 50, 3).transpose(0, 1)
     assert np.allclose(ours, point_jacobian(rig, rest, local, network.vertex_ids, (1 << 22) - 2)[1], atol=1e-6)
 
 
@@ -49,9 +44,12 @@ def test_unguarded_flow_is_labelled_by_the_exact_test(body, colliding, repair):
     assert 0 < mean_moves(body, colliding[:3], result.poses).min() < 5
 
 
-@pytest.mark.parametrize(("guarded", "adjoint"), [(False, False), (False, True), (True, False)])
-def test_gradients_through_the_solver_match_finite_differences(body, colliding, guarded, adjoint):
-    field = load_field(body, solver="rk4", steps=24 if adjoint else 4, adjoint=adjoint)
+@pytest.mark.parametrize(
+    ("guarded", "adjoint", "solver"),
+    [(False, False, "rk4"), (False, True, "rk4"), (False, True, "dopri5"), (True, False, "rk4")],
+)
+def test_gradients_through_the_solver_match_finite_differences(body, colliding, guarded, adjoint, solver):
+    field = load_field(body, solver=solver, steps=4, adjoint=adjoint, tolerance=1e-6, budget=100)
 
     # Less the input, so that the comparison is not of a Jacobian that is nearly the identity.
     def change(pose):
@@ -63,7 +61,9 @@ def test_gradients_through_the_solver_match_finite_differences(body, colliding, 
         (change(colliding[:1] + 1e-6 * direction) - change(colliding[:1] - 1e-6 * direction)) * weights
     ).sum() / 2e-6
     assert abs(wanted) > 1e-4
-    assert float((pose.grad * direction).sum()) == pytest.approx(float(wanted), rel=0.05 if adjoint else 1e-3)
+    assert float((pose.grad * direction).sum()) == pytest.approx(
+        float(wanted), rel=0.05 if solver == "dopri5" else 1e-3
+    )
 
 
 def test_a_pose_over_its_budget_falls_back_on_fixed_steps(body, colliding):

@@ -5,12 +5,13 @@ import argparse
 import pytest
 import torch
 import torchvision
+from pytorch_lightning.utilities.migration import migrate_checkpoint
 from torch.nn import functional
 
 import cloaf
 from cloaf.hps.checkpoints import ModelSettings, build_model
-from cloaf.hps.hmr import HMR, HMRSettings
-from cloaf.hps.hmr2 import HMR2, HMR2Settings
+from cloaf.hps.models.hmr import HMR, HMRSettings
+from cloaf.hps.models.hmr2 import HMR2, HMR2Settings
 from cloaf.io.weights import write_weights
 
 MEAN, STD = torch.tensor([0.485, 0.456, 0.406])[:, None, None], torch.tensor([0.229, 0.224, 0.225])[:, None, None]
@@ -169,7 +170,12 @@ def test_released_checkpoints_load_run_and_export(imitate, size, body, models, r
 
     write_weights(tmp_path / "tuned.safetensors", network.state_dict(), header)
     assert run("export", tmp_path / "tuned.safetensors", "-o", tmp_path / "back.pt")[0] == 0
-    back = torch.load(tmp_path / "back.pt", weights_only=True)[next(iter(content))]
+    exported = torch.load(tmp_path / "back.pt", weights_only=True)
+    if size == 224:  # what SPIN's trainer reads to resume
+        assert exported.keys() >= {"epoch", "batch_idx", "batch_size", "dataset_perm", "total_step_count"}
+    else:
+        assert migrate_checkpoint(exported)[0]["state_dict"]
+    back = exported[next(iter(content))]
     assert back.keys() == state.keys() and all(torch.equal(back[key], state[key]) for key in state)
 
     with pytest.raises(cloaf.InputError, match="--body"):

@@ -8,7 +8,7 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 import cloaf
-from cloaf.hps.metrics import aligned
+from cloaf.evaluation.metrics import aligned
 from cloaf.io.landmark_files import landmark_networks
 from cloaf.io.video import video_writer
 from cloaf.render.raster import draw_mesh

@@ -23,9 +23,9 @@ def run(args: argparse.Namespace) -> int:
     from cloaf.cli.recipes import load_recipe
     from cloaf.datasets.inspection import label_sheet, without_corrupt
     from cloaf.datasets.sources import open_source
-    from cloaf.hps.finetune import RegressorRecipe
     from cloaf.io.bodies import load_body
     from cloaf.io.images import write_image
+    from cloaf.training.recipes.regressor import RegressorRecipe
 
     recipe, damaged = load_recipe(args.config, args.overrides), False
     if not isinstance(recipe, RegressorRecipe):

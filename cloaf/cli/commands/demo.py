@@ -24,12 +24,13 @@ def run(args: argparse.Namespace) -> int:
 
     from cloaf.cli.recipes import load_recipe, train
     from cloaf.cli.tables import print_table
+    from cloaf.evaluation.scoring import Outcome
+    from cloaf.evaluation.testset import TestSet
     from cloaf.hps.checkpoints import ModelSettings, build_model
-    from cloaf.hps.evaluation import Outcome, TestSet
-    from cloaf.hps.finetune import RegressorRecipe
     from cloaf.io.bodies import OPEN_BODY, load_body
     from cloaf.io.text import write_json
     from cloaf.paths import CONFIGS
+    from cloaf.training.recipes.regressor import RegressorRecipe
 
     log = logging.getLogger(__name__)
     options.check_writable(args.output / "metrics.json")

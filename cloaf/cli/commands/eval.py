@@ -17,7 +17,7 @@ TAKES_OVERRIDES = True
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", type=Path, metavar="FILE", help="a YAML file, or a shipped one's name")
     parser.add_argument(
-        "--checkpoint", type=Path, metavar="FILE", help="default: the config's trained model, or its starting one"
+        "--checkpoint", type=Path, metavar="FILE", help="default: the run's latest weights, or else its starting ones"
     )
     parser.add_argument("--pred", type=Path, metavar="FILE", help="predicted poses")
     parser.add_argument("--truth", type=Path, metavar="FILE", help="true poses")

@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
         return finish(args, subject, *_with_coap(args, subject))
     settings: dict[str, Any] = {name: getattr(args, name) for name in ("start", "seed", "crease", "threads")}
     if args.field == "learned":
-        from cloaf.flow.learned import load_field
+        from cloaf.flow.neural.learned import load_field
 
         settings |= {"field": load_field(body, args.weights, solver=args.solver), "guarded": not args.unguarded}
     if args.keyposes:

@@ -14,8 +14,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR")
     options.add_body(parser)
     parser.add_argument(
-        "--checkpoint", type=Path, metavar="FILE", help="a regressor, or `base` (default: fit to landmarks)"
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="a regressor's file, `photo`, `photo-plain` or `base` (default: fit to landmarks)",
     )
+    parser.add_argument("--camera", choices=("s(X+t)", "sX+t"), help="which camera an EFT checkpoint means")
     parser.add_argument("--eft", action="store_true", help="fine-tune the regressor on each person's keypoints")
     parser.add_argument(
         "--boxes", type=Path, metavar="COCO.json", help="where the people are; its keypoints are not used"

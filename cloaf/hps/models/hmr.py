@@ -8,7 +8,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from cloaf.errors import InputError
-from cloaf.hps.locator import Locator
+from cloaf.hps.models.locator import Locator
 from cloaf.hps.regressor import IMAGENET_MEAN, IMAGENET_STD, Prediction, Regressor, normalised, rotations_from_columns
 from cloaf.settings import Settings
 

@@ -6,17 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import roma
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 from torch import Tensor
 
+from cloaf.body.skeleton import LIMB_KEYPOINTS
 from cloaf.collision.check import Collisions
-from cloaf.hps.protocols import Yardstick
+from cloaf.datasets.records import BOX_MARGIN
+from cloaf.evaluation.protocols import J19_PELVIS, J19_SCORED, Yardstick
 
 CHUNK = 64
 """Meshes are made and measured this many at a time, so memory does not grow with the set."""
 DATASET_FPS = 30
 THRESHOLDS = (0, 100)
+PCK_RADIUS = 0.1
+"""Of the longer side of the person's labelled box."""
 
 
 @dataclass(frozen=True)
@@ -29,10 +33,15 @@ class Truth:
     tracks: NDArray[np.int64]
     frames: NDArray[np.int64]
     sequences: NDArray[np.str_]
+    extra_joints: Float[Tensor, "N 19 3"] | None = None
+    """For HMR2.0's protocol, which has these in place of posed bodies."""
 
 
 class Errors(NamedTuple):
-    """For each row, in millimetres. The acceleration error is per frame squared, and NaN without both neighbours."""
+    """For each row, in millimetres. The acceleration error is per frame squared, and NaN without both neighbours.
+
+    The vertex error is NaN where the truth has no mesh.
+    """
 
     mpjpe: NDArray
     pa_mpjpe: NDArray
@@ -56,7 +65,11 @@ def errors_of(stick: Yardstick, poses: Tensor, betas: Tensor, truth: Truth) -> E
             if not len(rows):
                 continue
             joints, vertices = stick.centred(stick.body.pose(poses[rows], betas[rows]))
-            true_joints, true_vertices = stick.centred(body.pose(truth.poses[rows].to(poses), truth.betas[rows]))
+            if truth.extra_joints is None:
+                true_joints, true_vertices = stick.centred(body.pose(truth.poses[rows].to(poses), truth.betas[rows]))
+            else:
+                stored = truth.extra_joints[rows]
+                true_joints, true_vertices = stored[:, J19_SCORED] - stored[:, J19_PELVIS, None], vertices * torch.nan
             joints, true_joints = joints.double(), true_joints.double()
             pa_mpjpe[rows.numpy()] = (aligned(joints, true_joints) - true_joints).norm(dim=-1).mean(1)
             pve[rows.numpy()] = (vertices - true_vertices).norm(dim=-1).mean(1)
@@ -68,27 +81,36 @@ def errors_of(stick: Yardstick, poses: Tensor, betas: Tensor, truth: Truth) -> E
     return Errors(*(1000 * error for error in (np.linalg.norm(miss, axis=-1).mean(1), pa_mpjpe, pve, accel)))
 
 
-def summary(stick: Yardstick, errors: Errors, collisions: Collisions, sequences: NDArray[np.str_]) -> dict[str, Any]:
-    """The report's figures, over all rows and for each sequence."""
+def keypoint_hits(
+    pixels: Float[NDArray, "*N 17 2"], labels: Float[NDArray, "N 17 3"], sides: Float[NDArray, " N"]
+) -> Int[NDArray, "N 2"]:
+    """For each person, how many labelled limb keypoints are hit, and how many there are. `sides` are the crops'."""
+    near = np.linalg.norm(pixels - labels[..., :2], axis=-1) <= PCK_RADIUS * sides[:, None] / BOX_MARGIN
+    labelled = labels[:, LIMB_KEYPOINTS, 2] > 0
+    return np.c_[(near[:, LIMB_KEYPOINTS] & labelled).sum(1), labelled.sum(1)]
+
+
+def summary(
+    stick: Yardstick, errors: Errors | None, collisions: Collisions, sequences: NDArray[np.str_]
+) -> dict[str, Any]:
+    """The report's figures, over all rows and for each sequence. Without 3D labels there are no `errors`."""
     inside, crossing = collisions.inside.numpy(), ~collisions.clean.numpy()
     accel_scale = DATASET_FPS**2 / 1000 if stick.protocol.accel_unit == "m/s^2" else 1
 
+    def mean(name: str, values: NDArray) -> float | None:
+        values = values[~np.isnan(values)]
+        return float(values.mean() * (accel_scale if name == "accel_error" else 1)) if len(values) else None
+
     def over(rows: NDArray | slice) -> dict[str, Any]:
-        accel = errors.accel_error[rows]
-        accel = accel[~np.isnan(accel)]
         return {
-            **{name: float(getattr(errors, name)[rows].mean()) for name in ("mpjpe", "pa_mpjpe", "pve")},
-            "accel_error": float(accel.mean() * accel_scale) if len(accel) else None,
+            **{name: mean(name, values[rows]) for name, values in (errors._asdict() if errors else {}).items()},
             "collision_rate": {str(most): float(100 * (inside[rows] > most).mean()) for most in THRESHOLDS},
             "colliding": int(crossing[rows].sum()),
             "frames": len(inside[rows]),
         }
 
     names, which = np.unique(sequences, return_inverse=True)
-    return {
-        **over(slice(None)),
-        "protocol": stick.protocol.name,
-        "accel_unit": stick.protocol.accel_unit,
-        "accel_frames": int((~np.isnan(errors.accel_error)).sum()),
-        "sequences": {str(name): over(which == k) for k, name in enumerate(names) if name},
-    }
+    report = over(slice(None)) | {"protocol": stick.protocol.name}
+    if errors:
+        report |= {"accel_unit": stick.protocol.accel_unit, "accel_frames": int((~np.isnan(errors.accel_error)).sum())}
+    return report | {"sequences": {str(name): over(which == k) for k, name in enumerate(names) if name}}

@@ -17,7 +17,8 @@ from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints
 from cloaf.collision.check import check
 from cloaf.datasets.motions import FPS, read_clips
 from cloaf.errors import InputError
-from cloaf.flow.network import TIME_FLOOR, FieldSizes, Scene, VelocityField
+from cloaf.flow.neural.network import FieldSizes, Sampled, VelocityField, time_at
+from cloaf.flow.neural.ode import Scene, rates
 from cloaf.io.weights import header_for
 from cloaf.settings import Settings, UserPath
 from cloaf.training.settings import Recipe
@@ -80,7 +81,8 @@ class FieldTask(Task):
         )
         self.body, self.limbs = body, limbs_of_joints(body.parents)[1:SHARED_JOINTS]
 
-    def _scene(self, target: Tensor) -> Scene:
+    def _scene(self, target: Tensor) -> tuple[Scene, Tensor, Tensor]:
+        """Random shapes and free limbs, with the rest positions and skinning weights of some sample points."""
         network, count, data = self.network, len(target), self.recipe.data
         betas = data.shape_spread * torch.randn(count, min(10, self.body.num_betas), dtype=torch.float64)
         rest = np.stack([shaped(rig_of(self.body), shape) for shape in betas.numpy()])
@@ -90,28 +92,29 @@ class FieldTask(Task):
         free = limbs[:, self.limbs] | (torch.rand(count, 1) > data.limb_share)
         tables = rest[:, network.vertex_ids[drawn]], network.skin[drawn], rest[:, -self.body.num_joints :]
         points, weights, joints = (torch.from_numpy(table).to(target) for table in tables)
-        return Scene(points, weights, joints, target, free.to(target))
+        return Scene(self.body.parents, joints, target, free.to(target)), points, weights
 
     def losses(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
         """The paper's shortcut: the field is evaluated on the straight path, so all its steps run as one batch."""
         network, steps = self.network, self.recipe.trajectory_steps
         with torch.autocast(self.device.type, enabled=False):
             start, target = map(self.body.joint_rotations, batch)
-            scene = self._scene(target)
+            scene, rest, weights = self._scene(target)
             first = roma.rotmat_to_rotvec(target.mT @ start)[:, 1:SHARED_JOINTS] * scene.free[..., None]
             count = len(first)
-            many = Scene(*(part if part is scene.weights else part.repeat_interleave(steps, 0) for part in scene))
+            many = Scene(scene.parents, *(part.repeat_interleave(steps, 0) for part in scene[1:]))
+            force = Sampled.of(network, many, rest.repeat_interleave(steps, 0), weights)
             # One random time in each of the path's equal stretches.
             left = 1 - (torch.arange(steps) + torch.rand(count, steps)).to(first) / steps
-            goal = network.place(many, torch.zeros_like(first).repeat_interleave(steps, 0)).points
-            rates = network(many, goal, (first[:, None] * left[..., None, None]).flatten(0, 1), left.flatten())
-            rates = rates.unflatten(0, (count, steps)) * ((left + TIME_FLOOR) / left.clamp_min(1e-4))[..., None, None]
-            reached = first[:, None] + rates.cumsum(1) / steps
-            straight = first[:, None] * torch.linspace(1, 0, steps + 1).to(first)[1:, None, None]
-            misses = (
-                network.place(many, reached.flatten(0, 1)).points - network.place(many, straight.flatten(0, 1)).points
+            speeds = rates(
+                many, [force], (first[:, None] * left[..., None, None]).flatten(0, 1), time_at(left.flatten())
             )
+            speeds = speeds.unflatten(0, (count, steps)) / left.clamp_min(1e-4)[..., None, None]
+            reached = first[:, None] + speeds.cumsum(1) / steps
+            straight = first[:, None] * torch.linspace(1, 0, steps + 1).to(first)[1:, None, None]
+            misses = force.points(many, reached.flatten(0, 1)) - force.points(many, straight.flatten(0, 1))
             # Relative to the way to go, since the field is scaled by it too, and its last millimetres matter most.
-            way = (network.place(scene, first).points - goal[::steps]).square().sum(-1).mean(1, keepdim=True) + 1e-6
+            way = force.points(many, first.repeat_interleave(steps, 0)) - force.goal
+            way = way[::steps].square().sum(-1).mean(1, keepdim=True) + 1e-6
             errors = misses.square().sum(-1).mean(1).view(count, steps) / way
         return {"end_point": errors[:, -1].mean(), "trajectory": self.recipe.trajectory_weight * errors.mean()}

@@ -1,38 +1,31 @@
-"""Integrating the neural field as an ODE, one pose at a time so that none can slow or fail another."""
+"""A trained field: loading it, and following it from a clean pose as the checked steps' guide."""
 
 import copy
 import math
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
-from typing import Literal, get_args
+from typing import get_args
 
 import numpy as np
 import roma
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torchdiffeq import odeint, odeint_adjoint
 
 from cloaf.body.model import Body
 from cloaf.body.rotations import differences, turned
-from cloaf.body.skeleton import SHARED_JOINTS
+from cloaf.body.skeleton import SHARED_JOINTS, descendants
 from cloaf.errors import InputError
 from cloaf.flow.descent import Descent, Pace
-from cloaf.flow.network import TIME_FLOOR, FieldSizes, Scene, VelocityField
+from cloaf.flow.neural.network import TIME_FLOOR, FieldSizes, Sampled, VelocityField, time_at
+from cloaf.flow.neural.ode import TURNED, Scene, Solver, Stepping, integrate
 from cloaf.flow.problem import NO_CONTACTS, Problem
 from cloaf.io.configs import validate
 from cloaf.io.weights import read_weights
 from cloaf.paths import ASSETS
 
-Solver = Literal["dopri5", "rk4", "euler"]
 SPAN = math.log((1 + TIME_FLOOR) / TIME_FLOOR)
-"""The ODE runs in s = -log(time left), in which the approach to the target is an even decay and not stiff."""
-_JOINTS = slice(1, SHARED_JOINTS)
-
-
-class _OverBudgetError(Exception):
-    pass
+"""The ODE's time from a start to its target."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,58 +35,37 @@ class LearnedField:
     network: VelocityField
     body: Body
     source: str
-    solver: Solver
-    steps: int
-    tolerance: float
-    budget: int
-    adjoint: bool
+    stepping: Stepping
     _copies: dict[tuple[torch.device, torch.dtype], VelocityField] = field(default_factory=dict)
 
-    def integrate(self, rest: NDArray, target: Tensor, start: NDArray, free: NDArray, waypoints: int) -> Tensor:
-        """Offsets (waypoints, 21, 3) at even times up to the end, from offsets `start`; differentiable in `target`."""
-        if (key := (target.device, target.dtype)) not in self._copies:
+    def _network(self, like: Tensor) -> VelocityField:
+        if (key := (like.device, like.dtype)) not in self._copies:
             with torch.inference_mode(False):
                 self._copies[key] = copy.deepcopy(self.network).to(*key)
-        network = self._copies[key]
-        moved = (network.skin @ network.below.cpu().numpy().T)[:, free].any(1)  # other points add nothing to J^T f
-        tables = (
-            rest[None, network.vertex_ids[moved]],
-            network.skin[moved],
-            rest[None, -len(network.parents) :],
-            free[None],
-        )
+        return self._copies[key]
+
+    def force(self, scene: Scene, betas: Tensor) -> Sampled:
+        """Internal: the field on a batch of bodies."""
+        network = self._network(scene.target)
+        rest = self.body.unposed(scene.target, betas, network.vertex_ids)[0]
+        return Sampled.of(network, scene, rest, torch.from_numpy(network.skin).to(rest))
+
+    def integrate(self, rest: NDArray, target: Tensor, start: NDArray, free: NDArray, waypoints: int) -> Tensor:
+        """Offsets (waypoints, 21, 3) at even times up to the end, from offsets `start`; differentiable in `target`.
+
+        One pose goes alone, so that its adaptive steps, and so its result, depend on no other.
+        """
+        network, parents = self._network(target), self.body.parents
+        moved = (network.skin @ descendants(parents)[TURNED].T)[:, free].any(1)  # other points add nothing to J^T f
+        tables = rest[None, network.vertex_ids[moved]], network.skin[moved], rest[None, -len(parents) :], free[None]
         points, weights, joints, mask, first = (torch.tensor(table).to(target) for table in (*tables, start[None]))
-        scene = Scene(points, weights, joints, target[None], mask)
-        goal, calls = network.place(scene, torch.zeros_like(first)).points, 0
-
-        def rate(s: Tensor, offsets: Tensor) -> Tensor:
-            nonlocal calls
-            if (calls := calls + 1) > limit:
-                raise _OverBudgetError
-            left = ((1 + TIME_FLOOR) * torch.exp(-s)).to(offsets)[None]
-            change = network(scene, goal, offsets, left - TIME_FLOOR) * left
-            if not change.isfinite().all():
-                raise InputError(f"{self.source}: the field returns NaN; train it again, or use the direct field")
-            return change
-
-        times = -torch.log(
-            (torch.linspace(1, 0, waypoints + 1, dtype=torch.float64) + TIME_FLOOR) / (1 + TIME_FLOOR)
-        ).to(target)
-        solve = odeint
-        if self.adjoint and goal.requires_grad:
-            scene = scene._replace(target=scene.target.clone())  # or its effect through `goal` would count twice
-            solve = partial(odeint_adjoint, adjoint_params=(scene.target, goal))
-        if self.solver == "dopri5":
-            limit: float = 2 + 6 * self.budget
-            try:
-                options = {"first_step": 0.5, "dtype": target.dtype}
-                return solve(rate, first, times, rtol=self.tolerance, atol=self.tolerance, options=options)[1:, 0]
-            except (_OverBudgetError, AssertionError):  # torchdiffeq asserts that its step has not underflowed
-                pass
-            finally:
-                limit = math.inf
-        limit, method = math.inf, "euler" if self.solver == "euler" else "rk4"
-        return solve(rate, first, times, method=method, options={"step_size": SPAN / self.steps * (1 + 1e-6)})[1:, 0]
+        scene, times = Scene(parents, joints, target[None], mask), time_at(torch.linspace(1, 0, waypoints + 1).double())
+        offsets = integrate(
+            scene, [Sampled.of(network, scene, points, weights)], first, times.to(target), self.stepping
+        )
+        if not offsets.isfinite().all():
+            raise InputError(f"{self.source}: the field returns NaN; train it again, or use the direct field")
+        return offsets[1:, 0]
 
     def route(
         self, problem: Problem, target: Tensor, start: NDArray, free: int, count: int = 3
@@ -102,7 +74,7 @@ class LearnedField:
         mask = (free >> np.arange(1, SHARED_JOINTS) & 1).astype(bool)
         with torch.autocast(target.device.type, enabled=False):
             offsets = self.integrate(
-                problem.rest, target, differences(problem.target, start)[_JOINTS] * mask[:, None], mask, count
+                problem.rest, target, differences(problem.target, start)[TURNED] * mask[:, None], mask, count
             )
         padded = np.pad(offsets.detach().cpu().double().numpy(), ((0, 0), (1, len(start) - SHARED_JOINTS), (0, 0)))
         return offsets[-1], [turned(problem.target, offset) for offset in padded]
@@ -113,9 +85,9 @@ class LearnedField:
         """Where the ODE ends, as a pose (D,) that is differentiable in `pose`, and the poses on the way."""
         every = self.body.joint_rotvecs(pose[None].to(torch.promote_types(pose.dtype, torch.float32)))[0]
         target = roma.rotvec_to_rotmat(torch.cat([0 * every[:1], every[1:]]))
-        rotvecs, bent = every[_JOINTS], target[_JOINTS]
+        rotvecs, bent = every[TURNED], target[TURNED]
         offsets, waypoints = self.route(problem, target, start, problem.anatomy.joints_of(limbs))
-        free = torch.from_numpy(problem.anatomy.mask_of(limbs)[_JOINTS, 0]).to(pose.device)
+        free = torch.from_numpy(problem.anatomy.mask_of(limbs)[TURNED, 0]).to(pose.device)
         ended = torch.where(free, roma.rotmat_to_rotvec(bent @ roma.rotvec_to_rotmat(offsets)), rotvecs)
         return torch.cat([pose[:3], ended.flatten().to(pose), pose[3 * SHARED_JOINTS :]]), waypoints
 
@@ -145,7 +117,7 @@ def load_field(
         solver: adaptive Dormand-Prince, or `rk4` or `euler` with `steps` fixed steps.
         tolerance: Dormand-Prince's, relative and in radians.
         budget: the most Dormand-Prince steps for one pose. One that needs more is redone in fixed steps.
-        adjoint: get gradients from the adjoint ODE, in constant memory, and not from the solver's graph.
+        adjoint: get gradients by the adjoint, which keeps only the states and not the solver's graph.
     """
     if solver not in get_args(Solver) or min(steps, budget) < 1 or not tolerance > 0:
         raise InputError(
@@ -156,7 +128,7 @@ def load_field(
     network = VelocityField(body, validate(FieldSizes, weights.header["architecture"], weights.path))
     weights.load_into(network)
     network.eval().requires_grad_(False)
-    return LearnedField(network, body, str(weights.path), solver, steps, tolerance, budget, adjoint)
+    return LearnedField(network, body, str(weights.path), Stepping(solver, SPAN / steps, adjoint, tolerance, budget))
 
 
 def field_for(choice: str | LearnedField, body: Body) -> LearnedField:

@@ -11,6 +11,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
+from cloaf.cli.recipes import load_recipe
 from cloaf.paths import CONFIGS
 from tests.hps.tiny import Tiny
 
@@ -51,8 +52,9 @@ def command(*words):
     }
 
 
-def test_the_flow_loss_alone_pushes_predictions_out(config, run, tmp_path):
-    words = "--data.train.eft.labels", "none", "--loss.cloaf.weight", 100, "--trainer.steps", 12
+@pytest.mark.parametrize("flow", ["neural", "checked"])
+def test_the_flow_loss_alone_pushes_predictions_out(flow, config, run, tmp_path):
+    words = "--data.train.eft.labels", "none", "--loss.cloaf", f"{{weight: 100, flow: {flow}}}", "--trainer.steps", 12
     assert run("train", "--config", config, *words)[0] == 0
     losses = logged(tmp_path / "run", "loss/cloaf")
     assert losses[-1] < 0.3 * losses[0] and not any(logged(tmp_path / "run", "loss/keypoints2d"))
@@ -66,12 +68,36 @@ def test_a_killed_run_resumes_to_the_same_weights(config, run, refused, tmp_path
             time.sleep(0.01)
         process.send_signal(signal.SIGKILL)
     assert not (tmp_path / "cut/model.safetensors").exists()
+    _, out, err = run("eval", *words[1:], "--output", tmp_path / "cut", "--json")
+    assert json.loads(out)["source"].endswith("last.ckpt") and "of 60" in err
     assert "resuming from step" in run(*words, "--output", tmp_path / "cut")[2]
     assert run(*words)[0] == 0
     whole, cut = (load_file(tmp_path / name / "model.safetensors") for name in ("run", "cut"))
     assert all(torch.allclose(whole[key], cut[key], atol=1e-4) for key in whole)
     assert len(logged(tmp_path / "cut", "loss")) == 60
     assert "other `seed` settings" in refused(*words, "--seed", 1)
+
+
+def test_a_run_from_before_the_neural_flow_resumes_as_it_began(config, run, tmp_path):
+    words = "train", "--config", config, "--loss.cloaf.weight", 1
+    assert run(*words, "--trainer.steps", 2)[0] == 0
+    stored = torch.load(tmp_path / "run/last.ckpt", weights_only=True)
+    del stored["cloaf_recipe"]["loss"]["cloaf"]["flow"], stored["cloaf_recipe"]["loss"]["supervised"]["averaging"]
+    torch.save(stored, tmp_path / "run/last.ckpt")
+    code, _, err = run(*words, "--loss", "{cloaf: {flow: neural}, supervised: {averaging: spin}}")
+    assert code == 0 and "resuming from step 2" in err and "began with loss.cloaf.flow `checked`" in err
+    assert "averaging: coco" in (tmp_path / "run/config.yaml").read_text()
+
+
+def test_3dpws_split_follows_its_role_and_overlap_is_told(config, downloads, run, tmp_path):
+    source = f"{{kind: 3dpw, path: {downloads[0]}/3dpw}}"
+    words = ["--data", f"{{train: {{eft: {source}}}, val: {source}}}"]
+    data = load_recipe(config, words).data
+    assert (data.train["eft"].split, data.val.split, data.test.split) == ("train", "validation", "test")
+    words = "train", "--config", config, *words, "--data.val", "null", "--trainer.steps", 1
+    assert "overlap" not in run(*words)[2]
+    err = run(*words, "--data.train.eft.split", "test", "--output", tmp_path / "b")[2]
+    assert "data.train and data.test overlap: 10 of its 12 images" in err
 
 
 def test_a_seed_gives_one_result(config, run, tmp_path):

@@ -118,6 +118,7 @@ class _Head(nn.Module):
 class HMR2(Regressor):
     image_size = 256
     focal_length = 5000 / 256
+    visible_width = 0.75
 
     def __init__(self, settings: HMR2Settings) -> None:
         super().__init__()

@@ -1,0 +1,67 @@
+"""`NeuralFlow` alone, and what it adds to a training step."""
+
+from functools import partial
+
+import numpy as np
+import roma
+import torch
+
+import cloaf
+from benchmarks.common import DATA, clips, hard_poses, main, report, seconds, timed
+from cloaf.flow import NeuralFlow
+from cloaf.hps.losses import displacement
+from cloaf.hps.models.hmr import HMR, HMRSettings
+from tests.reference import Referee, mean_moves
+
+
+def bodies() -> dict[str, cloaf.Body]:
+    return {"open": cloaf.load_body(), "dense": cloaf.load_body(DATA / "dense_body.npz")}
+
+
+def hard() -> None:
+    poses = hard_poses()
+    for name, body in bodies().items():
+        flow, setup = timed(partial(NeuralFlow, body))
+        ends, took = timed(lambda flow=flow: torch.cat([flow(some) for some in poses.split(32)]))  # type: ignore[misc]
+        clean, move = np.mean(np.equal(Referee(body).crossings(ends), 0)), mean_moves(body, poses, ends).mean()
+        report(name, clean_percent=100 * clean, mean_move_mm=move, ms=1e3 * took / len(poses), setup_seconds=setup)
+
+
+def gradients() -> None:
+    """Of the change that the flow makes, along a random direction, against central differences in float64."""
+    poses, flow = hard_poses().double(), NeuralFlow(cloaf.load_body())
+    weights, direction = torch.randn(2, *poses.shape, dtype=torch.float64)
+
+    def change(given: torch.Tensor) -> torch.Tensor:
+        return ((flow(given) - given) * weights).sum(1)
+
+    wanted = (change(poses + 1e-8 * direction) - change(poses - 1e-8 * direction)) / 2e-8
+    found = (torch.autograd.grad(change(poses.requires_grad_()).sum(), poses)[0] * direction).sum(1)
+    errors = (found - wanted).abs() / wanted.abs().clamp_min(0.01)
+    report("gradients", poses=len(poses), within_a_thousandth=int((errors < 1e-3).sum()), median_error=errors.median())
+
+
+def step() -> None:
+    """ResNet-50 at 224 px, batch 32, on the dense body. Its output is turned onto test frames, so as many collide."""
+    body, frames = bodies()["dense"], torch.cat(clips())
+    network, frames = HMR(HMRSettings()).to(memory_format=torch.channels_last), frames[:: len(frames) // 32][:32]
+    images, betas = torch.randint(256, (32, 3, 224, 224), dtype=torch.uint8), torch.zeros(32, 0)
+    optimiser, flow = torch.optim.AdamW(network.parameters(), 1e-9), NeuralFlow(body)
+
+    def one(through_flow: bool) -> None:
+        prediction = network.predict(images)
+        poses = roma.rotvec_to_rotmat(frames.view(32, 24, 3)) @ prediction.rotations.detach().mT @ prediction.rotations
+        loss = body.keypoints(poses, prediction.betas).square().mean()
+        if through_flow:
+            loss = loss + displacement(body, poses, flow(poses, betas), betas)
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+
+    plain, flowed = (seconds(partial(one, through_flow), 2) for through_flow in (False, True))
+    colliding = int((~cloaf.check(body, frames).clean).sum())
+    report("fine-tuning step", colliding=colliding, plain_seconds=plain, ratio=flowed / plain)
+
+
+if __name__ == "__main__":
+    main(hard, gradients, step)

@@ -1,0 +1,1 @@
+"""The flow as an ODE in torch: its fields, its contacts and its solver."""

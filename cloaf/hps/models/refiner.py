@@ -1,0 +1,108 @@
+"""A small network on MoveNet's features that corrects its limb keypoints, and gives each a depth and a confidence."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.nn.functional import interpolate, pad, pixel_shuffle, pixel_unshuffle
+
+from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS
+from cloaf.hps.models.locator import cell_centres
+from cloaf.hps.models.movenet import KEYPOINTS, MAP_SHAPES, Maps
+
+LIMBS = KEYPOINTS - LIMB_KEYPOINTS.start
+NEAR = 0.07
+"""In crop coordinates, about one cell: peaks this close together are taken for the same one."""
+SURE_FACE = 0.7
+"""MoveNet's score for a face keypoint that it sees plainly."""
+
+
+class Detection(NamedTuple):
+    keypoints: Float[Tensor, "N 17 4"]
+    """Crop coordinates; the depth behind the hips in the same unit, zero in the face; a confidence in [0, 1]."""
+    heatmaps: Float[Tensor, "N 17 32 32"]
+    """Logits."""
+
+
+class _Mixer(nn.Module):
+    def __init__(self, width: int, dilation: int) -> None:
+        super().__init__()
+        spatial = nn.Conv2d(width, width, 3, padding=dilation, dilation=dilation, groups=width, bias=False)
+        self.layers = nn.Sequential(
+            spatial, nn.BatchNorm2d(width), nn.Conv2d(width, 2 * width, 1), nn.ReLU(), nn.Conv2d(2 * width, width, 1)
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.layers(x)
+
+
+def _bumps(points: Float[Tensor, "N K 2"], side: int, width: float) -> Float[Tensor, "N K side side"]:
+    across, down = (
+        (-((cell_centres(side, points) - points[..., None]) / width).square() / 2).clamp_min(-20).exp().unbind(2)
+    )
+    return down[..., None] * across[:, :, None]
+
+
+class Refiner(nn.Module):
+    def __init__(self, width: int, dropout: float) -> None:
+        super().__init__()
+
+        def reader(inputs: int, dropped: float) -> nn.Module:
+            return nn.Sequential(nn.Dropout2d(dropped), nn.Conv2d(inputs, width, 1, bias=False), nn.BatchNorm2d(width))
+
+        _, (_, _, middle), (side, _, deep) = MAP_SHAPES
+        self.heat, self.middle, self.deep = reader(8 * KEYPOINTS, 0), reader(middle, dropout), reader(deep, dropout)
+        self.positions = nn.Parameter(0.2 * torch.randn(side * side, width))
+        layer = nn.TransformerEncoderLayer(width, 4, 2 * width, 0.0, batch_first=True, norm_first=True)
+        self.whole = nn.TransformerEncoder(layer, 2, enable_nested_tensor=False)
+        self.local = nn.Sequential(_Mixer(width, 1), _Mixer(width, 1), nn.BatchNorm2d(width))
+        self.change, self.swap = nn.Conv2d(width, 4 * LIMBS, 1), nn.Conv2d(width, LIMBS, 1)
+        self.readout = nn.Parameter(torch.zeros(LIMBS, width, 2))
+        self.trust = nn.Linear(3, 1)
+        for output in (self.change, self.swap, self.trust):
+            nn.init.zeros_(output.weight)
+        nn.init.constant_(self.swap.bias, -2.0)  # type: ignore[arg-type]
+
+    def _features(self, maps: Maps, picked: Tensor) -> Tensor:
+        x = self.middle(maps.middle) + self.heat(pixel_unshuffle(torch.cat([maps.heat, picked], 1), 2))
+        coarse = self.deep(maps.deep) + nn.functional.avg_pool2d(x, 2)
+        coarse = self.whole(coarse.flatten(2).mT + self.positions).mT.unflatten(2, coarse.shape[2:])
+        return self.local(x + interpolate(coarse, scale_factor=2, mode="bilinear"))
+
+    def forward(self, maps: Maps) -> Detection:
+        side = maps.heat.shape[-1]
+        picked = _bumps(maps.keypoints[..., :2], side, NEAR) * maps.keypoints[..., 2, None, None]
+        x = self._features(maps, picked)
+        change, swap = pixel_shuffle(self.change(x), 2).float(), self.swap(x).float().sigmoid()
+        with torch.autocast(x.device.type, enabled=False):
+            # MoveNet's commonest fault is to take left for right, so each keypoint may draw on its twin's heat.
+            heat, twins = maps.heat * (0.2 + picked), MIRRORED_KEYPOINTS[LIMB_KEYPOINTS]
+            mixed = torch.lerp(heat[:, LIMB_KEYPOINTS], heat[:, twins], interpolate(swap, scale_factor=2))
+            logits = (mixed + 1e-4).log() + change
+            points, peak, mass = _peaks(logits)
+            offers = torch.stack([maps.keypoints[:, LIMB_KEYPOINTS], maps.keypoints[:, twins]])
+            # MoveNet places a peak more finely than these maps can, so where it has the same one, it has a say.
+            agreed = offers[..., 2:] * (-((offers[..., :2] - points) / NEAR).square().sum(-1, True) / 2).exp().detach()
+            points = (points + 3 * (agreed * offers[..., :2]).sum(0)) / (1 + 3 * agreed.sum(0))
+            there = nn.functional.avg_pool2d(peak, 2, divisor_override=1).flatten(2).detach() @ x.float().flatten(2).mT
+            depth, sure = (there[..., None] * self.readout).sum(2).unbind(2)
+            cues = torch.cat([mass.detach()[..., None], agreed.sum(0), offers[0, ..., 2:]], 2)
+            sure = sure / 4 + self.trust(4 * cues - 2)[..., 0]
+            depth = (depth - depth[:, 6:8].mean(1, keepdim=True)) / 8
+            face = maps.keypoints[:, : LIMB_KEYPOINTS.start]
+            face = torch.cat([pad(face[..., :2], (0, 1)), (face[..., 2:] / SURE_FACE).clamp_max(1)], 2)
+            limbs = torch.cat([points, depth[..., None], sure.sigmoid()[..., None]], 2)
+            return Detection(torch.cat([face, limbs], 1), torch.cat([(heat[:, :-LIMBS] + 1e-4).log(), logits], 1))
+
+
+def _peaks(logits: Float[Tensor, "N K H H"]) -> tuple[Float[Tensor, "N K 2"], Float[Tensor, "N K H H"], Tensor]:
+    """The centre of each map's strongest peak, that peak alone as a distribution, and its share of the map."""
+    side, heat = logits.shape[-1], logits.flatten(2).softmax(2).view(logits.shape)
+    centres = cell_centres(side, logits)
+    near = (-((centres - centres[:, None]) / NEAR).square() / 2).clamp_min(-20).exp()
+    best = (near @ heat.detach() @ near).flatten(2).argmax(2)
+    peak = heat * _bumps(torch.stack([centres[best % side], centres[best // side]], 2), side, 2 * NEAR)
+    mass = peak.sum((2, 3))
+    peak = peak / mass[..., None, None]
+    return torch.stack([peak.sum(2) @ centres, peak.sum(3) @ centres], 2), peak, mass

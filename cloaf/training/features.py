@@ -1,0 +1,48 @@
+"""A frozen backbone's features on disk, so that a head trains without running it again."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+from jaxtyping import Float, UInt8
+from torch import Tensor, nn
+
+from cloaf.io.atomic import atomic_path
+from cloaf.paths import cache_dir
+
+VERSION = 1
+CHUNK = 8
+
+
+class FeatureCache:
+    """Files are named after the weights and the crop's pixels, so none can be stale. They hold half precision."""
+
+    def __init__(self, backbone: nn.Module, encode: Callable[[UInt8[Tensor, "N 3 S S"]], Float[Tensor, "N F"]]) -> None:
+        stamp = hashlib.sha256(f"{VERSION} {type(backbone).__name__}".encode())
+        for tensor in backbone.state_dict().values():
+            stamp.update(tensor.cpu().numpy().tobytes())
+        self.folder, self.encode = cache_dir() / "features" / stamp.hexdigest()[:20], encode
+
+    @torch.no_grad()
+    def __call__(self, crops: UInt8[Tensor, "N 3 S S"]) -> Float[Tensor, "N F"]:
+        names = (hashlib.sha256(pixels).hexdigest()[:32] for pixels in crops.contiguous().cpu().numpy())
+        paths = [self.folder / name[:2] / f"{name}.npy" for name in names]
+        found = {row: values for row, path in enumerate(paths) if (values := _read(path)) is not None}
+        missing = [row for row in range(len(paths)) if row not in found]
+        if missing:
+            with torch.autocast(crops.device.type, enabled=False):
+                fresh = torch.cat([self.encode(some).half() for some in crops[missing].split(CHUNK)]).cpu().numpy()
+            for row, values in zip(missing, fresh, strict=True):
+                found[row] = values
+                with atomic_path(paths[row]) as scratch, scratch.open("wb") as stream:
+                    np.save(stream, values)
+        return torch.from_numpy(np.stack([found[row] for row in range(len(paths))])).to(crops.device).float()
+
+
+def _read(path: Path) -> np.ndarray | None:
+    try:
+        return np.load(path)
+    except (OSError, ValueError, EOFError):  # absent or damaged: it is computed again
+        return None

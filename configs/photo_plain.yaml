@@ -1,0 +1,41 @@
+# The shipped `photo-plain`: a refiner and a lifter on a frozen MoveNet, with no collision term. See docs/assets.md.
+version: 1
+recipe: regressor
+output: runs/photo_plain
+model:
+  architecture: {kind: photo}
+  backbone_weights: movenet
+  freeze: [backbone]
+  cache_features: true
+data:
+  train:
+    lsp: {kind: coco, path: data/lsp/train.json, images: data/lsp/images, crops: 4, weight: 0.35}
+    lsp_fits: {kind: coco-eft, path: runs/fits/lsp.json, images: data/lsp/images, crops: 4, weight: 0.4}
+    coco: {kind: coco, path: data/coco/train.json, images: data/coco/images, crops: 8, weight: 0.09}
+    coco_fits: {kind: coco-eft, path: runs/fits/coco.json, images: data/coco/images, crops: 8, weight: 0.03}
+    renders:
+      kind: rendered
+      path: data/motion/train
+      takes: 1200
+      take_frames: 4
+      stride: 6
+      stills: true
+      pose_noise: 0.1
+      crops: 1
+      weight: 0.13
+  projected: {path: data/motion/train, count: 160, weight: 2}
+  val: {kind: coco, path: data/lsp/val.json, images: data/lsp/images}
+  test: {kind: coco, path: data/lsp/test.json, images: data/lsp/images}
+  augment: {gain: 0.2, scale: 0.12, rotation: 25, rotation_probability: 0.6, shift: 0.02}
+loss:
+  supervised: {distance: absolute, keypoints2d: 12, keypoints3d: 15, rotations: 10, shape: 0.2, camera: 0, heatmaps: 2}
+eval: {repair: independent, batch_size: 16}
+trainer:
+  steps: 4500
+  batch_size: 32
+  learning_rate: 0.0015
+  weight_decay: 0.05
+  warmup_steps: 100
+  clip_gradients: 8
+  checkpoint_every: 500
+  validate_every: 500

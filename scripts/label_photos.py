@@ -1,0 +1,96 @@
+"""Fit 3D bodies to photos with labelled 2D keypoints, and write them in COCO-EFT's layout. See docs/assets.md.
+
+The labels place each limb in the picture, and BlazePose says how it points in depth. A photo is left out if BlazePose
+does not see the labelled pose in it, or if the fit misses the labels. Finished batches survive an interruption.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from cloaf.body.model import Body
+from cloaf.datasets.cache import Built, cached, file_stamps
+from cloaf.datasets.coco import write_eft
+from cloaf.datasets.records import BOX_MARGIN, Records
+from cloaf.datasets.sources import Annotated2D, People, open_source
+from cloaf.flow.untangle import untangle_motion
+from cloaf.hps.blazepose import BlazePose, Window
+from cloaf.hps.camera import pinhole, project
+from cloaf.hps.fitting import Evidence, fit_people
+from cloaf.hps.models.lifter import FOCAL_LENGTH
+from cloaf.hps.pseudolabels import weak_cameras
+from cloaf.hps.sightings import POINTS, Sighting
+from cloaf.io.bodies import OPEN_BODY, load_body
+from cloaf.prior.network import pretrained
+from cloaf.progress import progress_bar
+
+BATCH = 256
+FEWEST_LIMB_KEYPOINTS = 8
+AGREEMENT = 0.7
+"""The share of labelled keypoints that BlazePose must hit."""
+WORST_MISS = 0.05
+"""Of the box's side, on average."""
+
+
+def with_depth(finder: BlazePose, image: NDArray, box: NDArray, labels: NDArray) -> Sighting | None:
+    """The labels (17, 3), completed by BlazePose, which looks at the person from upright."""
+    known = labels[:, 2] > 0
+    if known[5:].sum() < FEWEST_LIMB_KEYPOINTS or not (known[5:7].any() and known[11:13].any()):
+        return None
+    shoulders, hips = (labels[pair][known[pair], :2].mean(0) for pair in ([5, 6], [11, 12]))
+    radius = np.linalg.norm(labels[known, :2] - hips, axis=1).max()
+    angle = Window.around(hips, shoulders).angle
+    for window in (Window(np.r_[hips, max(2.7 * radius, box[2])], angle), Window(box * [1, 1, 1.1])):
+        seen = finder.look(image, window).sighting
+        assert seen.keypoints is not None
+        hits = np.linalg.norm(seen.keypoints[:17, :2] - labels[:, :2], axis=1) < 0.1 * box[2] / BOX_MARGIN
+        if hits[known].mean() >= AGREEMENT:
+            given = np.pad(labels, ((0, POINTS - 17), (0, 0)))
+            return Sighting(box, np.where(given[:, 2:] > 0, given, seen.keypoints * [1, 1, 0.4]), seen.solid)
+    return None
+
+
+def fitted(body: Body, finder: BlazePose, people: People) -> Built:
+    records = people.records
+    found = [with_depth(finder, people.image(k), records.box[k], records.keypoints2d[k]) for k in range(len(people))]
+    records = records.without(np.array([person is None for person in found]), "has no depth")
+    if len(records):
+        boxes = torch.from_numpy(records.box)
+        cameras = pinhole(FOCAL_LENGTH * boxes[:, 2], boxes[:, :2])
+        poses, betas, trans = fit_people(body, pretrained(), Evidence.of([p for p in found if p], cameras))
+        repaired = untangle_motion(body, poses, betas, track_ids=np.arange(len(poses)), restarts=2)
+        records.pose[:], records.betas[:], records.has_pose[:] = repaired.poses, betas, True
+        flat, labels = project(body.keypoints(repaired.poses, betas, trans), cameras).numpy(), records.keypoints2d
+        misses = np.average(np.linalg.norm(flat - labels[..., :2], axis=2), 1, labels[..., 2]) / records.box[:, 2]
+        records = records.without((repaired.status == "failed") | ~(misses < WORST_MISS), "fits badly")
+    records.labelled_for = body.mesh_id
+    return records, []
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("labels", type=Path, help="a COCO keypoint file")
+    parser.add_argument("images", type=Path)
+    parser.add_argument("output", type=Path)
+    args = parser.parse_args()
+    body, finder, parts = load_body(OPEN_BODY), BlazePose(), []
+    people = open_source(Annotated2D(kind="coco", path=args.labels, images=args.images), body)
+    stamp = [file_stamps([args.labels, Path(__file__)]), body.mesh_id]
+    with progress_bar(len(people), "fit", "person") as bar:
+        for first in range(0, len(people), BATCH):
+            some = people.take(slice(first, first + BATCH))
+            name = ["fits", args.labels.resolve(), first]
+            parts.append(cached(name, stamp, lambda some=some: fitted(body, finder, some))[0])  # type: ignore[misc]
+            bar.update(len(some))
+    records = Records.join(parts)
+    flat = torch.from_numpy((records.keypoints2d[..., :2] - records.box[:, None, :2]) * 2 / records.box[:, None, 2:])
+    poses, betas, weights = map(torch.from_numpy, (records.pose, records.betas, records.keypoints2d[..., 2]))
+    write_eft(args.output, records, weak_cameras(body, poses, betas, flat, weights).numpy())
+    print(f"{args.output}: {len(records)} of {len(people)} people; left out: {records.skipped}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,217 @@
+import json
+import pickle
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+from scipy.spatial import procrustes
+from scipy.spatial.transform import Rotation
+
+import cloaf
+from cloaf.datasets.sources import Annotated2D, ThreeDPW, open_source
+from cloaf.evaluation.metrics import aligned
+from cloaf.evaluation.scoring import Evaluation
+from cloaf.evaluation.testset import TestSet
+from tests.reference import smplx_skinning
+from tests.stand_ins import h36m_regressor
+
+
+@given(st.integers(0, 10**6))
+def test_alignment_undoes_a_similarity_but_not_a_mirror(seed):
+    rng = np.random.default_rng(seed)
+    truth = rng.normal(size=(14, 3))
+    moved = 1.7 * Rotation.random(rng=rng).apply(truth) + 5
+    noisy = moved + rng.normal(0, 0.1, (14, 3))
+    exact, near, mirrored = (
+        aligned(torch.tensor(np.stack([moved, noisy, -moved])), torch.tensor(truth).expand(3, 14, 3)).numpy() - truth
+    )
+    assert np.abs(exact).max() < 1e-9 < 0.1 < np.abs(mirrored).max()
+    assert np.square(near).sum() / np.square(truth - truth.mean(0)).sum() == pytest.approx(procrustes(truth, noisy)[2])
+
+
+def test_two_pose_files(body, clean, colliding, run, tmp_path):
+    truth, predicted = clean[:6], torch.cat([colliding[:3], clean[3:6]])
+    np.savez(tmp_path / "truth.npz", poses=truth, trans=np.ones((6, 3)))
+    np.savez(tmp_path / "pred.npz", poses=predicted)
+    report = json.loads(
+        run("eval", "--pred", tmp_path / "pred.npz", "--truth", tmp_path / "truth.npz", "--json", "-o", tmp_path)[1]
+    )
+    (vertices, joints), (true_vertices, true_joints) = map(smplx_skinning(body), (predicted, truth))
+    miss = 1000 * (joints - true_joints)  # the pelvis is where it is at rest in both
+    assert report["mpjpe"] == pytest.approx(miss.norm(dim=-1).mean().item(), abs=1e-3)
+    assert report["pve"] == pytest.approx(1000 * (vertices - true_vertices).norm(dim=-1).mean().item(), abs=1e-3)
+    assert report["accel_error"] == pytest.approx(
+        (miss[2:] - 2 * miss[1:-1] + miss[:-2]).norm(dim=-1).mean().item(), abs=1e-3
+    )
+    assert (report["collision_rate"]["0"], report["after_fix"]["collision_rate"]) == (50, {"0": 0, "100": 0})
+    assert (tmp_path / "collisions.png").exists()
+
+
+@pytest.fixture
+def score(downloads, models, run, tmp_path):
+    root, truth = downloads
+    (tmp_path / "a.yaml").write_text(
+        f"output: {tmp_path}\nbody: {models}\ndata: {{test: {{kind: 3dpw, path: {root}/3dpw}}}}"
+    )
+
+    def call(protocol, poses, *words, through=run, **more):
+        rows = np.flatnonzero(truth["valid"] | (protocol in ("vibe", "wham")))[:: -1 if more else 1]
+        np.savez(
+            tmp_path / "pred.npz",
+            poses=poses[rows],
+            betas=truth["shape"][rows],
+            **{key: value[rows] for key, value in more.items()},
+        )
+        result = through(
+            "eval",
+            "--config",
+            tmp_path / "a.yaml",
+            "--pred",
+            tmp_path / "pred.npz",
+            "--json",
+            "--no-fix",
+            "--eval.protocol",
+            protocol,
+            *words,
+        )
+        return json.loads(result[1]) if through is run else result
+
+    return call
+
+
+def test_the_truth_scores_zero_and_a_turned_truth_zero_after_alignment(score, downloads):
+    poses = downloads[1]["pose"]
+    report = score("vibe", poses, image=downloads[1]["imgname"])
+    assert max(report[key] for key in ("mpjpe", "pa_mpjpe", "pve", "accel_error")) < 0.01
+    assert (report["frames"], report["accel_frames"], list(report["sequences"])) == (
+        12,
+        10,
+        ["downtown_b_00", "downtown_c_00"],
+    )
+    turned = score("vibe", np.c_[poses[:, :3] + 0.4, poses[:, 3:]])
+    assert turned["pa_mpjpe"] < 0.01 < 50 < turned["mpjpe"]
+
+
+@pytest.mark.parametrize("protocol", ["spin", "wham"])
+def test_gendered_protocols_match_a_plain_computation(protocol, score, downloads, models, body):
+    truth, regressor = downloads[1], h36m_regressor(body)
+    poses = truth["pose"] + np.random.default_rng(0).normal(0, 0.05, (12, 72))
+    joints, vertices = np.zeros((2, 12, 14, 3)), np.zeros((2, 12, 6890, 3))
+    for row in range(12):
+        for side, (gender, pose) in enumerate((("n", poses[row]), (truth["gender"][row], truth["pose"][row]))):
+            mesh = (
+                cloaf.load_body(models, gender=gender)
+                .pose(torch.tensor(pose[None]), torch.tensor(truth["shape"][row]))
+                .vertices[0]
+                .numpy()
+            )
+            h36m = regressor @ mesh
+            pelvis = h36m[0] if protocol == "spin" else (h36m[1] + h36m[4]) / 2
+            joints[side, row], vertices[side, row] = (
+                h36m[[6, 5, 4, 1, 2, 3, 16, 15, 14, 11, 12, 13, 8, 10]] - pelvis,
+                mesh - pelvis * (protocol == "wham"),
+            )
+    miss, report = 1000 * (joints[0] - joints[1]), score(protocol, poses)
+    kept, second = truth["valid"] | (protocol == "wham"), np.diff(miss.reshape(2, 6, 14, 3), 2, axis=1)
+    accel = (
+        np.linalg.norm(second, axis=-1).mean() * 0.9
+        if protocol == "wham"
+        else np.linalg.norm(second[:, 2:], axis=-1).mean()
+    )
+    pve = 1000 * np.linalg.norm((vertices[0] - vertices[1])[kept], axis=-1).mean()
+    wanted = np.linalg.norm(miss[kept], axis=-1).mean(), pve, accel
+    assert (report["mpjpe"], report["pve"], report["accel_error"]) == pytest.approx(wanted, rel=1e-4)
+    counts = (12, 8, {}) if protocol == "wham" else (10, 4, {"camera pose is not valid": 2})
+    assert (report["frames"], report["accel_frames"], report["skipped"]) == counts
+
+
+@pytest.mark.parametrize(
+    ("protocol", "frames"), [("spin", [0, 2, 3, 4, 5]), ("vibe", [0, 1, 2, 5]), ("wham", [0, 1, 2, 5])]
+)
+def test_each_protocol_keeps_its_authors_frames(protocol, frames, downloads, models, tmp_path):
+    shutil.copytree(downloads[0] / "3dpw", tmp_path, dirs_exist_ok=True)
+    path = tmp_path / "sequenceFiles/test/downtown_b_00.pkl"
+    sequence = pickle.loads(path.read_bytes())
+    confidence = sequence["poses2d"][0][:, 2]  # OpenPose's limbs are columns 2 to 13
+    confidence[2, 2:7], confidence[3, 2:8], confidence[4, 8:14], confidence[5, [0, 1, 14, 15, 16, 17]] = (
+        0.1,
+        0.1,
+        0.29,
+        0.1,
+    )
+    path.write_bytes(pickle.dumps(sequence))
+    source, body = ThreeDPW(kind="3dpw", path=tmp_path), cloaf.load_body(models)
+    records = TestSet(source, body, models, Evaluation(protocol=protocol)).people.records
+    assert records.frame[records.track == 0].tolist() == frames
+
+
+def test_hmr2s_protocol_scores_the_joints_in_its_npz(downloads, models, run, refused, tmp_path):
+    root, truth, rng, body = *downloads, np.random.default_rng(0), cloaf.load_body(models)
+    regressor = body.joint_regressor[rng.permutation(24)[:19]]
+    (tmp_path / "SMPL_to_J19.pkl").write_bytes(pickle.dumps(regressor, 2))
+    posed = regressor @ smplx_skinning(body)(torch.tensor(truth["pose"]), torch.zeros(10).double())[0].numpy()
+    all_44 = np.concatenate([np.zeros((2, 12, 25, 3)), [posed, posed + rng.normal(0, 0.03, posed.shape) + 5]], 2)
+    np.savez(
+        tmp_path / "test.npz",
+        imgname=truth["imgname"],
+        center=truth["center"],
+        scale=200 * truth["scale"][:, None] * [0.5, 1],
+        extra_keypoints_2d=truth["part"][:, :19],
+        extra_keypoints_3d=np.dstack([all_44[1, :, 25:], np.ones((12, 19))]),
+    )
+    np.savez(tmp_path / "pred.npz", poses=truth["pose"])
+    (tmp_path / "a.yaml").write_text(
+        f"output: {tmp_path}\nbody: {models}\neval: {{protocol: hmr2, repair: none}}\n"
+        f"data: {{test: {{kind: hmr2, path: {tmp_path}/test.npz, images: {root}/3dpw}}}}"
+    )
+    words = "eval", "--config", tmp_path / "a.yaml", "--pred", tmp_path / "pred.npz", "--json"
+    assert "SMPL_to_J19.pkl" in refused(*words)
+    report = json.loads(run(*words, "--eval.joint_regressor", tmp_path / "SMPL_to_J19.pkl")[1])
+    predicted, true = (all_44 - all_44[:, :, 39:40])[:, :, [*range(25, 38), 43]]
+    assert report["mpjpe"] == pytest.approx(1000 * np.linalg.norm(predicted - true, axis=-1).mean(), rel=1e-4)
+    assert report["pve"] is None and report["frames"] == 12
+    records = open_source(Annotated2D(kind="hmr2", path=tmp_path / "test.npz", images=root / "3dpw"), body).records
+    assert np.allclose(records.framed(0.75).box[:, 2], 200 * truth["scale"])
+    assert np.allclose(records.keypoints2d[:, 9], truth["part"][:, 11], atol=1e-3)  # the left wrist
+
+
+@pytest.mark.parametrize("named_by", ["annotation_ids", "image"])
+def test_pck_on_2d_labels_counts_the_missed(named_by, body, clean, colliding, run, tmp_path):
+    poses, trans = torch.cat([clean[:2], colliding[:1]]).float(), torch.tensor([[0, 0, 5.0], [1, 0, 5], [0, 0, 5]])
+    camera = np.array([[500.0, 0, 150], [0, 500, 150], [0, 0, 1]])
+    points = body.keypoints(poses, None, trans).numpy() @ camera.T
+    labels = (points / points[..., 2:])[[0, 1, 2, 0]]
+    labels[0, 5:8, 0] += 19  # a tenth of the box is 20 px
+    labels[1, 5:8, 0] += 21
+    labels[2, :5, 0] += 99  # the face does not count
+    labels[2, 15:] = 0
+    people = [
+        {"id": 7 + k, "image_id": image, "bbox": [0, 0, 120, 200], "keypoints": labels[k].ravel().tolist()}
+        for k, image in enumerate((0, 0, 1, 2))
+    ]
+    for image in range(3):
+        Image.new("RGB", (300, 300)).save(tmp_path / f"{image}.png")
+    images = [{"id": k, "file_name": f"{k}.png"} for k in range(3)]
+    (tmp_path / "coco.json").write_text(json.dumps({"images": images, "annotations": people}))
+    names = {"annotation_ids": [9, 8, 7], "image": ["1.png", "0.png", "0.png"]}[named_by]
+    np.savez(tmp_path / "pred.npz", poses=poses.flip(0), trans=trans.flip(0), intrinsics=camera, **{named_by: names})
+    (tmp_path / "a.yaml").write_text(
+        f"output: {tmp_path}\ndata: {{test: {{kind: coco, path: {tmp_path}/coco.json, images: {tmp_path}}}}}"
+    )
+    words = "eval", "--config", tmp_path / "a.yaml", "--pred", tmp_path / "pred.npz"
+    report = json.loads(run(*words, "--json")[1])
+    assert report["pck"] == pytest.approx(100 * (12 + 9 + 10) / (12 + 12 + 10 + 12))
+    assert (report["missed"], report["colliding"], report["after_fix"]["colliding"]) == (1, 1, 0)
+    assert report["collision_rate"]["0"] == pytest.approx(100 / 3) and "mpjpe" not in report
+    assert "PCK" in run(*words)[1]
+
+
+def test_nothing_is_substituted(score, refused, downloads, models, tmp_path, monkeypatch):
+    poses, neutral = downloads[1]["pose"], next(models.rglob("*neutral*"))
+    assert "female model" in score("spin", poses, "--body", neutral, through=refused)
+    assert "J_regressor_h36m.npy" in score("vibe", poses, "--body", neutral, through=refused)
+    assert "has 10 rows" in score("spin", poses, "--data.test.every", 2, through=refused)

@@ -1,0 +1,108 @@
+"""What released networks presume: their boxes, their cameras and their loss."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from cloaf.cli.recipes import load_recipe
+from cloaf.datasets.crops import Sample
+from cloaf.datasets.sources import Annotated2D
+from cloaf.evaluation.scoring import Evaluation
+from cloaf.evaluation.testset import TestSet
+from cloaf.hps import Prediction, Regressor
+from cloaf.hps.checkpoints import ModelSettings, build_model
+from cloaf.hps.estimators import Regression
+from cloaf.hps.losses import Labels, supervised_terms
+from cloaf.hps.models.hmr2 import HMR2
+from cloaf.hps.sightings import Located
+from cloaf.io.weights import write_weights
+from tests.stand_ins import noisy_poses
+
+CPU = torch.device("cpu")
+
+
+class Fixed(Regressor):
+    """Always the rest pose, at half scale and well off centre. It keeps the crops that it is shown."""
+
+    image_size = 256
+
+    def forward(self, images):
+        self.seen, count = images, len(images)
+        camera = torch.tensor([0.5, 0.3, 0.2]).expand(count, 3)
+        return Prediction(torch.eye(3).expand(count, 24, 3, 3), torch.zeros(count, 10), camera)
+
+
+def labelled(folder, bbox, keypoints, count=1):
+    x, y, width, height = bbox
+    image = np.zeros((600, 600, 3), np.uint8)
+    image[y : y + height, x : x + width] = 255
+    Image.fromarray(image).save(folder / "a.png")
+    people = [{"id": k, "image_id": 0, "bbox": bbox, "keypoints": keypoints.ravel().tolist()} for k in range(count)]
+    (folder / "coco.json").write_text(json.dumps({"images": [{"id": 0, "file_name": "a.png"}], "annotations": people}))
+    return image, Annotated2D(kind="coco", path=folder / "coco.json", images=folder)
+
+
+@pytest.mark.parametrize(("width", "height"), [(300, 90), (200, 200), (180, 200), (90, 300)])
+def test_hmr2s_box_is_widened_to_three_by_four(width, height, body, tmp_path):
+    image, source = labelled(tmp_path, [150, 150, width, height], np.ones((17, 3)))
+    network, side = Fixed(), 1.2 * max(height, width * 4 / 3)
+    network.visible_width = HMR2.visible_width
+    TestSet(source, body, None, Evaluation()).predict(network, CPU)
+    evaluated = network.seen
+    bodies = Regression(body, None, network, CPU, False).people(image, Located(source.path, False).in_image("a.png"))
+    assert torch.allclose(evaluated, network.seen, atol=0.05)
+    columns = (evaluated[0, 0].amax(0) > 0.5).nonzero()
+    assert columns.min() > 32 and columns.max() < 223 and len(columns) == pytest.approx(256 * width / side, abs=1.5)
+    assert bodies.intrinsics[0, 0, 0] == pytest.approx(network.focal_length * side, rel=1e-4)
+
+
+def test_either_camera_can_be_set_and_the_better_one_is_told(body, tmp_path, caplog):
+    flat = 0.5 * body.keypoints(torch.zeros(1, 72))[0, :, :2].numpy() + [0.3, 0.2]  # s X + t
+    image, source = labelled(tmp_path, [200, 200, 200, 200], np.c_[300 + 120 * flat, np.ones(17)], count=5)
+    custom = {"kind": "custom", "class_path": "tests.hps.test_conventions.Fixed"}
+    tests, people = TestSet(source, body, None, Evaluation()), Located(source.path, True).in_image("a.png")
+    for camera, pck in ((None, 0), ("sX+t", 100)):
+        caplog.clear()
+        network, header = build_model(ModelSettings(architecture=custom, camera=camera), body)
+        assert tests.score(tests.predict(network, CPU), repair=False).report["pck"] == pck
+        Regression(body, None, network, CPU, False).people(image, people)
+        assert caplog.text.count("fit the camera sX+t better") == (0 if camera else 2)
+    write_weights(tmp_path / "tuned.safetensors", {}, header)
+    stored = ModelSettings(checkpoint=tmp_path / "tuned.safetensors", architecture=custom)
+    assert build_model(stored, body).network.camera_form == "sX+t"
+
+
+@pytest.mark.parametrize("recipe", ["table3_control", "table3_detached", "table3_differentiable", "table3_optimiser"])
+def test_table_3_weighs_the_terms_as_spin_does(recipe, body):
+    predicted, true = noisy_poses(8, 3).float().chunk(2)
+    rotations, (betas, true_betas), camera = (
+        body.joint_rotations(predicted),
+        torch.randn(2, 4, 10),
+        torch.rand(4, 3) / 4 + 0.1,
+    )
+    posed, measured = torch.tensor([True, True, False, False]), torch.tensor([False, True, True, False])
+    flat, solid = torch.rand(4, 17, 3), torch.rand(4, 17, 4) * measured[:, None, None]
+    labels = Labels.of(body, Sample(None, flat, solid, true, true_betas, posed, posed), betas)
+    weights = load_recipe(Path(recipe), []).loss.supervised
+    ours = supervised_terms(body, Prediction(rotations, betas, camera), labels, 5000 / 224, weights)
+
+    points = body.keypoints(predicted, betas)
+    placed = points + torch.cat([camera[:, 1:], 2 * 5000 / (224 * camera[:, :1])], 1)[:, None]
+    rows_2d, rows_3d = torch.zeros(4, 49, 2), torch.zeros(4, 24, 3)
+    rows_2d[:, :17] = flat[..., 2:] * (5000 * placed[..., :2] / placed[..., 2:] / 112 - flat[..., :2]) ** 2
+    miss = points - solid[..., :3]
+    rows_3d[:, :17] = solid[..., 3:] * (miss - (miss[:, 11:12] + miss[:, 12:13]) / 2) ** 2
+    spins = {
+        "keypoints2d": 5 * rows_2d.mean(),
+        "keypoints3d": 5 * rows_3d[measured].mean(),
+        "rotations": ((rotations - body.joint_rotations(true))[posed] ** 2).mean(),
+        "shape": 0.001 * ((betas - true_betas)[posed] ** 2).mean(),
+        "camera": (torch.exp(-10 * camera[:, 0]) ** 2).mean(),
+    }
+    assert {name: float(term) for name, term in ours.items()} == pytest.approx(
+        {name: 60 * float(term) for name, term in spins.items()}, rel=1e-4
+    )

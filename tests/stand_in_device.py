@@ -1,0 +1,135 @@
+"""A device that is not the CPU, for machines with no GPU. It refuses what CUDA refuses, and counts waits for it.
+
+Registering it lasts for the whole process, so `python -m tests.stand_in_device` does the work and prints the counts.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+aten = torch.ops.aten
+_setup_privateuseone_for_python_backend("standin")
+DEVICE = torch.device("standin", 0)
+TAKE_HOST_INDICES = aten.index.Tensor, aten.index_put_.default, aten.index_put.default, aten._index_put_impl_.default
+WAITS = aten._local_scalar_dense.default, aten.nonzero.default, aten._unique2.default, aten.equal.default
+transfers = [0]
+
+
+class Remote(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, held):
+        self = torch.Tensor._make_wrapper_subclass(
+            cls, held.shape, held.stride(), held.storage_offset(), dtype=held.dtype, device=DEVICE
+        )
+        self.held = held
+        return self
+
+    def __repr__(self):
+        return f"Remote({self.held})"
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+    @classmethod
+    def __torch_dispatch__(cls, op, types, args=(), kwargs=None):
+        return dispatch(op, args, kwargs or {})
+
+
+def dispatch(op, args, kwargs):
+    tensors, wanted = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)], kwargs.get("device")
+    remote = any(isinstance(t, Remote) for t in tensors)
+    if not remote and (wanted is None or wanted.type != DEVICE.type):
+        return op(*args, **kwargs)
+    if op in TAKE_HOST_INDICES:
+        tensors = [args[0], *args[2:3]] if isinstance(args[0], Remote) else tensors
+    if op is not aten.copy_.default and remote and any(not isinstance(t, Remote) and t.ndim for t in tensors):
+        raise RuntimeError(f"{op} mixes devices")
+    to_host = (wanted is not None and wanted.type == "cpu") or (
+        op is aten.copy_.default and type(args[0]) is not Remote
+    )
+    transfers[0] += to_host or op in WAITS
+    plain, options = tree_map(lambda t: t.held if isinstance(t, Remote) else t, (args, kwargs))
+    result = op(*plain, **options | ({"device": torch.device("cpu")} if wanted else {}))
+    if to_host:
+        return result
+    result = tree_map(lambda t: Remote(t) if isinstance(t, torch.Tensor) else t, result)
+    return return_and_correct_aliasing(op, args, kwargs, result) if remote else result
+
+
+class Factories(TorchDispatchMode):
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        return dispatch(op, args, kwargs or {})
+
+
+# `torch.tensor` goes round Python's dispatch, and straight to these.
+library = torch.library.Library("aten", "IMPL")
+library.impl(
+    "empty_strided",
+    lambda size, stride, dtype=None, **_: Remote(torch.empty_strided(size, stride, dtype=dtype)),
+    "PrivateUse1",
+)
+library.impl("_copy_from", lambda source, target, *_: (target.held.copy_(source), target)[1], "PrivateUse1")
+
+
+def counted(work):
+    work()  # tables are made on first use
+    before = transfers[0]
+    work()
+    return transfers[0] - before
+
+
+def measure(folder):
+    """Transfers to the host at two batch sizes, for each kind of work."""
+    import cloaf
+    from cloaf.cli.recipes import load_recipe
+    from cloaf.hps.estimators import Regression
+    from cloaf.hps.sightings import Sighting
+    from cloaf.training.recipes.regressor import RegressorTask
+    from tests.stand_ins import noisy_poses, write_motions
+
+    body, found = cloaf.load_body(), {}
+    for adjoint in (False, True):
+        flow = cloaf.flow.NeuralFlow(body, adjoint=adjoint, steps=12)
+        poses = noisy_poses(12, 1).float()
+        assert torch.allclose(flow(poses.to(DEVICE)).cpu(), flow(poses), atol=1e-3)
+        batches = [poses[:size].to(DEVICE).requires_grad_() for size in (4, 12)]
+        found[f"flow, adjoint {adjoint}"] = [counted(lambda f=flow, b=b: f(b).sum().backward()) for b in batches]
+    renders = f"{{kind: rendered, path: {write_motions(folder)}, takes: 2, take_frames: 3, pose_noise: 0.2}}"
+    for model in ("base", "photo-plain"):
+        words = ["--output", str(folder), "--model", f"{{checkpoint: {model}, freeze: [backbone]}}"]
+        words += ["--data", f"{{train: {{renders: {renders}}}, val: {renders}, test: null}}"]
+        words += ["--loss.cloaf", "{supervise_after: true, margin: 0.1}", "--loss.prior.weight", "1"]
+        words += [] if model == "base" else ["--data.projected", f"{{path: {folder}, count: 4}}"]
+        task = RegressorTask(load_recipe(Path("demo"), words), body).to(DEVICE)
+        tests, image, everyone = task.held_out, np.zeros((64, 64, 3), np.uint8), task.held_out.people
+        regression = Regression(body, None, task.network, DEVICE, eft=False)
+        for size in (2, 5):
+            batch = torch.utils.data.default_collate([task.samples[k] for k in range(size)])
+            batch, tests.people = type(batch)(*(part.to(DEVICE) for part in batch)), everyone.take(slice(size))
+            people = [Sighting(np.array([32.0, 32, 60]))] * size
+            works = {
+                "training": lambda t=task, b=batch: sum(t.train().losses(b).values()).backward(),
+                "evaluation": lambda t=task, s=tests: s.score(s.predict(t.network.eval(), DEVICE), repair=False),
+                "inference": lambda r=regression, p=people, i=image: r.people(i, p),
+            }
+            for name, work in works.items():
+                found.setdefault(f"{name}, {model}", []).append(counted(work))
+    try:
+        torch.ones(3).to(DEVICE) + torch.ones(3)
+    except RuntimeError:
+        return found
+    raise AssertionError("the device lets mixed tensors pass")
+
+
+if __name__ == "__main__":
+    torch.autograd.set_multithreading_enabled(False)
+    with Factories():
+        print(json.dumps(measure(Path(sys.argv[1]))))

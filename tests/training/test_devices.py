@@ -1,0 +1,54 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from cloaf.native import thread_count
+from cloaf.training.devices import share_cores
+from cloaf.training.settings import Hardware
+
+
+def test_nothing_mixes_devices_and_transfers_do_not_grow_with_the_batch(tmp_path):
+    words = [sys.executable, "-m", "tests.stand_in_device", tmp_path]
+    found = json.loads(subprocess.check_output(words, cwd=Path(__file__).parents[2]))
+    assert len(found) == 8 and all(0 < large <= small for small, large in found.values()), found
+
+
+@pytest.fixture
+def machine(monkeypatch):
+    monkeypatch.setattr(os, "environ", {})
+
+    def with_cores(count, **variables):
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(count), raising=False)
+        os.environ.update({name: str(value) for name, value in variables.items()})
+
+    return with_cores
+
+
+@pytest.mark.parametrize(
+    ("cores", "variables", "threads"),
+    [
+        (48, {}, 48),
+        (48, {"CLOAF_THREADS": 5, "LOCAL_WORLD_SIZE": 4}, 5),
+        (48, {"LOCAL_WORLD_SIZE": 4, "WORLD_SIZE": 8, "LOCAL_RANK": 1}, 12),  # torchrun on two nodes
+        (48, {"WORLD_SIZE": 4, "LOCAL_RANK": 0}, 12),  # Lightning's own launcher
+        (48, {"SLURM_NTASKS_PER_NODE": 4, "SLURM_CPUS_PER_TASK": 12, "SLURM_CPUS_ON_NODE": 48}, 12),  # srun, unbound
+        (12, {"SLURM_NTASKS_PER_NODE": 4, "SLURM_CPUS_PER_TASK": 12, "SLURM_CPUS_ON_NODE": 48}, 12),  # and bound
+        (12, {"SLURM_STEP_TASKS_PER_NODE": "4(x2)", "SLURM_CPUS_ON_NODE": 48}, 12),
+        (48, {"SLURM_STEP_TASKS_PER_NODE": "4(x2)", "WORLD_SIZE": 8, "LOCAL_RANK": 1}, 12),
+        (64, {"SLURM_NTASKS_PER_NODE": 1, "SLURM_CPUS_PER_TASK": 48, "LOCAL_WORLD_SIZE": 4}, 12),  # torchrun in a task
+        (2, {"LOCAL_WORLD_SIZE": 4}, 1),
+    ],
+)
+def test_each_rank_takes_its_share_of_the_cores(machine, cores, variables, threads):
+    machine(cores, **variables)
+    assert thread_count() == threads
+
+
+def test_lightnings_launcher_on_two_nodes_shares_each_nodes_cores(machine):
+    machine(48, WORLD_SIZE=8, LOCAL_RANK=0)
+    share_cores(Hardware(devices=4, nodes=2))
+    assert thread_count() == 12

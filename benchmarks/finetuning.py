@@ -1,6 +1,6 @@
-"""The CLOAF paper's table 3 at the scale of the base regressor, on renders of the test subjects.
+"""The CLOAF paper's table 3 on real photos: the recipe `photos`, with its terms switched on and off.
 
-Each run and its report are kept under runs/ablation, so the table can be made in several goes or by several processes.
+Each run and its report are kept under runs/table3, so the table can be made in several goes or by several processes.
 """
 
 import argparse
@@ -10,69 +10,67 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-import cloaf
-from benchmarks.common import clips
+from benchmarks.photos import labelled, network, video_errors
 from cloaf.cli.recipes import load_recipe, train
-from cloaf.evaluation.scoring import Estimates
-from cloaf.evaluation.testset import TestSet
-from cloaf.hps.checkpoints import ModelSettings, build_model
+from cloaf.hps import Prediction
+from cloaf.hps.models.photo import PhotoRegressor
 from cloaf.io.text import write_json
-from cloaf.training.recipes.regressor import RegressorRecipe
+from cloaf.training.features import FeatureCache
 
-FOLDER = Path("runs/ablation")
-NO_FLOW, NO_COAP = ["--loss.cloaf.weight", "0"], ["--loss.coap.weight", "0"]
+FOLDER = Path("runs/table3")
+STEPS = 300
 ROWS = {
-    "control": NO_FLOW + NO_COAP,
-    "detached": [*NO_COAP, "--loss.cloaf.target", "detached"],
-    "differentiable": NO_COAP,
-    "coap": NO_FLOW,
-    "both": [],
+    "control": "{cloaf: {weight: 0}, coap: {weight: 0}}",
+    "detached": "{cloaf: {target: detached}, coap: {weight: 0}}",
+    "differentiable": "{coap: {weight: 0}}",
+    "after": "{cloaf: {supervise_after: true}, coap: {weight: 0}}",
+    "coap": "{cloaf: {weight: 0}}",
+    "default": "{}",
 }
-REPAIRED = ("baseline", "both_0")
+"""What each row changes under `loss`. Weights were chosen on the validation photos."""
 
 
-def measure(name: str, overrides: list[str], split: str) -> dict[str, Any]:
-    path, body = FOLDER / name / f"{split}.json", cloaf.load_body()
-    if not path.exists():
-        recipe = load_recipe(Path("finetune"), ["--output", str(FOLDER / name), *overrides])
-        assert isinstance(recipe, RegressorRecipe)
-        tests = TestSet(getattr(recipe.data, split), body, None, recipe.eval)
-        if name == "mean pose":
-            count = len(tests.people)
-            estimates = Estimates(torch.cat(clips("train")).mean(0).expand(count, 72), torch.zeros(count, 10))
-        else:
-            untested = recipe.model_copy(update={"data": recipe.data.model_copy(update={"val": None})})
-            model = recipe.model if name == "baseline" else ModelSettings(checkpoint=train(untested))
-            estimates = tests.predict(build_model(model, body).network.eval(), torch.device("cpu"))
-        write_json(path, tests.score(estimates, repair=name in REPAIRED).report)
+def measure(row: str, seed: int, steps: int) -> dict[str, Any]:
+    folder = FOLDER / f"{row}_{steps}_{seed}"
+    if not (path := folder / "test.json").exists():
+        words = ["--output", str(folder), "--seed", str(seed), "--loss", ROWS[row], "--data", "{val: null, test: null}"]
+        model = network(str(train(load_recipe(Path("photos"), [*words, "--trainer.steps", str(steps)]))))
+        assert isinstance(model, PhotoRegressor)
+        features = FeatureCache(model.backbone)
+
+        def predict(crops: Tensor) -> Prediction:
+            return model.from_maps(features(crops))
+
+        found: dict[str, Any] = {"videos": video_errors(predict, model.image_size)}
+        for dataset in ("lsp", "coco"):
+            tests = labelled(dataset)
+            found[dataset] = tests.score(tests.predict(model, torch.device("cpu"), run=predict)).report
+        write_json(path, found)
     return json.loads(path.read_text())
 
 
 def print_row(name: str, reports: list[dict[str, Any]]) -> None:
-    figures = np.array([[r["mpjpe"], r["pa_mpjpe"], r["pve"], *r["collision_rate"].values()] for r in reports])
-    spreads = [f" ± {spread:.1f}" for spread in figures.std(0, ddof=1)] if len(reports) > 1 else [""] * 5
-    print(
-        f"| {name} |",
-        " | ".join(f"{mean:.1f}{spread}" for mean, spread in zip(figures.mean(0), spreads, strict=True)),
-        "|",
-        flush=True,
-    )
+    def figures(found: dict[str, Any]) -> list[float]:
+        sets = found["lsp"], found["coco"]
+        return [
+            *(s["pck"] for s in sets),
+            *(100 * s["colliding"] / s["frames"] for s in sets),
+            np.mean(found["videos"]),
+        ]
+
+    table = np.array([figures(found) for found in reports])
+    cells = (f"{column.mean():.1f}" + (f" ± {column.std(ddof=1):.1f}" if len(column) > 1 else "") for column in table.T)
+    print(f"| {name} |", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", default=["mean pose", "baseline", *ROWS])
+    parser.add_argument("rows", nargs="*", default=list(ROWS))
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--split", choices=("val", "test"), default="test")
+    parser.add_argument("--steps", type=int, default=STEPS)
     args = parser.parse_args()
-    print("| | MPJPE | P-MPJPE | PVE | Col.Rate@0 | Col.Rate@100 |")
-    for row in args.rows:
-        runs = (
-            [(f"{row}_{seed}", [*ROWS[row], "--seed", str(seed)]) for seed in args.seeds]
-            if row in ROWS
-            else [(row, [])]
-        )
-        print_row(row, found := [measure(name, overrides, args.split) for name, overrides in runs])
-        if "after_fix" in found[0]:
-            print_row(f"{runs[0][0]}, repaired", [found[0]["after_fix"]])
+    print("| | PCK, LSP | PCK, COCO | Colliding, LSP | Colliding, COCO | P-MPJPE, videos |")
+    for name in args.rows:
+        print_row(name, [measure(name, seed, args.steps) for seed in args.seeds])

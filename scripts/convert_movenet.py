@@ -1,4 +1,4 @@
-"""Convert MoveNet Thunder from its TensorFlow.js graph to tensors for `cloaf.hps.models.movenet`. See docs/assets.md."""
+"""Convert MoveNet Thunder from its TensorFlow.js graph to `cloaf/assets`. See docs/assets.md."""
 
 import argparse
 import json

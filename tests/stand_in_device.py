@@ -15,6 +15,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 aten = torch.ops.aten
 _setup_privateuseone_for_python_backend("standin")
+torch.standin.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
 DEVICE = torch.device("standin", 0)
 TAKE_HOST_INDICES = aten.index.Tensor, aten.index_put_.default, aten.index_put.default, aten._index_put_impl_.default
 WAITS = aten._local_scalar_dense.default, aten.nonzero.default, aten._unique2.default, aten.equal.default

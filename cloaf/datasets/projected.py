@@ -11,7 +11,7 @@ from torch import Tensor
 from cloaf.body.model import Body
 from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS, SHARED_JOINTS, limbs_of_joints, mirrored
 from cloaf.datasets.crops import Sample
-from cloaf.datasets.motions import read_clips
+from cloaf.datasets.motions import read_clips, sample_clips
 from cloaf.datasets.records import BOX_MARGIN
 from cloaf.settings import Settings, UserPath
 
@@ -21,8 +21,8 @@ _HANGS_FROM = {7: 5, 8: 6, 9: 7, 10: 8, 13: 11, 14: 12, 15: 13, 16: 14}
 
 
 class Projection(Settings):
-    path: UserPath
-    """A folder of motions in AMASS's layout."""
+    path: UserPath | None = None
+    """A folder of motions in AMASS's layout. Without one, poses are drawn from the shipped pose model."""
     count: PositiveInt = 192
     """How many join each batch of images."""
     weight: PositiveFloat = 1.0
@@ -48,7 +48,8 @@ class Projections:
 
     def __init__(self, settings: Projection, body: Body, labelled: Float[NDArray, "N 72"], focal_length: float) -> None:
         """`labelled` poses have their root in camera axes."""
-        captured = np.concatenate([_varied(clip.poses) for clip in read_clips(settings.path)])
+        clips = read_clips(settings.path) if settings.path else sample_clips(1000, 30, np.random.default_rng(0))
+        captured = np.concatenate([_varied(clip.poses) for clip in clips])
         banks = [
             torch.from_numpy(np.r_[poses, mirrored(poses)]).unflatten(1, (24, 3)) for poses in (captured, labelled)
         ]

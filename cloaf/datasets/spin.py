@@ -63,7 +63,7 @@ def _hmr2_labels(content: dict[str, Any], count: int) -> dict[str, Any]:
     for axes in (2, 3):
         found, limbs = points("body", 25, axes)[:, COCO_IN_OPENPOSE[25]], points("extra", 19, axes)
         limbs = limbs[:, COCO_IN_SPIN24[_FACE:]]
-        unlabelled = (limbs[..., -1] <= 0).all(1) & (axes == 2)
+        unlabelled = (limbs[..., -1].max(1) <= 0) & (axes == 2)
         columns[f"keypoints{axes}d"] = np.where(unlabelled[:, None, None], found, np.hstack([found[:, :_FACE], limbs]))
     if "body_pose" in content and "betas" in content:
         columns |= {"pose": np.reshape(content["body_pose"], (count, 72)), "betas": content["betas"][:, :10]}

@@ -126,8 +126,8 @@ def rows_for_keypoints(file: PoseFile, pixels: NDArray, wanted: Records, name: P
     """The row for each labelled person, or `MISSED`: by annotation id, or else the best fit in their image."""
     ids = file.extras.get("annotation_ids")
     if ids is not None and ids.shape == (len(pixels),) and (ids >= 0).all() and (wanted.annotation >= 0).all():
-        rows = {number: row for row, number in enumerate(ids.tolist())}
-        return np.array([rows.get(number, MISSED) for number in wanted.annotation.tolist()], np.int64)
+        row_of = {number: row for row, number in enumerate(ids.tolist())}
+        return np.array([row_of.get(number, MISSED) for number in wanted.annotation.tolist()], np.int64)
     if (images := _images_of(file)) is None:
         return rows_for(file, wanted, wanted, name)
     given, found = _groups(images), np.full(len(wanted), MISSED)

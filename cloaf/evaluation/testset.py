@@ -44,7 +44,7 @@ class _Crops(Dataset):
 def _scored(people: People, protocol: Protocol) -> People:
     """The rows with 3D labels that a protocol keeps."""
     if protocol.pelvis == "j19":
-        unlabelled = (people.records.extra_joints[:, [*J19_SCORED, J19_PELVIS], 3] <= 0).any(1)
+        unlabelled = people.records.extra_joints[:, [*J19_SCORED, J19_PELVIS], 3].min(1) <= 0
         if unlabelled.all():
             raise InputError(
                 f"{people.name}: has no `extra_keypoints_3d`, which protocol `hmr2` scores against; "
@@ -83,7 +83,7 @@ class TestSet:
         self.whole, self.missed = _in_order(whole).records, people.records.take(slice(0))
         self.is_flat = not (people.records.has_pose.any() or protocol.pelvis == "j19")
         if self.is_flat:
-            labelled = people.records.keypoints2d[:, LIMB_KEYPOINTS, 2].any(1)
+            labelled = people.records.keypoints2d[:, LIMB_KEYPOINTS, 2].max(1) > 0
             if not labelled.any():
                 raise InputError(
                     f"{people.name}: has no poses or keypoints to evaluate against; choose a dataset that has"

@@ -1,14 +1,15 @@
 """A frozen backbone's features on disk, so that a head trains without running it again."""
 
 import hashlib
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import torch
-from jaxtyping import Float, UInt8
-from torch import Tensor, nn
+from jaxtyping import UInt8
+from torch import Tensor
 
+from cloaf.hps.models.movenet import Maps, MoveNet
+from cloaf.hps.regressor import unit_range
 from cloaf.io.atomic import atomic_path
 from cloaf.paths import cache_dir
 
@@ -19,26 +20,27 @@ CHUNK = 8
 class FeatureCache:
     """Files are named after the weights and the crop's pixels, so none can be stale. They hold half precision."""
 
-    def __init__(self, backbone: nn.Module, encode: Callable[[UInt8[Tensor, "N 3 S S"]], Float[Tensor, "N F"]]) -> None:
-        stamp = hashlib.sha256(f"{VERSION} {type(backbone).__name__}".encode())
+    def __init__(self, backbone: MoveNet) -> None:
+        stamp = hashlib.sha256(f"{VERSION} MoveNet".encode())
         for tensor in backbone.state_dict().values():
             stamp.update(tensor.cpu().numpy().tobytes())
-        self.folder, self.encode = cache_dir() / "features" / stamp.hexdigest()[:20], encode
+        self.folder, self.backbone = cache_dir() / "features" / stamp.hexdigest()[:20], backbone
 
     @torch.no_grad()
-    def __call__(self, crops: UInt8[Tensor, "N 3 S S"]) -> Float[Tensor, "N F"]:
+    def __call__(self, crops: UInt8[Tensor, "N 3 S S"]) -> Maps:
         names = (hashlib.sha256(pixels).hexdigest()[:32] for pixels in crops.contiguous().cpu().numpy())
         paths = [self.folder / name[:2] / f"{name}.npy" for name in names]
         found = {row: values for row, path in enumerate(paths) if (values := _read(path)) is not None}
         missing = [row for row in range(len(paths)) if row not in found]
         if missing:
             with torch.autocast(crops.device.type, enabled=False):
-                fresh = torch.cat([self.encode(some).half() for some in crops[missing].split(CHUNK)]).cpu().numpy()
-            for row, values in zip(missing, fresh, strict=True):
+                fresh = [self.backbone(unit_range(some)).packed().half() for some in crops[missing].split(CHUNK)]
+            for row, values in zip(missing, torch.cat(fresh).cpu().numpy(), strict=True):
                 found[row] = values
                 with atomic_path(paths[row]) as scratch, scratch.open("wb") as stream:
                     np.save(stream, values)
-        return torch.from_numpy(np.stack([found[row] for row in range(len(paths))])).to(crops.device).float()
+        rows = torch.from_numpy(np.stack([found[row] for row in range(len(paths))]))
+        return Maps.unpacked(rows.to(crops.device).float())
 
 
 def _read(path: Path) -> np.ndarray | None:

@@ -97,3 +97,10 @@ def test_skinning_has_true_gradients_at_zero_and_pi(body):
     poses[0, 50] = np.pi
     ids = np.arange(0, 6890, 700)
     assert torch.autograd.gradcheck(lambda x: body.pose(x, vertex_ids=ids).vertices, poses.requires_grad_())
+
+
+def test_keypoints_equal_their_regressor_on_the_whole_mesh(body, colliding):
+    betas = torch.randn(len(colliding), 10).double()
+    posed = body.pose(colliding, betas)
+    wanted = torch.from_numpy(body.keypoint_regressor) @ torch.cat([posed.joints, posed.vertices], 1)
+    assert torch.allclose(body.keypoints(colliding, betas), wanted, atol=1e-12)

@@ -45,7 +45,7 @@ class Contacts(NamedTuple):
             own, rest = slice(start, end), slice(end, None)
             reach = self.radii[:, own, None] + self.radii[:, None, rest] + self.clearance[own, rest]
             depths = reach - torch.cdist(centres[:, own], centres[:, rest], compute_mode="use_mm_for_euclid_dist")
-            best, rows = depths.amax(2).topk(min(count, end - start))
+            rows = depths.amax(2).topk(min(count, end - start))[1]
             picks = depths.gather(1, rows[..., None].expand(-1, -1, depths.shape[2])).flatten(1).topk(count)[1]
             firsts.append(start + rows.gather(1, picks // depths.shape[2]))
             seconds.append(end + picks % depths.shape[2])

@@ -1,7 +1,7 @@
 """From keypoints with rough depths to a body's pose, shape and camera.
 
-A network guesses the pose. Each later stage sees how that pose misses the keypoints, says how deep each one lies and how
-far to trust it and each joint, and takes one step of inverse kinematics with those weights, as a Kalman filter would.
+A network guesses the pose. Each later stage sees how that pose misses the keypoints, and says how deep each one lies
+and how far to trust it and each joint. One step of inverse kinematics follows, weighted as in a Kalman filter.
 """
 
 from typing import NamedTuple
@@ -83,7 +83,7 @@ def _upright(keypoints: Tensor) -> tuple[Float[Tensor, "N F"], Float[Tensor, "N 
     size = ((shares * centred.square()).sum((1, 2), keepdim=True) + 1e-3).sqrt()
     spine = (sure[:, _LOWER] * sure[:, _UPPER] * (flat[:, _LOWER] - flat[:, _UPPER])).sum(1).detach()
     sine, cosine = normalize(spine + spine.new_tensor([0, 0.03]), dim=1).unbind(1)
-    roll = roma.euler_to_rotmat("z", -torch.atan2(sine, cosine)[:, None])
+    roll = roma.rotvec_to_rotmat(pad(-torch.atan2(sine, cosine)[:, None], (2, 0)))
     points, seen = torch.cat([centred, depth], 2) / size @ roll, (sure / 0.4).clamp_max(1)
     bones = 2 * (points[:, _TO] - points[:, _FROM]) * seen[:, _TO] * seen[:, _FROM]
     parts = points * seen, bones, 3 * sure - 2, flat.abs().amax(2) - 0.5, roll[:, 0, :2], size.log()

@@ -47,7 +47,9 @@ class Maps(NamedTuple):
 class _Conv(nn.Conv2d):
     """Padded as TensorFlow's `SAME` is on even sizes: a strided filter overhangs only the bottom and the right."""
 
-    def __init__(self, inputs: int, outputs: int, size: int = 1, stride: int = 1, groups: int = 1, bias: bool = True):
+    def __init__(
+        self, inputs: int, outputs: int, size: int = 1, stride: int = 1, groups: int = 1, bias: bool = True
+    ) -> None:
         super().__init__(inputs, outputs, size, stride, size // 2 * stride, groups=groups, bias=bias)
 
     def forward(self, x: Tensor) -> Tensor:

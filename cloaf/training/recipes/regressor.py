@@ -93,7 +93,7 @@ class RegressorTask(Task):
                 raise InputError("`model.cache_features` needs a frozen backbone; add `backbone` to `model.freeze`")
             if None in crops:
                 raise InputError("`model.cache_features` would fill the disk; give each training dataset `crops`")
-            self.features = FeatureCache(network.backbone, lambda some: network.backbone(unit_range(some)).packed())
+            self.features = FeatureCache(network.backbone)
         if data.projected:
             photos = [
                 part.records for part, source in zip(parts, sources, strict=True) if not isinstance(source, Rendered)
@@ -121,7 +121,7 @@ class RegressorTask(Task):
         return supervised_terms(self.body, prediction, labels, self.network.focal_length, self.recipe.loss.supervised)
 
     def _maps(self, network: PhotoRegressor, crops: Tensor) -> Maps:
-        return Maps.unpacked(self.features(crops)) if self.features else network.backbone(unit_range(crops))
+        return self.features(crops) if self.features else network.backbone(unit_range(crops))
 
     def _photo_losses(self, network: PhotoRegressor, batch: Sample) -> dict[str, Tensor]:
         """The images' keypoints and the projected ones go through the lifter and the flow as one batch."""

@@ -1,0 +1,12 @@
+# The shipped `photo`: `photo-plain`, fine-tuned on real photos through the neural ODE, with L_cloaf and L_coap.
+extends: photo_plain
+output: runs/photos
+model: {checkpoint: photo-plain, architecture: null, backbone_weights: null, freeze: [backbone, refiner]}
+data:
+  projected: {count: 32, weight: 1}
+loss:
+  # With the 2D term this strong, the cheapest way out of a collision is in depth, where the photo has least to say.
+  supervised: {keypoints2d: 250, keypoints3d: 100, rotations: 30}
+  cloaf: {weight: 600, flow: neural}
+  coap: {weight: 0.5}
+trainer: {steps: 1500, learning_rate: 0.0008, warmup_steps: 10, checkpoint_every: 100, validate_every: 500}

@@ -20,13 +20,13 @@ from cloaf.io.text import write_json
 from cloaf.training.features import FeatureCache
 
 FOLDER = Path("runs/table3")
-STEPS = 300
+STEPS = 200
 ROWS = {
     "control": "{cloaf: {weight: 0}, coap: {weight: 0}}",
-    "detached": "{cloaf: {target: detached}, coap: {weight: 0}}",
+    "detached": "{cloaf: {target: detached, weight: 200}, coap: {weight: 0}}",
     "differentiable": "{coap: {weight: 0}}",
     "after": "{cloaf: {supervise_after: true}, coap: {weight: 0}}",
-    "coap": "{cloaf: {weight: 0}}",
+    "coap": "{cloaf: {weight: 0}, coap: {weight: 40}}",
     "default": "{}",
 }
 """What each row changes under `loss`. Weights were chosen on the validation photos."""

@@ -5,9 +5,11 @@ from functools import partial
 import numpy as np
 import roma
 import torch
+from scipy.spatial import KDTree
 
 import cloaf
 from benchmarks.common import DATA, clips, hard_poses, main, report, seconds, timed
+from cloaf.collision.surface import CREASE_M, near_vertices
 from cloaf.flow import NeuralFlow
 from cloaf.hps.losses import displacement
 from cloaf.hps.models.hmr import HMR, HMRSettings
@@ -25,6 +27,20 @@ def hard() -> None:
         ends, took = timed(lambda flow=flow: torch.cat([flow(some) for some in poses.split(32)]))  # type: ignore[misc]
         clean, move = np.mean(np.equal(Referee(body).crossings(ends), 0)), mean_moves(body, poses, ends).mean()
         report(name, clean_percent=100 * clean, mean_move_mm=move, ms=1e3 * took / len(poses), setup_seconds=setup)
+
+
+def apart(split: str = "test") -> None:
+    """How many clean frames come back unchanged, by the least gap between vertices that are far along the surface."""
+    body, frames = cloaf.load_body(), torch.cat(clips(split))[::4]
+    frames, gaps = frames[cloaf.check(body, frames).clean], []
+    near = np.unpackbits(near_vertices(body, CREASE_M), axis=1, bitorder="little").astype(bool)
+    for vertices in body.pose(frames).vertices.numpy():
+        a, b = KDTree(vertices).query_pairs(0.05, output_type="ndarray").T
+        gaps.append(np.linalg.norm(vertices[a] - vertices[b], axis=1)[~near[a, b]].min(initial=0.05))
+    same = (NeuralFlow(body)(frames) == frames).all(1).numpy()
+    for least in (0.02, 0.03, 0.04, 0.05):
+        rows = np.array(gaps) >= least - 1e-6
+        report(f"{100 * least:.0f} cm apart or more", frames=int(rows.sum()), unchanged=int(same[rows].sum()))
 
 
 def gradients() -> None:
@@ -64,4 +80,4 @@ def step() -> None:
 
 
 if __name__ == "__main__":
-    main(hard, gradients, step)
+    main(hard, apart, gradients, step)

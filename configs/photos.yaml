@@ -3,10 +3,14 @@ extends: photo_plain
 output: runs/photos
 model: {checkpoint: photo-plain, architecture: null, backbone_weights: null, freeze: [backbone, refiner]}
 data:
+  train:
+    # The shipped weights had these; docs/assets.md says how to make them.
+    lsp_fits: {optional: true}
+    coco_fits: {optional: true}
   projected: {count: 32, weight: 1}
 loss:
   # With the 2D term this strong, the cheapest way out of a collision is in depth, where the photo has least to say.
   supervised: {keypoints2d: 250, keypoints3d: 100, rotations: 30}
   cloaf: {weight: 600, flow: neural}
-  coap: {weight: 0.5}
-trainer: {steps: 1500, learning_rate: 0.0008, warmup_steps: 10, checkpoint_every: 100, validate_every: 500}
+  coap: {weight: 1}
+trainer: {steps: 1400, learning_rate: 0.0008, warmup_steps: 10, checkpoint_every: 100, validate_every: 350}

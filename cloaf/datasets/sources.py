@@ -56,6 +56,8 @@ class Annotated2D(_Use):
     """The JSON or npz file."""
     images: UserPath
     """The folder that its image names start from."""
+    optional: bool = False
+    """If the file does not exist, warn and train without it."""
 
 
 class Folder(_Use):
@@ -156,6 +158,13 @@ def _located(records: Records, images: Path, name: str) -> Records:
     if missing.any():
         refuse_many_bad(name, int(missing.sum()), len(names), str(images / text_of(names[missing][0])))
     return records.without(missing[rows], "image is missing")
+
+
+def is_present(source: Source) -> bool:
+    """False, with a warning, for an optional dataset whose file does not exist."""
+    if absent := isinstance(source, Annotated2D) and source.optional and not source.path.exists():
+        log.warning("%s: no such file; it is optional, so it is left out", source.path)
+    return not absent
 
 
 def open_source(source: Rendered | ThreeDPW | Annotated2D | Folder, body: Body) -> People:

@@ -94,8 +94,12 @@ def _runs(tracks: NDArray, frames: NDArray | None) -> list[NDArray]:
 
 
 def _by_track(tracks: NDArray, frames: NDArray | None, wanted: Records, whole: Records, name: Path) -> NDArray:
+    if frames is not None and np.ptp(tracks) and (np.diff(frames) == 1).all():
+        frames = None  # they only count the rows
     runs, found = _runs(tracks, frames), np.zeros(len(wanted), np.int64)
     scored, labelled = _groups(wanted.track.tolist()), _groups(whole.track.tolist())
+    if frames is None and len(runs) not in (len(scored), len(labelled)):  # ids that start again in each sequence
+        runs = np.split(np.arange(len(tracks)), 1 + np.flatnonzero(np.diff(tracks)))
     people = next((people for people in (scored, labelled) if len(people) == len(runs)), None)
     if people is None:
         raise InputError(
@@ -119,7 +123,7 @@ def _numbers_fit(given: NDArray | None, numbers: NDArray, count: int) -> bool:
     """Whether a track's rows are these frames, whatever they are counted from."""
     if count != len(numbers) or given is None:
         return count == len(numbers)
-    return bool((np.diff(given) == np.diff(numbers)).all() or (given == np.arange(count)).all())
+    return bool((np.diff(given) == np.diff(numbers)).all())
 
 
 def rows_for_keypoints(file: PoseFile, pixels: NDArray, wanted: Records, name: Path) -> NDArray[np.int64]:

@@ -42,6 +42,7 @@ def test_track_ids_may_start_again_in_each_sequence(images):
 
 def test_unnumbered_rows_come_as_they_are_or_by_image():
     assert matched(KEPT) == matched(KEPT, TRACKS) == matched(BY_FRAME, images=True) == KEPT.tolist()
+    assert matched(KEPT, TRACKS % 2) == matched(np.arange(18), TRACKS % 2, np.arange(18)) == KEPT.tolist()
     assert matched(BY_FRAME, images=True, whole=WHOLE.take(KEPT)) == KEPT.tolist()  # dropped by the reader
 
 
@@ -50,6 +51,8 @@ def test_the_wrong_person_is_never_scored():
         matched(np.delete(np.arange(18), 8), TRACKS, FRAMES, images=True)  # the dropped one is there, the other not
     with pytest.raises(InputError, match="person 1"):
         matched(np.delete(np.arange(18), 8), TRACKS, FRAMES)
+    with pytest.raises(InputError, match="person 0"):
+        matched(np.delete(np.arange(18), 5), TRACKS, FRAMES)  # as many frames as are scored, but others
     with pytest.raises(InputError, match="give 2 people"):
         matched(np.arange(12), TRACKS, FRAMES)
     with pytest.raises(InputError, match="has 18 rows"):

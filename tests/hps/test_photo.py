@@ -77,13 +77,15 @@ def test_blank_crops_give_finite_bodies(photo):
 )
 def test_the_recipes_train(config, words, downloads, run, refused, tmp_path):
     coco = f"{{path: {downloads[0]}/coco/person_keypoints.json, images: {downloads[0]}/coco/train2014, crops: 1}}"
-    train = f"{{lsp: {coco}, lsp_fits: null, coco: null, coco_fits: null, renders: {{path: null, takes: 1}}}}"
+    others = "lsp_fits: {path: absent.json, optional: true}, coco: null, coco_fits: null"
+    train = f"{{lsp: {coco}, {others}, renders: {{path: null, takes: 1}}}}"
     data = f"{{train: {train}, projected: {{path: null, count: 12}}, val: null, test: null}}"
     words = ["train", "--config", config, "--output", tmp_path, "--data", data, *words]
     words += ["--trainer", "{steps: 3, batch_size: 3, log_every: 1, warmup_steps: 0}"]
     assert "`crops`" in refused(*words, "--data.train.lsp.crops", "null")
     assert "frozen backbone" in refused(*words, "--model.freeze", "[]")
-    assert run(*words)[0] == 0
+    code, _, err = run(*words)
+    assert code == 0 and "absent.json: no such file; it is optional" in err
     assert np.isfinite(logged(tmp_path, "loss")).all() and len(logged(tmp_path, "loss/projected")) == 3
     assert len(logged(tmp_path, "loss/cloaf")) == len(logged(tmp_path, "loss/coap")) == 3 * (config == "photos")
     weights, shipped = load_file(tmp_path / "model.safetensors"), load_file(cloaf.paths.ASSETS / "movenet.safetensors")

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from cloaf.cli.recipes import load_recipe
     from cloaf.datasets.inspection import label_sheet, without_corrupt
-    from cloaf.datasets.sources import open_source
+    from cloaf.datasets.sources import is_present, open_source
     from cloaf.io.bodies import load_body
     from cloaf.io.images import write_image
     from cloaf.training.recipes.regressor import RegressorRecipe
@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
         "test": recipe.data.test,
     }
     for name, source in named.items():
-        if source is None:
+        if source is None or not is_present(source):
             continue
         people = without_corrupt(open_source(source, body))
         people = people.without(~people.records.valid, "camera pose is not valid")

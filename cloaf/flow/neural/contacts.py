@@ -41,7 +41,7 @@ class Contacts(NamedTuple):
     def deepest(self, centres: Tensor, count: int) -> tuple[Int[Tensor, "N G K"], Int[Tensor, "N G K"]]:
         """For each segment, its deepest pairs with the spheres that come after it."""
         firsts, seconds = [], []
-        for start, end in pairwise(self.starts):
+        for start, end in pairwise(sorted(set(self.starts))):  # on a coarse body a segment may have no sphere
             own, rest = slice(start, end), slice(end, None)
             reach = self.radii[:, own, None] + self.radii[:, None, rest] + self.clearance[own, rest]
             depths = reach - torch.cdist(centres[:, own], centres[:, rest], compute_mode="use_mm_for_euclid_dist")

@@ -19,9 +19,12 @@ from cloaf.flow.neural.learned import LearnedField, field_for
 from cloaf.flow.neural.ode import TURNED, Force, Scene, Skeleton, Stepping, Terms, integrate
 from cloaf.flow.neural.spheres import spheres_of
 
+Poses = Float[Tensor, "N D"] | Float[Tensor, "N K 3 3"]
+
 DURATION = 10
 """In the ODE's time, a unit of which is about one Gauss-Newton step on the contacts."""
 SWELL_M = 0.002
+"""The spheres of a body that touches grow by up to this, so it ends with more room than it took to set it off."""
 PULL, PULL_SHARE = 0.1, 0.7
 """The field's strength at first, and the share of the time that it lasts."""
 DAMPING, TRUNK_DAMPING = 6e-4, {(3, 6, 9): 5e-2, (12, 13, 14, 15): 3e-3}
@@ -108,14 +111,7 @@ class NeuralFlow(nn.Module):
             free[[10, 11]] = 0  # the toes
             clearance = self.margin - self.allowances
             shares = spheres.weights @ descendants(self.body.parents)[TURNED].T
-            arrays = (
-                spheres.weights,
-                shares,
-                spheres.mass,
-                clearance,
-                damping[TURNED].repeat(3),
-                free[TURNED],
-            )
+            arrays = spheres.weights, shares, spheres.mass, clearance, damping[TURNED].repeat(3), free[TURNED]
             return _Tables(*(torch.tensor(array, device=like.device, dtype=like.dtype) for array in arrays))
 
         return self.body.derived(("neural flow", self.margin, self.crease, like.device, like.dtype), build)
@@ -133,7 +129,7 @@ class NeuralFlow(nn.Module):
         jacobian = turning_rates(now.axes[:, TURNED], levers * (tables.shares.T * tables.mass.sqrt())[..., None])
         return _Direct(jacobian @ jacobian.mT)
 
-    def forward(self, poses: Tensor, betas: Float[Tensor, "*N B"] | None = None) -> Tensor:
+    def forward(self, poses: Poses, betas: Float[Tensor, "*N B"] | None = None) -> Poses:
         """The flow's end points, in the form, dtype and device that the poses came in.
 
         Differentiable in poses and betas. Rows with no contact, and rows that hold NaN, come back bit for bit. The
@@ -152,7 +148,6 @@ class NeuralFlow(nn.Module):
             given, shapes = precise[rows], betas[rows]
             scene, contacts = self._start(self._upright(given), shapes)
             still, times = given.new_zeros(len(rows), SHARED_JOINTS - 1, 3), torch.linspace(0, DURATION, self.steps + 1)
-            # A body that does touch is given a little more room than it takes to count as touching.
             swell = SWELL_M * (contacts.worst(scene, scene.skeleton(still)) / (2 * SWELL_M)).clamp_min(0).tanh()
             contacts = contacts._replace(radii=contacts.radii + swell[:, None])
             forces = self._field(scene, contacts, shapes, still), contacts, _Damping(self._tables(given).damping)
@@ -169,7 +164,7 @@ class NeuralFlow(nn.Module):
 
     @torch.no_grad()
     def _touching(self, poses: Tensor, betas: Tensor) -> Tensor:
-        """The rows that hold a usable pose with a contact. Finding them is the only wait for the device."""
+        """The rows that hold a usable pose with a contact."""
         scene, contacts = self._start(self._upright(poses).nan_to_num(0, 0, 0), betas.nan_to_num(0, 0, 0))
         usable = (poses.flatten(1).abs() <= MAX_ANGLE).all(1) & (betas.abs() <= MAX_BETA).all(1)
         now = scene.skeleton(poses.new_zeros(len(poses), SHARED_JOINTS - 1, 3))
@@ -190,9 +185,8 @@ def _limit_gain(output: Tensor, inputs: list[Tensor], gain: float) -> None:
 
     def shortened(gradient: Tensor) -> Tensor:
         rows = gradient.flatten(1).nan_to_num(0, 0, 0)
-        return (rows * (limits["rows"] / rows.norm(dim=1, keepdim=True).clamp_min(1e-30)).clamp_max(1)).view_as(
-            gradient
-        )
+        share = limits["rows"] / rows.norm(dim=1, keepdim=True).clamp_min(1e-30)
+        return (rows * share.clamp_max(1)).view_as(gradient)
 
     output.register_hook(note)
     for tensor in inputs:

@@ -20,6 +20,8 @@ DEEPER_SHARE = 0.003
 """The share of those clean poses in which a pair overlaps by more than it may."""
 ALWAYS, NEVER = 0.7, 1.1
 """In crease distances along the surface: nearer spheres may overlap at will, and further ones not at all."""
+LARGE_M, LARGE_SHARE = 0.16, 0.25
+"""Two radii that add up to more than this stand for the hips only roughly, and get this share of the excess too."""
 
 
 @torch.no_grad()
@@ -39,5 +41,8 @@ def allowances(body: Body, spheres: Spheres, crease: float) -> NDArray:
         depths = (radii[:, None] + radii[..., None] - torch.cdist(centres, centres))[:, first, second]
         deepest = torch.cat([deepest, depths]).topk(count, 0)[0]
     table = np.zeros_like(spheres.along)
-    table[first, second] = deepest[-1].clamp_min(0)
+    radii = spheres.unposed(body, body.joint_rotations(torch.zeros(1, 72)), None)[1][0]
+    table[first, second] = deepest[-1].clamp_min(0) + LARGE_SHARE * (radii[first] + radii[second] - LARGE_M).clamp_min(
+        0
+    )
     return np.where(spheres.along <= ALWAYS * crease, 1.0, table)

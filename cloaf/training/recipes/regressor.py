@@ -13,7 +13,7 @@ from cloaf.datasets.crops import Augmentation, Sample
 from cloaf.datasets.mixing import Mixture, for_training
 from cloaf.datasets.overlap import warn_of_overlap
 from cloaf.datasets.projected import Projection, Projections
-from cloaf.datasets.sources import Rendered, Source
+from cloaf.datasets.sources import Rendered, Source, is_present
 from cloaf.errors import InputError
 from cloaf.evaluation.scoring import Evaluation
 from cloaf.evaluation.testset import TestSet
@@ -71,7 +71,7 @@ class RegressorTask(Task):
     def __init__(self, recipe: RegressorRecipe, body: Body) -> None:
         (network, header), data = build_model(recipe.model, body), recipe.data
         collisions = CollisionTerms(recipe.loss, body)
-        if not (sources := [source for source in data.train.values() if source]):
+        if not (sources := [source for source in data.train.values() if source and is_present(source)]):
             raise InputError("`data.train` names no dataset; add one, as in configs/finetune.yaml")
         parts = [for_training(source, body, recipe.body).framed(network.visible_width) for source in sources]
         warn_of_overlap(list(zip(sources, parts, strict=True)), {"val": data.val, "test": data.test}, body)

@@ -23,13 +23,13 @@ FOLDER = Path("runs/table3")
 STEPS = 200
 ROWS = {
     "control": "{cloaf: {weight: 0}, coap: {weight: 0}}",
-    "detached": "{cloaf: {target: detached, weight: 200}, coap: {weight: 0}}",
+    "detached": "{cloaf: {target: detached, weight: 400}, coap: {weight: 0}}",
     "differentiable": "{coap: {weight: 0}}",
     "after": "{cloaf: {supervise_after: true}, coap: {weight: 0}}",
-    "coap": "{cloaf: {weight: 0}, coap: {weight: 40}}",
+    "coap": "{cloaf: {weight: 0}, coap: {weight: 60}}",
     "default": "{}",
 }
-"""What each row changes under `loss`. Weights were chosen on the validation photos."""
+"""What each row changes under `loss`."""
 
 
 def measure(row: str, seed: int, steps: int) -> dict[str, Any]:

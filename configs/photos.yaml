@@ -10,7 +10,8 @@ data:
   projected: {count: 32, weight: 1}
 loss:
   # With the 2D term this strong, the cheapest way out of a collision is in depth, where the photo has least to say.
-  supervised: {keypoints2d: 250, keypoints3d: 100, rotations: 30}
-  cloaf: {weight: 600, flow: neural}
-  coap: {weight: 1}
-trainer: {steps: 1400, learning_rate: 0.0008, warmup_steps: 10, checkpoint_every: 100, validate_every: 350}
+  # The collision terms do not reach the shape, so it is held firmly, or it drifts to undo what they ask of the pose.
+  supervised: {keypoints2d: 400, keypoints3d: 70, rotations: 20, shape: 5}
+  cloaf: {weight: 1300, flow: neural}
+  coap: {weight: 4}
+trainer: {steps: 700, learning_rate: 0.0008, warmup_steps: 10, checkpoint_every: 100, validate_every: 350}

@@ -14,7 +14,7 @@ from benchmarks.common import DATA, main, report, timed
 from cloaf.body.skeleton import COCO_KEYPOINTS
 from cloaf.datasets.crops import crop
 from cloaf.datasets.sources import Annotated2D
-from cloaf.evaluation.metrics import aligned
+from cloaf.evaluation.metrics import aligned, keypoint_hits
 from cloaf.evaluation.scoring import Evaluation
 from cloaf.evaluation.testset import TestSet
 from cloaf.hps import Prediction, Regressor
@@ -43,6 +43,12 @@ def photos() -> None:
             estimates, took = timed(lambda t=tests, m=model: t.predict(m, torch.device("cpu")))  # type: ignore[misc]
             found = tests.score(estimates).report
             figures = {key: found[key] for key in ("frames", "pck", "colliding")} | found["collision_rate"]
+            labels = tests.people.records.keypoints2d
+            inverted = (labels[:, [5, 6, 11, 12], 2] > 0).all(1) & (
+                labels[:, 5:7, 1].sum(1) > labels[:, 11:13, 1].sum(1)
+            )
+            hits = keypoint_hits(np.asarray(estimates.pixels(BODY)), labels, tests.people.records.box[:, 2])[inverted]
+            figures |= {"head_down": len(hits), "their_pck": 100 * hits[:, 0].sum() / max(1, hits[:, 1].sum())}
             report(f"{name} on {dataset}", **figures, ms=1e3 * took / found["frames"])
 
 

@@ -99,7 +99,8 @@ def measure(folder):
     body, found = cloaf.load_body(), {}
     for adjoint in (False, True):
         flow = cloaf.flow.NeuralFlow(body, adjoint=adjoint, steps=12)
-        poses = noisy_poses(12, 1).float()
+        poses = noisy_poses(60, 1).float()
+        poses = poses[~cloaf.check(body, poses).clean][:12]
         assert torch.allclose(flow(poses.to(DEVICE)).cpu(), flow(poses), atol=1e-3)
         batches = [poses[:size].to(DEVICE).requires_grad_() for size in (4, 12)]
         found[f"flow, adjoint {adjoint}"] = [counted(lambda f=flow, b=b: f(b).sum().backward()) for b in batches]

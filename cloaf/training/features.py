@@ -34,8 +34,8 @@ class FeatureCache:
         missing = [row for row in range(len(paths)) if row not in found]
         if missing:
             with torch.autocast(crops.device.type, enabled=False):
-                fresh = [self.backbone(unit_range(some)).packed().half() for some in crops[missing].split(CHUNK)]
-            for row, values in zip(missing, torch.cat(fresh).cpu().numpy(), strict=True):
+                fresh = [self.backbone(unit_range(some)).packed() for some in crops[missing].split(CHUNK)]
+            for row, values in zip(missing, torch.cat(fresh).half().cpu().numpy(), strict=True):
                 found[row] = values
                 with atomic_path(paths[row]) as scratch, scratch.open("wb") as stream:
                     np.save(stream, values)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cloaf.datasets.motions import read_clips
+from cloaf.io.poses.motions import read_clips
 
 DATA = Path("data")
 

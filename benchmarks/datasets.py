@@ -65,7 +65,7 @@ from cloaf.evaluation.protocols import *
 body, count = cloaf.load_body(), int(sys.argv[1])
 poses, betas, blank = 0.05 * torch.randn(count, 72), torch.zeros(count, 10), np.full(count, "")
 truth = Truth(poses.flip(0), betas, blank, np.zeros(count), np.arange(count), blank)
-score(Yardstick(PROTOCOLS["body"], body, {"": body}), Estimates(poses, betas), truth, Evaluation(repair="none"))
+score(Evaluator(PROTOCOLS["body"], body, {"": body}), Estimates(poses, betas), truth, Evaluation(repair="none"))
 report(f"scoring {count} frames", peak_mb=peak_megabytes())
 """
     for count in (500, 5000):

@@ -14,10 +14,10 @@ from cloaf.body.rig import EVERY_JOINT, point_jacobian, points_of, rig_of, shape
 from cloaf.body.rotations import to_matrices, to_rotvecs, turned
 from cloaf.collision.rows import Rows
 from cloaf.evaluation.metrics import Truth, errors_of, summary
-from cloaf.evaluation.protocols import PROTOCOLS, Yardstick
+from cloaf.evaluation.protocols import PROTOCOLS, Evaluator
 from cloaf.flow import load_field
 from cloaf.flow.neural.network import sample_points
-from cloaf.flow.problem import Problem, anatomy_of
+from cloaf.flow.solver.problem import Problem, articulation_of
 from cloaf.training.recipes.field import CleanPairs
 from tests.reference import Referee, mean_moves
 
@@ -32,7 +32,7 @@ def pairs() -> None:
     )
     begun, aimed, ends = Rows(BODY, starts, None), Rows(BODY, targets, None), []
     for row in range(len(starts)):
-        problem = Problem(anatomy_of(BODY, 0.3), aimed.rest(row), aimed.local(row))
+        problem = Problem(articulation_of(BODY, 0.3), aimed.rest(row), aimed.local(row))
         end = field.route(problem, torch.from_numpy(problem.target).float(), begun.local(row), EVERY_JOINT)[1][-1]
         ends.append(to_rotvecs(end, aimed.rotvecs[row]).ravel())
     misses = mean_moves(BODY, targets, torch.from_numpy(np.array(ends)).float())
@@ -63,15 +63,11 @@ def table() -> None:
     drift = [gaussian_filter1d(rng.normal(size=(len(piece) + 60, 66)), 8, 0)[30:-30] for piece in pieces]
     true, tracks = torch.cat(pieces), np.repeat(np.arange(len(pieces)), list(map(len, pieces)))
     noise = np.concatenate(drift) * 0.1 / np.concatenate(drift).std() + rng.normal(0, 0.015, (len(true), 66))
-    noisy, betas, blank = (
-        true + torch.from_numpy(np.pad(noise, ((0, 0), (0, 6)))).float(),
-        torch.zeros(len(true), 0),
-        np.full(len(true), ""),
-    )
-    truth, stick = (
-        Truth(true, betas, blank, tracks, np.arange(len(true)), blank),
-        Yardstick(PROTOCOLS["body"], BODY, {"": BODY}),
-    )
+    noisy = true + torch.from_numpy(np.pad(noise, ((0, 0), (0, 6)))).float()
+    betas = torch.zeros(len(true), 0)
+    blank = np.full(len(true), "")
+    truth = Truth(true, betas, blank, tracks, np.arange(len(true)), blank)
+    evaluator = Evaluator(PROTOCOLS["body"], BODY, {"": BODY})
     rows: dict[str, dict[str, Any] | None] = {
         "input": None,
         "unguarded learned": {"field": "learned", "guarded": False},
@@ -85,7 +81,7 @@ def table() -> None:
         if options is not None:
             result, took = timed(partial(cloaf.untangle_motion, BODY, noisy, track_ids=tracks, **options))
             poses = result.poses
-        found = summary(stick, errors_of(stick, poses, betas, truth), cloaf.check(BODY, poses), blank)
+        found = summary(evaluator, errors_of(evaluator, poses, betas, truth), cloaf.check(BODY, poses), blank)
         errors = {key: found[key] for key in ("frames", "mpjpe", "pa_mpjpe", "accel_error")}
         report(
             name,
@@ -101,13 +97,11 @@ def sampling() -> None:
     import matplotlib.pyplot as plt
 
     rig, rng, free = rig_of(BODY), np.random.default_rng(0), (1 << 22) - 2
-    rest, frames, counts, errors, times = (
-        shaped(rig, np.zeros(0)),
-        torch.cat(clips())[::200],
-        [30, 100, 300, 1000, 3000],
-        [],
-        [],
-    )
+    rest = shaped(rig, np.zeros(0))
+    frames = torch.cat(clips())[::200]
+    counts = [30, 100, 300, 1000, 3000]
+    errors = []
+    times = []
     for count in counts:
         ids, found = sample_points(BODY, count), []
         for pose in frames:

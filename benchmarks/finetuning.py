@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from benchmarks.photos import labelled, network, video_errors
-from cloaf.cli.recipes import load_recipe, train
 from cloaf.hps import Prediction
 from cloaf.hps.models.photo import PhotoRegressor
 from cloaf.io.text import write_json
 from cloaf.training.features import FeatureCache
+from cloaf.training.recipes.catalogue import load_recipe, run_recipe
 
 FOLDER = Path("runs/table3")
 STEPS = 200
@@ -36,7 +36,7 @@ def measure(row: str, seed: int, steps: int) -> dict[str, Any]:
     folder = FOLDER / f"{row}_{steps}_{seed}"
     if not (path := folder / "test.json").exists():
         words = ["--output", str(folder), "--seed", str(seed), "--loss", ROWS[row], "--data", "{val: null, test: null}"]
-        model = network(str(train(load_recipe(Path("photos"), [*words, "--trainer.steps", str(steps)]))))
+        model = network(str(run_recipe(load_recipe(Path("photos"), [*words, "--trainer.steps", str(steps)]))))
         assert isinstance(model, PhotoRegressor)
         features = FeatureCache(model.backbone)
 

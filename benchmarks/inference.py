@@ -11,10 +11,10 @@ import cloaf
 from benchmarks.common import DATA, clips, main, peak_megabytes, report, timed
 from cloaf.datasets.coco import read_annotations
 from cloaf.evaluation.metrics import aligned
-from cloaf.hps.inference import Inferred, Pipeline
+from cloaf.inference.pipeline import Inferred, Pipeline
 from cloaf.io.video import Video
 from cloaf.prior import denoise, pretrained
-from cloaf.prior.training import separation
+from cloaf.training.recipes.prior import separation
 from tests.reference import mean_moves
 
 BODY = cloaf.load_body()

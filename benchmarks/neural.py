@@ -4,12 +4,14 @@ from functools import partial
 
 import numpy as np
 import roma
+import smplx
 import torch
 from scipy.spatial import KDTree
 
 import cloaf
 from benchmarks.common import DATA, clips, hard_poses, main, report, seconds, timed
-from cloaf.collision.surface import CREASE_M, near_vertices
+from cloaf.collision import CREASE_M
+from cloaf.collision.surface import near_vertices
 from cloaf.flow import NeuralFlow
 from cloaf.hps.losses import displacement
 from cloaf.hps.models.hmr import HMR, HMRSettings
@@ -79,5 +81,21 @@ def step() -> None:
     report("fine-tuning step", colliding=colliding, plain_seconds=plain, ratio=flowed / plain)
 
 
+def loss() -> None:
+    """Adam on the matrices of every fourth hard pose, with an `smplx` object that has dense correctives."""
+    arrays = dict(np.load(DATA / "dense_body.npz"))
+    body = cloaf.load_body(smplx.SMPL("", data_struct=smplx.utils.Struct(**arrays | {"f": arrays["f"][::-1].copy()})))
+    poses, term = hard_poses()[::4], cloaf.CollisionLoss(body)
+    rotations = roma.rotvec_to_rotmat(poses.view(-1, 24, 3)).requires_grad_()
+    optimiser = torch.optim.Adam([rotations], 0.01)
+    for _ in range(30):
+        optimiser.zero_grad()
+        term(rotations).backward()
+        optimiser.step()
+    ended = roma.rotmat_to_rotvec(roma.special_procrustes(rotations.detach())).flatten(1)
+    clean = Referee(body).crossings(ended).count(0)
+    report("30 steps of Adam", poses=len(poses), clean=clean, mean_move_mm=mean_moves(body, poses, ended).mean())
+
+
 if __name__ == "__main__":
-    main(hard, apart, gradients, step)
+    main(hard, apart, gradients, step, loss)

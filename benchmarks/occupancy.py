@@ -9,15 +9,17 @@ import trimesh
 
 import cloaf
 from benchmarks.common import clips, hard_poses, main, report, seconds, timed
+from cloaf.collision.check import contains
 from cloaf.collision.contacts import with_contacts
-from cloaf.collision.inside import contains, mesh_around
-from cloaf.collision.search import close_pairs
+from cloaf.collision.rows import Rows
+from cloaf.collision.search import anchor_at, close_pairs
 from cloaf.collision.surface import surface_of
-from cloaf.flow.problem import NO_CONTACTS
+from cloaf.evaluation.surfaces import iou
+from cloaf.flow.solver.problem import NO_CONTACTS
 from cloaf.occupancy import pretrained, self_intersection_loss
-from cloaf.occupancy.coap import Coap, CoapSizes
-from cloaf.occupancy.optimise import leave_scene, resolve_self_intersections
-from cloaf.occupancy.quality import iou
+from cloaf.occupancy.coap.network import Coap, CoapSizes
+from cloaf.occupancy.coap.optimise import resolve_self_intersections
+from cloaf.occupancy.scene import leave_scene
 from tests.reference import every_part_at_every_point, mean_moves
 from tests.stand_ins import arms_down
 
@@ -52,7 +54,8 @@ def detection() -> None:
     frames, surface = torch.cat(clips())[::5], surface_of(BODY)
 
     def apart(pose: torch.Tensor) -> bool:
-        mesh = mesh_around(surface, BODY.pose(pose[None]).vertices[0].numpy())
+        rows = Rows(BODY, pose[None], None)
+        mesh = anchor_at(rows.rig, surface, rows.rest(0), rows.local(0)).mesh
         return not len(
             with_contacts(NO_CONTACTS, surface.faces, mesh.vertices, close_pairs(surface, mesh, -1, 0.02), 0.02, 1)
         )

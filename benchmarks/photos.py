@@ -18,9 +18,9 @@ from cloaf.evaluation.metrics import aligned, keypoint_hits
 from cloaf.evaluation.scoring import Evaluation
 from cloaf.evaluation.testset import TestSet
 from cloaf.hps import Prediction, Regressor
-from cloaf.hps.blazepose import BlazePose
 from cloaf.hps.checkpoints import ModelSettings, build_model
-from cloaf.hps.following import Follower
+from cloaf.inference.blazepose import BlazePose
+from cloaf.inference.tracking import Tracker
 from cloaf.io.video import Video
 
 BODY = cloaf.load_body()
@@ -55,9 +55,9 @@ def photos() -> None:
 def _main_person(path: Path) -> list[tuple[int, np.ndarray, np.ndarray]]:
     """Each frame's number, image and box, for the person who is largest over the whole video."""
     video, finder, tracks = Video(path), BlazePose(), defaultdict(list)
-    follower = Follower(video.fps)
+    tracker = Tracker(video.fps)
     for frame, image in enumerate(video):
-        for person in follower.detect(finder, image):
+        for person in tracker.detect(finder, image):
             tracks[person.track].append((frame, image, person.box))
     return max(tracks.values(), key=lambda track: sum(box[2] for *_, box in track))
 

@@ -15,17 +15,17 @@ import cloaf
 from benchmarks.common import DATA, clips, main, report, timed
 from cloaf.body.regions import regions_of_vertices
 from cloaf.cli.main import main as command
-from cloaf.collision.solids import encloses
-from cloaf.datasets.generated_captures import write_capture
-from cloaf.datasets.generated_scans import with_hands_and_face, write_subject
-from cloaf.datasets.scans import Scans, read_people
+from cloaf.collision.inside import encloses
+from cloaf.datasets.scans.folders import Scans, read_people
+from cloaf.datasets.scans.generated import with_hands_and_face, write_subject
+from cloaf.datasets.scans.part_samples import PartSamples, Points
+from cloaf.evaluation.scans import score_frame, score_people
+from cloaf.evaluation.surfaces import averaged, overlap, probes_about
 from cloaf.io.bodies import OPEN_SMPLX
-from cloaf.io.poses import read_poses
+from cloaf.io.poses.files import read_poses
 from cloaf.occupancy import HipNet, load, pretrained
-from cloaf.occupancy.quality import averaged, overlap, probes_about
-from cloaf.occupancy.scan_quality import score_frame, score_people
-from cloaf.occupancy.xavatar import XAvatar
-from cloaf.occupancy.xavatar_samples import PartSamples, Points
+from cloaf.occupancy.xavatar.network import XAvatar
+from tests.captures import write_capture
 
 SCANS = Path("runs/scans")
 
@@ -148,10 +148,8 @@ print(peak_megabytes())
 """
     with tempfile.TemporaryDirectory() as folder:
         for name in ("hipnet", "xavatar"):
-            words, began = (
-                ["mesh", DATA / "hard_poses.npz", "--model", name, "-o", f"{folder}/a.ply"],
-                time.perf_counter(),
-            )
+            words = ["mesh", DATA / "hard_poses.npz", "--model", name, "-o", f"{folder}/a.ply"]
+            began = time.perf_counter()
             done = subprocess.run([sys.executable, "-c", script, *map(str, words)], check=True, capture_output=True)
             report(name, seconds=time.perf_counter() - began, peak_mb=float(done.stdout.split()[-1]))
 

@@ -1,8 +1,18 @@
-"""Progress bars."""
+"""Going through long work: progress bars, and items that fail."""
 
+import logging
+import math
 import sys
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 from tqdm import tqdm
+
+from cloaf.errors import InputError
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 def progress_bar(total: int | None, action: str, unit: str = "frame", *, done: int = 0, quiet: bool = False) -> tqdm:
@@ -11,3 +21,28 @@ def progress_bar(total: int | None, action: str, unit: str = "frame", *, done: i
     return tqdm(
         total=total, initial=done, desc=action, unit=unit, delay=2, mininterval=interval, leave=False, disable=quiet
     )
+
+
+def each_usable(
+    items: Iterable[T], work: Callable[[T], R], bar: tqdm | None = None, patience: float = math.inf, quiet: bool = False
+) -> Iterator[tuple[T, R]]:
+    """Each item with its result. A bad one is reported and costs only itself.
+
+    If all are bad, or the first `patience`, the fault lies with the whole, and the first error is raised.
+    """
+    faults: list[InputError] = []
+    worked = False
+    for item in items:
+        try:
+            results, worked = [(item, work(item))], True
+        except InputError as error:
+            results, faults = [], [*faults, error]
+        if not worked and len(faults) >= patience:
+            break
+        while worked and faults:
+            log.log(logging.DEBUG if quiet else logging.WARNING, "skipped %s", faults.pop(0))
+        if bar is not None:
+            bar.update()
+        yield from results
+    if faults:
+        raise faults[0]

@@ -8,7 +8,10 @@ model:
   freeze: [backbone, refiner]
 data:
   train:
-    lsp: {crops: 2}
-    lsp_fits: {crops: 2}
+    lsp: {crops: 1}
+    lsp_fits: {crops: 1}
+    coco: {crops: 4}
+    coco_fits: {crops: 4}
+    renders: {every: 2}
   projected: {count: 256, weight: 3, labelled_share: 0.35}
-trainer: {steps: 8000, batch_size: 16, learning_rate: 0.001, validate_every: 2000}
+trainer: {steps: 6000, batch_size: 16, learning_rate: 0.001, validate_every: 3000}

@@ -1,7 +1,7 @@
 # The shipped `photo`: `photo-plain`, fine-tuned on real photos through the neural ODE, with L_cloaf and L_coap.
-extends: photo_plain
+extends: photo_lifter
 output: runs/photos
-model: {checkpoint: photo-plain, architecture: null, backbone_weights: null, freeze: [backbone, refiner]}
+model: {checkpoint: photo-plain}
 data:
   train:
     # The shipped weights had these; docs/assets.md says how to make them.
@@ -14,4 +14,4 @@ loss:
   supervised: {keypoints2d: 400, keypoints3d: 70, rotations: 20, shape: 5}
   cloaf: {weight: 1300, flow: neural}
   coap: {weight: 4}
-trainer: {steps: 700, learning_rate: 0.0008, warmup_steps: 10, checkpoint_every: 100, validate_every: 350}
+trainer: {steps: 700, batch_size: 32, learning_rate: 0.0008, warmup_steps: 10, checkpoint_every: 100, validate_every: 350}

@@ -10,10 +10,10 @@ from scipy.cluster.vq import kmeans2
 from scipy.spatial.transform import Rotation
 
 from cloaf.body.skeleton import mirrored
-from cloaf.datasets.motions import read_clips
 from cloaf.flow.keyposes import choose_keyposes
 from cloaf.io.assets import KEYPOSES_FILE, POSE_MIXTURE_FILE
-from cloaf.io.bodies import open_body
+from cloaf.io.bodies import OPEN_BODY, load_body
+from cloaf.io.poses.motions import read_clips
 
 COMPONENTS, AXES = 96, 12
 
@@ -39,6 +39,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("motions", type=Path, help="a folder in AMASS's layout")
     frames = np.concatenate([clip.poses[::4] for clip in read_clips(parser.parse_args().motions)])
-    np.savez(KEYPOSES_FILE, poses=choose_keyposes(open_body(), torch.from_numpy(frames)).numpy())
+    np.savez(KEYPOSES_FILE, poses=choose_keyposes(load_body(OPEN_BODY), torch.from_numpy(frames)).numpy())
     frames = without_heading(frames)
     np.savez(POSE_MIXTURE_FILE, allow_pickle=False, **fit_mixture(np.r_[frames, mirrored(frames)][:, :66]))

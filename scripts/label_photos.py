@@ -16,13 +16,14 @@ from cloaf.datasets.cache import Built, cached, file_stamps
 from cloaf.datasets.coco import write_eft
 from cloaf.datasets.records import BOX_MARGIN, Records
 from cloaf.datasets.sources import Annotated2D, People, open_source
+from cloaf.evaluation.metrics import PCK_RADIUS
 from cloaf.flow.untangle import untangle_motion
-from cloaf.hps.blazepose import BlazePose, Window
-from cloaf.hps.camera import pinhole, project
-from cloaf.hps.fitting import Evidence, fit_people
+from cloaf.hps.camera import crop_cameras, in_crops, project
 from cloaf.hps.models.lifter import FOCAL_LENGTH
-from cloaf.hps.pseudolabels import weak_cameras
-from cloaf.hps.sightings import POINTS, Sighting
+from cloaf.inference.blazepose import BlazePose, Window
+from cloaf.inference.fitting import Observations, fit_people
+from cloaf.inference.people import POINTS, DetectedPerson
+from cloaf.inference.pseudolabels import weak_cameras
 from cloaf.io.bodies import OPEN_BODY, load_body
 from cloaf.prior.network import pretrained
 from cloaf.progress import progress_bar
@@ -35,7 +36,7 @@ WORST_MISS = 0.05
 """Of the box's side, on average."""
 
 
-def with_depth(finder: BlazePose, image: NDArray, box: NDArray, labels: NDArray) -> Sighting | None:
+def with_depth(finder: BlazePose, image: NDArray, box: NDArray, labels: NDArray) -> DetectedPerson | None:
     """The labels (17, 3), completed by BlazePose, which looks at the person from upright."""
     known = labels[:, 2] > 0
     if known[5:].sum() < FEWEST_LIMB_KEYPOINTS or not (known[5:7].any() and known[11:13].any()):
@@ -44,12 +45,12 @@ def with_depth(finder: BlazePose, image: NDArray, box: NDArray, labels: NDArray)
     radius = np.linalg.norm(labels[known, :2] - hips, axis=1).max()
     angle = Window.around(hips, shoulders).angle
     for window in (Window(np.r_[hips, max(2.7 * radius, box[2])], angle), Window(box * [1, 1, 1.1])):
-        seen = finder.look(image, window).sighting
+        seen = finder.look(image, window).person
         assert seen.keypoints is not None
-        hits = np.linalg.norm(seen.keypoints[:17, :2] - labels[:, :2], axis=1) < 0.1 * box[2] / BOX_MARGIN
+        hits = np.linalg.norm(seen.keypoints[:17, :2] - labels[:, :2], axis=1) < PCK_RADIUS * box[2] / BOX_MARGIN
         if hits[known].mean() >= AGREEMENT:
             given = np.pad(labels, ((0, POINTS - 17), (0, 0)))
-            return Sighting(box, np.where(given[:, 2:] > 0, given, seen.keypoints * [1, 1, 0.4]), seen.solid)
+            return DetectedPerson(box, np.where(given[:, 2:] > 0, given, seen.keypoints * [1, 1, 0.4]), seen.solid)
     return None
 
 
@@ -58,9 +59,8 @@ def fitted(body: Body, finder: BlazePose, people: People) -> Built:
     found = [with_depth(finder, people.image(k), records.box[k], records.keypoints2d[k]) for k in range(len(people))]
     records = records.without(np.array([person is None for person in found]), "has no depth")
     if len(records):
-        boxes = torch.from_numpy(records.box)
-        cameras = pinhole(FOCAL_LENGTH * boxes[:, 2], boxes[:, :2])
-        poses, betas, trans = fit_people(body, pretrained(), Evidence.of([p for p in found if p], cameras))
+        cameras = crop_cameras(torch.from_numpy(records.box), FOCAL_LENGTH)
+        poses, betas, trans = fit_people(body, pretrained(), Observations.of([p for p in found if p], cameras))
         repaired = untangle_motion(body, poses, betas, track_ids=np.arange(len(poses)), restarts=2)
         records.pose[:], records.betas[:], records.has_pose[:] = repaired.poses, betas, True
         flat, labels = project(body.keypoints(repaired.poses, betas, trans), cameras).numpy(), records.keypoints2d
@@ -86,7 +86,7 @@ def main() -> None:
             parts.append(cached(name, stamp, lambda some=some: fitted(body, finder, some))[0])  # type: ignore[misc]
             bar.update(len(some))
     records = Records.join(parts)
-    flat = torch.from_numpy((records.keypoints2d[..., :2] - records.box[:, None, :2]) * 2 / records.box[:, None, 2:])
+    flat = in_crops(torch.from_numpy(records.keypoints2d[..., :2]), torch.from_numpy(records.box))
     poses, betas, weights = map(torch.from_numpy, (records.pose, records.betas, records.keypoints2d[..., 2]))
     write_eft(args.output, records, weak_cameras(body, poses, betas, flat, weights).numpy())
     print(f"{args.output}: {len(records)} of {len(people)} people; left out: {records.skipped}")

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from smplx.lbs import lbs
 from torch.nn import functional
 
-from cloaf.occupancy.parts import Partition
+from cloaf.occupancy.coap.parts import Partition
 
 
 def smplx_skinning(body):

@@ -90,9 +90,9 @@ def counted(work):
 def measure(folder):
     """Transfers to the host at two batch sizes, for each kind of work."""
     import cloaf
-    from cloaf.cli.recipes import load_recipe
-    from cloaf.hps.estimators import Regression
-    from cloaf.hps.sightings import Sighting
+    from cloaf.inference.estimators import Regression
+    from cloaf.inference.people import DetectedPerson
+    from cloaf.training.recipes.catalogue import load_recipe
     from cloaf.training.recipes.regressor import RegressorTask
     from tests.stand_ins import noisy_poses, write_motions
 
@@ -116,7 +116,7 @@ def measure(folder):
         for size in (2, 5):
             batch = torch.utils.data.default_collate([task.samples[k] for k in range(size)])
             batch, tests.people = type(batch)(*(part.to(DEVICE) for part in batch)), everyone.take(slice(size))
-            people = [Sighting(np.array([32.0, 32, 60]))] * size
+            people = [DetectedPerson(np.array([32.0, 32, 60]))] * size
             works = {
                 "training": lambda t=task, b=batch: sum(t.train().losses(b).values()).backward(),
                 "evaluation": lambda t=task, s=tests: s.score(s.predict(t.network.eval(), DEVICE), repair=False),

@@ -1,23 +1,19 @@
-"""One class for every body of the SMPL family, posed differentiably in torch.
+"""One class for every body of the SMPL family, posed differentiably in torch."""
 
-At rest +y is up, +z forward and +x the body's left. The root rotation turns the body about its pelvis joint.
-"""
-
-import hashlib
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import roma
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Real
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from cloaf.body.skeleton import JOINT_NAMES, SHARED_JOINTS
+from cloaf.body.arrays import BodyArrays, check_betas
+from cloaf.body.skinning import chain, skin
 from cloaf.errors import InputError
 
 T = TypeVar("T")
@@ -33,79 +29,31 @@ class PosedBody(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Body:
+class Body(BodyArrays):
     """A skinned body model: the open body, SMPL, SMPL-H or SMPL-X. Get one from `cloaf.load_body`.
 
-    A body has no device or dtype of its own: each call takes them from its poses.
+    At rest +y is up, +z forward and +x the body's left. A body has no device or dtype of its own: each call takes
+    them from its poses.
     """
 
-    template: NDArray[np.float64]
-    """(V, 3) rest vertices of the mean shape."""
-    faces: NDArray[np.int64]
-    """(F, 3) triangles, counter-clockwise from outside."""
-    shapedirs: NDArray[np.float64]
-    """(V, 3, B) vertex offsets per unit of each beta."""
-    posedirs: NDArray[np.float64]
-    """(V, 3, 9 (J - 1)) pose correctives."""
-    joint_regressor: NDArray[np.float64]
-    """(J, V) rest joints as weighted sums of rest vertices."""
-    weights: NDArray[np.float64]
-    """(V, J) skinning weights."""
-    parents: NDArray[np.int64]
-    """(J,) parent of each joint; -1 for the root."""
-    keypoint_regressor: NDArray[np.float64] | None = None
-    """(17, J + V) COCO keypoints as weighted sums of the posed joints followed by the posed vertices."""
-    hand_mean: NDArray[np.float64] | None = None
-    """(2, 45) the relaxed left and right hand. Poses given to this class are always relative to flat hands."""
-    hand_components: NDArray[np.float64] | None = None
-    """(2, C, 45) principal components of the hands' poses."""
-    face_regressor: NDArray[np.float64] | None = None
-    """(51, V) the inner landmarks of the 68-point face as weighted sums of the posed vertices."""
-    name: str = "body"
-    is_open: bool = False
-    """Whether this is the open body, in either layout, whose betas and vertex ids are not SMPL's."""
-    _derived: dict[Hashable, Any] = field(default_factory=dict, init=False)
-
-    def __repr__(self) -> str:
-        return f"Body({self.name!r}, {len(self.template)} vertices, {self.num_joints} joints, {self.num_betas} betas)"
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_derived": {}}  # device tensors must not travel to other processes
-
-    @property
-    def num_joints(self) -> int:
-        return len(self.parents)
-
-    @property
-    def num_betas(self) -> int:
-        return self.shapedirs.shape[-1]
-
-    @property
-    def num_shapes(self) -> int:
-        """How many of the betas are the shape. On SMPL-X the rest are the expression."""
-        return {400: 300, 20: 10}.get(self.num_betas, self.num_betas) if self.num_joints == 55 else self.num_betas
-
-    @property
-    def joint_names(self) -> tuple[str, ...]:
-        return JOINT_NAMES[self.num_joints]
-
-    @cached_property
-    def mesh_id(self) -> str:
-        """A hash of the faces. Vertex ids, regressors and weights carry over only between bodies that share it."""
-        return mesh_id(self.faces)
+    @staticmethod
+    def of(arrays: BodyArrays) -> "Body":
+        """Internal: the same body, which shares all that has been derived from it."""
+        if isinstance(arrays, Body):
+            return arrays
+        body = arrays.derived("in torch", lambda: object.__new__(Body))
+        vars(body).update(vars(arrays))
+        return body
 
     def derived(self, key: Hashable, build: Callable[[], T]) -> T:
-        """Internal: the result of `build()`, computed once per body and key."""
-        if key not in self._derived:
-            with torch.inference_mode(False):  # a tensor made during validation must serve training too
-                self._derived[key] = build()
-        return self._derived[key]
+        """Internal: as `BodyArrays.derived`. A tensor made during validation must serve training too."""
+        return super().derived(key, lambda: torch.inference_mode(False)(build)())
 
     def pose(
         self,
         poses: Float[Tensor, "N D"] | Float[Tensor, "N K 3 3"],
         betas: Float[Tensor, "*N B"] | None = None,
-        trans: Float[Tensor, "N 3"] | None = None,
+        trans: Real[Tensor, "*T 3"] | None = None,
         *,
         vertex_ids: NDArray[np.int64] | None = None,
     ) -> PosedBody:
@@ -115,7 +63,7 @@ class Body:
             poses: axis-angle rows 66, 72, 156 or 165 wide, or as many rotation matrices. From a pose made for
                 another member of the family only the 22 shared joints apply.
             betas: shapes (N, B), or one (B,) for all. Missing betas are zero; those past `num_betas` are ignored.
-            trans: translations in metres.
+            trans: translations (N, 3) in metres, or one (3,) for all.
             vertex_ids: pose only these vertices, which is faster. Tables are kept for each distinct set.
         """
         return self._skinned(poses, betas, trans, self._vertex_tables(vertex_ids))
@@ -150,12 +98,12 @@ class Body:
         self,
         poses: Float[Tensor, "N D"] | Float[Tensor, "N K 3 3"],
         betas: Float[Tensor, "*N B"] | None = None,
-        trans: Float[Tensor, "N 3"] | None = None,
+        trans: Real[Tensor, "*T 3"] | None = None,
     ) -> Float[Tensor, "N 17 3"]:
         """The 17 COCO keypoints in metres, for the arguments of `pose`. Skins only the vertices that they need."""
         return self.keypoints_and_skeleton(poses, betas, trans)[0]
 
-    def landmarks(self, poses: Tensor, betas: Tensor | None, trans: Tensor | None = None) -> Float[Tensor, "N 17+J 3"]:
+    def landmarks(self, poses: Tensor, betas: Tensor | None, trans: Tensor | None = None) -> Float[Tensor, "N L 3"]:
         """Internal: the COCO keypoints, followed by the joints."""
         keypoints, posed = self.keypoints_and_skeleton(poses, betas, trans)
         return torch.cat([keypoints, posed.joints], 1)
@@ -177,7 +125,7 @@ class Body:
         """Internal: `pose` for when only the joints and their orientations matter."""
         return self.pose(poses, betas, vertex_ids=np.zeros(1, np.int64))
 
-    def with_expression(self, shapes: Float[Tensor, "*N S"], expression: Float[Tensor, "*N E"] | None) -> Tensor:
+    def with_expression(self, shapes: Float[Tensor, "*M S"], expression: Float[Tensor, "*N E"] | None) -> Tensor:
         """Internal: betas from a shape and an expression; the expression is dropped if this body has none."""
         if expression is None or self.num_shapes == self.num_betas:
             return shapes[..., : self.num_shapes]
@@ -194,26 +142,14 @@ class Body:
 
     def joint_rotvecs(self, poses: Float[Tensor, "N D"]) -> Float[Tensor, "N J 3"]:
         """Internal: the axis-angle rotation of each of this body's joints."""
-        if poses.ndim != 2 or poses.shape[1] % 3 or not poses.is_floating_point():
-            raise InputError(
-                f"poses are {poses.dtype} of shape {tuple(poses.shape)}; give floating-point axis-angle rows, "
-                "such as (N, 72)"
-            )
-        used = self.joints_used(poses.shape[1] // 3)
-        return pad(poses[:, : 3 * used], (0, 3 * (self.num_joints - used))).unflatten(1, (-1, 3))
-
-    def joints_used(self, count: int) -> int:
-        """Internal: how many leading joints of a pose with `count` joints apply to this body."""
-        if count != SHARED_JOINTS and count not in JOINT_NAMES:
-            raise InputError(f"poses have {count} joints; give 22, 24 (SMPL), 52 (SMPL-H) or 55 (SMPL-X), root first")
-        return count if count == self.num_joints else SHARED_JOINTS
+        used = self.columns_used(poses.shape, poses.dtype)
+        return pad(poses[:, :used], (0, 3 * self.num_joints - used)).unflatten(1, (-1, 3))
 
     def shape_rows(self, betas: Tensor | None, count: int) -> Float[Tensor, "N B"]:
         """Internal: one row of betas for each of `count` poses, cut to the betas that this body has."""
         if betas is None:
             return torch.zeros(count, 0)
-        if betas.ndim not in (1, 2) or (betas.ndim == 2 and len(betas) not in (1, count)):
-            raise InputError(f"betas have shape {tuple(betas.shape)} for {count} poses; give ({count}, B) or (B,)")
+        check_betas(betas.shape, count)
         return betas[..., : self.num_betas].expand(count, -1)
 
     def _vertex_tables(self, vertex_ids: NDArray[np.int64] | None) -> "_TablesFor":
@@ -256,55 +192,6 @@ def _rigid_mixes(regressor: NDArray, weights: NDArray) -> tuple[_Points, NDArray
     mixes = regressor[sums, count:] * weights.T[joints] / totals[sums, joints, None]
     gather = np.c_[regressor[:, :count], np.eye(len(regressor))[:, sums] * totals[sums, joints]]
     return _Points(lambda values: np.tensordot(mixes, values, 1), np.eye(count)[joints]), gather
-
-
-def skin(
-    rest: Float[Tensor, "N S 3"],
-    weights: Float[Tensor, "S J"],
-    rest_joints: Float[Tensor, "N J 3"],
-    orientations: Float[Tensor, "N J 3 3"],
-    joints: Float[Tensor, "N J 3"],
-) -> Float[Tensor, "N S 3"]:
-    """Linear blend skinning."""
-    shifts = joints - (orientations @ rest_joints[..., None])[..., 0]
-    blended = weights @ torch.cat([orientations.flatten(2), shifts], -1)
-    return (blended[..., :9].unflatten(-1, (3, 3)) * rest[:, :, None]).sum(-1) + blended[..., 9:]
-
-
-def turning_rates(axes: Float[Tensor, "N J 3 3"], levers: Float[Tensor, "N J S 3"]) -> Float[Tensor, "N 3J 3S"]:
-    """How fast points move as each joint turns about its own axes, given their levers from the joints."""
-    skews = torch.linalg.cross(axes.mT[..., None, :], torch.eye(3).to(axes).expand(*axes.shape, 3))
-    return (levers[:, :, None] @ skews).flatten(1, 2).flatten(2)
-
-
-def star_pose(joints: int) -> Float[Tensor, "1 D"]:
-    """Legs apart and the mouth open, so that no two parts touch. It is X-Avatar's canonical pose."""
-    pose = torch.zeros(joints, 3)
-    pose[1, 2], pose[2, 2] = np.pi / 6, -np.pi / 6
-    if joints == 55:
-        pose[22, 0] = 0.2
-    return pose.view(1, -1)
-
-
-def mesh_id(faces: NDArray) -> str:
-    return hashlib.sha256(np.ascontiguousarray(faces, "<i8").tobytes()).hexdigest()[:16]
-
-
-def chain(
-    parents: NDArray[np.int64], local: Float[Tensor, "N J 3 3"], rest_joints: Float[Tensor, "N J 3"]
-) -> tuple[Float[Tensor, "N J 3 3"], Float[Tensor, "N J 3"]]:
-    """Forward kinematics: each joint's orientation and position.
-
-    Every round composes each transform with the one twice as far up the tree, so four products do for any skeleton.
-    """
-    bones = rest_joints - pad(rest_joints, (0, 0, 0, 1))[:, parents]
-    transforms = pad(torch.cat([local, bones[..., None]], -1), (0, 0, 0, 1))
-    transforms[..., 3, 3] = 1
-    transforms = torch.cat([transforms, torch.eye(4).to(local).expand(len(local), 1, 4, 4)], 1)  # the world, at -1
-    above = np.r_[parents, -1]
-    while (above >= 0).any():
-        transforms, above = transforms[:, above] @ transforms, above[above]
-    return transforms[:, :-1, :3, :3], transforms[:, :-1, :3, 3]
 
 
 class _Tables(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.model import Body
+from cloaf.body.arrays import BodyArrays
 
 BODY, LEFT_HAND, RIGHT_HAND, FACE, FEATURES = range(5)
 """`FEATURES` is the part of the face round the eyes and the mouth."""
@@ -20,7 +20,7 @@ def regions_of_joints(parents: NDArray[np.int64]) -> NDArray[np.uint8]:
     return regions
 
 
-def regions_of_vertices(body: Body) -> NDArray[np.uint8]:
+def regions_of_vertices(body: BodyArrays) -> NDArray[np.uint8]:
     def build() -> NDArray[np.uint8]:
         regions = regions_of_joints(body.parents)[body.weights.argmax(1)]
         if body.face_regressor is not None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.model import Body
+from cloaf.body.arrays import BodyArrays
 from cloaf.body.vectors import Vec, add, column, cross, rotate, row, scale, store, sub
 from cloaf.native import int64, kernel, tight
 
@@ -42,11 +42,11 @@ class Frames(NamedTuple):
     bends: NDArray  # (J, 9) local minus the identity
 
 
-def rig_of(body: Body) -> Rig:
+def rig_of(body: BodyArrays) -> Rig:
     return body.derived("rig", lambda: _build(body))
 
 
-def _build(body: Body) -> Rig:
+def _build(body: BodyArrays) -> Rig:
     count = len(body.template)
     lineage = 1 << np.arange(body.num_joints)
     for joint in range(1, body.num_joints):

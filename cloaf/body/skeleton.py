@@ -79,3 +79,12 @@ def mirrored(poses: NDArray) -> NDArray:
     order = [0, 2, 1, 3, 5, 4, 6, 8, 7, 9, 11, 10, 12, 14, 13, 15, 17, 16, 19, 18, 21, 20, 23, 22]
     joints = poses.reshape(*poses.shape[:-1], 24, 3)[..., order, :]
     return (joints * np.array([1, -1, -1], poses.dtype)).reshape(poses.shape)
+
+
+def star_pose(joints: int) -> NDArray[np.float32]:
+    """(1, 3 J) legs apart and the mouth open, so that no two parts touch. It is X-Avatar's canonical pose."""
+    pose = np.zeros((joints, 3), np.float32)
+    pose[1, 2], pose[2, 2] = np.pi / 6, -np.pi / 6
+    if joints == 55:
+        pose[22, 0] = 0.2
+    return pose.reshape(1, -1)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from cloaf.native import kernel
 
 
-class Spots(NamedTuple):
+class SurfacePoints(NamedTuple):
     """Points on a mesh, which follow it when it is posed."""
 
     corners: NDArray[np.int64]  # (..., 3) vertex ids
@@ -33,7 +33,9 @@ class Geometry(NamedTuple):
     colors: NDArray | None = None
     """(V, 3) RGB in [0, 1]."""
 
-    def spots(self, count: int, rng: np.random.Generator, among: NDArray[np.bool_] | None = None) -> Spots | None:
+    def spots(
+        self, count: int, rng: np.random.Generator, among: NDArray[np.bool_] | None = None
+    ) -> SurfacePoints | None:
         """Points spread over the vertices `among`, by area on a mesh; None if there are no such vertices."""
         faces = self.faces if among is None else self.faces[among[self.faces[:, 0]]]
         if len(faces):
@@ -42,7 +44,7 @@ class Geometry(NamedTuple):
         if not len(ids):
             return None
         chosen = rng.choice(ids, count, replace=count > len(ids))
-        return Spots(chosen[:, None].repeat(3, 1), np.full((count, 3), 1 / 3))
+        return SurfacePoints(chosen[:, None].repeat(3, 1), np.full((count, 3), 1 / 3))
 
 
 def unit(vectors: NDArray) -> NDArray:
@@ -55,11 +57,11 @@ def face_normals(vertices: NDArray, faces: NDArray) -> NDArray:
     return np.cross(vertices[faces[:, 1]] - a, vertices[faces[:, 2]] - a)
 
 
-def scatter(vertices: NDArray, faces: NDArray, count: int, rng: np.random.Generator) -> Spots:
+def scatter(vertices: NDArray, faces: NDArray, count: int, rng: np.random.Generator) -> SurfacePoints:
     """Points spread evenly by area."""
     area = np.linalg.norm(face_normals(vertices, faces), axis=1).cumsum()
     chosen = np.searchsorted(area, (np.arange(count) + rng.random(count)) / count * area[-1]).clip(max=len(faces) - 1)
-    return Spots(faces[chosen], rng.dirichlet(np.ones(3), count))
+    return SurfacePoints(faces[chosen], rng.dirichlet(np.ones(3), count))
 
 
 def meshed(vertices: NDArray, faces: NDArray, colors: NDArray | None = None) -> Geometry:

@@ -31,9 +31,10 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         module.add_arguments(command)
         command.set_defaults(module=module, parser=command)
     args, overrides = parser.parse_known_args(argv)
-    if overrides and not getattr(args.module, "TAKES_OVERRIDES", False):
+    if getattr(args.module, "TAKES_OVERRIDES", False):
+        args.overrides = overrides
+    elif overrides:
         args.parser.error(f"unknown arguments: {' '.join(overrides)}")
-    args.overrides = overrides
     return args
 
 

@@ -1,18 +1,18 @@
-"""Arguments that several commands share."""
+"""Arguments that several commands share, and handing them to a workflow."""
 
 import argparse
+import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from cloaf.errors import InputError
-
 if TYPE_CHECKING:
-    from cloaf.io.subjects import Subject
-    from cloaf.occupancy import ImplicitBody
+    from cloaf.workflows import Written
 
 N = TypeVar("N", int, float)
+R = TypeVar("R")
 UNITS = ("m", "cm", "mm")
 EXPORT_SUFFIXES = (".bvh", ".glb", ".png", ".mp4")
 
@@ -53,39 +53,19 @@ def add_model(parser: argparse.ArgumentParser, default: str | None, *aliases: st
     )  # fmt: skip
 
 
+def add_config(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    parser.add_argument(
+        "--config", type=Path, required=required, metavar="FILE", help="a YAML file, or a shipped one's name"
+    )
+
+
 def add_poses(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("poses", type=Path, metavar="POSES", help="a pose file, recognised by its content")
+    parser.add_argument("path", type=Path, metavar="POSES", help="a pose file, recognised by its content")
     add_body(parser)
     parser.add_argument(
         "--gender", choices=("neutral", "male", "female"), help="which model of a folder (default: the file's)"
     )
     parser.add_argument("--relaxed-hands", action="store_true", help="fingers are relative to the model's mean hand")
-
-
-def subject_of(args: argparse.Namespace) -> "Subject":
-    from cloaf.io.subjects import load_subject
-
-    return load_subject(args.poses, args.body, args.gender, relaxed_hands=args.relaxed_hands)
-
-
-def subject_and_model(args: argparse.Namespace) -> tuple["Subject", "ImplicitBody"]:
-    """The poses, on the body that an implicit body was trained for: one with fingers if it has them."""
-    from cloaf.io.bodies import OPEN_BODY, OPEN_SMPLX
-    from cloaf.io.subjects import load_subject
-    from cloaf.occupancy.loading import family_of, named
-
-    def on(body: Path | None, quiet: bool = False) -> "Subject":
-        return load_subject(
-            args.poses, body, args.gender, relaxed_hands=args.relaxed_hands, quiet=quiet, family=family_of(args.model)
-        )
-
-    subject = on(args.body)
-    model = named(args.model, subject.body)
-    if model.body is not subject.body:
-        first, subject = subject, on(OPEN_SMPLX if model.body.num_joints == 55 else OPEN_BODY, quiet=True)
-        if first.ignores_betas:
-            subject.betas[:, : subject.body.num_shapes], subject.file.body_id = 0, first.file.body_id
-    return subject, model
 
 
 def add_geometry(parser: argparse.ArgumentParser) -> None:
@@ -104,31 +84,31 @@ def add_output(parser: argparse.ArgumentParser) -> None:
 
 def add_exports(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--export", type=file_ending(*EXPORT_SUFFIXES), action="append", default=[], metavar="FILE",
+        "--export", dest="files", type=file_ending(*EXPORT_SUFFIXES), action="append", default=[], metavar="FILE",
         help="also write .bvh or .glb, or before and after as .png or .mp4; may be repeated",
     )  # fmt: skip
     parser.add_argument("--mesh-format", choices=("obj", "ply"), default="obj")
 
 
-def check_writable(*paths: Path | None) -> None:
-    """Fail before the long work, not after it."""
-    import os
+def call(workflow: Callable[..., R], args: argparse.Namespace, *printing: str) -> R:
+    """Give each argument to the parameter of its name, or else to the settings object that has such a field.
 
-    for path in filter(None, paths):
-        folder = next(parent for parent in path.absolute().parents if parent.exists())
-        if not folder.is_dir() or not os.access(folder, os.W_OK):
-            raise InputError(
-                f"{path}: cannot be written, since {folder} is not a writable folder; choose another place"
-            )
+    `printing` are those that the command keeps for itself.
+    """
+    left = {name: value for name, value in vars(args).items() if name not in ("module", "parser", "action", *printing)}
+    parameters = inspect.signature(workflow).parameters
+    given = {name: left.pop(name) for name in parameters if name in left}
+    for name, parameter in parameters.items():
+        if is_dataclass(default := parameter.default) and not isinstance(default, type):
+            given[name] = replace(default, **{f.name: left.pop(f.name) for f in fields(default) if f.name in left})
+    return workflow(**given, **left)
 
 
-def ranges(rows: list[int], most: int = 12) -> str:
-    """Such as `3-7, 12`."""
-    spans: list[list[int]] = []
-    for row in rows:
-        if spans and row == spans[-1][1] + 1:
-            spans[-1][1] = row
-        else:
-            spans.append([row, row])
-    told = ", ".join(f"{a}-{b}" if b > a else str(a) for a, b in spans[:most])
-    return told + (", ..." if len(spans) > most else "")
+def tally(status: Iterable[str]) -> str:
+    return ", ".join(f"{list(status).count(name)} {name}" for name in ("clean", "fixed", "failed"))
+
+
+def report(written: "Written") -> int:
+    """Say what has been written, and return the exit code."""
+    print(f"{written.path}: {len(written.status)} frames, {tally(written.status)}")
+    return int("failed" in written.status)

@@ -1,1 +1,4 @@
 """The exact self-intersection test, and near contacts."""
+
+CREASE_M = 0.3
+"""Surfaces nearer than this along the template's edges may fold into each other, as skinning makes them."""

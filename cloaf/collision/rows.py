@@ -1,14 +1,12 @@
 """A batch of poses and shapes, brought to the CPU in one transfer and handed to the kernels row by row."""
 
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
-from cloaf.body.model import Body
+from cloaf.body.arrays import BodyArrays, check_betas
 from cloaf.body.rig import rig_of, shaped
 from cloaf.body.rotations import to_matrices
 from cloaf.native import threaded_map
@@ -21,14 +19,26 @@ MAX_BETA = 100.0
 MAX_ANGLE = 1e4
 
 
+def as_numpy(values: Any) -> NDArray:
+    """An array, from a tensor on any device too. Half precision, which NumPy may lack, is widened."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+        values = values.float() if values.is_floating_point() and values.element_size() < 4 else values
+    return np.asarray(values)
+
+
 class Rows:
-    def __init__(self, body: Body, poses: Tensor | NDArray, betas: Tensor | NDArray | None) -> None:
-        poses = torch.as_tensor(poses).detach().cpu()
-        self.rig = rig_of(body)
-        self.rotvecs = body.joint_rotvecs(poses).double().numpy()
-        shapes = None if betas is None else torch.as_tensor(betas).detach().cpu().double()
-        self.betas = body.shape_rows(shapes, len(poses)).double().numpy()
-        self.usable = (poses.abs() <= MAX_ANGLE).all(1).numpy() & (np.abs(self.betas) <= MAX_BETA).all(1)
+    def __init__(self, body: BodyArrays, poses: Any, betas: Any) -> None:
+        """`poses` (N, D) and `betas`, (N, B), (B,) or None, are arrays or tensors."""
+        self.body, self.rig, self.poses = body, rig_of(body), as_numpy(poses)
+        used, count = body.columns_used(self.poses.shape, self.poses.dtype), len(self.poses)
+        self.rotvecs = np.zeros((count, body.num_joints, 3))
+        self.rotvecs.reshape(count, 3 * body.num_joints)[:, :used] = self.poses[:, :used]
+        shapes = np.zeros(0) if betas is None else as_numpy(betas)
+        check_betas(shapes.shape, count)
+        shapes = shapes[..., : body.num_betas].astype(np.float64)
+        self.betas = np.broadcast_to(shapes, (count, shapes.shape[-1]))
+        self.usable = (np.abs(self.poses) <= MAX_ANGLE).all(1) & (np.abs(self.betas) <= MAX_BETA).all(1)
         """(N,) false where a value is NaN, infinite or too large to be a pose or a shape."""
         self._last: tuple[bytes, NDArray] | None = None
 

@@ -10,14 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.model import Body
+from cloaf.body.arrays import BodyArrays
 from cloaf.body.rig import rig_of
+from cloaf.collision import CREASE_M
 from cloaf.collision.topology import hole_caps, joined_graph, within
 from cloaf.errors import InputError
 from cloaf.native import kernel, tight
-
-CREASE_M = 0.3
-"""Surfaces nearer than this along the template's edges may fold into each other, as skinning makes them."""
 
 LEAF_FACES = 8
 GROUP_LEAVES = 16
@@ -42,13 +40,13 @@ class Surface(NamedTuple):
     caps: NDArray  # (C, 3) triangles that close holes
 
 
-def surface_of(body: Body, crease: float = CREASE_M) -> Surface:
+def surface_of(body: BodyArrays, crease: float = CREASE_M) -> Surface:
     if not 0 <= crease < np.inf:
         raise InputError(f"the crease distance is {crease}; give a distance in metres, such as {CREASE_M}")
     return body.derived(("surface", crease), lambda: build_surface(body, near_vertices(body, crease)))
 
 
-def near_vertices(body: Body, crease: float) -> NDArray[np.uint8]:
+def near_vertices(body: BodyArrays, crease: float) -> NDArray[np.uint8]:
     return body.derived(("near", crease), lambda: within(joined_graph(body.template, body.faces), crease))
 
 
@@ -68,7 +66,7 @@ def _starts(sizes: list[int] | NDArray) -> NDArray:
     return np.r_[0, np.cumsum(sizes)].astype(np.uint32)
 
 
-def build_surface(body: Body, near: NDArray[np.uint8]) -> Surface:
+def build_surface(body: BodyArrays, near: NDArray[np.uint8]) -> Surface:
     centres, joint = body.template[body.faces].mean(1), body.weights[body.faces].sum(1).argmax(1)
     groups = [
         list(_halve(group, centres, LEAF_FACES))

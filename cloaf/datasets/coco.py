@@ -67,10 +67,8 @@ def read_annotations(path: Path) -> list[Annotation]:
                 continue
             keypoints = np.array(item.get("keypoints") or [0] * 51, np.float64).reshape(17, 3)
             keypoints[:, 2] = keypoints[:, 2] > 0
-            bbox, crowd = (
-                np.array(item["bbox"], np.float64).reshape(4),
-                str(item.get("iscrowd")).lower() in ("1", "true", "1.0"),
-            )
+            bbox = np.array(item["bbox"], np.float64).reshape(4)
+            crowd = str(item.get("iscrowd")).lower() in ("1", "true", "1.0")
             found.append(
                 Annotation(names[str(item["image_id"])], int(item.get("id", len(found))), bbox, keypoints, crowd)
             )
@@ -100,10 +98,8 @@ def read_eft(path: Path) -> Records:
             return item
         keypoints = np.array(item["gt_keypoint_2d"], np.float32).reshape(49, 3)[25:][COCO_IN_SPIN24]
         box = (*map(float, np.ravel(item["bbox_center"])), SPIN_BOX_PIXELS * float(np.ravel(item["bbox_scale"])[0]))
-        matrices, betas = (
-            np.array(item["parm_pose"], np.float32).reshape(24, 3, 3),
-            np.array(item["parm_shape"], np.float32),
-        )
+        matrices = np.array(item["parm_pose"], np.float32).reshape(24, 3, 3)
+        betas = np.array(item["parm_shape"], np.float32)
         return (
             str(item["imageName"]),
             box,

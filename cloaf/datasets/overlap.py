@@ -4,10 +4,10 @@ import logging
 from pathlib import Path
 
 from cloaf.body.model import Body
-from cloaf.datasets.motions import motion_files
 from cloaf.datasets.records import text_of
 from cloaf.datasets.sources import People, Rendered, Source, open_source
 from cloaf.errors import InputError
+from cloaf.io.poses.motions import motion_files
 
 log = logging.getLogger(__name__)
 

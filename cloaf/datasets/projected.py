@@ -11,8 +11,9 @@ from torch import Tensor
 from cloaf.body.model import Body
 from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS, SHARED_JOINTS, limbs_of_joints, mirrored
 from cloaf.datasets.crops import Sample
-from cloaf.datasets.motions import read_clips, sample_clips
+from cloaf.datasets.motions import sample_clips
 from cloaf.datasets.records import BOX_MARGIN
+from cloaf.io.poses.motions import read_clips
 from cloaf.settings import Settings, UserPath
 
 HIT_RADIUS = 0.1
@@ -80,10 +81,8 @@ class Projections:
         top, bottom = points[..., 1].amin(1, keepdim=True), points[..., 1].amax(1, keepdim=True)
         edge = torch.where(_chance(0.2, count, 1), torch.lerp(top, bottom, 0.25 + 0.65 * torch.rand(count, 1)), bottom)
         shown = points[..., 1] <= edge + 1e-6
-        low, high = (
-            points.where(shown[..., None], torch.inf).amin(1),
-            points.where(shown[..., None], -torch.inf).amax(1),
-        )
+        low = points.where(shown[..., None], torch.inf).amin(1)
+        high = points.where(shown[..., None], -torch.inf).amax(1)
         high[:, 1:2] = edge
         side = BOX_MARGIN * ((high - low)[:, :2].amax(1) + 0.3 * torch.rand(count)).clamp_min(0.6)
         side = (side * (0.08 * torch.randn(count)).exp())[:, None, None]
@@ -98,7 +97,7 @@ class Projections:
         poses, betas = self._poses(count), 0.8 * torch.randn(count, 10)
         true, shown = self._framed(self.body.keypoints(poses, betas))
         labels = torch.cat([true[..., :2], shown[..., None].float()], 2)
-        images, known = torch.zeros(count, 0, dtype=torch.uint8), torch.ones(count, dtype=torch.bool)
+        images, known = torch.zeros(count, 3, 0, 0, dtype=torch.uint8), torch.ones(count, dtype=torch.bool)
         return _detected(true, shown), Sample(images, labels, torch.zeros(count, 17, 4), poses, betas, known, known)
 
 

@@ -14,10 +14,11 @@ from scipy.spatial.transform import Rotation
 
 from cloaf.body.model import Body
 from cloaf.datasets.cache import Built, cached, file_stamps
-from cloaf.datasets.motions import Clip, motion_files, read_clips, sample_clips
+from cloaf.datasets.motions import sample_clips
 from cloaf.datasets.records import Records, box_around
 from cloaf.flow.untangle import untangle_motion
 from cloaf.io.images import encode_jpeg
+from cloaf.io.poses.motions import Clip, motion_files, read_clips
 from cloaf.native import threaded_map
 from cloaf.progress import progress_bar
 from cloaf.render.raster import draw_mesh
@@ -74,7 +75,7 @@ def _takes(settings: Rendering) -> list[Clip]:
     return takes
 
 
-def _photograph(
+def photograph(
     body: Body, wardrobe: Wardrobe, vertices: NDArray, keypoints: NDArray, size: int, look: list[int]
 ) -> tuple[bytes, NDArray, NDArray, Rotation]:
     """An image, its crop box, the keypoints in pixels, and the camera's rotation. `look` seeds all but the pose."""
@@ -110,7 +111,7 @@ def _render_take(body: Body, settings: Rendering, number: int, take: Clip) -> It
     for view in range(settings.views if len(frames) else 0):
         looks = ([settings.seed, number, view, 1 + int(frame) * settings.stills] for frame in frames)
         shots = (
-            _photograph(body, wardrobe, mesh, points, settings.size, look)
+            photograph(body, wardrobe, mesh, points, settings.size, look)
             for mesh, points, look in zip(vertices, keypoints, looks, strict=True)
         )
         images, boxes, pixels, cameras = zip(*shots, strict=True)

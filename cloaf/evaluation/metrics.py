@@ -13,7 +13,7 @@ from torch import Tensor
 from cloaf.body.skeleton import LIMB_KEYPOINTS
 from cloaf.collision.check import Collisions
 from cloaf.datasets.records import BOX_MARGIN
-from cloaf.evaluation.protocols import J19_PELVIS, J19_SCORED, Yardstick
+from cloaf.evaluation.protocols import J19_PELVIS, J19_SCORED, Evaluator
 
 CHUNK = 64
 """Meshes are made and measured this many at a time, so memory does not grow with the set."""
@@ -56,17 +56,19 @@ def aligned(points: Float[Tensor, "N K 3"], target: Float[Tensor, "N K 3"]) -> F
 
 
 @torch.no_grad()
-def errors_of(stick: Yardstick, poses: Tensor, betas: Tensor, truth: Truth) -> Errors:
+def errors_of(evaluator: Evaluator, poses: Tensor, betas: Tensor, truth: Truth) -> Errors:
     count = len(poses)
     misses: list[Any] = [None] * count
     pa_mpjpe, pve = np.zeros(count), np.zeros(count)
-    for gender, body in stick.truth_bodies.items():
+    for gender, body in evaluator.truth_bodies.items():
         for rows in torch.from_numpy(np.flatnonzero(truth.genders == gender)).split(CHUNK):
             if not len(rows):
                 continue
-            joints, vertices = stick.centred(stick.body.pose(poses[rows], betas[rows]))
+            joints, vertices = evaluator.centred(evaluator.body.pose(poses[rows], betas[rows]))
             if truth.extra_joints is None:
-                true_joints, true_vertices = stick.centred(body.pose(truth.poses[rows].to(poses), truth.betas[rows]))
+                true_joints, true_vertices = evaluator.centred(
+                    body.pose(truth.poses[rows].to(poses), truth.betas[rows])
+                )
             else:
                 stored = truth.extra_joints[rows]
                 true_joints, true_vertices = stored[:, J19_SCORED] - stored[:, J19_PELVIS, None], vertices * torch.nan
@@ -76,7 +78,7 @@ def errors_of(stick: Yardstick, poses: Tensor, betas: Tensor, truth: Truth) -> E
             for row, miss in zip(rows.tolist(), (joints - true_joints).numpy(), strict=True):
                 misses[row] = miss
     miss, accel = np.stack(misses), np.full(count, np.nan)
-    joined = (np.diff(truth.tracks) == 0) & (np.diff(truth.frames) == 1) | stick.protocol.across_tracks
+    joined = (np.diff(truth.tracks) == 0) & (np.diff(truth.frames) == 1) | evaluator.protocol.across_tracks
     accel[1:-1] = np.where(joined[1:] & joined[:-1], np.linalg.norm(np.diff(miss, 2, axis=0), axis=-1).mean(1), np.nan)
     return Errors(*(1000 * error for error in (np.linalg.norm(miss, axis=-1).mean(1), pa_mpjpe, pve, accel)))
 
@@ -91,11 +93,11 @@ def keypoint_hits(
 
 
 def summary(
-    stick: Yardstick, errors: Errors | None, collisions: Collisions, sequences: NDArray[np.str_]
+    evaluator: Evaluator, errors: Errors | None, collisions: Collisions, sequences: NDArray[np.str_]
 ) -> dict[str, Any]:
     """The report's figures, over all rows and for each sequence. Without 3D labels there are no `errors`."""
     inside, crossing = collisions.inside.numpy(), ~collisions.clean.numpy()
-    accel_scale = DATASET_FPS**2 / 1000 if stick.protocol.accel_unit == "m/s^2" else 1
+    accel_scale = DATASET_FPS**2 / 1000 if evaluator.protocol.accel_unit == "m/s^2" else 1
 
     def mean(name: str, values: NDArray) -> float | None:
         values = values[~np.isnan(values)]
@@ -110,7 +112,10 @@ def summary(
         }
 
     names, which = np.unique(sequences, return_inverse=True)
-    report = over(slice(None)) | {"protocol": stick.protocol.name}
+    report = over(slice(None)) | {"protocol": evaluator.protocol.name}
     if errors:
-        report |= {"accel_unit": stick.protocol.accel_unit, "accel_frames": int((~np.isnan(errors.accel_error)).sum())}
+        report |= {
+            "accel_unit": evaluator.protocol.accel_unit,
+            "accel_frames": int((~np.isnan(errors.accel_error)).sum()),
+        }
     return report | {"sequences": {str(name): over(which == k) for k, name in enumerate(names) if name}}

@@ -50,7 +50,7 @@ PROTOCOLS = {
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class Evaluator:
     """A protocol with the files that it needs."""
 
     protocol: Protocol
@@ -74,7 +74,9 @@ class Yardstick:
         return joints - pelvis, posed.vertices - pelvis * self.protocol.centred_vertices
 
 
-def yardstick(name: str, body: Body, body_path: Path | None, genders: set[str], regressor: Path | None) -> Yardstick:
+def evaluator_for(
+    name: str, body: Body, body_path: Path | None, genders: set[str], regressor: Path | None
+) -> Evaluator:
     """Gather what a protocol needs, or say what is missing. Nothing is ever substituted."""
     protocol, chosen = PROTOCOLS[name], chosen_path(body_path)
     bodies = dict.fromkeys(genders, body)
@@ -86,7 +88,7 @@ def yardstick(name: str, body: Body, body_path: Path | None, genders: set[str], 
             )
         bodies[gender] = load_body(chosen, gender=gender, family="smpl")
     if protocol.pelvis == "joint":
-        return Yardstick(protocol, body, bodies)
+        return Evaluator(protocol, body, bodies)
     if body.is_open:
         raise InputError(
             f"protocol `{name}` regresses joints from SMPL's vertices; pass `--body`, or use protocol `body`"
@@ -97,4 +99,4 @@ def yardstick(name: str, body: Body, body_path: Path | None, genders: set[str], 
             f"protocol `{name}` needs {file}, which is not with {chosen}; "
             f"take it from {origin} data download and put it there, or set `eval.joint_regressor`"
         )
-    return Yardstick(protocol, body, bodies, torch.from_numpy(read_regressor(path, (rows, len(body.template)))))
+    return Evaluator(protocol, body, bodies, torch.from_numpy(read_regressor(path, (rows, len(body.template)))))

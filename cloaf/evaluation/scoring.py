@@ -15,21 +15,23 @@ from cloaf.collision.check import check
 from cloaf.datasets.crops import crop
 from cloaf.datasets.sources import People
 from cloaf.evaluation.metrics import Truth, errors_of, summary
-from cloaf.evaluation.protocols import ProtocolName, Yardstick
-from cloaf.flow.repair import Start
-from cloaf.flow.untangle import FieldName, untangle_motion
+from cloaf.evaluation.protocols import Evaluator, ProtocolName
+from cloaf.flow.settings import FieldName, Start
+from cloaf.flow.untangle import untangle_motion
 from cloaf.hps.camera import project
 from cloaf.io.images import write_image
 from cloaf.progress import progress_bar
 from cloaf.render.figures import worst_collisions
 from cloaf.settings import Settings, UserPath
 
+Repairing = Literal["sequence", "independent", "none"]
+
 
 class Evaluation(Settings):
     protocol: ProtocolName = "body"
     joint_regressor: UserPath | None = None
     """`J_regressor_h36m.npy`, or `SMPL_to_J19.pkl` for HMR2.0's protocol, if it does not lie with the body."""
-    repair: Literal["sequence", "independent", "none"] = "sequence"
+    repair: Repairing = "sequence"
     start: Start = "auto"
     field: FieldName = "direct"
     batch_size: PositiveInt = 64
@@ -71,16 +73,14 @@ class Outcome:
         write_image(path, worst_collisions(body, poses, self.after, betas, self.inside, photo if people else None))
 
 
-def score(stick: Yardstick, estimates: Estimates, truth: Truth, settings: Evaluation) -> Outcome:
+def score(evaluator: Evaluator, estimates: Estimates, truth: Truth, settings: Evaluation) -> Outcome:
     """The figures of the estimates as they are and, under `after_fix`, once repaired."""
-    body, (poses, betas) = stick.body, estimates[:2]
+    body, (poses, betas) = evaluator.body, estimates[:2]
 
     def figures(rows: Tensor) -> tuple[dict[str, Any], NDArray]:
-        collisions, errors = (
-            check(body, rows, betas),
-            errors_of(stick, rows, betas, truth) if stick.truth_bodies else None,
-        )
-        return summary(stick, errors, collisions, truth.sequences), collisions.inside.numpy()
+        collisions = check(body, rows, betas)
+        errors = errors_of(evaluator, rows, betas, truth) if evaluator.truth_bodies else None
+        return summary(evaluator, errors, collisions, truth.sequences), collisions.inside.numpy()
 
     report, inside = figures(poses)
     if settings.repair != "none":

@@ -19,12 +19,12 @@ from cloaf.datasets.sources import People, Source, open_source, refuse_many_bad
 from cloaf.errors import InputError
 from cloaf.evaluation.matching import MISSED, rows_for, rows_for_keypoints
 from cloaf.evaluation.metrics import Truth, keypoint_hits
-from cloaf.evaluation.protocols import J19_PELVIS, J19_SCORED, PROTOCOLS, Protocol, Yardstick, yardstick
+from cloaf.evaluation.protocols import J19_PELVIS, J19_SCORED, PROTOCOLS, Evaluator, Protocol, evaluator_for
 from cloaf.evaluation.scoring import Estimates, Evaluation, Outcome, score
-from cloaf.hps.camera import pinhole, translation
+from cloaf.hps.camera import crop_cameras, in_crops, translation
 from cloaf.hps.camera_form import MOST_PEOPLE, CameraCheck
 from cloaf.hps.regressor import Prediction, Regressor
-from cloaf.io.pose_fields import PoseFile
+from cloaf.io.poses.fields import PoseFile
 from cloaf.progress import progress_bar
 
 log = logging.getLogger(__name__)
@@ -89,19 +89,19 @@ class TestSet:
                     f"{people.name}: has no poses or keypoints to evaluate against; choose a dataset that has"
                 )
             self.people = _in_order(people.without(~labelled, "has no labelled limb keypoint"))
-            self.stick = Yardstick(PROTOCOLS["body"], body, {})
+            self.evaluator = Evaluator(PROTOCOLS["body"], body, {})
         else:
             people.require_labels_for(body)
             self.people = _in_order(_scored(people, protocol))
             genders = {GENDERS[gender] for gender in np.unique(self.people.records.gender)}
-            self.stick = yardstick(settings.protocol, body, body_path, genders, settings.joint_regressor)
+            self.evaluator = evaluator_for(settings.protocol, body, body_path, genders, settings.joint_regressor)
 
     def truth(self) -> Truth:
         records = self.people.records
         tracks = np.where(records.track < 0, -1 - np.arange(len(records)), records.track)  # a still follows nothing
         poses, betas = torch.from_numpy(records.pose), torch.from_numpy(records.betas)
         sequences = np.array([text_of(name) for name in records.sequence])
-        stored = torch.from_numpy(records.extra_joints[..., :3]) if self.stick.protocol.pelvis == "j19" else None
+        stored = torch.from_numpy(records.extra_joints[..., :3]) if self.evaluator.protocol.pelvis == "j19" else None
         return Truth(poses, betas, np.array(GENDERS)[records.gender], tracks, records.frame, sequences, stored)
 
     @torch.no_grad()
@@ -152,12 +152,11 @@ class TestSet:
         boxes = torch.from_numpy(records.box)
         if run is None and rank == 0:
             some = slice(None, None, 1 + len(poses) // MOST_PEOPLE)
-            labels = torch.from_numpy(records.keypoints2d[some].copy())
-            labels[..., :2] = (labels[..., :2] - boxes[some, None, :2]) * 2 / boxes[some, None, 2:]
-            prediction = Prediction(self.stick.body.joint_rotations(poses[some]), betas[some], camera[some])
-            CameraCheck(network, self.stick.body, "`model.camera`").add(prediction, labels)
+            labels = in_crops(torch.from_numpy(records.keypoints2d[some]), boxes[some])
+            prediction = Prediction(self.evaluator.body.joint_rotations(poses[some]), betas[some], camera[some])
+            CameraCheck(network, self.evaluator.body, "`model.camera`").add(prediction, labels)
         focal = network.focal_length
-        return Estimates(poses, betas, translation(camera, focal), pinhole(focal * boxes[:, 2], boxes[:, :2]))
+        return Estimates(poses, betas, translation(camera, focal), crop_cameras(boxes, focal))
 
     def match(self, file: PoseFile, estimates: Estimates, name: Path) -> Estimates:
         """A prediction file's rows in this set's order. With only 2D labels, people whom it lacks count as missed."""
@@ -171,7 +170,7 @@ class TestSet:
             )
         cameras = torch.tensor(np.broadcast_to(intrinsics, (count, 3, 3)).astype(np.float32))
         estimates = estimates._replace(trans=torch.tensor(file.trans), intrinsics=cameras)
-        rows = rows_for_keypoints(file, np.asarray(estimates.pixels(self.stick.body)), self.people.records, name)
+        rows = rows_for_keypoints(file, np.asarray(estimates.pixels(self.evaluator.body)), self.people.records, name)
         if (rows == MISSED).all():
             raise InputError(f"{name}: has nobody from {self.people.name}; check its `image` or `annotation_ids`")
         self.missed, self.people = self.people.records.take(rows == MISSED), self.people.take(rows != MISSED)
@@ -186,7 +185,7 @@ class TestSet:
 
     def score(self, estimates: Estimates, repair: bool = True) -> Outcome:
         settings = self.settings if repair else self.settings.model_copy(update={"repair": "none"})
-        outcome, body = score(self.stick, estimates, self.truth(), settings), self.stick.body
+        outcome, body = score(self.evaluator, estimates, self.truth(), settings), self.evaluator.body
         outcome.report |= self._pck(estimates.pixels(body))
         if "after_fix" in outcome.report:
             outcome.report["after_fix"] |= self._pck(estimates._replace(poses=outcome.after).pixels(body))

@@ -13,22 +13,24 @@ from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.body.rotations import differences, to_rotvecs, turned
+from cloaf.collision import CREASE_M
 from cloaf.collision.check import check
 from cloaf.collision.rows import Rows
-from cloaf.collision.surface import CREASE_M
 from cloaf.errors import InputError
-from cloaf.flow import starts
-from cloaf.flow.descent import Pace
-from cloaf.flow.problem import EVERY_LIMB, Problem, anatomy_of
-from cloaf.flow.repair import MARGIN_M, QUICK
-from cloaf.flow.untangle import FieldName, Untangled, learned_field
+from cloaf.flow.repair import prepared
+from cloaf.flow.settings import FieldName, RepairSettings
+from cloaf.flow.solver import starts
+from cloaf.flow.solver.descent import Tolerances
+from cloaf.flow.solver.problem import EVERY_LIMB, Problem, articulation_of
+from cloaf.flow.solver.repairer import COARSE, MARGIN_M
+from cloaf.flow.untangle import Untangled
 
 if TYPE_CHECKING:
     from cloaf.flow.neural.learned import LearnedField
 
 ARRIVED_M = 0.004
 WAYPOINT_M = 0.03
-PASSING = Pace(MARGIN_M, 3e-3, 40)
+PASSING = Tolerances(MARGIN_M, 3e-3, 40)
 DETOURS = 40
 
 
@@ -44,7 +46,7 @@ def _leg(problem: Problem, start: NDArray, field: "LearnedField | None") -> NDAr
         route = field.route(problem, torch.from_numpy(problem.target).float(), start, free, count - 1)[1]
         waypoints = [problem.mix(EVERY_LIMB, learned, plain) for learned, plain in zip(route, waypoints, strict=True)]
     passed = problem.flow_along(start, waypoints, free, PASSING)
-    last = problem.flow(passed.local, problem.goal(free), QUICK, passed.contacts)
+    last = problem.flow(passed.local, problem.goal(free), COARSE, passed.contacts)
     arrived = problem.moves(last.local).max() < ARRIVED_M
     return np.concatenate([passed.path, last.path, problem.target[None]]) if arrived else None
 
@@ -52,12 +54,14 @@ def _leg(problem: Problem, start: NDArray, field: "LearnedField | None") -> NDAr
 def _detours(problem: Problem, start: NDArray) -> Iterator[NDArray]:
     """Clean poses to pass through, ever further from the middle of the straight way."""
     middle = problem.towards(_between(start, problem.target, 0.5))
-    blocked = frozenset().union(*(problem.guilty_in(_between(start, problem.target, t)) for t in np.linspace(0, 1, 20)))
+    blocked = frozenset().union(
+        *(problem.colliding_in(_between(start, problem.target, t)) for t in np.linspace(0, 1, 20))
+    )
     bulges = np.stack([starts.jitters(0, attempt, len(start)) for attempt in range(3)], 1)[8:].reshape(
         -1, len(start), 3
     )
     poses = (middle.mix(blocked or EVERY_LIMB, turned(middle.target, bulge)) for bulge in bulges)
-    yield from islice((pose for pose in poses if not problem.guilty_in(pose)), DETOURS)
+    yield from islice((pose for pose in poses if not problem.colliding_in(pose)), DETOURS)
     if (spread := starts.rest_pose(middle, EVERY_LIMB)) is not None:
         yield spread
 
@@ -104,8 +108,12 @@ def interpolate(
             cause = "holds NaN" if count < 0 else f"collides, with {count} crossing triangles"
             raise InputError(f"the {name} pose {cause}; repair it first with `cloaf fix` or `cloaf.untangle`")
     rows = Rows(body, ends, betas)
-    problem = Problem(anatomy_of(body, crease), rows.rest(0), rows.local(1))
-    if (path := _path(problem, rows.local(0), learned_field(field, True, body))) is None:
+    problem = Problem(articulation_of(body, crease), rows.rest(0), rows.local(1))
+    if (
+        path := _path(
+            problem, rows.local(0), None if field == "direct" else prepared(RepairSettings(field=field), body).field
+        )
+    ) is None:
         raise InputError("found no collision-free way between the two poses; interpolate through a pose in between")
 
     strides = np.linalg.norm(np.diff([problem.points(local) for local in path], axis=0), axis=-1).mean(1)
@@ -118,8 +126,8 @@ def interpolate(
         wanted = problem.towards(_between(path[step], path[step + 1], share))
         # A chord between two checked steps can cut a corner; then flow to it from the step before.
         local = (
-            wanted.flow(path[step].copy(), wanted.goal((1 << used) - 2), QUICK).local
-            if wanted.guilty
+            wanted.flow(path[step].copy(), wanted.goal((1 << used) - 2), COARSE).local
+            if wanted.colliding
             else wanted.target
         )
         poses[frame, 1:used] = torch.from_numpy(to_rotvecs(local, rows.rotvecs[0])[1:used])

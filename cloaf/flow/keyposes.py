@@ -1,14 +1,18 @@
 """Keyposes: a small dictionary of clean poses that covers a set of motions."""
 
+from pathlib import Path
+
 import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cloaf.body.arrays import BodyArrays
 from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.collision.check import check
 from cloaf.errors import InputError
+from cloaf.io.poses.motions import read_clips
 
 KEYPOSES = 128
 MOST_CANDIDATES = 20_000
@@ -28,3 +32,7 @@ def choose_keyposes(body: Body, poses: Float[Tensor, "N D"], count: int = KEYPOS
     joints = body.pose(poses, vertex_ids=np.zeros(1, np.int64)).joints.flatten(1)
     centres = kmeans2(joints.numpy(), count, iter=20, minit="++", seed=0)[0]
     return poses[torch.cdist(torch.from_numpy(centres), joints).argmin(1).unique()].float()
+
+
+def keyposes_from(body: BodyArrays, motions: Path) -> Float[Tensor, "K 66"]:
+    return choose_keyposes(Body.of(body), torch.from_numpy(np.concatenate([c.poses for c in read_clips(motions)])))

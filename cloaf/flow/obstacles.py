@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from cloaf.body.model import Body
 from cloaf.body.rig import rig_of
+from cloaf.collision.inside import encloses
 from cloaf.collision.surface import build_surface, near_vertices
 from cloaf.errors import InputError
-from cloaf.flow.problem import Anatomy, anatomy_of
+from cloaf.flow.solver.problem import Articulation, articulation_of
 
 MAX_VERTICES = 20_000
 
@@ -50,16 +51,13 @@ class Obstacle:
         return Obstacle(mesh.vertices * abs(radius) / inner + np.asarray(centre, float), mesh.faces)
 
     def holds(self, point: NDArray) -> bool:
-        """Whether a point (3,) is enclosed, by the solid angle that the faces cover."""
-        a, b, c = (self.vertices[self.faces] - point).swapaxes(0, 1)
-        la, lb, lc = (np.linalg.norm(corner, axis=1) for corner in (a, b, c))
-        below = la * lb * lc + (a * b).sum(1) * lc + (b * c).sum(1) * la + (c * a).sum(1) * lb
-        return bool(np.arctan2((a * np.cross(b, c)).sum(1), below).sum() > 1.8 * np.pi)
+        """Whether a point (3,) is enclosed."""
+        return bool(encloses(self.vertices, self.faces, np.asarray(point)[None])[0])
 
 
-def anatomy_among(body: Body, obstacles: Sequence[Obstacle], crease: float) -> Anatomy:
-    """The body's anatomy with obstacles, given in its upright frame, attached to its root."""
-    alone, own = anatomy_of(body, crease), len(body.template)
+def articulation_among(body: Body, obstacles: Sequence[Obstacle], crease: float) -> Articulation:
+    """The body's articulation with obstacles, given in its upright frame, attached to its root."""
+    alone, own = articulation_of(body, crease), len(body.template)
     if not obstacles:
         return alone
     sizes = [len(obstacle.vertices) for obstacle in obstacles]

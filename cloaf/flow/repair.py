@@ -1,103 +1,79 @@
-"""Repairing one pose: choose a start, flow, and restart limbs that may be caught on the wrong side."""
+"""The repair on arrays. With the direct field it needs no torch."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
+import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.skeleton import TORSO
-from cloaf.flow import starts
-from cloaf.flow.descent import Descent, Pace
-from cloaf.flow.problem import EVERY_LIMB, NO_CONTACTS, Problem
-
-Start = Literal["auto", "previous", "jitter", "keyposes"]
-Carry = Callable[[Problem, NDArray, frozenset[int], Pace, NDArray], Descent]
-"""A field: takes a problem's free limbs from a clean start towards the target, given a pace and likely contacts."""
-
-MARGIN_M = 3e-4
-"""The gap left between limbs that press on each other."""
-QUICK = Pace(MARGIN_M, 4e-4, 150)
-"""Ends within a fraction of a millimetre of where the flow would come to rest."""
-TIGHT = Pace(MARGIN_M, 1e-10, 250)
-"""Comes to rest to rounding error, so that the end point is a smooth function of the target."""
-CAUGHT_M = 0.03
-"""A limb with a point further than this from its target may have a nearer way out."""
-WORTHWHILE = 0.97
-"""A restart replaces a result only if it moves the body less than this share of it."""
+from cloaf.body.arrays import BodyArrays
+from cloaf.body.rotations import to_matrices
+from cloaf.body.skeleton import SHARED_JOINTS
+from cloaf.collision.rows import Progress, Rows, as_numpy
+from cloaf.errors import InputError
+from cloaf.flow.motion.repair import repair_spans
+from cloaf.flow.motion.smoothing import smoothed
+from cloaf.flow.settings import RepairSettings
+from cloaf.flow.solver.batch import WIDTH, Batch
+from cloaf.flow.solver.repairer import Repair, Repairer
+from cloaf.io.assets import shipped_keyposes
 
 
-class Repair(NamedTuple):
-    local: NDArray  # (J, 3, 3), clean
-    limbs: frozenset[int]  # those that were free
-    contacts: NDArray
-    forces: NDArray
-    move: float  # mean distance of the sample points from the target, metres
-    strained: frozenset[int]  # free limbs that ended far from the target
+def prepared(settings: RepairSettings, body: BodyArrays) -> RepairSettings:
+    """The settings, with the files that they name loaded."""
+    field, keyposes = settings.field, settings.keyposes
+    if field != "direct":
+        from cloaf.body.model import Body
+        from cloaf.flow.neural.learned import field_for, load_field
+
+        own = field == "learned" and (settings.weights or settings.solver != "dopri5")
+        whole = Body.of(body)
+        field = load_field(whole, settings.weights, solver=settings.solver) if own else field_for(field, whole)
+    if isinstance(keyposes, str | Path):
+        from cloaf.flow.keyposes import keyposes_from
+
+        keyposes = keyposes_from(body, Path(keyposes))
+    keyposes = shipped_keyposes() if keyposes is None else as_numpy(keyposes)
+    if keyposes.ndim != 2 or keyposes.shape[1] < WIDTH or not np.isfinite(keyposes).all():
+        raise InputError(f"keyposes have shape {keyposes.shape} or hold NaN; give axis-angle rows (K, 72)")
+    return replace(settings, field=field, keyposes=keyposes)
 
 
-def direct_field(problem: Problem, start: NDArray, limbs: frozenset[int], pace: Pace, contacts: NDArray) -> Descent:
-    return problem.flow(start, problem.goal(problem.anatomy.joints_of(limbs)), pace, contacts)
+def repairer_for(settings: RepairSettings) -> Repairer:
+    keyposes = to_matrices(settings.keyposes[:, :WIDTH].reshape(-1, SHARED_JOINTS, 3))
+    return Repairer(settings.start, settings.seed, settings.restarts, keyposes)
 
 
-@dataclass(frozen=True)
-class Repairer:
-    start: Start
-    seed: int
-    restarts: int
-    keyposes: Callable[[], NDArray]
-    """Gives the keyposes (K, 22, 3, 3); called only when they are needed."""
-    carry: Carry = direct_field
+def repair_poses(batch: Batch, settings: RepairSettings, progress: Progress | None) -> dict[int, Repair]:
+    """Repair each row alone, with `prepared` settings. The direct field's repairs are returned, by row."""
+    repairer = repairer_for(settings)
+    if settings.field != "direct":
+        from cloaf.flow.neural.proposals import through_ode
 
-    def flow(
-        self, problem: Problem, start: NDArray, limbs: frozenset[int], pace: Pace = QUICK, hint: NDArray = NO_CONTACTS
-    ) -> Repair:
-        return measured(problem, self.carry(problem, start, limbs, pace, hint), limbs)
+        batch.poses[:] = through_ode(batch.rows.poses, batch, repairer, settings, progress)[0].numpy()
+        return {}
 
-    def clean_start(self, problem: Problem) -> tuple[NDArray, frozenset[int]] | None:
-        """A clean pose and the limbs in which it differs: the guilty ones if any start allows it, else all."""
-        for limbs in (EVERY_LIMB,) if TORSO in problem.guilty else (problem.guilty, EVERY_LIMB):
-            for start in self._starts(problem, limbs):
-                if start is not None:
-                    return start, limbs
-        return None
+    def work(index: int) -> Repair | None:
+        if (problem := batch.colliding(index)) is None:
+            return None
+        return batch.keep(index, problem, repairer.at_rest(problem, repairer.from_scratch(problem)))
 
-    def from_scratch(self, problem: Problem) -> Repair | None:
-        found = self.clean_start(problem)
-        return found and self.restarted(problem, self.flow(problem, *found), range(1, 1 + self.restarts))
-
-    def from_neighbour(self, problem: Problem, was: NDArray, became: NDArray, hint: NDArray) -> Repair | None:
-        """Repair from the adjacent frame, whose input `was` and result `became`; None if that gives no clean start."""
-        limbs = EVERY_LIMB if TORSO in problem.guilty else problem.guilty
-        start = starts.previous_frame(problem, limbs, was, became)
-        return None if start is None else self.flow(problem, start, limbs, QUICK, hint)
-
-    def restarted(self, problem: Problem, best: Repair, attempts: range) -> Repair:
-        """Send each strained limb in again from another side, by the direct field, and keep whatever ends nearer."""
-        for attempt in attempts:
-            for limb in sorted(best.strained - {TORSO}):
-                alone = frozenset({limb})
-                start = starts.jitter(problem, alone, self.seed, attempt, best.local)
-                if start is not None:
-                    other = measured(
-                        problem, direct_field(problem, start, best.limbs, QUICK, best.contacts), best.limbs
-                    )
-                    best = other if other.move < WORTHWHILE * best.move else best
-        return best
-
-    def at_rest(self, problem: Problem, repair: Repair | None) -> Repair | None:
-        return repair and self.flow(problem, repair.local, repair.limbs, TIGHT, repair.contacts)
-
-    def _starts(self, problem: Problem, limbs: frozenset[int]) -> Iterator[NDArray | None]:
-        if self.start == "keyposes":
-            yield starts.nearest_keypose(problem, limbs, self.keyposes())
-        yield starts.jitter(problem, limbs, self.seed)
-        if self.start != "keyposes":
-            yield starts.nearest_keypose(problem, limbs, self.keyposes())
-        yield starts.rest_pose(problem, limbs)
+    return {index: repair for index, repair in enumerate(batch.rows.each(work, settings.threads, progress)) if repair}
 
 
-def measured(problem: Problem, descent: Descent, limbs: frozenset[int]) -> Repair:
-    moves = problem.moves(descent.local)
-    strained = problem.anatomy.beyond(moves, CAUGHT_M) & limbs
-    return Repair(descent.local, limbs, descent.contacts, descent.forces, float(moves.mean()), strained)
+def repair_motion(given: Batch, spans: list[NDArray], settings: RepairSettings, progress: Progress | None) -> Batch:
+    """Repair spans of consecutive rows, with `prepared` settings."""
+    batch, rows, repairer = given, given.rows, repairer_for(settings)
+    if settings.smooth:
+        poses = given.rounded(smoothed(rows.poses, spans, settings.smooth))
+        batch = Batch(Rows(rows.body, poses, rows.betas), settings.crease, given.rounded)
+    if settings.field != "direct":
+        carry = partial(settings.field.carry, settings.guarded)
+        repairer = replace(repairer, carry=carry, restarts=settings.restarts * settings.guarded)
+    repair_spans(batch, spans, repairer, settings, progress)
+    failed = batch.status == "failed"
+    if settings.guarded:
+        batch.poses[failed] = rows.poses[failed]
+    batch.status[(batch.poses != rows.poses).any(1) & ~failed] = "fixed"
+    return batch

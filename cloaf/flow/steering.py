@@ -13,17 +13,17 @@ from torch import Tensor
 from cloaf.body.model import Body
 from cloaf.body.rig import frames_of, shaped
 from cloaf.body.rotations import to_matrices, to_rotvecs
+from cloaf.collision import CREASE_M
 from cloaf.collision.rows import Rows, upright
-from cloaf.collision.surface import CREASE_M
 from cloaf.errors import InputError
-from cloaf.flow.descent import STRIDE_M, Pace
-from cloaf.flow.obstacles import Obstacle, anatomy_among
-from cloaf.flow.problem import EVERY_LIMB, NO_CONTACTS, Problem
-from cloaf.flow.projection import Goal
-from cloaf.flow.repair import MARGIN_M
+from cloaf.flow.obstacles import Obstacle, articulation_among
+from cloaf.flow.solver.descent import STRIDE_M, Tolerances
+from cloaf.flow.solver.problem import EVERY_LIMB, NO_CONTACTS, Problem
+from cloaf.flow.solver.projection import Goal
+from cloaf.flow.solver.repairer import MARGIN_M
 from cloaf.flow.untangle import Untangled
 
-PACE = Pace(MARGIN_M, 5e-4, 30)
+TOLERANCES = Tolerances(MARGIN_M, 5e-4, 30)
 STIFFNESS = {(3, 6, 9): 3e-2, (12, 15): 1e-2, (13, 14): 3e-2, (7, 8, 20, 21): 2e-3}
 """The spine, neck, collars, ankles and wrists resist a field more than other joints do, as they would in a person."""
 MOST_SUBSTEPS = 50
@@ -117,24 +117,22 @@ def follow(
     root, pelvis = to_matrices(rows.rotvecs[0, 0]), rows.rest(0)[-body.num_joints]
     shift = pelvis - root @ pelvis + (0 if trans is None else trans.detach().cpu().numpy())
     placed = [Obstacle((obstacle.vertices - shift) @ root, obstacle.faces) for obstacle in obstacles]
-    anatomy, local = anatomy_among(body, placed, crease), rows.local(0)
-    problem = Problem(anatomy, shaped(anatomy.rig, rows.betas[0].copy()), local)
-    if problem.guilty or any(obstacle.holds(pelvis) for obstacle in placed):
+    articulation, local = articulation_among(body, placed, crease), rows.local(0)
+    problem = Problem(articulation, shaped(articulation.rig, rows.betas[0].copy()), local)
+    if problem.colliding or any(thing.holds(pelvis) for thing in placed):
         raise InputError("the starting pose collides with itself or an obstacle; repair it, or move the obstacle")
 
-    free, samples, contacts = anatomy.joints_of(EVERY_LIMB), anatomy.samples, NO_CONTACTS
-    damping = anatomy.damping.copy()
+    free, samples, contacts = articulation.joints_of(EVERY_LIMB), articulation.samples, NO_CONTACTS
+    damping = articulation.damping.copy()
     for joints_alike, stiffness in STIFFNESS.items():
         damping[list(joints_alike)] = stiffness
     poses = pose.detach().cpu().repeat(round(seconds * fps) + 1, 1)
-    turnable, status = np.flatnonzero(anatomy.mask_of(EVERY_LIMB)), np.full(len(poses), "clean", "U6")
+    turnable, status = np.flatnonzero(articulation.mask_of(EVERY_LIMB)), np.full(len(poses), "clean", "U6")
     for frame in range(1, len(poses)):
         time, end = (frame - 1) / fps, frame / fps
         while time < end:
-            vertices, joints = (
-                problem.mesh(local).vertices[: len(body.template)],
-                frames_of(anatomy.rig, problem.rest, local).joints,
-            )
+            vertices = problem.mesh(local).vertices[: len(body.template)]
+            joints = frames_of(articulation.rig, problem.rest, local).joints
             points, *others = (torch.from_numpy(x @ root.T + shift) for x in (vertices[samples], vertices, joints))
             velocities = _velocities(fields, FlowState(points, time, *others)) @ root
             step = min(
@@ -149,9 +147,9 @@ def follow(
                 np.inf,
                 damping,
             )
-            local, _, contacts, _ = problem.flow(local, goal, PACE, contacts)
+            local, _, contacts, _ = problem.flow(local, goal, TOLERANCES, contacts)
             time += step + 1e-12
         poses[frame].view(-1, 3)[turnable] = torch.from_numpy(to_rotvecs(local, rows.rotvecs[0])[turnable]).to(poses)
-        if problem.guilty_in(upright(body.joint_rotvecs(poses[frame, None])[0].double().numpy())):
+        if problem.colliding_in(upright(body.joint_rotvecs(poses[frame, None])[0].double().numpy())):
             status[frame] = "failed"
     return Untangled(poses.to(pose.device), status)

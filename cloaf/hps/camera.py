@@ -53,3 +53,13 @@ def placed(
     spread = rays - ray[:, None]
     depth = (shares * spread * misses).sum((1, 2)) / (shares * spread.square()).sum((1, 2)).clamp_min(1e-12)
     return torch.cat([ray * depth[:, None] - miss, depth[:, None]], 1)
+
+
+def crop_cameras(boxes: Float[Tensor, "N 3"], focal_length: float) -> Float[Tensor, "N 3 3"]:
+    """The distant cameras that look straight at square crops (centre x, y, side), in the images' pixels."""
+    return pinhole(focal_length * boxes[:, 2], boxes[:, :2])
+
+
+def in_crops(keypoints: Float[Tensor, "N P C"], boxes: Float[Tensor, "N 3"]) -> Float[Tensor, "N P C"]:
+    """Pixels as crop coordinates. Columns past the second stay."""
+    return torch.cat([(keypoints[..., :2] - boxes[:, None, :2]) * 2 / boxes[:, None, 2:], keypoints[..., 2:]], 2)

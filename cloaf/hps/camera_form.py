@@ -20,7 +20,7 @@ class CameraCheck:
     def __init__(self, network: Regressor, body: Body, setting: str) -> None:
         """`setting` is what the user would change."""
         self.network, self.body, self.setting = network, body, setting
-        self.misses, self.done = torch.zeros(0, 2), body.keypoint_regressor is None
+        self.misses, self.seen, self.done = torch.zeros(0, 2), 0, body.keypoint_regressor is None
 
     @torch.no_grad()
     def add(self, prediction: Prediction, keypoints: Float[Tensor, "N 17 3"]) -> None:
@@ -37,7 +37,8 @@ class CameraCheck:
         misses = (misses / weights.sum(1, keepdim=True)).cpu()
         self.misses = torch.cat([self.misses, misses[misses.isfinite().all(1)]])
         count, (own, theirs) = len(self.misses), self.misses.T
-        self.done = count >= MOST_PEOPLE
+        self.seen += len(misses)
+        self.done = count >= MOST_PEOPLE or self.seen >= 4 * MOST_PEOPLE
         gain = own - theirs
         if count >= FEWEST_PEOPLE and gain.mean() > max(0.1 * own.mean(), 2.5 * gain.std() / count**0.5):
             self.done = True

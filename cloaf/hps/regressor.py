@@ -64,7 +64,7 @@ def normalised(images: Tensor, mean: tuple[float, ...], std: tuple[float, ...]) 
     return (images - images.new_tensor(mean)[:, None, None]) / images.new_tensor(std)[:, None, None]
 
 
-def rotations_from_columns(columns: Float[Tensor, "N 24 3 2"]) -> Float[Tensor, "N 24 3 3"]:
+def rotations_from_columns(columns: Float[Tensor, "N J 3 2"]) -> Float[Tensor, "N J 3 3"]:
     """The 6D representation: two columns, made orthonormal in float32."""
     with torch.autocast(columns.device.type, enabled=False):
         return roma.special_gramschmidt(columns.float(), epsilon=1e-8)

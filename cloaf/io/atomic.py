@@ -1,5 +1,6 @@
 """Writing a file whole or not at all."""
 
+import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -25,3 +26,13 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+def check_writable(*paths: Path | None) -> None:
+    """Fail before the long work, not after it."""
+    for path in filter(None, paths):
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        if not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise InputError(
+                f"{path}: cannot be written, since {folder} is not a writable folder; choose another place"
+            )

@@ -5,18 +5,24 @@ import re
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.model import Body, mesh_id
+from cloaf.body.arrays import BodyArrays, mesh_id
 from cloaf.body.skeleton import JOINT_NAMES, SHARED_JOINTS, SMPL_PARENTS
+from cloaf.collision.rows import as_numpy
 from cloaf.errors import InputError
-from cloaf.io.atomic import atomic_path
 from cloaf.io.containers import read_container
+from cloaf.io.smplx_models import smplx_content
 from cloaf.io.unpickle import as_array
 from cloaf.paths import ASSETS
+
+if TYPE_CHECKING:
+    from torch import nn
+
+    from cloaf.body.model import Body
 
 VERSION = 1
 MAX_VERTICES = 30_000
@@ -90,19 +96,33 @@ def chosen_path(path: str | Path | None) -> Path | None:
     return Path(chosen).expanduser() if chosen else None
 
 
-def load_body(path: str | Path | None = None, *, gender: str = "neutral", family: str | None = None) -> Body:
+def load_body(
+    path: "str | Path | nn.Module | None" = None, *, gender: str = "neutral", family: str | None = None
+) -> "Body":
     """Load SMPL, SMPL-H or SMPL-X as downloaded; by default, what `CLOAF_BODY` names, or else the open body.
 
     Args:
         path: a model file (.pkl or .npz), or a folder that holds models under their official names.
-            `open-smplx` names the open body with SMPL-X's 55 joints.
+            `open-smplx` names the open body with SMPL-X's 55 joints. Or a model that `smplx` has loaded: `SMPL`,
+            `SMPLH`, `SMPLX`, their `Layer` forms or a subclass, on any device. Its tables are copied. Poses for
+            the body are then what `smplx` calls `full_pose`, which includes the hands' mean.
         gender: `neutral`, `male` or `female`; chooses within a folder.
         family: `smpl`, `smplh` or `smplx`; the one to prefer within a folder.
     """
+    from cloaf.body.model import Body
+
+    if path is None or isinstance(path, str | os.PathLike):
+        return Body.of(read_body(path, gender, family))
+    name = f"the {type(path).__name__} object"
+    return Body.of(_identified(_fields(name, smplx_content(path)), name, getattr(path, "J_regressor_extra", None)))
+
+
+def read_body(path: str | Path | None, gender: str = "neutral", family: str | None = None) -> BodyArrays:
+    """`load_body`, without torch."""
     if (named := gender_named(gender)) is None or family not in (None, *SITES):
         raise InputError(f"no body is {gender!r}, {family!r}; give neutral, male or female, and smpl, smplh or smplx")
     if (chosen := chosen_path(path)) is None:
-        return open_body()
+        return open_body("smpl")
     if chosen == OPEN_SMPLX and not chosen.exists():
         return open_body("smplx")
     if not chosen.exists():
@@ -122,14 +142,10 @@ def find_beside(chosen: Path, name: str) -> Path | None:
     return next((path for path in [*places, above] if path.name == name and path.is_file()), None)
 
 
-def open_body(family: str = "smpl") -> Body:
-    return _open_body(family)
-
-
 @cache
-def _open_body(family: str) -> Body:
+def open_body(family: str) -> BodyArrays:
     file, name = OPEN_BODIES[family]
-    return Body(**_fields(file), name=name, is_open=True)
+    return BodyArrays(**_fields(file, read_container(file, MAX_BYTES)), name=name, is_open=True)
 
 
 @cache
@@ -143,8 +159,15 @@ def open_families() -> dict[str, str]:
 
 
 @lru_cache(4)
-def _load(path: Path, modified: int, extra_regressor: Path | None) -> Body:
-    fields = _fields(path)
+def _load(path: Path, modified: int, extra_regressor: Path | None) -> BodyArrays:
+    fields = _fields(path, read_container(path, MAX_BYTES))
+    if extra_regressor and len(fields["template"]) == 6890 and mesh_id(fields["faces"]) not in open_families():
+        return _identified(fields, str(path), read_regressor(extra_regressor, (9, 6890)))
+    return _identified(fields, str(path), None)
+
+
+def _identified(fields: dict[str, Any], name: str, extra_regressor: Any) -> BodyArrays:
+    """A body, with the keypoints that are known for its mesh. `extra_regressor` is SPIN's, (9, 6890), or None."""
     if family := open_families().get(mesh_id(fields["faces"])):
         if fields["keypoint_regressor"] is None and FAMILIES[len(fields["parents"])] == family:
             fields["keypoint_regressor"] = open_body(family).keypoint_regressor
@@ -152,7 +175,7 @@ def _load(path: Path, modified: int, extra_regressor: Path | None) -> Body:
         fields["keypoint_regressor"] = _licensed_keypoints(
             len(fields["parents"]), len(fields["template"]), extra_regressor
         )
-    return Body(**fields, name=str(path), is_open=family is not None)
+    return BodyArrays(**fields, name=name, is_open=family is not None)
 
 
 def read_regressor(path: Path, shape: tuple[int, int]) -> NDArray[np.float64]:
@@ -163,22 +186,20 @@ def read_regressor(path: Path, shape: tuple[int, int]) -> NDArray[np.float64]:
     return content.astype(np.float64)
 
 
-def _licensed_keypoints(joints: int, vertices: int, extra_regressor: Path | None) -> NDArray[np.float64]:
+def _licensed_keypoints(joints: int, vertices: int, extra_regressor: Any) -> NDArray[np.float64]:
     regressor = np.zeros((17, joints + vertices))
     regressor[np.arange(17), [*(joints + v for v in _FACE_VERTICES[vertices]), *_LIMB_JOINTS]] = 1
-    if extra_regressor and vertices == 6890:  # people label hips further out than SMPL's joints lie
-        regressor[[12, 11]] = np.pad(read_regressor(extra_regressor, (9, vertices))[:2], ((0, 0), (joints, 0)))
+    if getattr(extra_regressor, "shape", None) == (9, vertices):  # people label hips further out than SMPL's joints lie
+        regressor[[12, 11]] = np.pad(as_numpy(extra_regressor)[:2], ((0, 0), (joints, 0)))
     return regressor
 
 
-def hips_are_joints(body: Body) -> bool:
+def hips_are_joints(body: BodyArrays) -> bool:
     """Whether a body's hip keypoints are only its hip joints, for want of `J_regressor_extra.npy`."""
     return body.keypoint_regressor is not None and not body.keypoint_regressor[11:13, body.num_joints :].any()
 
 
-def _fields(path: Path) -> dict[str, Any]:
-    content = read_container(path, MAX_BYTES)
-
+def _fields(path: Path | str, content: Any) -> dict[str, Any]:
     def fault(cause: str) -> InputError:
         return InputError(f"{path}: {cause}; give an SMPL, SMPL-H or SMPL-X model file as downloaded")
 
@@ -240,13 +261,3 @@ def _fields(path: Path) -> dict[str, Any]:
             else None
         ),
     }
-
-
-def export_open_body(path: str | Path, family: str = "smpl") -> None:
-    """Write the open body with the keys and the double precision of that family's model files."""
-    with np.load(OPEN_BODIES[family][0]) as file:
-        arrays: dict[str, Any] = {
-            key: array.astype(np.float64 if array.dtype.kind == "f" else np.int64) for key, array in file.items()
-        }
-    with atomic_path(path) as scratch, scratch.open("wb") as stream:
-        np.savez_compressed(stream, **arrays)

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cloaf import __version__
+import cloaf
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
 from cloaf.io.containers import read_container
@@ -31,7 +31,7 @@ class Journal:
     """
 
     def __init__(self, output: Path, *inputs: Any) -> None:
-        digest = hashlib.sha256(__version__.encode())
+        digest = hashlib.sha256(cloaf.__version__.encode())
         for value in inputs:
             digest.update(np.asarray(value).tobytes() if hasattr(value, "__array__") else ascii(value).encode())
         self.root = output.with_name(f".{output.stem[:100]}.progress")

@@ -34,7 +34,7 @@ def write_mesh(path: Path, vertices: NDArray, faces: NDArray, colors: NDArray | 
 
 def _from_arrays(path: Path) -> tuple[Any, ...]:
     from cloaf.io.containers import read_container
-    from cloaf.io.pose_fields import bounded_array
+    from cloaf.io.poses.fields import bounded_array
 
     content = read_container(path)
     if not isinstance(content, dict):

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
 from cloaf.body.model import Body
-from cloaf.collision.inside import contains
+from cloaf.collision.check import contains
 from cloaf.errors import InputError
 
 OUTSIDE = -30.0

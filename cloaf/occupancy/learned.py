@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float
 from pydantic import Field
 from torch import Tensor
 
-from cloaf.body.model import Body, chain
+from cloaf.body.model import Body
+from cloaf.body.skinning import chain
 from cloaf.occupancy.interface import OUTSIDE, ImplicitBody
 from cloaf.settings import Settings
 

@@ -8,10 +8,10 @@ from cloaf.errors import InputError
 from cloaf.io.bodies import FAMILIES, open_body, open_families
 from cloaf.io.configs import validate
 from cloaf.io.weights import Weights, read_weights
-from cloaf.occupancy.coap import Coap, CoapSizes
-from cloaf.occupancy.hipnet import HipNet, StoredHipNet
+from cloaf.occupancy.coap.network import Coap, CoapSizes
+from cloaf.occupancy.hipnet.network import HipNet, StoredHipNet
 from cloaf.occupancy.interface import ImplicitBody
-from cloaf.occupancy.xavatar import StoredXAvatar, XAvatar
+from cloaf.occupancy.xavatar.network import StoredXAvatar, XAvatar
 from cloaf.paths import ASSETS
 
 KINDS: dict[str, tuple[Any, Any]] = {
@@ -28,13 +28,22 @@ def pretrained(name: str, body: Body) -> ImplicitBody:
     return load(ASSETS / f"{name}.safetensors", body)
 
 
+def coap_for(body: Body) -> ImplicitBody:
+    """The shipped COAP on any body. It sees each part as points in its joint's frame, so it carries over."""
+    weights = read_weights(ASSETS / "coap.safetensors")
+    like = None if body.mesh_id == weights.header["mesh_id"] else Body.of(open_body("smpl"))
+    model = Coap(body, validate(CoapSizes, weights.header["architecture"], weights.path), like=like)
+    weights.load_into(model)
+    return model.eval().requires_grad_(False)
+
+
 def load(path: str | Path, body: Body) -> ImplicitBody:
     """A model that `cloaf train` wrote, or one of COAP's released checkpoints; frozen, and ready to query."""
     weights = read_weights(path)
     if weights.header:
         kind = str(weights.header["kind"])
         if kind != "coap" and body.is_open and (family := open_families().get(weights.header.get("mesh_id", ""))):
-            body = body if FAMILIES[body.num_joints] == family else open_body(family)  # both have the one skeleton
+            body = body if FAMILIES[body.num_joints] == family else Body.of(open_body(family))  # one skeleton
         weights.expect(kind if kind in KINDS else "coap", body)
         network, sizes = KINDS[kind]
         model = network(body, validate(sizes, weights.header["architecture"], path))

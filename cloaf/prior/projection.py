@@ -47,12 +47,10 @@ def project(prior: PoseNDF, poses: Float[Tensor, "N D"], *, steps: int = 100, to
         new_distance, new_slope = slope_of(prior, trial)
         better = new_distance < distance[rows]
         kept = rows[better]
-        current[kept], distance[kept], slope[kept], moved[kept] = (
-            trial[better],
-            new_distance[better],
-            new_slope[better],
-            True,
-        )
+        current[kept] = trial[better]
+        distance[kept] = new_distance[better]
+        slope[kept] = new_slope[better]
+        moved[kept] = True
         rate[rows] = (rate[rows] * torch.where(better, 1.2, 0.5)).clamp_max(2)
     result = poses.detach().clone()
     result[moved, BODY_COLUMNS] = roma.unitquat_to_rotvec(current[moved]).flatten(1)

@@ -11,7 +11,8 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.collision.check import buried_mask
+from cloaf.collision.counts import buried_mask
+from cloaf.collision.rows import Rows
 from cloaf.render.raster import draw_mesh
 
 Image = NDArray[np.uint8]
@@ -79,7 +80,8 @@ def before_and_after(
     if not steady:
         poses[:, :3] = 0
     posed = body.pose(poses, betas.cpu())
-    meshes, buried = (posed.vertices - posed.joints[:, :1]).numpy(), [buried_mask(body, pose, betas) for pose in poses]
+    meshes = (posed.vertices - posed.joints[:, :1]).numpy()
+    buried = [buried_mask(Rows(body, poses, betas), k) for k in (0, 1)]
     x, _, z = meshes[0, buried[0]].mean(0) if buried[0].any() else (0, 0, 1)
     yaw = 0.0 if steady else np.clip(np.arctan2(x, abs(z) + 0.15), -0.7, 0.7)
     yaw = np.pi - yaw if z < -0.08 and not steady else yaw

@@ -11,10 +11,13 @@ from cloaf import occupancy, prior
 from cloaf.body.model import Body
 from cloaf.flow.neural.flow import NeuralFlow
 from cloaf.flow.neural.learned import LearnedField, load_field
-from cloaf.flow.untangle import FieldName, untangle
+from cloaf.flow.settings import FieldName
+from cloaf.flow.untangle import untangle
+from cloaf.hps.collision_loss import overlap
 from cloaf.hps.losses import SupervisedWeights, displacement
 from cloaf.hps.regressor import Prediction
-from cloaf.occupancy.optimise import resolve_self_intersections
+from cloaf.occupancy.coap.optimise import resolve_self_intersections
+from cloaf.occupancy.loading import coap_for
 from cloaf.settings import Settings, UserPath
 
 
@@ -77,7 +80,7 @@ class CollisionTerms:
             )
         if settings.coap.weight or (self.flows and cloaf.target == "optimiser"):
             path = settings.coap.weights
-            self.coap = occupancy.load(path, body) if path else occupancy.pretrained("coap", body)
+            self.coap = occupancy.load(path, body) if path else coap_for(body)
         if settings.prior.weight:
             self.prior = prior.load(settings.prior.weights) if settings.prior.weights else prior.pretrained()
 
@@ -86,8 +89,7 @@ class CollisionTerms:
         # The shape is detached, or the network would learn to avoid collisions by making people thinner.
         settings, rotations, betas, terms = self.settings, prediction.rotations, prediction.betas.detach(), {}
         if settings.coap.weight:
-            overlap = occupancy.self_intersection_loss(self.coap, rotations, betas)
-            terms["coap"] = settings.coap.weight * overlap.log1p().mean()
+            terms["coap"] = settings.coap.weight * overlap(self.coap, rotations, betas)
         if settings.prior.weight:
             terms["prior"] = settings.prior.weight * self.prior.distance(prediction.poses).square().mean()
         if self.flows:

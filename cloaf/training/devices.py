@@ -40,13 +40,3 @@ def share_cores(hardware: Hardware) -> None:
     count = hardware.devices if isinstance(hardware.devices, int) else len(hardware.devices)
     if count > 1 and not SLURMEnvironment.detect():
         os.environ.setdefault("LOCAL_WORLD_SIZE", str(count))
-
-
-def device_named(name: str) -> torch.device:
-    """A device that exists, from `auto`, `cpu`, `cuda:1` and the like."""
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        return torch.empty(0, device=name).device
-    except Exception as error:  # each backend has its own way to say that it is absent
-        raise InputError(f"the device {name!r} is not available on this machine; pass `--device cpu`") from error

@@ -27,7 +27,7 @@ _MAY_CHANGE = {
 }
 
 
-class _Bookkeeper(Callback):
+class _LogAndSave(Callback):
     """Acts between optimiser steps, when the weights, the optimiser and the sample stream agree."""
 
     def __init__(self, task: Task) -> None:
@@ -143,8 +143,8 @@ def fit(task: Task) -> Path:
         accumulate_grad_batches=plan.accumulate,
         gradient_clip_val=plan.clip_gradients,
         logger=TensorBoardLogger(recipe.output, "tensorboard", version="", default_hp_metric=False),
-        log_every_n_steps=plan.steps + 1,  # the bookkeeper logs
-        callbacks=[_Bookkeeper(task)],
+        log_every_n_steps=plan.steps + 1,  # the callback logs
+        callbacks=[_LogAndSave(task)],
         enable_checkpointing=False,
         enable_progress_bar=False,
         enable_model_summary=False,

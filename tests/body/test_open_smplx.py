@@ -7,9 +7,10 @@ import smplx
 import torch
 
 import cloaf
-from cloaf.datasets.generated_scans import with_hands_and_face
+from cloaf.datasets.scans.generated import with_hands_and_face
 from cloaf.io.bodies import OPEN_SMPLX
-from cloaf.io.subjects import load_subject
+from cloaf.io.options import Reading
+from cloaf.io.poses.subjects import load_subject
 from tests.reference import Referee
 
 
@@ -83,4 +84,4 @@ def test_damaged_landmarks_are_refused(key, smplx_file, tmp_path):
 def test_another_models_hand_codes_are_not_decoded(tmp_path, caplog):
     hands = {f"{side}_hand_pose": np.ones((1, 12)) for side in ("left", "right")}
     np.savez(tmp_path / "in.npz", body_pose=np.zeros((1, 63)), jaw_pose=np.zeros((1, 3)), **hands)
-    assert not load_subject(tmp_path / "in.npz", OPEN_SMPLX).poses.any() and "PCA codes" in caplog.text
+    assert not load_subject(tmp_path / "in.npz", Reading(body=OPEN_SMPLX)).poses.any() and "PCA codes" in caplog.text

@@ -160,14 +160,12 @@ def test_an_interrupted_fix_resumes_and_equals_one_piece(independent, body, run,
 
         return piece(self, name, counted)
 
-    monkeypatch.setattr("cloaf.flow.pieces.PIECE_FRAMES", 6)
+    monkeypatch.setattr("cloaf.flow.motion.spans.PIECE_FRAMES", 6)
     monkeypatch.setattr(Journal, "piece", interrupted)
     assert run(*words)[0] == 130 and not (tmp_path / "out.npz").exists()
     assert run(*words)[0] == 1 and worked[:4] == [0, 1, 1, 2] and not list(tmp_path.glob(".*"))
-    whole, saved = (
-        (cloaf.untangle if independent else cloaf.untangle_motion)(body, poses),
-        np.load(tmp_path / "out.npz"),
-    )
+    whole = (cloaf.untangle if independent else cloaf.untangle_motion)(body, poses)
+    saved = np.load(tmp_path / "out.npz")
     np.testing.assert_array_equal(saved["poses"], whole.poses)
     assert saved["status"].tolist() == whole.status.tolist() and "fixed" in whole.status
 

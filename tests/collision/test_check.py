@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog, minimize
 
 import cloaf
+from cloaf.collision.check import contains
 from cloaf.collision.contacts import gaps_of, with_contacts
-from cloaf.collision.inside import contains
 from cloaf.collision.topology import hole_caps
 from cloaf.collision.triangles import side, triangles_meet
 from tests.reference import Referee
@@ -43,10 +43,8 @@ def test_counts_equal_the_oracle_on_real_poses(shared, run, tmp_path):
     np.savez(tmp_path / "poses.npz", poses=np.load(shared / "data/hard_poses.npz")["poses"][::8], betas=np.zeros(10))
     run("body", "export", "-o", tmp_path / "body.npz")
     command = [sys.executable, shared / "tools/oracle.py", tmp_path / "body.npz", tmp_path / "poses.npz"]
-    wanted, ours = (
-        json.loads(subprocess.check_output(command)),
-        json.loads(run("check", tmp_path / "poses.npz", "--json")[1]),
-    )
+    wanted = json.loads(subprocess.check_output(command))
+    ours = json.loads(run("check", tmp_path / "poses.npz", "--json")[1])
     assert {key: ours[key] for key in wanted} == wanted
 
 

@@ -111,10 +111,8 @@ def test_gendered_protocols_match_a_plain_computation(protocol, score, downloads
             )
             h36m = regressor @ mesh
             pelvis = h36m[0] if protocol == "spin" else (h36m[1] + h36m[4]) / 2
-            joints[side, row], vertices[side, row] = (
-                h36m[[6, 5, 4, 1, 2, 3, 16, 15, 14, 11, 12, 13, 8, 10]] - pelvis,
-                mesh - pelvis * (protocol == "wham"),
-            )
+            joints[side, row] = h36m[[6, 5, 4, 1, 2, 3, 16, 15, 14, 11, 12, 13, 8, 10]] - pelvis
+            vertices[side, row] = mesh - pelvis * (protocol == "wham")
     miss, report = 1000 * (joints[0] - joints[1]), score(protocol, poses)
     kept, second = truth["valid"] | (protocol == "wham"), np.diff(miss.reshape(2, 6, 14, 3), 2, axis=1)
     accel = (
@@ -137,12 +135,10 @@ def test_each_protocol_keeps_its_authors_frames(protocol, frames, downloads, mod
     path = tmp_path / "sequenceFiles/test/downtown_b_00.pkl"
     sequence = pickle.loads(path.read_bytes())
     confidence = sequence["poses2d"][0][:, 2]  # OpenPose's limbs are columns 2 to 13
-    confidence[2, 2:7], confidence[3, 2:8], confidence[4, 8:14], confidence[5, [0, 1, 14, 15, 16, 17]] = (
-        0.1,
-        0.1,
-        0.29,
-        0.1,
-    )
+    confidence[2, 2:7] = 0.1
+    confidence[3, 2:8] = 0.1
+    confidence[4, 8:14] = 0.29
+    confidence[5, [0, 1, 14, 15, 16, 17]] = 0.1
     path.write_bytes(pickle.dumps(sequence))
     source, body = ThreeDPW(kind="3dpw", path=tmp_path), cloaf.load_body(models)
     records = TestSet(source, body, models, Evaluation(protocol=protocol)).people.records

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 import cloaf
 from cloaf.body.skeleton import limbs_of_joints
 from cloaf.flow import choose_keyposes
-from cloaf.flow.qp import solve
+from cloaf.flow.solver.qp import solve
 from tests.reference import Referee, mean_moves
 from tests.stand_ins import arms_down, leg_sweep, noisy_poses
 
@@ -37,8 +37,8 @@ def test_clean_rows_come_back_bit_for_bit(body, clean, dtype):
 def test_only_colliding_limbs_turn_and_wrists_little(body, colliding, repaired):
     limbs, turns = limbs_of_joints(body.parents), (repaired.poses - colliding).view(-1, 24, 3).norm(dim=-1)
     for turned, parts in zip(turns, cloaf.check(body, colliding).parts, strict=True):
-        guilty = {limbs[body.joint_names.index(name)] for pair in parts for name in pair} - {0}
-        assert set(limbs[turned > 0]) <= guilty
+        blamed = {limbs[body.joint_names.index(name)] for pair in parts for name in pair} - {0}
+        assert set(limbs[turned > 0]) <= blamed
     assert not turns[:, [0, 22, 23]].any()
     assert turns[:, 20:22].max() < 0.5
 

@@ -8,18 +8,18 @@ import pytest
 import torch
 from PIL import Image
 
-from cloaf.cli.recipes import load_recipe
 from cloaf.datasets.crops import Sample
 from cloaf.datasets.sources import Annotated2D
 from cloaf.evaluation.scoring import Evaluation
 from cloaf.evaluation.testset import TestSet
 from cloaf.hps import Prediction, Regressor
 from cloaf.hps.checkpoints import ModelSettings, build_model
-from cloaf.hps.estimators import Regression
 from cloaf.hps.losses import Labels, supervised_terms
 from cloaf.hps.models.hmr2 import HMR2
-from cloaf.hps.sightings import Located
+from cloaf.inference.estimators import Regression
+from cloaf.inference.people import GivenPeople
 from cloaf.io.weights import write_weights
+from cloaf.training.recipes.catalogue import load_recipe
 from tests.stand_ins import noisy_poses
 
 CPU = torch.device("cpu")
@@ -53,7 +53,9 @@ def test_hmr2s_box_is_widened_to_three_by_four(width, height, body, tmp_path):
     network.visible_width = HMR2.visible_width
     TestSet(source, body, None, Evaluation()).predict(network, CPU)
     evaluated = network.seen
-    bodies = Regression(body, None, network, CPU, False).people(image, Located(source.path, False).in_image("a.png"))
+    bodies = Regression(body, None, network, CPU, False).people(
+        image, GivenPeople(source.path, False).in_image("a.png")
+    )
     assert torch.allclose(evaluated, network.seen, atol=0.05)
     columns = (evaluated[0, 0].amax(0) > 0.5).nonzero()
     assert columns.min() > 32 and columns.max() < 223 and len(columns) == pytest.approx(256 * width / side, abs=1.5)
@@ -64,7 +66,7 @@ def test_either_camera_can_be_set_and_the_better_one_is_told(body, tmp_path, cap
     flat = 0.5 * body.keypoints(torch.zeros(1, 72))[0, :, :2].numpy() + [0.3, 0.2]  # s X + t
     image, source = labelled(tmp_path, [200, 200, 200, 200], np.c_[300 + 120 * flat, np.ones(17)], count=5)
     custom = {"kind": "custom", "class_path": "tests.hps.test_conventions.Fixed"}
-    tests, people = TestSet(source, body, None, Evaluation()), Located(source.path, True).in_image("a.png")
+    tests, people = TestSet(source, body, None, Evaluation()), GivenPeople(source.path, True).in_image("a.png")
     for camera, pck in ((None, 0), ("sX+t", 100)):
         caplog.clear()
         network, header = build_model(ModelSettings(architecture=custom, camera=camera), body)
@@ -79,11 +81,9 @@ def test_either_camera_can_be_set_and_the_better_one_is_told(body, tmp_path, cap
 @pytest.mark.parametrize("recipe", ["table3_control", "table3_detached", "table3_differentiable", "table3_optimiser"])
 def test_table_3_weighs_the_terms_as_spin_does(recipe, body):
     predicted, true = noisy_poses(8, 3).float().chunk(2)
-    rotations, (betas, true_betas), camera = (
-        body.joint_rotations(predicted),
-        torch.randn(2, 4, 10),
-        torch.rand(4, 3) / 4 + 0.1,
-    )
+    rotations = body.joint_rotations(predicted)
+    (betas, true_betas) = torch.randn(2, 4, 10)
+    camera = torch.rand(4, 3) / 4 + 0.1
     posed, measured = torch.tensor([True, True, False, False]), torch.tensor([False, True, True, False])
     flat, solid = torch.rand(4, 17, 3), torch.rand(4, 17, 4) * measured[:, None, None]
     labels = Labels.of(body, Sample(None, flat, solid, true, true_betas, posed, posed), betas)

@@ -16,7 +16,7 @@ from cloaf.hps.camera import project_to_crop
 from cloaf.hps.checkpoints import ModelSettings, build_model
 from cloaf.hps.regressor import unit_range
 from cloaf.training.features import FeatureCache
-from tests.hps.test_inference import photograph
+from tests.inference.test_inference import photograph
 from tests.training.test_runs import logged
 
 

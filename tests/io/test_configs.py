@@ -3,9 +3,9 @@ from pathlib import Path
 import pytest
 
 from cloaf import InputError
-from cloaf.cli.recipes import load_recipe
 from cloaf.io.configs import write_config
 from cloaf.paths import CONFIGS
+from cloaf.training.recipes.catalogue import load_recipe
 
 TEXT = "extends: demo\noutput: 007\ntrainer:\n  learning_rate: 1e-3\n  steps: 010\n"
 

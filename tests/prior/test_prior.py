@@ -5,11 +5,11 @@ import torch
 from scipy.ndimage import gaussian_filter1d
 
 import cloaf
-from cloaf.cli.recipes import load_recipe
 from cloaf.datasets.motions import sample_clips
 from cloaf.prior import denoise, interpolate, pretrained, project, sample
 from cloaf.prior.network import quaternions_of
-from cloaf.prior.training import PriorTask, separation
+from cloaf.training.recipes.catalogue import load_recipe
+from cloaf.training.recipes.prior import PriorTask, separation
 from tests.reference import mean_moves
 from tests.stand_ins import noisy_poses
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cloaf.cli.recipes import RECIPES, _class
-from cloaf.io.poses import read_poses
+from cloaf.io.poses.files import read_poses
 from cloaf.paths import CONFIGS
+from cloaf.training.recipes.catalogue import RECIPES, recipe_class
 from tests.release import interface
 
 HERE = Path(__file__).parent
@@ -40,7 +40,7 @@ def test_commands_keep_their_flags():
 
 
 def test_configs_keep_their_names_keys_and_defaults():
-    now = interface.config_keys({kind: _class(kind, "Recipe") for kind in RECIPES})
+    now = interface.config_keys({kind: recipe_class(kind) for kind in RECIPES})
     assert {key: now.get(key, "gone") for key in RELEASED["config_keys"]} == RELEASED["config_keys"]
     assert RELEASED["configs"].keys() <= {path.stem for path in CONFIGS.glob("*.yaml")}
 

@@ -11,8 +11,8 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from cloaf.cli.recipes import load_recipe
 from cloaf.paths import CONFIGS
+from cloaf.training.recipes.catalogue import load_recipe
 from tests.hps.tiny import Tiny
 
 TINY = "{kind: custom, class_path: tests.hps.tiny.Tiny}"
@@ -151,10 +151,8 @@ def test_mixed_precision_with_every_loss_and_frozen_layers(run, tmp_path):
         == 0
     )
     assert all(len(logged(tmp_path, f"loss/{name}")) == 2 for name in ("cloaf", "coap", "prior"))
-    before, after = (
-        load_file(ROOT / "cloaf/assets/base_regressor.safetensors"),
-        load_file(tmp_path / "model.safetensors"),
-    )
+    before = load_file(ROOT / "cloaf/assets/base_regressor.safetensors")
+    after = load_file(tmp_path / "model.safetensors")
     changed = {key for key in before if not torch.equal(before[key].to(after[key]), after[key])}
     assert "fc1.weight" in changed and not any(key.startswith("backbone") or "running" in key for key in changed)
 

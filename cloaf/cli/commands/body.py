@@ -2,6 +2,7 @@
 
 import argparse
 
+from cloaf import workflows
 from cloaf.cli import options
 
 
@@ -12,8 +13,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cloaf.io.bodies import OPEN_BODIES, export_open_body
-
-    export_open_body(args.output, args.family)
-    print(f"{args.output}: {OPEN_BODIES[args.family][1]}")
+    print(f"{args.output}: {options.call(workflows.export_body, args)}")
     return 0

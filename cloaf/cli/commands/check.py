@@ -7,8 +7,9 @@ import argparse
 import json
 from collections import defaultdict
 
+from cloaf import workflows
 from cloaf.cli import options
-from cloaf.progress import progress_bar
+from cloaf.errors import ranges
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,33 +22,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cloaf.collision.check import check
-
-    subject = options.subject_of(args)
-    with progress_bar(len(subject.poses), "check") as bar:
-        found = check(
-            subject.body, subject.poses, subject.betas, crease=args.crease, threads=args.threads, progress=bar.update
-        )
+    found = options.call(workflows.check_poses, args, "json")
     crossings, inside = found.crossings.tolist(), found.inside.tolist()
-    colliding, unusable = (
-        sum(count > 0 for count in crossings),
-        [row for row, count in enumerate(crossings) if count < 0],
-    )
+    colliding = sum(count > 0 for count in crossings)
+    unusable = [row for row, count in enumerate(crossings) if count < 0]
     if args.json:
         report = {"frames": len(crossings), "colliding": colliding, "crossings": crossings, "inside": inside}
         print(json.dumps(report | {"parts": found.parts, "unusable": unusable}))
     else:
-        print(f"{args.poses}: {colliding} of {len(crossings)} frames collide on {subject.body.name}")
+        print(f"{args.path}: {colliding} of {len(crossings)} frames collide on {found.body}")
         rows_of = defaultdict(list)
         for row, pairs in enumerate(found.parts):
             for pair in {tuple(sorted(map(_plain, pair))) for pair in pairs}:
                 rows_of[pair].append(row)
         for (one, other), rows in sorted(rows_of.items(), key=lambda item: (-len(item[1]), item[0])):
-            print(f"  {one} and {other}: frames {options.ranges(rows)}")
+            print(f"  {one} and {other}: frames {ranges(rows)}")
         if colliding:
             print(f"  deepest: frame {inside.index(max(inside))}, with {max(inside)} vertices inside")
         if unusable:
-            print(f"  not tested, since they hold NaN or huge values: frames {options.ranges(unusable)}")
+            print(f"  not tested, since they hold NaN or huge values: frames {ranges(unusable)}")
     return int(bool(colliding or unusable))
 
 

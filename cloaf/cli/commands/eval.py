@@ -7,15 +7,18 @@ keys can be overridden. Or give --pred and --truth to compare two pose files on 
 import argparse
 import json
 from pathlib import Path
+from typing import Any
 
+from cloaf import workflows
 from cloaf.cli import options
+from cloaf.cli.tables import print_table
 from cloaf.errors import InputError
 
 TAKES_OVERRIDES = True
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", type=Path, metavar="FILE", help="a YAML file, or a shipped one's name")
+    options.add_config(parser, required=False)
     parser.add_argument(
         "--checkpoint", type=Path, metavar="FILE", help="default: the run's latest weights, or else its starting ones"
     )
@@ -38,10 +41,10 @@ def run(args: argparse.Namespace) -> int:
         )
     if args.truth and args.overrides:
         args.parser.error(f"unknown arguments: {' '.join(args.overrides)}")
-    from cloaf.cli import scoring
-    from cloaf.cli.tables import print_table
-
-    report = scoring.two_files(args) if args.truth else scoring.on_dataset(args)
+    args.repair = "none" if args.no_fix else "independent" if args.independent else "sequence" if args.truth else None
+    unused = ("config", "overrides", "checkpoint") if args.truth else ("truth",)
+    workflow: Any = workflows.evaluate_files if args.truth else workflows.evaluate
+    report = options.call(workflow, args, "json", "no_fix", "independent", *unused)
     if report is not None and args.json:
         print(json.dumps(report))
     elif report is not None:

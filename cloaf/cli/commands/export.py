@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from cloaf import workflows
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", type=Path, metavar="CHECKPOINT", help="a run's model.safetensors or last.ckpt")
@@ -10,7 +12,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cloaf.hps.checkpoints import export_checkpoint
-
-    print(f"{args.output}: in the layout of {export_checkpoint(args.checkpoint, args.output)}")
+    print(f"{args.output}: in the layout of {workflows.export_checkpoint(args.checkpoint, args.output)}")
     return 0

@@ -6,6 +6,7 @@ Writes DIR/poses.npz, overlays, and meshes. Exit code 1 if a file had to be skip
 import argparse
 from pathlib import Path
 
+from cloaf import workflows
 from cloaf.cli import options
 
 
@@ -30,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--focal", type=options.at_least(float, 1.0), metavar="PIXELS", help="the focal length, if known"
     )
-    parser.add_argument("--no-fix", action="store_true", help="leave collisions in, and only label them")
+    parser.add_argument("--no-fix", dest="fix", action="store_false", help="leave collisions in, and only label them")
     parser.add_argument(
         "--labels",
         type=options.file_ending(".json"),
@@ -46,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cloaf.cli.inferring import run_inference
-
-    return run_inference(args)
+    found = options.call(workflows.infer_to_folder, args)
+    counts = options.tally(found.status) + (f"; skipped {len(found.unreadable)} files" if found.unreadable else "")
+    print(f"{args.output / 'poses.npz'}: {len(found)} bodies of {len(set(found.track_ids))} people, {counts}")
+    return int(bool(found.unreadable) or ("failed" in found.status and args.fix))

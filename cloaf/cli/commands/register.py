@@ -7,6 +7,7 @@ Run the same command again to resume.
 import argparse
 from pathlib import Path
 
+from cloaf import workflows
 from cloaf.cli import options
 
 
@@ -24,26 +25,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    import numpy as np
-    import torch
-
-    from cloaf.cli.exports import finish
-    from cloaf.cli.registering import Job
-    from cloaf.flow.untangle import untangle
-    from cloaf.io.bodies import FAMILIES, OPEN_SMPLX, chosen_path, load_body
-    from cloaf.io.journal import Journal
-    from cloaf.io.pose_fields import PoseFile
-    from cloaf.io.subjects import Subject
-
-    options.check_writable(args.output, args.meshes, *args.export)
-    body = load_body(chosen_path(args.body) or OPEN_SMPLX, gender=args.gender, family="smplx")
-    job = Job(args.capture, body, args.unit)
-    given = job.shape_from(args.shape) if args.shape else None
-    with Journal(args.output, given, *job.inputs()) as journal:
-        poses, trans, shape, expression = job.run(given, journal)
-        file = PoseFile(poses.numpy().copy(), shape.numpy(), trans.numpy(), gender=args.gender, body_id=body.mesh_id)
-        file.family, file.frames = FAMILIES[body.num_joints], np.arange(len(poses))
-        file.expression = expression.numpy() if body.num_joints == 55 else None
-        betas = body.with_expression(shape, expression).expand(len(poses), -1)
-        repaired = untangle(body, poses, torch.nan_to_num(betas))
-        return finish(args, Subject(file, body, poses, betas), repaired.poses, repaired.status)
+    return options.report(options.call(workflows.register_capture, args))

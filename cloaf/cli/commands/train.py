@@ -4,19 +4,17 @@ Run the same command again to resume.
 """
 
 import argparse
-from pathlib import Path
+
+from cloaf import workflows
+from cloaf.cli import options
 
 TAKES_OVERRIDES = True
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--config", type=Path, required=True, metavar="FILE", help="a YAML file, or a shipped one's name"
-    )
+    options.add_config(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    from cloaf.cli.recipes import load_recipe, train
-
-    print(train(load_recipe(args.config, args.overrides)))
+    print(options.call(workflows.train, args))
     return 0

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from cloaf.body.model import skin
+from cloaf.body.skinning import skin
 from cloaf.flow.neural.ode import TURNED, Scene, Skeleton, Terms
 
 PER_SEGMENT = 6

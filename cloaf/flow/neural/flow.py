@@ -8,16 +8,18 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from cloaf.body.model import Body, turning_rates
+from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS, descendants
+from cloaf.body.skinning import turning_rates
+from cloaf.collision import CREASE_M
 from cloaf.collision.rows import MAX_ANGLE, MAX_BETA
-from cloaf.collision.surface import CREASE_M
 from cloaf.errors import InputError
 from cloaf.flow.neural.contacts import Contacts
 from cloaf.flow.neural.folds import allowances
 from cloaf.flow.neural.learned import LearnedField, field_for
 from cloaf.flow.neural.ode import TURNED, Force, Scene, Skeleton, Stepping, Terms, integrate
 from cloaf.flow.neural.spheres import spheres_of
+from cloaf.io.assets import shipped_keyposes
 
 Poses = Float[Tensor, "N D"] | Float[Tensor, "N K 3 3"]
 
@@ -96,7 +98,9 @@ class NeuralFlow(nn.Module):
                 "choose `euler` or `rk4`, one step or more, and lengths in metres"
             )
         self.body, self.spheres, self.margin, self.crease = body, spheres_of(body, crease), margin, crease
-        self.allowances = body.derived(("folds", crease), lambda: allowances(body, self.spheres, crease))
+        self.allowances = body.derived(
+            ("folds", crease), lambda: allowances(body, self.spheres, shipped_keyposes(), crease)
+        )
         self.field = None if field == "direct" else field_for(field, body)
         if max_gain is not None and not max_gain > 0:
             raise InputError(f"max_gain is {max_gain}; give a positive number, or None for the true gradient")

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from cloaf.body.model import Body, chain, skin
+from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS, mirrored
+from cloaf.body.skinning import chain, skin
 from cloaf.collision.check import check
 from cloaf.flow.neural.spheres import Spheres
-from cloaf.io.assets import shipped_keyposes
 
 POSES = 1536
 NOISE_RAD = 0.15
@@ -25,9 +25,9 @@ LARGE_M, LARGE_SHARE = 0.16, 0.25
 
 
 @torch.no_grad()
-def allowances(body: Body, spheres: Spheres, crease: float) -> NDArray:
+def allowances(body: Body, spheres: Spheres, keyposes: NDArray, crease: float) -> NDArray:
     """(M, M) how far each two spheres may overlap, in metres."""
-    keys = np.pad(shipped_keyposes()[:, : 3 * SHARED_JOINTS], ((0, 0), (0, 6)))
+    keys = np.pad(keyposes[:, : 3 * SHARED_JOINTS], ((0, 0), (0, 6)))
     keys = np.resize(np.r_[keys, mirrored(keys)], (POSES, 72))[:, : 3 * SHARED_JOINTS]
     poses = torch.from_numpy(keys + np.random.default_rng(0).normal(0, NOISE_RAD, keys.shape))
     poses = poses[check(body, poses, crease=crease).clean].float()

@@ -16,10 +16,10 @@ from cloaf.body.model import Body
 from cloaf.body.rotations import differences, turned
 from cloaf.body.skeleton import SHARED_JOINTS, descendants
 from cloaf.errors import InputError
-from cloaf.flow.descent import Descent, Pace
 from cloaf.flow.neural.network import TIME_FLOOR, FieldSizes, Sampled, VelocityField, time_at
 from cloaf.flow.neural.ode import TURNED, Scene, Solver, Stepping, integrate
-from cloaf.flow.problem import NO_CONTACTS, Problem
+from cloaf.flow.solver.descent import Descent, Tolerances
+from cloaf.flow.solver.problem import NO_CONTACTS, Problem
 from cloaf.io.configs import validate
 from cloaf.io.weights import read_weights
 from cloaf.paths import ASSETS
@@ -86,18 +86,24 @@ class LearnedField:
         every = self.body.joint_rotvecs(pose[None].to(torch.promote_types(pose.dtype, torch.float32)))[0]
         target = roma.rotvec_to_rotmat(torch.cat([0 * every[:1], every[1:]]))
         rotvecs, bent = every[TURNED], target[TURNED]
-        offsets, waypoints = self.route(problem, target, start, problem.anatomy.joints_of(limbs))
-        free = torch.from_numpy(problem.anatomy.mask_of(limbs)[TURNED, 0]).to(pose.device)
+        offsets, waypoints = self.route(problem, target, start, problem.articulation.joints_of(limbs))
+        free = torch.from_numpy(problem.articulation.mask_of(limbs)[TURNED, 0]).to(pose.device)
         ended = torch.where(free, roma.rotmat_to_rotvec(bent @ roma.rotvec_to_rotmat(offsets)), rotvecs)
         return torch.cat([pose[:3], ended.flatten().to(pose), pose[3 * SHARED_JOINTS :]]), waypoints
 
     def carry(
-        self, guarded: bool, problem: Problem, start: NDArray, limbs: frozenset[int], pace: Pace, hint: NDArray
+        self,
+        guarded: bool,
+        problem: Problem,
+        start: NDArray,
+        limbs: frozenset[int],
+        tolerances: Tolerances,
+        hint: NDArray,
     ) -> Descent:
-        free = problem.anatomy.joints_of(limbs)
+        free = problem.articulation.joints_of(limbs)
         waypoints = self.route(problem, torch.from_numpy(problem.target).float(), start, free)[1]
         if guarded:
-            return problem.flow_along(start, waypoints, free, pace)
+            return problem.flow_along(start, waypoints, free, tolerances)
         return Descent(waypoints[-1], np.stack(waypoints), NO_CONTACTS, np.zeros(0))
 
 

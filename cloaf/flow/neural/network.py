@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 from pydantic import Field
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from cloaf.body.model import Body, skin, turning_rates
+from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS, descendants
+from cloaf.body.skinning import skin, turning_rates
 from cloaf.flow.neural.ode import TURNED, Scene, Skeleton, Terms
 from cloaf.settings import Settings
 
@@ -118,23 +119,28 @@ class Sampled(NamedTuple):
     weights: Float[Tensor, "S J"]
     goal: Float[Tensor, "N S 3"]
     """The points of the target."""
+    pairs: Int[Tensor, "2 E"]
+    """Each point with each joint that carries it."""
 
     @staticmethod
     def of(network: VelocityField, scene: Scene, rest: Tensor, weights: Tensor) -> "Sampled":
-        sampled = Sampled(network, rest, weights, rest)
+        sampled = Sampled(network, rest, weights, rest, weights.nonzero().T)
         return sampled._replace(goal=sampled.points(scene, rest.new_zeros(len(rest), SHARED_JOINTS - 1, 3)))
 
     def points(self, scene: Scene, offsets: Float[Tensor, "N 21 3"]) -> Float[Tensor, "N S 3"]:
         return skin(self.rest, self.weights, scene.joints, *scene.skeleton(offsets))
 
-    def linearised(self, scene: Scene, now: Skeleton) -> tuple[Float[Tensor, "N S 3"], Float[Tensor, "N 63 3S"]]:
+    def linearised(self, scene: Scene, now: Skeleton) -> tuple[Float[Tensor, "N S 3"], Float[Tensor, "N 63 3*S"]]:
         """The points, and the closed form of `cloaf.body.rig.differentiate` without the pose correctives."""
-        shifts = now.joints - (now.axes @ scene.joints[..., None])[..., 0]
-        carried = (self.rest @ now.axes.flatten(1, 2).mT).unflatten(2, (-1, 3)) + shifts[:, None]
-        carried, below = carried * self.weights[..., None], self.network.below
-        levers = (below @ carried.transpose(1, 2).flatten(2)).unflatten(2, (-1, 3))
+        below = self.network.below
+        sources, joints = self.pairs  # skinning is linear, so each joint's part of a point moves alone
+        alone = torch.eye(self.weights.shape[1]).to(self.weights)[joints] * self.weights[sources]
+        parts = skin(self.rest[:, sources], alone, scene.joints, *now)
+        carried = parts.new_zeros(len(parts), *self.weights.T.shape, 3)
+        carried[:, joints, sources] = parts
+        levers = (below @ carried.flatten(2)).unflatten(2, (-1, 3))
         levers = levers - (below @ self.weights.T)[..., None] * now.joints[:, TURNED, None]
-        return carried.sum(2), turning_rates(now.axes[:, TURNED], levers)
+        return carried.sum(1), turning_rates(now.axes[:, TURNED], levers)
 
     def terms(self, scene: Scene, now: Skeleton, offsets: Tensor, time: Tensor) -> Terms:
         (points, jacobian), count = self.linearised(scene, now), self.network.sizes.points

@@ -18,8 +18,8 @@ from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 from torchdiffeq import odeint, odeint_adjoint
 
-from cloaf.body.model import chain
 from cloaf.body.skeleton import SHARED_JOINTS
+from cloaf.body.skinning import chain
 
 Solver = Literal["dopri5", "rk4", "euler"]
 TURNED = slice(1, SHARED_JOINTS)
@@ -81,10 +81,8 @@ def rates(
     """How fast the offsets change: the least-squares compromise between the forces. `strength` scales the first."""
     now, free = scene.skeleton(offsets), scene.free.repeat_interleave(3, 1)
     (metric, pull), *others = (force.terms(scene, now, offsets, time) for force in forces)
-    metric, pull = (
-        sum((terms.metric for terms in others), metric),
-        sum((terms.pull for terms in others), strength * pull),
-    )
+    metric = sum((terms.metric for terms in others), metric)
+    pull = sum((terms.pull for terms in others), strength * pull)
     ridge = RIDGE * torch.eye(free.shape[1], device=free.device, dtype=free.dtype)
     spins = torch.linalg.solve_ex(metric * (free[:, None] * free[..., None]) + ridge, (pull * free)[..., None])[0]
     once = torch.linalg.cross(offsets, spins := spins.view_as(offsets))

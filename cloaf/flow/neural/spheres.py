@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.collision.surface import CREASE_M
+from cloaf.collision import CREASE_M
 from cloaf.collision.topology import joined_graph
 
 TOLERANCE_M = 0.01

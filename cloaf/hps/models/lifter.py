@@ -12,8 +12,9 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import normalize, pad
 
-from cloaf.body.model import Body, turning_rates
+from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS, descendants
+from cloaf.body.skinning import turning_rates
 from cloaf.hps.camera import pinhole, placed
 from cloaf.hps.regressor import Prediction, rotations_from_columns
 

@@ -15,10 +15,10 @@ from cloaf.body.model import Body
 from cloaf.body.rig import rig_of, shaped
 from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints
 from cloaf.collision.check import check
-from cloaf.datasets.motions import FPS, read_clips
 from cloaf.errors import InputError
 from cloaf.flow.neural.network import FieldSizes, Sampled, VelocityField, time_at
 from cloaf.flow.neural.ode import Scene, rates
+from cloaf.io.poses.motions import FPS, read_clips
 from cloaf.io.weights import header_for
 from cloaf.settings import Settings, UserPath
 from cloaf.training.settings import Recipe

@@ -1,0 +1,19 @@
+from . import flow as flow
+from . import hps as hps
+from . import occupancy as occupancy
+from . import prior as prior
+from . import workflows as workflows
+from .body.model import Body as Body
+from .collision.check import Collisions as Collisions
+from .collision.check import check as check
+from .errors import InputError as InputError
+from .flow.settings import RepairSettings as RepairSettings
+from .flow.untangle import Untangled as Untangled
+from .flow.untangle import untangle as untangle
+from .flow.untangle import untangle_motion as untangle_motion
+from .hps.collision_loss import CollisionLoss as CollisionLoss
+from .inference.pipeline import Inferred as Inferred
+from .inference.pipeline import infer as infer
+from .io.bodies import load_body as load_body
+
+__version__: str

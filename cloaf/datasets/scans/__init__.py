@@ -1,0 +1,1 @@
+"""Scans and multi-view captures of people."""

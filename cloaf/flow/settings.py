@@ -1,0 +1,63 @@
+"""The settings of a repair, which the command line and Python share."""
+
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+from cloaf.collision import CREASE_M
+from cloaf.errors import InputError
+
+Start = Literal["auto", "previous", "jitter", "keyposes"]
+FieldName = Literal["direct", "learned"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RepairSettings:
+    """How to repair. `cloaf.untangle` and `cloaf.untangle_motion` take one, or any of its fields as keywords."""
+
+    independent: bool = False
+    """The rows are unrelated poses, and not a motion. `cloaf.untangle` always takes them so."""
+    start: Start = "auto"
+    """Where to look first for a clean pose to flow from; the others are tried if it gives none. For unrelated poses
+    `auto` means `jitter`. In a motion it means `previous`, and also leads a limb around the body where the input
+    carries it straight through."""
+    keyposes: Any = None
+    """Axis-angle rows (K, D) to use in place of the 128 shipped ones, or a path to motions to choose them from."""
+    restarts: int = 4
+    """How often a limb that ends far from its target is sent in again from another side. 0 is about three times
+    faster on deep collisions, and moves them up to half as far again."""
+    seed: int = 0
+    """For the jitter."""
+    smooth: float = 0.0
+    """First filter a motion's joints over time with a Gaussian this many frames wide (its sigma). Every frame that
+    this changes counts as `fixed`."""
+    field: Any = "direct"
+    """`direct`, `learned` for a network, or one from `cloaf.flow.load_field`. A learned field is integrated as a
+    neural ODE on the poses' device, and gradients come back through it."""
+    weights: Path | None = None
+    """Of the `learned` field; by default the open body's."""
+    solver: Literal["dopri5", "rk4", "euler"] = "dopri5"
+    """For the `learned` field."""
+    guarded: bool = True
+    """False gives the paper's flow, with no contacts and no checked steps, for a learned field. Its end point is
+    returned whether or not it is clean, and is labelled by the exact test."""
+    crease: float = CREASE_M
+    """Surfaces nearer than this many metres along the template's edges may fold into each other."""
+    threads: int | None = None
+    """By default `CLOAF_THREADS`, or every core. Results do not depend on it."""
+
+    def __post_init__(self) -> None:
+        if self.start not in get_args(Start):
+            raise InputError(f"the start {self.start!r} is unknown; choose one of {', '.join(get_args(Start))}")
+        if self.seed < 0 or self.restarts < 0:
+            raise InputError(f"seed is {self.seed} and restarts is {self.restarts}; neither may be negative")
+        if self.independent and (self.smooth or self.start == "previous"):
+            raise InputError("--smooth and `--start previous` need a motion, not --independent; change one of them")
+        if self.field == "direct" and (not self.guarded or self.solver != "dopri5"):
+            raise InputError("--unguarded and --solver need the learned field; pass `--field learned`, or drop them")
+
+    def changed(self, **options: Any) -> "RepairSettings":
+        """Internal: a copy with those of the options that are not at their defaults."""
+        defaults = {field.name: field.default for field in fields(self)}
+        idle = {k for k, v in options.items() if k in defaults and type(v) is type(defaults[k]) and v == defaults[k]}
+        return replace(self, **{name: value for name, value in options.items() if name not in idle})

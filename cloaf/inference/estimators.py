@@ -1,0 +1,129 @@
+"""From sightings to bodies in camera space: by fitting, or by a regressor."""
+
+from typing import NamedTuple
+
+import numpy as np
+import roma
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cloaf.body.model import Body
+from cloaf.datasets.crops import crop
+from cloaf.datasets.records import widened
+from cloaf.errors import InputError
+from cloaf.hps.camera import crop_cameras, in_crops, pinhole, placed, project, towards, translation
+from cloaf.hps.camera_form import CameraCheck
+from cloaf.hps.regressor import Prediction, Regressor
+from cloaf.inference.eft import ExemplarTuner
+from cloaf.inference.fitting import Observations, fit_people, fit_track, smoothed_depth, smoothed_poses
+from cloaf.inference.people import DetectedPerson
+from cloaf.prior.network import pretrained
+
+BATCH = 32
+
+
+class Bodies(NamedTuple):
+    """On the CPU, one row for each person."""
+
+    poses: Tensor
+    betas: Tensor
+    trans: Tensor
+    intrinsics: Tensor
+
+    @staticmethod
+    def join(parts: list["Bodies"]) -> "Bodies":
+        empty = Bodies(torch.zeros(0, 72), torch.zeros(0, 10), torch.zeros(0, 3), torch.zeros(0, 3, 3))
+        return Bodies(*map(torch.cat, zip(empty, *parts, strict=True)))
+
+    def take(self, rows: NDArray) -> "Bodies":
+        return Bodies(*(part[torch.from_numpy(rows)] for part in self))
+
+
+def whole_image_camera(shape: tuple[int, ...], focal: float | None) -> Tensor:
+    """(3, 3). Without a known focal length, the image's diagonal stands in, which is a view of 53 degrees."""
+    height, width = shape[:2]
+    return pinhole(
+        torch.tensor([float(focal or np.hypot(height, width))]), torch.tensor([[width - 1.0, height - 1]]) / 2
+    )[0]
+
+
+class Fitter:
+    def __init__(self, body: Body, focal: float | None) -> None:
+        self.body, self.focal, self.prior = body, focal, pretrained()
+
+    def people(self, image: NDArray, people: list[DetectedPerson]) -> Bodies:
+        seen = Observations.of(people, whole_image_camera(image.shape, self.focal))
+        return Bodies(*fit_people(self.body, self.prior, seen), seen.intrinsics)
+
+    def track(self, shape: tuple[int, ...], people: list[DetectedPerson], times: Tensor) -> Bodies:
+        seen = Observations.of(people, whole_image_camera(shape, self.focal))
+        return Bodies(*fit_track(self.body, self.prior, seen, times), seen.intrinsics)
+
+
+class Regression:
+    def __init__(self, body: Body, focal: float | None, network: Regressor, device: torch.device, eft: bool) -> None:
+        self.body, self.focal, self.network, self.device = body, focal, network.to(device).eval(), device
+        self.tuner = ExemplarTuner(self.network, body) if eft else None
+        self.camera_check = CameraCheck(network, body, "--camera")
+
+    def _predict(self, image: NDArray, people: list[DetectedPerson], boxes: NDArray) -> Prediction:
+        crops = torch.stack([crop(image, box, self.network.image_size) for box in boxes]).to(self.device)
+        known = np.array([np.zeros((17, 3)) if p.keypoints is None else p.keypoints[:17] for p in people])
+        wanted = in_crops(torch.from_numpy(known), torch.from_numpy(boxes)).float()
+        if self.tuner is None:
+            parts = [self.network.predict(some) for some in crops.split(BATCH)]
+        else:
+            parts = [self.tuner(*person) for person in zip(crops, wanted.to(self.device), strict=True)]
+        prediction = Prediction(
+            *(torch.cat(column).cpu() for column in zip(*(part[:3] for part in parts), strict=True))
+        )
+        if known[..., 2].any():
+            self.camera_check.add(prediction, wanted)
+        return prediction
+
+    @torch.no_grad()
+    def people(self, image: NDArray, people: list[DetectedPerson]) -> Bodies:
+        """Each person gets the distant camera that the network presumes, unless the real focal length is known."""
+        squares = np.array([widened(person.box, person.aspect, self.network.visible_width) for person in people])
+        prediction, boxes = self._predict(image, people, squares), torch.tensor(squares, dtype=torch.float32)
+        focal, poses = self.network.focal_length, prediction.poses
+        bodies = Bodies(poses, prediction.betas, translation(prediction.camera, focal), crop_cameras(boxes, focal))
+        return bodies if self.focal is None else self._through(whole_image_camera(image.shape, self.focal), bodies)
+
+    def _through(
+        self, camera: Tensor, bodies: Bodies, poses: Tensor | None = None, betas: Tensor | None = None
+    ) -> Bodies:
+        """The same picture through another camera, optionally with other poses and shapes."""
+        cameras, betas = camera.expand(len(bodies.poses), 3, 3), bodies.betas if betas is None else betas
+        poses = (bodies.poses if poses is None else poses).clone()
+        pixels = project(self.body.keypoints(*bodies[:3]), bodies.intrinsics)
+        turn = towards(pixels.mean(1), cameras) @ towards(pixels.mean(1), bodies.intrinsics).mT
+        poses[:, :3] = roma.rotmat_to_rotvec(turn @ roma.rotvec_to_rotmat(poses[:, :3]))
+        return Bodies(
+            poses,
+            betas,
+            placed(self.body.keypoints(poses, betas), pixels, torch.ones(pixels.shape[:2]), cameras),
+            cameras,
+        )
+
+    @torch.no_grad()
+    def track(self, shape: tuple[int, ...], frames: Bodies, times: Tensor) -> Bodies:
+        """One shape, smooth motion, and one camera for a person's frames."""
+        poses, betas = smoothed_poses(frames.poses, times), frames.betas.mean(0)
+        camera = whole_image_camera(shape, self.focal)
+        chunks = np.array_split(np.arange(len(times)), 1 + len(times) // 256)
+        bodies = Bodies.join(
+            [self._through(camera, frames.take(rows), poses[rows], betas.expand(len(rows), -1)) for rows in chunks]
+        )
+        return bodies._replace(trans=smoothed_depth(bodies.trans, times))
+
+
+def device_named(name: str) -> torch.device:
+    """A device that exists, from `auto`, `cpu`, `cuda:1` and the like."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        return torch.empty(0, device=name).device
+    except Exception as error:  # each backend has its own way to say that it is absent
+        raise InputError(f"the device {name!r} is not available on this machine; pass `--device cpu`") from error

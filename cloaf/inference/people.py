@@ -1,0 +1,95 @@
+"""One person in one image, and people whom the user has located."""
+
+import logging
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cloaf.datasets.coco import FEWEST_KEYPOINTS, read_annotations
+from cloaf.datasets.openpose import read_openpose
+from cloaf.datasets.records import aspect_of, box_around
+from cloaf.errors import InputError
+
+log = logging.getLogger(__name__)
+POINTS = 19
+"""COCO's 17 keypoints, then the left and right toes."""
+
+
+@dataclass
+class DetectedPerson:
+    box: NDArray
+    """(3,) centre x, y and side of the square crop, in pixels."""
+    keypoints: NDArray | None = None
+    """(19, 3) x, y in pixels, and confidence."""
+    solid: NDArray | None = None
+    """(19, 3) metres about the hips, as seen along the ray through the person."""
+    confidence: float = 1.0
+    annotation: int = -1
+    track: int = -1
+    frame: int = 0
+    aspect: float = 1.0
+    """Width over height of the person's own box."""
+
+    @staticmethod
+    def of_keypoints(keypoints: NDArray, annotation: int = -1) -> "DetectedPerson":
+        padded = np.pad(keypoints, ((0, POINTS - len(keypoints)), (0, 0)))
+        seen = padded[padded[:, 2] > 0, :2]
+        return DetectedPerson(box_around(seen), padded, annotation=annotation, aspect=aspect_of(seen))
+
+
+def _head(path: Path) -> bytes:
+    """The start of a text file, whether it is UTF-8 or UTF-16."""
+    with path.open("rb") as stream:
+        return stream.read(4096).replace(b"\0", b"")
+
+
+class GivenPeople:
+    """The people in a COCO file, by box or by keypoints, or in OpenPose's files."""
+
+    def __init__(self, path: Path, by_keypoints: bool) -> None:
+        self.path = path
+        self.people: dict[str, list[DetectedPerson]] = defaultdict(list)
+        self.openpose: dict[str, Path] = {}
+        if by_keypoints and path.is_dir():
+            self.openpose = {file.name.removesuffix("_keypoints.json"): file for file in path.rglob("*_keypoints.json")}
+            if not self.openpose:
+                raise InputError(f"{path}: holds no <image>_keypoints.json files; give the folder that OpenPose wrote")
+        elif by_keypoints and path.is_file() and b'"people"' in _head(path):
+            self.openpose = {"": path}
+        else:
+            for item in read_annotations(path):
+                known = self.people[item.image]
+                if item.crowd:
+                    continue
+                if not (np.isfinite(item.bbox).all() and np.isfinite(item.keypoints).all() and item.bbox[2:].min() > 0):
+                    log.warning("%s: left out annotation %d, which holds NaN or has an empty box", path, item.id)
+                    continue
+                if not by_keypoints:
+                    known.append(DetectedPerson(item.box, annotation=item.id, aspect=item.aspect))
+                elif item.keypoints[:, 2].sum() >= FEWEST_KEYPOINTS:
+                    known.append(DetectedPerson.of_keypoints(item.keypoints, item.id))
+                    known[-1].box, known[-1].aspect = item.box, item.aspect
+            if (sides := [person.box[2] for people in self.people.values() for person in people]) and max(sides) <= 1.2:
+                raise InputError(f"{path}: its boxes are scaled to [0, 1]; give x, y, width and height in pixels")
+        self._by_base = defaultdict(list)
+        for name in self.people:
+            self._by_base[PurePosixPath(name).name].append(name)
+
+    def in_image(self, name: str) -> list[DetectedPerson] | None:
+        """None if the file says nothing about this image."""
+        if self.openpose:
+            file = self.openpose.get(PurePosixPath(name).stem) or self.openpose.get("")
+            return None if file is None else [DetectedPerson.of_keypoints(points) for points in read_openpose(file)]
+        names = [name] if name in self.people else self._by_base[PurePosixPath(name).name]
+        if len(names) > 1:
+            raise InputError(
+                f"{self.path}: lists {' and '.join(names[:2])}, and either could be {name}; give their common folder"
+            )
+        return self.people[names[0]] if names else None
+
+    def in_frame(self, video: Path, frame: int) -> list[DetectedPerson]:
+        """OpenPose's files for a video are numbered by frame."""
+        return self.in_image(f"{video.stem}_{frame:012d}.png") or []

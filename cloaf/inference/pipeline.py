@@ -1,0 +1,272 @@
+"""From photos and videos to collision-free bodies."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cloaf.body.model import Body
+from cloaf.collision.check import check
+from cloaf.errors import InputError
+from cloaf.flow.untangle import untangle_motion
+from cloaf.hps.camera import project
+from cloaf.hps.regressor import CameraForm
+from cloaf.inference.blazepose import BlazePose
+from cloaf.inference.estimators import Bodies, Fitter, Regression, device_named
+from cloaf.inference.people import POINTS, DetectedPerson, GivenPeople
+from cloaf.inference.tracking import Tracker
+from cloaf.io.bodies import load_body
+from cloaf.io.images import images_in, read_image
+from cloaf.io.video import VIDEO_SUFFIXES, Video
+from cloaf.progress import progress_bar
+
+log = logging.getLogger(__name__)
+NOBODY = 0.02
+"""Below this confidence a box that the user gave is taken to hold no one who can be made out."""
+SHORTEST_TRACK_SECONDS = 0.2
+
+
+@dataclass(frozen=True)
+class Inferred:
+    """One row for each person and frame, in camera space: +x right, +y down, +z away, in metres."""
+
+    poses: Float[Tensor, "N 72"]
+    betas: Float[Tensor, "N 10"]
+    trans: Float[Tensor, "N 3"]
+    intrinsics: Float[Tensor, "N 3 3"]
+    joints: Float[Tensor, "N J 3"]
+    keypoints2d: Float[Tensor, "N 17 2"]
+    """The body's COCO keypoints projected through `intrinsics`, in the upright image's pixels."""
+    status: NDArray[np.str_]
+    """As for `untangle`. Without the repair, `failed` marks the rows that collide."""
+    image: NDArray[np.str_]
+    """File names, from the folder that was given."""
+    track_ids: NDArray[np.int64]
+    frame_ids: NDArray[np.int64]
+    annotation_ids: NDArray[np.int64]
+    """-1 unless the person came from a COCO file."""
+    boxes: NDArray[np.float64]
+    """(N, 3) centre x, y and side of a square around the person."""
+    observed: NDArray[np.float64]
+    """(N, 17, 3) the keypoints that were detected or given, with their confidence; zero if there were none."""
+    unreadable: tuple[str, ...] = ()
+    """What was wrong with each file of a folder that had to be left out."""
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    @staticmethod
+    def join(parts: list["Inferred"]) -> "Inferred":
+        columns = ([getattr(part, field.name) for part in parts] for field in fields(Inferred)[:-1])
+        joined = (torch.cat(column) if isinstance(column[0], Tensor) else np.concatenate(column) for column in columns)
+        return Inferred(*joined, unreadable=sum((part.unreadable for part in parts), ()))  # type: ignore[arg-type,misc]
+
+
+class Pipeline:
+    """Finds people, estimates their bodies, and repairs them. The arguments are `infer`'s."""
+
+    def __init__(
+        self,
+        body: Body | None = None,
+        *,
+        checkpoint: str | Path | None = None,
+        boxes: str | Path | None = None,
+        keypoints: str | Path | None = None,
+        eft: bool = False,
+        focal: float | None = None,
+        fix: bool = True,
+        landmarks: str | Path | None = None,
+        device: str = "auto",
+        camera: CameraForm | None = None,
+    ) -> None:
+        if (boxes and keypoints) or (eft and not checkpoint) or not 0 < (focal or 1) < np.inf:
+            raise InputError("give boxes or keypoints but not both, a checkpoint with EFT, and a positive focal length")
+        self.body, self.fix, self.landmarks, place = body or load_body(), fix, landmarks, device_named(device)
+        self.located = GivenPeople(Path(given), bool(keypoints)) if (given := boxes or keypoints) else None
+        self.needs_points = eft or not checkpoint
+        self.estimator: Fitter | Regression
+        if checkpoint:
+            from cloaf.hps.checkpoints import ModelSettings, build_model
+            from cloaf.io.configs import validate
+
+            settings = validate(ModelSettings, {"checkpoint": checkpoint, "camera": camera}, checkpoint)
+            network = build_model(settings, self.body).network
+            self.estimator = Regression(self.body, focal, network, place, eft)
+        else:
+            self.estimator = Fitter(self.body, focal)
+        if not self.located or (self.needs_points and not keypoints):
+            _ = self.finder  # fail now if its weights cannot be had
+
+    @cached_property
+    def finder(self) -> BlazePose:
+        return BlazePose(Path(self.landmarks) if self.landmarks else None)
+
+    def _completed(self, image: NDArray, name: str, given: list[DetectedPerson]) -> list[DetectedPerson]:
+        """The user's people, with landmarks if the estimator needs them."""
+        height, width = image.shape[:2]
+        people = []
+        for person in given:
+            x, y, side = person.box
+            if not (-side / 2 < x < width + side / 2 and -side / 2 < y < height + side / 2):
+                log.warning("%s: left out annotation %d, whose box lies outside the image", name, person.annotation)
+            elif person.keypoints is None and self.needs_points:
+                seen = self.finder.in_box(image, person.box)
+                people.append(replace(seen, box=person.box, aspect=person.aspect, annotation=person.annotation))
+            else:
+                people.append(replace(person))
+        if faint := [str(person.annotation) for person in people if person.confidence < NOBODY]:
+            log.warning("%s: could make out nobody in the boxes of annotations %s", name, ", ".join(faint))
+        return [person for person in people if person.confidence >= NOBODY]
+
+    def finished(self, name: str, people: list[DetectedPerson], bodies: Bodies) -> Inferred:
+        poses, betas, trans, intrinsics = bodies
+        tracks, frames, annotations = (
+            np.array([getattr(p, key) for p in people], np.int64) for key in ("track", "frame", "annotation")
+        )
+        if self.fix:
+            repaired = untangle_motion(self.body, poses, betas, track_ids=tracks, frame_ids=frames)
+            poses, status = repaired.poses, repaired.status
+        else:
+            status = np.where(check(self.body, poses, betas).clean.numpy(), "clean", "failed")
+        points = torch.cat(
+            [
+                self.body.landmarks(*part)
+                for part in zip(poses.split(256), betas.split(256), trans.split(256), strict=True)
+            ]
+        )
+        observed = np.array([np.zeros((POINTS, 3)) if p.keypoints is None else p.keypoints for p in people]).reshape(
+            -1, POINTS, 3
+        )
+        boxes, names = np.array([person.box for person in people]).reshape(-1, 3), np.full(len(people), name)
+        flat = project(points[:, :17], intrinsics)
+        order = names, tracks, frames, annotations
+        return Inferred(poses, betas, trans, intrinsics, points[:, 17:], flat, status, *order, boxes, observed[:, :17])
+
+    def nobody(self, unreadable: tuple[str, ...] = ()) -> Inferred:
+        return replace(self.finished("", [], Bodies.join([])), unreadable=unreadable)
+
+    def photo(self, image: NDArray[np.uint8], name: str, frame: int = 0, first_track: int = 0) -> Inferred:
+        if self.located is None:
+            people = [seen.person for seen in self.finder.find(image)]
+        else:
+            people = self._completed(image, name, self.located.in_image(name) or [])
+        if not people:
+            log.warning("%s: %s", name, f"{self.located.path} gives nobody for it" if self.located else "found nobody")
+            return self.nobody()
+        for track, person in enumerate(people, first_track):
+            person.track, person.frame = track, frame
+        return self.finished(name, people, self.estimator.people(image, people))
+
+    def video(self, video: Video) -> Inferred:
+        """Frames pass one at a time; only each person's landmarks or parameters are kept."""
+        tracker, estimator, shape = Tracker(video.fps), self.estimator, ()
+        if self.located and not self.located.openpose:
+            raise InputError(
+                f"{self.located.path}: a COCO file locates people in images; for a video give OpenPose's folder"
+            )
+        tracks: dict[int, list[DetectedPerson]] = defaultdict(list)
+        regressed: dict[int, list[Bodies]] = defaultdict(list)
+        with progress_bar(video.count, "find") as bar:
+            for frame, image in enumerate(video):
+                shape = image.shape
+                people = (
+                    tracker.link(self.located.in_frame(video.path, frame))
+                    if self.located
+                    else tracker.detect(self.finder, image)
+                )
+                bodies = estimator.people(image, people) if people and isinstance(estimator, Regression) else None
+                for row, person in enumerate(people):
+                    tracks[person.track].append(person)
+                    if bodies is not None:
+                        regressed[person.track].append(bodies.take(np.array([row])))
+                bar.update()
+        if not shape:
+            raise InputError(f"{video.path}: has no frame that can be decoded; save it again as H.264 MP4")
+        shortest, parts = min(SHORTEST_TRACK_SECONDS * video.fps, tracker.frame + 1), [self.nobody()]
+        with progress_bar(sum(map(len, tracks.values())), "fit") as bar:
+            for track, people in tracks.items():
+                if len(people) >= shortest or self.located:
+                    times = torch.tensor([(person.frame - people[0].frame) / video.fps for person in people])
+                    if isinstance(estimator, Regression):
+                        bodies = estimator.track(shape, Bodies.join(regressed.pop(track)), times)
+                    else:
+                        bodies = estimator.track(shape, people, times)
+                    parts.append(self.finished(video.path.name, people, bodies))
+                bar.update(len(people))
+        if len(parts) == 1:
+            log.warning("%s: found nobody", video.path)
+        return Inferred.join(parts)
+
+    def photos(self, source: Path) -> Iterator[tuple[NDArray[np.uint8] | None, Inferred]]:
+        """Each image of a folder, or a single one, with its people. In a folder, a bad file costs only itself."""
+        paths, tracks = images_in(source) if source.is_dir() else [source], 0
+        if not paths:
+            raise InputError(f"{source}: holds no images; give a folder of JPEG, PNG or WebP files, or one video")
+        with progress_bar(len(paths), "infer", "image") as bar:
+            for frame, path in enumerate(paths):
+                try:
+                    image = read_image(path)
+                    found = self.photo(
+                        image, path.relative_to(source).as_posix() if source.is_dir() else path.name, frame, tracks
+                    )
+                except InputError as error:
+                    if not source.is_dir():
+                        raise
+                    log.warning("skipped %s", error)
+                    yield None, self.nobody((str(error),))
+                else:
+                    tracks += len(found)
+                    yield image, found
+                bar.update()
+
+
+def is_video(path: Path) -> bool:
+    return path.suffix.lower() in VIDEO_SUFFIXES and not path.is_dir()
+
+
+def infer(
+    source: str | Path | NDArray[np.uint8],
+    body: Body | None = None,
+    *,
+    checkpoint: str | Path | None = None,
+    boxes: str | Path | None = None,
+    keypoints: str | Path | None = None,
+    eft: bool = False,
+    focal: float | None = None,
+    fix: bool = True,
+    landmarks: str | Path | None = None,
+    device: str = "auto",
+    camera: CameraForm | None = None,
+) -> Inferred:
+    """A collision-free body for each person in an image, a folder of images, a video, or an RGB array (H, W, 3).
+
+    Args:
+        checkpoint: a regressor's file, or `photo`, `photo-plain` or `base`. Without one, the body is fitted to
+            BlazePose's landmarks.
+        boxes: a COCO file whose boxes say where the people are. Its keypoints are not looked at.
+        keypoints: a COCO file, or OpenPose's file or folder, whose keypoints replace BlazePose altogether.
+        eft: fine-tune the regressor on each person's keypoints before taking its answer.
+        focal: the focal length in pixels, if it is known.
+        fix: False leaves collisions in, and only labels them.
+        landmarks: a folder with BlazePose's weights, for machines where pip cannot fetch them.
+        device: for the regressor.
+        camera: `sX+t` for an EFT checkpoint that means that camera, and not `s(X+t)`.
+    """
+    options = {"checkpoint": checkpoint, "boxes": boxes, "keypoints": keypoints, "landmarks": landmarks}
+    pipeline = Pipeline(body, eft=eft, focal=focal, fix=fix, device=device, camera=camera, **options)
+    if isinstance(source, np.ndarray):
+        if source.dtype != np.uint8 or source.ndim != 3 or source.shape[2] != 3 or not source.size:
+            raise InputError(f"the image is {source.dtype} of shape {source.shape}; give uint8 RGB (H, W, 3)")
+        return pipeline.photo(np.ascontiguousarray(source), "image")
+    path = Path(source).expanduser()
+    return (
+        pipeline.video(Video(path)) if is_video(path) else Inferred.join([found for _, found in pipeline.photos(path)])
+    )

@@ -1,0 +1,1 @@
+"""Poses as meshes, animations and pictures."""

@@ -1,0 +1,43 @@
+"""One person's motion as the animation formats want it: +y up, in time order, with a skeleton for every frame."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
+
+from cloaf.body.arrays import BodyArrays
+from cloaf.collision.rows import Rows
+from cloaf.io.poses.subjects import Subject
+
+DEFAULT_FPS = 30.0
+
+
+class Animation(NamedTuple):
+    body: BodyArrays
+    track: int
+    frames: NDArray  # (T,) rising, from the start of the file
+    fps: float
+    rotations: Rotation  # (T J,) local
+    offsets: NDArray  # (T, J, 3) each joint in its parent's frame; the root in the world
+    betas: NDArray  # (T, B)
+
+
+def animations(subject: Subject) -> Iterator[Animation]:
+    """One for each person. Frames that hold no pose are left out."""
+    body, file, upright = subject.arrays, subject.file, subject.to_y_up()
+    rows = Rows(body, subject.poses, subject.betas)
+    usable = rows.usable & np.isfinite(file.trans).all(1)
+    tracks = np.zeros(len(rows), int) if file.tracks is None else file.tracks
+    for track in np.unique(tracks[usable]):
+        own = np.flatnonzero(tracks == track)
+        frames = np.arange(len(own)) if file.frames is None else file.frames[own] - file.frames.min()
+        frames, first = np.unique(frames[usable[own]], return_index=True)
+        own = own[usable[own]][first]
+        joints, rotvecs = body.rest_joints(rows.betas[own]), rows.rotvecs[own]
+        offsets = joints - joints[:, body.parents]
+        offsets[:, 0] = upright.apply(joints[:, 0] + file.trans[own])
+        rotvecs[:, 0] = (upright * Rotation.from_rotvec(rotvecs[:, 0])).as_rotvec()
+        rotations = Rotation.from_rotvec(rotvecs.reshape(-1, 3))
+        yield Animation(body, int(track), frames, file.fps or DEFAULT_FPS, rotations, offsets, rows.betas[own])

@@ -1,0 +1,117 @@
+"""Inference, with its pose file, pictures and labels."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cloaf.body.model import Body
+from cloaf.body.skeleton import COCO_KEYPOINTS
+from cloaf.errors import InputError
+from cloaf.inference.pipeline import Inferred, Pipeline, is_video
+from cloaf.inference.pseudolabels import write_labels
+from cloaf.io.bodies import FAMILIES, load_body
+from cloaf.io.exports.writing import check_outputs, export
+from cloaf.io.images import write_image
+from cloaf.io.options import Exports
+from cloaf.io.poses.fields import PoseFile
+from cloaf.io.poses.files import write_poses
+from cloaf.io.poses.subjects import Subject
+from cloaf.io.video import Video, video_writer
+from cloaf.progress import progress_bar
+from cloaf.render.overlay import overlay
+
+log = logging.getLogger(__name__)
+
+
+def _drawn(image: NDArray[np.uint8], body: Body, found: Inferred, rows: NDArray) -> NDArray[np.uint8]:
+    meshes = body.pose(found.poses[rows], found.betas[rows], found.trans[rows]).vertices.numpy()
+    return overlay(image, meshes, body.faces, found.intrinsics[rows].numpy(), found.track_ids[rows])
+
+
+def _save(
+    output: Path, exports: Exports, labels: Path | None, pipeline: Pipeline, found: Inferred, fps: float | None
+) -> None:
+    body = pipeline.body
+    extras = {
+        key: np.asarray(getattr(found, key))
+        for key in ("image", "intrinsics", "keypoints2d", "joints", "boxes", "observed")
+    }
+    extras |= {"joint_names": np.array(body.joint_names), "keypoint_names": np.array(COCO_KEYPOINTS)}
+    if (found.annotation_ids >= 0).any() or (pipeline.located and not pipeline.located.openpose):
+        extras["annotation_ids"] = found.annotation_ids
+    arrays = found.poses.numpy(), found.betas.numpy(), found.trans.numpy(), found.track_ids, found.frame_ids
+    family = FAMILIES[body.num_joints]
+    file = PoseFile(*arrays, fps=fps, family=family, up="-y", body_id=body.mesh_id, extras=extras)
+    write_poses(output / "poses.npz", file, found.status)
+    if len(found):
+        export(Subject(file, body, *arrays[:2]), arrays[0], exports)
+    if labels:
+        log.info("%s: %d of %d bodies are good enough as labels", labels, write_labels(labels, body, found), len(found))
+
+
+def _draw_video(output: Path, pipeline: Pipeline, video: Video, found: Inferred) -> None:
+    order = np.argsort(found.frame_ids, kind="stable")
+    frames = found.frame_ids[order]
+    with video_writer(output / "overlay.mp4", video.fps) as append, progress_bar(video.count, "draw") as bar:
+        for frame, image in enumerate(video):
+            append(_drawn(image, pipeline.body, found, order[slice(*np.searchsorted(frames, [frame, frame + 1]))]))
+            bar.update()
+
+
+def _photos(source: Path, output: Path, labels: Path | None, pipeline: Pipeline) -> Inferred:
+    parts = []
+    try:
+        for image, found in pipeline.photos(source):
+            parts.append(found)
+            if image is not None and len(found):
+                name = Path(found.image[0])
+                path = output / "overlays" / (name if name.suffix == ".jpg" else f"{name}.jpg")
+                write_image(path, _drawn(image, pipeline.body, found, np.arange(len(found))))
+    except KeyboardInterrupt:
+        if parts:
+            _save(output, Exports(), labels, pipeline, Inferred.join(parts), None)
+            log.warning("saved the %d images that were done", len(parts))
+        raise
+    found = Inferred.join(parts)
+    if len(found.unreadable) == len(parts):
+        raise InputError(f"{source}: none of its {len(parts)} images could be used; see the reasons above")
+    return found
+
+
+def infer_to_folder(
+    source: str | Path,
+    output: str | Path,
+    *,
+    body: str | Path | None = None,
+    labels: Path | None = None,
+    meshes: bool | None = None,
+    exports: Exports = Exports(),
+    **options: Any,
+) -> Inferred:
+    """`cloaf.infer`, whose options it takes, written to a folder as poses.npz, overlays and meshes.
+
+    Args:
+        labels: also write training labels in COCO-EFT's layout to this file.
+        meshes: whether to write meshes; by default for images, but not for a video.
+    """
+    source, output = Path(source), Path(output)
+    if not source.exists():
+        raise InputError(f"{source}: no such file or folder; give an image, a folder of images or a video")
+    if source.is_dir() and output.resolve().is_relative_to(source.resolve()):
+        raise InputError(
+            f"{output}: lies in the input folder, so a second run would read its overlays; write elsewhere"
+        )
+    if labels and (is_video(source) or not options.get("fix", True)):
+        raise InputError("--labels needs images and the repair; save the video's frames, and leave out --no-fix")
+    check_outputs(exports, output / "poses.npz", labels)
+    video, pipeline = Video(source) if is_video(source) else None, Pipeline(load_body(body), **options)
+    exports = replace(exports, meshes=output / "meshes") if (not video if meshes is None else meshes) else exports
+    found = pipeline.video(video) if video else _photos(source, output, labels, pipeline)
+    _save(output, exports, labels, pipeline, found, video.fps if video else None)
+    if video:
+        _draw_video(output, pipeline, video, found)
+    return found

@@ -1,0 +1,25 @@
+site_name: cloaf
+theme: readthedocs
+use_directory_urls: false
+validation: {anchors: warn}
+nav:
+  - index.md
+  - Tutorials: [tutorials/repair.md, tutorials/own-loop.md, tutorials/fine-tune.md, tutorials/evaluate.md]
+  - Poses: [repair.md, files.md, body.md]
+  - Regressors: [inference.md, photos.md, configuration.md, datasets.md, evaluation.md]
+  - Networks: [fields.md, occupancy.md, scans.md]
+  - Reference: [reference.md, results.md, assets.md, credits.md]
+hooks: [scripts/manual_hooks.py]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_if_no_docstring: true
+            separate_signature: true
+            show_signature_annotations: true
+            extensions: ["scripts/manual_hooks.py:PublicOnly"]
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}

@@ -66,7 +66,8 @@ class Partition:
         many = self.spots(4000, with_neighbours, seed)
         pairs = zip(placed(other, other.spots(count, with_neighbours, seed)), placed(self, many), strict=True)
         nearest = np.stack([cdist(wanted, offered).argmin(1) for wanted, offered in pairs])
-        return SurfacePoints(*(np.take_along_axis(table, nearest[..., None], 1) for table in many))
+        parts = np.arange(len(nearest))[:, None]
+        return SurfacePoints(many.corners[parts, nearest], many.shares[parts, nearest])
 
     def apart(self, probes: SurfacePoints, far_ends: bool) -> NDArray[np.bool_]:
         """(K, K, 2 P) which of a part's points, P in its box and then `probes`, must stay out of each other part."""

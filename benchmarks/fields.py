@@ -10,14 +10,15 @@ from scipy.ndimage import gaussian_filter1d
 
 import cloaf
 from benchmarks.common import DATA, clips, hard_poses, main, report, seconds, timed
-from cloaf.body.rig import EVERY_JOINT, point_jacobian, points_of, rig_of, shaped
+from cloaf.body.rig import point_jacobian, rig_of, shaped
 from cloaf.body.rotations import to_matrices, to_rotvecs, turned
 from cloaf.collision.rows import Rows
 from cloaf.evaluation.metrics import Truth, errors_of, summary
 from cloaf.evaluation.protocols import PROTOCOLS, Evaluator
 from cloaf.flow import load_field
 from cloaf.flow.neural.network import sample_points
-from cloaf.flow.solver.problem import Problem, articulation_of
+from cloaf.flow.solver.articulation import articulation_of
+from cloaf.flow.solver.problem import Problem
 from cloaf.training.recipes.field import CleanPairs
 from tests.reference import Referee, mean_moves
 
@@ -33,7 +34,7 @@ def pairs() -> None:
     begun, aimed, ends = Rows(BODY, starts, None), Rows(BODY, targets, None), []
     for row in range(len(starts)):
         problem = Problem(articulation_of(BODY, 0.3), aimed.rest(row), aimed.local(row))
-        end = field.route(problem, torch.from_numpy(problem.target).float(), begun.local(row), EVERY_JOINT)[1][-1]
+        end = field.route(problem, torch.from_numpy(problem.target).float(), begun.local(row), np.ones(24, bool))[1][-1]
         ends.append(to_rotvecs(end, aimed.rotvecs[row]).ravel())
     misses = mean_moves(BODY, targets, torch.from_numpy(np.array(ends)).float())
     report(
@@ -96,8 +97,8 @@ def sampling() -> None:
     """How well J-dagger recovers a small change of pose from S points, and how long J takes."""
     import matplotlib.pyplot as plt
 
-    rig, rng, free = rig_of(BODY), np.random.default_rng(0), (1 << 22) - 2
-    rest = shaped(rig, np.zeros(0))
+    rig, rng = rig_of(BODY), np.random.default_rng(0)
+    rest = shaped(BODY, np.zeros(0))
     frames = torch.cat(clips())[::200]
     counts = [30, 100, 300, 1000, 3000]
     errors = []
@@ -107,12 +108,15 @@ def sampling() -> None:
         for pose in frames:
             local, change = to_matrices(pose.view(24, 3).numpy()), rng.normal(size=63)
             change *= 1e-2 / np.linalg.norm(change)
-            points, jacobian = point_jacobian(rig, rest, local, ids, free)
-            moved = points_of(rig, rest, turned(local, np.pad(change.reshape(21, 3), ((1, 2), (0, 0)))), ids) - points
-            solved = np.linalg.lstsq(jacobian.swapaxes(1, 2).reshape(-1, 63), moved.ravel(), rcond=1e-6)[0]
+            points, jacobian = point_jacobian(rig, rest, local, ids)
+            moved = (
+                point_jacobian(rig, rest, turned(local, np.pad(change.reshape(21, 3), ((1, 2), (0, 0)))), ids)[0]
+                - points
+            )
+            solved = np.linalg.lstsq(jacobian[..., 3:66].reshape(-1, 63), moved.ravel(), rcond=1e-6)[0]
             found.append(np.linalg.norm(solved - change) / 1e-2)
         errors.append(np.mean(found))
-        times.append(1e3 * seconds(partial(point_jacobian, rig, rest, local, ids, free), 20))
+        times.append(1e3 * seconds(partial(point_jacobian, rig, rest, local, ids), 20))
         report(f"S = {count}", relative_error=errors[-1], jacobian_ms=times[-1])
     figure, axes = plt.subplots(1, 2, figsize=(7, 2.6), layout="constrained")
     for axis, values, label in zip(axes, (errors, times), ("relative error", "Jacobian, ms"), strict=True):

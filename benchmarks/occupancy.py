@@ -10,12 +10,9 @@ import trimesh
 import cloaf
 from benchmarks.common import clips, hard_poses, main, report, seconds, timed
 from cloaf.collision.check import contains
-from cloaf.collision.contacts import with_contacts
+from cloaf.collision.collider import collider_of
 from cloaf.collision.rows import Rows
-from cloaf.collision.search import anchor_at, close_pairs
-from cloaf.collision.surface import surface_of
 from cloaf.evaluation.surfaces import iou
-from cloaf.flow.solver.problem import NO_CONTACTS
 from cloaf.occupancy import pretrained, self_intersection_loss
 from cloaf.occupancy.coap.network import Coap, CoapSizes
 from cloaf.occupancy.coap.optimise import resolve_self_intersections
@@ -51,14 +48,12 @@ def query() -> None:
 
 @torch.no_grad()
 def detection() -> None:
-    frames, surface = torch.cat(clips())[::5], surface_of(BODY)
+    frames, collider = torch.cat(clips())[::5], collider_of(BODY, 0.3)
 
     def apart(pose: torch.Tensor) -> bool:
         rows = Rows(BODY, pose[None], None)
-        mesh = anchor_at(rows.rig, surface, rows.rest(0), rows.local(0)).mesh
-        return not len(
-            with_contacts(NO_CONTACTS, surface.faces, mesh.vertices, close_pairs(surface, mesh, -1, 0.02), 0.02, 1)
-        )
+        anchor = collider.anchors([rows.rest(0)], rows.local(0)[None])[0]
+        return not collider.touching(anchor, collider.surface.group_joint, BODY.num_joints, 0.02).any()
 
     clean = torch.stack([pose for pose in frames[cloaf.check(BODY, frames).clean] if apart(pose)])
     silent, loud = (

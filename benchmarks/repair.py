@@ -1,18 +1,11 @@
-"""How clean, how near and how fast the repair is. libigl judges every result."""
+"""How clean and how near the repair is. libigl judges every result. `CLOAF_BODY` chooses the body."""
 
-import subprocess
-import sys
-from functools import partial
-
-import igl.predicates
 import numpy as np
 import torch
 
 import cloaf
-from benchmarks.common import clips, hard_poses, main, report, seconds, timed
-from cloaf.body.rig import EVERY_JOINT, point_jacobian, rig_of, shaped
-from cloaf.body.rotations import to_matrices
-from tests.reference import Referee, mean_moves, smplx_skinning
+from benchmarks.common import clips, hard_poses, main, report
+from tests.reference import Referee, mean_moves
 
 BODY = cloaf.load_body()
 
@@ -66,49 +59,21 @@ def random() -> None:
     )
 
 
-def speed() -> None:
-    motion = clips()
-    frames = torch.cat(motion)
-    meshes = BODY.pose(frames[::100].double()).vertices.numpy()
-    peer = seconds(lambda: [igl.predicates.find_self_intersections(mesh, BODY.faces) for mesh in meshes], 2) / len(
-        meshes
+def nudges() -> None:
+    """How often a nudge of 1e-6 rad changes the way out, and how often the gradient foresees its effect."""
+    poses, direction = hard_poses().double().requires_grad_(), torch.randn(200, 72).double()
+    result = cloaf.untangle(BODY, poses)
+    result.poses.sum().backward()
+    change = (cloaf.untangle(BODY, poses + 1e-6 * direction).poses - result.poses).detach()
+    assert poses.grad is not None and result.at_rest is not None
+    report(
+        "nudged hard poses",
+        at_rest=int(result.at_rest.sum()),
+        jumps=int((change.abs().amax(1) > 1e-3).sum()),
+        largest_jump_rad=change.abs().max(),
+        foreseen=int(torch.isclose((poses.grad * direction).sum(1), change.sum(1) / 1e-6, 0.01, 0.01).sum()),
     )
-    colliding = int((~cloaf.check(BODY, frames).clean).sum())
-    cloaf.untangle_motion(BODY, hard_poses()[:2])
-    for threads in (1, 2):
-        check = seconds(partial(cloaf.check, BODY, frames, threads=threads), 2) / len(frames)
-        fix = (
-            sum(timed(partial(cloaf.untangle_motion, BODY, poses, threads=threads))[1] for poses in motion) / colliding
-        )
-        report(
-            f"{threads} threads",
-            libigl_ms=1e3 * peer,
-            check_ms=1e3 * check,
-            check_speedup=peer / check,
-            repair_ms=1e3 * fix,
-            repair_speedup=peer / fix,
-        )
-
-    rig, ids, pose, skin = rig_of(BODY), np.linspace(0, 6889, 1000).astype(int), hard_poses()[0], smplx_skinning(BODY)
-    rest, local = shaped(rig, np.zeros(0)), to_matrices(pose.view(24, 3).numpy())
-    ours = seconds(lambda: point_jacobian(rig, rest, local, ids, EVERY_JOINT), 20)
-    theirs = seconds(lambda: torch.func.jacfwd(lambda x: skin(x[None])[0][0, ids])(pose.double()))
-    report("Jacobian at 1,000 points", ours_ms=1e3 * ours, jacfwd_ms=1e3 * theirs, speedup=theirs / ours)
-
-
-def scaling() -> None:
-    """Each length in a process of its own, so that the peak memory is its own."""
-    script = """
-import sys, torch, cloaf
-from benchmarks.common import *
-body, poses = cloaf.load_body(), clips()[4]
-cloaf.untangle_motion(body, poses[:100])
-poses = torch.cat([poses, poses.flip(0)] * int(sys.argv[1]))
-report(f"{len(poses)} frames", seconds=timed(lambda: cloaf.untangle_motion(body, poses))[1], peak_mb=peak_megabytes())
-"""
-    for repeats in (1, 10):
-        subprocess.run([sys.executable, "-c", script, str(repeats)], check=True)
 
 
 if __name__ == "__main__":
-    main(hard, motions, random, speed, scaling)
+    main(hard, motions, random, nudges)

@@ -4,6 +4,7 @@ Kernels release the GIL and use no BLAS, so a row's result never depends on the 
 """
 
 import hashlib
+import logging
 import os
 import re
 import sys
@@ -16,10 +17,12 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.core.dispatcher import Dispatcher
 
 from cloaf.paths import cache_dir
 
+log = logging.getLogger(__name__)
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 R = TypeVar("R")
@@ -30,20 +33,34 @@ int64: Any = np.int64
 
 def kernel(function: F) -> F:
     """Compile with numba on first use, in IEEE arithmetic, and keep the machine code in the user's cache."""
-    return _compile(function)
+    return _cached(function)
 
 
 def tight(function: F) -> F:
     """A kernel that allocates nothing, and so skips the reference counting that threads would contend for."""
-    return _compile(function, _nrt=False)
+    return _cached(function, _nrt=False)
 
 
-def _compile(function: F, **options: Any) -> F:
+def helper(function: F) -> F:
+    """A tight function that only kernels call. With no entry from Python, it compiles in a fraction of the time."""
+    return cast(F, numba.njit(**_HELPER)(function))
+
+
+def fused(function: F) -> F:
+    """A helper whose sums may be reordered and fused. Not for the exact predicates."""
+    return cast(F, numba.njit(**_HELPER, fastmath={"contract", "reassoc"})(function))
+
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_HELPER: dict[str, Any] = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
+
+
+def _cached(function: F, **options: Any) -> F:
     # numba notices a change only in a kernel's own file, so the folder is named after everything that it calls.
     config: Any = numba.config
     previous = config.CACHE_DIR
-    config.CACHE_DIR = str(cache_dir() / "kernels" / _stamp(function.__module__))
-    options = {"nogil": True, "error_model": "numpy", **options}
+    config.CACHE_DIR = str(cache_dir() / "kernels" / stamp_of(function.__module__))
+    options = {"nogil": True, **_OPTIONS, **options}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # nowhere to write a cache
@@ -53,15 +70,34 @@ def _compile(function: F, **options: Any) -> F:
 
 
 @cache
-def _stamp(name: str) -> str:
+def stamp_of(name: str) -> str:
+    """A hash of a module's source, and of the modules whose compiled functions and tuples it uses."""
     module = sys.modules[name]
     used = {
         value.__module__
         for value in vars(module).values()
         if isinstance(value, Dispatcher) or (isinstance(value, type) and issubclass(value, tuple))
     }
-    stamps = [_stamp(other) for other in sorted(used) if other != name and other.startswith("cloaf.")]
-    return hashlib.sha256(Path(str(module.__file__)).read_bytes() + "".join(stamps).encode()).hexdigest()[:12]
+    stamps = [stamp_of(other) for other in sorted(used) if other != name and other.startswith("cloaf.")]
+    sources = Path(str(module.__file__)), Path(__file__), Path(__file__).with_name("simd.py")
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sources)) + "".join(stamps).encode()).hexdigest()[:12]
+
+
+class _Notice(event.Listener):
+    """Says once why the first run is slow."""
+
+    told = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.told and started.data["dispatcher"].__module__.startswith("cloaf."):
+            self.told = True
+            log.warning("compiling the collision code; this takes up to half a minute, and is kept for later runs")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def _setting(name: str) -> int:

@@ -1,3 +1,4 @@
+import dataclasses
 import os
 from pathlib import Path
 
@@ -31,6 +32,13 @@ def private_dataset_cache(tmp_path_factory):
 @pytest.fixture(scope="session")
 def body():
     return cloaf.load_body()
+
+
+@pytest.fixture(scope="session")
+def dense(body):
+    """Every joint's corrective moves every vertex, by noise that has no smoothness and full rank."""
+    noise = np.random.default_rng(0).normal(0, 2e-4, body.posedirs.shape)
+    return dataclasses.replace(body, posedirs=(body.posedirs + noise).astype(np.float32).astype(np.float64))
 
 
 @pytest.fixture(scope="session")

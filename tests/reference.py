@@ -50,6 +50,10 @@ class Referee:
             one, other = np.unravel_index(gaps.argmin(), gaps.shape)
             edges = np.r_[edges, np.int32([[loose[one], main[other]]])]
         lengths = np.linalg.norm(np.subtract(*body.template[edges.T]), axis=1)
+        in_hand = np.isin(np.arange(body.num_joints), (20, 21))
+        for joint in range(22, body.num_joints):
+            in_hand[joint] = in_hand[body.parents[joint]]
+        lengths *= (1 + 5 * body.weights[:, in_hand].sum(1))[edges].mean(1)
         self.graph = csr_array((lengths, tuple(edges.T)), (len(body.template),) * 2)
 
     def crossing_faces(self, vertices):

@@ -84,6 +84,11 @@ class BodyArrays:
             self._derived[key] = build()
         return self._derived[key]
 
+    def stored(self, key: list[Any], build: Callable[[], list[NDArray]]) -> list[NDArray]:
+        """Internal: arrays that follow from the mesh and its weights. Whoever loaded the body may keep them on disk."""
+        store = self._derived.get("store")
+        return store([*key, self.template, self.faces, self.weights, self.parents], build) if store else build()
+
     def joints_used(self, count: int) -> int:
         """Internal: how many leading joints of a pose with `count` joints apply to this body."""
         if count != SHARED_JOINTS and count not in JOINT_NAMES:

@@ -1,45 +1,40 @@
-"""Compiled skinning and its closed-form Jacobian, for one pose at a time in float64.
+"""Compiled skinning and its closed-form derivative, in float64.
 
-`Body.pose` is the same function for batches and autograd. The collision test and the flow use this one, because they
-pose a few vertices many thousand times a second. A set of joints is an integer with one bit per joint.
+`Body.pose` is the same function for autograd. The collision test and the flow use this one, because they pose a few
+vertices many thousand times a second.
+
+A pose, `local` (J, 3, 3), has each joint's rotation relative to its parent. A rest shape (V + J, 3) has the vertices
+and then the joints. A posed skeleton, `frames` (5 J, 4), has five padded rows for each joint: its three axes, the shift
+that follows the rotation, and the joint's place. `bends` (J, 10) has the change of each joint's matrix from some base
+pose, and that change's norm. SMPL's correctives are a dense table of 17 MB, and only those of bent joints are read.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
-from cloaf.body.vectors import Vec, add, column, cross, rotate, row, scale, store, sub
-from cloaf.native import int64, kernel, tight
+from cloaf.body.rotations import identities
+from cloaf.body.vectors import Vec, add, column, cross, dot, row, scale, store, sub
+from cloaf.native import helper, int64, tight
+from cloaf.simd import WIDE, first_three, load_four, load_wide, multiply_add, store_vector, zeros_like
 
-EVERY_JOINT = -1
+SHIFT, PLACE = 3, 4
 
 
 class Rig(NamedTuple):
     """A body in sparse tables. Vertex v owns entries `start[v]` to `start[v + 1]` of its skin and corrective lists."""
 
     parents: NDArray  # (J,)
-    template: NDArray  # (V + J, 3): the vertices, then the joints
-    shapedirs: NDArray  # (B, 3 (V + J))
+    slides: NDArray  # (J,) a root that moves without turning; the first row of its matrix in a pose is its offset
     skin_start: NDArray
     skin_joint: NDArray
     skin_weight: NDArray
     corrective_start: NDArray
     corrective_joint: NDArray
-    corrective: NDArray  # (entries, 3, 9)
-    carriers: NDArray  # (V,) the joints that carry each vertex by skinning
-    movers: NDArray  # (V,) those, and the joints whose correctives reach it
-
-
-class Frames(NamedTuple):
-    """A posed skeleton."""
-
-    local: NDArray  # (J, 3, 3) relative to the parent
-    world: NDArray  # (J, 3, 3)
-    joints: NDArray  # (J, 3)
-    shifts: NDArray  # (J, 3): a joint takes the rest point p to world p + shift
-    bends: NDArray  # (J, 9) local minus the identity
+    corrective: NDArray  # (entries + 1, 27) float32, as `smplx` has them: an offset for each entry of a joint's matrix
 
 
 def rig_of(body: BodyArrays) -> Rig:
@@ -47,175 +42,219 @@ def rig_of(body: BodyArrays) -> Rig:
 
 
 def _build(body: BodyArrays) -> Rig:
-    count = len(body.template)
-    lineage = 1 << np.arange(body.num_joints)
-    for joint in range(1, body.num_joints):
-        lineage[joint] |= lineage[body.parents[joint]]
-    blocks = body.posedirs.reshape(count, 3, -1, 9).swapaxes(1, 2)
-    skinned, corrected = body.weights != 0, blocks.any((2, 3))
-    carriers = np.bitwise_or.reduce(skinned * lineage, 1)
-    shapedirs = np.concatenate([body.shapedirs, np.tensordot(body.joint_regressor, body.shapedirs, 1)])
+    blocks = body.posedirs.reshape(len(body.template), 3, -1, 9).transpose(0, 2, 3, 1).astype(np.float32, order="C")
+    skinned, corrected = body.weights != 0, np.einsum("vjka,vjka->vj", blocks, blocks) > 0
+    table = np.zeros((corrected.sum() + 1, 27), np.float32)  # offsets are read four numbers at a time
+    np.compress(corrected.ravel(), blocks.reshape(-1, 27), 0, table[:-1])
     return Rig(
         parents=body.parents.astype(np.int64),
-        template=np.ascontiguousarray(np.concatenate([body.template, body.joint_regressor @ body.template])),
-        shapedirs=np.ascontiguousarray(shapedirs.reshape(-1, body.num_betas).T),
+        slides=np.zeros(body.num_joints, bool),
         skin_start=np.r_[0, skinned.sum(1).cumsum()].astype(np.uint32),
-        skin_joint=np.nonzero(skinned)[1].astype(np.uint8),
-        skin_weight=body.weights[skinned],
+        skin_joint=np.nonzero(skinned)[1].astype(np.uint16),
+        skin_weight=body.weights[skinned].astype(np.float64),
         corrective_start=np.r_[0, corrected.sum(1).cumsum()].astype(np.uint32),
-        corrective_joint=(np.nonzero(corrected)[1] + 1).astype(np.uint8),
-        corrective=np.ascontiguousarray(blocks[corrected]),
-        carriers=carriers,
-        movers=carriers | np.bitwise_or.reduce(corrected * (2 << np.arange(body.num_joints - 1)), 1),
+        corrective_joint=(np.nonzero(corrected)[1] + 1).astype(np.uint16),
+        corrective=table,
     )
 
 
-@kernel
-def shaped(rig: Rig, betas: NDArray) -> NDArray:
-    """The rest shape (V + J, 3): vertices, then joints."""
-    rest = rig.template.copy()
-    flat = rest.reshape(-1)
-    for b in range(len(betas)):
-        beta, direction = betas[b], rig.shapedirs[b]
-        if beta != 0:
-            for i in range(len(flat)):
-                flat[i] += beta * direction[i]
+def shaped(body: BodyArrays, betas: NDArray) -> NDArray:
+    """The rest shape for some leading betas."""
+
+    def with_joints(table: NDArray) -> NDArray:
+        return np.concatenate([table, body.joint_regressor @ table])
+
+    rest = body.derived("mean shape", lambda: with_joints(body.template)).copy()
+    for b in np.flatnonzero(betas).tolist():
+        rest += betas[b] * body.derived(("shape", b), lambda: with_joints(body.shapedirs[..., b].copy()))  # noqa: B023
     return rest
 
 
-@kernel
-def frames_of(rig: Rig, rest: NDArray, local: NDArray) -> Frames:
-    """Forward kinematics for local rotations (J, 3, 3)."""
-    count = len(local)
-    frames = Frames(local.copy(), local.copy(), np.empty((count, 3)), np.empty((count, 3)), np.empty((count, 9)))
-    _chain(rig.parents, rest, frames)
-    return frames
+def with_correctives(rig: Rig, rests: Sequence[NDArray], poses: NDArray) -> NDArray:
+    """Rest shapes (N, V + J, 3) plus the correctives of their poses (N, J, 3, 3).
+
+    `WIDE` poses share one pass over the table, and cost what one does. No result depends on the others in its pass.
+    """
+    result, bends = np.array(rests), (poses - np.eye(3)).reshape(len(poses), -1, 9)
+    for at in range(0, len(poses), WIDE):
+        lanes, some = np.zeros((bends.shape[1], 9, WIDE)), bends[at : at + WIDE]
+        lanes[..., : len(some)] = some.transpose(1, 2, 0)
+        _correct(rig, lanes, some.any((0, 2)), np.empty((3, WIDE)), result[at : at + WIDE])
+    return result
 
 
 @tight
-def _chain(parents: NDArray, rest: NDArray, frames: Frames) -> None:
-    local, world, joints, shifts, bends = frames
+def _correct(rig: Rig, lanes: NDArray, bent: NDArray, sums: NDArray, rests: NDArray) -> None:
+    start, joints, table = rig.corrective_start, rig.corrective_joint, rig.corrective
+    for vertex in range(len(start) - 1):
+        if start[vertex] == start[vertex + 1]:
+            continue
+        x = y = z = zeros_like(load_wide(lanes, 0))
+        for entry in range(start[vertex], start[vertex + 1]):
+            if bent[joints[entry]]:
+                for k in range(9):
+                    bend = load_wide(lanes, (9 * joints[entry] + k) * WIDE)
+                    x = multiply_add(bend, table[entry, 3 * k], x)
+                    y = multiply_add(bend, table[entry, 3 * k + 1], y)
+                    z = multiply_add(bend, table[entry, 3 * k + 2], z)
+        store_vector(sums, 0, x)
+        store_vector(sums, WIDE, y)
+        store_vector(sums, 2 * WIDE, z)
+        for pose in range(len(rests)):
+            for axis in range(3):
+                rests[pose, vertex, axis] += sums[axis, pose]
+
+
+@helper
+def rotate(frames: NDArray, joint: int, a: Vec) -> Vec:
+    x, y, z = row(frames, 5 * joint), row(frames, 5 * joint + 1), row(frames, 5 * joint + 2)
+    return add(add(scale(x, a[0]), scale(y, a[1])), scale(z, a[2]))
+
+
+@helper
+def carry(frames: NDArray, joint: int, point: Vec) -> Vec:
+    """Where a joint takes a point of the rest shape."""
+    return add(rotate(frames, joint, point), row(frames, 5 * joint + SHIFT))
+
+
+@helper
+def chain(parents: NDArray, slides: NDArray, rest: NDArray, local: NDArray, frames: NDArray) -> None:
+    """Forward kinematics, into `frames`."""
     for joint in range(len(parents)):
         parent, pivot = parents[joint], row(rest, len(rest) - len(parents) + joint)
-        store(joints, joint, pivot if parent < 0 else add(rotate(world, parent, pivot), row(shifts, parent)))
+        place = pivot if parent < 0 else carry(frames, parent, pivot)
         for k in range(3):
-            axis = column(local, joint, k) if parent < 0 else rotate(world, parent, column(local, joint, k))
-            for i in range(3):
-                world[joint, i, k] = axis[i]
-                bends[joint, 3 * i + k] = local[joint, i, k] - (i == k)
-        store(shifts, joint, sub(row(joints, joint), rotate(world, joint, pivot)))
+            axis = column(local, joint, k) if parent < 0 else rotate(frames, parent, column(local, joint, k))
+            store(frames, 5 * joint + k, (1.0 * (k == 0), 1.0 * (k == 1), 1.0 * (k == 2)) if slides[joint] else axis)
+        if slides[joint]:
+            place = add(place, (local[joint, 0, 0], local[joint, 0, 1], local[joint, 0, 2]))
+        store(frames, 5 * joint + PLACE, place)
+        store(frames, 5 * joint + SHIFT, sub(place, rotate(frames, joint, pivot)))
 
 
-@tight
-def corrected(rig: Rig, rest: NDArray, frames: Frames, vertex: int, joints: int) -> Vec:
-    """A rest vertex plus the pose correctives of a set of joints."""
-    x, y, z = row(rest, vertex)
+@helper
+def bend(base: NDArray, local: NDArray, bends: NDArray) -> None:
+    """The change from one pose to another, into `bends`."""
+    for joint in range(len(local)):
+        total = 0.0
+        for k in range(9):
+            bends[joint, k] = local[joint, k // 3, k % 3] - base[joint, k // 3, k % 3]
+            total += bends[joint, k] * bends[joint, k]
+        bends[joint, 9] = np.sqrt(total)
+
+
+@helper
+def corrected(rig: Rig, base: NDArray, bends: NDArray, vertex: int) -> Vec:
+    """A vertex of a rest shape that has some pose's correctives, with those of the bends from that pose."""
+    table = rig.corrective
+    total = zero = zeros_like(load_four(table, 0))
     for entry in range(rig.corrective_start[vertex], rig.corrective_start[vertex + 1]):
-        joint = rig.corrective_joint[entry]
-        if joints >> joint & 1:
+        joint, own = rig.corrective_joint[entry], zero
+        if bends[joint, 9] > 0:
             for k in range(9):
-                bend = frames.bends[joint, k]
-                x += rig.corrective[entry, 0, k] * bend
-                y += rig.corrective[entry, 1, k] * bend
-                z += rig.corrective[entry, 2, k] * bend
-    return x, y, z
+                own = multiply_add(load_four(table, 27 * entry + 3 * k), bends[joint, k], own)
+            total = multiply_add(own, 1.0, total)
+    return add(row(base, vertex), first_three(total))
 
 
-@tight
-def blended(rig: Rig, frames: Frames, vertex: int, point: Vec) -> Vec:
-    """Where a vertex's joints carry its corrected rest position."""
-    total = (0.0, 0.0, 0.0)
+@helper
+def blended(rig: Rig, frames: NDArray, vertex: int, point: Vec) -> Any:
+    """Where a vertex's joints carry its corrected rest position, as a padded vector."""
+    total = zeros_like(load_four(frames, 0))
     for entry in range(rig.skin_start[vertex], rig.skin_start[vertex + 1]):
-        joint = rig.skin_joint[entry]
-        carried = add(rotate(frames.world, joint, point), row(frames.shifts, joint))
-        total = add(total, scale(carried, rig.skin_weight[entry]))
+        at = 20 * rig.skin_joint[entry]
+        carried = multiply_add(load_four(frames, at), point[0], load_four(frames, at + 4 * SHIFT))
+        carried = multiply_add(load_four(frames, at + 4), point[1], carried)
+        carried = multiply_add(load_four(frames, at + 8), point[2], carried)
+        total = multiply_add(carried, rig.skin_weight[entry], total)
     return total
 
 
-@tight
-def correct(rig: Rig, frames: Frames, rest: NDArray) -> None:
-    """Add every pose corrective to a rest shape, in place."""
-    for vertex in range(len(rig.movers)):
-        store(rest, vertex, corrected(rig, rest, frames, vertex, int64(EVERY_JOINT)))
+@helper
+def push(
+    rig: Rig, local: NDArray, frames: NDArray, columns: NDArray, vertex: int, point: Vec, force: Vec, out: NDArray
+) -> None:
+    """Add to `out` (n,) what a force on a vertex does about each free axis: J^T f. `point` is as for `blended`.
 
-
-@tight
-def skin(rig: Rig, rest: NDArray, frames: Frames, moved: int, correcting: int, out: NDArray) -> None:
-    """Write into `out` (V, 3) the vertices that the joints `moved` move, adding the correctives of `correcting`."""
-    for vertex in range(len(out)):
-        if rig.movers[vertex] & moved:
-            point = corrected(rig, rest, frames, vertex, correcting) if correcting else row(rest, vertex)
-            store(out, vertex, blended(rig, frames, vertex, point))
-
-
-@kernel
-def points_of(rig: Rig, rest: NDArray, local: NDArray, vertex_ids: NDArray) -> NDArray:
-    """Some posed vertices (S, 3)."""
-    frames, points = frames_of(rig, rest, local), np.empty((len(vertex_ids), 3))
-    for i, vertex in enumerate(vertex_ids):
-        store(points, i, blended(rig, frames, vertex, corrected(rig, rest, frames, vertex, int64(EVERY_JOINT))))
-    return points
-
-
-@tight
-def differentiate(rig: Rig, rest: NDArray, frames: Frames, vertex: int, columns: NDArray, out: NDArray) -> Vec:
-    """Return a posed vertex, and write into `out` (n, 3) its velocity per unit of each angular velocity.
-
-    Joint j turns about its own axes, and owns rows `columns[j]` to `columns[j] + 2`, or none if that is negative.
-    A row is the axis crossed with the skin-weighted lever arm over the joint's descendants, plus the correctives' part.
+    Joint j turns about its own axes, and owns entries `columns[j]` to `columns[j] + 2`, or none if that is negative.
     """
-    for i in range(len(out)):
-        store(out, i, (0.0, 0.0, 0.0))
-    point = corrected(rig, rest, frames, vertex, int64(EVERY_JOINT))
-    first, last = rig.skin_start[vertex], rig.skin_start[vertex + 1]
-    position = x = y = z = (0.0, 0.0, 0.0)  # x, y, z: the columns of the blended rotation
-    for entry in range(first, last):
-        joint, weight = int64(rig.skin_joint[entry]), rig.skin_weight[entry]
-        carried = add(rotate(frames.world, joint, point), row(frames.shifts, joint))
-        position = add(position, scale(carried, weight))
-        x = add(x, scale(column(frames.world, joint, 0), weight))
-        y = add(y, scale(column(frames.world, joint, 1), weight))
-        z = add(z, scale(column(frames.world, joint, 2), weight))
+    at_rest = (0.0, 0.0, 0.0)
+    for entry in range(rig.skin_start[vertex], rig.skin_start[vertex + 1]):
+        joint, share = int64(rig.skin_joint[entry]), scale(force, rig.skin_weight[entry])
+        carried = carry(frames, joint, point)
+        at_rest = add(at_rest, unrotate(frames, joint, share))
         while joint >= 0:
             if columns[joint] >= 0:
-                lever = scale(sub(carried, row(frames.joints, joint)), weight)
+                torque = share if rig.slides[joint] else cross(sub(carried, row(frames, 5 * joint + PLACE)), share)
                 for k in range(3):
-                    at = columns[joint] + k
-                    store(out, at, add(row(out, at), cross(column(frames.world, joint, k), lever)))
+                    out[columns[joint] + k] += dot(row(frames, 5 * joint + k), torque)
             joint = rig.parents[joint]
+    table = rig.corrective
     for entry in range(rig.corrective_start[vertex], rig.corrective_start[vertex + 1]):
         joint = int64(rig.corrective_joint[entry])
         if columns[joint] >= 0:
-            for k in range(3):  # turning about axis k takes column p of the rotation towards column q
-                p, q, at = (k + 1) % 3, (k + 2) % 3, columns[joint] + k
-                for axis, direction in enumerate((x, y, z)):
-                    rate = 0.0
-                    for i in range(3):
-                        rate += rig.corrective[entry, axis, 3 * i + p] * frames.local[joint, i, q]
-                        rate -= rig.corrective[entry, axis, 3 * i + q] * frames.local[joint, i, p]
-                    store(out, at, add(row(out, at), scale(direction, rate)))
-    return position
+            torque = (0.0, 0.0, 0.0)
+            for i in range(3):  # a turn w changes each row r of the joint's matrix by r x w
+                at = 27 * entry + 9 * i
+                a, b, c = load_four(table, at), load_four(table, at + 3), load_four(table, at + 6)
+                pull = dot(first_three(a), at_rest), dot(first_three(b), at_rest), dot(first_three(c), at_rest)
+                torque = add(torque, cross(pull, (local[joint, i, 0], local[joint, i, 1], local[joint, i, 2])))
+            for k in range(3):
+                out[columns[joint] + k] += torque[k]
 
 
-@kernel
-def columns_of(joints: int, count: int) -> tuple[NDArray, int]:
-    """Number the angular velocities of a set of joints: the `columns` for `differentiate`, and how many there are."""
-    columns, size = np.full(count, -1), 0
-    for joint in range(count):
-        if joints >> joint & 1:
-            columns[joint] = size
-            size += 3
-    return columns, size
+@helper
+def unrotate(frames: NDArray, joint: int, a: Vec) -> Vec:
+    return dot(row(frames, 5 * joint), a), dot(row(frames, 5 * joint + 1), a), dot(row(frames, 5 * joint + 2), a)
 
 
-@kernel
-def point_jacobian(
-    rig: Rig, rest: NDArray, local: NDArray, vertex_ids: NDArray, joints: int
-) -> tuple[NDArray, NDArray]:
-    """Posed vertices (S, 3) in metres, and their velocities (S, n, 3) per radian about each axis of a set of joints."""
-    frames = frames_of(rig, rest, local)
-    columns, size = columns_of(joints, len(local))
-    points, jacobian = np.empty((len(vertex_ids), 3)), np.empty((len(vertex_ids), size, 3))
-    for i, vertex in enumerate(vertex_ids):
-        store(points, i, differentiate(rig, rest, frames, vertex, columns, jacobian[i]))
-    return points, jacobian
+def columns_of(free: NDArray[np.bool_]) -> NDArray[np.int64]:
+    """Number the axes of the free joints (J,), for `push`."""
+    return np.where(free, 3 * free.cumsum() - 3, -1)
+
+
+def carried_points(rig: Rig, rest: NDArray, local: NDArray, joints: NDArray, points: NDArray) -> NDArray:
+    """Where some joints (S,) each take one point (S, 3 or more) of the rest shape."""
+    frames, out = np.empty((5 * len(local), 4)), np.empty((len(joints), 3))
+    _carry_each(rig.parents, rig.slides, rest, local, frames, joints, points, out)
+    return out
+
+
+@tight
+def _carry_each(
+    parents: NDArray,
+    slides: NDArray,
+    rest: NDArray,
+    local: NDArray,
+    frames: NDArray,
+    joints: NDArray,
+    points: NDArray,
+    out: NDArray,
+) -> None:
+    chain(parents, slides, rest, local, frames)
+    for s in range(len(joints)):
+        store(out, s, carry(frames, joints[s], row(points, s)))
+
+
+def point_jacobian(rig: Rig, rest: NDArray, local: NDArray, vertex_ids: NDArray) -> tuple[NDArray, NDArray]:
+    """Posed vertices (S, 3) in metres, and their velocities (S, 3, 3 J) per radian about each joint's axes."""
+    count = len(local)
+    out = np.empty((len(vertex_ids), 3)), np.zeros((len(vertex_ids), 3, 3 * count))
+    tables = identities(count), np.zeros((5 * count, 4)), np.empty((count, 10)), 3 * np.arange(count)
+    _differentiate(rig, rest, local, vertex_ids, tables, *out)
+    return out
+
+
+@tight
+def _differentiate(
+    rig: Rig, rest: NDArray, local: NDArray, vertex_ids: NDArray, tables: tuple, points: NDArray, jacobian: NDArray
+) -> None:
+    straight, frames, bends, columns = tables
+    chain(rig.parents, rig.slides, rest, local, frames)
+    bend(straight, local, bends)
+    for s in range(len(vertex_ids)):
+        point = corrected(rig, rest, bends, vertex_ids[s])
+        store(points, s, first_three(blended(rig, frames, vertex_ids[s], point)))
+        for k in range(3):
+            force = 1.0 * (k == 0), 1.0 * (k == 1), 1.0 * (k == 2)
+            push(rig, local, frames, columns, vertex_ids[s], point, force, jacobian[s, k])

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.vectors import Vec, add, column, cross, dot, norm, row, scale, store
-from cloaf.native import kernel, tight
+from cloaf.native import helper, tight
 
 
-@tight
+@helper
 def turn(rotations: NDArray, joint: int, rotvec: Vec) -> None:
     """Turn `rotations[joint]` in place about an axis given in its own frame: R <- R exp(rotvec)."""
     angle = norm(rotvec)
@@ -22,7 +22,7 @@ def turn(rotations: NDArray, joint: int, rotvec: Vec) -> None:
         store(matrix, i, add(row(matrix, i), add(scale(once, sine), scale(cross(once, rotvec), versine))))
 
 
-@tight
+@helper
 def between(start: NDArray, end: NDArray, joint: int) -> Vec:
     """The shortest rotation vector that `turn` needs to bring `start[joint]` to `end[joint]`."""
     a = column(start, joint, 0), column(start, joint, 1), column(start, joint, 2)
@@ -45,31 +45,34 @@ def between(start: NDArray, end: NDArray, joint: int) -> Vec:
     return scale(axis, math.copysign(2 * math.atan2(size, abs(real)), real) / size)
 
 
-@kernel
 def identities(count: int) -> NDArray:
-    rotations = np.zeros((count, 3, 3))
-    for joint in range(count):
-        for i in range(3):
-            rotations[joint, i, i] = 1.0
-    return rotations
+    rotations = np.zeros((count, 9))
+    rotations[:, ::4] = 1.0
+    return rotations.reshape(count, 3, 3)
 
 
-@kernel
 def turned(rotations: NDArray, rotvecs: NDArray) -> NDArray:
     """A copy of `rotations` (J, 3, 3) with each turned by its row of `rotvecs` (J, 3)."""
-    result = rotations.copy()
-    for joint in range(len(result)):
-        turn(result, joint, row(rotvecs, joint))
+    _turn_each(result := rotations.copy(), np.ascontiguousarray(rotvecs))
     return result
 
 
-@kernel
 def differences(start: NDArray, end: NDArray) -> NDArray:
     """The rotation vectors (J, 3) for which `turned(start, ...)` is `end`."""
-    rotvecs = np.empty((len(start), 3))
+    _between_each(np.ascontiguousarray(start), np.ascontiguousarray(end), rotvecs := np.empty((len(start), 3)))
+    return rotvecs
+
+
+@tight
+def _turn_each(rotations: NDArray, rotvecs: NDArray) -> None:
+    for joint in range(len(rotations)):
+        turn(rotations, joint, row(rotvecs, joint))
+
+
+@tight
+def _between_each(start: NDArray, end: NDArray, rotvecs: NDArray) -> None:
     for joint in range(len(start)):
         store(rotvecs, joint, between(start, end, joint))
-    return rotvecs
 
 
 def to_matrices(rotvecs: NDArray) -> NDArray:

@@ -7,6 +7,7 @@ SHARED_JOINTS = 22
 """SMPL, SMPL-H and SMPL-X agree on this many joints; hands and face follow them."""
 BODY_COLUMNS = slice(3, 3 * SHARED_JOINTS)
 """Of a pose: those joints, without the root."""
+WRISTS = (20, 21)
 EXPRESSIONS = 10
 """How many of SMPL-X's expression codes are fitted and learned from."""
 

@@ -4,58 +4,51 @@ import math
 
 from numpy.typing import NDArray
 
-from cloaf.native import tight
+from cloaf.native import helper
 
 Vec = tuple[float, float, float]
 
 
-@tight
+@helper
 def row(points: NDArray, index: int) -> Vec:
     return points[index, 0], points[index, 1], points[index, 2]
 
 
-@tight
+@helper
 def store(points: NDArray, index: int, value: Vec) -> None:
     points[index, 0], points[index, 1], points[index, 2] = value
 
 
-@tight
+@helper
 def add(a: Vec, b: Vec) -> Vec:
     return a[0] + b[0], a[1] + b[1], a[2] + b[2]
 
 
-@tight
+@helper
 def sub(a: Vec, b: Vec) -> Vec:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
-@tight
+@helper
 def scale(a: Vec, factor: float) -> Vec:
     return a[0] * factor, a[1] * factor, a[2] * factor
 
 
-@tight
+@helper
 def dot(a: Vec, b: Vec) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@tight
+@helper
 def cross(a: Vec, b: Vec) -> Vec:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@tight
+@helper
 def norm(a: Vec) -> float:
     return math.sqrt(dot(a, a))
 
 
-@tight
+@helper
 def column(matrices: NDArray, index: int, axis: int) -> Vec:
     return matrices[index, 0, axis], matrices[index, 1, axis], matrices[index, 2, axis]
-
-
-@tight
-def rotate(matrices: NDArray, index: int, a: Vec) -> Vec:
-    """`matrices[index] @ a`."""
-    x, y, z = column(matrices, index, 0), column(matrices, index, 1), column(matrices, index, 2)
-    return add(add(scale(x, a[0]), scale(y, a[1])), scale(z, a[2]))

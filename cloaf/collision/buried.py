@@ -4,45 +4,51 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.vectors import Vec, add, cross, norm, row, scale, sub
-from cloaf.collision.inside import ray_hits
-from cloaf.collision.search import Mesh
-from cloaf.collision.surface import Surface
+from cloaf.collision.inside import ray_hit
+from cloaf.collision.search import Mesh, box_faces, leaves_in
+from cloaf.collision.surface import GROUP_LEAVES, Clusters, Fans, Surface
 from cloaf.collision.triangles import corners
-from cloaf.native import int64, kernel, tight
+from cloaf.native import helper, int64, tight
+from cloaf.simd import lowest_bit, overlapping
 
 LIFT_M = 1e-5
 """A vertex is probed this far outside its own surface."""
 
 
-@tight
-def _in_the_way(boxes: NDArray, i: int, point: Vec) -> bool:
-    x, y, z = point
-    return (boxes[i, 0] <= x) & (x <= boxes[i, 3]) & (boxes[i, 1] <= y) & (y <= boxes[i, 4]) & (z <= boxes[i, 5])
+def buried_vertices(surface: Surface, mesh: Mesh, crossing: NDArray) -> NDArray[np.bool_]:
+    """Mask (V,) of the vertices inside a whole mesh whose connected patch of such vertices touches a crossing."""
+    marks = np.zeros((2, len(mesh.vertices)), bool)
+    if len(crossing):
+        _spread(surface.clusters, surface.fans, mesh, crossing, marks, np.empty(len(mesh.vertices), np.int64))
+    return marks[0]
 
 
-@tight
-def winding_number(surface: Surface, mesh: Mesh, point: Vec) -> int:
+@helper
+def _winding_number(clusters: Clusters, caps: NDArray, mesh: Mesh, point: Vec) -> int:
     """How many layers of the body enclose a point, by a ray along +z."""
-    total = ray_hits(mesh.vertices, surface.caps, int64(0), len(surface.caps), point)
-    for group in range(len(mesh.groups)):
-        if _in_the_way(mesh.groups, group, point):
-            for leaf in range(surface.group_start[group], surface.group_start[group + 1]):
-                if _in_the_way(mesh.leaves, leaf, point):
-                    first, last = int64(surface.leaf_start[leaf]), int64(surface.leaf_start[leaf + 1])
-                    total += ray_hits(mesh.vertices, surface.faces, first, last, point)
+    total, groups, ray = 0, mesh.sway.shape[1], (point[0], point[1], point[2], point[0], point[1], 1e30)
+    for face in range(len(caps)):
+        total += ray_hit(mesh.vertices, caps, face, point)
+    for block in range((groups + 7) >> 3):
+        met = overlapping(mesh.boxes, 2 * groups + block, ray)
+        while met:
+            group, met = 8 * block + lowest_bit(met), met & (met - 1)
+            leaves = leaves_in(mesh.boxes, group, ray)
+            while leaves:
+                leaf, leaves = GROUP_LEAVES * group + lowest_bit(leaves), leaves & (leaves - 1)
+                if not mesh.boxed[leaf]:
+                    mesh.boxed[leaf] = True
+                    box_faces(clusters, mesh.vertices, mesh.face_boxes, leaf)
+                slots = overlapping(mesh.face_boxes, leaf, ray)
+                while slots:
+                    total += ray_hit(
+                        mesh.vertices, clusters.faces, clusters.leaf_start[leaf] + lowest_bit(slots), point
+                    )
+                    slots &= slots - 1
     return total
 
 
-@tight
-def _is_buried(surface: Surface, mesh: Mesh, vertex: int) -> bool:
-    normal = (0.0, 0.0, 0.0)
-    for entry in range(surface.fan_start[vertex], surface.fan_start[vertex + 1]):
-        a, b, c = corners(mesh.vertices, surface.faces, surface.fans[entry])
-        normal = add(normal, cross(sub(b, a), sub(c, a)))
-    return winding_number(surface, mesh, add(row(mesh.vertices, vertex), scale(normal, LIFT_M / norm(normal)))) > 0
-
-
-@tight
+@helper
 def _enqueue(faces: NDArray, face: int, seen: NDArray, stack: NDArray, size: int) -> int:
     for k in range(3):
         if not seen[faces[face, k]]:
@@ -51,19 +57,19 @@ def _enqueue(faces: NDArray, face: int, seen: NDArray, stack: NDArray, size: int
     return size
 
 
-@kernel
-def buried_vertices(surface: Surface, mesh: Mesh, crossing: NDArray) -> NDArray:
-    """Mask (V,) of the vertices inside the body whose connected patch of such vertices touches a crossing."""
-    count = len(mesh.vertices)
-    buried, seen, stack = np.zeros(count, np.bool_), np.zeros(count, np.bool_), np.empty(count, np.uint32)
-    size = int64(0)
-    for face in crossing.reshape(-1):
-        size = _enqueue(surface.faces, face, seen, stack, size)
+@tight
+def _spread(clusters: Clusters, fans: Fans, mesh: Mesh, crossing: NDArray, marks: NDArray, stack: NDArray) -> None:
+    size, buried, seen = int64(0), marks[0], marks[1]
+    for k in range(2 * len(crossing)):
+        size = _enqueue(clusters.faces, crossing[k >> 1, k & 1], seen, stack, size)
     while size:
         size -= 1
-        vertex = stack[size]
-        if _is_buried(surface, mesh, vertex):
+        vertex, normal = stack[size], (0.0, 0.0, 0.0)
+        for entry in range(fans.start[vertex], fans.start[vertex + 1]):
+            a, b, c = corners(mesh.vertices, clusters.faces, int64(fans.faces[entry]))
+            normal = add(normal, cross(sub(b, a), sub(c, a)))
+        probe = add(row(mesh.vertices, vertex), scale(normal, LIFT_M / norm(normal)))
+        if _winding_number(clusters, fans.caps, mesh, probe) > 0:
             buried[vertex] = True
-            for entry in range(surface.fan_start[vertex], surface.fan_start[vertex + 1]):
-                size = _enqueue(surface.faces, surface.fans[entry], seen, stack, size)
-    return buried
+            for entry in range(fans.start[vertex], fans.start[vertex + 1]):
+                size = _enqueue(clusters.faces, int64(fans.faces[entry]), seen, stack, size)

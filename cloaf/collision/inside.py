@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from cloaf.body.vectors import Vec, row, sub
 from cloaf.collision.triangles import corners
-from cloaf.native import int64, kernel, tight
+from cloaf.native import helper, kernel
 
 BURIAL_M = 0.0005
 
@@ -49,12 +49,12 @@ def _windings(vertices: NDArray, faces: NDArray, points: NDArray) -> NDArray:
             for line in range(y0, y1 + 1):
                 i = first[column * side + line]
                 while i >= 0:
-                    numbers[i] += ray_hits(vertices, faces, int64(face), int64(face + 1), row(points, i))
+                    numbers[i] += ray_hit(vertices, faces, face, row(points, i))
                     i = following[i]
     return numbers
 
 
-@tight
+@helper
 def _passes(a: Vec, b: Vec) -> tuple[float, bool]:
     """Twice the area that the edge ab sweeps about the z axis, and whether it passes counter-clockwise.
 
@@ -66,15 +66,11 @@ def _passes(a: Vec, b: Vec) -> tuple[float, bool]:
     return area, a[1] > b[1] if a[1] != b[1] else b[0] > a[0]
 
 
-@tight
-def ray_hits(vertices: NDArray, faces: NDArray, first: int, last: int, point: Vec) -> int:
-    total = 0
-    for face in range(first, last):
-        a, b, c = corners(vertices, faces, face)
-        a, b, c = sub(a, point), sub(b, point), sub(c, point)
-        (u, left_u), (v, left_v), (w, left_w) = _passes(b, c), _passes(c, a), _passes(a, b)
-        if (left_u == left_v) & (left_v == left_w):
-            sign = 1 if left_u else -1
-            if sign * (u * a[2] + v * b[2] + w * c[2]) > 0:
-                total += sign
-    return total
+@helper
+def ray_hit(vertices: NDArray, faces: NDArray, face: int, point: Vec) -> int:
+    """1 if a ray along +z from a point leaves through a face, -1 if it enters, and 0 if it misses."""
+    a, b, c = corners(vertices, faces, face)
+    a, b, c = sub(a, point), sub(b, point), sub(c, point)
+    (u, left_u), (v, left_v), (w, left_w) = _passes(b, c), _passes(c, a), _passes(a, b)
+    sign = 1 if left_u else -1
+    return sign if (left_u == left_v) & (left_v == left_w) & (sign * (u * a[2] + v * b[2] + w * c[2]) > 0) else 0

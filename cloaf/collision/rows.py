@@ -1,15 +1,18 @@
 """A batch of poses and shapes, brought to the CPU in one transfer and handed to the kernels row by row."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays, check_betas
-from cloaf.body.rig import rig_of, shaped
+from cloaf.body.rig import shaped
 from cloaf.body.rotations import to_matrices
+from cloaf.collision.collider import Collider
+from cloaf.collision.search import Anchor
 from cloaf.native import threaded_map
+from cloaf.simd import WIDE
 
 T = TypeVar("T")
 Progress = Callable[[int], object]
@@ -30,7 +33,7 @@ def as_numpy(values: Any) -> NDArray:
 class Rows:
     def __init__(self, body: BodyArrays, poses: Any, betas: Any) -> None:
         """`poses` (N, D) and `betas`, (N, B), (B,) or None, are arrays or tensors."""
-        self.body, self.rig, self.poses = body, rig_of(body), as_numpy(poses)
+        self.body, self.poses = body, as_numpy(poses)
         used, count = body.columns_used(self.poses.shape, self.poses.dtype), len(self.poses)
         self.rotvecs = np.zeros((count, body.num_joints, 3))
         self.rotvecs.reshape(count, 3 * body.num_joints)[:, :used] = self.poses[:, :used]
@@ -49,24 +52,30 @@ class Rows:
         """The rest shape (V + J, 3) of a row; shared, so read-only by agreement."""
         key, last = self.betas[index].tobytes(), self._last
         if last is None or last[0] != key:
-            self._last = last = key, shaped(self.rig, self.betas[index].copy())
+            self._last = last = key, shaped(self.body, self.betas[index])
         return last[1]
 
-    def local(self, index: int) -> NDArray:
+    def local(self, index: int | NDArray) -> NDArray:
         return upright(self.rotvecs[index])
 
-    def each(self, work: Callable[[int], T], threads: int | None, progress: Progress | None = None) -> Iterator[T]:
-        """`work(index)` for every row, in order. Rows go to the threads in chunks, since one takes microseconds."""
-        size = min(32, 1 + len(self) // 128)
-        chunks = (range(at, min(at + size, len(self))) for at in range(0, len(self), size))
-        for results in threaded_map(lambda chunk: [work(index) for index in chunk], chunks, threads):
-            if progress:
-                progress(len(results))
-            yield from results
+    def posed(
+        self, collider: Collider, work: Callable[[Anchor], T], threads: int | None, progress: Progress | None = None
+    ) -> dict[int, T]:
+        """`work` on each usable row's anchor, by row."""
+
+        def chunk(rows: NDArray) -> list[T]:
+            return [work(anchor) for anchor in collider.anchors([self.rest(row) for row in rows], self.local(rows))]
+
+        usable, report, results = np.flatnonzero(self.usable), progress or (lambda count: None), []
+        report(len(self) - len(usable))
+        for some in threaded_map(chunk, (usable[at : at + WIDE] for at in range(0, len(usable), WIDE)), threads):
+            report(len(some))
+            results += some
+        return dict(zip(usable.tolist(), results, strict=True))
 
 
 def upright(rotvecs: NDArray) -> NDArray:
-    """Local rotations (J, 3, 3) without the root's, which cannot change what collides."""
+    """Local rotations (..., J, 3, 3) without the root's, which cannot change what collides."""
     local = to_matrices(rotvecs)
-    local[0] = np.eye(3)
+    local[..., 0, :, :] = np.eye(3)
     return local

@@ -1,7 +1,7 @@
-"""A body's triangles in fixed clusters, with the cluster pairs that are far enough apart to count.
+"""A body's triangles in fixed clusters, with the pairs that are far enough apart to count.
 
-Triangles are sorted into leaves of up to eight and leaves into groups. Both stay compact under skinning because a
-group never spans two joints, so posing only has to refit their boxes.
+Triangles are sorted into leaves of up to 8, and leaves into groups of 16, some of them empty. Both stay compact under
+skinning because a group never spans two joints, so posing only has to refit their boxes.
 """
 
 from collections.abc import Iterator
@@ -11,43 +11,75 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
-from cloaf.body.rig import rig_of
-from cloaf.collision import CREASE_M
-from cloaf.collision.topology import hole_caps, joined_graph, within
+from cloaf.body.skeleton import WRISTS, descendants
+from cloaf.collision import CREASE_M, HAND_SCALE
 from cloaf.errors import InputError
-from cloaf.native import kernel, tight
+from cloaf.native import stamp_of
 
 LEAF_FACES = 8
 GROUP_LEAVES = 16
+ALL_FAR = 0
 
 
-class Surface(NamedTuple):
+class Clusters(NamedTuple):
     """Lists are delimited by `*_start`: item i owns entries `start[i]` to `start[i + 1]`."""
 
     faces: NDArray  # (F, 3), leaf after leaf
-    face_joint: NDArray  # (F,) the joint with most weight on each face
     leaf_start: NDArray  # into faces
     corner_start: NDArray  # into corners
     corners: NDArray  # each leaf's distinct vertices
-    group_start: NDArray  # into leaves
-    leaf_movers: NDArray  # the joints that move each leaf
-    group_movers: NDArray
-    near: NDArray  # (V, V / 8) packed bits: within the crease distance
-    far_leaves: NDArray  # (L, L / 8) packed bits: may hold a pair of triangles that counts
-    far_groups: NDArray  # (P, 2)
-    fan_start: NDArray  # into fans
-    fans: NDArray  # the faces around each vertex
+    member_start: NDArray  # into members
+    members: NDArray  # each group's distinct vertices
+
+
+class FarPairs(NamedTuple):
+    """Which pairs count, as bits. Each pair is there once, with the earlier group or face first."""
+
+    groups: NDArray  # (G, G / 8) the groups that have a face which counts against each group
+    table: NDArray  # (G, G) a pair of groups' place in the next two; `ALL_FAR` is shared
+    leaves: NDArray  # (P, 16) for each leaf of the first group, 16 bits for the second's
+    faces: NDArray  # (P, 16, 16, 8) for two leaves, and each face of the first, 8 bits for the second's
+
+
+class Fans(NamedTuple):
+    start: NDArray  # into faces
+    faces: NDArray  # around each vertex
     caps: NDArray  # (C, 3) triangles that close holes
+
+
+class Surface(NamedTuple):
+    clusters: Clusters
+    far: FarPairs
+    fans: Fans
+    group_joint: NDArray  # (G,) the joint with most weight on each group's faces
 
 
 def surface_of(body: BodyArrays, crease: float = CREASE_M) -> Surface:
     if not 0 <= crease < np.inf:
         raise InputError(f"the crease distance is {crease}; give a distance in metres, such as {CREASE_M}")
-    return body.derived(("surface", crease), lambda: build_surface(body, near_vertices(body, crease)))
+
+    def build() -> list[NDArray]:
+        clusters, far, fans, joints = build_surface(body, near_vertices(body, crease))
+        return [*clusters, *far, *fans, joints]
+
+    def load() -> Surface:
+        arrays = body.stored([stamp_of(__name__), crease, HAND_SCALE], build)
+        return Surface(Clusters(*arrays[:6]), FarPairs(*arrays[6:10]), Fans(*arrays[10:13]), arrays[13])
+
+    return body.derived(("surface", crease), load)
 
 
 def near_vertices(body: BodyArrays, crease: float) -> NDArray[np.uint8]:
-    return body.derived(("near", crease), lambda: within(joined_graph(body.template, body.faces), crease))
+    """Packed bits (V, V / 8): which vertices lie within the crease distance of each other."""
+    from cloaf.collision.topology import joined_graph, within  # SciPy is slow to import
+
+    def build() -> NDArray[np.uint8]:
+        graph = joined_graph(body.template, body.faces).tocoo()
+        scale = 1 + (HAND_SCALE - 1) * body.weights @ descendants(body.parents)[list(WRISTS)].sum(0)
+        graph.data *= (scale[graph.row] + scale[graph.col]) / 2
+        return within(graph.tocsr(), crease)
+
+    return body.derived(("near", crease), build)
 
 
 def _halve(members: NDArray, centres: NDArray, most: int) -> Iterator[NDArray]:
@@ -62,67 +94,54 @@ def _halve(members: NDArray, centres: NDArray, most: int) -> Iterator[NDArray]:
     yield from _halve(order[cut:], centres, most)
 
 
-def _starts(sizes: list[int] | NDArray) -> NDArray:
-    return np.r_[0, np.cumsum(sizes)].astype(np.uint32)
+def _starts(owners: NDArray, count: int) -> NDArray:
+    return np.r_[0, np.bincount(owners, minlength=count).cumsum()].astype(np.uint32)
 
 
 def build_surface(body: BodyArrays, near: NDArray[np.uint8]) -> Surface:
+    from cloaf.collision.topology import hole_caps
+
     centres, joint = body.template[body.faces].mean(1), body.weights[body.faces].sum(1).argmax(1)
-    groups = [
-        list(_halve(group, centres, LEAF_FACES))
-        for part in np.unique(joint)
-        for group in _halve(np.flatnonzero(joint == part), centres, LEAF_FACES * GROUP_LEAVES)
-    ]
-    leaves = [leaf for group in groups for leaf in group]
-    order, sizes = np.concatenate(leaves), [len(leaf) for leaf in leaves]
-    faces = body.faces[order].astype(np.uint32)
-    leaf_start, group_start = _starts(sizes), _starts([len(group) for group in groups])
-    count = len(body.template)
-    owner, corners = np.divmod(np.unique(np.repeat(np.arange(len(leaves)), sizes)[:, None] * count + faces), count)
-    corner_start = _starts(np.bincount(owner))
-    leaf_movers = np.bitwise_or.reduceat(rig_of(body).movers[corners], corner_start[:-1])
+    size, count = LEAF_FACES * GROUP_LEAVES, len(body.template)
+    groups = [group for part in np.unique(joint) for group in _halve(np.flatnonzero(joint == part), centres, size)]
+    slots = np.full((len(groups), GROUP_LEAVES, LEAF_FACES), -1)
+    for own, group in zip(slots, groups, strict=True):
+        for leaf, members in zip(own, _halve(group, centres, LEAF_FACES), strict=False):
+            leaf[: len(members)] = members
+    faces, places = body.faces[slots[slots >= 0]], np.flatnonzero(slots >= 0)
 
-    rows = near[faces[:, 0]] | near[faces[:, 1]] | near[faces[:, 2]]
-    far = _far_leaves(np.bitwise_and.reduceat(rows, leaf_start[:-1]), faces, leaf_start)
-    far &= far.T
-    far_groups = np.logical_or.reduceat(np.logical_or.reduceat(far, group_start[:-1], 0), group_start[:-1], 1)
-    return Surface(
-        faces=faces,
-        face_joint=joint[order],
-        leaf_start=leaf_start,
-        corner_start=corner_start,
-        corners=corners.astype(np.uint32),
-        group_start=group_start,
-        leaf_movers=leaf_movers,
-        group_movers=np.bitwise_or.reduceat(leaf_movers, group_start[:-1]),
-        near=near,
-        far_leaves=np.packbits(far, 1, bitorder="little"),
-        far_groups=np.ascontiguousarray(np.argwhere(np.triu(far_groups)), np.uint32),
-        fan_start=_starts(np.bincount(faces.ravel(), minlength=count)),
-        fans=(np.argsort(faces.ravel(), kind="stable") // 3).astype(np.uint32),
-        caps=np.ascontiguousarray(hole_caps(body.faces), np.uint32),
+    def distinct(per: int) -> tuple[NDArray, NDArray]:
+        owners, vertices = np.divmod(np.unique(places[:, None] // per * count + faces), count)
+        order = np.lexsort((np.count_nonzero(body.weights, axis=1)[vertices], owners))  # so that branches are foreseen
+        return _starts(owners, slots.size // per), vertices[order].astype(np.uint32)
+
+    leaf_start = _starts(places // LEAF_FACES, slots.size // LEAF_FACES)
+    clusters = Clusters(faces.astype(np.uint32), leaf_start, *distinct(LEAF_FACES), *distinct(size))
+    around = (np.argsort(faces.ravel(), kind="stable") // 3).astype(np.uint32)
+    fans = Fans(_starts(faces.ravel(), count), around, np.ascontiguousarray(hole_caps(body.faces), np.uint32))
+    return Surface(clusters, _far_pairs(body.faces[slots], slots >= 0, near), fans, joint[slots[:, 0, 0]])
+
+
+def _far_pairs(corners: NDArray, used: NDArray[np.bool_], near: NDArray[np.uint8]) -> FarPairs:
+    """`corners` (G, 16, 8, 3) are those of the face in each slot, if it is `used`."""
+    count, size = len(used), LEAF_FACES * GROUP_LEAVES
+    table, blocks = (
+        np.full((count, count), -1, np.int32),
+        [np.full((1, GROUP_LEAVES, LEAF_FACES, GROUP_LEAVES), 255, np.uint8)],
     )
-
-
-@tight
-def has_bit(bits: NDArray, a: int, b: int) -> int:
-    return bits[a, b >> 3] >> (b & 7) & 1
-
-
-@tight
-def touches(bits: NDArray, a: int, faces: NDArray, face: int) -> int:
-    """Whether row `a` of packed bits holds a corner of a face."""
-    return has_bit(bits, a, faces[face, 0]) | has_bit(bits, a, faces[face, 1]) | has_bit(bits, a, faces[face, 2])
-
-
-@kernel
-def _far_leaves(near_whole_leaf: NDArray, faces: NDArray, leaf_start: NDArray) -> NDArray:
-    count = len(near_whole_leaf)
-    far = np.zeros((count, count), np.bool_)
-    for a in range(count):
-        for b in range(count):
-            for face in range(leaf_start[b], leaf_start[b + 1]):
-                if not touches(near_whole_leaf, a, faces, face):
-                    far[a, b] = True
-                    break
-    return far
+    earlier = np.packbits(np.triu(np.ones((size, size), bool), 1), 1, bitorder="little").reshape(blocks[0].shape[1:])
+    for second in range(count):
+        rows = np.bitwise_or.reduce(near[corners[second].reshape(size, 3)], 1)
+        columns = np.packbits(np.unpackbits(rows, 1, len(near), "little").T.copy(), 1, bitorder="little")
+        close = np.bitwise_or.reduce(columns[np.moveaxis(corners[: second + 1], -1, 0)], 0)
+        real = np.packbits(used[second].ravel(), bitorder="little") * used[: second + 1, ..., None]
+        far = ~close & real
+        far[second] &= earlier
+        some, every = far.any((1, 2, 3)), (far == real).all((1, 2, 3))
+        table[np.flatnonzero(every), second] = ALL_FAR
+        mixed = np.flatnonzero(some & ~every)
+        table[mixed, second] = sum(map(len, blocks)) + np.arange(len(mixed))
+        blocks.append(far[mixed])
+    faces = np.ascontiguousarray(np.concatenate(blocks).swapaxes(2, 3))
+    leaves = (faces.any(3) @ (1 << np.arange(GROUP_LEAVES))).astype(np.uint16)
+    return FarPairs(np.packbits(table >= 0, 1, bitorder="little"), table, leaves, faces)

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_matrix, csr_matrix
 from scipy.sparse.csgraph import connected_components
 
-from cloaf.native import kernel, threaded_map
+from cloaf.native import threaded_map, tight
 
 
 def _directed_edges(faces: NDArray) -> NDArray:
@@ -50,18 +50,25 @@ def within(graph: csr_matrix, limit: float) -> NDArray[np.uint8]:
     count = graph.shape[0]
     bits = np.zeros((count, (count + 7) // 8), np.uint8)
     tables = graph.indptr.astype(np.uint32), graph.indices.astype(np.uint32), graph.data
-    for _ in threaded_map(lambda at: _flood(*tables, limit, at, bits[at : at + 512]), range(0, count, 512)):
+
+    def flood(at: int) -> None:
+        room = np.empty(count), np.zeros(count, bool), np.empty(count + 1, np.uint32)
+        _flood(*tables, float(limit), at, room, bits[at : at + 512])
+
+    for _ in threaded_map(flood, range(0, count, 512)):
         pass
     return bits
 
 
-@kernel
-def _flood(start: NDArray, neighbour: NDArray, length: NDArray, limit: float, first: int, bits: NDArray) -> None:
+@tight
+def _flood(
+    start: NDArray, neighbour: NDArray, length: NDArray, limit: float, first: int, room: tuple, bits: NDArray
+) -> None:
     # Relaxing in first-in order revisits a few vertices, and is still twice as fast as a heap on a mesh.
-    count = len(start) - 1
-    distance, waiting, queue = np.empty(count), np.zeros(count, np.bool_), np.empty(count + 1, np.uint32)
+    count, (distance, waiting, queue) = len(start) - 1, room
     for source in range(len(bits)):
-        distance.fill(np.inf)
+        for other in range(count):
+            distance[other] = np.inf
         distance[first + source], queue[0] = 0.0, first + source
         head, tail = 0, 1
         while head != tail:

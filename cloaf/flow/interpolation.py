@@ -20,8 +20,9 @@ from cloaf.errors import InputError
 from cloaf.flow.repair import prepared
 from cloaf.flow.settings import FieldName, RepairSettings
 from cloaf.flow.solver import starts
+from cloaf.flow.solver.articulation import EVERY_LIMB, articulation_of
 from cloaf.flow.solver.descent import Tolerances
-from cloaf.flow.solver.problem import EVERY_LIMB, Problem, articulation_of
+from cloaf.flow.solver.problem import Problem
 from cloaf.flow.solver.repairer import COARSE, MARGIN_M
 from cloaf.flow.untangle import Untangled
 
@@ -40,7 +41,7 @@ def _between(start: NDArray, end: NDArray, share: float) -> NDArray:
 
 def _leg(problem: Problem, start: NDArray, field: "LearnedField | None") -> NDArray | None:
     """The checked steps (steps, J, 3, 3) from a clean pose to the problem's clean target; None if they get stuck."""
-    free, count = (1 << len(start)) - 2, 2 + int(problem.moves(start).max() / WAYPOINT_M)
+    free, count = np.arange(len(start)) > 0, 2 + int(problem.moves(start).max() / WAYPOINT_M)
     waypoints = [_between(start, problem.target, share) for share in np.linspace(0, 1, count)[1:]]
     if field is not None:
         route = field.route(problem, torch.from_numpy(problem.target).float(), start, free, count - 1)[1]
@@ -121,15 +122,12 @@ def interpolate(
     places = np.interp(np.linspace(0, travelled[-1], frames), travelled, np.arange(len(path)))
     poses = roma.rotvec_slerp(*ends.cpu().double().view(2, -1, 3), torch.linspace(0, 1, frames, dtype=torch.float64))
     used = body.joints_used(poses.shape[1])
+    free = np.isin(np.arange(body.num_joints), range(1, used))
     for frame, place in enumerate(places[1:-1], 1):
         step, share = int(place), place % 1
         wanted = problem.towards(_between(path[step], path[step + 1], share))
         # A chord between two checked steps can cut a corner; then flow to it from the step before.
-        local = (
-            wanted.flow(path[step].copy(), wanted.goal((1 << used) - 2), COARSE).local
-            if wanted.colliding
-            else wanted.target
-        )
+        local = wanted.flow(path[step].copy(), wanted.goal(free), COARSE).local if wanted.colliding else wanted.target
         poses[frame, 1:used] = torch.from_numpy(to_rotvecs(local, rows.rotvecs[0])[1:used])
     result = torch.cat([ends[:1], poses[1:-1].flatten(1).to(ends), ends[1:]])
     return Untangled(result, np.where(check(body, result, betas, crease=crease).clean.cpu().numpy(), "clean", "failed"))

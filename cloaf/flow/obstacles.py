@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from cloaf.body.model import Body
 from cloaf.body.rig import rig_of
+from cloaf.collision.collider import Collider
 from cloaf.collision.inside import encloses
 from cloaf.collision.surface import build_surface, near_vertices
 from cloaf.errors import InputError
-from cloaf.flow.solver.problem import Articulation, articulation_of
+from cloaf.flow.solver.articulation import Articulation, articulation_of
 
 MAX_VERTICES = 20_000
 
@@ -55,11 +56,11 @@ class Obstacle:
         return bool(encloses(self.vertices, self.faces, np.asarray(point)[None])[0])
 
 
-def articulation_among(body: Body, obstacles: Sequence[Obstacle], crease: float) -> Articulation:
-    """The body's articulation with obstacles, given in its upright frame, attached to its root."""
+def among(body: Body, obstacles: Sequence[Obstacle], crease: float) -> tuple[Body, Articulation]:
+    """The body with obstacles, given in its upright frame, attached to its root."""
     alone, own = articulation_of(body, crease), len(body.template)
     if not obstacles:
-        return alone
+        return body, alone
     sizes = [len(obstacle.vertices) for obstacle in obstacles]
     if (added := sum(sizes)) > MAX_VERTICES:
         raise InputError(
@@ -79,4 +80,4 @@ def articulation_among(body: Body, obstacles: Sequence[Obstacle], crease: float)
     )
     near = np.pad(near_vertices(body, crease), ((0, added), (0, (own + added + 7) // 8 - (own + 7) // 8)))
     near[own:] = np.packbits(np.arange(own + added) >= own, bitorder="little")  # obstacles may cross each other
-    return replace(alone, rig=rig_of(both), surface=build_surface(both, near))
+    return both, replace(alone, collider=Collider(rig_of(both), build_surface(both, near)))

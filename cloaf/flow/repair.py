@@ -54,12 +54,10 @@ def repair_poses(batch: Batch, settings: RepairSettings, progress: Progress | No
         batch.poses[:] = through_ode(batch.rows.poses, batch, repairer, settings, progress)[0].numpy()
         return {}
 
-    def work(index: int) -> Repair | None:
-        if (problem := batch.colliding(index)) is None:
-            return None
-        return batch.keep(index, problem, repairer.at_rest(problem, repairer.from_scratch(problem)))
-
-    return {index: repair for index, repair in enumerate(batch.rows.each(work, settings.threads, progress)) if repair}
+    colliding = batch.colliding(settings.threads)
+    if progress:
+        progress(len(batch.rows) - len(colliding))
+    return batch.solve(colliding, lambda _, problem: repairer.stably(problem), repairer, settings.threads, progress)
 
 
 def repair_motion(given: Batch, spans: list[NDArray], settings: RepairSettings, progress: Progress | None) -> Batch:

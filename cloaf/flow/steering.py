@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.rig import frames_of, shaped
+from cloaf.body.rig import PLACE, shaped
 from cloaf.body.rotations import to_matrices, to_rotvecs
 from cloaf.collision import CREASE_M
 from cloaf.collision.rows import Rows, upright
 from cloaf.errors import InputError
-from cloaf.flow.obstacles import Obstacle, articulation_among
-from cloaf.flow.solver.descent import STRIDE_M, Tolerances
-from cloaf.flow.solver.problem import EVERY_LIMB, NO_CONTACTS, Problem
-from cloaf.flow.solver.projection import Goal
+from cloaf.flow.obstacles import Obstacle, among
+from cloaf.flow.solver.articulation import EVERY_LIMB
+from cloaf.flow.solver.descent import Tolerances
+from cloaf.flow.solver.problem import NO_CONTACTS, Problem
 from cloaf.flow.solver.repairer import MARGIN_M
 from cloaf.flow.untangle import Untangled
 
@@ -117,37 +117,32 @@ def follow(
     root, pelvis = to_matrices(rows.rotvecs[0, 0]), rows.rest(0)[-body.num_joints]
     shift = pelvis - root @ pelvis + (0 if trans is None else trans.detach().cpu().numpy())
     placed = [Obstacle((obstacle.vertices - shift) @ root, obstacle.faces) for obstacle in obstacles]
-    articulation, local = articulation_among(body, placed, crease), rows.local(0)
-    problem = Problem(articulation, shaped(articulation.rig, rows.betas[0].copy()), local)
+    (whole, articulation), local = among(body, placed, crease), rows.local(0)
+    problem = Problem(articulation, shaped(whole, rows.betas[0]), local)
     if problem.colliding or any(thing.holds(pelvis) for thing in placed):
         raise InputError("the starting pose collides with itself or an obstacle; repair it, or move the obstacle")
 
-    free, samples, contacts = articulation.joints_of(EVERY_LIMB), articulation.samples, NO_CONTACTS
+    free, samples, contacts = articulation.joints_of(EVERY_LIMB), articulation.sample_ids, NO_CONTACTS
     damping = articulation.damping.copy()
     for joints_alike, stiffness in STIFFNESS.items():
-        damping[list(joints_alike)] = stiffness
+        damping[list(joints_alike)] = stiffness * np.eye(3)
     poses = pose.detach().cpu().repeat(round(seconds * fps) + 1, 1)
-    turnable, status = np.flatnonzero(articulation.mask_of(EVERY_LIMB)), np.full(len(poses), "clean", "U6")
+    turnable, status = np.flatnonzero(free), np.full(len(poses), "clean", "U6")
     for frame in range(1, len(poses)):
         time, end = (frame - 1) / fps, frame / fps
         while time < end:
-            vertices = problem.mesh(local).vertices[: len(body.template)]
-            joints = frames_of(articulation.rig, problem.rest, local).joints
+            problem = Problem(articulation, problem.rest, local)
+            mesh = articulation.collider.posed(problem.anchor)
+            vertices, joints = mesh.vertices[: len(body.template), :3], mesh.frames[PLACE::5, :3]
             points, *others = (torch.from_numpy(x @ root.T + shift) for x in (vertices[samples], vertices, joints))
             velocities = _velocities(fields, FlowState(points, time, *others)) @ root
             step = min(
-                end - time, max(STRIDE_M / (np.linalg.norm(velocities, axis=1).max() + 1e-12), 1 / fps / MOST_SUBSTEPS)
+                end - time,
+                max(TOLERANCES.stride / (np.linalg.norm(velocities, axis=1).max() + 1e-12), 1 / fps / MOST_SUBSTEPS),
             )
-            goal = Goal(
-                free,
-                local,
-                samples,
-                vertices[samples] + step * velocities,
-                1 / len(samples),
-                np.inf,
-                damping,
-            )
-            local, _, contacts, _ = problem.flow(local, goal, TOLERANCES, contacts)
+            wanted = problem.target_points + step * velocities
+            goal = problem.goal(free)._replace(points=wanted, softness=np.inf, damping=damping)
+            local, _, contacts, *_ = problem.flow(local, goal, TOLERANCES, contacts)
             time += step + 1e-12
         poses[frame].view(-1, 3)[turnable] = torch.from_numpy(to_rotvecs(local, rows.rotvecs[0])[turnable]).to(poses)
         if problem.colliding_in(upright(body.joint_rotvecs(poses[frame, None])[0].double().numpy())):

@@ -30,6 +30,9 @@ class Untangled:
     status: NDArray[np.str_]
     """(N,) `clean`: came back bit for bit. `fixed`: moved, and passed the exact test as stored here.
     `failed`: no clean pose was found, or the row is no pose at all (NaN); it came back bit for bit."""
+    at_rest: NDArray[np.bool_] | None = None
+    """(N,) from `untangle`: whether the row's gradient is the true one. It is false where the descent did not come to
+    rest within its budget; the pose is clean all the same, and its gradient is a bounded estimate."""
 
 
 def untangle(
@@ -70,9 +73,8 @@ def untangle(
         from cloaf.flow.neural.proposals import through_ode
 
         return Untangled(*through_ode(poses, batch, repairer_for(settings), settings, progress))
-    return Untangled(
-        EndPoint.apply(poses, batch, repair_poses(batch, settings, progress), settings.threads), batch.status
-    )
+    repaired = EndPoint.apply(poses, batch, repair_poses(batch, settings, progress), settings.threads)
+    return Untangled(repaired, batch.status, batch.at_rest)
 
 
 def untangle_motion(

@@ -16,6 +16,7 @@ from cloaf.collision.rows import as_numpy
 from cloaf.errors import InputError
 from cloaf.io.containers import read_container
 from cloaf.io.smplx_models import smplx_content
+from cloaf.io.tables import cached_tables
 from cloaf.io.unpickle import as_array
 from cloaf.paths import ASSETS
 
@@ -145,7 +146,7 @@ def find_beside(chosen: Path, name: str) -> Path | None:
 @cache
 def open_body(family: str) -> BodyArrays:
     file, name = OPEN_BODIES[family]
-    return BodyArrays(**_fields(file, read_container(file, MAX_BYTES)), name=name, is_open=True)
+    return _body(_fields(file, read_container(file, MAX_BYTES)), name, is_open=True)
 
 
 @cache
@@ -175,7 +176,13 @@ def _identified(fields: dict[str, Any], name: str, extra_regressor: Any) -> Body
         fields["keypoint_regressor"] = _licensed_keypoints(
             len(fields["parents"]), len(fields["template"]), extra_regressor
         )
-    return BodyArrays(**fields, name=name, is_open=family is not None)
+    return _body(fields, name, is_open=family is not None)
+
+
+def _body(fields: dict[str, Any], name: str, is_open: bool) -> BodyArrays:
+    body = BodyArrays(**fields, name=name, is_open=is_open)
+    body.derived("store", lambda: cached_tables)
+    return body
 
 
 def read_regressor(path: Path, shape: tuple[int, int]) -> NDArray[np.float64]:

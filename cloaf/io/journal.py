@@ -1,6 +1,5 @@
 """Keeping the finished pieces of a long command, so that running it again goes on where it stopped."""
 
-import hashlib
 import logging
 import shutil
 from collections.abc import Callable
@@ -15,6 +14,7 @@ import cloaf
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
 from cloaf.io.containers import read_container
+from cloaf.io.tables import digest
 
 log = logging.getLogger(__name__)
 
@@ -31,11 +31,8 @@ class Journal:
     """
 
     def __init__(self, output: Path, *inputs: Any) -> None:
-        digest = hashlib.sha256(cloaf.__version__.encode())
-        for value in inputs:
-            digest.update(np.asarray(value).tobytes() if hasattr(value, "__array__") else ascii(value).encode())
         self.root = output.with_name(f".{output.stem[:100]}.progress")
-        self.folder = self.root / digest.hexdigest()[:16]
+        self.folder = self.root / digest(cloaf.__version__, *inputs)
 
     def __enter__(self) -> Self:
         if self.folder.is_dir():

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import cloaf
-from cloaf.body.rig import EVERY_JOINT, point_jacobian, rig_of, shaped
+from cloaf.body.rig import point_jacobian, rig_of, shaped
 from cloaf.body.rotations import differences, right_jacobians, to_matrices, to_rotvecs, turned
 from tests.reference import smplx_skinning
 
@@ -33,7 +33,7 @@ def test_other_models_match_smplx_with_their_correctives(family, models, smplx_f
     wanted = smplx_skinning(model)(poses, betas)[0]
     assert (model.pose(poses, betas).vertices - wanted).abs().max() < 1e-7
     rig, ids = rig_of(model), np.arange(len(model.template))
-    compiled = point_jacobian(rig, shaped(rig, betas[0].numpy()), to_matrices(poses[0].view(-1, 3).numpy()), ids, 0)[0]
+    compiled = point_jacobian(rig, shaped(model, betas[0].numpy()), to_matrices(poses[0].view(-1, 3).numpy()), ids)[0]
     assert np.abs(compiled - wanted[0].numpy()).max() < 1e-7
 
 
@@ -58,8 +58,8 @@ def test_keypoints_lie_by_their_joints(body, clean):
 def test_jacobian_matches_autograd_through_smplx(models, colliding):
     model, ids = cloaf.load_body(models), np.arange(0, 6890, 200)
     rig, rotvecs, skin = rig_of(model), colliding[0].view(24, 3).numpy(), smplx_skinning(model)
-    ours = point_jacobian(rig, shaped(rig, np.zeros(0)), to_matrices(rotvecs), ids, EVERY_JOINT)[1]
-    ours = np.einsum("sjkx,jka->sxja", ours.reshape(-1, 24, 3, 3), right_jacobians(rotvecs)).reshape(-1, 3, 72)
+    ours = point_jacobian(rig, shaped(model, np.zeros(0)), to_matrices(rotvecs), ids)[1]
+    ours = np.einsum("sxjk,jka->sxja", ours.reshape(-1, 3, 24, 3), right_jacobians(rotvecs)).reshape(-1, 3, 72)
     wanted = torch.func.jacfwd(lambda pose: skin(pose[None])[0][0, ids])(colliding[0])
     assert np.abs(ours - wanted.numpy()).max() < 1e-6
 

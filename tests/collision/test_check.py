@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import igl
 import igl.predicates
+import numba
 import numpy as np
 import pytest
 import torch
@@ -13,12 +14,19 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog, minimize
 
 import cloaf
+from cloaf.body.rig import shaped
+from cloaf.collision import contacts, triangles
 from cloaf.collision.check import contains
-from cloaf.collision.contacts import gaps_of, with_contacts
+from cloaf.collision.collider import collider_of
+from cloaf.collision.rows import upright
 from cloaf.collision.topology import hole_caps
-from cloaf.collision.triangles import side, triangles_meet
 from tests.reference import Referee
 from tests.stand_ins import noisy_poses
+
+# Compiled helpers have no entry from Python.
+side = numba.njit(lambda a, b, c, d: triangles.side(a, b, c, d))
+triangles_meet = numba.njit(lambda one, other: triangles.triangles_meet(one, other))
+closest = numba.njit(lambda vertices, faces, f, g: contacts.closest(vertices, faces, f, g))
 
 
 def as_triangle(points):
@@ -31,6 +39,35 @@ def test_counts_equal_the_reference(body):
     assert 0 < found.clean.sum() < 16
     assert found.crossings.tolist() == referee.crossings(poses, betas)
     assert found.inside.tolist() == referee.inside(poses, betas)
+
+
+def test_dense_correctives_count_as_in_the_reference_whatever_the_batch(dense):
+    poses = noisy_poses(14, seed=5, noise=0.25)
+    found = cloaf.check(dense, poses)
+    assert (
+        found.crossings.tolist()
+        == Referee(dense).crossings(poses)
+        != cloaf.check(cloaf.load_body(), poses).crossings.tolist()
+    )
+    assert torch.equal(cloaf.check(dense, poses[[13, 2]], threads=1).inside, found.inside[[13, 2]])
+
+
+def test_a_pose_near_an_anchor_is_tested_as_exactly_as_from_scratch(dense):
+    collider, rest = collider_of(dense, 0.3), shaped(dense, np.zeros(0))
+    poses = upright((noisy_poses(1, seed=3) + 0.1 * torch.randn(40, 72)).numpy().reshape(-1, 24, 3))
+    anchors, parts = collider.anchors([rest] * 40, poses), collider.surface.group_joint
+    wanted = [collider.touching(anchor, parts, 24, 0.002) for anchor in anchors]
+    assert len({touched.tobytes() for touched in wanted}) > 10
+    assert np.array_equal(
+        [collider.touching(anchors[0], parts, 24, 0.002, (collider.shell, pose)) for pose in poses], wanted
+    )
+
+
+def test_check_and_fix_do_not_import_torch(tmp_path, colliding):
+    np.savez(tmp_path / "in.npz", poses=colliding[:1].numpy())
+    script = "import sys; from cloaf.cli.main import main; main(['check', 'in.npz']); "
+    script += "assert main(['fix', 'in.npz', '-o', 'out.npz']) == 0 and 'torch' not in sys.modules"
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, capture_output=True)
 
 
 def test_crease_is_an_option(body, colliding):
@@ -77,8 +114,7 @@ def test_side_is_exact_where_rounding_is_not(seed):
 @given(st.integers(0, 10**6))
 def test_contact_gap_is_the_distance_between_triangles(seed):
     vertices = np.random.default_rng(seed).random((6, 3)) + np.repeat([[0, 0, 0], [0.3, 0.2, 1.0]], 3, 0)
-    faces, pair = np.arange(6, dtype=np.uint32).reshape(2, 3), np.array([[0, 1]], np.uint32)
-    contacts = with_contacts(np.zeros((0, 5), np.int64), faces, vertices, pair, np.inf, 4)
+    gap = closest(vertices, np.arange(6, dtype=np.uint32).reshape(2, 3), 0, 1)[1]
     sums = {"type": "eq", "fun": lambda w: [w[:3].sum() - 1, w[3:].sum() - 1]}
     best = minimize(
         lambda w: np.square(w[:3] @ vertices[:3] - w[3:] @ vertices[3:]).sum(),
@@ -87,7 +123,7 @@ def test_contact_gap_is_the_distance_between_triangles(seed):
         constraints=sums,
         tol=1e-14,
     )
-    assert gaps_of(vertices, contacts) == pytest.approx([np.sqrt(best.fun)], abs=1e-5)
+    assert gap == pytest.approx(np.sqrt(best.fun), abs=1e-5)
 
 
 def test_inside_labels_equal_libigl(body, colliding):

@@ -21,11 +21,11 @@ TARGET = np.array([0.1, 0.15, 0.4])
 def test_torch_jacobian_equals_the_compiled_one(body, colliding):
     plain = dataclasses.replace(body, posedirs=0 * body.posedirs)
     network, rig = VelocityField(plain, FieldSizes(points=50)).double(), rig_of(plain)
-    rest, local = shaped(rig, np.zeros(0)), to_matrices(colliding[0].view(24, 3).numpy())
+    rest, local = shaped(plain, np.zeros(0)), to_matrices(colliding[0].view(24, 3).numpy())
     scene = Scene(body.parents, *map(torch.from_numpy, (rest[None, -24:], local[None], np.ones((1, 21)))))
     field = Sampled.of(network, scene, *map(torch.from_numpy, (rest[None, network.vertex_ids], network.skin)))
     ours = field.linearised(scene, scene.skeleton(torch.zeros(1, 21, 3).double()))[1].view(63, 50, 3).transpose(0, 1)
-    assert np.allclose(ours, point_jacobian(rig, rest, local, network.vertex_ids, (1 << 22) - 2)[1], atol=1e-6)
+    assert np.allclose(ours, point_jacobian(rig, rest, local, network.vertex_ids)[1].swapaxes(1, 2)[:, 3:66], atol=1e-6)
 
 
 def test_guarded_learned_flow_is_clean_and_near(body, colliding, clean):

@@ -1,6 +1,7 @@
 import dataclasses
 
 import igl
+import numba
 import numpy as np
 import pytest
 import torch
@@ -11,9 +12,11 @@ from scipy.optimize import minimize
 import cloaf
 from cloaf.body.skeleton import limbs_of_joints
 from cloaf.flow import choose_keyposes
-from cloaf.flow.solver.qp import solve
+from cloaf.flow.solver import qp
 from tests.reference import Referee, mean_moves
 from tests.stand_ins import arms_down, leg_sweep, noisy_poses
+
+solve = numba.njit(lambda programme, free, x: qp.solve(programme, free, 1.0, len(x), len(programme.rows), x))
 
 
 @pytest.fixture(scope="module")
@@ -58,15 +61,48 @@ def test_result_ignores_the_batch_and_the_threads(body, colliding, repaired):
     assert torch.equal(cloaf.untangle(body, colliding[2:3], threads=1).poses, repaired.poses[2:3])
 
 
-def test_gradients_match_finite_differences(body, colliding):
+@pytest.mark.parametrize("name", ["body", "dense"])
+def test_gradients_match_finite_differences(name, request, colliding):
+    body = request.getfixturevalue(name)
     poses = colliding[:6].clone().requires_grad_()
     weights, direction = torch.randn(2, 6, 72).double()
     (cloaf.untangle(body, poses).poses * weights).sum().backward()
     ahead, behind = (cloaf.untangle(body, colliding[:6] + step * direction).poses for step in (1e-6, -1e-6))
     assert not torch.allclose(poses.grad, weights, atol=0.01)
-    assert torch.allclose(
-        (poses.grad * direction).sum(1), ((ahead - behind) * weights).sum(1) / 2e-6, rtol=1e-3, atol=1e-3
-    )
+    agree = torch.isclose((poses.grad * direction).sum(1), ((ahead - behind) * weights).sum(1) / 2e-6, 1e-3, 1e-3)
+    assert agree.sum() >= (
+        6 if name == "body" else 5
+    )  # noisy correctives make a rough surface, with many resting places
+
+
+def test_a_descent_that_is_cut_short_says_so_and_has_a_bounded_gradient(body, colliding, repaired, monkeypatch):
+    assert repaired.at_rest.all()
+    monkeypatch.setattr("cloaf.flow.solver.repairer.NEWTON_ROUNDS", 0)
+    monkeypatch.setattr("cloaf.flow.solver.sensitivity.MOST_GAIN", 0.5)
+    result = cloaf.untangle(body, poses := colliding[:3].clone().requires_grad_())
+    pushed = torch.randn(3, 72).double() * (result.poses != poses)
+    result.poses.backward(pushed)
+    assert set(result.status) == {"fixed"} and not result.at_rest.any()
+    assert (poses.grad.norm(dim=1) < 0.6 * pushed.norm(dim=1)).all() and poses.grad.any()
+
+
+def test_a_nudge_does_not_choose_between_two_equal_ways_out(body):
+    """The legs cross exactly in the plane between front and back."""
+    poses = leg_sweep(3)[1] + 1e-6 * torch.randn(8, 72).double()
+    poses[:, 8] += 0.25
+    result = cloaf.untangle(body, poses)
+    assert set(result.status) == {"fixed"} and (result.poses - result.poses[0]).abs().max() < 1e-3
+
+
+def test_what_a_hasty_test_misses_is_repaired_again(dense, colliding, monkeypatch):
+    """Here the hasty tests see nothing at all."""
+
+    def blind(collider, free):
+        return collider.shell._replace(far=collider.shell.far._replace(groups=0 * collider.shell.far.groups))
+
+    monkeypatch.setattr("cloaf.collision.collider.Collider.hasty", blind)
+    result = cloaf.untangle_motion(dataclasses.replace(dense), colliding[:2])
+    assert set(result.status) == {"fixed"} and not any(Referee(dense).crossings(result.poses))
 
 
 def test_gradients_are_finite_at_zero_and_pi(body):
@@ -147,7 +183,9 @@ def test_quadratic_programme_matches_scipy(seed):
     root, pull, normals = rng.normal(size=(5, 5)), rng.normal(size=5), rng.normal(size=(9, 5))
     normals[8] = normals[0]
     metric, bounds = root @ root.T + np.eye(5), normals @ rng.normal(size=5) - rng.random(9)
-    x, forces, met = solve(np.linalg.cholesky(metric), pull, normals, bounds)
+    whiten, programme, x = np.linalg.inv(np.linalg.cholesky(metric)), qp.programme_for(5, 9), np.zeros(5)
+    programme.rows[:], programme.bounds[:] = normals @ whiten.T, bounds
+    met, x, forces = solve(programme, whiten @ pull, x), x @ whiten, programme.forces
     wanted = minimize(
         lambda x: x @ metric @ x / 2 - pull @ x,
         np.zeros(5),

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from cloaf.body.rotations import differences, turned
 from cloaf.flow.solver import starts
+from cloaf.flow.solver.articulation import Limbs
 from cloaf.flow.solver.problem import Problem
 from cloaf.flow.solver.repairer import COARSE, Repair, direct_field, measured
 
@@ -37,7 +38,7 @@ class _Run:
         repair = self.repairs.get(frame)
         return repair.local if repair else self.problem_at(frame).target
 
-    def free(self, frame: int, limbs: frozenset[int]) -> bool:
+    def free(self, frame: int, limbs: Limbs) -> bool:
         """Whether a detour may pass through this frame: it has neighbours, and one of the limbs collides in it."""
         repair = self.repairs.get(frame)
         return bool(repair and repair.limbs & limbs and self.known(frame - 1) and self.known(frame + 1))
@@ -72,7 +73,7 @@ def bridge_jumps(
             _bridge(run, limbs, first, last, seed)
 
 
-def _bridge(run: _Run, limbs: frozenset[int], first: int, last: int, seed: int) -> None:
+def _bridge(run: _Run, limbs: Limbs, first: int, last: int, seed: int) -> None:
     moving = np.isin(run.problem_at(first).articulation.sample_limbs, list(limbs))
 
     def roughness(detour: dict[int, Repair]) -> float:
@@ -91,7 +92,7 @@ def _bridge(run: _Run, limbs: frozenset[int], first: int, last: int, seed: int) 
     run.repairs.update(best)
 
 
-def _guides(run: _Run, limbs: frozenset[int], first: int, last: int, seed: int) -> Iterator[dict[int, NDArray]]:
+def _guides(run: _Run, limbs: Limbs, first: int, last: int, seed: int) -> Iterator[dict[int, NDArray]]:
     """Poses between the anchors: the plain blend, then bulges that clear the obstacle, smallest first."""
     before, after = run.correction(first), run.correction(last)
     middle = run.problem_at((first + last) // 2)

@@ -1,7 +1,7 @@
 """Repairing the rows of a motion."""
 
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,41 +19,56 @@ CHUNK_FRAMES = 96
 """A longer run of colliding frames is cut into pieces for the threads. Fixed, so that results do not depend on them."""
 
 
+class _Run(NamedTuple):
+    """Consecutive colliding frames of a span of rows, and their repairs by frame."""
+
+    span: NDArray
+    frames: range
+    repairs: dict[int, Repair | None]
+
+    def by_frame(self, by_row: Callable[[int], Problem]) -> Callable[[int], Problem]:
+        return lambda frame: by_row(self.span[frame])
+
+
+_Job = list[tuple[_Run, range]]
+
+
 def repair_spans(
     batch: Batch, spans: list[NDArray], repairer: Repairer, settings: RepairSettings, progress: Progress | None
 ) -> None:
     """Each span is one person's rows in time order."""
-    report = progress or (lambda count: None)
-    colliding = np.zeros(len(batch.rows), bool)
-    for index, found in enumerate(batch.rows.each(lambda index: bool(batch.colliding(index)), settings.threads)):
-        colliding[index] = found
-        report(int(not found))
-    runs = [(span, run) for span in spans for run in _runs(colliding[span])]
+    report, colliding = progress or (lambda count: None), np.zeros(len(batch.rows), bool)
+    colliding[batch.colliding(settings.threads)] = True
+    report(int((~colliding).sum()))
+    runs = [_Run(span, frames, {}) for span in spans for frames in _runs(colliding[span])]
+    jobs: list[_Job] = []
+    size = CHUNK_FRAMES
+    for run in runs:
+        for frames in (run.frames[at : at + CHUNK_FRAMES] for at in range(0, len(run.frames), CHUNK_FRAMES)):
+            if size >= CHUNK_FRAMES / 4:  # short runs share their passes over the correctives
+                jobs.append([])
+                size = 0
+            jobs[-1].append((run, frames))
+            size += len(frames)
 
-    def problems(span: NDArray) -> Callable[[int], Problem]:
-        return lru_cache(40)(lambda frame: batch.problem(span[frame]))
+    def follow(job: _Job) -> int:
+        problem_at = batch.problems(rows := [run.span[frame] for run, frames in job for frame in frames])
+        for run, frames in job:
+            run.repairs.update(track(repairer, run.by_frame(problem_at), frames, frames.start == run.frames.start > 0))
+        return len(rows)
 
-    def follow(job: tuple[int, range]) -> dict[int, Repair | None]:
-        span, run = runs[job[0]]
-        return track(repairer, problems(span), job[1], after_clean=job[1].start == run.start > 0)
+    def bridge(run: _Run) -> None:
+        bridge_jumps(run.by_frame(batch.problems([])), run.repairs, len(run.span), settings.seed)
 
-    jobs = [
-        (k, run[at : at + CHUNK_FRAMES]) for k, (_, run) in enumerate(runs) for at in range(0, len(run), CHUNK_FRAMES)
-    ]
-    repairs: list[dict[int, Repair | None]] = [{} for _ in runs]
-    for (k, frames), found_repairs in zip(jobs, threaded_map(follow, jobs, settings.threads), strict=True):
-        repairs[k].update(found_repairs)
-        report(len(frames))
+    def keep(job: _Job) -> None:
+        repairs = {run.span[frame]: run.repairs[frame] for run, frames in job for frame in frames}
+        batch.keep(repairs, repairer) if settings.guarded else batch.store(repairs, regardless=True)
 
-    def finish(k: int) -> None:
-        span, problem_at = runs[k][0], problems(runs[k][0])
-        if settings.start == "auto" and settings.guarded:
-            bridge_jumps(problem_at, repairs[k], len(span), settings.seed)
-        for frame, repair in repairs[k].items():
-            batch.keep(span[frame], problem_at(frame), repair, regardless=not settings.guarded)
-
-    for _ in threaded_map(finish, range(len(runs)), settings.threads):
-        pass
+    for count in threaded_map(follow, jobs, settings.threads):
+        report(count)
+    if settings.start == "auto" and settings.guarded:
+        list(threaded_map(bridge, runs, settings.threads))
+    list(threaded_map(keep, jobs, settings.threads))
 
 
 def _runs(flags: NDArray[np.bool_]) -> Iterator[range]:

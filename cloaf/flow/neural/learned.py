@@ -18,8 +18,8 @@ from cloaf.body.skeleton import SHARED_JOINTS, descendants
 from cloaf.errors import InputError
 from cloaf.flow.neural.network import TIME_FLOOR, FieldSizes, Sampled, VelocityField, time_at
 from cloaf.flow.neural.ode import TURNED, Scene, Solver, Stepping, integrate
-from cloaf.flow.solver.descent import Descent, Tolerances
-from cloaf.flow.solver.problem import NO_CONTACTS, Problem
+from cloaf.flow.solver.descent import Tolerances
+from cloaf.flow.solver.problem import Descent, Problem
 from cloaf.io.configs import validate
 from cloaf.io.weights import read_weights
 from cloaf.paths import ASSETS
@@ -68,10 +68,10 @@ class LearnedField:
         return offsets[1:, 0]
 
     def route(
-        self, problem: Problem, target: Tensor, start: NDArray, free: int, count: int = 3
+        self, problem: Problem, target: Tensor, start: NDArray, free: NDArray[np.bool_], count: int = 3
     ) -> tuple[Tensor, list[NDArray]]:
         """The last offsets (21, 3), and poses (J, 3, 3) along the way from `start` to the problem's target."""
-        mask = (free >> np.arange(1, SHARED_JOINTS) & 1).astype(bool)
+        mask = free[TURNED]
         with torch.autocast(target.device.type, enabled=False):
             offsets = self.integrate(
                 problem.rest, target, differences(problem.target, start)[TURNED] * mask[:, None], mask, count
@@ -87,7 +87,7 @@ class LearnedField:
         target = roma.rotvec_to_rotmat(torch.cat([0 * every[:1], every[1:]]))
         rotvecs, bent = every[TURNED], target[TURNED]
         offsets, waypoints = self.route(problem, target, start, problem.articulation.joints_of(limbs))
-        free = torch.from_numpy(problem.articulation.mask_of(limbs)[TURNED, 0]).to(pose.device)
+        free = torch.from_numpy(problem.articulation.joints_of(limbs)[TURNED, None]).to(pose.device)
         ended = torch.where(free, roma.rotmat_to_rotvec(bent @ roma.rotvec_to_rotmat(offsets)), rotvecs)
         return torch.cat([pose[:3], ended.flatten().to(pose), pose[3 * SHARED_JOINTS :]]), waypoints
 
@@ -104,7 +104,7 @@ class LearnedField:
         waypoints = self.route(problem, torch.from_numpy(problem.target).float(), start, free)[1]
         if guarded:
             return problem.flow_along(start, waypoints, free, tolerances)
-        return Descent(waypoints[-1], np.stack(waypoints), NO_CONTACTS, np.zeros(0))
+        return Descent(waypoints[-1], np.stack(waypoints))
 
 
 def load_field(

@@ -1,16 +1,21 @@
 """The rows of one repair: their results, the last exact test on each, and their gradients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rotations import right_jacobians, to_rotvecs
+from cloaf.body.rotations import identities, right_jacobians, to_rotvecs
 from cloaf.body.skeleton import SHARED_JOINTS
-from cloaf.collision.rows import Rows, upright
-from cloaf.flow.solver.problem import Problem, articulation_of
-from cloaf.flow.solver.repairer import Repair
-from cloaf.flow.solver.sensitivity import sensitivity
+from cloaf.collision.rows import Progress, Rows, upright
+from cloaf.collision.search import Anchor
+from cloaf.flow.solver.articulation import Limbs, articulation_of
+from cloaf.flow.solver.problem import Problem
+from cloaf.flow.solver.repairer import Repair, Repairer, brought_to_rest
+from cloaf.flow.solver.sensitivity import Balance
+from cloaf.native import thread_count, threaded_map
+from cloaf.simd import WIDE
 
 WIDTH = 3 * SHARED_JOINTS
 
@@ -23,41 +28,110 @@ class Batch:
         self.rows, self.articulation, self.poses = rows, articulation_of(rows.body, crease), rows.poses.copy()
         self.rounded = rounded or (lambda values: values.astype(self.poses.dtype))
         self.status = np.where(self.rows.usable, "clean", "failed")
+        self.at_rest = np.ones(len(rows), bool)
+        self.blamed: dict[int, Limbs] | None = None
 
-    def problem(self, index: int) -> Problem:
-        return Problem(self.articulation, self.rows.rest(index), self.rows.local(index))
+    def problem(self, index: int, anchor: Anchor | None = None, hasty: bool = True) -> Problem:
+        problem = Problem(self.articulation, self.rows.rest(index), self.rows.local(index), anchor, hasty)
+        if self.blamed is not None:
+            problem.colliding = self.blamed.get(index, frozenset())
+        return problem
 
-    def colliding(self, index: int) -> Problem | None:
-        return problem if self.rows.usable[index] and (problem := self.problem(index)).colliding else None
+    def problems(self, indices: Sequence[int]) -> Callable[[int], Problem]:
+        """`problem` for rows that will be tested roughly in this order, whose anchors are made several at a time."""
+        places = {index: place for place, index in enumerate(indices)}
 
-    def keep(self, index: int, problem: Problem, repair: Repair | None, regardless: bool = False) -> Repair | None:
-        """Store a repair if it is clean once rounded to the output's precision; else mark the row failed.
+        @lru_cache(4)
+        def block(number: int) -> list[Anchor]:
+            some = np.array(indices[WIDE * number : WIDE * (number + 1)])
+            return self.articulation.collider.anchors([self.rows.rest(index) for index in some], self.rows.local(some))
 
-        With `regardless`, a pose that fails the test is stored too.
+        @lru_cache(40)
+        def problem_at(index: int) -> Problem:
+            place = places.get(index)
+            return self.problem(index, None if place is None else block(place // WIDE)[place % WIDE])
+
+        return problem_at
+
+    def colliding(self, threads: int | None) -> list[int]:
+        """Test every row, and give those that collide."""
+        blamed = self.rows.posed(self.articulation.collider, self.articulation.colliding, threads)
+        self.blamed = {index: limbs for index, limbs in blamed.items() if limbs}
+        return list(self.blamed)
+
+    def solve(
+        self,
+        indices: Sequence[int],
+        work: Callable[[int, Problem], Repair | None],
+        repairer: Repairer,
+        threads: int | None,
+        progress: Progress | None,
+    ) -> dict[int, Repair]:
+        """Repair some rows one by one, on threads, bring them to rest, and keep the results."""
+
+        def chunk(some: Sequence[int]) -> dict[int, Repair | None]:
+            problem_at = self.problems(some)
+            repairs = {index: brought_to_rest(problem_at(index), work(index, problem_at(index))) for index in some}
+            return self.keep(repairs, repairer, brought_to_rest)
+
+        size = int(np.clip(len(indices) // (4 * (threads or thread_count())), 1, WIDE))
+        kept: dict[int, Repair | None] = {}
+        for some in threaded_map(chunk, (indices[at : at + size] for at in range(0, len(indices), size)), threads):
+            kept |= some
+            if progress:
+                progress(len(some))
+        return {index: repair for index, repair in kept.items() if repair}
+
+    def keep(
+        self,
+        repairs: Mapping[int, Repair | None],
+        repairer: Repairer,
+        finish: Callable[[Problem, Repair | None], Repair | None] = lambda problem, repair: repair,
+    ) -> dict[int, Repair | None]:
+        """`store` repairs, and make those that fail its test again without haste."""
+        kept, again = self.store(repairs), {}
+        for index, repair in repairs.items():
+            if repair and not kept[index]:
+                problem = self.problem(index, hasty=False)
+                again[index] = finish(problem, repairer.afresh(problem, problem.target, repair))
+        return kept | self.store(again)
+
+    def store(self, repairs: Mapping[int, Repair | None], regardless: bool = False) -> dict[int, Repair | None]:
+        """Store each row's repair if it is clean once rounded to the output's precision; else mark the row failed.
+
+        With `regardless`, a pose that fails the test is stored too. Gives the repairs that are clean.
         """
-        self.status[index] = "failed"
-        if repair is None:
-            return None
-        before = self.rows.rotvecs[index]
-        after = np.where(self.articulation.mask_of(repair.limbs)[..., 0], to_rotvecs(repair.local, before), before)
-        stored = self.rounded(after)
-        # From scratch, so that it is the very computation that `check` makes.
-        clean = np.isfinite(stored).all() and not Problem(self.articulation, problem.rest, upright(stored)).colliding
-        if clean or regardless:
-            self.poses[index, 3:WIDTH], self.status[index] = stored.flatten()[3:WIDTH], "fixed" if clean else "failed"
-        return repair if clean else None
+        articulation, kept = self.articulation, dict.fromkeys(repairs)
+        self.status[list(repairs)] = "failed"
+        made = [(index, repair) for index, repair in repairs.items() if repair]
+        for some in (made[at : at + WIDE] for at in range(0, len(made), WIDE)):
+            before = self.rows.rotvecs[[index for index, _ in some]]
+            free = np.array([articulation.joints_of(repair.limbs) for _, repair in some])
+            after = before.copy()
+            after[free] = to_rotvecs(np.array([repair.local for _, repair in some])[free], before[free])
+            stored = self.rounded(after)
+            # From scratch, so that it is the very computation that `check` makes.
+            rests = [self.rows.rest(index) for index, _ in some]
+            anchors = articulation.collider.anchors(rests, upright(stored))
+            for (index, repair), values, anchor in zip(some, stored, anchors, strict=True):
+                if clean := np.isfinite(values).all() and not articulation.colliding(anchor):
+                    self.status[index], self.at_rest[index], kept[index] = "fixed", repair.at_rest, repair
+                if clean or regardless:
+                    self.poses[index, 3:WIDTH] = values.ravel()[3:WIDTH]
+        return kept
 
     def pull_back(self, index: int, repair: Repair, gradient: NDArray) -> NDArray:
         """Turn the gradient (D,) of a repaired row into that of its input."""
         problem, before = self.problem(index), self.rows.rotvecs[index]
-        goal = problem.goal(self.articulation.joints_of(repair.limbs))
-        turns = sensitivity(self.articulation.rig, problem.rest, repair.local, goal, repair.contacts, repair.forces)
-        free = self.articulation.mask_of(repair.limbs)
-        into = np.linalg.inv(right_jacobians(to_rotvecs(repair.local, before)[free[:, 0, 0]]))
+        free, straight = self.articulation.joints_of(repair.limbs), Anchor(identities(len(before)), problem.rest)
+        balance = Balance(
+            self.articulation.collider.rig, straight, repair.local, problem.goal(free), repair.contacts, repair.forces
+        )
+        into = np.linalg.inv(right_jacobians(to_rotvecs(repair.local, before)[free]))
         moved = np.flatnonzero(np.repeat(free, 3))
         used = len(gradient) if len(gradient) == before.size else WIDTH
         result = gradient.copy()
         result[moved] = 0
-        pulled = (gradient[moved].reshape(-1, 1, 3) @ into).ravel() @ turns[moved]
-        result[:used] += (pulled.reshape(-1, 1, 3) @ right_jacobians(before)).ravel()[:used]
+        pulled = (gradient[moved].reshape(-1, 1, 3) @ into).ravel() @ balance.sensitivity(repair.at_rest)
+        result[3:used] += (pulled.reshape(-1, 1, 3) @ right_jacobians(before)).ravel()[3:used]
         return result

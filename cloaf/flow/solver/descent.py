@@ -10,25 +10,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rig import Rig, columns_of, frames_of
-from cloaf.body.rotations import turn
-from cloaf.collision.contacts import gaps_of, with_contacts
-from cloaf.collision.search import Anchor, close_pairs, copy_of, mesh_near, only_crossing, repose
-from cloaf.collision.surface import Surface
-from cloaf.flow.solver.projection import Goal, contact_terms, fastest_point, field_terms
-from cloaf.flow.solver.qp import cholesky, inner, solve
-from cloaf.flow.solver.sensitivity import stiffness
-from cloaf.native import kernel
+from cloaf.collision.contacts import add_nearest, closest
+from cloaf.collision.search import Anchor, Hits, Mesh, Shell, articulate, make_exact, repose, search
+from cloaf.flow.solver.projection import SUMS, Contacts, Goal, Terms, advance, contact_terms, fastest_point, field_terms
+from cloaf.flow.solver.qp import Programme, backward, cholesky, forward, inner, programme_for, solve
+from cloaf.native import helper, int64, tight
 
-STRIDE_M = 0.02
-"""No point moves further in one step, so that no limb can tunnel through another."""
 SWING_M = 0.1
 """A turn of one radian counts as a move this long, which bounds twists that move no sample point far."""
 LEVER_M = 0.02
-"""A contact that the free joints open more slowly than this per radian is kept from closing, but not opened."""
-NEWTON_M = 1e-3
-"""Below this stride, a descent that must converge tightly takes the surfaces' curvature into account."""
-NEW_CONTACTS = 24
+"""A contact that the free joints open more slowly than this per radian is not opened, and may close a little."""
 PATIENCE = 40
 
 
@@ -36,158 +27,160 @@ class Tolerances(NamedTuple):
     margin: float  # metres left between surfaces that press on each other
     tolerance: float  # stop once a step is shorter than this many metres
     budget: int  # most runs of the exact test
+    stride: float = 0.02  # no point moves further in one step, so that no limb can tunnel through another
 
 
-class Descent(NamedTuple):
-    local: NDArray  # (J, 3, 3), clean
-    path: NDArray  # (steps, J, 3, 3) every pose on the way, `local` included
-    contacts: NDArray  # (K, 5) those that are pressed
-    forces: NDArray  # (K,)
+class Room(NamedTuple):
+    """What a descent with n free axes works in."""
+
+    terms: Terms
+    contacts: Contacts
+    programme: Programme
+    vectors: NDArray  # (2, n) this step's angular velocities, and the last one's
+    corners: NDArray  # (8, 3)
 
 
-@kernel
-def _stride(jacobian: NDArray, velocity: NDArray) -> float:
-    stride = fastest_point(jacobian, velocity)
-    for angle in velocity:
-        stride = max(stride, SWING_M * abs(angle))
-    return stride
+def room_for(size: int, joints: int, samples: int, count: int) -> Room:
+    terms = Terms(np.zeros(size), np.zeros((size, size)), np.zeros((samples, 3)), np.zeros((SUMS * joints, 3)))
+    contacts = Contacts(np.zeros((count, 5), np.int64), np.zeros(count), np.zeros(count), np.zeros((count, size)))
+    return Room(terms, contacts, programme_for(size, count), np.zeros((2, size)), np.zeros((8, 3)))
 
 
-@kernel
+@helper
 def _project(
-    factor: NDArray, pull: NDArray, jacobian: NDArray, gaps: NDArray, rates: NDArray, margin: float, trust: float
-) -> tuple[NDArray, NDArray, float, bool]:
-    """Angular velocities (n,) within the trusted stride, contact forces (K,), the stride, and whether it was cut."""
-    bounds = margin - gaps
-    for k in range(len(gaps)):
-        lever = np.sqrt(inner(rates[k], rates[k]))
-        bounds[k] = min(bounds[k], 0.0) if lever < LEVER_M else bounds[k]
-    speed = 1.0
-    for attempt in range(6):  # slow the field rather than the step, so that contacts still regain their margin
-        velocity, forces, met = solve(factor, _scaled(pull, speed), rates, bounds)
-        stride = _stride(jacobian, velocity)
-        if met and stride <= trust:
-            break
-        if not met or attempt >= 2:
-            for k in range(len(bounds)):
-                bounds[k] = min(bounds[k], 0.25 * bounds[k] if met else 0.0)
-        if met:
-            speed *= 0.9 * trust / stride
-    if stride > trust:
-        return _scaled(velocity, trust / stride), _scaled(forces, 1 / speed), trust, True
-    return velocity, _scaled(forces, 1 / speed), stride, speed < 1
-
-
-@kernel
-def _scaled(values: NDArray, factor: float) -> NDArray:
-    result = values.copy()
-    for i in range(len(result)):
-        result[i] *= factor
-    return result
-
-
-@kernel
-def _pick(contacts: NDArray, forces: NDArray, gaps: NDArray, reach: float) -> tuple[NDArray, NDArray]:
-    """The contacts that are pressed or within reach, and their forces."""
-    kept, kept_forces, count = contacts.copy(), forces.copy(), 0
-    for k in range(len(forces)):
-        if forces[k] > 0 or gaps[k] < reach:
-            for i in range(5):
-                kept[count, i] = contacts[k, i]
-            kept_forces[count] = forces[k]
-            count += 1
-    return kept[:count], kept_forces[:count]
-
-
-@kernel
-def _newton_factor(metric: NDArray, curved: NDArray, rates: NDArray) -> NDArray:
-    """Factor the true Hessian, stiffened along the pressed contacts, or as much of it as is positive definite."""
-    size, factor = len(metric), metric.copy()
-    for share in (1.0, 0.9, 0.6, 0.0):
+    parents: NDArray, slides: NDArray, frames: NDArray, goal: Goal, room: Room, count: int, margin: float, trust: float
+) -> tuple[float, float]:
+    """Find angular velocities and contact forces; give their stride, and how far the field was slowed for `trust`."""
+    terms, contacts, programme, velocity = room.terms, room.contacts, room.programme, room.vectors[0]
+    size, bounds, speed, stride = len(velocity), programme.bounds, 1.0, 0.0
+    for k in range(count):
+        weak = inner(contacts.rates[k], contacts.rates[k], size) < LEVER_M**2
+        bounds[k] = (margin / 4 if weak else margin) - contacts.gaps[k]
+        bounds[k] = 0.0 if weak and bounds[k] > 0 else bounds[k]
         for i in range(size):
-            for j in range(i + 1):
-                factor[i, j] = share * (curved[i, j] + curved[j, i]) / 2 + (1 - share) * metric[i, j]
-                for k in range(len(rates)):
-                    factor[i, j] += share * 100 * rates[k, i] * rates[k, j]
-        if cholesky(factor, size):
+            programme.rows[k, i] = contacts.rates[k, i]
+        forward(terms.metric, programme.rows[k], size)
+    for attempt in range(6):  # slow the field rather than the step, so that contacts still regain their margin
+        met = solve(programme, terms.pull, speed, size, count, velocity)
+        backward(terms.metric, velocity, size)
+        stride = fastest_point(parents, slides, frames, goal, terms, velocity)
+        for i in range(size):
+            stride = stride if stride >= SWING_M * abs(velocity[i]) else SWING_M * abs(velocity[i])
+        if (met and stride <= trust) or attempt == 5:
             break
-    return factor
+        for k in range(count if not met or attempt >= 2 else 0):
+            bounds[k] *= 1.0 if bounds[k] < 0 else 0.25 * met
+        speed *= 0.9 * trust / stride if met else 1.0
+    for k in range(count):
+        programme.forces[k] /= speed
+    return stride, speed * trust / stride if stride > trust else speed
 
 
-@kernel
+@helper
+def _prune(contacts: Contacts, forces: NDArray, count: int, reach: float) -> int:
+    """Keep the contacts that are pressed or within reach."""
+    kept = 0
+    for k in range(count):
+        if forces[k] > 0 or contacts.gaps[k] < reach:
+            for i in range(5):
+                contacts.which[kept, i] = contacts.which[k, i]
+            for i in range(contacts.rates.shape[1]):
+                contacts.rates[kept, i] = contacts.rates[k, i]
+            contacts.ranks[kept], contacts.gaps[kept], forces[kept] = contacts.ranks[k], contacts.gaps[k], forces[k]
+            kept += 1
+    return kept
+
+
+@helper
+def _as_contacts(shell: Shell, base: NDArray, mesh: Mesh, hits: Hits, count: int) -> None:
+    """Replace pairs of faces that would cross by their closest contacts in a clean pose."""
+    faces = shell.clusters.faces
+    for k in range(count):
+        for i in range(6):
+            make_exact(shell.rig, base, mesh, int64(faces[hits.found[k, i // 3], i % 3]))
+        contact, hits.ranks[k] = closest(mesh.vertices, faces, hits.found[k, 0], hits.found[k, 1])
+        for i in range(5):
+            hits.found[k, i] = contact[i]
+
+
+@tight
 def descend(
-    rig: Rig,
-    surface: Surface,
-    rest: NDArray,
+    shell: Shell,
     anchor: Anchor,
-    start: NDArray,
     goal: Goal,
-    contacts: NDArray,
     tolerances: Tolerances,
-) -> Descent:
-    """Flow from the clean pose `start` (J, 3, 3). `contacts` (K, 5) may hint at what will touch, and may be empty."""
-    local, (columns, size) = start.copy(), columns_of(goal.free, len(start))
-    mesh = mesh_near(rig, surface, anchor, local)
-    ahead = copy_of(mesh)
-    pressed, pressure = contacts[:0], np.zeros(0)
-    previous, trust, stride, tests, done = np.zeros(size), STRIDE_M, STRIDE_M, 0, False
-    path, steps = np.empty((tolerances.budget, len(start), 3, 3)), 0
-    ceiling = STRIDE_M
+    factor: NDArray,
+    meshes: tuple[Mesh, Mesh],
+    hits: Hits,
+    room: Room,
+    count: int,
+    path: NDArray,
+) -> tuple[int, int, bool]:
+    """Flow from the clean pose `path[0]`, with `count` contacts in the room as a hint of what will touch.
 
-    while tests < tolerances.budget and not done:
-        frames = frames_of(rig, rest, local)
-        pull, factor, jacobian = field_terms(rig, rest, frames, goal, columns, size, np.bool_(True))
-        if tolerances.tolerance < 1e-6 and stride < NEWTON_M:
-            rates = contact_terms(rig, rest, frames, pressed, columns, size)[1]
-            factor = _newton_factor(factor, stiffness(rig, rest, local, goal, pressed, pressure), rates)
-        else:
-            cholesky(factor, size)
-        # Long steps stray further from their linearisation, so they keep further off.
-        margin = max(tolerances.margin, 0.1 * min(stride, trust))
-        for attempt in range(tolerances.budget - tests):
-            gaps, rates = contact_terms(rig, rest, frames, contacts, columns, size)
-            velocity, forces, stride, cut = _project(factor, pull, jacobian, gaps, rates, margin, trust)
-            trial = local.copy()
-            for joint, at in enumerate(columns):
-                if at >= 0:
-                    turn(trial, joint, (velocity[at], velocity[at + 1], velocity[at + 2]))
-            if not stride <= trust:  # NaN
-                done = True
+    Gives the number of steps that follow in `path` (budget + 1, J, 3, 3), the number of contacts, and whether it came
+    to rest. If `factor` (n, n) is not empty, it is the Hessian's, and the start is nearly at rest.
+    """
+    rig, (mesh, ahead), (terms, contacts, programme, vectors, corners) = shell.rig, meshes, room
+    least, tolerance, budget, ceiling = tolerances
+    size, forces = len(terms.pull), programme.forces
+    steps, found, refusals, measured = int64(0), int64(0), 0, int64(0)
+    trust, stride, margin, slowed = ceiling, 0.0 if len(factor) else ceiling, least, 1.0
+    for tests in range(budget + 1):
+        local = path[steps]
+        if not refusals:
+            articulate(rig, anchor, local, mesh)
+            for i in range(size * size):
+                terms.metric[i // size, i % size] = 0.0
+            field_terms(rig.parents, rig.slides, mesh.frames, local, goal, terms)
+            cholesky(terms.metric, int64(len(factor)), size)
+            for i in range(factor.size):
+                terms.metric[i // size, i % size] = factor[i // size, i % size]
+            forward(terms.metric, terms.pull, size)
+        known = count
+        for adding in range(1 if refusals else 0, 2):
+            if adding:
+                reach = np.inf if refusals else margin - (tolerance if tolerance < margin / 4 else margin / 4)
+                known = measured = count
+                count = add_nearest(contacts.which, contacts.ranks, count, hits.found, hits.ranks[:found], reach)
+            for k in range(measured * adding, count):
+                contact_terms(rig, anchor.corrected, local, mesh.frames, mesh.bends, goal.columns, contacts, k, corners)
+                forces[k] *= 1 - adding
+            if tests and not adding:
+                count = _prune(contacts, forces, count, 1.2 * margin)
+
+        if refusals:
+            trust = stride / 2 if refusals > 2 or count == known else trust
+            if trust < tolerance / 4:
                 break
-            repose(rig, surface, anchor, trial, goal.free, ahead)
-            close = close_pairs(surface, ahead, goal.free, margin)
-            crossing = only_crossing(surface.faces, ahead.vertices, close)
-            tests += 1
-            if len(crossing):
-                known = len(contacts)
-                contacts = with_contacts(contacts, surface.faces, mesh.vertices, crossing, np.inf, NEW_CONTACTS)
-                if attempt >= 2 or len(contacts) == known:
-                    trust = stride / 2
-                done = trust < tolerances.tolerance / 4
-                if done:
-                    break
-                continue
-
-            local, mesh, ahead = trial, ahead, mesh
-            for i, value in enumerate(local.flat):
-                path[steps].flat[i] = value
-            steps += 1
-            gaps = gaps_of(mesh.vertices, contacts)
-            pressed, pressure = _pick(contacts, forces, gaps, 0.0)
-            contacts = _pick(contacts, forces, gaps, 1.2 * margin)[0]
-            known = len(contacts)
-            reach = margin - min(tolerances.tolerance, margin / 4)
-            contacts = with_contacts(contacts, surface.faces, mesh.vertices, close, reach, NEW_CONTACTS)
-            settled = margin == tolerances.margin and (len(contacts) == known or cut)
-            done = (settled and stride < tolerances.tolerance) or (
-                not cut and not len(contacts) and stride < tolerances.tolerance
-            )
-            turned_back = inner(velocity, previous) < -0.5 * np.sqrt(
-                inner(velocity, velocity) * inner(previous, previous)
-            )
+        elif tests:
+            settled = margin == least and (count == known or slowed < 1)
+            if stride < tolerance and (settled or (slowed == 1 and not count)):
+                return steps, count, slowed == 1
+            lengths = inner(vectors[0], vectors[0], size) * inner(vectors[1], vectors[1], size)
+            turned_back = steps > 1 and inner(vectors[0], vectors[1], size) < -0.5 * np.sqrt(lengths)
             # Going back and forth, or on and on, lowers a ceiling on the stride for good, which ends any cycle.
             ceiling *= 0.75 if turned_back else 0.95 if steps > PATIENCE else 1.0
-            trust = max(stride / 2, tolerances.tolerance / 2) if turned_back and settled else min(ceiling, 2 * trust)
-            previous = velocity
+            trust = ceiling if ceiling < 2 * trust else 2 * trust
+            if turned_back and settled:
+                trust = (stride if stride > tolerance else tolerance) / 2
+            for i in range(size):
+                vectors[1, i] = vectors[0, i]
+        if tests == budget:
             break
-    return Descent(local, path[:steps], pressed, pressure)
+        if not refusals:  # long steps stray further from their linearisation, so they keep further off
+            margin = 0.1 * (stride if stride < trust else trust)
+            margin = margin if margin > least else least
+
+        stride, slowed = _project(rig.parents, rig.slides, mesh.frames, goal, room, count, margin, trust)
+        if not stride < np.inf:
+            break
+        advance(goal.columns, vectors[0], trust / stride if stride > trust else 1.0, local, path[steps + 1])
+        stride = trust if stride > trust else stride
+        repose(shell, anchor, path[steps + 1], ahead)
+        found, crossed = search(shell, anchor.corrected, ahead, margin, np.bool_(False), hits)
+        found = found if found < len(hits.ranks) else len(hits.ranks)
+        if crossed:
+            _as_contacts(shell, anchor.corrected, mesh, hits, found)
+        steps, refusals = steps + (not crossed), refusals + 1 if crossed else 0
+    return steps, count, False

@@ -1,114 +1,68 @@
 """One pose to repair: what collides in it, which joints may therefore turn, and the direct field towards it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.arrays import BodyArrays
-from cloaf.body.rig import EVERY_JOINT, Rig, points_of, rig_of
-from cloaf.body.skeleton import LIMB_NAMES, SHARED_JOINTS, TORSO, limbs_of_joints
-from cloaf.collision.search import Anchor, Mesh, anchor_at, crossings, mesh_near
-from cloaf.collision.surface import Surface, surface_of
-from cloaf.flow.solver.descent import Descent, Tolerances, descend
+from cloaf.body.rig import carried_points
+from cloaf.body.rotations import differences, identities, turned
+from cloaf.collision.search import Anchor, Hits
+from cloaf.flow.solver.articulation import Articulation, Limbs
+from cloaf.flow.solver.descent import Tolerances, descend
 from cloaf.flow.solver.projection import Goal
 
-SAMPLE_POINTS = 800
 SOFTNESS_M = 0.01
-DAMPING = 1.5e-5
-"""What turning a joint by a radian costs, as a mean squared vertex move in square metres."""
-END_DAMPING = 7e-5
-"""The same for wrists and ankles. They move so few vertices that they would otherwise absorb every correction."""
+GRID_RAD = 2.0**-6
 NO_CONTACTS = np.zeros((0, 5), np.int64)
+NO_FACTOR = np.zeros((0, 0))
 
 
-@dataclass(frozen=True, eq=False)
-class Articulation:
-    """The tables that the flow needs of a body. A set of limbs is a frozenset of indices into `LIMB_NAMES`."""
-
-    rig: Rig
-    surface: Surface
-    limb_of_joint: NDArray  # (J,)
-    limb_joints: tuple[int, ...]  # for each limb, the set of its joints that a repair may turn
-    samples: NDArray  # vertex ids, spread as the vertices are
-    sample_limbs: NDArray
-    damping: NDArray  # (J,)
-
-    def joints_of(self, limbs: frozenset[int]) -> int:
-        return sum(self.limb_joints[limb] for limb in limbs)
-
-    def beyond(self, distances: NDArray, limit: float) -> frozenset[int]:
-        """The limbs with a sample point whose distance (S,) exceeds `limit`."""
-        return frozenset(self.sample_limbs[distances > limit].tolist())
-
-    def mask_of(self, limbs: frozenset[int]) -> NDArray[np.bool_]:
-        """(J, 1, 1), to choose between two poses' rotations with `np.where`."""
-        return (self.joints_of(limbs) >> np.arange(len(self.limb_of_joint)) & 1).astype(bool)[:, None, None]
-
-    def colliding(self, pairs: NDArray) -> frozenset[int]:
-        """The limbs to blame for crossing faces (P, 2). The torso is to blame only where it crosses itself."""
-        if not len(pairs):
-            return frozenset()
-        limbs = self.limb_of_joint[self.surface.face_joint[pairs]]
-        blamed = frozenset(limbs.ravel().tolist())
-        return blamed if (limbs == TORSO).all(1).any() else blamed - {TORSO}
-
-
-EVERY_LIMB = frozenset(range(len(LIMB_NAMES)))
-
-
-def articulation_of(body: BodyArrays, crease: float) -> Articulation:
-    return body.derived(("articulation", crease), lambda: articulation_on(body, surface_of(body, crease)))
-
-
-def articulation_on(body: BodyArrays, surface: Surface) -> Articulation:
-    limbs = limbs_of_joints(body.parents)
-    # The root, the toes, and everything past the wrists and in the face always stay as they were.
-    turnable = [joint for joint in range(1, SHARED_JOINTS) if joint not in (10, 11)]
-    damping = np.full(body.num_joints, DAMPING)
-    damping[[7, 8, 20, 21]] = END_DAMPING
-    in_leaf_order = surface.corners[np.sort(np.unique(surface.corners, return_index=True)[1])].astype(np.int64)
-    samples = in_leaf_order[np.linspace(0, len(in_leaf_order) - 1, SAMPLE_POINTS).astype(int)]
-    return Articulation(
-        rig=rig_of(body),
-        surface=surface,
-        limb_of_joint=limbs,
-        limb_joints=tuple(sum(1 << j for j in turnable if limbs[j] == limb) for limb in range(len(LIMB_NAMES))),
-        samples=samples,
-        sample_limbs=limbs[body.weights[samples].argmax(1)],
-        damping=damping,
-    )
+class Descent(NamedTuple):
+    local: NDArray  # (J, 3, 3), clean
+    path: NDArray  # (steps, J, 3, 3) every pose on the way, `local` included
+    contacts: NDArray = NO_CONTACTS  # (K, 5) those that are pressed
+    forces: NDArray = np.zeros(0)  # (K,)
+    at_rest: bool = False
 
 
 class Problem:
-    """A target pose (J, 3, 3) on one rest shape."""
+    """A target pose (J, 3, 3) on one rest shape, which is tested from an anchor at or near it.
+
+    With `hasty` tests, a pose that is taken for clean may rarely not be, and the caller must test the result.
+    """
 
     def __init__(
-        self, articulation: Articulation, rest: NDArray, target: NDArray, anchor: Anchor | None = None
+        self,
+        articulation: Articulation,
+        rest: NDArray,
+        target: NDArray,
+        anchor: Anchor | None = None,
+        hasty: bool = False,
     ) -> None:
-        self.articulation, self.rest, self.target, self._anchor = articulation, rest, target, anchor
-
-    @property
-    def anchor(self) -> Anchor:
-        if self._anchor is None:
-            self._anchor = anchor_at(self.articulation.rig, self.articulation.surface, self.rest, self.target)
-        return self._anchor
-
-    def mesh(self, local: NDArray) -> Mesh:
-        return mesh_near(self.articulation.rig, self.articulation.surface, self.anchor, local)
-
-    def colliding_in(self, local: NDArray) -> frozenset[int]:
-        """The limbs that collide in a pose on this shape; none if it is clean."""
-        return self.articulation.colliding(crossings(self.articulation.surface, self.mesh(local), EVERY_JOINT))
+        self.articulation, self.rest, self.target, self._anchor, self.hasty = articulation, rest, target, anchor, hasty
 
     @cached_property
-    def colliding(self) -> frozenset[int]:
+    def anchor(self) -> Anchor:
+        return self._anchor or self.articulation.collider.anchors([self.rest], self.target[None])[0]
+
+    def colliding_in(self, local: NDArray) -> Limbs:
+        """The limbs that collide in a pose on this shape; none if it is clean."""
+        return self.articulation.colliding(self.anchor, local, self.hasty)
+
+    @cached_property
+    def colliding(self) -> Limbs:
         return self.colliding_in(self.target)
 
+    @cached_property
+    def samples(self) -> NDArray:
+        return self.articulation.samples_of(self.rest)
+
     def points(self, local: NDArray) -> NDArray:
-        return points_of(self.articulation.rig, self.rest, local, self.articulation.samples)
+        articulation = self.articulation
+        return carried_points(articulation.collider.rig, self.rest, local, articulation.sample_joints, self.samples)
 
     @cached_property
     def target_points(self) -> NDArray:
@@ -116,30 +70,63 @@ class Problem:
 
     def moves(self, local: NDArray) -> NDArray:
         """How far each sample point is from its target, in metres."""
-        return np.linalg.norm(self.points(local) - self.target_points, axis=1)
+        offsets = self.points(local) - self.target_points
+        return np.sqrt(np.einsum("sk,sk->s", offsets, offsets))
 
-    def mix(self, limbs: frozenset[int], local: NDArray, others: NDArray | None = None) -> NDArray:
+    def mix(self, limbs: Limbs, local: NDArray, others: NDArray | None = None) -> NDArray:
         """Some limbs from one pose, and the rest from another, by default the target."""
-        return np.where(self.articulation.mask_of(limbs), local, self.target if others is None else others)
-
-    def towards(self, target: NDArray) -> "Problem":
-        return Problem(self.articulation, self.rest, target, self._anchor)
-
-    def goal(self, free: int) -> Goal:
-        """The direct field: each point that a set of joints carries heads straight for its place in the target."""
-        articulation = self.articulation
-        carried = articulation.rig.carriers[articulation.samples] & free != 0
-        ids, points = articulation.samples[carried], self.target_points[carried]
-        return Goal(free, self.target, ids, points, 1 / len(carried), SOFTNESS_M, articulation.damping)
-
-    def flow(self, start: NDArray, goal: Goal, tolerances: Tolerances, contacts: NDArray = NO_CONTACTS) -> Descent:
-        return descend(
-            self.articulation.rig, self.articulation.surface, self.rest, self.anchor, start, goal, contacts, tolerances
+        return np.where(
+            self.articulation.joints_of(limbs)[:, None, None], local, self.target if others is None else others
         )
 
-    def flow_along(self, start: NDArray, waypoints: Iterable[NDArray], free: int, tolerances: Tolerances) -> Descent:
+    def towards(self, target: NDArray) -> "Problem":
+        return Problem(self.articulation, self.rest, target, self.anchor, self.hasty)
+
+    def rounded(self) -> "Problem":
+        """With the target on a grid, so that targets which differ by rounding get the very same search."""
+        straight = identities(len(self.target))
+        target = turned(straight, np.round(differences(straight, self.target) / GRID_RAD) * GRID_RAD)
+        return Problem(self.articulation, self.rest, target, hasty=self.hasty)
+
+    def goal(self, free: NDArray[np.bool_]) -> Goal:
+        """The direct field: each point that the free joints (J,) carry heads straight for its place in the target."""
+        columns, spans = self.articulation.freed(free)
+        return Goal(
+            columns, self.target, spans, self.samples, self.target_points, SOFTNESS_M, self.articulation.damping
+        )
+
+    def flow(
+        self,
+        start: NDArray,
+        goal: Goal,
+        tolerances: Tolerances,
+        hint: NDArray = NO_CONTACTS,
+        factor: NDArray = NO_FACTOR,
+    ) -> Descent:
+        """Checked steps from a clean pose. `hint` (K, 5) are contacts that are likely to be met."""
+        articulation, collider, path = (
+            self.articulation,
+            self.articulation.collider,
+            np.empty((tolerances.budget + 1, *start.shape)),
+        )
+        room, (_, mesh, found, ranks) = articulation.room(int(goal.columns.max()) + 3), collider.room
+        hint = hint[: len(room.contacts.which) // 2]
+        path[0], room.contacts.which[: len(hint)], room.programme.forces[:] = start, hint, 0
+        hits = Hits(found, ranks, articulation.group_limbs, articulation.untouched())
+        shell = articulation.shell(goal.columns >= 0, self.hasty)
+        meshes = mesh, collider.mesh_for(self.anchor)
+        steps, count, at_rest = descend(
+            shell, self.anchor, goal, tolerances, factor, meshes, hits, room, len(hint), path
+        )
+        pressed = (room.programme.forces[:count] > 0).nonzero()[0]
+        contacts, forces = room.contacts.which[pressed], room.programme.forces[pressed]
+        return Descent(path[steps].copy(), path[1 : steps + 1], contacts, forces, at_rest)
+
+    def flow_along(
+        self, start: NDArray, waypoints: Iterable[NDArray], free: NDArray[np.bool_], tolerances: Tolerances
+    ) -> Descent:
         """Checked steps towards each of some poses (J, 3, 3) in turn, which need not be clean."""
-        descent, paths = Descent(start, start[None], NO_CONTACTS, np.zeros(0)), []
+        descent, paths = Descent(start, start[None]), []
         for waypoint in waypoints:
             descent = self.flow(descent.local, self.towards(waypoint).goal(free), tolerances, descent.contacts)
             paths.append(descent.path)

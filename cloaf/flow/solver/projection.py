@@ -2,6 +2,9 @@
 
 A field is given by where it wants the sample points to be, f = goal - x. The angular velocities w minimise
 |J w - f|^2 plus a damping term that pulls each joint towards its goal rotation, while no contact closes past a margin.
+
+Each sample point rides rigidly on one joint. J^T J is then the inertia of a tree of rigid bodies, and is summed joint
+by joint (Featherstone's composite rigid bodies), with no Jacobian and no correctives. Contacts use the true surface.
 """
 
 from typing import NamedTuple
@@ -9,122 +12,160 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rig import Frames, Rig, differentiate
-from cloaf.body.rotations import between
-from cloaf.body.vectors import dot, norm, row, scale, store, sub
-from cloaf.collision.contacts import separation
-from cloaf.native import kernel, tight
+from cloaf.body.rig import PLACE, Rig, blended, carry, corrected, push
+from cloaf.body.rotations import between, turn
+from cloaf.body.vectors import Vec, add, cross, dot, norm, row, scale, store, sub
+from cloaf.collision.contacts import rank_of, separation
+from cloaf.native import helper
+from cloaf.simd import first_three
 
 COMFORT_RAD = 0.3
 """A joint this far from its goal is pulled twice as hard per radian, so that no one joint takes a large turn."""
+_FIRST, _FORCE, _TORQUE, _MASS, _SPIN, _DRIFT = range(3, 9)
+SUMS = 9
+"""Rows of three for each joint: its points' second moments, then the sums named above, and last its twist."""
 
 
 class Goal(NamedTuple):
     """Where a flow is heading, and with which joints."""
 
-    free: int  # the set of joints that may turn
+    columns: NDArray  # (J,) from `columns_of` the joints that may turn
     local: NDArray  # (J, 3, 3)
-    vertex_ids: NDArray  # (S,) sample points
-    points: NDArray  # (S, 3)
-    weight: float  # of one sample point
+    spans: NDArray  # (J, 2) the sample points that each joint carries; none if it cannot move
+    samples: NDArray  # (S, 4) their places at rest, and their weights
+    points: NDArray  # (S, 3) where they should be
     softness: float  # metres; beyond it a point's distance counts linearly, not squared
-    damping: NDArray  # (J,) square metres per square radian
+    damping: NDArray  # (J, 3, 3) square metres per square radian
 
 
-@tight
-def _add_point(jacobian: NDArray, weight: float, miss: tuple, moving: NDArray, pull: NDArray, metric: NDArray) -> None:
-    count = 0
-    for i in range(len(pull)):
-        velocity = row(jacobian, i)
-        if dot(velocity, velocity) > 0:
-            pull[i] += weight * dot(velocity, miss)
-            moving[count] = i
-            count += 1
-            if len(metric):
-                for j in moving[:count]:
-                    metric[i, j] += weight * dot(velocity, row(jacobian, j))
+class Terms(NamedTuple):
+    """Room for the field's terms at one pose."""
+
+    pull: NDArray  # (n,) J^T f
+    metric: NDArray  # (n, n) the lower triangle of J^T J
+    points: NDArray  # (S, 3)
+    sums: NDArray  # (`SUMS` J, 3)
 
 
-@kernel
-def field_terms(
-    rig: Rig, rest: NDArray, frames: Frames, goal: Goal, columns: NDArray, size: int, with_metric: np.bool_
-) -> tuple[NDArray, NDArray, NDArray]:
-    """J^T f (n,), the lower triangle of J^T J (n, n) if asked for, both damped, and J (S, n, 3) itself."""
-    pull, metric = np.zeros(size), np.zeros((size if with_metric else 0, size))
-    jacobian = np.empty((len(goal.vertex_ids), size, 3))
-    _sum_field(rig, rest, frames, goal, columns, np.empty(size, np.uint32), jacobian, pull, metric)
-    return pull, metric, jacobian
+class Contacts(NamedTuple):
+    """Room for the known contacts."""
+
+    which: NDArray  # (K, 5)
+    ranks: NDArray  # (K,)
+    gaps: NDArray  # (K,) metres
+    rates: NDArray  # (K, n) at which each angular velocity opens each gap
 
 
-@tight
-def _sum_field(
-    rig: Rig,
-    rest: NDArray,
-    frames: Frames,
-    goal: Goal,
-    columns: NDArray,
-    scratch: NDArray,
-    jacobian: NDArray,
-    pull: NDArray,
-    metric: NDArray,
-) -> None:
-    for s, vertex in enumerate(goal.vertex_ids):
-        miss = sub(row(goal.points, s), differentiate(rig, rest, frames, vertex, columns, jacobian[s]))
-        weight = goal.weight / np.sqrt(1 + dot(miss, miss) / goal.softness**2)
-        _add_point(jacobian[s], weight, miss, scratch, pull, metric)
-    for joint, at in enumerate(columns):
-        if at >= 0:
-            turn = between(frames.local, goal.local, joint)
-            strain = dot(turn, turn) / COMFORT_RAD**2
-            for k in range(3):
-                pull[at + k] += goal.damping[joint] * (1 + strain) * turn[k]
-                for i in range(k + 1 if len(metric) else 0):
-                    stiffening = 2 * turn[k] * turn[i] / COMFORT_RAD**2
-                    metric[at + k, at + i] += goal.damping[joint] * ((1 + strain) * (i == k) + stiffening)
+@helper
+def _twist(slides: NDArray, frames: NDArray, joint: int, k: int) -> tuple[Vec, Vec]:
+    """A unit speed about a joint's axis gives a point x the velocity spin x x + drift."""
+    axis = row(frames, 5 * joint + k)
+    return ((0.0, 0.0, 0.0), axis) if slides[joint] else (axis, cross(row(frames, 5 * joint + PLACE), axis))
 
 
-@kernel
-def contact_terms(
-    rig: Rig, rest: NDArray, frames: Frames, contacts: NDArray, columns: NDArray, size: int
-) -> tuple[NDArray, NDArray]:
-    """Each contact's gap (K,) in metres, and the rate (K, n) at which each angular velocity opens it."""
-    gaps, rates = np.empty(len(contacts)), np.zeros((len(contacts), size))
-    _sum_contacts(rig, rest, frames, contacts, columns, np.empty((4, 3)), np.empty((4, size, 3)), gaps, rates)
-    return gaps, rates
+@helper
+def _gather(sums: NDArray, at: int, value: Vec, weight: float) -> None:
+    store(sums, at, add(row(sums, at), scale(value, weight)))
 
 
-@tight
-def _sum_contacts(
-    rig: Rig,
-    rest: NDArray,
-    frames: Frames,
-    contacts: NDArray,
-    columns: NDArray,
-    points: NDArray,
-    jacobian: NDArray,
-    gaps: NDArray,
-    rates: NDArray,
-) -> None:
-    for k in range(len(contacts)):
-        for corner in range(4):
-            store(points, corner, differentiate(rig, rest, frames, contacts[k, 1 + corner], columns, jacobian[corner]))
-        offset, shares = separation(contacts[k, 0], (row(points, 0), row(points, 1), row(points, 2), row(points, 3)))
-        gaps[k] = norm(offset)
-        for corner in range(4):
-            push = scale(offset, shares[corner] / max(gaps[k], 1e-300))
-            for i in range(rates.shape[1]):
-                rates[k, i] += dot(push, row(jacobian[corner], i))
+@helper
+def field_terms(parents: NDArray, slides: NDArray, frames: NDArray, local: NDArray, goal: Goal, terms: Terms) -> None:
+    """Fill `terms`, with the damping. Entries of the metric for unrelated joints are left as they were."""
+    pull, metric, points, sums = terms
+    for at in range(len(sums)):
+        store(sums, at, (0.0, 0.0, 0.0))
+    for joint in range(len(parents) - 1, -1, -1):
+        at, own = SUMS * joint, goal.columns[joint]
+        for s in range(goal.spans[joint, 0], goal.spans[joint, 1]):
+            x = carry(frames, joint, row(goal.samples, s))
+            miss = sub(row(goal.points, s), x)
+            weight = goal.samples[s, 3] / np.sqrt(1 + dot(miss, miss) / (goal.softness * goal.softness))
+            store(points, s, x)
+            parts = scale(x, x[0]), scale(x, x[1]), scale(x, x[2]), x, miss, cross(x, miss), (1.0, 0.0, 0.0)
+            for k in range(_SPIN):
+                _gather(sums, at + k, parts[k], weight)
+        for k in range(_SPIN if parents[joint] >= 0 else 0):
+            _gather(sums, SUMS * parents[joint] + k, row(sums, at + k), 1.0)
+        if own < 0:
+            continue
+        way = between(local, goal.local, joint)
+        strain, damping = dot(way, way) / COMFORT_RAD**2, goal.damping[joint]
+        for k in range(3):
+            spin, drift = _twist(slides, frames, joint, k)
+            first, resisted = row(sums, at + _FIRST), dot(row(damping, k), way)
+            pull[own + k] = dot(spin, row(sums, at + _TORQUE)) + dot(drift, row(sums, at + _FORCE))
+            pull[own + k] += (1 + strain) * resisted
+            linear = add(scale(drift, sums[at + _MASS, 0]), cross(spin, first))
+            angular = add(cross(first, drift), scale(spin, sums[at, 0] + sums[at + 1, 1] + sums[at + 2, 2]))
+            angular = sub(
+                angular, (dot(row(sums, at), spin), dot(row(sums, at + 1), spin), dot(row(sums, at + 2), spin))
+            )
+            above = joint
+            while above >= 0:
+                for i in range(3 if goal.columns[above] >= 0 else 0):
+                    spin, drift = _twist(slides, frames, above, i)
+                    metric[own + k, goal.columns[above] + i] = dot(spin, angular) + dot(drift, linear)
+                above = parents[above]
+            for i in range(3):
+                stiffening = (resisted * way[i] + way[k] * dot(row(damping, i), way)) / COMFORT_RAD**2
+                metric[own + k, own + i] += (1 + strain) * damping[k, i] + stiffening
 
 
-@tight
-def fastest_point(jacobian: NDArray, velocity: NDArray) -> float:
+@helper
+def fastest_point(
+    parents: NDArray, slides: NDArray, frames: NDArray, goal: Goal, terms: Terms, velocity: NDArray
+) -> float:
     """How far, in metres and to first order, the sample point that moves most goes under angular velocities (n,)."""
-    most = 0.0
-    for s in range(len(jacobian)):
-        x = y = z = 0.0
-        for i in range(len(velocity)):
-            x += jacobian[s, i, 0] * velocity[i]
-            y += jacobian[s, i, 1] * velocity[i]
-            z += jacobian[s, i, 2] * velocity[i]
-        most = max(most, x * x + y * y + z * z)
+    most, sums = 0.0, terms.sums
+    for joint in range(len(parents)):
+        spin = drift = (0.0, 0.0, 0.0)
+        if parents[joint] >= 0:
+            spin, drift = row(sums, SUMS * parents[joint] + _SPIN), row(sums, SUMS * parents[joint] + _DRIFT)
+        for k in range(3 if goal.columns[joint] >= 0 else 0):
+            twist, speed = _twist(slides, frames, joint, k), velocity[goal.columns[joint] + k]
+            spin, drift = add(spin, scale(twist[0], speed)), add(drift, scale(twist[1], speed))
+        store(sums, SUMS * joint + _SPIN, spin)
+        store(sums, SUMS * joint + _DRIFT, drift)
+        for s in range(goal.spans[joint, 0], goal.spans[joint, 1]):
+            move = add(cross(spin, row(terms.points, s)), drift)
+            most = dot(move, move) if dot(move, move) > most else most
     return np.sqrt(most)
+
+
+@helper
+def contact_terms(
+    rig: Rig,
+    base: NDArray,
+    local: NDArray,
+    frames: NDArray,
+    bends: NDArray,
+    columns: NDArray,
+    contacts: Contacts,
+    k: int,
+    room: NDArray,
+) -> None:
+    """Measure contact k. `base` and `bends` are as for `corrected`, and `room` (8, 3) is overwritten."""
+    for corner in range(4):
+        vertex = contacts.which[k, 1 + corner]
+        store(room, 4 + corner, corrected(rig, base, bends, vertex))
+        store(room, corner, first_three(blended(rig, frames, vertex, row(room, 4 + corner))))
+    points, rates = (row(room, 0), row(room, 1), row(room, 2), row(room, 3)), contacts.rates[k]
+    offset, shares = separation(contacts.which[k, 0], points)
+    contacts.gaps[k], contacts.ranks[k] = norm(offset), rank_of(points, offset, shares)
+    for i in range(len(rates)):
+        rates[i] = 0.0
+    for corner in range(4):
+        if shares[corner] != 0:
+            force = scale(offset, shares[corner] / (contacts.gaps[k] + 1e-300))
+            push(rig, local, frames, columns, contacts.which[k, 1 + corner], row(room, 4 + corner), force, rates)
+
+
+@helper
+def advance(columns: NDArray, velocity: NDArray, share: float, local: NDArray, ahead: NDArray) -> None:
+    """Write into `ahead` the pose that a share of some angular velocities (n,) leads to."""
+    for joint in range(len(local)):
+        for k in range(9):
+            ahead[joint, k // 3, k % 3] = local[joint, k // 3, k % 3]
+        at = columns[joint]
+        if at >= 0:
+            turn(ahead, joint, scale((velocity[at], velocity[at + 1], velocity[at + 2]), share))

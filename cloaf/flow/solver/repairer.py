@@ -4,23 +4,30 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.skeleton import TORSO
 from cloaf.flow.settings import Start
 from cloaf.flow.solver import starts
-from cloaf.flow.solver.descent import Descent, Tolerances
-from cloaf.flow.solver.problem import EVERY_LIMB, NO_CONTACTS, Problem
+from cloaf.flow.solver.articulation import EVERY_LIMB, Limbs
+from cloaf.flow.solver.descent import Tolerances
+from cloaf.flow.solver.problem import NO_CONTACTS, Descent, Problem
+from cloaf.flow.solver.sensitivity import Balance
 
-Carry = Callable[[Problem, NDArray, frozenset[int], Tolerances, NDArray], Descent]
+Carry = Callable[[Problem, NDArray, Limbs, Tolerances, NDArray], Descent]
 """A field: takes a problem's free limbs from a clean start towards the target, given tolerances and likely contacts."""
 
 MARGIN_M = 3e-4
 """The gap left between limbs that press on each other."""
 COARSE = Tolerances(MARGIN_M, 4e-4, 150)
 """Ends within a fraction of a millimetre of where the flow would come to rest."""
-TIGHT = Tolerances(MARGIN_M, 1e-10, 250)
-"""Comes to rest to rounding error, so that the end point is a smooth function of the target."""
+TIGHT = Tolerances(MARGIN_M, 1e-10, 5)
+"""With a fresh Hessian for each few steps. Comes to rest to rounding error, so that the end point is a smooth function
+of the target."""
+NEWTON_ROUNDS = 30
+ROUGH = Tolerances(MARGIN_M, 3e-3, 60)
+"""Enough to tell on which side a limb will end."""
 CAUGHT_M = 0.03
 """A limb with a point further than this from its target may have a nearer way out."""
 WORTHWHILE = 0.97
@@ -29,16 +36,15 @@ WORTHWHILE = 0.97
 
 class Repair(NamedTuple):
     local: NDArray  # (J, 3, 3), clean
-    limbs: frozenset[int]  # those that were free
+    limbs: Limbs  # those that were free
     contacts: NDArray
     forces: NDArray
     move: float  # mean distance of the sample points from the target, metres
-    strained: frozenset[int]  # free limbs that ended far from the target
+    strained: Limbs  # free limbs that ended far from the target
+    at_rest: bool = False  # to rounding error
 
 
-def direct_field(
-    problem: Problem, start: NDArray, limbs: frozenset[int], tolerances: Tolerances, contacts: NDArray
-) -> Descent:
+def direct_field(problem: Problem, start: NDArray, limbs: Limbs, tolerances: Tolerances, contacts: NDArray) -> Descent:
     return problem.flow(start, problem.goal(problem.articulation.joints_of(limbs)), tolerances, contacts)
 
 
@@ -54,13 +60,13 @@ class Repairer:
         self,
         problem: Problem,
         start: NDArray,
-        limbs: frozenset[int],
+        limbs: Limbs,
         tolerances: Tolerances = COARSE,
         hint: NDArray = NO_CONTACTS,
     ) -> Repair:
         return measured(problem, self.carry(problem, start, limbs, tolerances, hint), limbs)
 
-    def clean_start(self, problem: Problem) -> tuple[NDArray, frozenset[int]] | None:
+    def clean_start(self, problem: Problem) -> tuple[NDArray, Limbs] | None:
         """A clean pose and the limbs in which it differs: the colliding ones if any start allows it, else all."""
         for limbs in (EVERY_LIMB,) if TORSO in problem.colliding else (problem.colliding, EVERY_LIMB):
             for start in self._starts(problem, limbs):
@@ -72,11 +78,32 @@ class Repairer:
         found = self.clean_start(problem)
         return found and self.restarted(problem, self.flow(problem, *found), range(1, 1 + self.restarts))
 
-    def from_neighbour(self, problem: Problem, was: NDArray, became: NDArray, hint: NDArray) -> Repair | None:
-        """Repair from the adjacent frame, whose input `was` and result `became`; None if that gives no clean start."""
-        limbs = EVERY_LIMB if TORSO in problem.colliding else problem.colliding
-        start = starts.previous_frame(problem, limbs, was, became)
-        return None if start is None else self.flow(problem, start, limbs, COARSE, hint)
+    def stably(self, problem: Problem) -> Repair | None:
+        """From scratch, in such a way that a tiny change of the target seldom changes the way out.
+
+        A search through many contacts magnifies any change, so it is made on a rounded target, and then carried over.
+        """
+        coarse = problem.rounded()
+        found = self.from_scratch(coarse) if coarse.colliding else None
+        return self.afresh(problem, coarse.target, found)
+
+    def afresh(self, problem: Problem, was: NDArray, repair: Repair | None) -> Repair | None:
+        """From the repair of nearly the same target, or failing that from scratch."""
+        followed = repair and self.from_neighbour(problem, was, repair.local, repair.contacts, repair.limbs)
+        return followed or self.from_scratch(problem)
+
+    def from_neighbour(
+        self, problem: Problem, was: NDArray, became: NDArray, hint: NDArray, needed: Limbs = frozenset()
+    ) -> Repair | None:
+        """Repair from the adjacent frame, whose input `was` and result `became`; None if that gives no clean start.
+
+        If the colliding limbs alone give none, the limbs that the neighbour `needed` may turn too.
+        """
+        own = EVERY_LIMB if TORSO in problem.colliding else problem.colliding
+        for limbs in dict.fromkeys([own, own | needed]):
+            if (start := starts.previous_frame(problem, limbs, was, became)) is not None:
+                return self.flow(problem, start, limbs, COARSE, hint)
+        return None
 
     def restarted(self, problem: Problem, best: Repair, attempts: range) -> Repair:
         """Send each strained limb in again from another side, by the direct field, and keep whatever ends nearer."""
@@ -85,16 +112,16 @@ class Repairer:
                 alone = frozenset({limb})
                 start = starts.jitter(problem, alone, self.seed, attempt, best.local)
                 if start is not None:
-                    other = measured(
-                        problem, direct_field(problem, start, best.limbs, COARSE, best.contacts), best.limbs
-                    )
-                    best = other if other.move < WORTHWHILE * best.move else best
+                    rough = direct_field(problem, start, alone, ROUGH, NO_CONTACTS)
+                    if problem.moves(rough.local).mean() < best.move:
+                        hint = np.r_[rough.contacts, best.contacts]
+                        other = measured(
+                            problem, direct_field(problem, rough.local, best.limbs, COARSE, hint), best.limbs
+                        )
+                        best = other if other.move < WORTHWHILE * best.move else best
         return best
 
-    def at_rest(self, problem: Problem, repair: Repair | None) -> Repair | None:
-        return repair and self.flow(problem, repair.local, repair.limbs, TIGHT, repair.contacts)
-
-    def _starts(self, problem: Problem, limbs: frozenset[int]) -> Iterator[NDArray | None]:
+    def _starts(self, problem: Problem, limbs: Limbs) -> Iterator[NDArray | None]:
         if self.start == "keyposes":
             yield starts.nearest_keypose(problem, limbs, self.keyposes)
         yield starts.jitter(problem, limbs, self.seed)
@@ -103,7 +130,23 @@ class Repairer:
         yield starts.rest_pose(problem, limbs)
 
 
-def measured(problem: Problem, descent: Descent, limbs: frozenset[int]) -> Repair:
+def measured(problem: Problem, descent: Descent, limbs: Limbs) -> Repair:
     moves = problem.moves(descent.local)
     strained = problem.articulation.beyond(moves, CAUGHT_M) & limbs
     return Repair(descent.local, limbs, descent.contacts, descent.forces, float(moves.mean()), strained)
+
+
+def brought_to_rest(problem: Problem, repair: Repair | None) -> Repair | None:
+    """Finish a repair by Newton's steps, which take the surfaces' curvature into account."""
+    if repair is None:
+        return None
+    goal = problem.goal(problem.articulation.joints_of(repair.limbs))
+    descent = Descent(repair.local, repair.local[None], repair.contacts, repair.forces)
+    for _ in range(NEWTON_ROUNDS):
+        balance = Balance(
+            problem.articulation.collider.rig, problem.anchor, descent.local, goal, descent.contacts, descent.forces
+        )
+        descent = problem.flow(descent.local, goal, TIGHT, descent.contacts, balance.newton_factor())
+        if descent.at_rest:
+            break
+    return measured(problem, descent, repair.limbs)._replace(at_rest=descent.at_rest)

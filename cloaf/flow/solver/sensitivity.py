@@ -1,4 +1,4 @@
-"""The balance of forces at the flow's end point, and how that point moves with the goal.
+"""The balance of forces at the flow's end point: Newton's steps towards it, and how it moves with the goal.
 
 At rest, the field's pull and the contacts' forces cancel and every pressed contact sits at the margin. Differentiating
 those equations gives the end point's exact derivative without going back through the steps. The pull and the contact
@@ -8,68 +8,114 @@ rates are closed forms; their own derivatives, which bring in the surfaces' curv
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rig import Rig, columns_of, frames_of, points_of
-from cloaf.body.rotations import turned
-from cloaf.flow.solver.projection import Goal, contact_terms, field_terms
-from cloaf.native import kernel
+from cloaf.body.rig import Rig, bend, carry, chain
+from cloaf.body.vectors import row, store
+from cloaf.collision.search import Anchor
+from cloaf.flow.solver.descent import Room, room_for
+from cloaf.flow.solver.projection import Goal, advance, contact_terms, field_terms
+from cloaf.flow.solver.qp import cholesky
+from cloaf.native import int64, tight
 
 NUDGE_RAD = 1e-7
+MOST_GAIN = 10.0
+"""Away from rest, no turn of the goal is taken to turn the end point more than this times as far."""
 
 
-@kernel
-def _residual(rig: Rig, rest: NDArray, local: NDArray, goal: Goal, contacts: NDArray, forces: NDArray) -> NDArray:
-    """The net force on each free axis (n,), followed by the contacts' gaps (K,)."""
-    frames = frames_of(rig, rest, local)
-    columns, size = columns_of(goal.free, len(local))
-    net = field_terms(rig, rest, frames, goal, columns, size, np.bool_(False))[0]
-    gaps, rates = contact_terms(rig, rest, frames, contacts, columns, size)
-    for k in range(len(forces)):
-        for i in range(size):
-            net[i] += forces[k] * rates[k, i]
-    return np.concatenate((net, gaps))
+@tight
+def _differentiate(
+    rig: Rig,
+    anchor: Anchor,
+    local: NDArray,
+    goal: Goal,
+    room: Room,
+    nudges: NDArray,
+    poses: NDArray,
+    tables: tuple,
+    out: NDArray,
+) -> None:
+    """Write into each row of `out` (m, n + K) the derivative of the net forces and the gaps along one of the nudges.
 
-
-@kernel
-def _nudged(local: NDArray, joint: int, axis: int, angle: float) -> NDArray:
-    rotvecs = np.zeros((len(local), 3))
-    rotvecs[joint, axis] = angle
-    return turned(local, rotvecs)
-
-
-@kernel
-def stiffness(rig: Rig, rest: NDArray, local: NDArray, goal: Goal, contacts: NDArray, forces: NDArray) -> NDArray:
-    """Minus the derivative (n, n) of the net force as the free joints turn: the Hessian of the Lagrangian."""
-    columns, size = columns_of(goal.free, len(local))
-    result = np.empty((size, size))
-    for joint in range(len(local)):
-        for axis in range(3 if columns[joint] >= 0 else 0):
-            ahead = _residual(rig, rest, _nudged(local, joint, axis, NUDGE_RAD), goal, contacts, forces)
-            behind = _residual(rig, rest, _nudged(local, joint, axis, -NUDGE_RAD), goal, contacts, forces)
+    A nudge is a joint, an axis, and whether it turns the pose and the goal. The last one should turn neither, which
+    leaves the room with the terms of the pose itself. `goal` is overwritten, and `poses` holds it and room for a pose.
+    """
+    (frames, bends, columns, unit), terms, contacts = tables, room.terms, room.contacts
+    size, forces, tracker = len(terms.pull), room.programme.forces, poses[1]
+    for step in range(2 * len(nudges)):
+        at, angle = step >> 1, NUDGE_RAD if step & 1 else -NUDGE_RAD
+        joint, axis = nudges[at, 0], unit[nudges[at, 1]]
+        columns[joint] = 0
+        advance(columns, axis, angle * nudges[at, 2], local, tracker)
+        advance(columns, axis, angle * nudges[at, 3], poses[0], goal.local)
+        columns[joint] = -1
+        if nudges[at, 3] or (at and nudges[at - 1, 3]):
+            chain(rig.parents, rig.slides, anchor.corrected, goal.local, frames)
+            for carrier in range(len(columns)):
+                for s in range(goal.spans[carrier, 0], goal.spans[carrier, 1]):
+                    store(goal.points, s, carry(frames, carrier, row(goal.samples, s)))
+        chain(rig.parents, rig.slides, anchor.corrected, tracker, frames)
+        bend(anchor.local, tracker, bends)
+        field_terms(rig.parents, rig.slides, frames, tracker, goal, terms)
+        for k in range(len(forces)):
+            contact_terms(rig, anchor.corrected, tracker, frames, bends, goal.columns, contacts, k, room.corners)
+            out[at, size + k] += contacts.gaps[k] / (2 * angle)
             for i in range(size):
-                result[i, columns[joint] + axis] = (behind[i] - ahead[i]) / (2 * NUDGE_RAD)
-    return result
+                terms.pull[i] += forces[k] * contacts.rates[k, i]
+        for i in range(size):
+            out[at, i] += terms.pull[i] / (2 * angle)
 
 
-def sensitivity(rig: Rig, rest: NDArray, local: NDArray, goal: Goal, contacts: NDArray, forces: NDArray) -> NDArray:
-    """The turn of each joint of the end point per turn of each joint of the goal (3 J, 3 J), in the joints' frames."""
-    columns, size = columns_of(goal.free, len(local))
-    rates = contact_terms(rig, rest, frames_of(rig, rest, local), contacts, columns, size)[1]
-    felt = np.bitwise_or.reduce(rig.movers[np.r_[goal.vertex_ids, contacts[:, 1:].ravel()]]) | goal.free
+class Balance:
+    """The derivatives at a pose, given the contacts (K, 5) that are pressed there and their forces (K,)."""
 
-    def residual(joint: int, axis: int, angle: float) -> NDArray:
-        target = _nudged(goal.local, joint, axis, angle)
-        moved = goal._replace(local=target, points=points_of(rig, rest, target, goal.vertex_ids))
-        tracker = local if columns[joint] >= 0 else _nudged(local, joint, axis, angle)
-        return _residual(rig, rest, tracker, moved, contacts, forces)
+    def __init__(
+        self, rig: Rig, anchor: Anchor, local: NDArray, goal: Goal, contacts: NDArray, forces: NDArray
+    ) -> None:
+        self.given, self.goal, self.free = (rig, anchor, local), goal, goal.columns >= 0
+        self.room = room_for(size := 3 * int(self.free.sum()), len(local), len(goal.samples), len(forces))
+        self.room.contacts.which[:], self.room.programme.forces[:] = contacts, forces
+        self.stiffness = -self._along(np.flatnonzero(self.free), True, False)[:size]
+        """(n, n) the Hessian of the Lagrangian."""
+        lower = np.tril(self.room.terms.metric)
+        self.metric, self.rates = lower + np.tril(lower, -1).T, self.room.contacts.rates
 
-    drive = np.zeros((size + len(contacts), 3 * len(local)))
-    for joint in range(1, len(local)):
-        for axis in range(3 * (felt >> joint & 1)):
-            change = residual(joint, axis, NUDGE_RAD) - residual(joint, axis, -NUDGE_RAD)
-            drive[:, 3 * joint + axis] = change / (2 * NUDGE_RAD)
-    system = np.block(
-        [[stiffness(rig, rest, local, goal, contacts, forces), -rates.T], [-rates, np.zeros((len(rates),) * 2)]]
-    )
-    result = np.eye(3 * len(local))
-    result[np.repeat(columns >= 0, 3)] = np.linalg.lstsq(system, drive, rcond=1e-12)[0][:size]
-    return result
+    def _along(self, joints: NDArray, pose: NDArray | bool, goal: bool) -> NDArray:
+        count, nudges = len(self.free), np.zeros((len(joints) + 1, 3, 4), np.int64)
+        nudges[:-1, :, 0], nudges[..., 1], nudges[:-1, :, 2].T[:], nudges[:-1, :, 3] = (
+            joints[:, None],
+            range(3),
+            pose,
+            goal,
+        )
+        nudges = nudges.reshape(-1, 4)[:-2]
+        own = self.goal._replace(local=self.goal.local.copy(), points=self.goal.points.copy())
+        tables = np.zeros((5 * count, 4)), np.zeros((count, 10)), np.full(count, -1), np.eye(3)
+        out = np.zeros((len(nudges), sum(self.room.contacts.rates.shape)))
+        _differentiate(*self.given, own, self.room, nudges, np.stack([own.local] * 2), tables, out)
+        return out[:-1].T
+
+    def newton_factor(self) -> NDArray:
+        """Factor the true Hessian, stiffened along the pressed contacts, or as much of it as is positive definite."""
+        curved = (self.stiffness + self.stiffness.T) / 2 + 100 * np.einsum("ki,kj->ij", self.rates, self.rates)
+        for share in (1.0, 0.9, 0.6, 0.0):
+            if _factored(factor := np.ascontiguousarray(share * curved + (1 - share) * self.metric)):
+                break
+        return factor
+
+    def sensitivity(self, at_rest: bool) -> NDArray:
+        """The free axes' turns (n, 3 J) per turn of each joint of the goal, all in the joints' frames.
+
+        Away from rest the forces do not balance, and the curvature may give any number. It is then left out.
+        """
+        joints, size = np.arange(len(self.free)), len(self.metric)
+        drive, hessian = self._along(joints, ~self.free, True), self.stiffness if at_rest else self.metric
+        system = np.block([[hessian, -self.rates.T], [-self.rates, np.zeros((len(self.rates),) * 2)]])
+        turns = np.linalg.lstsq(system, drive, rcond=1e-12)[0][:size]
+        if at_rest:
+            return turns
+        left, gains, right = np.linalg.svd(turns, full_matrices=False)
+        return left * np.minimum(gains, MOST_GAIN) @ right
+
+
+@tight
+def _factored(matrix: NDArray) -> bool:
+    return cholesky(matrix, int64(0), len(matrix))

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from cloaf.body.rotations import differences, identities, turned
 from cloaf.body.skeleton import SHARED_JOINTS, TORSO
+from cloaf.flow.solver.articulation import Limbs
 from cloaf.flow.solver.problem import Problem
 
 JITTER_TRIES = 64
@@ -25,7 +26,7 @@ def jitters(seed: int, attempt: int, joints: int) -> NDArray:
     return np.pad(pairs, ((0, 0), (0, joints - SHARED_JOINTS), (0, 0)))
 
 
-def _limb_by_limb(problem: Problem, limbs: frozenset[int], pose: NDArray, offers: Iterable[NDArray]) -> NDArray | None:
+def _limb_by_limb(problem: Problem, limbs: Limbs, pose: NDArray, offers: Iterable[NDArray]) -> NDArray | None:
     """Give each of `limbs` the offered poses in turn, until it stops colliding; other limbs keep `pose`."""
     colliding = limbs
     for offer in offers:
@@ -38,14 +39,14 @@ def _limb_by_limb(problem: Problem, limbs: frozenset[int], pose: NDArray, offers
 
 
 def jitter(
-    problem: Problem, limbs: frozenset[int], seed: int, attempt: int = 0, others: NDArray | None = None
+    problem: Problem, limbs: Limbs, seed: int, attempt: int = 0, others: NDArray | None = None
 ) -> NDArray | None:
     """Turn the colliding limbs at random, further and further."""
     offers = (turned(problem.target, turn) for turn in jitters(seed, attempt, len(problem.target)))
     return _limb_by_limb(problem, limbs, problem.target if others is None else others, offers)
 
 
-def previous_frame(problem: Problem, limbs: frozenset[int], was: NDArray, became: NDArray) -> NDArray | None:
+def previous_frame(problem: Problem, limbs: Limbs, was: NDArray, became: NDArray) -> NDArray | None:
     """Carry over, and if need be exaggerate, the correction that took the previous frame from `was` to `became`."""
     correction = differences(was, became)
     offers = [turned(problem.target, gain * correction) for gain in (1.05, 1.3)]
@@ -53,14 +54,14 @@ def previous_frame(problem: Problem, limbs: frozenset[int], was: NDArray, became
     return _limb_by_limb(problem, limbs, problem.target, offers if correction.any() else [became])
 
 
-def nearest_keypose(problem: Problem, limbs: frozenset[int], keyposes: NDArray) -> NDArray | None:
+def nearest_keypose(problem: Problem, limbs: Limbs, keyposes: NDArray) -> NDArray | None:
     """Take the colliding limbs from the keyposes (K, 22, 3, 3), nearest first."""
     poses = [problem.mix(limbs, np.concatenate([key, problem.target[SHARED_JOINTS:]])) for key in keyposes]
     nearest = np.argsort([problem.moves(pose).mean() for pose in poses], kind="stable")
     return _limb_by_limb(problem, limbs, problem.target, (poses[i] for i in nearest))
 
 
-def rest_pose(problem: Problem, limbs: frozenset[int]) -> NDArray | None:
+def rest_pose(problem: Problem, limbs: Limbs) -> NDArray | None:
     """Straighten the colliding limbs; failing that, also spread the legs, which a heavy shape needs."""
     straight = identities(len(problem.target))
     spread = np.zeros((len(straight), 3))

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial.transform import Rotation
 
 from cloaf.io.containers import as_text
 from cloaf.io.unpickle import as_array
@@ -128,6 +127,8 @@ def numbers(value: Any, key: Any) -> NDArray:
 
 
 def _from_matrices(matrices: NDArray, key: Any) -> NDArray:
+    from scipy.spatial.transform import Rotation  # slow to import
+
     flat = matrices.reshape(-1, 3, 3)
     known = np.isfinite(flat).all((1, 2)) & flat.any((1, 2))
     sound = known.copy()

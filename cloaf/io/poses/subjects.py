@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial.transform import Rotation
 
 from cloaf.body.arrays import BodyArrays
 from cloaf.body.skeleton import SHARED_JOINTS
@@ -20,6 +19,7 @@ from cloaf.io.poses.fields import PoseFile
 from cloaf.io.poses.files import read_poses
 
 if TYPE_CHECKING:
+    from scipy.spatial.transform import Rotation
     from torch import Tensor
 
     from cloaf.body.model import Body
@@ -55,8 +55,10 @@ class Subject:
         self.poses = poses
         self.file.poses[:, : 3 * SHARED_JOINTS] = poses[:, : 3 * SHARED_JOINTS]
 
-    def to_y_up(self) -> Rotation:
+    def to_y_up(self) -> "Rotation":
         """From the file's axes to +y up. Where the file does not say, up is where the body mostly points."""
+        from scipy.spatial.transform import Rotation
+
         up = self.file.up
         if up is None:
             roots = self.file.poses[np.isfinite(self.file.poses[:, :3]).all(1), :3].clip(-1e4, 1e4)

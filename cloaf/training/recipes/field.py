@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from cloaf.body.model import Body
-from cloaf.body.rig import rig_of, shaped
+from cloaf.body.rig import shaped
 from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints
 from cloaf.collision.check import check
 from cloaf.errors import InputError
@@ -85,7 +85,7 @@ class FieldTask(Task):
         """Random shapes and free limbs, with the rest positions and skinning weights of some sample points."""
         network, count, data = self.network, len(target), self.recipe.data
         betas = data.shape_spread * torch.randn(count, min(10, self.body.num_betas), dtype=torch.float64)
-        rest = np.stack([shaped(rig_of(self.body), shape) for shape in betas.numpy()])
+        rest = np.stack([shaped(self.body, shape) for shape in betas.numpy()])
         drawn = torch.randperm(len(network.vertex_ids))[: self.recipe.points].numpy()
         limbs = torch.rand(count, 6) < 0.3
         limbs[torch.arange(count), torch.randint(1, 6, (count,))] = True

@@ -7,6 +7,8 @@ from .body.model import Body as Body
 from .collision.check import Collisions as Collisions
 from .collision.check import check as check
 from .errors import InputError as InputError
+from .flow.meshes import StrictMeshes as StrictMeshes
+from .flow.meshes import strict_meshes as strict_meshes
 from .flow.settings import RepairSettings as RepairSettings
 from .flow.untangle import Untangled as Untangled
 from .flow.untangle import untangle as untangle

@@ -10,7 +10,7 @@ import re
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -119,14 +119,19 @@ def thread_count() -> int:
     return max(1, cores // (1 if tasks > 1 else _setting("LOCAL_WORLD_SIZE") or spawned or 1))
 
 
-def threaded_map(work: Callable[[T], R], items: Iterable[T], threads: int | None = None) -> Iterator[R]:
+def threaded_map(
+    work: Callable[[T], R],
+    items: Iterable[T],
+    threads: int | None = None,
+    executor: Callable[[int], Executor] = ThreadPoolExecutor,
+) -> Iterator[R]:
     """`map` on threads, in order. Few items are in flight, so memory stays flat and Ctrl-C is prompt."""
     threads = threads or thread_count()
     if threads == 1:
         yield from map(work, items)
         return
     pending: deque[Future[R]] = deque()
-    pool = ThreadPoolExecutor(threads)
+    pool = executor(threads)
     try:
         for item in items:
             pending.append(pool.submit(work, item))

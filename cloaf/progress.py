@@ -4,6 +4,8 @@ import logging
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 from tqdm import tqdm
@@ -13,13 +15,31 @@ from cloaf.errors import InputError
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 R = TypeVar("R")
+_HIDDEN = ContextVar("hidden", default=False)
+
+
+@contextmanager
+def without_bars() -> Iterator[None]:
+    """For work that is one step of a larger bar."""
+    token = _HIDDEN.set(True)
+    try:
+        yield
+    finally:
+        _HIDDEN.reset(token)
 
 
 def progress_bar(total: int | None, action: str, unit: str = "frame", *, done: int = 0, quiet: bool = False) -> tqdm:
     """On stderr, only for work that takes a while, and sparingly if that is a log file."""
     interval = 0.3 if sys.stderr.isatty() else 10
     return tqdm(
-        total=total, initial=done, desc=action, unit=unit, delay=2, mininterval=interval, leave=False, disable=quiet
+        total=total,
+        initial=done,
+        desc=action,
+        unit=unit,
+        delay=2,
+        mininterval=interval,
+        leave=False,
+        disable=quiet or _HIDDEN.get(),
     )
 
 

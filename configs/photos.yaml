@@ -1,12 +1,15 @@
 # The shipped `photo`: `photo-plain`, fine-tuned on real photos through the neural ODE, with L_cloaf and L_coap.
-extends: photo_lifter
+extends: photo_plain
 output: runs/photos
-model: {checkpoint: photo-plain}
+model: {checkpoint: photo-plain, architecture: null, backbone_weights: null, freeze: [backbone, refiner]}
 data:
   train:
+    lsp: {crops: 1}
+    coco: {crops: 4}
+    renders: {every: 2}
     # The shipped weights had these; docs/assets.md says how to make them.
-    lsp_fits: {optional: true}
-    coco_fits: {optional: true}
+    lsp_fits: {crops: 1, optional: true}
+    coco_fits: {crops: 4, optional: true}
   projected: {count: 32, weight: 1}
 loss:
   # With the 2D term this strong, the cheapest way out of a collision is in depth, where the photo has least to say.

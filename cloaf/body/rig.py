@@ -22,13 +22,16 @@ from cloaf.native import helper, int64, tight
 from cloaf.simd import WIDE, first_three, load_four, load_wide, multiply_add, store_vector, zeros_like
 
 SHIFT, PLACE = 3, 4
+SLIDE_M = 100.0
+"""A sliding joint's offset is kept as a tiny rotation, at this many metres a radian. Tiny rotations add as offsets do,
+so whatever blends, exaggerates or differences poses serves both."""
 
 
 class Rig(NamedTuple):
     """A body in sparse tables. Vertex v owns entries `start[v]` to `start[v + 1]` of its skin and corrective lists."""
 
     parents: NDArray  # (J,)
-    slides: NDArray  # (J,) a root that moves without turning; the first row of its matrix in a pose is its offset
+    slides: NDArray  # (J,) a root that moves without turning, by `SLIDE_M`
     skin_start: NDArray
     skin_joint: NDArray
     skin_weight: NDArray
@@ -127,7 +130,7 @@ def chain(parents: NDArray, slides: NDArray, rest: NDArray, local: NDArray, fram
             axis = column(local, joint, k) if parent < 0 else rotate(frames, parent, column(local, joint, k))
             store(frames, 5 * joint + k, (1.0 * (k == 0), 1.0 * (k == 1), 1.0 * (k == 2)) if slides[joint] else axis)
         if slides[joint]:
-            place = add(place, (local[joint, 0, 0], local[joint, 0, 1], local[joint, 0, 2]))
+            place = add(place, scale((local[joint, 2, 1], local[joint, 0, 2], local[joint, 1, 0]), SLIDE_M))
         store(frames, 5 * joint + PLACE, place)
         store(frames, 5 * joint + SHIFT, sub(place, rotate(frames, joint, pivot)))
 
@@ -185,7 +188,8 @@ def push(
         at_rest = add(at_rest, unrotate(frames, joint, share))
         while joint >= 0:
             if columns[joint] >= 0:
-                torque = share if rig.slides[joint] else cross(sub(carried, row(frames, 5 * joint + PLACE)), share)
+                torque = cross(sub(carried, row(frames, 5 * joint + PLACE)), share)
+                torque = scale(share, SLIDE_M) if rig.slides[joint] else torque
                 for k in range(3):
                     out[columns[joint] + k] += dot(row(frames, 5 * joint + k), torque)
             joint = rig.parents[joint]

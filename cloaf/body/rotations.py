@@ -95,3 +95,53 @@ def right_jacobians(rotvecs: NDArray) -> NDArray:
     angle = np.maximum(np.linalg.norm(rotvecs, axis=1), 1e-4)[:, None, None]
     skew = np.cross(np.eye(3), rotvecs[:, None])
     return np.eye(3) - (1 - np.cos(angle)) / angle**2 * skew + (angle - np.sin(angle)) / angle**3 * skew @ skew
+
+
+def swings(start: NDArray, end: NDArray) -> NDArray:
+    """The least rotations (..., 3, 3) that turn some directions (..., 3) into others."""
+    axis = np.cross(start, end)
+    sine = np.linalg.norm(axis, axis=-1, keepdims=True)
+    angle = np.arctan2(sine, (start * end).sum(-1, keepdims=True))
+    across = np.cross(start, [0.36, 0.48, 0.8])  # any axis serves for opposite directions
+    return to_matrices(
+        np.where(sine > 1e-12, axis / (sine + 1e-300), across / np.linalg.norm(across, axis=-1, keepdims=True)) * angle
+    )
+
+
+def nearest_rotations(matrices: NDArray) -> NDArray:
+    """(..., 3, 3), by their singular values."""
+    left, _, right = np.linalg.svd(matrices)
+    left[..., 2] *= np.linalg.det(left @ right)[..., None]
+    return left @ right
+
+
+def logarithms(rotations: NDArray) -> NDArray:
+    """Matrices (..., 3, 3) to the shortest axis-angle (..., 3)."""
+    flat = np.asarray(rotations, np.float64).reshape(-1, 3, 3)
+    return differences(identities(len(flat)), flat).reshape(rotations.shape[:-1])
+
+
+def orientations(local: NDArray, parents: NDArray) -> NDArray:
+    """Each joint's rotation in the world (..., J, 3, 3), from those relative to the parents."""
+    result = local.copy()
+    for joint, parent in enumerate(parents[: local.shape[-3]]):
+        if parent >= 0:
+            result[..., joint, :, :] = result[..., parent, :, :] @ local[..., joint, :, :]
+    return result
+
+
+def placed_joints(turns: NDArray, bones: NDArray, parents: NDArray) -> NDArray:
+    """Joints (..., J, 3) from their `orientations` and each one's offset from its parent; the root's is its place."""
+    result = np.array(np.broadcast_to(bones, turns.shape[:-1]), np.float64)
+    for joint, parent in enumerate(parents[: turns.shape[-3]]):
+        if parent >= 0:
+            result[..., joint, :] = (
+                result[..., parent, :] + (turns[..., parent, :, :] @ result[..., joint, :, None])[..., 0]
+            )
+    return result
+
+
+def bones_of(joints: NDArray, parents: NDArray) -> NDArray:
+    """The offsets (..., J, 3) that `placed_joints` takes."""
+    parents = parents[: joints.shape[-2]]
+    return joints - np.where(parents[:, None] >= 0, joints[..., parents, :], 0)

@@ -8,6 +8,8 @@ SHARED_JOINTS = 22
 BODY_COLUMNS = slice(3, 3 * SHARED_JOINTS)
 """Of a pose: those joints, without the root."""
 WRISTS = (20, 21)
+FINGER_JOINTS = 30
+"""The last joints of SMPL-H and SMPL-X: two hands of five fingers with three joints, the thumb last."""
 EXPRESSIONS = 10
 """How many of SMPL-X's expression codes are fitted and learned from."""
 
@@ -62,7 +64,7 @@ def levels(parents: NDArray[np.int64]) -> list[NDArray[np.int64]]:
 def descendants(parents: NDArray[np.int64]) -> NDArray[np.float64]:
     """(J, J) one where the column's joint is the row's, or hangs below it."""
     below = np.eye(len(parents))
-    for joint in range(len(parents) - 1, 0, -1):
+    for joint in np.flatnonzero(np.greater_equal(parents, 0))[::-1]:
         below[parents[joint]] += below[joint]
     return below
 

@@ -4,6 +4,8 @@ A contact is a row of five integers: its kind, then four vertices. The distance 
 fifteen such contacts, and each one's distance is differentiable, which the distance between triangles is not.
 """
 
+from typing import NamedTuple
+
 from numpy.typing import NDArray
 
 from cloaf.body.vectors import Vec, add, cross, dot, norm, row, scale, sub
@@ -17,6 +19,19 @@ SAME_M = 1e-13
 Shares = tuple[float, float, float, float]
 Points = tuple[Vec, Vec, Vec, Vec]
 Contact = tuple[int, int, int, int, int]
+
+
+class Spacing(NamedTuple):
+    """A gap that surfaces must keep, unless they lie in one zone. Zone 0 is none."""
+
+    gap: float  # metres
+    zones: NDArray  # (V,)
+    group_zones: NDArray  # (G,) 0 unless all of a group lies in one
+
+
+@helper
+def clearance(gap: float, zones: NDArray, one: int, other: int) -> float:
+    return 0.0 if zones[one] > 0 and zones[one] == zones[other] else gap
 
 
 @helper

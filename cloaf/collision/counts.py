@@ -1,5 +1,6 @@
 """What the exact test finds in each of many poses."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,38 +9,47 @@ from numpy.typing import NDArray
 from cloaf.collision import CREASE_M
 from cloaf.collision.buried import buried_vertices
 from cloaf.collision.collider import Collider, collider_of
-from cloaf.collision.rows import Progress, Rows
-from cloaf.collision.search import Anchor, Hits
+from cloaf.collision.creases import creases_of
+from cloaf.collision.inside import encloses
+from cloaf.collision.rows import People, Progress, Rows
+from cloaf.collision.scenes import DEPTH_M, Meeting, Scene
+from cloaf.collision.search import Anchor, Hits, Mesh
 
 
 class Counts(NamedTuple):
-    """As `cloaf.Collisions`, in NumPy."""
-
     crossings: NDArray[np.int64]
     inside: NDArray[np.int64]
     parts: tuple[tuple[tuple[str, str], ...], ...]
+    creased: NDArray[np.bool_] | None
 
 
-def _inspect(collider: Collider, anchor: Anchor) -> tuple[Hits, NDArray[np.bool_]]:
-    hits = collider.hits(anchor, mesh := collider.posed(anchor))[0]
+def _inspect(collider: Collider, mesh: Mesh) -> tuple[Hits, NDArray[np.bool_]]:
+    hits = collider.hits(mesh)[0]
     return hits, buried_vertices(collider.surface, mesh, hits.found)
 
 
 def count_crossings(
-    rows: Rows, crease: float = CREASE_M, threads: int | None = None, progress: Progress | None = None
+    rows: Rows,
+    crease: float = CREASE_M,
+    threads: int | None = None,
+    progress: Progress | None = None,
+    creases: bool = False,
 ) -> Counts:
     collider, names = collider_of(rows.body, crease), rows.body.joint_names
     labels = [(a, b) for a in names for b in names]
 
-    def work(anchor: Anchor) -> tuple[int, int, tuple[tuple[str, str], ...]]:
-        hits, buried = _inspect(collider, anchor)
+    folds = creases_of(rows.body) if creases else None
+
+    def work(anchor: Anchor) -> tuple[int, int, bool, tuple[tuple[str, str], ...]]:
+        hits, buried = _inspect(collider, mesh := collider.posed(anchor))
         parts = tuple(labels[code] for code in hits.touched.ravel().nonzero()[0].tolist())
-        return len(hits.found), int(np.count_nonzero(buried)), parts
+        creased = folds is not None and folds.any_in(mesh, collider.surface)
+        return len(hits.found), int(np.count_nonzero(buried)), creased, parts
 
     by_row = rows.posed(collider, work, threads, progress)
-    found = [by_row.get(row, (-1, -1, ())) for row in range(len(rows))]
-    crossings, inside = np.array([row[:2] for row in found], np.int64).reshape(-1, 2).T
-    return Counts(crossings, inside, tuple(row[2] for row in found))
+    found = [by_row.get(row, (-1, -1, False, ())) for row in range(len(rows))]
+    crossings, inside, creased = np.array([row[:3] for row in found], np.int64).reshape(-1, 3).T
+    return Counts(crossings, inside, tuple(row[3] for row in found), creased > 0 if creases else None)
 
 
 def buried_mask(rows: Rows, index: int) -> NDArray[np.bool_]:
@@ -47,4 +57,57 @@ def buried_mask(rows: Rows, index: int) -> NDArray[np.bool_]:
     if not rows.usable[index]:
         return np.zeros(len(rows.body.template), bool)
     collider = collider_of(rows.body, CREASE_M)
-    return _inspect(collider, collider.anchors([rows.rest(index)], rows.local(index)[None])[0])[1]
+    return _inspect(collider, collider.posed(collider.anchors([rows.rest(index)], rows.local(index)[None])[0]))[1]
+
+
+class Findings(NamedTuple):
+    """As `cloaf.Collisions`, in NumPy, for people."""
+
+    crossings: NDArray[np.int64]
+    inside: NDArray[np.int64]
+    parts: tuple[tuple[tuple[str, str], ...], ...]
+    creased: NDArray[np.bool_] | None
+    meetings: tuple[Meeting, ...]
+    below: NDArray[np.float64]
+    floor: float | None
+
+    @property
+    def clean(self) -> NDArray[np.bool_]:
+        clean = (self.crossings == 0) & (self.below == 0)
+        clean[[row for meeting in self.meetings for row in meeting.rows]] = False
+        return clean
+
+
+def examine(
+    people: People, scene: Scene | None, crease: float, creases: bool, threads: int | None, progress: Progress | None
+) -> Findings:
+    """Test each row alone and, given a scene, against the others and the floor."""
+    count = len(people.poses)
+    crossings, inside, creased, parts = np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count, bool), {}
+    for some, rows in people.by_body():
+        found = count_crossings(rows, crease, threads, progress, creases)
+        crossings[some], inside[some], creased[some] = found.crossings, found.inside, found.creased
+        parts.update(zip(some.tolist(), found.parts, strict=True))
+    alone = crossings, inside, tuple(parts[row] for row in range(count)), creased if creases else None
+    if scene is None:
+        return Findings(*alone, (), np.zeros(count), None)
+    survey = scene.survey(threads, progress=progress)
+    crossings[~scene.usable] = inside[~scene.usable] = -1
+    return Findings(*alone, tuple(survey.meetings), scene.depths(survey), scene.floor)
+
+
+def buried_in(scene: Scene, rows: NDArray) -> Iterator[tuple[int, NDArray, NDArray[np.bool_]]]:
+    """The rows of one frame, each with its vertices (V, 3) and those (V,) that are in itself, in another or in the floor."""
+    meshes = {row: vertices for row, vertices, _ in scene.placed(rows)}
+    for row, vertices in meshes.items():
+        collider = collider_of(scene.bodies[scene.cast[row]], CREASE_M)
+        buried = _inspect(collider, collider.placed(vertices - scene.trans[row]))[1]
+        for other, mesh in meshes.items() if scene.together else ():
+            some = np.flatnonzero(((vertices > mesh.min(0)) & (vertices < mesh.max(0))).all(1))
+            if other != row and len(some):
+                buried[some] |= encloses(mesh, scene.bodies[scene.cast[other]].faces, vertices[some])
+        yield (
+            row,
+            vertices,
+            buried if scene.floor is None else buried | (vertices @ scene.upward < scene.floor - DEPTH_M),
+        )

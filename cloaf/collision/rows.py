@@ -1,6 +1,7 @@
 """A batch of poses and shapes, brought to the CPU in one transfer and handed to the kernels row by row."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from cloaf.body.rig import shaped
 from cloaf.body.rotations import to_matrices
 from cloaf.collision.collider import Collider
 from cloaf.collision.search import Anchor
+from cloaf.errors import InputError
 from cloaf.native import threaded_map
 from cloaf.simd import WIDE
 
@@ -72,6 +74,44 @@ class Rows:
             report(len(some))
             results += some
         return dict(zip(usable.tolist(), results, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class People:
+    """Rows of any number of people, who may have different bodies."""
+
+    bodies: Sequence[BodyArrays]
+    cast: NDArray  # (N,) which body each row has
+    poses: NDArray
+    betas: NDArray  # (N, B)
+    tracks: NDArray | None
+    frames: NDArray | None
+
+    def by_body(self) -> Iterator[tuple[NDArray, Rows]]:
+        """The numbers of each body's rows, and those rows."""
+        for number, body in enumerate(self.bodies):
+            some = np.flatnonzero(self.cast == number)
+            yield some, Rows(body, self.poses[some], self.betas[some])
+
+    def take(self, rows: NDArray) -> "People":
+        tracks, frames = (None if ids is None else ids[rows] for ids in (self.tracks, self.frames))
+        return People(self.bodies, self.cast[rows], self.poses[rows], self.betas[rows], tracks, frames)
+
+
+def people_of(
+    body: BodyArrays, others: Mapping[int, BodyArrays] | None, poses: Any, betas: Any, tracks: Any, frames: Any
+) -> People:
+    """From arrays or tensors. `others` are the bodies of some tracks."""
+    poses, shapes = as_numpy(poses), np.zeros(0) if betas is None else as_numpy(betas)
+    body.columns_used(poses.shape, poses.dtype)
+    check_betas(shapes.shape, count := len(poses))
+    tracks, frames = (None if ids is None else as_numpy(ids) for ids in (tracks, frames))
+    if any(ids is not None and ids.shape != (count,) for ids in (tracks, frames)):
+        raise InputError(f"track_ids and frame_ids need one entry for each of {count} poses")
+    bodies, cast = list(dict.fromkeys([body, *(others or {}).values()])), np.zeros(count, int)
+    for track, own in (others or {}).items():
+        cast[tracks == track] = bodies.index(own)
+    return People(bodies, cast, poses, np.broadcast_to(shapes, (count, shapes.shape[-1])), tracks, frames)
 
 
 def upright(rotvecs: NDArray) -> NDArray:

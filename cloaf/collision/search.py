@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from cloaf.body.rig import Rig, bend, blended, chain, corrected
 from cloaf.body.vectors import row
-from cloaf.collision.contacts import closest
+from cloaf.collision.contacts import Spacing, clearance, closest
 from cloaf.collision.surface import GROUP_LEAVES, Clusters, FarPairs
 from cloaf.collision.triangles import beyond_plane, corners, triangles_meet
 from cloaf.native import helper, int64, tight
@@ -33,6 +33,7 @@ class Shell(NamedTuple):
     rig: Rig
     clusters: Clusters
     far: FarPairs
+    spacing: Spacing
     influence: NDArray  # (J, 2, G) whether a joint carries a group, and the most that its correctives move it per bend
 
 
@@ -157,6 +158,13 @@ def repose(shell: Shell, anchor: Anchor, local: NDArray, mesh: Mesh) -> None:
             refit(clusters, mesh.vertices, mesh.boxes, group)
 
 
+@tight
+def refit_all(clusters: Clusters, mesh: Mesh) -> None:
+    """Box a mesh whose vertices have been given, and not posed."""
+    for group in range(mesh.sway.shape[1]):
+        refit(clusters, mesh.vertices, mesh.boxes, group)
+
+
 @helper
 def _open(shell: Shell, base: NDArray, mesh: Mesh, leaf: int) -> None:
     clusters, mesh.boxed[leaf] = shell.clusters, True
@@ -171,20 +179,22 @@ def search(
 ) -> tuple[int, bool]:
     """The exact test: how many hits there are, of which as many as fit are written, and whether they are crossings.
 
-    `base` is the anchor's corrected shape. With `once`, the first hit between two parts is enough.
+    The reach is counted from the gap. `base` is the anchor's corrected shape. With `once`, the first hit between two parts is enough.
     """
     far, faces, leaf_start = shell.far, shell.clusters.faces, shell.clusters.leaf_start
     boxes, face_boxes, vertices, slack = mesh.boxes, mesh.face_boxes, mesh.vertices, mesh.sway[1]
+    gap, zones, group_zones = shell.spacing
     groups, count, crossed, widest = len(slack), 0, False, 0.0
     for one in range(groups):
         widest = slack[one] if slack[one] > widest else widest
     for one in range(groups):
-        around = box_at(boxes, GROUP_LEAVES * groups + one, reach + slack[one] + widest + ROUNDING_M)
+        around = box_at(boxes, GROUP_LEAVES * groups + one, reach + gap + slack[one] + widest + ROUNDING_M)
         for block in range(one >> 3, far.groups.shape[1]):
             others = overlapping(boxes, 2 * groups + block, around) & far.groups[one, block]
             while others:
                 other, others = 8 * block + lowest_bit(others), others & (others - 1)
-                pad, pair = reach + slack[one] + slack[other] + ROUNDING_M, far.table[one, other]
+                apart = reach + clearance(gap, group_zones, one, other)
+                pad, pair = apart + slack[one] + slack[other] + ROUNDING_M, far.table[one, other]
                 part, other_part = hits.parts[one], hits.parts[other]
                 firsts = leaves_in(boxes, one, box_at(boxes, GROUP_LEAVES * groups + other, pad))
                 while firsts and not (once and hits.touched[part, other_part]):
@@ -197,7 +207,7 @@ def search(
                         for leaf in (a, b):
                             if not mesh.boxed[leaf]:
                                 _open(shell, base, mesh, leaf)
-                        near = 0.0 if crossed and not once else reach
+                        near = 0.0 if crossed and not once else apart
                         slots = overlapping(face_boxes, a, box_at(boxes, b, near + slack[other] + ROUNDING_M))
                         while slots:
                             slot, slots = lowest_bit(slots), slots & (slots - 1)
@@ -213,7 +223,7 @@ def search(
                                     count, crossed = count if crossed else 0, True
                                 elif near > 0 and (once or not crossed):
                                     hit, rank = closest(vertices, faces, f, g)
-                                    if rank >= near:
+                                    if rank >= reach + clearance(gap, zones, hit[1], hit[4]):
                                         continue
                                 else:
                                     continue

@@ -127,3 +127,10 @@ def triangles_meet(one: Triangle, other: Triangle) -> bool:
     for turn in range(2 if flat else 0):
         apart |= _apart_in_plane(both[turn], both[1 - turn])
     return flat and not apart
+
+
+@helper
+def segment_meets(p: Vec, q: Vec, triangle: Triangle) -> bool:
+    a, b, c = triangle
+    one, other = side(a, b, c, p), side(a, b, c, q)
+    return edge_meets(p, q, triangle) if one != other else one == 0 and triangles_meet((p, q, q), triangle)

@@ -11,7 +11,7 @@ from cloaf.datasets.sources import People, refuse_many_bad
 from cloaf.errors import InputError
 from cloaf.native import threaded_map
 from cloaf.progress import progress_bar
-from cloaf.render.figures import GOLD, portrait
+from cloaf.render.figures import GREEN, portrait
 
 BONES = ((5, 7), (7, 9), (11, 13), (13, 15), (5, 11), (6, 8), (8, 10), (12, 14), (14, 16), (6, 12), (5, 6), (11, 12))
 SIDE_COLORS = ((255, 255, 255), (255, 60, 60), (60, 140, 255))
@@ -58,7 +58,7 @@ def label_sheet(people: People, body: Body, count: int = 6) -> NDArray[np.uint8]
             below = portrait(
                 body.pose(sample.pose[None], betas).vertices[0].numpy() * [1, -1, -1],
                 body.faces,
-                GOLD,
+                GREEN,
                 size=(SIZE, SIZE),
             )
         columns.append(np.vstack([image, below]))

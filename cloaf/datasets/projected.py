@@ -70,8 +70,7 @@ class Projections:
         noise = 2 * self.settings.pose_noise * torch.rand(count, 1, 1) * torch.randn(count, SHARED_JOINTS - 1, 3)
         poses[:, 1:SHARED_JOINTS] += noise
         roll = torch.randn(count) * torch.where(_chance(0.15, count), 1.5, 0.15)
-        pitch = torch.where(_chance(0.3, count), 0.45, 0.1) + 0.25 * torch.randn(count)  # some cameras hang high
-        camera = roma.euler_to_rotvec("yxz", [2 * np.pi * torch.rand(count), pitch, roll])
+        camera = roma.euler_to_rotvec("yxz", [2 * np.pi * torch.rand(count), 0.1 + 0.25 * torch.randn(count), roll])
         poses[:, 0] = roma.rotvec_composition([camera, poses[:, 0]])
         return poses.flatten(1)
 
@@ -87,7 +86,7 @@ class Projections:
         side = BOX_MARGIN * ((high - low)[:, :2].amax(1) + 0.3 * torch.rand(count)).clamp_min(0.6)
         side = (side * (0.08 * torch.randn(count)).exp())[:, None, None]
         about = (points - (low + high)[:, None] / 2) / side + 0.025 * torch.randn(count, 1, 3)
-        distance = self.focal_length * (0.4 * torch.randn(count, 1, 1) - 0.1).clamp_min(-0.85).exp()
+        distance = self.focal_length * (0.3 * torch.randn(count, 1, 1)).clamp_min(-0.5).exp()
         flat = 2 * about[..., :2] / (1 + about[..., 2:] / distance).clamp_min(0.3)
         return torch.cat([flat, 2 * (about[..., 2:] - about[:, 11:13, 2:].mean(1, keepdim=True))], 2), shown
 
@@ -108,13 +107,12 @@ def _detected(true: Float[Tensor, "N 17 3"], shown: Tensor) -> Float[Tensor, "N 
     spread = torch.where(shown[..., None], spread.clamp_max(0.35), 0.3)
     errors = spread * torch.randn(count, 17, 2)
     errors[:, : LIMB_KEYPOINTS.start] = 0.4 * errors[:, : LIMB_KEYPOINTS.start] + errors[:, :1]  # a face errs as one
-    # Limbs are unsure where they are mistaken for their twins.
+    # Limbs are unsure where they are mistaken for their twins; those out of view are found somewhere in view.
     swapped = _chance(0.25, count, 17, 1) & (spread > HIT_RADIUS)
     flat = torch.where(swapped, true[:, MIRRORED_KEYPOINTS, :2], true[..., :2]) + errors
-    # Those out of view come with a fair confidence all the same, so the lifter must tell them by where they lie.
-    flat[..., 1] = torch.where(shown, flat[..., 1], flat[..., 1].clamp_max(0.92) - errors[..., 1].abs())
+    lowest = true[..., 1].where(shown, -1).amax(1, keepdim=True) + 0.15
+    flat[..., 1] = torch.where(shown, flat[..., 1], flat[..., 1].minimum(lowest) - errors[..., 1].abs())
     sure = 1 / (1 + (1.3 * spread * (0.3 * torch.randn(count, 17, 1)).exp() / HIT_RADIUS).square())
-    sure = torch.where(shown[..., None], sure, 0.25 * (0.45 * torch.randn(count, 17, 1)).exp())
     sure[:, : LIMB_KEYPOINTS.start] *= 0.4 + 0.7 * torch.rand(count, 1, 1)
     # One image gives depth poorly: it is underestimated, tilted as a whole, and its errors add up along a limb.
     slips = (0.05 + 0.4 * spread) * torch.randn(count, 17, 1) * (0.8 + 0.8 * torch.rand(count, 1, 1))

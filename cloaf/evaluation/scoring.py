@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from pydantic import PositiveInt
+from pydantic import NonNegativeFloat, PositiveInt
 from torch import Tensor
 
 from cloaf.body.model import Body
@@ -34,6 +34,8 @@ class Evaluation(Settings):
     repair: Repairing = "sequence"
     start: Start = "auto"
     field: FieldName = "direct"
+    smooth: NonNegativeFloat | Literal["auto"] = 0.0
+    """As in `RepairSettings`, before the repair of a sequence."""
     batch_size: PositiveInt = 64
 
 
@@ -86,7 +88,7 @@ def score(evaluator: Evaluator, estimates: Estimates, truth: Truth, settings: Ev
     if settings.repair != "none":
         tracks = truth.tracks if settings.repair == "sequence" else np.arange(len(poses))
         with progress_bar(len(poses), "repair") as bar:
-            order: dict[str, Any] = {"track_ids": tracks, "frame_ids": truth.frames}
+            order: dict[str, Any] = {"track_ids": tracks, "frame_ids": truth.frames, "smooth": settings.smooth}
             repaired = untangle_motion(
                 body, poses, betas, field=settings.field, start=settings.start, progress=bar.update, **order
             )

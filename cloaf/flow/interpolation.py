@@ -20,8 +20,9 @@ from cloaf.errors import InputError
 from cloaf.flow.repair import prepared
 from cloaf.flow.settings import FieldName, RepairSettings
 from cloaf.flow.solver import starts
-from cloaf.flow.solver.articulation import EVERY_LIMB, articulation_of
+from cloaf.flow.solver.articulation import articulation_of
 from cloaf.flow.solver.descent import Tolerances
+from cloaf.flow.solver.limbs import BODY_LIMBS
 from cloaf.flow.solver.problem import Problem
 from cloaf.flow.solver.repairer import COARSE, MARGIN_M
 from cloaf.flow.untangle import Untangled
@@ -45,7 +46,7 @@ def _leg(problem: Problem, start: NDArray, field: "LearnedField | None") -> NDAr
     waypoints = [_between(start, problem.target, share) for share in np.linspace(0, 1, count)[1:]]
     if field is not None:
         route = field.route(problem, torch.from_numpy(problem.target).float(), start, free, count - 1)[1]
-        waypoints = [problem.mix(EVERY_LIMB, learned, plain) for learned, plain in zip(route, waypoints, strict=True)]
+        waypoints = [problem.mix(BODY_LIMBS, learned, plain) for learned, plain in zip(route, waypoints, strict=True)]
     passed = problem.flow_along(start, waypoints, free, PASSING)
     last = problem.flow(passed.local, problem.goal(free), COARSE, passed.contacts)
     arrived = problem.moves(last.local).max() < ARRIVED_M
@@ -58,12 +59,12 @@ def _detours(problem: Problem, start: NDArray) -> Iterator[NDArray]:
     blocked = frozenset().union(
         *(problem.colliding_in(_between(start, problem.target, t)) for t in np.linspace(0, 1, 20))
     )
-    bulges = np.stack([starts.jitters(0, attempt, len(start)) for attempt in range(3)], 1)[8:].reshape(
+    bulges = np.stack([starts.jitters(problem.articulation, 0, attempt) for attempt in range(3)], 1)[8:].reshape(
         -1, len(start), 3
     )
-    poses = (middle.mix(blocked or EVERY_LIMB, turned(middle.target, bulge)) for bulge in bulges)
+    poses = (middle.mix(blocked or BODY_LIMBS, turned(middle.target, bulge)) for bulge in bulges)
     yield from islice((pose for pose in poses if not problem.colliding_in(pose)), DETOURS)
-    if (spread := starts.rest_pose(middle, EVERY_LIMB)) is not None:
+    if (spread := starts.rest_pose(middle, BODY_LIMBS)) is not None:
         yield spread
 
 

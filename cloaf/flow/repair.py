@@ -1,5 +1,6 @@
 """The repair on arrays. With the direct field it needs no torch."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,10 +11,11 @@ from numpy.typing import NDArray
 from cloaf.body.arrays import BodyArrays
 from cloaf.body.rotations import to_matrices
 from cloaf.body.skeleton import SHARED_JOINTS
-from cloaf.collision.rows import Progress, Rows, as_numpy
+from cloaf.collision.rows import People, Progress, Rows, as_numpy
 from cloaf.errors import InputError
 from cloaf.flow.motion.repair import repair_spans
 from cloaf.flow.motion.smoothing import smoothed
+from cloaf.flow.motion.spans import stretches
 from cloaf.flow.settings import RepairSettings
 from cloaf.flow.solver.batch import WIDTH, Batch
 from cloaf.flow.solver.repairer import Repair, Repairer
@@ -60,12 +62,27 @@ def repair_poses(batch: Batch, settings: RepairSettings, progress: Progress | No
     return batch.solve(colliding, lambda _, problem: repairer.stably(problem), repairer, settings.threads, progress)
 
 
-def repair_motion(given: Batch, spans: list[NDArray], settings: RepairSettings, progress: Progress | None) -> Batch:
+def repair_people(
+    people: People, settings: RepairSettings, rounded: Callable[[NDArray], NDArray] | None, progress: Progress | None
+) -> tuple[NDArray, NDArray[np.str_]]:
+    """Each person's poses, repaired alone, and their status. The settings are `prepared`."""
+    poses, status = people.poses.copy(), np.full(len(people.poses), "failed")
+    for some, rows in people.by_body():
+        batch, own = Batch(rows, settings, rounded), people.take(some)
+        if settings.independent:
+            repair_poses(batch, settings, progress)
+        else:
+            batch = _repair_motion(batch, stretches(rows.usable, own.tracks, own.frames), settings, progress)
+        poses[some], status[some] = batch.poses, batch.status
+    return poses, status
+
+
+def _repair_motion(given: Batch, spans: list[NDArray], settings: RepairSettings, progress: Progress | None) -> Batch:
     """Repair spans of consecutive rows, with `prepared` settings."""
     batch, rows, repairer = given, given.rows, repairer_for(settings)
     if settings.smooth:
         poses = given.rounded(smoothed(rows.poses, spans, settings.smooth))
-        batch = Batch(Rows(rows.body, poses, rows.betas), settings.crease, given.rounded)
+        batch = Batch(Rows(rows.body, poses, rows.betas), settings, given.rounded)
     if settings.field != "direct":
         carry = partial(settings.field.carry, settings.guarded)
         repairer = replace(repairer, carry=carry, restarts=settings.restarts * settings.guarded)

@@ -9,6 +9,7 @@ from cloaf.errors import InputError
 
 Start = Literal["auto", "previous", "jitter", "keyposes"]
 FieldName = Literal["direct", "learned"]
+WIDEST_GAP_MM = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,9 +29,14 @@ class RepairSettings:
     faster on deep collisions, and moves them up to half as far again."""
     seed: int = 0
     """For the jitter."""
-    smooth: float = 0.0
-    """First filter a motion's joints over time with a Gaussian this many frames wide (its sigma). Every frame that
-    this changes counts as `fixed`."""
+    smooth: float | Literal["auto"] = 0.0
+    """First filter a motion over time. `auto` filters every joint, and in a file the translation, by the noise that it
+    shows. A number filters the body's joints with a Gaussian this many frames wide (its sigma). Every frame that this
+    changes counts as `fixed`."""
+    together: bool = False
+    """People who share a frame must not cross each other either. Their roots may then turn and move."""
+    floor: float | Literal["auto"] | None = None
+    """The height, in metres along the up axis, below which nothing may end; `auto` estimates it from the motion."""
     field: Any = "direct"
     """`direct`, `learned` for a network, or one from `cloaf.flow.load_field`. A learned field is integrated as a
     neural ODE on the poses' device, and gradients come back through it."""
@@ -43,6 +49,11 @@ class RepairSettings:
     returned whether or not it is clean, and is labelled by the exact test."""
     crease: float = CREASE_M
     """Surfaces nearer than this many metres along the template's edges may fold into each other."""
+    gap: float = 0.0
+    """Millimetres to keep between surfaces that are not in a crease or in one hand, as cloth needs. A pose in which
+    they are nearer counts as colliding."""
+    fingers: bool = True
+    """Whether fingers may turn, on SMPL-H and SMPL-X."""
     threads: int | None = None
     """By default `CLOAF_THREADS`, or every core. Results do not depend on it."""
 
@@ -51,10 +62,19 @@ class RepairSettings:
             raise InputError(f"the start {self.start!r} is unknown; choose one of {', '.join(get_args(Start))}")
         if self.seed < 0 or self.restarts < 0:
             raise InputError(f"seed is {self.seed} and restarts is {self.restarts}; neither may be negative")
+        if not 0 <= self.gap <= WIDEST_GAP_MM:
+            raise InputError(f"the gap is {self.gap}; give between 0 and {WIDEST_GAP_MM} millimetres")
         if self.independent and (self.smooth or self.start == "previous"):
             raise InputError("--smooth and `--start previous` need a motion, not --independent; change one of them")
+        if self.in_scene and not self.guarded:
+            raise InputError("--together and --floor need checked steps; leave out --unguarded")
         if self.field == "direct" and (not self.guarded or self.solver != "dopri5"):
             raise InputError("--unguarded and --solver need the learned field; pass `--field learned`, or drop them")
+
+    @property
+    def in_scene(self) -> bool:
+        """Internal: whether the rows' places matter."""
+        return self.together or self.floor is not None
 
     def changed(self, **options: Any) -> "RepairSettings":
         """Internal: a copy with those of the options that are not at their defaults."""

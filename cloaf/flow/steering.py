@@ -17,8 +17,9 @@ from cloaf.collision import CREASE_M
 from cloaf.collision.rows import Rows, upright
 from cloaf.errors import InputError
 from cloaf.flow.obstacles import Obstacle, among
-from cloaf.flow.solver.articulation import EVERY_LIMB
 from cloaf.flow.solver.descent import Tolerances
+from cloaf.flow.solver.joints import ball_joints
+from cloaf.flow.solver.limbs import BODY_LIMBS
 from cloaf.flow.solver.problem import NO_CONTACTS, Problem
 from cloaf.flow.solver.repairer import MARGIN_M
 from cloaf.flow.untangle import Untangled
@@ -122,10 +123,10 @@ def follow(
     if problem.colliding or any(thing.holds(pelvis) for thing in placed):
         raise InputError("the starting pose collides with itself or an obstacle; repair it, or move the obstacle")
 
-    free, samples, contacts = articulation.joints_of(EVERY_LIMB), articulation.sample_ids, NO_CONTACTS
-    damping = articulation.damping.copy()
+    free, samples, contacts = articulation.joints_of(BODY_LIMBS), articulation.sample_ids, NO_CONTACTS
+    damping = articulation.stiffness.damping[:, 0, 0].copy()
     for joints_alike, stiffness in STIFFNESS.items():
-        damping[list(joints_alike)] = stiffness * np.eye(3)
+        damping[list(joints_alike)] = stiffness
     poses = pose.detach().cpu().repeat(round(seconds * fps) + 1, 1)
     turnable, status = np.flatnonzero(free), np.full(len(poses), "clean", "U6")
     for frame in range(1, len(poses)):
@@ -141,7 +142,7 @@ def follow(
                 max(TOLERANCES.stride / (np.linalg.norm(velocities, axis=1).max() + 1e-12), 1 / fps / MOST_SUBSTEPS),
             )
             wanted = problem.target_points + step * velocities
-            goal = problem.goal(free)._replace(points=wanted, softness=np.inf, damping=damping)
+            goal = problem.goal(free)._replace(points=wanted, softness=np.inf, stiffness=ball_joints(damping))
             local, _, contacts, *_ = problem.flow(local, goal, TOLERANCES, contacts)
             time += step + 1e-12
         poses[frame].view(-1, 3)[turnable] = torch.from_numpy(to_rotvecs(local, rows.rotvecs[0])[turnable]).to(poses)

@@ -1,7 +1,8 @@
 """The repair for batches of poses and for motions."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import torch
@@ -11,11 +12,13 @@ from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.collision import CREASE_M
-from cloaf.collision.rows import Progress
-from cloaf.flow.motion.spans import stretches
-from cloaf.flow.repair import prepared, repair_motion, repair_poses, repairer_for
+from cloaf.collision.rows import Progress, Rows, as_numpy, people_of
+from cloaf.collision.scenes import scene_of
+from cloaf.errors import InputError
+from cloaf.flow.repair import prepared, repair_people, repair_poses, repairer_for
 from cloaf.flow.settings import FieldName, RepairSettings, Start
-from cloaf.flow.solver.gradient import EndPoint, batch_of
+from cloaf.flow.solver.batch import Batch
+from cloaf.flow.solver.gradient import EndPoint, rounding_of
 
 if TYPE_CHECKING:
     from cloaf.flow.neural.learned import LearnedField
@@ -33,6 +36,8 @@ class Untangled:
     at_rest: NDArray[np.bool_] | None = None
     """(N,) from `untangle`: whether the row's gradient is the true one. It is false where the descent did not come to
     rest within its budget; the pose is clean all the same, and its gradient is a bounded estimate."""
+    trans: Float[Tensor, "N 3"] | None = None
+    """From `untangle_motion`, if it was given translations: they change with `together` and `floor`."""
 
 
 def untangle(
@@ -55,7 +60,8 @@ def untangle(
     """Move each colliding pose to the nearest clean one that the flow finds. Rows are independent.
 
     Differentiable in `poses`, once; no gradient reaches `betas`. Only the limbs that collide are turned, unless no
-    clean pose can be reached that way; the root, hands and face never are. The work runs on CPU threads in float64,
+    clean pose can be reached that way; the root and the face never are, and fingers only
+    on SMPL-H and SMPL-X. The work runs on CPU threads in float64,
     and a row's result depends only on that row and on the options.
 
     Args:
@@ -68,7 +74,11 @@ def untangle(
     settings = prepared(
         (settings or RepairSettings()).changed(seed=seed, crease=crease, threads=threads, **options), body
     )
-    batch = batch_of(body, poses := torch.as_tensor(poses), betas, settings.crease)
+    if settings.in_scene:
+        raise InputError(
+            "`together` and `floor` need translations; use `cloaf.untangle_motion`, with `independent=True` for stills"
+        )
+    batch = Batch(Rows(body, poses := torch.as_tensor(poses), betas), settings, rounding_of(poses))
     if settings.field != "direct":
         from cloaf.flow.neural.proposals import through_ode
 
@@ -84,7 +94,11 @@ def untangle_motion(
     *,
     track_ids: Int[NDArray, " N"] | None = None,
     frame_ids: Int[NDArray, " N"] | None = None,
-    smooth: float = 0.0,
+    trans: Float[Tensor, "N 3"] | None = None,
+    up: Literal["y", "z", "camera"] | None = None,
+    fps: float = 30.0,
+    bodies: Mapping[int, Body] | None = None,
+    smooth: float | Literal["auto"] = 0.0,
     field: "FieldName | LearnedField" = "direct",
     guarded: bool = True,
     start: Start = "auto",
@@ -102,14 +116,28 @@ def untangle_motion(
     Args:
         track_ids: which person each row shows; one person by default.
         frame_ids: each row's frame number; the row order by default. Nothing is carried across a gap.
+        trans: translations in metres, in one space. The settings `together` and `floor` use them.
+        up, fps: the axis that `floor` is measured along, and the frame rate, which tells a planted foot.
+        bodies: by track id, for people who do not have `body`, such as those of another gender.
 
     The other arguments are those of `untangle`.
     """
     options |= {"field": field, "guarded": guarded, "start": start, "keyposes": keyposes, "restarts": restarts}
     options |= {"smooth": smooth, "seed": seed, "crease": crease, "threads": threads}
     settings, poses = prepared((settings or RepairSettings()).changed(**options), body), torch.as_tensor(poses)
-    if settings.independent:
-        return untangle(body, poses.detach(), betas, settings=settings, progress=progress)
-    batch = batch_of(body, poses, betas, settings.crease)
-    batch = repair_motion(batch, stretches(batch.rows.usable, track_ids, frame_ids), settings, progress)
-    return Untangled(torch.from_numpy(batch.poses).to(poses), batch.status)
+    people = people_of(body, bodies, poses, betas, track_ids, frame_ids)
+    given = None
+    if settings.in_scene:
+        places = None if trans is None else as_numpy(trans)
+        given = scene_of(people, places, settings.together, settings.floor, up, fps, settings.threads)
+    found, status = repair_people(people, settings, rounding_of(poses), progress)
+    if given is not None:
+        from cloaf.flow.scene.repair import repair_scene
+
+        scene, status = repair_scene(given.posed(found), given, status, settings, rounding_of(poses))
+        like = poses if trans is None else torch.as_tensor(trans)
+        found, trans = (
+            scene.poses,
+            torch.from_numpy(scene.trans).to(like.device, torch.promote_types(like.dtype, torch.float32)),
+        )
+    return Untangled(torch.from_numpy(found).to(poses), status, trans=trans)

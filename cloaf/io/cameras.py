@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from cloaf.errors import InputError
 from cloaf.io.containers import as_text, read_container
-from cloaf.io.poses.fields import numbers
+from cloaf.io.poses.forms import numbers
 
 
 class Cameras(NamedTuple):

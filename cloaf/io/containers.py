@@ -1,4 +1,4 @@
-"""Opening a data file by its content, whatever its name: npz, npy, pickle, joblib, torch or JSON.
+"""Opening a data file by its content, whatever its name: npz, npy, pickle, joblib, torch, JSON or BVH.
 
 The result is built of dicts, lists, scalars and NumPy arrays. Nothing in the file is ever run.
 """
@@ -101,10 +101,14 @@ def _content(path: Path, stream: IO[bytes], limit: int) -> Any:
         if head.startswith(magic):
             return Unpickler(io.BufferedReader(_Bounded(unpack(stream), limit))).load()  # type: ignore[operator]
     start = head.decode(encoding_of(head), "ignore").lstrip("\ufeff \t\r\n")[:1]
+    if head.decode(encoding_of(head), "ignore").lstrip("\ufeff \t\r\n")[:9].upper() == "HIERARCHY":
+        from cloaf.io.bvh import read_bvh
+
+        return read_bvh(path)
     if head[:1] not in b"\x80(}]c" and start in ("{", "[", ""):
         return read_json(path)
     if head[:1] not in b"\x80(}]c":
-        cause = "is a web page" if start == "<" else "is not an npz, npy, pickle, torch or JSON file"
+        cause = "is a web page" if start == "<" else "is not an npz, npy, pickle, torch, JSON or BVH file"
         raise InputError(f"{path}: {cause}; check that this is the file that you meant, or download it again")
     return Unpickler(stream).load()
 

@@ -15,8 +15,8 @@ from cloaf.io.atomic import atomic_path
 from cloaf.io.text import encoding_of, existing_file
 
 MESH_SUFFIXES = (".obj", ".ply")
+OBJ_DECIMALS = 8
 MAX_BYTES = 8 << 30
-METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 
 
 def write_mesh(path: Path, vertices: NDArray, faces: NDArray, colors: NDArray | None = None) -> None:
@@ -29,12 +29,13 @@ def write_mesh(path: Path, vertices: NDArray, faces: NDArray, colors: NDArray | 
         vertices, faces, vertex_colors=None if colors is None else colors.astype(np.uint8), process=False
     )
     with atomic_path(path) as scratch:
-        mesh.export(scratch, path.suffix.lower()[1:])
+        kind = path.suffix.lower()[1:]
+        mesh.export(scratch, kind, **({"digits": OBJ_DECIMALS} if kind == "obj" else {}))
 
 
 def _from_arrays(path: Path) -> tuple[Any, ...]:
     from cloaf.io.containers import read_container
-    from cloaf.io.poses.fields import bounded_array
+    from cloaf.io.poses.forms import bounded_array
 
     content = read_container(path)
     if not isinstance(content, dict):

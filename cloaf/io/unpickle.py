@@ -9,7 +9,7 @@ import io
 import math
 import pickle
 import struct
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 from collections.abc import Callable
 from typing import IO, Any, ClassVar
 
@@ -79,13 +79,35 @@ class _PendingArray(np.ndarray):
         setter((1, tuple(shape), kind, bool(fortran), list(data) if kind.hasobject else bytes(_raw(data))))
 
 
+class TensorArray(np.ndarray):
+    """What was a torch tensor."""
+
+
+class SetItems(list):
+    """What was a set."""
+
+
+def _default_dict(factory: Any = None, *_: Any) -> dict:
+    known = {"builtins.dict": dict, "builtins.list": list}.get(getattr(factory, "origin", ""))
+    return DefaultItems(known)
+
+
+class DefaultItems(dict):
+    """What was a `defaultdict`. Unlike that, it makes no entry when one is missing."""
+
+    def __init__(self, factory: Any) -> None:
+        self.factory = factory
+
+
 def _tensor(storage: NDArray, offset: int, shape: tuple[int, ...], strides: tuple[int, ...], *rest: Any) -> NDArray:
     reach = offset + sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
     if not math.prod(shape):
-        return np.zeros(shape, storage.dtype)
+        return np.zeros(shape, storage.dtype).view(TensorArray)
     if min(offset, *shape, *strides, 0) < 0 or reach >= storage.size or math.prod(shape) > MAX_ARRAY_BYTES // 8:
         raise pickle.UnpicklingError("a tensor reaches outside its storage")
-    return np.lib.stride_tricks.as_strided(storage[offset:], shape, [step * storage.itemsize for step in strides])
+    return np.lib.stride_tricks.as_strided(storage[offset:], shape, [step * storage.itemsize for step in strides]).view(
+        TensorArray
+    )
 
 
 def _sealed(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -103,9 +125,9 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "numpy.core.numeric._frombuffer": _from_buffer,
     "_codecs.encode": lambda text, _: _raw(text),
     "builtins.bytes": lambda: b"",
-    "builtins.set": lambda items=(): list(items),
+    "builtins.set": lambda items=(): SetItems(items),
     "collections.OrderedDict": lambda items=(): OrderedDict(items),
-    "collections.defaultdict": lambda *_: {},
+    "collections.defaultdict": _default_dict,
     "copyreg._reconstructor": lambda kind, *_: kind(),
     "torch._utils._rebuild_tensor_v2": _tensor,
     "torch._utils._rebuild_parameter": lambda tensor, *_: tensor,
@@ -221,3 +243,35 @@ def as_array(value: Any) -> NDArray:
         np.add.at(dense, places, state["data"])
         return dense
     raise ValueError(f"it is a pickled {value.origin}, not an array")
+
+
+def restored(value: Any, done: dict[int, Any] | None = None) -> Any:
+    """Unpickled content with its own types again, ready to be saved. Raises ValueError if it holds a stand-in."""
+    done = {} if done is None else done
+    if id(value) not in done:
+        done[id(value)] = _restored(value, done)
+    return done[id(value)]
+
+
+def _restored(value: Any, done: dict[int, Any]) -> Any:
+    if isinstance(value, _Dtype):
+        return value.built()
+    if isinstance(value, Inert) or callable(value):
+        raise ValueError(
+            f"it holds a pickled {getattr(value, 'origin', 'function')}, which cannot be rebuilt without running its code"
+        )
+    if isinstance(value, TensorArray):
+        import torch
+
+        return torch.from_numpy(np.array(value))
+    if isinstance(value, np.ndarray):
+        array = np.asarray(value)
+        if array.dtype.hasobject:
+            array = np.fromiter((restored(item, done) for item in array.flat), object, array.size).reshape(array.shape)
+        return array
+    if isinstance(value, dict):
+        items = [(restored(key, done), restored(item, done)) for key, item in value.items()]
+        return defaultdict(value.factory, items) if isinstance(value, DefaultItems) else type(value)(items)
+    if isinstance(value, list | tuple | set | frozenset):
+        return (set if isinstance(value, SetItems) else type(value))(restored(item, done) for item in value)
+    return value

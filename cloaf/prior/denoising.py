@@ -14,6 +14,7 @@ from scipy.sparse import block_diag, diags
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from cloaf.body.signals import FEWEST_FRAMES, STIFFNESSES, jitter_of, least_risk
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.io.assets import shipped_keyposes
 from cloaf.prior.network import PoseNDF, quaternions_of
@@ -52,20 +53,11 @@ def _borrow_unseen(quaternions: NDArray) -> None:
 def _noise_and_stiffness(quaternions: NDArray, seen: NDArray) -> tuple[float, NDArray]:
     """The noise's variance, and for each channel the smoothing with the least expected error (Stein's estimate)."""
     frames = len(quaternions)
-    whole = seen[3:] & seen[2:-1] & seen[1:-2] & seen[:-3]
-    if frames < 5 or not whole.any():
+    if frames < FEWEST_FRAMES or not (variance := jitter_of(quaternions, seen)).any():
         return 0.0, np.full(quaternions[0].size, 1e-3)
-    # Third differences of white noise have 20 times its variance, and the median of chi-squared (3) is 2.37.
-    jerks = np.square(np.diff(quaternions, 3, axis=0)).sum(-1)
-    variance = np.array(
-        [np.median(jerks[whole[:, j], j]) if whole[:, j].any() else 0 for j in range(seen.shape[1])]
-    ) / (20 * 2.37)
     noise = (variance[:, None] * (1 - np.square(quaternions).mean(0)).clip(0)).ravel()
     power = np.square(dct(quaternions.reshape(frames, -1), axis=0, norm="ortho"))
-    choices = np.geomspace(1e-3, 1e5, 33)
-    gains = 1 / (1 + choices[:, None] * (2 - 2 * np.cos(np.pi * np.arange(frames) / frames)) ** 2)
-    risks = np.square(1 - gains) @ power + 2 * gains.sum(1, keepdims=True) * noise
-    stiffness = choices[risks.argmin(0)].reshape(-1, 4)
+    stiffness = STIFFNESSES[least_risk(power, noise)].reshape(-1, 4)
     stiffness[~seen.any(0)] = 100.0
     return float(np.median(variance)), stiffness.ravel()
 

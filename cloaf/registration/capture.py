@@ -17,7 +17,7 @@ from cloaf.datasets.scans.captures import read_capture
 from cloaf.errors import InputError, ranges
 from cloaf.io.bodies import open_families
 from cloaf.io.journal import Journal, stamp
-from cloaf.io.meshes import METRES
+from cloaf.io.options import METRES
 from cloaf.io.poses.files import read_poses
 from cloaf.io.scans import read_scan
 from cloaf.progress import each_usable, progress_bar

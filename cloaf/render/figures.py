@@ -13,12 +13,17 @@ from torch import Tensor
 from cloaf.body.model import Body
 from cloaf.collision.counts import buried_mask
 from cloaf.collision.rows import Rows
+from cloaf.render import MANNEQUINS
 from cloaf.render.raster import draw_mesh
 
 Image = NDArray[np.uint8]
-BLUE, GOLD, RED = np.array([150.0, 180, 225]), np.array([235.0, 195, 110]), np.array([255.0, 25, 25])
+BLUE, GREEN, RED = np.array(MANNEQUINS[0], float), np.array(MANNEQUINS[1], float), np.array([255.0, 25, 25])
 DISTANCE_M = 6.0
 PANEL = (300, 380)
+
+
+def colour_of(track: int) -> NDArray:
+    return np.array(MANNEQUINS[track % len(MANNEQUINS)], float)
 
 
 def portrait(
@@ -68,30 +73,26 @@ def caption(image: Image, text: str) -> Image:
     return image
 
 
-def before_and_after(
-    body: Body, before: Tensor, after: Tensor, betas: Tensor, label: str = "", steady: bool = False
-) -> tuple[Image, Image]:
+def before_and_after(body: Body, before: Tensor, after: Tensor, betas: Tensor, label: str = "") -> tuple[Image, Image]:
     """Two portraits of one pose (D,), with the buried vertices in red.
 
-    The body is set upright and turned to show its collision, unless `steady`, which is for videos: then the root
-    rotation, which must be for +y up, is kept, and so is the scale.
+    The body is set upright, and turned to show its collision.
     """
     poses = torch.stack([before, after]).detach().cpu().double()
-    if not steady:
-        poses[:, :3] = 0
+    poses[:, :3] = 0
     posed = body.pose(poses, betas.cpu())
     meshes = (posed.vertices - posed.joints[:, :1]).numpy()
     buried = [buried_mask(Rows(body, poses, betas), k) for k in (0, 1)]
     x, _, z = meshes[0, buried[0]].mean(0) if buried[0].any() else (0, 0, 1)
-    yaw = 0.0 if steady else np.clip(np.arctan2(x, abs(z) + 0.15), -0.7, 0.7)
-    yaw = np.pi - yaw if z < -0.08 and not steady else yaw
-    framing = np.array([[-0.8, -1.1, 0], [0.8, 1.0, 0]]) if steady else meshes.reshape(-1, 3)
+    yaw = np.clip(np.arctan2(x, abs(z) + 0.15), -0.7, 0.7)
+    yaw = np.pi - yaw if z < -0.08 else yaw
+    framing = meshes.reshape(-1, 3)
     first, second = (
         caption(
             portrait(mesh, body.faces, color, yaw=yaw, framing=framing, marked=mask),
             f"{label}{when}: {mask.sum()} buried",
         )
-        for mesh, mask, color, when in zip(meshes, buried, (BLUE, GOLD), ("before", "after"), strict=True)
+        for mesh, mask, color, when in zip(meshes, buried, (BLUE, GREEN), ("before", "after"), strict=True)
     )
     return first, second
 

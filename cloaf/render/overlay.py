@@ -6,12 +6,9 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.render.figures import Image, caption, portrait
+from cloaf.render.figures import Image, caption, colour_of, portrait
 from cloaf.render.raster import draw_mesh
 
-COLORS = np.array(
-    [[235.0, 195, 110], [140, 185, 235], [150, 215, 160], [230, 150, 170], [195, 165, 230], [130, 215, 215]]
-)
 LONGEST_SIDE = 1280
 MOST_SIDE_VIEWS = 9
 
@@ -26,15 +23,13 @@ def overlay(image: Image, meshes: NDArray, faces: NDArray, intrinsics: NDArray, 
     resized = np.array([[shrink, 0, (shrink - 1) / 2], [0, shrink, (shrink - 1) / 2], [0, 0, 1]])
     drawn, nearness = photo.copy(), np.argsort(meshes[:, 0, 2] / intrinsics[:, 0, 0])
     for k in nearness[::-1]:  # by apparent size, since depths under different cameras do not compare
-        draw_mesh(drawn, meshes[k], faces, COLORS[tracks[k] % len(COLORS)], resized @ intrinsics[k])
+        draw_mesh(drawn, meshes[k], faces, colour_of(tracks[k]), resized @ intrinsics[k])
 
     shown = sorted(nearness[:MOST_SIDE_VIEWS], key=lambda k: tracks[k])
     side, across = np.full((size[1], max(2, size[1] * 2 // 3), 3), 255, np.uint8), math.ceil(math.sqrt(len(shown))) or 1
     height, width = max(1, side.shape[0] // across), max(1, side.shape[1] // across)
     for slot, k in enumerate(shown):
-        view = portrait(
-            meshes[k] * [1, -1, -1], faces, COLORS[tracks[k] % len(COLORS)], yaw=np.pi / 2, size=(width, height)
-        )
+        view = portrait(meshes[k] * [1, -1, -1], faces, colour_of(tracks[k]), yaw=np.pi / 2, size=(width, height))
         top, left = slot // across * height, slot % across * width
         side[top : top + height, left : left + width] = caption(view, str(tracks[k]))[
             : len(side) - top, : side.shape[1] - left

@@ -1,9 +1,14 @@
 from .bodies import export_body as export_body
 from .checking import Checked as Checked
 from .checking import check_poses as check_poses
+from .checking import describe_poses as describe_poses
 from .evaluating import evaluate as evaluate
 from .evaluating import evaluate_files as evaluate_files
 from .fixing import fix_poses as fix_poses
+from .folders import Summary as Summary
+from .folders import check_folder as check_folder
+from .folders import fix_folder as fix_folder
+from .folders import is_dataset as is_dataset
 from .implicit import clear_scene as clear_scene
 from .implicit import mesh_pose as mesh_pose
 from .inferring import infer_to_folder as infer_to_folder

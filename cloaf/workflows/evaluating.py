@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -41,6 +41,7 @@ def evaluate_files(
     body: Path | None = None,
     repair: Repairing = "sequence",
     report: Path | None = None,
+    smooth: float | Literal["auto"] = 0.0,
 ) -> dict[str, Any]:
     """The figures of predicted poses against true ones, on the body's joints. They are also written to `report`."""
     true = load_subject(truth, Reading(body=body))
@@ -71,7 +72,7 @@ def evaluate_files(
         true_poses[rows], true_betas[rows], blank := np.full(len(rows), ""), tracks[rows], frames[rows], blank
     )
     evaluator = Evaluator(PROTOCOLS["body"], model, {"": true_model})
-    outcome = score(evaluator, Estimates(poses[rows], betas[rows]), labels, Evaluation(repair=repair))
+    outcome = score(evaluator, Estimates(poses[rows], betas[rows]), labels, Evaluation(repair=repair, smooth=smooth))
     outcome.report["skipped"] = {} if usable.all() else {"holds NaN": int((~usable).sum())}
     return _save(outcome, report, model)
 
@@ -85,13 +86,14 @@ def evaluate(
     body: Path | None = None,
     repair: Repairing | None = None,
     report: Path | None = None,
+    smooth: float | Literal["auto"] = 0.0,
 ) -> dict[str, Any] | None:
     """The figures on a config's `data.test`; None on all processes but the first.
 
     Args:
         checkpoint: the regressor; by default the run's latest weights, or else its starting ones.
         pred: a file of predictions, to score in place of a regressor.
-        repair: in place of the config's `eval.repair`.
+        repair, smooth: in place of the config's `eval.repair` and `eval.smooth`.
         report: the folder for metrics.json and collisions.png; by default `eval` in the run's.
     """
     from lightning_fabric import Fabric
@@ -104,7 +106,9 @@ def evaluate(
     if not isinstance(recipe, RegressorRecipe) or recipe.data.test is None:
         raise InputError(f"{config}: names no `data.test` to evaluate a regressor on; add one")
     model = load_body(body := body or recipe.body, family=recipe.family)
-    settings = recipe.eval.model_copy(update={"repair": repair or recipe.eval.repair})
+    settings = recipe.eval.model_copy(
+        update={"repair": repair or recipe.eval.repair, "smooth": smooth or recipe.eval.smooth}
+    )
     source: str | Path | None = pred
     if pred:
         tests = TestSet(recipe.data.test, model, body, settings)

@@ -15,8 +15,8 @@ from cloaf.errors import InputError
 from cloaf.flow.untangle import untangle
 from cloaf.io.atomic import check_writable
 from cloaf.io.exports.writing import check_outputs
-from cloaf.io.meshes import METRES, read_geometry, write_mesh
-from cloaf.io.options import Exports, Reading
+from cloaf.io.meshes import read_geometry, write_mesh
+from cloaf.io.options import METRES, Exports, Reading
 from cloaf.io.poses.subjects import Subject, load_subject
 from cloaf.io.scans import read_scan
 from cloaf.occupancy.hipnet.network import HipNet

@@ -11,18 +11,20 @@ from numpy.typing import NDArray
 from cloaf.body.model import Body
 from cloaf.body.skeleton import COCO_KEYPOINTS
 from cloaf.errors import InputError
+from cloaf.flow.settings import RepairSettings
 from cloaf.inference.pipeline import Inferred, Pipeline, is_video
 from cloaf.inference.pseudolabels import write_labels
 from cloaf.io.bodies import FAMILIES, load_body
-from cloaf.io.exports.writing import check_outputs, export
+from cloaf.io.exports.writing import check_outputs
 from cloaf.io.images import write_image
 from cloaf.io.options import Exports
-from cloaf.io.poses.fields import PoseFile
 from cloaf.io.poses.files import write_poses
+from cloaf.io.poses.record import PoseFile
 from cloaf.io.poses.subjects import Subject
 from cloaf.io.video import Video, video_writer
 from cloaf.progress import progress_bar
 from cloaf.render.overlay import overlay
+from cloaf.workflows.saving import export_all
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +50,7 @@ def _save(
     file = PoseFile(*arrays, fps=fps, family=family, up="-y", body_id=body.mesh_id, extras=extras)
     write_poses(output / "poses.npz", file, found.status)
     if len(found):
-        export(Subject(file, body, *arrays[:2]), arrays[0], exports)
+        export_all(Subject(file, body, *arrays[:2]), exports, found.status, RepairSettings())
     if labels:
         log.info("%s: %d of %d bodies are good enough as labels", labels, write_labels(labels, body, found), len(found))
 

@@ -57,7 +57,7 @@ def denoise_poses(
         )
     file.poses[~np.isfinite(file.poses) & result.poses.isfinite().numpy()] = 0  # hidden fingers were tested flat
     changed = (result.poses.numpy() != subject.poses).any(1) & (result.status == "clean")
-    return save(output, exports, subject, result.poses, np.where(changed, "fixed", result.status), settings.crease)
+    return save(output, exports, subject, result.poses, np.where(changed, "fixed", result.status), settings)
 
 
 def interpolate_poses(

@@ -18,7 +18,7 @@ from cloaf.io.bodies import FAMILIES, OPEN_SMPLX, chosen_path, load_body
 from cloaf.io.exports.writing import check_outputs
 from cloaf.io.journal import Journal
 from cloaf.io.options import Exports
-from cloaf.io.poses.fields import PoseFile
+from cloaf.io.poses.record import PoseFile
 from cloaf.io.poses.subjects import Subject
 from cloaf.occupancy.loading import family_of, named
 from cloaf.registration.capture import CaptureFit

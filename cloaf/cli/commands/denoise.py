@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--strength", type=options.at_least(float, 0.0), default=1.0, help="scales the prior's weight")
     parser.add_argument("--weights", type=Path, metavar="FILE", help="of the prior (default: the shipped one)")
     options.add_geometry(parser)
+    options.add_reading(parser)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -27,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_body(parser)
     parser.add_argument("--no-fix", action="store_true", help="leave out the figures after the repair")
     parser.add_argument("--independent", action="store_true", help="the rows are unrelated poses, not a motion")
+    options.add_smooth(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object in place of the table")
     parser.add_argument(
         "-o", "--report", type=Path, metavar="DIR",
@@ -41,6 +42,10 @@ def run(args: argparse.Namespace) -> int:
         )
     if args.truth and args.overrides:
         args.parser.error(f"unknown arguments: {' '.join(args.overrides)}")
+    if args.smooth and (args.no_fix or args.independent):
+        args.parser.error(
+            "--smooth is part of the repair of a motion, so it goes with neither --no-fix nor --independent"
+        )
     args.repair = "none" if args.no_fix else "independent" if args.independent else "sequence" if args.truth else None
     unused = ("config", "overrides", "checkpoint") if args.truth else ("truth",)
     workflow: Any = workflows.evaluate_files if args.truth else workflows.evaluate

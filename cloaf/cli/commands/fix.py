@@ -1,7 +1,7 @@
 """Remove self-intersections from poses, moving them as little as possible.
 
 Exit code 0 if every frame of the output has passed the exact test, and 1 if any is marked `failed`.
-Run the same command again to resume.
+POSES may be a whole folder, which is mirrored under OUT. Run the same command again to resume.
 """
 
 import argparse
@@ -13,20 +13,17 @@ from cloaf.cli import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_poses(parser)
-    options.add_output(parser)
-    parser.add_argument(
-        "--up", choices=("y", "z", "camera"), help="the file's up axis, for exports (default: inferred)"
-    )
+    options.add_output(parser, any_name=True)
+    parser.add_argument("--like-input", action="store_true", help="write the input's own container and layout")
+    options.add_scene(parser)
+    options.add_strict(parser)
     parser.add_argument("--independent", action="store_true", help="the rows are unrelated poses, not a motion")
     parser.add_argument(
         "--start", choices=("auto", "previous", "jitter", "keyposes"), default="auto",
         help="where the flow looks first for a clean pose to start from",
     )  # fmt: skip
     parser.add_argument("--keyposes", type=Path, metavar="FILE|FOLDER", help="motions to take the 128 keyposes from")
-    parser.add_argument(
-        "--smooth", type=options.at_least(float, 0.0), nargs="?", const=1.5, default=0.0, metavar="FRAMES",
-        help="smooth the motion first, by a Gaussian this wide (1.5 if no value is given)",
-    )  # fmt: skip
+    options.add_smooth(parser)
     parser.add_argument("--method", choices=("flow", "coap"), default="flow", help="the flow, or COAP's optimiser")
     parser.add_argument("--field", choices=("direct", "learned"), default="direct", help="what drives the flow")
     parser.add_argument(
@@ -42,7 +39,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--prior", action="store_true", help="add the pose prior to COAP's optimiser")
     parser.add_argument("--seed", type=options.at_least(int, 0), default=0)
     options.add_geometry(parser)
+    options.add_shard(parser)
+    options.add_reading(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    args.output = args.output.expanduser()
+    if options.is_dataset(args):
+        if args.output.suffix.lower() == ".npz":
+            args.parser.error(f"{args.folder} is a folder of many motions, so -o must be a folder too")
+        return options.report_folder(options.call(workflows.fix_folder, args))
+    if not args.like_input and (args.output.suffix.lower() != ".npz" or args.output.is_dir()):
+        args.parser.error(
+            f"{args.output} is a folder"
+            if args.output.is_dir()
+            else f"{args.output} must end in .npz, unless --like-input is given"
+        )
     return options.report(options.call(workflows.fix_poses, args))

@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--frames", type=options.at_least(int, 2), default=30)
     parser.add_argument("--field", choices=("direct", "learned"), default="direct")
     parser.add_argument("--weights", type=Path, metavar="FILE", help="of the learned field (default: the open body's)")
+    options.add_reading(parser)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -20,9 +20,9 @@ from cloaf.io.bodies import FAMILIES, gender_named, load_body, open_families
 from cloaf.io.cameras import read_cameras
 from cloaf.io.containers import read_container
 from cloaf.io.folders import listed, number_in
-from cloaf.io.meshes import METRES
-from cloaf.io.poses.fields import PoseFile
+from cloaf.io.options import METRES
 from cloaf.io.poses.files import read_poses
+from cloaf.io.poses.record import PoseFile
 from cloaf.io.poses.subjects import with_fingers
 from cloaf.io.scans import SCAN_SUFFIXES, read_rgbd, read_scan
 from cloaf.io.text import read_text

@@ -21,8 +21,8 @@ from cloaf.io.atomic import atomic_path
 from cloaf.io.bodies import FAMILIES
 from cloaf.io.cameras import Cameras
 from cloaf.io.images import write_image
-from cloaf.io.poses.files import VERSION, VERSION_KEY
 from cloaf.io.poses.motions import read_clips
+from cloaf.io.poses.producers.own import VERSION, VERSION_KEY
 from cloaf.progress import progress_bar
 from cloaf.render.raster import Light, draw_mesh
 from cloaf.render.scenery import Wardrobe

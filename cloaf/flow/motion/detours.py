@@ -2,7 +2,7 @@
 
 When the input carries a limb straight through the body, its nearest clean pose switches sides between two frames. The
 colliding frames around that moment are led along a detour instead: a blend of the two corrections, plus a bulge that
-takes the limb around the obstacle. Frames that were clean are never touched.
+takes the limb around the obstacle. Frames that were clean are never touched, and a detour that strays is not taken.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.rotations import differences, turned
+from cloaf.flow.motion.straying import Ways
 from cloaf.flow.solver import starts
-from cloaf.flow.solver.articulation import Limbs
+from cloaf.flow.solver.limbs import Limbs
 from cloaf.flow.solver.problem import Problem
 from cloaf.flow.solver.repairer import COARSE, Repair, direct_field, measured
 
@@ -52,7 +53,7 @@ class _Run:
 
 
 def bridge_jumps(
-    problem_at: Callable[[int], Problem], repairs: dict[int, Repair | None], length: int, seed: int
+    problem_at: Callable[[int], Problem], repairs: dict[int, Repair | None], length: int, ways: Ways
 ) -> None:
     """Replace, in `repairs`, the frames around each jump by a smoother clean way round, where one is found."""
     run = _Run(problem_at, repairs, length)
@@ -70,10 +71,10 @@ def bridge_jumps(
         while last - frame <= half and run.free(last, limbs):
             last += 1
         if last - first > 1:
-            _bridge(run, limbs, first, last, seed)
+            _bridge(run, limbs, first, last, ways)
 
 
-def _bridge(run: _Run, limbs: Limbs, first: int, last: int, seed: int) -> None:
+def _bridge(run: _Run, limbs: Limbs, first: int, last: int, ways: Ways) -> None:
     moving = np.isin(run.problem_at(first).articulation.sample_limbs, list(limbs))
 
     def roughness(detour: dict[int, Repair]) -> float:
@@ -83,9 +84,10 @@ def _bridge(run: _Run, limbs: Limbs, first: int, last: int, seed: int) -> None:
 
     best, least = {}, roughness({})
     current = least
-    for guides in islice(_guides(run, limbs, first, last, seed), 1 + DETOURS):
+    for guides in islice(_guides(run, limbs, first, last, ways.repairer.seed), 1 + DETOURS):
         detour = _follow(run, guides)
-        if (rough := roughness(detour)) < least:
+        strays = (ways.nearer(frame, run.problem_at(frame), repair) for frame, repair in detour.items())
+        if (rough := roughness(detour)) < least and not any(strays):
             best, least = detour, rough
         if least < 0.15 * current:
             break
@@ -107,7 +109,7 @@ def _guides(run: _Run, limbs: Limbs, first: int, last: int, seed: int) -> Iterat
         poses = (guide((first + last) // 2, share, bulge) for share in (0.5, 0.4, 0.6, 0.3, 0.7))
         return not any(middle.colliding_in(pose) & limbs for pose in poses)
 
-    draws = np.concatenate([starts.jitters(seed, attempt, len(before)) for attempt in (0, 1)], 1)
+    draws = np.concatenate([starts.jitters(middle.articulation, seed, attempt) for attempt in (0, 1)], 1)
     bulges = draws.reshape(-1, len(before), 3)
     for k, bulge in enumerate([np.zeros_like(before), *bulges]):
         if k == 0 or clears(bulge):

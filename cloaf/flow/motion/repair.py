@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from cloaf.collision.rows import Progress
 from cloaf.flow.motion.detours import bridge_jumps
+from cloaf.flow.motion.straying import FAR_M, Ways
 from cloaf.flow.motion.tracking import track
 from cloaf.flow.settings import RepairSettings
 from cloaf.flow.solver.batch import Batch
@@ -25,6 +26,7 @@ class _Run(NamedTuple):
     span: NDArray
     frames: range
     repairs: dict[int, Repair | None]
+    ways: Ways
 
     def by_frame(self, by_row: Callable[[int], Problem]) -> Callable[[int], Problem]:
         return lambda frame: by_row(self.span[frame])
@@ -40,9 +42,9 @@ def repair_spans(
     report, colliding = progress or (lambda count: None), np.zeros(len(batch.rows), bool)
     colliding[batch.colliding(settings.threads)] = True
     report(int((~colliding).sum()))
-    runs = [_Run(span, frames, {}) for span in spans for frames in _runs(colliding[span])]
+    runs = [_Run(span, frames, {}, Ways(repairer)) for span in spans for frames in _runs(colliding[span])]
     jobs: list[_Job] = []
-    size = CHUNK_FRAMES
+    size, whole_ways = CHUNK_FRAMES, settings.start == "auto" and settings.guarded
     for run in runs:
         for frames in (run.frames[at : at + CHUNK_FRAMES] for at in range(0, len(run.frames), CHUNK_FRAMES)):
             if size >= CHUNK_FRAMES / 4:  # short runs share their passes over the correctives
@@ -54,11 +56,20 @@ def repair_spans(
     def follow(job: _Job) -> int:
         problem_at = batch.problems(rows := [run.span[frame] for run, frames in job for frame in frames])
         for run, frames in job:
-            run.repairs.update(track(repairer, run.by_frame(problem_at), frames, frames.start == run.frames.start > 0))
+            repairs = track(
+                repairer,
+                run.by_frame(problem_at),
+                frames,
+                frames.start == run.frames.start > 0,
+                FAR_M if whole_ways else np.inf,
+            )
+            if whole_ways:
+                run.ways.straighten(run.by_frame(problem_at), repairs)
+            run.repairs.update(repairs)
         return len(rows)
 
     def bridge(run: _Run) -> None:
-        bridge_jumps(run.by_frame(batch.problems([])), run.repairs, len(run.span), settings.seed)
+        bridge_jumps(run.by_frame(batch.problems([])), run.repairs, len(run.span), run.ways)
 
     def keep(job: _Job) -> None:
         repairs = {run.span[frame]: run.repairs[frame] for run, frames in job for frame in frames}
@@ -66,7 +77,7 @@ def repair_spans(
 
     for count in threaded_map(follow, jobs, settings.threads):
         report(count)
-    if settings.start == "auto" and settings.guarded:
+    if whole_ways:
         list(threaded_map(bridge, runs, settings.threads))
     list(threaded_map(keep, jobs, settings.threads))
 

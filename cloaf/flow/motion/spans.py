@@ -5,8 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.errors import InputError
-
 PIECE_FRAMES = 2000
 
 
@@ -18,10 +16,6 @@ def stretches(usable: NDArray[np.bool_], track_ids: NDArray | None, frame_ids: N
     count = len(usable)
     tracks = np.zeros(count, int) if track_ids is None else np.asarray(track_ids)
     frames = np.zeros(count, int) if frame_ids is None else np.asarray(frame_ids)
-    if tracks.shape != (count,) or frames.shape != (count,):
-        raise InputError(
-            f"track_ids {tracks.shape} and frame_ids {frames.shape} need one entry for each of {count} poses"
-        )
     order, result = np.lexsort((frames, tracks)), []
     for rows in np.split(order, np.flatnonzero(tracks[order][1:] != tracks[order][:-1]) + 1):
         steps = np.ones(max(len(rows) - 1, 0)) if frame_ids is None else np.diff(frames[rows].astype(np.int64))

@@ -1,8 +1,9 @@
 """Repairing the frames of a motion in order, each from its neighbour's result."""
 
+import math
 from collections.abc import Callable
 
-from cloaf.flow.solver.problem import NO_CONTACTS, Problem
+from cloaf.flow.solver.problem import Problem
 from cloaf.flow.solver.repairer import WORTHWHILE, Repair, Repairer
 
 RESTART_EVERY = 4
@@ -11,15 +12,16 @@ LOOK_BACK = 30
 
 
 def track(
-    repairer: Repairer, problem_at: Callable[[int], Problem], frames: range, after_clean: bool
+    repairer: Repairer, problem_at: Callable[[int], Problem], frames: range, after_clean: bool, far: float = math.inf
 ) -> dict[int, Repair | None]:
-    """Repair consecutive colliding frames; None marks a failure. `after_clean`: the frame before them is clean."""
+    """Repair consecutive colliding frames; None marks a failure. `after_clean`: the frame before them is clean.
+
+    A frame in which some point ends more than `far` metres off is not restarted, but left to the caller.
+    """
     repairs: dict[int, Repair | None] = {}
 
     def follow(frame: int, neighbour: int) -> Repair | None:
-        problem, was, known = problem_at(frame), problem_at(neighbour).target, repairs.get(neighbour)
-        became, hint = (known.local, known.contacts) if known else (was, NO_CONTACTS)
-        return repairer.from_neighbour(problem, was, became, hint)
+        return repairer.from_neighbour(problem_at(frame), problem_at(neighbour), repairs.get(neighbour))
 
     for frame in frames:
         problem, followed = problem_at(frame), None
@@ -27,6 +29,8 @@ def track(
             followed = follow(frame, frame - 1)
         if followed is None:
             repairs[frame] = repairer.from_scratch(problem)
+        elif followed.farthest > far:
+            repairs[frame] = followed
         elif repairer.restarts and ((frame - frames.start) % RESTART_EVERY == 0 or frame == frames[-1]):
             attempt = 1 + (frame - frames.start) // RESTART_EVERY
             repairs[frame] = repairer.restarted(problem, followed, range(attempt, attempt + 1))

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,53 +11,68 @@ from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
 from cloaf.body.rig import columns_of
-from cloaf.body.skeleton import LIMB_NAMES, SHARED_JOINTS, TORSO, descendants, limbs_of_joints
+from cloaf.body.skeleton import FINGER_JOINTS, SHARED_JOINTS, descendants
 from cloaf.collision.collider import Collider, collider_of
 from cloaf.collision.search import Anchor, Shell
 from cloaf.flow.solver.descent import Room, room_for
+from cloaf.flow.solver.joints import Stiffness, stiffness_of
+from cloaf.flow.solver.limbs import HELD_M, Limbs, Parts, parts_of
 
 T = TypeVar("T")
-Limbs = frozenset[int]
-"""Indices into `LIMB_NAMES`."""
-EVERY_LIMB = frozenset(range(len(LIMB_NAMES)))
 SAMPLE_POINTS = 800
-DAMPING = 1.5e-5
-"""What turning a joint by a radian costs, as a mean squared vertex move in square metres."""
-END_DAMPING = 7e-5
-"""The same for wrists and ankles. They move so few vertices that they would otherwise absorb every correction."""
+TOES = (10, 11)
+SWINGS = {(1, 2, 4, 5): 0.6, (3, 6, 9): 0.4, (12, 15): 0.7, (13, 14): 0.2, (16, 17, 18, 19): 1.0}
+FINGER_SWINGS = (0.4, 0.0, 0.0)
 MOST_REMEMBERED = 4096
 
 
 @dataclass(frozen=True, eq=False)
 class Articulation:
     collider: Collider
-    limb_of_joint: NDArray  # (J,)
+    parts: Parts
     turnable: NDArray  # (J,) the joints that a repair may turn
     sample_ids: NDArray  # (S,) vertices, spread as all of them are, joint after joint
     sample_joints: NDArray  # (S,) the joint with most weight on each
     sample_weights: NDArray  # (S,)
-    damping: NDArray  # (J, 3, 3)
+    stiffness: Stiffness
+    swings: NDArray  # (J,) how far a search for a clean pose turns each joint, against the others
     _known: dict[Any, Any] = field(default_factory=dict, init=False)
     _rooms: threading.local = field(default_factory=threading.local, init=False)
 
-    def _remembered(self, key: Any, build: Callable[[], T]) -> T:
+    def remembered(self, key: Any, build: Callable[[], T]) -> T:
         if (value := self._known.get(key)) is None:
             if len(self._known) > MOST_REMEMBERED:
                 self._known.clear()
             self._known[key] = value = build()
         return value
 
-    @property
-    def sample_limbs(self) -> NDArray:
-        return self._remembered("samples", lambda: self.limb_of_joint[self.sample_joints])
+    @cached_property
+    def limb_of_joint(self) -> NDArray:
+        return self.parts.limb[self.parts.of_joint]
 
-    @property
-    def group_limbs(self) -> NDArray:
-        return self._remembered("groups", lambda: self.limb_of_joint[self.collider.surface.group_joint])
+    @cached_property
+    def sample_limbs(self) -> NDArray:
+        return self.limb_of_joint[self.sample_joints]
+
+    @cached_property
+    def group_parts(self) -> NDArray:
+        return self.parts.of_joint[self.collider.surface.group_joint]
+
+    @cached_property
+    def fingers(self) -> Limbs:
+        return frozenset(self.parts.limb[self.parts.fingers].tolist())
+
+    @cached_property
+    def trunks(self) -> Limbs:
+        return frozenset(self.parts.limb[self.parts.trunk].tolist())
+
+    @cached_property
+    def large_limbs(self) -> Limbs:
+        return frozenset(self.parts.carrier.tolist())
 
     def joints_of(self, limbs: Limbs) -> NDArray[np.bool_]:
         """(J,) the joints of some limbs that a repair may turn."""
-        return self._remembered(limbs, lambda: np.isin(self.limb_of_joint, list(limbs)) & self.turnable)
+        return self.remembered(limbs, lambda: np.isin(self.limb_of_joint, list(limbs)) & self.turnable)
 
     def freed(self, free: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
         """A `Goal`'s columns and spans for some free joints (J,)."""
@@ -66,11 +82,11 @@ class Articulation:
             moving = free @ descendants(self.collider.rig.parents) > 0
             return columns_of(free), np.stack([edges[:-1], edges[1:]], 1) * moving[:, None]
 
-        return self._remembered(("freed", free.tobytes()), build)
+        return self.remembered(("freed", free.tobytes()), build)
 
     def shell(self, free: NDArray[np.bool_], hasty: bool) -> Shell:
         return (
-            self._remembered(("shell", free.tobytes()), lambda: self.collider.hasty(free))
+            self.remembered(("shell", free.tobytes()), lambda: self.collider.hasty(free))
             if hasty
             else self.collider.shell
         )
@@ -88,45 +104,56 @@ class Articulation:
         return room
 
     def untouched(self) -> NDArray[np.bool_]:
-        return np.zeros((len(EVERY_LIMB),) * 2, bool)
+        return np.zeros((len(self.parts.limb),) * 2, bool)
 
     def beyond(self, distances: NDArray, limit: float) -> Limbs:
         """The limbs with a sample point whose distance (S,) exceeds `limit`."""
         return frozenset(self.sample_limbs[distances > limit].tolist())
 
     def colliding(self, anchor: Anchor, local: NDArray | None = None, hasty: bool = False) -> Limbs:
-        """The limbs to blame in a pose near an anchor, or in its own. The torso is, only where it crosses itself."""
+        """The limbs to blame in a pose near an anchor, or in its own."""
         near = None if local is None else (self.shell(self.turnable, hasty), local)
-        touched = self.collider.touching(anchor, self.group_limbs, len(EVERY_LIMB), near=near)
+        touched = self.collider.touching(anchor, self.group_parts, len(self.parts.limb), near=near)
+        return self.remembered(touched.tobytes(), lambda: self.parts.blamed(touched))
 
-        def blame() -> Limbs:
-            blamed = frozenset(np.ravel(touched.nonzero()).tolist())
-            return blamed if touched[TORSO, TORSO] else blamed - {TORSO}
+    def to_free(self, blamed: Limbs, anchor: Anchor, local: NDArray) -> Limbs:
+        """The limbs that may turn to repair a pose in which some are `blamed`."""
+        blamed |= self.large_limbs if blamed & self.trunks else frozenset()
+        if not self.fingers:
+            return blamed
+        near = self.shell(self.turnable, True), local
+        return blamed | self.parts.helping(
+            blamed, self.collider.touching(anchor, self.group_parts, len(self.parts.limb), HELD_M, near)
+        )
 
-        return self._remembered(touched.tobytes(), blame)
 
-
-def articulation_of(body: BodyArrays, crease: float) -> Articulation:
-    return body.derived(("articulation", crease), lambda: _build(body, collider_of(body, crease)))
-
-
-def _build(body: BodyArrays, collider: Collider) -> Articulation:
-    # The root, the toes, and everything past the wrists and in the face always stay as they were.
-    turnable = np.isin(
-        np.arange(body.num_joints), [joint for joint in range(1, SHARED_JOINTS) if joint not in (10, 11)]
+def articulation_of(body: BodyArrays, crease: float, gap: float = 0.0, fingers: bool = False) -> Articulation:
+    """`gap` is in metres. `fingers` turn only if the body has them."""
+    fingers = fingers and body.num_joints > FINGER_JOINTS
+    return body.derived(
+        ("articulation", crease, gap, fingers), lambda: _build(body, collider_of(body, crease, gap), fingers)
     )
-    damping = np.full(body.num_joints, DAMPING)
-    damping[[7, 8, 20, 21]] = END_DAMPING
+
+
+def _build(body: BodyArrays, collider: Collider, fingers: bool) -> Articulation:
+    joints = np.arange(body.num_joints)
+    turnable = (joints > 0) & (joints < SHARED_JOINTS) & ~np.isin(joints, TOES)
+    swings = np.zeros(body.num_joints)
+    for alike, swing in SWINGS.items():
+        swings[list(alike)] = swing
+    if fingers:
+        turnable[-FINGER_JOINTS:], swings[-FINGER_JOINTS:] = True, np.tile(FINGER_SWINGS, 10)
     corners = collider.surface.clusters.corners
     in_leaf_order = corners[np.sort(np.unique(corners, return_index=True)[1])].astype(np.int64)
     ids = in_leaf_order[np.linspace(0, len(in_leaf_order) - 1, SAMPLE_POINTS).astype(int)]
     ids = ids[np.argsort(body.weights[ids].argmax(1), kind="stable")]
     return Articulation(
         collider=collider,
-        limb_of_joint=limbs_of_joints(body.parents),
+        parts=parts_of(body.parents, fingers),
         turnable=turnable,
         sample_ids=ids,
         sample_joints=body.weights[ids].argmax(1),
         sample_weights=np.full(len(ids), 1 / len(ids)),
-        damping=damping[:, None, None] * np.eye(3),
+        stiffness=stiffness_of(body.joint_regressor @ body.template),
+        swings=swings,
     )

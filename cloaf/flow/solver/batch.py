@@ -10,7 +10,9 @@ from cloaf.body.rotations import identities, right_jacobians, to_rotvecs
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.collision.rows import Progress, Rows, upright
 from cloaf.collision.search import Anchor
-from cloaf.flow.solver.articulation import Limbs, articulation_of
+from cloaf.flow.settings import RepairSettings
+from cloaf.flow.solver.articulation import articulation_of
+from cloaf.flow.solver.limbs import Limbs
 from cloaf.flow.solver.problem import Problem
 from cloaf.flow.solver.repairer import Repair, Repairer, brought_to_rest
 from cloaf.flow.solver.sensitivity import Balance
@@ -23,9 +25,18 @@ WIDTH = 3 * SHARED_JOINTS
 class Batch:
     """The rows of one call, and their results as they come in."""
 
-    def __init__(self, rows: Rows, crease: float, rounded: Callable[[NDArray], NDArray] | None = None) -> None:
+    def __init__(
+        self, rows: Rows, settings: RepairSettings, rounded: Callable[[NDArray], NDArray] | None = None
+    ) -> None:
         """`rounded` gives values as the output will hold them, if its type is not that of the rows."""
-        self.rows, self.articulation, self.poses = rows, articulation_of(rows.body, crease), rows.poses.copy()
+        self.rows, self.poses, self.width = (
+            rows,
+            rows.poses.copy(),
+            rows.body.columns_used(rows.poses.shape, rows.poses.dtype),
+        )
+        self.articulation = articulation_of(
+            rows.body, settings.crease, settings.gap / 1000, settings.fingers and self.width > WIDTH
+        )
         self.rounded = rounded or (lambda values: values.astype(self.poses.dtype))
         self.status = np.where(self.rows.usable, "clean", "failed")
         self.at_rest = np.ones(len(rows), bool)
@@ -41,12 +52,12 @@ class Batch:
         """`problem` for rows that will be tested roughly in this order, whose anchors are made several at a time."""
         places = {index: place for place, index in enumerate(indices)}
 
-        @lru_cache(4)
+        @lru_cache(12)
         def block(number: int) -> list[Anchor]:
             some = np.array(indices[WIDE * number : WIDE * (number + 1)])
             return self.articulation.collider.anchors([self.rows.rest(index) for index in some], self.rows.local(some))
 
-        @lru_cache(40)
+        @lru_cache(128)
         def problem_at(index: int) -> Problem:
             place = places.get(index)
             return self.problem(index, None if place is None else block(place // WIDE)[place % WIDE])
@@ -93,7 +104,7 @@ class Batch:
         for index, repair in repairs.items():
             if repair and not kept[index]:
                 problem = self.problem(index, hasty=False)
-                again[index] = finish(problem, repairer.afresh(problem, problem.target, repair))
+                again[index] = finish(problem, repairer.afresh(problem, problem, repair))
         return kept | self.store(again)
 
     def store(self, repairs: Mapping[int, Repair | None], regardless: bool = False) -> dict[int, Repair | None]:
@@ -117,7 +128,7 @@ class Batch:
                 if clean := np.isfinite(values).all() and not articulation.colliding(anchor):
                     self.status[index], self.at_rest[index], kept[index] = "fixed", repair.at_rest, repair
                 if clean or regardless:
-                    self.poses[index, 3:WIDTH] = values.ravel()[3:WIDTH]
+                    self.poses[index, 3 : self.width] = values.ravel()[3 : self.width]
         return kept
 
     def pull_back(self, index: int, repair: Repair, gradient: NDArray) -> NDArray:
@@ -125,11 +136,11 @@ class Batch:
         problem, before = self.problem(index), self.rows.rotvecs[index]
         free, straight = self.articulation.joints_of(repair.limbs), Anchor(identities(len(before)), problem.rest)
         balance = Balance(
-            self.articulation.collider.rig, straight, repair.local, problem.goal(free), repair.contacts, repair.forces
+            self.articulation.collider.shell, straight, repair.local, problem.goal(free), repair.contacts, repair.forces
         )
         into = np.linalg.inv(right_jacobians(to_rotvecs(repair.local, before)[free]))
         moved = np.flatnonzero(np.repeat(free, 3))
-        used = len(gradient) if len(gradient) == before.size else WIDTH
+        used = self.width
         result = gradient.copy()
         result[moved] = 0
         pulled = (gradient[moved].reshape(-1, 1, 3) @ into).ravel() @ balance.sensitivity(repair.at_rest)

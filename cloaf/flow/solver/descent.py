@@ -123,9 +123,9 @@ def descend(
     """
     rig, (mesh, ahead), (terms, contacts, programme, vectors, corners) = shell.rig, meshes, room
     least, tolerance, budget, ceiling = tolerances
-    size, forces = len(terms.pull), programme.forces
+    size, forces, gap = len(terms.pull), programme.forces, shell.spacing.gap
     steps, found, refusals, measured = int64(0), int64(0), 0, int64(0)
-    trust, stride, margin, slowed = ceiling, 0.0 if len(factor) else ceiling, least, 1.0
+    trust, stride, margin, slowed = ceiling, 0.0 if count or len(factor) else ceiling, least, 1.0
     for tests in range(budget + 1):
         local = path[steps]
         if not refusals:
@@ -142,9 +142,11 @@ def descend(
             if adding:
                 reach = np.inf if refusals else margin - (tolerance if tolerance < margin / 4 else margin / 4)
                 known = measured = count
-                count = add_nearest(contacts.which, contacts.ranks, count, hits.found, hits.ranks[:found], reach)
+                count = add_nearest(contacts.which, contacts.ranks, count, hits.found, hits.ranks[:found], reach + gap)
             for k in range(measured * adding, count):
-                contact_terms(rig, anchor.corrected, local, mesh.frames, mesh.bends, goal.columns, contacts, k, corners)
+                contact_terms(
+                    shell, anchor.corrected, local, mesh.frames, mesh.bends, goal.columns, contacts, k, corners
+                )
                 forces[k] *= 1 - adding
             if tests and not adding:
                 count = _prune(contacts, forces, count, 1.2 * margin)

@@ -1,19 +1,21 @@
 """The repair as a step in torch's graph."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from cloaf.body.arrays import BodyArrays
-from cloaf.collision.rows import Rows, as_numpy
+from cloaf.collision.rows import as_numpy
 from cloaf.flow.solver.batch import Batch
 from cloaf.flow.solver.repairer import Repair
 from cloaf.native import threaded_map
 
 
-def batch_of(body: BodyArrays, poses: Tensor, betas: Tensor | None, crease: float) -> Batch:
-    return Batch(Rows(body, poses, betas), crease, lambda values: as_numpy(torch.from_numpy(values).to(poses.dtype)))
+def rounding_of(poses: Tensor) -> Callable[[NDArray], NDArray]:
+    """Gives values as a tensor of this type will hold them."""
+    return lambda values: as_numpy(torch.from_numpy(values).to(poses.dtype))
 
 
 class EndPoint(torch.autograd.Function):

@@ -10,11 +10,14 @@ from numpy.typing import NDArray
 from cloaf.body.rig import carried_points
 from cloaf.body.rotations import differences, identities, turned
 from cloaf.collision.search import Anchor, Hits
-from cloaf.flow.solver.articulation import Articulation, Limbs
+from cloaf.flow.solver.articulation import Articulation
 from cloaf.flow.solver.descent import Tolerances, descend
+from cloaf.flow.solver.limbs import Limbs
 from cloaf.flow.solver.projection import Goal
 
 SOFTNESS_M = 0.01
+FINGER_STRIDE_M = 0.006
+"""The longest step while a finger is free: under half its thickness."""
 GRID_RAD = 2.0**-6
 NO_CONTACTS = np.zeros((0, 5), np.int64)
 NO_FACTOR = np.zeros((0, 0))
@@ -57,6 +60,11 @@ class Problem:
         return self.colliding_in(self.target)
 
     @cached_property
+    def limbs(self) -> Limbs:
+        """Those that a repair may turn."""
+        return self.articulation.to_free(self.colliding, self.anchor, self.target)
+
+    @cached_property
     def samples(self) -> NDArray:
         return self.articulation.samples_of(self.rest)
 
@@ -92,7 +100,7 @@ class Problem:
         """The direct field: each point that the free joints (J,) carry heads straight for its place in the target."""
         columns, spans = self.articulation.freed(free)
         return Goal(
-            columns, self.target, spans, self.samples, self.target_points, SOFTNESS_M, self.articulation.damping
+            columns, self.target, spans, self.samples, self.target_points, SOFTNESS_M, self.articulation.stiffness
         )
 
     def flow(
@@ -112,8 +120,10 @@ class Problem:
         room, (_, mesh, found, ranks) = articulation.room(int(goal.columns.max()) + 3), collider.room
         hint = hint[: len(room.contacts.which) // 2]
         path[0], room.contacts.which[: len(hint)], room.programme.forces[:] = start, hint, 0
-        hits = Hits(found, ranks, articulation.group_limbs, articulation.untouched())
+        hits = Hits(found, ranks, articulation.group_parts, articulation.untouched())
         shell = articulation.shell(goal.columns >= 0, self.hasty)
+        if articulation.fingers and (goal.columns[articulation.joints_of(articulation.fingers)] >= 0).any():
+            tolerances = tolerances._replace(stride=FINGER_STRIDE_M)
         meshes = mesh, collider.mesh_for(self.anchor)
         steps, count, at_rest = descend(
             shell, self.anchor, goal, tolerances, factor, meshes, hits, room, len(hint), path

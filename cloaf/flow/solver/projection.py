@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rig import PLACE, Rig, blended, carry, corrected, push
-from cloaf.body.rotations import between, turn
+from cloaf.body.rig import PLACE, SLIDE_M, blended, carry, corrected, push
+from cloaf.body.rotations import turn
 from cloaf.body.vectors import Vec, add, cross, dot, norm, row, scale, store, sub
-from cloaf.collision.contacts import rank_of, separation
+from cloaf.collision.contacts import clearance, rank_of, separation
+from cloaf.collision.search import Shell
+from cloaf.flow.solver.joints import Stiffness, resist
 from cloaf.native import helper
 from cloaf.simd import first_three
 
-COMFORT_RAD = 0.3
-"""A joint this far from its goal is pulled twice as hard per radian, so that no one joint takes a large turn."""
 _FIRST, _FORCE, _TORQUE, _MASS, _SPIN, _DRIFT = range(3, 9)
 SUMS = 9
 """Rows of three for each joint: its points' second moments, then the sums named above, and last its twist."""
@@ -35,7 +35,7 @@ class Goal(NamedTuple):
     samples: NDArray  # (S, 4) their places at rest, and their weights
     points: NDArray  # (S, 3) where they should be
     softness: float  # metres; beyond it a point's distance counts linearly, not squared
-    damping: NDArray  # (J, 3, 3) square metres per square radian
+    stiffness: Stiffness
 
 
 class Terms(NamedTuple):
@@ -52,7 +52,7 @@ class Contacts(NamedTuple):
 
     which: NDArray  # (K, 5)
     ranks: NDArray  # (K,)
-    gaps: NDArray  # (K,) metres
+    gaps: NDArray  # (K,) metres, beyond the gap that is asked for
     rates: NDArray  # (K, n) at which each angular velocity opens each gap
 
 
@@ -60,7 +60,9 @@ class Contacts(NamedTuple):
 def _twist(slides: NDArray, frames: NDArray, joint: int, k: int) -> tuple[Vec, Vec]:
     """A unit speed about a joint's axis gives a point x the velocity spin x x + drift."""
     axis = row(frames, 5 * joint + k)
-    return ((0.0, 0.0, 0.0), axis) if slides[joint] else (axis, cross(row(frames, 5 * joint + PLACE), axis))
+    if slides[joint]:
+        return (0.0, 0.0, 0.0), scale(axis, SLIDE_M)
+    return axis, cross(row(frames, 5 * joint + PLACE), axis)
 
 
 @helper
@@ -88,13 +90,10 @@ def field_terms(parents: NDArray, slides: NDArray, frames: NDArray, local: NDArr
             _gather(sums, SUMS * parents[joint] + k, row(sums, at + k), 1.0)
         if own < 0:
             continue
-        way = between(local, goal.local, joint)
-        strain, damping = dot(way, way) / COMFORT_RAD**2, goal.damping[joint]
         for k in range(3):
             spin, drift = _twist(slides, frames, joint, k)
-            first, resisted = row(sums, at + _FIRST), dot(row(damping, k), way)
+            first = row(sums, at + _FIRST)
             pull[own + k] = dot(spin, row(sums, at + _TORQUE)) + dot(drift, row(sums, at + _FORCE))
-            pull[own + k] += (1 + strain) * resisted
             linear = add(scale(drift, sums[at + _MASS, 0]), cross(spin, first))
             angular = add(cross(first, drift), scale(spin, sums[at, 0] + sums[at + 1, 1] + sums[at + 2, 2]))
             angular = sub(
@@ -106,9 +105,7 @@ def field_terms(parents: NDArray, slides: NDArray, frames: NDArray, local: NDArr
                     spin, drift = _twist(slides, frames, above, i)
                     metric[own + k, goal.columns[above] + i] = dot(spin, angular) + dot(drift, linear)
                 above = parents[above]
-            for i in range(3):
-                stiffening = (resisted * way[i] + way[k] * dot(row(damping, i), way)) / COMFORT_RAD**2
-                metric[own + k, own + i] += (1 + strain) * damping[k, i] + stiffening
+        resist(goal.stiffness, local, goal.local, joint, own, pull, metric)
 
 
 @helper
@@ -134,7 +131,7 @@ def fastest_point(
 
 @helper
 def contact_terms(
-    rig: Rig,
+    shell: Shell,
     base: NDArray,
     local: NDArray,
     frames: NDArray,
@@ -145,18 +142,20 @@ def contact_terms(
     room: NDArray,
 ) -> None:
     """Measure contact k. `base` and `bends` are as for `corrected`, and `room` (8, 3) is overwritten."""
+    rig, spacing = shell.rig, shell.spacing
     for corner in range(4):
         vertex = contacts.which[k, 1 + corner]
         store(room, 4 + corner, corrected(rig, base, bends, vertex))
         store(room, corner, first_three(blended(rig, frames, vertex, row(room, 4 + corner))))
     points, rates = (row(room, 0), row(room, 1), row(room, 2), row(room, 3)), contacts.rates[k]
     offset, shares = separation(contacts.which[k, 0], points)
-    contacts.gaps[k], contacts.ranks[k] = norm(offset), rank_of(points, offset, shares)
+    contacts.gaps[k] = norm(offset) - clearance(spacing.gap, spacing.zones, contacts.which[k, 1], contacts.which[k, 4])
+    contacts.ranks[k] = rank_of(points, offset, shares)
     for i in range(len(rates)):
         rates[i] = 0.0
     for corner in range(4):
         if shares[corner] != 0:
-            force = scale(offset, shares[corner] / (contacts.gaps[k] + 1e-300))
+            force = scale(offset, shares[corner] / (norm(offset) + 1e-300))
             push(rig, local, frames, columns, contacts.which[k, 1 + corner], row(room, 4 + corner), force, rates)
 
 

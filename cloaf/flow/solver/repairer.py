@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.skeleton import TORSO
 from cloaf.flow.settings import Start
 from cloaf.flow.solver import starts
-from cloaf.flow.solver.articulation import EVERY_LIMB, Limbs
 from cloaf.flow.solver.descent import Tolerances
+from cloaf.flow.solver.limbs import Limbs
 from cloaf.flow.solver.problem import NO_CONTACTS, Descent, Problem
 from cloaf.flow.solver.sensitivity import Balance
 
@@ -40,6 +39,7 @@ class Repair(NamedTuple):
     contacts: NDArray
     forces: NDArray
     move: float  # mean distance of the sample points from the target, metres
+    farthest: float  # the largest such distance
     strained: Limbs  # free limbs that ended far from the target
     at_rest: bool = False  # to rounding error
 
@@ -68,7 +68,7 @@ class Repairer:
 
     def clean_start(self, problem: Problem) -> tuple[NDArray, Limbs] | None:
         """A clean pose and the limbs in which it differs: the colliding ones if any start allows it, else all."""
-        for limbs in (EVERY_LIMB,) if TORSO in problem.colliding else (problem.colliding, EVERY_LIMB):
+        for limbs in dict.fromkeys([problem.limbs, problem.limbs | problem.articulation.large_limbs]):
             for start in self._starts(problem, limbs):
                 if start is not None:
                     return start, limbs
@@ -85,30 +85,29 @@ class Repairer:
         """
         coarse = problem.rounded()
         found = self.from_scratch(coarse) if coarse.colliding else None
-        return self.afresh(problem, coarse.target, found)
+        return self.afresh(problem, coarse, found)
 
-    def afresh(self, problem: Problem, was: NDArray, repair: Repair | None) -> Repair | None:
-        """From the repair of nearly the same target, or failing that from scratch."""
-        followed = repair and self.from_neighbour(problem, was, repair.local, repair.contacts, repair.limbs)
-        return followed or self.from_scratch(problem)
+    def afresh(self, problem: Problem, like: Problem, repair: Repair | None) -> Repair | None:
+        """From the repair of nearly the same problem, or failing that from scratch."""
+        return (repair and self.from_neighbour(problem, like, repair, repair.limbs)) or self.from_scratch(problem)
 
     def from_neighbour(
-        self, problem: Problem, was: NDArray, became: NDArray, hint: NDArray, needed: Limbs = frozenset()
+        self, problem: Problem, neighbour: Problem, repair: Repair | None, needed: Limbs = frozenset()
     ) -> Repair | None:
-        """Repair from the adjacent frame, whose input `was` and result `became`; None if that gives no clean start.
+        """Repair from the adjacent frame and its repair, if it had one; None if that gives no clean start.
 
-        If the colliding limbs alone give none, the limbs that the neighbour `needed` may turn too.
+        If the colliding limbs alone give none, those that are `needed` may turn too.
         """
-        own = EVERY_LIMB if TORSO in problem.colliding else problem.colliding
-        for limbs in dict.fromkeys([own, own | needed]):
-            if (start := starts.previous_frame(problem, limbs, was, became)) is not None:
+        became, hint = (repair.local, repair.contacts) if repair else (neighbour.target, NO_CONTACTS)
+        for limbs in dict.fromkeys([problem.limbs, problem.limbs | needed]):
+            if (start := starts.previous_frame(problem, limbs, neighbour.target, became)) is not None:
                 return self.flow(problem, start, limbs, COARSE, hint)
         return None
 
     def restarted(self, problem: Problem, best: Repair, attempts: range) -> Repair:
         """Send each strained limb in again from another side, by the direct field, and keep whatever ends nearer."""
         for attempt in attempts:
-            for limb in sorted(best.strained - {TORSO}):
+            for limb in sorted(best.strained - problem.articulation.trunks):
                 alone = frozenset({limb})
                 start = starts.jitter(problem, alone, self.seed, attempt, best.local)
                 if start is not None:
@@ -133,7 +132,9 @@ class Repairer:
 def measured(problem: Problem, descent: Descent, limbs: Limbs) -> Repair:
     moves = problem.moves(descent.local)
     strained = problem.articulation.beyond(moves, CAUGHT_M) & limbs
-    return Repair(descent.local, limbs, descent.contacts, descent.forces, float(moves.mean()), strained)
+    return Repair(
+        descent.local, limbs, descent.contacts, descent.forces, float(moves.mean()), float(moves.max()), strained
+    )
 
 
 def brought_to_rest(problem: Problem, repair: Repair | None) -> Repair | None:
@@ -144,7 +145,7 @@ def brought_to_rest(problem: Problem, repair: Repair | None) -> Repair | None:
     descent = Descent(repair.local, repair.local[None], repair.contacts, repair.forces)
     for _ in range(NEWTON_ROUNDS):
         balance = Balance(
-            problem.articulation.collider.rig, problem.anchor, descent.local, goal, descent.contacts, descent.forces
+            problem.articulation.collider.shell, problem.anchor, descent.local, goal, descent.contacts, descent.forces
         )
         descent = problem.flow(descent.local, goal, TIGHT, descent.contacts, balance.newton_factor())
         if descent.at_rest:

@@ -8,9 +8,9 @@ rates are closed forms; their own derivatives, which bring in the surfaces' curv
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rig import Rig, bend, carry, chain
+from cloaf.body.rig import bend, carry, chain
 from cloaf.body.vectors import row, store
-from cloaf.collision.search import Anchor
+from cloaf.collision.search import Anchor, Shell
 from cloaf.flow.solver.descent import Room, room_for
 from cloaf.flow.solver.projection import Goal, advance, contact_terms, field_terms
 from cloaf.flow.solver.qp import cholesky
@@ -23,7 +23,7 @@ MOST_GAIN = 10.0
 
 @tight
 def _differentiate(
-    rig: Rig,
+    shell: Shell,
     anchor: Anchor,
     local: NDArray,
     goal: Goal,
@@ -39,7 +39,7 @@ def _differentiate(
     leaves the room with the terms of the pose itself. `goal` is overwritten, and `poses` holds it and room for a pose.
     """
     (frames, bends, columns, unit), terms, contacts = tables, room.terms, room.contacts
-    size, forces, tracker = len(terms.pull), room.programme.forces, poses[1]
+    rig, size, forces, tracker = shell.rig, len(terms.pull), room.programme.forces, poses[1]
     for step in range(2 * len(nudges)):
         at, angle = step >> 1, NUDGE_RAD if step & 1 else -NUDGE_RAD
         joint, axis = nudges[at, 0], unit[nudges[at, 1]]
@@ -56,7 +56,7 @@ def _differentiate(
         bend(anchor.local, tracker, bends)
         field_terms(rig.parents, rig.slides, frames, tracker, goal, terms)
         for k in range(len(forces)):
-            contact_terms(rig, anchor.corrected, tracker, frames, bends, goal.columns, contacts, k, room.corners)
+            contact_terms(shell, anchor.corrected, tracker, frames, bends, goal.columns, contacts, k, room.corners)
             out[at, size + k] += contacts.gaps[k] / (2 * angle)
             for i in range(size):
                 terms.pull[i] += forces[k] * contacts.rates[k, i]
@@ -68,9 +68,9 @@ class Balance:
     """The derivatives at a pose, given the contacts (K, 5) that are pressed there and their forces (K,)."""
 
     def __init__(
-        self, rig: Rig, anchor: Anchor, local: NDArray, goal: Goal, contacts: NDArray, forces: NDArray
+        self, shell: Shell, anchor: Anchor, local: NDArray, goal: Goal, contacts: NDArray, forces: NDArray
     ) -> None:
-        self.given, self.goal, self.free = (rig, anchor, local), goal, goal.columns >= 0
+        self.given, self.goal, self.free = (shell, anchor, local), goal, goal.columns >= 0
         self.room = room_for(size := 3 * int(self.free.sum()), len(local), len(goal.samples), len(forces))
         self.room.contacts.which[:], self.room.programme.forces[:] = contacts, forces
         self.stiffness = -self._along(np.flatnonzero(self.free), True, False)[:size]

@@ -7,43 +7,56 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.rotations import differences, identities, turned
-from cloaf.body.skeleton import SHARED_JOINTS, TORSO
-from cloaf.flow.solver.articulation import Limbs
+from cloaf.body.skeleton import SHARED_JOINTS
+from cloaf.flow.solver.articulation import Articulation
+from cloaf.flow.solver.limbs import Limbs
 from cloaf.flow.solver.problem import Problem
 
 JITTER_TRIES = 64
-_SWING = np.zeros((SHARED_JOINTS, 1))
-_SWING[[1, 2]], _SWING[[4, 5]], _SWING[[3, 6, 9]], _SWING[[12, 15]] = 0.6, 0.6, 0.4, 0.7
-_SWING[[13, 14]], _SWING[[16, 17]], _SWING[[18, 19]] = 0.2, 1.0, 1.0
+_SIZES = np.minimum(0.06 * 1.2 ** np.arange(JITTER_TRIES // 2), 0.9).repeat(2)[:, None, None]
 
 
 @lru_cache(256)
-def jitters(seed: int, attempt: int, joints: int) -> NDArray:
+def _draws(seed: int, attempt: int, joints: int) -> NDArray:
+    rng, half = np.random.default_rng([seed, attempt]), JITTER_TRIES // 2
+    draws = np.concatenate([rng.normal(size=(half, count, 3)) for count in (SHARED_JOINTS, joints - SHARED_JOINTS)], 1)
+    return np.stack([draws, -draws], 1).reshape(-1, joints, 3) * _SIZES
+
+
+def jitters(articulation: Articulation, seed: int, attempt: int) -> NDArray:
     """Turns (tries, J, 3) of growing size, in opposite pairs. Every pose gets the same ones, whatever its batch."""
-    draws = np.random.default_rng([seed, attempt]).normal(size=(JITTER_TRIES // 2, SHARED_JOINTS, 3)) * _SWING
-    sizes = np.minimum(0.06 * 1.2 ** np.arange(JITTER_TRIES // 2), 0.9)[:, None, None]
-    pairs = np.stack([draws * sizes, -draws * sizes], 1).reshape(-1, SHARED_JOINTS, 3)
-    return np.pad(pairs, ((0, 0), (0, joints - SHARED_JOINTS), (0, 0)))
+    return _draws(seed, attempt, len(articulation.swings)) * articulation.swings[:, None]
 
 
-def _limb_by_limb(problem: Problem, limbs: Limbs, pose: NDArray, offers: Iterable[NDArray]) -> NDArray | None:
-    """Give each of `limbs` the offered poses in turn, until it stops colliding; other limbs keep `pose`."""
-    colliding = limbs
+def _limb_by_limb(
+    problem: Problem, limbs: Limbs, pose: NDArray, offers: Iterable[NDArray], first: Limbs | None = None
+) -> NDArray | None:
+    """Give each of `limbs` the offered poses in turn, until it stops colliding; other limbs keep `pose`.
+
+    The first offer goes to all of them, or to those named.
+    """
+    articulation, colliding = problem.articulation, first or limbs
     for offer in offers:
         pose = problem.mix(colliding, offer, pose)
         blamed = problem.colliding_in(pose)
         if not blamed:
             return pose
-        colliding = limbs if TORSO in blamed else blamed & limbs or limbs
+        colliding = (blamed | articulation.large_limbs if blamed & articulation.trunks else blamed) & limbs or limbs
     return None
 
 
 def jitter(
     problem: Problem, limbs: Limbs, seed: int, attempt: int = 0, others: NDArray | None = None
 ) -> NDArray | None:
-    """Turn the colliding limbs at random, further and further."""
-    offers = (turned(problem.target, turn) for turn in jitters(seed, attempt, len(problem.target)))
-    return _limb_by_limb(problem, limbs, problem.target if others is None else others, offers)
+    """Turn the colliding limbs at random, further and further. Fingers straighten as well."""
+    articulation = problem.articulation
+    turns, idle = jitters(articulation, seed, attempt), articulation.fingers - problem.colliding
+    if limbs & articulation.fingers:
+        opening = differences(problem.target, identities(len(problem.target)))
+        fingers = articulation.joints_of(articulation.fingers)
+        turns[:, fingers] = np.minimum(2 * _SIZES, 1) * (opening[fingers] - turns[:, fingers]) + turns[:, fingers]
+    offers = (turned(problem.target, turn) for turn in turns)
+    return _limb_by_limb(problem, limbs, problem.target if others is None else others, offers, limbs - idle)
 
 
 def previous_frame(problem: Problem, limbs: Limbs, was: NDArray, became: NDArray) -> NDArray | None:

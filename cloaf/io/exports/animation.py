@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from cloaf.body.arrays import BodyArrays
-from cloaf.collision.rows import Rows
 from cloaf.io.poses.subjects import Subject
 
 DEFAULT_FPS = 30.0
@@ -26,15 +25,14 @@ class Animation(NamedTuple):
 
 def animations(subject: Subject) -> Iterator[Animation]:
     """One for each person. Frames that hold no pose are left out."""
-    body, file, upright = subject.arrays, subject.file, subject.to_y_up()
-    rows = Rows(body, subject.poses, subject.betas)
-    usable = rows.usable & np.isfinite(file.trans).all(1)
-    tracks = np.zeros(len(rows), int) if file.tracks is None else file.tracks
+    scene, file, upright = subject.scene(), subject.file, subject.to_y_up()
+    usable, tracks = scene.usable, file.numbered()[0]
     for track in np.unique(tracks[usable]):
         own = np.flatnonzero(tracks == track)
         frames = np.arange(len(own)) if file.frames is None else file.frames[own] - file.frames.min()
         frames, first = np.unique(frames[usable[own]], return_index=True)
         own = own[usable[own]][first]
+        body, rows = scene.bodies[scene.cast[own[0]]], scene.rows[scene.cast[own[0]]]
         joints, rotvecs = body.rest_joints(rows.betas[own]), rows.rotvecs[own]
         offsets = joints - joints[:, body.parents]
         offsets[:, 0] = upright.apply(joints[:, 0] + file.trans[own])

@@ -1,12 +1,12 @@
 """Writing a motion as BVH, in metres with +y up."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
+from cloaf.io.bvh import euler_angles, euler_near
 from cloaf.io.exports.animation import Animation
 
 MAX_FRAMES = 20_000_000
@@ -18,8 +18,9 @@ def write_bvh(path: Path, animation: Animation) -> None:
     if frames[-1] - frames[0] > MAX_FRAMES:
         raise InputError(f"{path}: the frame numbers span over {MAX_FRAMES:,} frames; renumber them, or export GLB")
     varies = np.ptp(offsets[:, 1:], axis=0).max() > 1e-7
-    with warnings.catch_warnings(action="ignore"):  # at gimbal lock the angles are not unique, but still right
-        angles = animation.rotations.as_euler("ZXY", degrees=True).reshape(len(frames), -1, 3)
+    angles = euler_angles(animation.rotations.as_matrix(), "ZXY").reshape(len(frames), -1, 3)
+    for frame in range(1, len(angles)):  # so that no channel jumps by a turn
+        angles[frame] = euler_near(angles[frame], angles[frame - 1])
     lines, columns = ["HIERARCHY"], []
 
     def describe(joint: int, depth: int) -> None:

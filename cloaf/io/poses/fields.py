@@ -1,21 +1,25 @@
 """Poses from one mapping of named arrays, under the key spellings and array layouts that people use."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import zlib
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.io.containers import as_text
-from cloaf.io.unpickle import as_array
+from cloaf.io.options import METRES, Reading
+from cloaf.io.poses.forms import MAX_FRAMES, bounded_array, by_joint, numbers, rotations
+from cloaf.io.poses.plausibility import check_body, skeleton_size, unit_of
+from cloaf.io.poses.record import PoseFile, Source
 
-MAX_FRAMES = 20_000_000
 POSE_JOINTS = (22, 24, 52, 55)
 SPELLINGS = {
     "poses": ("poses", "pose", "smpl_thetas", "thetas", "theta", "fullpose", "full_pose", "smpl_poses", "smpl_pose",
-              "pred_pose", "pred_rotmat", "rotmat", "rotmats", "parm_pose"),
-    "root": ("global_orient", "root_orient", "root_pose", "global_orientation"),
+              "pred_pose", "pred_rotmat", "rotmat", "rotmats", "parm_pose", "pred_thetas", "pred_body_pose"),
+    "positions": ("joints", "joints3d", "joint_positions", "positions", "keypoints3d", "posed_joints"),
+    "root": ("global_orient", "root_orient", "root_pose", "global_orientation", "global_pose"),
     "body": ("body_pose", "pose_body", "poses_body"),
     "hands": ("pose_hand",),
     "left": ("left_hand_pose", "lhand_pose"),
@@ -25,27 +29,17 @@ SPELLINGS = {
     "left_eye": ("leye_pose",),
     "right_eye": ("reye_pose",),
     "head": ("head_pose",),
-    "betas": ("betas", "beta", "shape", "shapes", "smpl_betas", "smpl_shape", "pred_betas", "pred_shape",
+    "betas": ("betas", "beta", "shape", "shapes", "smpl_betas", "smpl_beta", "smpl_shape", "pred_betas", "pred_shape",
               "shape_parameters", "parm_shape"),
     "trans": ("trans", "transl", "translation", "smpl_trans", "body_translation",
               "cam_trans", "pred_cam_t_full", "camera"),
-    "expression": ("expression",),
+    "expression": ("expression", "expressions"),
     "gender": ("gender", "genders"),
     "fps": ("mocap_framerate", "mocap_frame_rate", "frame_rate", "fps"),
-    "tracks": ("track_ids", "track_id", "tid", "person_ids"),
+    "tracks": ("track_ids", "track_id", "tid", "person_ids", "person_id"),
     "frames": ("frame_ids", "frame_id"),
 }  # fmt: skip
 """Compared without case or underscores; the first that is present wins."""
-LOOKALIKES = {
-    32: "a VPoser latent code",
-    144: "6D rotations, whose order is ambiguous",
-    6: "6D rotations, whose order is ambiguous",
-    4: "quaternions, whose order is ambiguous",
-    63: "a pose without its root",
-    69: "a pose without its root",
-    85: "camera, pose and shape in one row",
-}
-"""What a row of the wrong width probably is."""
 GENDERS = {
     "0": "neutral",
     "1": "male",
@@ -58,131 +52,52 @@ GENDERS = {
 }
 
 
-@dataclass
-class PoseFile:
-    """What a pose file holds, one row for each person and frame."""
-
-    poses: NDArray
-    """(N, 72), (N, 156) or (N, 165) axis-angle, in the file's own float type. NaN where a frame is missing."""
-    betas: NDArray
-    """(B,) or (N, B); B may be 0."""
-    trans: NDArray
-    """(N, 3) metres."""
-    tracks: NDArray | None = None
-    frames: NDArray | None = None
-    gender: str | None = None
-    fps: float | None = None
-    expression: NDArray | None = None
-    family: str | None = None
-    """`smpl`, `smplh` or `smplx`, where the file shows it."""
-    up: str | None = None
-    """`z`, `y`, or `-y` for camera space, where the file's kind says so."""
-    hand_codes: NDArray | None = None
-    """(N, 2, C) hands given as principal components, which only the body model can decode. `poses` has them flat."""
-    split_hands: bool = False
-    """Whether the fingers came as `smplx`'s own arguments, which may be relative to flat or to relaxed hands."""
-    body_id: str | None = None
-    """The `mesh_id` of the body that the betas were made for, in files that cloaf wrote."""
-    extras: dict[str, NDArray] = field(default_factory=dict)
-    """Every other plain array."""
-
-
-def _bare(key: Any) -> str:
+def bare(key: Any) -> str:
     return str(key).strip().lower().replace("_", "").replace(" ", "").replace("-", "")
+
+
+def _present(mapping: Mapping) -> dict[str, Any]:
+    return {bare(key): key for key, value in mapping.items() if value is not None and not isinstance(value, dict)}
 
 
 def keys_of(mapping: Mapping) -> dict[str, Any]:
     """The mapping's own key for each role in `SPELLINGS` that it fills."""
-    present = {_bare(key): key for key, value in mapping.items() if value is not None and not isinstance(value, dict)}
-    found = {role: [present[_bare(s)] for s in names if _bare(s) in present] for role, names in SPELLINGS.items()}
+    present = _present(mapping)
+    found = {role: [present[name] for name in names if name in present] for role, names in _BARE.items()}
     return {role: keys[0] for role, keys in found.items() if keys}
+
+
+_BARE = {role: [bare(name) for name in names] for role, names in SPELLINGS.items()}
 
 
 def holds_poses(value: Any) -> bool:
     return isinstance(value, Mapping) and bool({"poses", "body"} & keys_of(value).keys())
 
 
-def bounded_array(value: Any) -> NDArray:
-    """`as_array`, but refuses lists that nest deeply or, by repeating one list, expand without bound."""
-    size, first = 1, value
-    for _ in range(8):
-        if isinstance(first, list | tuple) and first:
-            size, first = size * len(first), first[0]
-    if (isinstance(first, list | tuple) and first) or size * getattr(first, "size", 1) > 200 * MAX_FRAMES:
-        raise ValueError("it is too large or nested too deeply")
-    return as_array(value)
+def has(content: Any, *keys: str) -> bool:
+    return isinstance(content, Mapping) and all(key in content for key in keys)
 
 
-def numbers(value: Any, key: Any) -> NDArray:
-    """A float32 or float64 array; JSON's null is NaN."""
-    try:
-        array = bounded_array(value)
-        if array.dtype == object:
-            array = np.array(bounded_array(array.tolist()), np.float64)
-        if array.dtype.kind not in "fiuSU":
-            raise ValueError(f"its type is {array.dtype}")
-        return np.array(array, np.float32 if array.dtype.kind == "f" and array.itemsize <= 4 else np.float64, order="C")
-    except (ValueError, TypeError, OverflowError) as error:
-        raise ValueError(f"`{key}` is not a regular array of numbers ({str(error)[:60]})") from error
-
-
-def _from_matrices(matrices: NDArray, key: Any) -> NDArray:
-    from scipy.spatial.transform import Rotation  # slow to import
-
-    flat = matrices.reshape(-1, 3, 3)
-    known = np.isfinite(flat).all((1, 2)) & flat.any((1, 2))
-    sound = known.copy()
-    sound[known] = (np.abs(flat[known] @ flat[known].swapaxes(1, 2) - np.eye(3)).max((1, 2)) < 0.05) & (
-        np.linalg.det(flat[known]) > 0
-    )
-    if 2 * sound.sum() < known.sum():
-        raise ValueError(f"`{key}` has the shape of rotation matrices, but its values are not rotations")
-    rotvecs = np.full((len(flat), 3), np.nan, matrices.dtype)
-    if sound.any():
-        rotvecs[sound] = Rotation.from_matrix(flat[sound]).as_rotvec()
-    return rotvecs.reshape(*matrices.shape[:-2], 3)
-
-
-def rotations(value: Any, key: Any, counts: tuple[int, ...]) -> NDArray:
-    """Axis-angle (..., K, 3) from flat rows, rows by joint, or matrices, for a joint count K among `counts`."""
-    array = numbers(value, key)
-    shape = array.shape
-    if counts == (1,) and shape[-2:] == (3, 3) and len(shape) >= 3:
-        return _from_matrices(array, key).reshape(-1, 1, 3)
-    if len(shape) >= 3 and shape[-2:] == (3, 3) and shape[-3] in counts:
-        return _from_matrices(array, key)
-    if len(shape) >= 2 and shape[-1] == 3 and shape[-2] in counts:
-        return array
-    if shape and shape[-1] in [3 * count for count in counts]:
-        return array.reshape(*shape[:-1], shape[-1] // 3, 3)
-    if len(shape) >= 2 and shape[-1] == 9 and shape[-2] in counts:
-        return _from_matrices(array.reshape(*shape[:-1], 3, 3), key)
-    if shape and shape[-1] in [9 * count for count in counts]:
-        return _from_matrices(array.reshape(*shape[:-1], shape[-1] // 9, 3, 3), key)
-    guess = f", which looks like {LOOKALIKES[shape[-1]]}" if shape and shape[-1] in LOOKALIKES else ""
-    widths = " or ".join(str(3 * count) for count in counts)
-    raise ValueError(f"`{key}` has shape {shape}{guess}, not axis-angle rows {widths} wide or their matrices")
-
-
-def _per_row(array: NDArray, key: Any, lead: tuple[int, ...]) -> NDArray:
+def _per_row(array: NDArray, key: Any, lead: tuple[int, ...], people_first: bool = True) -> NDArray:
     """(N, W) from one row for all, one for each person, or one for each person and frame."""
     rows = array.reshape(-1, array.shape[-1]) if array.ndim else array.reshape(1, 1)
     count = int(np.prod(lead))
-    if len(rows) not in (1, count, lead[0]):
+    if len(rows) not in (1, count, lead[0 if people_first else -1]):
         raise ValueError(f"`{key}` has shape {array.shape}, which does not match {count} poses")
-    return np.repeat(rows, count // len(rows), 0)
+    return np.repeat(rows, count // len(rows), 0) if people_first else np.tile(rows, (count // len(rows), 1))
 
 
-def _assemble(mapping: Mapping, keys: dict[str, Any]) -> tuple[NDArray, NDArray | None]:
-    """Rotations (..., J, 3) from separately stored parts, and hand codes (N, 2, C) if the hands are compressed."""
-    body = rotations(mapping[keys["body"]], keys["body"], (21, 23, 22, 24))
+def _assemble(mapping: Mapping, keys: dict[str, Any], form: str | None) -> tuple[NDArray, NDArray | None, str]:
+    """Rotations (..., J, 3) from separately stored parts, hand codes (N, 2, C) if the hands are compressed, and the form."""
+    body, form = rotations(mapping[keys["body"]], keys["body"], (21, 23, 22, 24), form)
     lead = body.shape[:-2] or (1,)
     body = body.reshape(-1, *body.shape[-2:])
 
     def part(role: str, count: int) -> NDArray:
         if role not in keys:
             return np.zeros((len(body), count, 3), body.dtype)
-        found = rotations(mapping[keys[role]], keys[role], (count,))
+        own = form if form not in ("axis-angle", "matrices") else None
+        found = rotations(mapping[keys[role]], keys[role], (count,), own).rotvecs
         return _per_row(found.reshape(-1, 3 * count), keys[role], lead).reshape(-1, count, 3)
 
     if body.shape[1] in (22, 24) and "root" in keys:
@@ -195,17 +110,10 @@ def _assemble(mapping: Mapping, keys: dict[str, Any]) -> tuple[NDArray, NDArray 
             parts += [part("head", 3)] if "head" in keys else [part("jaw", 1), *eyes]
         width = numbers(mapping[keys["left"]], keys["left"]).shape[-1:] if "left" in keys else ()
         if "right" in keys and width and 3 < width[0] < 45 and width[0] != 9:
-            sides = [keys.pop("left"), keys.pop("right")]
+            sides = keys["left_codes"], keys["right_codes"] = keys.pop("left"), keys.pop("right")
             codes = np.stack([_per_row(numbers(mapping[key], key), key, lead) for key in sides], 1)
         parts += [part("hands", 30)] if "hands" in keys else [part("left", 15), part("right", 15)]
-    return np.concatenate(parts, 1).reshape(*lead, -1, 3), codes
-
-
-def _check_radians(poses: NDArray, key: Any) -> None:
-    angles = np.linalg.norm(poses[:, 3:66].reshape(len(poses), -1, 3).astype(np.float64), axis=-1)
-    bent = angles[np.isfinite(angles) & (angles > 0)]
-    if len(bent) and np.mean(bent > 2 * np.pi + 0.1) > 0.2:
-        raise ValueError(f"`{key}` turns joints by up to {bent.max():.4g}, so it is in degrees or is no pose")
+    return np.concatenate(parts, 1).reshape(*lead, -1, 3), codes, form
 
 
 def plain_arrays(mapping: Mapping, taken: set[Any]) -> dict[str, NDArray]:
@@ -222,64 +130,185 @@ def plain_arrays(mapping: Mapping, taken: set[Any]) -> dict[str, NDArray]:
     return extras
 
 
-def from_mapping(mapping: Mapping) -> PoseFile:
-    """Raises ValueError, with the cause, for what cannot be a pose."""
-    keys = keys_of(mapping)
-    whole, codes = "poses" in keys, None
-    if whole:
-        joints = rotations(mapping[keys["poses"]], keys["poses"], POSE_JOINTS)
+def _positions(value: Any, key: Any, reading: Reading) -> tuple[NDArray, float] | None:
+    """Joint positions (..., K, 3) and their unit in metres, if that is what a value holds."""
+    array = numbers(value, key)
+    joints = None if array.shape[-2:] == (3, 3) else by_joint(array, 3, POSE_JOINTS)
+    size = None if joints is None else skeleton_size(joints)
+    if reading.rotations == "positions" and joints is None:
+        raise ValueError(f"`{key}` has shape {array.shape}, not the positions of 22, 24, 52 or 55 joints")
+    if joints is None or not (size or reading.rotations == "positions"):
+        return None
+    if (unit := reading.unit or unit_of(size or 1)) is None:
+        raise ValueError(f"`{key}` holds joint positions in no usual unit; scale them to metres, or pass --unit")
+    return joints, METRES[unit]
+
+
+def _choose_pose(mapping: Mapping, keys: dict[str, Any], reading: Reading) -> None:
+    """Settle which keys hold the pose: the first whole one that is rotations, or else its parts, or else positions."""
+    present, form = _present(mapping), None if reading.rotations == "positions" else reading.rotations
+    whole, faults = [present[name] for name in _BARE["poses"] if name in present], []
+    positions = keys.pop("positions", None)
+    keys.pop("poses", None)
+    for key in whole:
+        try:
+            if not form and _positions(mapping[key], key, reading):
+                positions = key
+                continue
+            rotations(mapping[key], key, POSE_JOINTS, form)
+            keys["poses"] = key
+            return
+        except ValueError as fault:
+            faults.append((key, fault))
+    if (
+        faults
+        and "body" not in keys
+        and "root" in keys
+        and by_joint(numbers(mapping[key := faults[0][0]], key), 3, (21, 23)) is not None
+    ):
+        keys["body"] = key
+    if "body" in keys:
+        return
+    if faults or positions is None or not _positions(mapping[positions], positions, reading):
+        listed = ", ".join(str(key)[:30] for key in list(mapping)[:8]) or "nothing"
+        raise (
+            faults[0][1]
+            if faults
+            else ValueError(
+                f"it has no `poses`, `pose` or `body_pose`, nor the positions of SMPL's joints, only {listed}"
+            )
+        )
+    keys["positions"] = positions
+
+
+def from_mapping(
+    mapping: Mapping,
+    reading: Reading,
+    *,
+    homes: Sequence[Any] = (),
+    form: str | None = None,
+    unit: float = 1.0,
+    **named: Any,
+) -> PoseFile:
+    """Raises ValueError, with the cause, for what cannot be a pose.
+
+    A producer may say which key is `named` for a role (None for no key), the rotations' `form`, and the translation's
+    `unit` in metres. `homes` are as in `Source`.
+    """
+    keys, codes, positions = keys_of(mapping), None, None
+    form, unit = reading.rotations or form, METRES[reading.unit] if reading.unit else unit
+    if not {"poses", "body"} & named.keys():
+        _choose_pose(mapping, keys, reading if reading.rotations or not form else Reading(rotations=form))
     else:
-        joints, codes = _assemble(mapping, keys)
+        keys = {role: key for role, key in keys.items() if role not in ("poses", "positions")}
+    keys = {role: key for role, key in (keys | named).items() if key is not None and mapping.get(key) is not None}
+    whole = "poses" in keys
+    if "positions" in keys:
+        positions, unit = _positions(mapping[keys["positions"]], keys["positions"], reading) or (None, unit)
+        assert positions is not None
+        joints, positions = (
+            np.zeros((*positions.shape[:-2], 24, 3), positions.dtype),
+            unit * positions[..., :SHARED_JOINTS, :],
+        )
+        keys = {role: key for role, key in keys.items() if role not in ("trans", "root")}
+    elif whole:
+        joints, found = rotations(mapping[keys["poses"]], keys["poses"], POSE_JOINTS, form)
+    else:
+        joints, codes, found = _assemble(mapping, keys, form)
+    if positions is None and not form and found == "axis-angle" and "cloaf_version" not in mapping:
+        check_body(joints, keys["poses" if whole else "body"])
     lead = tuple(size for size in joints.shape[:-2] if size != 1) or (1,)
     if not 0 < (count := int(np.prod(lead))) <= MAX_FRAMES or len(lead) > 2:
         raise ValueError(f"it holds {' x '.join(map(str, lead))} poses, not between 1 and {MAX_FRAMES:,} frames")
     poses = joints.reshape(count, -1)
-    family = {72: "smpl", 156: "smplh", 165: "smplx"}.get(poses.shape[1])
+    family = None if positions is not None else {72: "smpl", 156: "smplh", 165: "smplx"}.get(poses.shape[1])
     poses = np.pad(poses, ((0, 0), (0, max(0, 72 - poses.shape[1]))))
-    _check_radians(poses, keys["poses" if whole else "body"])
+    if whole and "root" in keys and not poses[:, :3].any():  # the root is kept apart, with zeros in its place
+        poses[:, :3] = _per_row(
+            rotations(mapping[keys["root"]], keys["root"], (1,)).rotvecs.reshape(-1, 3), keys["root"], lead
+        )
+    elif whole:
+        keys = {role: key for role, key in keys.items() if role not in PARTS}
+    file = PoseFile(poses, np.zeros(0, poses.dtype), np.zeros((count, 3), poses.dtype), family=family, hand_codes=codes)
+    file.positions, file.split_hands = None if positions is None else positions.reshape(count, -1, 3), "left" in keys
+    _fill_columns(file, mapping, keys, lead, reading.first_axis)
+    file.trans, file.anchoring = file.trans * unit, "smpl" if {"trans", "positions"} & keys.keys() else None
+    # The parts of a pose are left out. Other copies of it are kept, and renewed when the file is written.
+    file.extras = plain_arrays(mapping, {key for role, key in keys.items() if role != "fps"})
+    file.sources = [
+        Source(mapping, count, np.arange(count), np.arange(count), keys | {"form": form}, homes or (mapping,), unit)
+    ]
+    return file
+
+
+PARTS = ("root", "body", "hands", "left", "right", "jaw", "eyes", "left_eye", "right_eye", "head")
+
+
+def _fill_columns(
+    file: PoseFile, mapping: Mapping, keys: dict[str, Any], lead: tuple[int, ...], first_axis: str | None
+) -> None:
+    """Everything but the pose."""
+    count, people_first = len(file.poses), first_axis != "frames" or len(lead) == 1
 
     def column(role: str) -> NDArray | None:
-        array = numbers(mapping[keys[role]], keys[role]) if role in keys else np.zeros(0)
+        given = bounded_array(mapping[keys[role]]) if role in keys else np.zeros(0)
+        if role == "tracks" and given.dtype.kind in "SU":
+            given = (
+                np.unique(given, return_inverse=True)[1].reshape(given.shape)
+                if given.size > 1
+                else np.array(_number_for(as_text(given)))
+            )
+        array = numbers(given, keys.get(role))
         if role in ("tracks", "frames") and array.size:
             if not (np.abs(array) < 2**53).all():
                 raise ValueError(f"`{keys[role]}` holds NaN or huge numbers")
-            spread = np.tile(array, lead[0]) if role == "frames" and array.shape == lead[1:] else array
-            return _per_row(spread.reshape(-1, 1), keys[role], lead)[:, 0].astype(np.int64)
+            by_time = role == "frames" and len(lead) == 2
+            return _per_row(array.reshape(-1, 1), keys[role], lead, people_first != by_time)[:, 0].astype(np.int64)
         if role == "betas" and array.size and array.size == array.shape[-1]:
             return array.reshape(-1)
-        return _per_row(array, keys[role], lead) if array.size else None
+        if role == "trans" and array.shape == (3, count) != (3, 3):
+            array = array.T
+        return _per_row(array, keys[role], lead, people_first) if array.size else None
 
-    if "tracks" in keys and bounded_array(mapping[keys["tracks"]]).dtype.kind in "SU":
-        mapping = {**mapping, keys["tracks"]: np.unique(mapping[keys["tracks"]], return_inverse=True)[1]}
-    betas, trans, tracks, frames = column("betas"), column("trans"), column("tracks"), column("frames")
+    betas, trans, file.tracks, file.frames = column("betas"), column("trans"), column("tracks"), column("frames")
     if trans is not None and trans.shape[1] != 3:
         raise ValueError(f"`{keys['trans']}` has rows {trans.shape[1]} wide, not x, y, z")
-    if len(lead) == 2 and tracks is None:
-        if betas is None or betas.ndim == 1 or np.size(mapping[keys["betas"]]) != lead[0] * betas.shape[1]:
-            raise ValueError(f"its poses have leading axes {lead}, and nothing says which is people and which frames")
-        tracks = np.repeat(np.arange(lead[0]), lead[1])
-    fps = float(numbers(mapping[keys["fps"]], keys["fps"]).ravel()[0]) if "fps" in keys else None
-    # The parts of a pose are left out, since they would go stale; `write_poses` renews AMASS's.
-    taken = {key for role, key in keys.items() if role not in ("expression", "fps")}
-    return PoseFile(
-        poses=poses,
-        betas=np.zeros(0, poses.dtype) if betas is None else betas,
-        trans=np.zeros((count, 3), poses.dtype) if trans is None else trans,
-        tracks=tracks,
-        frames=frames,
-        gender=_gender(mapping[keys["gender"]]) if "gender" in keys else None,
-        fps=fps if fps and 0 < fps < np.inf else None,
-        expression=column("expression"),
-        family=family,
-        hand_codes=codes,
-        split_hands=not whole and "left" in keys,
-        extras=plain_arrays(mapping, taken - {keys.get(r) for r in ("root", "body", "hands", "jaw", "eyes") if whole}),
+    file.betas, file.trans, file.expression = (
+        file.betas if betas is None else betas,
+        file.trans if trans is None else trans,
+        column("expression"),
     )
+    if len(lead) == 2 and file.tracks is None:
+        told = (
+            betas is not None
+            and betas.ndim == 2
+            and lead[0] != lead[1]
+            and np.size(mapping[keys["betas"]]) == lead[0] * betas.shape[1]
+        )
+        if not (first_axis or told):
+            raise ValueError(
+                f"its poses have leading axes {lead}, and nothing says which is people and which frames; pass `--first-axis people` or `--first-axis frames`"
+            )
+        file.tracks = np.indices(lead)[0 if people_first else 1].ravel()
+    elif first_axis == "people" and file.tracks is None:
+        file.tracks = np.arange(count)
+    fps = float(numbers(mapping[keys["fps"]], keys["fps"]).ravel()[0]) if "fps" in keys else None
+    file.fps = fps if fps and 0 < fps < np.inf else None
+    if "gender" in keys:
+        genders = genders_of(mapping[keys["gender"]])
+        file.gender = genders[0]
+        if len(set(genders)) > 1:
+            file.genders = _per_row(np.array(genders)[:, None], keys["gender"], lead, people_first)[:, 0]
 
 
-def _gender(value: Any) -> str:
-    texts = {as_text(item).lower() for item in bounded_array(value).ravel().tolist()}
-    found = {GENDERS.get(text, text) for text in texts}
-    if len(found) != 1 or not found <= set(GENDERS.values()):
-        raise ValueError(f"its gender is {sorted(found)[:3]}, not one of neutral, male and female")
-    return found.pop()
+def _number_for(name: str) -> int:
+    """The same for the same name, in whichever entry of a file it stands."""
+    return int(name) if name.isdecimal() and len(name) < 16 else zlib.crc32(name.encode(errors="replace"))
+
+
+def genders_of(value: Any) -> list[str]:
+    texts = [as_text(item).lower() for item in bounded_array(value).ravel().tolist()]
+    found = [GENDERS.get(text, text) for text in texts]
+    if not found or not set(found) <= set(GENDERS.values()):
+        raise ValueError(f"its gender is {sorted(set(found))[:3]}, not one of neutral, male and female")
+    return found

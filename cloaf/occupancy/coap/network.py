@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from pydantic import Field, PositiveFloat
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from cloaf.body.model import Body
 from cloaf.errors import InputError
+from cloaf.occupancy.coap.anchors import FEATURES, Anchors
 from cloaf.occupancy.coap.parts import Partition
 from cloaf.occupancy.interface import OUTSIDE, Answer, ImplicitBody
 from cloaf.occupancy.layers import PointNet, SkipMLP
@@ -35,6 +36,8 @@ class CoapSizes(Settings):
     input_scale: PositiveFloat = 1.0
     """Local coordinates are multiplied by this, and the output by `output_scale`. Small networks learn sooner so."""
     output_scale: PositiveFloat = 1.0
+    anchors: int = Field(default=0, ge=0, le=PROBES * 4)
+    """Not in the paper: a query also sees the nearest few of so many points on its part's surface. See `Anchors`."""
 
 
 class Parts(NamedTuple):
@@ -55,6 +58,15 @@ class Parts(NamedTuple):
         return points @ self.axes[rows, parts].mT + self.origins[rows, parts, None]
 
 
+class Codes(NamedTuple):
+    """Of some posed parts."""
+
+    parts: Int[Tensor, " U"]
+    shapes: Float[Tensor, "U C"]
+    """The one-hot and shape codes."""
+    anchors: Float[Tensor, "U A 6"] | None
+
+
 class Coap(ImplicitBody):
     def __init__(self, body: Body, sizes: CoapSizes, released: bool = False, like: Body | None = None) -> None:
         """With `released`, the loss ignores exactly the pairs of parts that the authors' code does.
@@ -64,17 +76,23 @@ class Coap(ImplicitBody):
         super().__init__(body)
         partition, self.sizes = Partition(body, smpl_parts=like is not None), sizes
         self.count = len(partition.joints)
-        if sizes.width <= 4 + self.count + sizes.code:
+        if sizes.width <= (extra := 4 + self.count + FEATURES * bool(sizes.anchors)) + sizes.code:
             raise InputError(
-                f"COAP's width of {sizes.width} must exceed its code of {sizes.code} by over {4 + self.count}; widen it"
+                f"COAP's width of {sizes.width} must exceed its code of {sizes.code} by over {extra}; widen it"
             )
         self.encoder = PointNet(sizes.encoder_width, sizes.code)
-        self.query_encoder = SkipMLP(4 + self.count + sizes.code, sizes.code, sizes.width, sizes.query_depth, skip=2)
+        nearby = FEATURES * bool(sizes.anchors)
+        self.query_encoder = SkipMLP(
+            4 + self.count + sizes.code + nearby, sizes.code, sizes.width, sizes.query_depth, skip=2
+        )
         self.decoder = SkipMLP(3 + sizes.code, 1, sizes.width, sizes.decoder_depth, skip=3)
 
         # The authors draw the clouds afresh at each call. Fixed ones make the output a function of the input.
         sample = partition.spots if like is None else partial(partition.spots_like, Partition(like))
         halves = [sample(sizes.cloud_points // 2, bool(wide), seed=wide) for wide in (0, 1)]
+        self.anchors = (
+            Anchors(partition, None if like is None else Partition(like), sizes.anchors) if sizes.anchors else None
+        )
         probes = partition.spots(PROBES, False, seed=2)
         apart = partition.apart(probes, far_ends=not released)
 
@@ -110,26 +128,35 @@ class Coap(ImplicitBody):
         reach = self.sizes.box_scale * posed.halves[rows, parts, None]
         return ((local - posed.centres[rows, parts, None]).abs() < reach).all(-1)
 
-    def codes(self, posed: Parts, rows: Tensor, parts: Tensor) -> tuple[Tensor, Tensor]:
-        """The one-hot and shape codes of the distinct parts among parts (M,) of bodies (M,), and each entry's index."""
+    def codes(self, posed: Parts, rows: Tensor, parts: Tensor) -> tuple[Codes, Tensor]:
+        """Those of the distinct parts among parts (M,) of bodies (M,), and each entry's index."""
         needed, which = (rows * self.count + parts).unique(return_inverse=True)
         rows, parts = needed // self.count, needed % self.count
         with torch.autocast(rows.device.type, enabled=False):
             clouds = posed.to_local(
                 self.on_surface(posed, rows, parts, self.cloud_corners, self.cloud_shares), rows, parts
             )
+            anchors = self.anchors and self.anchors.placed(posed.vertices, posed.origins, posed.axes, rows, parts)
         codes = torch.cat([self.encoder(self.sizes.input_scale * some) for some in clouds.split(32)])
-        return torch.cat([one_hot(parts, self.count).to(codes), codes], 1), which
+        return Codes(parts, torch.cat([one_hot(parts, self.count).to(codes), codes], 1), anchors), which
 
-    def decode(self, local: Float[Tensor, "M 3"], codes: Tensor, which: Tensor) -> Float[Tensor, " M"]:
+    def decode(self, local: Float[Tensor, "M 3"], codes: Codes, which: Tensor) -> Float[Tensor, " M"]:
         """The logit of points that lie in their part's box."""
         logits = []
-        for points, indices in zip((self.sizes.input_scale * local).split(CHUNK), which.split(CHUNK), strict=True):
-            features = self.query_encoder(
-                torch.cat([points, torch.ones_like(points[:, :1]), codes.index_select(0, indices)], 1)
+        for some, indices in zip(local.split(CHUNK), which.split(CHUNK), strict=True):
+            points = self.sizes.input_scale * some
+            inputs, height = (
+                [points, torch.ones_like(points[:, :1]), codes.shapes.index_select(0, indices)],
+                points[:, 0] * 0,
             )
-            logits.append(self.decoder(torch.cat([points, features], 1))[:, 0])
-        return (-self.sizes.output_scale * torch.cat(logits).to(local)).clamp_min(OUTSIDE)
+            if self.anchors is not None:
+                nearby, height = self.anchors(some, codes.anchors, codes.parts, indices)
+                inputs.append(nearby)
+            features = self.query_encoder(torch.cat(inputs, 1))
+            logits.append(
+                self.sizes.output_scale * self.decoder(torch.cat([points, features], 1))[:, 0].to(local) + height
+            )
+        return (-torch.cat(logits)).clamp_min(OUTSIDE)
 
     def query(self, points: Tensor, posed: Parts) -> Answer:
         """Only the parts whose box holds a point are encoded, and the decoder sees only those points."""

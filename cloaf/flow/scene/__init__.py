@@ -1,0 +1,1 @@
+"""Repairs among other people, and on a floor."""

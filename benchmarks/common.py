@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
 from cloaf.io.poses.motions import read_clips
@@ -43,6 +44,12 @@ def hard_poses() -> Tensor:
 
 def clips(split: str = "test") -> list[Tensor]:
     return [torch.from_numpy(clip.poses) for clip in read_clips(DATA / "motion" / split)]
+
+
+def drifting(poses: Tensor, rng: np.random.Generator) -> Tensor:
+    """With a regressor's errors: 0.1 rad of slow drift, and 0.015 of jitter."""
+    drift = gaussian_filter1d(rng.normal(size=(len(poses) + 60, 66)), 8, 0)[30:-30]
+    return poses + torch.from_numpy(np.pad(0.1 * drift / drift.std() + rng.normal(0, 0.015, drift.shape), ((0, 0), (0, 6)))).float()
 
 
 def report(name: str, **figures: Any) -> None:

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.ndimage import gaussian_filter1d
 
 import cloaf
-from benchmarks.common import DATA, clips, hard_poses, main, report, seconds, timed
+from benchmarks.common import DATA, clips, drifting, hard_poses, main, report, seconds, timed
 from cloaf.body.rig import point_jacobian, rig_of, shaped
 from cloaf.body.rotations import to_matrices, to_rotvecs, turned
 from cloaf.collision.rows import Rows
@@ -61,10 +60,8 @@ def table() -> None:
     """Two seconds from the middle of each test clip, made clean, then given a regressor's drift and jitter."""
     rng = np.random.default_rng(0)
     pieces = [cloaf.untangle_motion(BODY, clip[max(0, len(clip) // 2 - 30) :][:60]).poses for clip in clips()]
-    drift = [gaussian_filter1d(rng.normal(size=(len(piece) + 60, 66)), 8, 0)[30:-30] for piece in pieces]
     true, tracks = torch.cat(pieces), np.repeat(np.arange(len(pieces)), list(map(len, pieces)))
-    noise = np.concatenate(drift) * 0.1 / np.concatenate(drift).std() + rng.normal(0, 0.015, (len(true), 66))
-    noisy = true + torch.from_numpy(np.pad(noise, ((0, 0), (0, 6)))).float()
+    noisy = torch.cat([drifting(piece, rng) for piece in pieces])
     betas = torch.zeros(len(true), 0)
     blank = np.full(len(true), "")
     truth = Truth(true, betas, blank, tracks, np.arange(len(true)), blank)
@@ -74,6 +71,7 @@ def table() -> None:
         "unguarded learned": {"field": "learned", "guarded": False},
         "guarded learned": {"field": "learned"},
         "guarded direct": {},
+        "smoothed": {"smooth": "auto"},
         **{f"direct, from {start}": {"start": start} for start in ("previous", "jitter", "keyposes")},
     }
     colliding = int((~cloaf.check(BODY, noisy).clean).sum())

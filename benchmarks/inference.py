@@ -1,107 +1,106 @@
-"""The pose prior, and `cloaf infer` on real photos and videos."""
+"""`cloaf infer` on real photos and videos."""
 
+import logging
+import subprocess
+import sys
+import tempfile
 from functools import partial
+from pathlib import Path
 
 import numpy as np
-import roma
+import skimage
 import torch
-from scipy.ndimage import gaussian_filter1d
 
 import cloaf
-from benchmarks.common import DATA, clips, main, peak_megabytes, report, timed
+from benchmarks.common import DATA, main, report, timed
+from cloaf.body.skeleton import COCO_KEYPOINTS
 from cloaf.datasets.coco import read_annotations
 from cloaf.evaluation.metrics import aligned
-from cloaf.inference.pipeline import Inferred, Pipeline
+from cloaf.inference.pipeline import Pipeline
+from cloaf.io.images import read_image
 from cloaf.io.video import Video
-from cloaf.prior import denoise, pretrained
-from cloaf.training.recipes.prior import separation
-from tests.reference import mean_moves
 
 BODY = cloaf.load_body()
-LABELS = DATA / "photos/person_keypoints.json"
+logging.getLogger("cloaf").setLevel(logging.ERROR)
 
 
-def _filtered(poses: torch.Tensor, width: float) -> torch.Tensor:
-    """On rotation matrices, which is kinder to the filter than axis-angle, since that jumps at pi."""
-    blurred = gaussian_filter1d(roma.rotvec_to_rotmat(poses.view(-1, 24, 3)).numpy(), width, 0, mode="nearest")
-    return roma.rotmat_to_rotvec(roma.special_procrustes(torch.from_numpy(blurred))).flatten(1)
-
-
-def prior(split: str = "test") -> None:
-    network, motions = pretrained(), clips(split)
-    true = torch.cat(motions)
-    noisy = [clip + 0.15 * torch.randn_like(clip) * (torch.arange(72) < 66) for clip in motions]
-
-    def error(results: list[torch.Tensor]) -> float:
-        return float(mean_moves(BODY, true[::5], torch.cat(results)[::5]).mean())
-
-    filters = {width: error([_filtered(clip, width) for clip in noisy]) for width in (2, 3, 3.5, 4, 4.5, 5, 6)}
+def _score(labels: Path, given: bool, full_body: bool = False) -> None:
+    """A hit is a labelled limb keypoint within a tenth of the box's longer side. Half of them make a person found."""
+    pipeline, rows, results, took = Pipeline(boxes=labels if given else None), [], {}, 0.0
+    for person in read_annotations(labels):
+        seen = person.keypoints[5:, 2] > 0
+        if not seen.any() or (full_body and not (seen.all() and person.bbox[2:].max() >= 150)):
+            continue
+        if person.image not in results:
+            results[person.image], more = timed(partial(pipeline.photo, read_image(labels.parent / "images" / person.image), person.image))
+            took += more
+        found = results[person.image]
+        points = found.keypoints2d.numpy()[found.annotation_ids == (person.id if given else -1)]
+        hits = (np.linalg.norm(points[:, 5:] - person.keypoints[5:, :2], axis=2) < 0.1 * person.bbox[2:].max()) & seen
+        rows.append((hits.sum(1).max(initial=0), seen.sum()))
+    hit, labelled = np.array(rows).T
     report(
-        "prior",
-        auc=separation(network, true),
-        noisy_mm=error(noisy),
-        best_filter_mm=min(filters.values()),
-        best_width=min(filters, key=lambda width: filters[width]),
-        without_prior_mm=error([denoise(network, clip, strength=0) for clip in noisy]),
-        denoised_mm=error([cloaf.untangle_motion(BODY, denoise(network, clip)).poses for clip in noisy]),
-        clean_moved_mm=error([cloaf.untangle_motion(BODY, denoise(network, clip)).poses for clip in motions]),
+        f"{labels.parent.name}, {'given boxes' if given else 'no boxes'}",
+        people=len(rows),
+        pck=100 * hit.sum() / labelled.sum(),
+        found_percent=100 * np.mean(hit >= labelled / 2),
+        colliding=sum(int((~cloaf.check(BODY, found.poses, found.betas).clean).sum()) for found in results.values()),
+        seconds_an_image=took / len(results),
     )
 
 
-def _hits(found: Inferred, points: np.ndarray, by_annotation: bool) -> np.ndarray:
-    """For each full-body person, the share of the 12 limb keypoints within a tenth of the box's longer side."""
-    shares = []
-    for person in read_annotations(LABELS):
-        if person.keypoints[5:, 2].all() and person.bbox[2:].max() >= 150:
-            rows = found.annotation_ids == person.id if by_annotation else found.image == person.image
-            misses = np.linalg.norm(points[rows, 5:, :2] - person.keypoints[5:, :2], axis=-1)
-            shares.append((misses < 0.1 * person.bbox[2:].max()).mean(1).max(initial=0))
-    return np.array(shares)
+def boxes() -> None:
+    _score(DATA / "lsp/test.json", True)
+    _score(DATA / "coco/test.json", True)
+    _score(DATA / "photos/person_keypoints.json", True, full_body=True)
 
 
-def _all_photos(pipeline: Pipeline) -> Inferred:
-    return Inferred.join([part for _, part in pipeline.photos(DATA / "photos/images")])
+def finding() -> None:
+    _score(DATA / "photos/person_keypoints.json", False, full_body=True)
+    _score(DATA / "lsp/test.json", False)
 
 
-def photos() -> None:
-    routes = {"fitted, given boxes": Pipeline(boxes=LABELS), "fitted, no boxes": Pipeline()}
-    routes["base regressor, given boxes"] = Pipeline(boxes=LABELS, checkpoint="base")
-    for name, pipeline in routes.items():
-        next(pipeline.photos(DATA / "photos/images"))
-        found, took = timed(partial(_all_photos, pipeline))
-        body, landmarks = (
-            _hits(found, points, "given" in name) for points in (found.keypoints2d.numpy(), found.observed)
-        )
-        colliding = int((~cloaf.check(BODY, found.poses, found.betas).clean).sum())
-        counts = {"bodies": len(found), "of": len(body), "found": int((body >= 0.5).sum()), "colliding": colliding}
-        report(
-            name,
-            **counts,
-            body_percent=100 * body.mean(),
-            landmarks_percent=100 * landmarks.mean(),
-            seconds_a_person=took / len(found),
-        )
+def nobody() -> None:
+    """The widest strip beside the one labelled person of each COCO test photo, and scikit-image's pictures of things."""
+    things = Path(skimage.__file__).with_name("data").glob("*.[pj][np]g")
+    images = [read_image(path) for path in sorted(things) if path.stem not in ("astronaut", "camera")]
+    for person in read_annotations(DATA / "coco/test.json"):
+        image, (x, y, width, height) = read_image(DATA / "coco/images" / person.image), person.bbox.astype(int)
+        strips = image[:, : max(x - 5, 0)], image[:, x + width + 5 :], image[: max(y - 5, 0)], image[y + height + 5 :]
+        if min((strip := max(strips, key=lambda strip: min(strip.shape[:2]))).shape[:2]) >= 170:
+            images.append(np.ascontiguousarray(strip))
+    finder = Pipeline().finder
+    report("images with nobody", images=len(images), with_a_false_person=sum(bool(finder.find(image)) for image in images))
 
 
 def videos() -> None:
-    pipeline, main_person = Pipeline(), []
-    pipeline.photo(next(iter(Video(next((DATA / "videos").glob("*.mp4"))))), "warm-up")
+    truth, pipeline = np.load(DATA / "videos/balancing_joints.npz"), Pipeline()
+    order = [COCO_KEYPOINTS.index(name) for name in truth["joint_names"]]
     for path in sorted((DATA / "videos").glob("*.mp4")):
         found, took = timed(partial(pipeline.video, Video(path)))
         tracks, lengths = np.unique(found.track_ids, return_counts=True)
         rows = found.track_ids == max(tracks, key=lambda track: found.boxes[found.track_ids == track, 2].sum())
-        main_person.append(found.joints[rows])
-        colliding = int((~cloaf.check(BODY, found.poses, found.betas).clean).sum())
+        true = torch.from_numpy(truth["joints"][found.frame_ids[rows]]).float()
+        points = BODY.keypoints(found.poses[rows], found.betas[rows])[:, order]
         report(
             path.name,
             tracks=lengths.tolist(),
             main=int(rows.sum()),
-            colliding=colliding,
-            fps=(found.frame_ids.max() + 1) / took,
-            peak_mb=peak_megabytes(),
+            pa_mpjpe_mm=1e3 * (aligned(points, true) - true).norm(dim=2).mean(),
+            colliding=int((~cloaf.check(BODY, found.poses, found.betas).clean).sum()),
+            fps_once_loaded=len(truth["joints"]) / took,
         )
-    report("between the views", pa_mpjpe_mm=1e3 * (aligned(*main_person) - main_person[1]).norm(dim=-1).mean())
+
+
+def command() -> None:
+    """The whole command, with Python's start."""
+    for path in sorted((DATA / "videos").glob("*.mp4")):
+        with tempfile.TemporaryDirectory() as folder:
+            words = [sys.executable, "-m", "cloaf", "infer", str(path), "-o", folder]
+            plain, drawn = (timed(partial(subprocess.run, [*words, *more], capture_output=True))[1] for more in (["--no-pictures"], []))
+        count = Video(path).count or 0
+        report(path.name, fps_without_pictures=count / plain, fps_with_pictures=count / drawn)
 
 
 if __name__ == "__main__":
-    main(prior, photos, videos)
+    main(boxes, finding, nobody, videos, command)

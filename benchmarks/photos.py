@@ -19,7 +19,7 @@ from cloaf.evaluation.scoring import Evaluation
 from cloaf.evaluation.testset import TestSet
 from cloaf.hps import Prediction, Regressor
 from cloaf.hps.checkpoints import ModelSettings, build_model
-from cloaf.inference.blazepose import BlazePose
+from cloaf.inference.finder import PhotoFinder
 from cloaf.inference.tracking import Tracker
 from cloaf.io.video import Video
 
@@ -54,11 +54,10 @@ def photos() -> None:
 
 def _main_person(path: Path) -> list[tuple[int, np.ndarray, np.ndarray]]:
     """Each frame's number, image and box, for the person who is largest over the whole video."""
-    video, finder, tracks = Video(path), BlazePose(), defaultdict(list)
-    tracker = Tracker(video.fps)
-    for frame, image in enumerate(video):
-        for person in tracker.detect(finder, image):
-            tracks[person.track].append((frame, image, person.box))
+    finder, tracker, tracks = PhotoFinder(torch.device("cpu")), Tracker(), defaultdict(list)
+    for number, frame in enumerate(Video(path).frames()):
+        for person in tracker.detect(finder, image := frame.image(), number, frame.time):
+            tracks[person.track].append((number, image, person.box))
     return max(tracks.values(), key=lambda track: sum(box[2] for *_, box in track))
 
 

@@ -1,4 +1,4 @@
-"""Convert MoveNet Thunder from its TensorFlow.js graph to `cloaf/assets`. See docs/assets.md."""
+"""Convert MoveNet Thunder or MultiPose from its TensorFlow.js graph to `cloaf/assets`. See docs/assets.md."""
 
 import argparse
 import json
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cloaf.hps.models.movenet import MoveNet
+from cloaf.hps.models.movenet import MoveNet, MultiPose
 from cloaf.io.weights import write_weights
 from cloaf.paths import ASSETS
 
@@ -35,14 +35,16 @@ def convolutions(path: Path) -> dict[str, list[Tensor]]:
     return found
 
 
-def converted(path: Path) -> MoveNet:
-    network, left = MoveNet(), convolutions(path)
+def converted(path: Path) -> MoveNet | MultiPose:
+    left = convolutions(path)
+    network = MultiPose() if any("box_scale" in name for name in left) else MoveNet()
+    heads = {"heat": "kpt_heatmap_0/", "centre": "center_0/", "regress": "kpt_regress_0/", "offset": "kpt_offset_0/"}
+    heads |= {"size": "box_scale_0/", "shift": "box_offset_0/"}
+    unused = [mark for head, mark in heads.items() if not hasattr(network, head)]
+    left = {name: tensors for name, tensors in left.items() if not any(mark in name for mark in unused)}
     # Those with a name of their own go first. What is left then comes in the order in which the network runs.
     parts: list[tuple[nn.Module, str]] = [
-        (network.heat, "kpt_heatmap_0/"),
-        (network.centre, "center_0/"),
-        (network.regress, "kpt_regress_0/"),
-        (network.offset, "kpt_offset_0/"),
+        *((getattr(network, head), mark) for head, mark in heads.items() if mark not in unused),
         *((lateral, f"/conv2d_{3 - level}/") for level, lateral in enumerate(network.laterals)),
         *((part, "") for part in (network.stem, network.stages, network.last, network.top, network.merges[::-1])),
     ]
@@ -56,6 +58,7 @@ def converted(path: Path) -> MoveNet:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("graph", type=Path, help="movenet-thunder.json, with its .bin beside it")
-    tensors = converted(parser.parse_args().graph).state_dict()
-    write_weights(ASSETS / "movenet.safetensors", {key: tensor.half() for key, tensor in tensors.items()}, {})
+    parser.add_argument("graph", type=Path, help="movenet-thunder.json or movenet-multipose.json, with its .bin beside it")
+    network = converted(parser.parse_args().graph)
+    name = "multipose" if isinstance(network, MultiPose) else "movenet"
+    write_weights(ASSETS / f"{name}.safetensors", {key: tensor.half() for key, tensor in network.state_dict().items()}, {})

@@ -20,9 +20,9 @@ from cloaf.evaluation.metrics import PCK_RADIUS
 from cloaf.flow.untangle import untangle_motion
 from cloaf.hps.camera import crop_cameras, in_crops, project
 from cloaf.hps.models.lifter import FOCAL_LENGTH
-from cloaf.inference.blazepose import BlazePose, Window
+from cloaf.inference.blazepose import BlazePose
 from cloaf.inference.fitting import Observations, fit_people
-from cloaf.inference.people import POINTS, DetectedPerson
+from cloaf.inference.people import POINTS, DetectedPerson, Window
 from cloaf.inference.pseudolabels import weak_cameras
 from cloaf.io.bodies import OPEN_BODY, load_body
 from cloaf.prior.network import pretrained

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 N = TypeVar("N", int, float)
 R = TypeVar("R")
 UNITS = ("m", "cm", "mm")
-EXPORT_SUFFIXES = (".bvh", ".glb", ".png", ".mp4")
+EXPORT_SUFFIXES = (".bvh", ".glb", ".png", ".mp4", ".html")
 
 
 def at_least(kind: type[N], least: N) -> Callable[[str], N]:
@@ -176,7 +176,7 @@ def add_output(parser: argparse.ArgumentParser, any_name: bool = False) -> None:
 def add_exports(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--export", dest="files", type=file_ending(*EXPORT_SUFFIXES), action="append", default=[], metavar="FILE",
-        help="also write .bvh or .glb, or before and after as .png or .mp4; may be repeated",
+        help="also write .bvh or .glb, or before and after as .png, .mp4 or .html; may be repeated",
     )  # fmt: skip
     parser.add_argument("--mesh-format", choices=("obj", "ply"), default="obj")
 

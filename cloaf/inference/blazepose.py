@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from cloaf.datasets.crops import View, crop
 from cloaf.datasets.records import aspect_of, box_around
-from cloaf.inference.people import DetectedPerson
+from cloaf.inference.people import DetectedPerson, Window
 from cloaf.io.landmark_files import landmark_networks
 from cloaf.native import thread_count
 
@@ -23,18 +23,6 @@ PRESENT = 0.9
 STEADY = 0.04
 """Of the box's side."""
 MOST_CANDIDATES = 48
-
-
-class Window(NamedTuple):
-    """A square crop, turned so that the person stands upright in it."""
-
-    box: NDArray
-    angle: float = 0.0
-
-    @staticmethod
-    def around(hips: NDArray, above: NDArray) -> "Window":
-        x, y = above - hips
-        return Window(np.r_[hips, max(2.5 * np.hypot(x, y), 8)], -np.arctan2(x, -y))
 
 
 class Landmarks(NamedTuple):
@@ -119,8 +107,15 @@ class BlazePose:
         keypoints = np.c_[points[OURS], (0.3 + 0.7 * visible) * in_crop * np.where(in_image, 1, 0.1)]
         outline = np.r_[points[:33], [points[:9].mean(0) + 0.6 * (points[:9].mean(0) - points[11:13].mean(0))]]
         solid, confidence = outputs[117].reshape(39, 3)[OURS] @ turn, float(outputs[1][0])
-        person = DetectedPerson(box_around(outline), keypoints, solid, confidence, aspect=aspect_of(outline))
+        person = DetectedPerson(box_around(outline), keypoints, solid, confidence, aspect=aspect_of(outline), following=following)
         return Landmarks(person, following, window, outputs[256 * 256][..., 0] > 0)
+
+    def follow(self, image: NDArray, windows: Sequence[Window]) -> list[DetectedPerson | None]:
+        seen = (self.look(image, window).person for window in windows)
+        return [person if person.confidence > DETECTED else None for person in seen]
+
+    def in_boxes(self, image: NDArray, boxes: Sequence[NDArray]) -> list[DetectedPerson]:
+        return [self.in_box(image, box) for box in boxes]
 
     def in_box(self, image: NDArray, box: NDArray) -> DetectedPerson:
         """The person in a known box: the surest of a few looks that stay on it."""
@@ -171,9 +166,9 @@ class BlazePose:
                 kept.append(window)
         return kept[:MOST_CANDIDATES]
 
-    def find(self, image: NDArray, known: Sequence[Landmarks] = ()) -> list[Landmarks]:
-        """Everyone in an RGB image but those `known`, largest first."""
-        people = list(known)
+    def find(self, image: NDArray, known: Sequence[DetectedPerson] = (), thorough: bool = True) -> list[DetectedPerson]:
+        people = [self.look(image, person.following) for person in known if person.following]
+        given = len(people)
         for window in self._candidates(image):
             if any(
                 seen.covers(window.box[None, :2]) and abs(seen.following.angle - window.angle) < 0.3 for seen in people
@@ -186,4 +181,4 @@ class BlazePose:
             drift = np.linalg.norm((seen.points - first.points)[:13], axis=1).mean() / seen.person.box[2]
             if seen.person.confidence > PRESENT and drift < STEADY and not seen.repeats(people):
                 people.append(seen)
-        return sorted(people[len(known) :], key=lambda seen: -seen.person.box[2])
+        return sorted((seen.person for seen in people[given:]), key=lambda person: -person.box[2])

@@ -9,14 +9,24 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
+from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.datasets.crops import crop
 from cloaf.datasets.records import widened
 from cloaf.errors import InputError
 from cloaf.hps.camera import crop_cameras, in_crops, pinhole, placed, project, towards, translation
 from cloaf.hps.camera_form import CameraCheck
+from cloaf.hps.models.lifter import Lifter
 from cloaf.hps.regressor import Prediction, Regressor
 from cloaf.inference.eft import ExemplarTuner
-from cloaf.inference.fitting import Observations, fit_people, fit_track, smoothed_depth, smoothed_poses
+from cloaf.inference.fitting import (
+    LANDMARKS,
+    Observations,
+    fit_people,
+    fit_track,
+    refine_track,
+    smoothed_depth,
+    smoothed_poses,
+)
 from cloaf.inference.people import DetectedPerson
 from cloaf.prior.network import pretrained
 
@@ -49,16 +59,32 @@ def whole_image_camera(shape: tuple[int, ...], focal: float | None) -> Tensor:
 
 
 class Fitter:
-    def __init__(self, body: Body, focal: float | None) -> None:
-        self.body, self.focal, self.prior = body, focal, pretrained()
+    """With a `lifter`, people who have depths start from its pose, which suits any body with SMPL's skeleton."""
+
+    def __init__(self, body: Body, focal: float | None, lifter: Lifter | None = None) -> None:
+        self.body, self.focal, self.prior, self.lifter = body, focal, pretrained(), lifter
+
+    @torch.no_grad()
+    def _lifted(self, seen: Observations, people: list[DetectedPerson]) -> tuple[Observations, Tensor | None]:
+        if self.lifter is None or any(person.depths is None for person in people):
+            return seen, None
+        looks = torch.tensor(np.array([np.insert(np.asarray(p.keypoints)[:17], 2, 2 * np.asarray(p.depths) / p.box[2], 1) for p in people]))
+        looks = in_crops(looks.float(), seen.boxes).to(self.lifter.standing.device)
+        rotations = torch.cat([self.lifter(some).prediction.rotations[:, :SHARED_JOINTS].cpu() for some in looks.split(256)])
+        rotations[:, 0] = towards(seen.boxes[:, :2], seen.intrinsics) @ rotations[:, 0]
+        solid = torch.cat([self.body.landmarks(some, None)[:, LANDMARKS] for some in rotations.split(256)])
+        return seen._replace(solid=solid), rotations
 
     def people(self, image: NDArray, people: list[DetectedPerson]) -> Bodies:
         seen = Observations.of(people, whole_image_camera(image.shape, self.focal))
-        return Bodies(*fit_people(self.body, self.prior, seen), seen.intrinsics)
+        return Bodies(*fit_people(self.body, self.prior, *self._lifted(seen, people)), seen.intrinsics)
 
     def track(self, shape: tuple[int, ...], people: list[DetectedPerson], times: Tensor) -> Bodies:
-        seen = Observations.of(people, whole_image_camera(shape, self.focal))
-        return Bodies(*fit_track(self.body, self.prior, seen, times), seen.intrinsics)
+        seen, start = self._lifted(Observations.of(people, whole_image_camera(shape, self.focal)), people)
+        if start is None:
+            return Bodies(*fit_track(self.body, self.prior, seen, times), seen.intrinsics)
+        poses, betas, trans = refine_track(self.body, self.prior, seen, start, times)
+        return Bodies(poses, betas, smoothed_depth(trans, times), seen.intrinsics)
 
 
 class Regression:

@@ -30,6 +30,11 @@ PRIOR_WEIGHT = 25.0
 NEAR_START_WEIGHT = 1.0
 SHAPE_WEIGHT = 1.0
 STEPS = 80
+REFINING_STEPS = 20
+"""From a regressor's pose, which is held this many times more firmly than a keypose."""
+REFINING_HOLD = 3.0
+JERK_SIGMA_M = 0.04
+"""Of a landmark's change of velocity from one fifteenth of a second to the next."""
 WINDOW = 160
 SMOOTHING_SECONDS = 0.03
 SHAPE_FRAMES = 16
@@ -134,40 +139,47 @@ def _optimise(
     *,
     betas: Tensor | None = None,
     shared: bool = False,
+    refining: bool = False,
+    times: Tensor | None = None,
 ) -> Fit:
-    """Adam, which keeps the rows independent. `betas` fixes the shape; `shared` fits one."""
+    """Adam, which keeps the rows independent unless they have `times`. `betas` fixes the shape; `shared` fits one."""
+    steps, hold = (REFINING_STEPS, REFINING_HOLD) if refining else (STEPS, 1.0)
     count, has_solid = len(start), seen.solid.flatten(1).any(1)
     first = roma.rotmat_to_rotvec(start[:, 1:])
     turn, joints = torch.zeros_like(first[:, 0]), first.clone()
     shape = first.new_zeros(1 if shared else count, min(10, body.num_betas)) if betas is None else betas[None]
-    groups = [{"params": [turn.requires_grad_(), joints.requires_grad_()], "lr": 0.05}]
-    groups += [{"params": [shape.requires_grad_()], "lr": 0.08}] if betas is None else []
-    optimiser = torch.optim.Adam(groups, betas=(0.85, 0.95), eps=1.0)
-    schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0.02, STEPS)
+    free = [turn.requires_grad_(), joints.requires_grad_(), *([shape.requires_grad_()] if betas is None else [])]
+    # Not torch's own, whose first use imports its compiler, which takes longer than a video's whole fit.
+    rates, means, squares = (0.05, 0.05, 0.08), [torch.zeros_like(x) for x in free], [torch.zeros_like(x) for x in free]
     trust = seen.weights + 1e-4
 
-    for step in range(STEPS + 1):
+    for step in range(steps + 1):
         rotations = torch.cat([(start[:, 0] @ roma.rotvec_to_rotmat(turn))[:, None], roma.rotvec_to_rotmat(joints)], 1)
         points = body.landmarks(rotations, shape)[:, LANDMARKS]
         trans = placed(points, seen.flat, trust, seen.intrinsics)
         trans = torch.cat([trans[:, :2], trans[:, 2:].clamp_min(0.3)], 1)
-        if step == STEPS:
+        if step == steps:
             break
         flat = (project(points + trans[:, None], seen.intrinsics) - seen.flat).square().sum(-1)
         flat = flat / (FLAT_SIGMA * seen.boxes[:, 2:]).square()
-        if step > STEPS // 3:  # the translation too must ignore outliers
+        if step > steps // 3:  # the translation too must ignore outliers
             trust = seen.weights / (1 + flat.detach() / OUTLIER_SIGMAS**2).square() + 1e-4
         own, solid = _centred(points, trust), _centred(seen.solid, trust)
         size = (own.detach().square().sum((1, 2)) / solid.square().sum((1, 2)).clamp_min(1e-6)).sqrt()[:, None, None]
         solid = (own - size * solid).square().sum(-1) / SOLID_SIGMA_M**2 * has_solid[:, None]
         loss = (seen.weights * (robust(flat) + robust(solid))).sum() + bending(joints).sum()
-        loss = loss + PRIOR_WEIGHT * prior(roma.rotvec_to_unitquat(joints)).square().sum()
-        loss = loss + NEAR_START_WEIGHT * (joints - first).square().sum()
+        loss = loss + PRIOR_WEIGHT * prior.squared(roma.rotvec_to_unitquat(joints)).sum()
+        loss = loss + hold * NEAR_START_WEIGHT * (joints - first).square().sum()
         loss = loss + SHAPE_WEIGHT * shape.square().sum() * (count / 3 if shared else 1)
-        optimiser.zero_grad()
-        loss.backward()
-        optimiser.step()
-        schedule.step()
+        if times is not None and count > 2:
+            gaps = (15 * times.diff()).clamp_min(0.2)[:, None, None]
+            jerks = (own.diff(dim=0) / gaps).diff(dim=0).square().sum(-1) / ((gaps[1:] + gaps[:-1])[..., 0] / 2 * JERK_SIGMA_M) ** 2
+            loss = loss + (IMPORTANCE.to(jerks) * robust(jerks)).sum()
+        slopes = torch.autograd.grad(loss, free)
+        with torch.no_grad():
+            for value, slope, rate, mean, square in zip(free, slopes, rates, means, squares, strict=False):
+                size = (square.lerp_(slope.square(), 0.05) / (1 - 0.95 ** (step + 1))).sqrt() + 1
+                value -= rate * (1 - 0.98 * step / steps) * mean.lerp_(slope, 0.15) / (1 - 0.85 ** (step + 1)) / size
     poses = torch.nn.functional.pad(roma.rotmat_to_rotvec(rotations.detach()).flatten(1), (0, 6))
     return Fit(
         poses, torch.nn.functional.pad(shape.detach(), (0, 10 - shape.shape[1])).expand(count, 10), trans.detach()
@@ -179,14 +191,28 @@ def _starts(body: Body, seen: Observations) -> Tensor:
 
 
 @torch.enable_grad()
-def fit_people(body: Body, prior: PoseNDF, seen: Observations) -> Fit:
-    """Unrelated people."""
-    return _optimise(body, prior, seen, _starts(body, seen))
+def fit_people(body: Body, prior: PoseNDF, seen: Observations, start: Float[Tensor, "N 22 3 3"] | None = None) -> Fit:
+    """Unrelated people, from a regressor's poses if there are any."""
+    return _optimise(body, prior, seen, _starts(body, seen) if start is None else start, refining=start is not None)
+
+
+@torch.enable_grad()
+def refine_track(body: Body, prior: PoseNDF, seen: Observations, start: Float[Tensor, "N 22 3 3"], times: Float[Tensor, " N"]) -> Fit:
+    """One person over time, in seconds, from a regressor's poses: one shape, and smooth motion. Long tracks go in windows."""
+    if len(times) <= WINDOW:
+        return _optimise(body, prior, seen, start, shared=True, refining=True, times=times)
+    some, fits = torch.linspace(0, len(times) - 1, WINDOW).long(), []
+    betas = _optimise(body, prior, seen.take(some), start[some], shared=True, refining=True).betas[0, : body.num_betas]
+    for at in range(0, len(times), WINDOW):
+        rows = slice(max(at - 4, 0), at + WINDOW + 4)
+        fit = _optimise(body, prior, seen.take(rows), start[rows], betas=betas, refining=True, times=times[rows])
+        fits.append([part[at - rows.start :][:WINDOW] for part in fit])
+    return Fit(*map(torch.cat, zip(*fits, strict=True)))
 
 
 @torch.enable_grad()
 def fit_track(body: Body, prior: PoseNDF, seen: Observations, times: Float[Tensor, " N"]) -> Fit:
-    """One person over time, in seconds: one shape, and smooth motion. Long tracks go in windows."""
+    """The same with no regressor."""
     count = len(times)
     keys = (
         torch.linspace(0, count - 1, min(count, max(SHAPE_FRAMES, 1 + int(4 * (times[-1] - times[0]))))).round().long()

@@ -2,12 +2,15 @@
 
 import logging
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cloaf.body.skeleton import MIRRORED_KEYPOINTS
 from cloaf.datasets.coco import FEWEST_KEYPOINTS, read_annotations
 from cloaf.datasets.openpose import read_openpose
 from cloaf.datasets.records import aspect_of, box_around
@@ -16,6 +19,33 @@ from cloaf.errors import InputError
 log = logging.getLogger(__name__)
 POINTS = 19
 """COCO's 17 keypoints, then the left and right toes."""
+SAME = 0.07
+"""Of the box's side."""
+
+
+class Window(NamedTuple):
+    """A square crop, turned so that the person stands upright in it."""
+
+    box: NDArray
+    angle: float = 0.0
+
+    @staticmethod
+    def around(hips: NDArray, above: NDArray) -> "Window":
+        x, y = above - hips
+        return Window(np.r_[hips, max(2.5 * np.hypot(x, y), 8)], -np.arctan2(x, -y))
+
+
+class Finder(Protocol):
+    """Finds people and their keypoints in RGB images."""
+
+    def find(self, image: NDArray, known: Sequence["DetectedPerson"] = (), thorough: bool = True) -> list["DetectedPerson"]:
+        """Everyone but those `known`, largest first."""
+
+    def in_boxes(self, image: NDArray, boxes: Sequence[NDArray]) -> list["DetectedPerson"]:
+        """The person in each box, however faint."""
+
+    def follow(self, image: NDArray, windows: Sequence[Window]) -> list["DetectedPerson | None"]:
+        """One quick look at each place where someone is expected."""
 
 
 @dataclass
@@ -32,6 +62,20 @@ class DetectedPerson:
     frame: int = 0
     aspect: float = 1.0
     """Width over height of the person's own box."""
+    depths: NDArray | None = None
+    """(17,) how far each keypoint lies behind the hips, in pixels, for the photo regressor's lifter."""
+    following: Window | None = None
+    """Where to look for them next."""
+
+    def repeats(self, other: "DetectedPerson") -> bool:
+        """Whether the two are one person: most keypoints that both have coincide, perhaps with left and right exchanged."""
+        assert self.keypoints is not None and other.keypoints is not None
+        own, shares = self.keypoints[:17], []
+        for theirs in (other.keypoints[:17], other.keypoints[MIRRORED_KEYPOINTS]):
+            weights = np.minimum(own[:, 2], theirs[:, 2]) + 1e-3
+            same = np.linalg.norm(own[:, :2] - theirs[:, :2], axis=1) < SAME * min(self.box[2], other.box[2])
+            shares.append(weights @ same / weights.sum())
+        return bool(max(shares) > 0.45)
 
     @staticmethod
     def of_keypoints(keypoints: NDArray, annotation: int = -1) -> "DetectedPerson":

@@ -1,11 +1,14 @@
 """From photos and videos to collision-free bodies."""
 
 import logging
+import os
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import chain, pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,12 +19,15 @@ from torch import Tensor
 from cloaf.body.model import Body
 from cloaf.collision.check import check
 from cloaf.errors import InputError
+from cloaf.flow.settings import RepairSettings
 from cloaf.flow.untangle import untangle_motion
 from cloaf.hps.camera import project
 from cloaf.hps.regressor import CameraForm
-from cloaf.inference.blazepose import BlazePose
+from cloaf.inference.between import every_frame
 from cloaf.inference.estimators import Bodies, Fitter, Regression, device_named
-from cloaf.inference.people import POINTS, DetectedPerson, GivenPeople
+from cloaf.inference.finder import PhotoFinder
+from cloaf.inference.flips import settled
+from cloaf.inference.people import POINTS, DetectedPerson, Finder, GivenPeople
 from cloaf.inference.tracking import Tracker
 from cloaf.io.bodies import load_body
 from cloaf.io.images import images_in, read_image
@@ -32,6 +38,10 @@ log = logging.getLogger(__name__)
 NOBODY = 0.02
 """Below this confidence a box that the user gave is taken to hold no one who can be made out."""
 SHORTEST_TRACK_SECONDS = 0.2
+LOOK_SECONDS = 0.06
+"""A video is looked at no more often than this, and the frames between are interpolated."""
+MISS = 0.05
+"""Of the box's side."""
 
 
 @dataclass(frozen=True)
@@ -59,15 +69,28 @@ class Inferred:
     """(N, 17, 3) the keypoints that were detected or given, with their confidence; zero if there were none."""
     unreadable: tuple[str, ...] = ()
     """What was wrong with each file of a folder that had to be left out."""
+    confidence: NDArray[np.float64] | None = None
+    """(N,) from 0 to 1, that a person is there and has been seen well. It is 1 for those whom the user has located."""
+    keypoint_confidence: NDArray[np.float64] | None = None
+    """(N, 17) that each of `keypoints2d` is right: the detector's confidence, less where the body misses that keypoint."""
+    times: NDArray[np.float64] | None = None
+    """(N,) seconds, in a video."""
+    unrepaired: Float[Tensor, "N 72"] | None = None
+    """The poses before the repair."""
+    strict: NDArray[np.bool_] | None = None
+    """(N,) if strict meshes have been written: the rows that have one."""
 
     def __len__(self) -> int:
         return len(self.status)
 
     @staticmethod
     def join(parts: list["Inferred"]) -> "Inferred":
-        columns = ([getattr(part, field.name) for part in parts] for field in fields(Inferred)[:-1])
-        joined = (torch.cat(column) if isinstance(column[0], Tensor) else np.concatenate(column) for column in columns)
-        return Inferred(*joined, unreadable=sum((part.unreadable for part in parts), ()))  # type: ignore[arg-type,misc]
+        def joined(column: list[Any]) -> Any:
+            if any(part is None for part in column):
+                return None
+            return sum(column, ()) if isinstance(column[0], tuple) else torch.cat(column) if isinstance(column[0], Tensor) else np.concatenate(column)
+
+        return Inferred(*(joined([getattr(part, field.name) for part in parts]) for field in fields(Inferred)))
 
 
 class Pipeline:
@@ -86,10 +109,12 @@ class Pipeline:
         landmarks: str | Path | None = None,
         device: str = "auto",
         camera: CameraForm | None = None,
+        gap: float = 0.0,
     ) -> None:
         if (boxes and keypoints) or (eft and not checkpoint) or not 0 < (focal or 1) < np.inf:
             raise InputError("give boxes or keypoints but not both, a checkpoint with EFT, and a positive focal length")
-        self.body, self.fix, self.landmarks, place = body or load_body(), fix, landmarks, device_named(device)
+        self.body, self.fix, self.device, self.settings = body or load_body(), fix, device_named(device), RepairSettings(gap=gap)
+        self.landmarks = landmarks or os.environ.get("CLOAF_LANDMARKS")
         self.located = GivenPeople(Path(given), bool(keypoints)) if (given := boxes or keypoints) else None
         self.needs_points = eft or not checkpoint
         self.estimator: Fitter | Regression
@@ -99,15 +124,20 @@ class Pipeline:
 
             settings = validate(ModelSettings, {"checkpoint": checkpoint, "camera": camera}, checkpoint)
             network = build_model(settings, self.body).network
-            self.estimator = Regression(self.body, focal, network, place, eft)
+            self.estimator = Regression(self.body, focal, network, self.device, eft)
         else:
-            self.estimator = Fitter(self.body, focal)
+            finder = None if keypoints else self.finder
+            self.estimator = Fitter(self.body, focal, finder.network.lifter if isinstance(finder, PhotoFinder) else None)
         if not self.located or (self.needs_points and not keypoints):
             _ = self.finder  # fail now if its weights cannot be had
 
     @cached_property
-    def finder(self) -> BlazePose:
-        return BlazePose(Path(self.landmarks) if self.landmarks else None)
+    def finder(self) -> Finder:
+        if not self.landmarks:
+            return PhotoFinder(self.device)
+        from cloaf.inference.blazepose import BlazePose
+
+        return BlazePose(Path(self.landmarks))
 
     def _completed(self, image: NDArray, name: str, given: list[DetectedPerson]) -> list[DetectedPerson]:
         """The user's people, with landmarks if the estimator needs them."""
@@ -118,7 +148,7 @@ class Pipeline:
             if not (-side / 2 < x < width + side / 2 and -side / 2 < y < height + side / 2):
                 log.warning("%s: left out annotation %d, whose box lies outside the image", name, person.annotation)
             elif person.keypoints is None and self.needs_points:
-                seen = self.finder.in_box(image, person.box)
+                seen = self.finder.in_boxes(image, [person.box])[0]
                 people.append(replace(seen, box=person.box, aspect=person.aspect, annotation=person.annotation))
             else:
                 people.append(replace(person))
@@ -126,13 +156,13 @@ class Pipeline:
             log.warning("%s: could make out nobody in the boxes of annotations %s", name, ", ".join(faint))
         return [person for person in people if person.confidence >= NOBODY]
 
-    def finished(self, name: str, people: list[DetectedPerson], bodies: Bodies) -> Inferred:
+    def finished(self, name: str, people: list[DetectedPerson], bodies: Bodies, times: NDArray | None = None) -> Inferred:
         poses, betas, trans, intrinsics = bodies
         tracks, frames, annotations = (
             np.array([getattr(p, key) for p in people], np.int64) for key in ("track", "frame", "annotation")
         )
         if self.fix:
-            repaired = untangle_motion(self.body, poses, betas, track_ids=tracks, frame_ids=frames)
+            repaired = untangle_motion(self.body, poses, betas, track_ids=tracks, frame_ids=frames, settings=self.settings)
             poses, status = repaired.poses, repaired.status
         else:
             status = np.where(check(self.body, poses, betas).clean.numpy(), "clean", "failed")
@@ -147,15 +177,22 @@ class Pipeline:
         )
         boxes, names = np.array([person.box for person in people]).reshape(-1, 3), np.full(len(people), name)
         flat = project(points[:, :17], intrinsics)
-        order = names, tracks, frames, annotations
-        return Inferred(poses, betas, trans, intrinsics, points[:, 17:], flat, status, *order, boxes, observed[:, :17])
+        order, seen = (names, tracks, frames, annotations), observed[:, :17]
+        misses = np.linalg.norm(flat.numpy() - seen[..., :2], axis=2) / (MISS * boxes[:, 2:])
+        return Inferred(
+            *(poses, betas, trans, intrinsics, points[:, 17:], flat, status, *order, boxes, seen),
+            confidence=np.array([person.confidence for person in people]).clip(0, 1),
+            keypoint_confidence=seen[..., 2].clip(0, 1) / (1 + misses**2),
+            times=np.zeros(0) if not people else None if times is None else times[frames],
+            unrepaired=bodies.poses,
+        )
 
     def nobody(self, unreadable: tuple[str, ...] = ()) -> Inferred:
         return replace(self.finished("", [], Bodies.join([])), unreadable=unreadable)
 
     def photo(self, image: NDArray[np.uint8], name: str, frame: int = 0, first_track: int = 0) -> Inferred:
         if self.located is None:
-            people = [seen.person for seen in self.finder.find(image)]
+            people = self.finder.find(image)
         else:
             people = self._completed(image, name, self.located.in_image(name) or [])
         if not people:
@@ -165,9 +202,23 @@ class Pipeline:
             person.track, person.frame = track, frame
         return self.finished(name, people, self.estimator.people(image, people))
 
+    def _followed(self, video: Video) -> Iterator[tuple[float, NDArray | None, list[DetectedPerson]]]:
+        """Each frame's time and, if it is looked at, its image and people. The last frame always is."""
+        tracker, looked, frames = Tracker(), -np.inf, video.frames()
+        for number, (frame, following) in enumerate(pairwise(chain(frames, [None]))):
+            assert frame is not None
+            if not self.located and following is not None and frame.time - looked < LOOK_SECONDS:
+                yield frame.time, None, []
+                continue
+            image, looked = frame.image(), frame.time
+            if self.located:
+                yield frame.time, image, tracker.link(self.located.in_frame(video.path, number), number, frame.time, image)
+            else:
+                yield frame.time, image, tracker.detect(self.finder, image, number, frame.time)
+
     def video(self, video: Video) -> Inferred:
-        """Frames pass one at a time; only each person's landmarks or parameters are kept."""
-        tracker, estimator, shape = Tracker(video.fps), self.estimator, ()
+        """Frames pass one at a time; only each person's keypoints or parameters are kept."""
+        estimator, shape, seconds = self.estimator, (), []
         if self.located and not self.located.openpose:
             raise InputError(
                 f"{self.located.path}: a COCO file locates people in images; for a video give OpenPose's folder"
@@ -175,14 +226,10 @@ class Pipeline:
         tracks: dict[int, list[DetectedPerson]] = defaultdict(list)
         regressed: dict[int, list[Bodies]] = defaultdict(list)
         with progress_bar(video.count, "find") as bar:
-            for frame, image in enumerate(video):
-                shape = image.shape
-                people = (
-                    tracker.link(self.located.in_frame(video.path, frame))
-                    if self.located
-                    else tracker.detect(self.finder, image)
-                )
-                bodies = estimator.people(image, people) if people and isinstance(estimator, Regression) else None
+            for time, image, people in self._followed(video):
+                seconds.append(time)
+                shape = shape if image is None else image.shape
+                bodies = estimator.people(image, people) if image is not None and people and isinstance(estimator, Regression) else None
                 for row, person in enumerate(people):
                     tracks[person.track].append(person)
                     if bodies is not None:
@@ -190,16 +237,18 @@ class Pipeline:
                 bar.update()
         if not shape:
             raise InputError(f"{video.path}: has no frame that can be decoded; save it again as H.264 MP4")
-        shortest, parts = min(SHORTEST_TRACK_SECONDS * video.fps, tracker.frame + 1), [self.nobody()]
+        times, parts = np.array(seconds), [self.nobody()]
         with progress_bar(sum(map(len, tracks.values())), "fit") as bar:
             for track, people in tracks.items():
-                if len(people) >= shortest or self.located:
-                    times = torch.tensor([(person.frame - people[0].frame) / video.fps for person in people])
+                keys = times[[person.frame for person in people]]
+                if self.located or min(np.ptp(keys), len(keys) * 2 * LOOK_SECONDS) >= min(SHORTEST_TRACK_SECONDS, times[-1] / 2):
                     if isinstance(estimator, Regression):
-                        bodies = estimator.track(shape, Bodies.join(regressed.pop(track)), times)
+                        bodies = estimator.track(shape, Bodies.join(regressed.pop(track)), torch.tensor(keys - keys[0]).float())
                     else:
-                        bodies = estimator.track(shape, people, times)
-                    parts.append(self.finished(video.path.name, people, bodies))
+                        people = settled(people, keys)
+                        bodies = estimator.track(shape, people, torch.tensor(keys - keys[0]).float())
+                    whole = (people, bodies) if self.located else every_frame(people, bodies, times)
+                    parts.append(self.finished(video.path.name, *whole, times))
                 bar.update(len(people))
         if len(parts) == 1:
             log.warning("%s: found nobody", video.path)
@@ -245,23 +294,25 @@ def infer(
     landmarks: str | Path | None = None,
     device: str = "auto",
     camera: CameraForm | None = None,
+    gap: float = 0.0,
 ) -> Inferred:
     """A collision-free body for each person in an image, a folder of images, a video, or an RGB array (H, W, 3).
 
     Args:
-        checkpoint: a regressor's file, or `photo`, `photo-plain` or `base`. Without one, the body is fitted to
-            BlazePose's landmarks.
+        checkpoint: a regressor's file, or `photo`, `photo-plain` or `base`. Without one, the shipped regressor's
+            pose is refined on the keypoints.
         boxes: a COCO file whose boxes say where the people are. Its keypoints are not looked at.
-        keypoints: a COCO file, or OpenPose's file or folder, whose keypoints replace BlazePose altogether.
+        keypoints: a COCO file, or OpenPose's file or folder, whose keypoints replace the detected ones.
         eft: fine-tune the regressor on each person's keypoints before taking its answer.
         focal: the focal length in pixels, if it is known.
         fix: False leaves collisions in, and only labels them.
-        landmarks: a folder with BlazePose's weights, for machines where pip cannot fetch them.
+        landmarks: a folder with BlazePose's weights, which then finds the people and their landmarks.
         device: for the regressor.
         camera: `sX+t` for an EFT checkpoint that means that camera, and not `s(X+t)`.
+        gap: as in `RepairSettings`.
     """
     options = {"checkpoint": checkpoint, "boxes": boxes, "keypoints": keypoints, "landmarks": landmarks}
-    pipeline = Pipeline(body, eft=eft, focal=focal, fix=fix, device=device, camera=camera, **options)
+    pipeline = Pipeline(body, eft=eft, focal=focal, fix=fix, device=device, camera=camera, gap=gap, **options)
     if isinstance(source, np.ndarray):
         if source.dtype != np.uint8 or source.ndim != 3 or source.shape[2] != 3 or not source.size:
             raise InputError(f"the image is {source.dtype} of shape {source.shape}; give uint8 RGB (H, W, 3)")

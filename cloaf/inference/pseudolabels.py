@@ -14,6 +14,8 @@ from cloaf.hps.camera import in_crops, towards
 from cloaf.inference.pipeline import Inferred
 
 SURE = 0.5
+"""A keypoint is a label from this confidence on, and a person from the next."""
+SURE_PERSON = 0.45
 WORST_MISS = 0.08
 """Of the box's side. A body further than this from its keypoints, on average, makes a bad label."""
 
@@ -28,10 +30,11 @@ def weak_cameras(body: Body, poses: Tensor, betas: Tensor, flat: Tensor, weights
 
 
 def write_labels(path: Path, body: Body, found: Inferred) -> int:
-    """Write, in COCO-EFT's layout, the bodies that are clean and match their keypoints; return how many."""
+    """Write, in COCO-EFT's layout, the bodies that are sure, are clean and match their keypoints; return how many."""
     seen = found.observed[..., 2] > SURE
     misses = np.linalg.norm(found.keypoints2d.numpy() - found.observed[..., :2], axis=-1) / found.boxes[:, 2:]
-    rows = np.flatnonzero((found.status != "failed") & ((misses * seen).sum(1) <= WORST_MISS * seen.sum(1)))
+    sure = np.ones(len(found), bool) if found.confidence is None else found.confidence > SURE_PERSON
+    rows = np.flatnonzero(sure & (found.status != "failed") & ((misses * seen).sum(1) <= WORST_MISS * seen.sum(1)))
     boxes, poses, betas = torch.from_numpy(found.boxes[rows]).float(), found.poses[rows], found.betas[rows]
     # A regressor sees only the crop, so its root is relative to the ray through the box, and its camera is weak.
     poses[:, :3] = roma.rotmat_to_rotvec(

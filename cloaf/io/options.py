@@ -48,7 +48,7 @@ class Exports:
     """What to write beside the poses."""
 
     files: Sequence[str | Path] = ()
-    """Animations (.bvh, .glb), and before and after as a picture (.png) or a video (.mp4)."""
+    """Animations (.bvh, .glb), and before and after as a picture (.png), a video (.mp4) or a page (.html)."""
     meshes: str | Path | None = None
     """A folder for a mesh of every row."""
     mesh_format: Literal["obj", "ply"] = "obj"

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
+from typing import NamedTuple
 
 import av
 import numpy as np
@@ -18,6 +19,16 @@ log = logging.getLogger(__name__)
 VIDEO_SUFFIXES = frozenset({".mp4", ".mov", ".m4v", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".mts", ".wmv", ".3gp"})
 # Playlists are left out, since they make the decoder open other files and addresses.
 _OPTIONS = {"format_whitelist": "mov,matroska,avi,mpeg,mpegts,asf", "protocol_whitelist": "file"}
+
+
+class Frame(NamedTuple):
+    time: float
+    """Seconds from the first."""
+    decoded: av.VideoFrame
+
+    def image(self) -> NDArray[np.uint8]:
+        """RGB (H, W, 3), turned as a player shows it."""
+        return np.ascontiguousarray(np.rot90(self.decoded.to_ndarray(format="rgb24"), round(self.decoded.rotation / 90)), np.uint8)
 
 
 class Video:
@@ -36,7 +47,13 @@ class Video:
         return av.open(f"file:{self.path}", options=_OPTIONS, metadata_errors="ignore")
 
     def __iter__(self) -> Iterator[NDArray[np.uint8]]:
+        return (frame.image() for frame in self.frames())
+
+    def frames(self) -> Iterator[Frame]:
+        """Their times rise, and follow the file's own clock, so a variable rate is ordinary."""
+        start, last = None, -1 / self.fps
         with self._open() as container:
+            container.streams.video[0].thread_type = "AUTO"
             try:
                 for packet in container.demux(video=0):
                     try:
@@ -46,9 +63,10 @@ class Video:
                         continue
                     for frame in frames:
                         assert isinstance(frame, av.VideoFrame)
-                        yield np.ascontiguousarray(
-                            np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90)), np.uint8
-                        )
+                        start = frame.time if start is None else start
+                        stated = None if frame.time is None or start is None else frame.time - start
+                        last = stated if stated is not None and stated > last else last + 1 / self.fps
+                        yield Frame(last, frame)
             except av.FFmpegError as error:
                 log.warning("%s: ends early (%s)", self.path, error)
 
@@ -59,7 +77,7 @@ def video_writer(path: Path, fps: float) -> Iterator[Callable[[NDArray[np.uint8]
     with atomic_path(path) as scratch, av.open(f"file:{scratch}", "w", format="mp4") as container:
         rate = Fraction(min(max(fps, 0.01), 1000)).limit_denominator(1001)
         stream = container.add_stream("h264", rate, options={"preset": "veryfast", "crf": "20"})
-        stream.pix_fmt, started = "yuv420p", False
+        stream.pix_fmt, stream.thread_type, started = "yuv420p", "AUTO", False
 
         def append(image: NDArray[np.uint8]) -> None:
             nonlocal started

@@ -22,6 +22,13 @@ from cloaf.prior.projection import slope_of
 
 PRIOR_WEIGHT = 250.0
 """Per unit of the noise's variance."""
+import os
+
+P=lambda k,v:float(os.environ.get(k,v))
+DRIFT_WEIGHT = P('DW',6)
+STRANGE = (P('S0',0.15), P('S1',0.25))
+"""Slow drift shows only in the prior's own distance. Its weight comes in as a motion's median goes from one to the other."""
+HIDDEN_PRIOR_WEIGHT = P('HP',4)
 ROUNDS = 12
 WINDOW, OVERLAP = 2000, 200
 """Longer motions are solved in overlapping windows, so that memory does not grow."""
@@ -80,10 +87,13 @@ def _denoise_window(prior: PoseNDF, poses: Tensor, strength: float) -> Tensor:
 
     # A step that would overshoot is shortened: `pull` settles where the prior's gradient balances the data.
     pull, current = np.zeros_like(observed), smooth(observed)
-    weight = strength * np.where(seen, PRIOR_WEIGHT * variance, 4.0)[:, 1:, None]
+    like = next(prior.parameters())
+    with torch.no_grad():
+        strangeness = float(prior.squared(current[:, 1:].to(like)).median().sqrt())
+    drift = DRIFT_WEIGHT * np.interp(strangeness, STRANGE, (0, 1)) ** 2
+    weight = strength * np.where(seen, PRIOR_WEIGHT * variance + drift, HIDDEN_PRIOR_WEIGHT)[:, 1:, None]
     for _ in range(ROUNDS):
-        distance, slope = slope_of(prior, current[:, 1:].to(next(prior.parameters())))
-        wanted = -weight * (distance[:, None, None] * slope).cpu().numpy()
+        wanted = -weight * slope_of(prior.squared, current[:, 1:].to(like))[1].cpu().numpy() / 2
         pull[:, 1:] += (wanted - pull[:, 1:]) / (2 + weight)
         current = smooth(observed + pull)
     return roma.unitquat_to_rotvec(current).flatten(1)

@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Float
 from pydantic import Field, PositiveInt
 from torch import Tensor, nn
-from torch.nn.functional import normalize, softplus
+from torch.nn.functional import leaky_relu, normalize, softplus
 
 from cloaf.body.skeleton import BODY_COLUMNS, SHARED_JOINTS, SMPL_PARENTS, levels
 from cloaf.errors import InputError
@@ -72,10 +72,7 @@ class PoseNDF(nn.Module):
 
     def forward(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
         """The distance for quaternions in RoMa's order, x y z w. Exactly equal for q and -q."""
-        own = self.encoder[0].weights[0]  # type: ignore[index]
-        if (own.device, own.dtype) != (quaternions.device, quaternions.dtype):
-            with torch.inference_mode(False):
-                self.to(quaternions.device, quaternions.dtype)
+        self._follow(quaternions)
         unit = normalize(quaternions, dim=-1)
         # A sign of the first non-zero component from the end, so that a half turn has one spelling too.
         sign = torch.sign((unit.detach().sign() * unit.new_tensor([1, 2, 4, 8])).sum(-1, keepdim=True))
@@ -88,6 +85,16 @@ class PoseNDF(nn.Module):
             x = layer(_activate(x) if k else x)
         return softplus(x[:, 0], beta=30)
 
+    def _follow(self, like: Tensor) -> None:
+        own = next(self.parameters())
+        if (own.device, own.dtype) != (like.device, like.dtype):
+            with torch.inference_mode(False):
+                self.to(like.device, like.dtype)
+
+    def squared(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
+        """Internal: the square of equation 2's distance, whatever the network's own unit."""
+        return self(quaternions).square()
+
     def distance(self, poses: Float[Tensor, "N D"]) -> Float[Tensor, " N"]:
         """How far axis-angle poses are from plausible ones, by the paper's equation 2; differentiable.
 
@@ -97,15 +104,52 @@ class PoseNDF(nn.Module):
             return self(quaternions_of(poses.to(torch.promote_types(poses.dtype, torch.float32))))
 
 
+class ReleasedPoseNDF(PoseNDF):
+    """The authors' network, with their tensors' names. Its distance is the joints' mean of 1 - |q . q'|."""
+
+    TREE = (-1, -1, -1, 1, 2, 3, 4, 5, 6, 7, 8, 9, 9, 9, 12, 13, 14, 16, 17, 18, 19)
+    """It is not SMPL's."""
+
+    def __init__(self) -> None:
+        nn.Module.__init__(self)
+        sizes = PriorSizes()
+
+        def joint(parent: int) -> nn.Module:
+            first = nn.Linear(4 + sizes.features * (parent >= 0), sizes.encoder_width)
+            return nn.ModuleDict({"net": nn.Sequential(first, nn.LeakyReLU(), nn.Linear(sizes.encoder_width, sizes.features), nn.LeakyReLU())})
+
+        self.enc = nn.ModuleDict({"net": nn.ModuleList(map(joint, self.TREE))})
+        widths = pairwise((JOINTS * sizes.features, *sizes.hidden, 1))
+        self.dfnet = nn.ModuleDict({f"lin{k}": nn.Linear(*pair) for k, pair in enumerate(widths)})
+
+    def forward(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
+        self._follow(quaternions)
+        inputs, features = normalize(quaternions.roll(1, -1), dim=1), list[Tensor]()  # across the joints, as released
+        for joint, parent in enumerate(self.TREE):
+            own = inputs[:, joint] if parent < 0 else torch.cat([inputs[:, joint], features[parent]], 1)
+            features.append(self.enc.get_submodule(f"net.{joint}.net")(own))
+        x = torch.cat(features, 1)
+        for k, layer in enumerate(self.dfnet.values()):
+            x = layer(leaky_relu(x) if k else x)
+        return x[:, 0].relu()
+
+    def squared(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
+        """Internal: for small turns, 1 - cos is half the square."""
+        return JOINTS * self(quaternions)
+
+
 def load(path: str | Path) -> PoseNDF:
-    """A prior that `cloaf train` wrote; frozen, and ready to use."""
+    """A prior that `cloaf train` wrote, or the authors' released checkpoint; frozen, and ready to use."""
     weights = read_weights(path)
-    weights.expect("prior", None)
-    network = PoseNDF(validate(PriorSizes, weights.header["architecture"], path))
+    if not weights.header and "dfnet.lin0.weight" in weights.tensors:
+        network: PoseNDF = ReleasedPoseNDF()
+    else:
+        weights.expect("prior", None)
+        network = PoseNDF(validate(PriorSizes, weights.header["architecture"], path))
     weights.load_into(network)
     return network.eval().requires_grad_(False)
 
 
 def pretrained() -> PoseNDF:
-    """The shipped prior. It has seen 18 minutes of motion capture, so it is a nudge and no judge."""
+    """The shipped prior, which has learned from 18 minutes of motion capture and from fits to sports photos."""
     return load(ASSETS / "prior.safetensors")

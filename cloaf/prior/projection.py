@@ -1,5 +1,6 @@
 """Moving poses onto the prior's manifold: projection, sampling and interpolation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,7 +26,7 @@ class Projected:
     """(N,) `converged`; `stalled` in a local minimum; `budget` if the steps ran out; `failed` for a row of NaN."""
 
 
-def slope_of(prior: PoseNDF, quaternions: Tensor) -> tuple[Tensor, Tensor]:
+def slope_of(prior: Callable[[Tensor], Tensor], quaternions: Tensor) -> tuple[Tensor, Tensor]:
     """The distance (N,) and its gradient (N, 21, 4), which lies along the spheres."""
     with torch.enable_grad():
         quaternions = quaternions.detach().requires_grad_()

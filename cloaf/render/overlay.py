@@ -13,9 +13,9 @@ LONGEST_SIDE = 1280
 MOST_SIDE_VIEWS = 9
 
 
-def overlay(image: Image, meshes: NDArray, faces: NDArray, intrinsics: NDArray, tracks: NDArray) -> Image:
+def overlay(image: Image, meshes: NDArray, faces: NDArray, intrinsics: NDArray, tracks: NDArray, longest: int = LONGEST_SIDE) -> Image:
     """Meshes (N, V, 3) in camera space, each through its own camera (N, 3, 3). The size depends only on the image's."""
-    shrink = min(1.0, LONGEST_SIDE / max(image.shape))
+    shrink = min(1.0, longest / max(image.shape))
     size = tuple(max(2, round(n * shrink)) for n in image.shape[1::-1])
     photo = np.asarray(
         cv2.resize(image, size, interpolation=cv2.INTER_LINEAR if shrink > 0.5 else cv2.INTER_AREA), np.uint8

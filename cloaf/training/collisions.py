@@ -18,6 +18,7 @@ from cloaf.hps.losses import SupervisedWeights, displacement
 from cloaf.hps.regressor import Prediction
 from cloaf.occupancy.coap.optimise import resolve_self_intersections
 from cloaf.occupancy.loading import coap_for
+from cloaf.prior.network import quaternions_of
 from cloaf.settings import Settings, UserPath
 
 
@@ -91,7 +92,7 @@ class CollisionTerms:
         if settings.coap.weight:
             terms["coap"] = settings.coap.weight * overlap(self.coap, rotations, betas)
         if settings.prior.weight:
-            terms["prior"] = settings.prior.weight * self.prior.distance(prediction.poses).square().mean()
+            terms["prior"] = settings.prior.weight * self.prior.squared(quaternions_of(prediction.poses)).mean()
         if self.flows:
             with torch.set_grad_enabled(settings.cloaf.target != "detached"):
                 corrected = self._corrected(prediction, betas)

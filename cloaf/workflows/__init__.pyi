@@ -26,3 +26,4 @@ from .training import check_data as check_data
 from .training import demo as demo
 from .training import export_checkpoint as export_checkpoint
 from .training import train as train
+from .viewing import view_poses as view_poses

@@ -79,20 +79,28 @@ def fix_poses(
 
     if coap:
         return write(*_with_coap(subject, settings, prior), settings)
+    with journal_for(subject, output, reading, settings) as journal:
+        return write(*repaired(subject, settings, journal))
+
+
+def journal_for(subject: Subject, output: Path, reading: Reading, settings: RepairSettings) -> Journal:
+    keyposes = stamp(Path(settings.keyposes)) if isinstance(settings.keyposes, str | Path) else settings.keyposes
+    chosen = replace(settings, threads=None, keyposes=None)
+    return Journal(output, chosen, reading, keyposes, stamp(*subject.contents, settings.weights), subject.arrays.template)
+
+
+def repaired(subject: Subject, settings: RepairSettings, journal: Journal) -> tuple[NDArray, NDArray, RepairSettings]:
+    """New poses, their status, and the settings with the floor's height. The subject gets its new translations."""
     settings = replace(settings, floor=subject.scene(settings.together, settings.floor, settings.threads).floor)
-    ready, chosen = prepared(settings, subject.arrays), replace(settings, threads=None, keyposes=None)
-    inputs = chosen, reading, ready.keyposes, stamp(*subject.contents, settings.weights), subject.arrays.template
-    with Journal(output, *inputs) as journal:
-        poses, status = _with_flow(subject, ready, journal)
-        if settings.smooth == "auto":
-            for span in stretches(
-                (status != "failed") & np.isfinite(subject.file.trans).all(1), *subject.file.numbered()
-            ):
-                subject.file.trans[span] = denoised(subject.file.trans[span, None].astype(np.float64))[:, 0]
-            status[(subject.file.trans != subject.given[2]).any(1) & (status == "clean")] = "fixed"
-        if settings.in_scene:
-            poses, status = _in_scene(subject, poses, status, settings, journal)
-        return write(poses, status, settings)
+    poses, status = _with_flow(subject, prepared(settings, subject.arrays), journal)
+    if settings.smooth == "auto":
+        for span in stretches((status != "failed") & np.isfinite(subject.file.trans).all(1), *subject.file.numbered()):
+            if np.ptp(trans := subject.file.trans[span], axis=0).any():
+                subject.file.trans[span] = denoised(trans[:, None].astype(np.float64))[:, 0]
+        status[(np.abs(subject.file.trans - subject.given[2]) > 0).any(1) & (status == "clean")] = "fixed"
+    if settings.in_scene:
+        poses, status = _in_scene(subject, poses, status, settings, journal)
+    return poses, status, settings
 
 
 def _with_flow(subject: Subject, settings: RepairSettings, journal: Journal) -> tuple[NDArray, NDArray]:

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from cloaf.body.model import Body
 from cloaf.body.skeleton import COCO_KEYPOINTS
 from cloaf.errors import InputError
-from cloaf.flow.settings import RepairSettings
 from cloaf.inference.pipeline import Inferred, Pipeline, is_video
 from cloaf.inference.pseudolabels import write_labels
 from cloaf.io.bodies import FAMILIES, load_body
@@ -21,26 +20,29 @@ from cloaf.io.options import Exports
 from cloaf.io.poses.files import write_poses
 from cloaf.io.poses.record import PoseFile
 from cloaf.io.poses.subjects import Subject
-from cloaf.io.video import Video, video_writer
+from cloaf.io.video import Frame, Video, video_writer
+from cloaf.native import thread_count, threaded_map
 from cloaf.progress import progress_bar
-from cloaf.render.overlay import overlay
+from cloaf.render.overlay import LONGEST_SIDE, overlay
 from cloaf.workflows.saving import export_all
 
 log = logging.getLogger(__name__)
+VIDEO_SIDE = 960
 
 
-def _drawn(image: NDArray[np.uint8], body: Body, found: Inferred, rows: NDArray) -> NDArray[np.uint8]:
+def _drawn(image: NDArray[np.uint8], body: Body, found: Inferred, rows: NDArray, longest: int = LONGEST_SIDE) -> NDArray[np.uint8]:
     meshes = body.pose(found.poses[rows], found.betas[rows], found.trans[rows]).vertices.numpy()
-    return overlay(image, meshes, body.faces, found.intrinsics[rows].numpy(), found.track_ids[rows])
+    return overlay(image, meshes, body.faces, found.intrinsics[rows].numpy(), found.track_ids[rows], longest)
 
 
 def _save(
     output: Path, exports: Exports, labels: Path | None, pipeline: Pipeline, found: Inferred, fps: float | None
-) -> None:
+) -> Inferred:
     body = pipeline.body
     extras = {
         key: np.asarray(getattr(found, key))
-        for key in ("image", "intrinsics", "keypoints2d", "joints", "boxes", "observed")
+        for key in ("image", "intrinsics", "keypoints2d", "joints", "boxes", "observed", "confidence", "keypoint_confidence", "times")
+        if getattr(found, key) is not None
     }
     extras |= {"joint_names": np.array(body.joint_names), "keypoint_names": np.array(COCO_KEYPOINTS)}
     if (found.annotation_ids >= 0).any() or (pipeline.located and not pipeline.located.openpose):
@@ -49,27 +51,39 @@ def _save(
     family = FAMILIES[body.num_joints]
     file = PoseFile(*arrays, fps=fps, family=family, up="-y", body_id=body.mesh_id, extras=extras)
     write_poses(output / "poses.npz", file, found.status)
+    strict = None
     if len(found):
-        export_all(Subject(file, body, *arrays[:2]), exports, found.status, RepairSettings())
+        subject = Subject(replace(file, shared_space=fps is not None, anchoring="smpl"), body, *arrays[:2])
+        subject.given = np.asarray(found.unrepaired), *subject.given[1:]
+        settings = replace(pipeline.settings, independent=fps is None)
+        strict = export_all(subject, exports, found.status, settings)
+    if strict is not None:
+        write_poses(output / "poses.npz", file, found.status, strict)
     if labels:
         log.info("%s: %d of %d bodies are good enough as labels", labels, write_labels(labels, body, found), len(found))
+    return found if strict is None else replace(found, strict=strict)
 
 
 def _draw_video(output: Path, pipeline: Pipeline, video: Video, found: Inferred) -> None:
     order = np.argsort(found.frame_ids, kind="stable")
     frames = found.frame_ids[order]
+
+    def drawn(numbered: tuple[int, Frame]) -> NDArray[np.uint8]:
+        number, frame = numbered
+        return _drawn(frame.image(), pipeline.body, found, order[slice(*np.searchsorted(frames, [number, number + 1]))], VIDEO_SIDE)
+
     with video_writer(output / "overlay.mp4", video.fps) as append, progress_bar(video.count, "draw") as bar:
-        for frame, image in enumerate(video):
-            append(_drawn(image, pipeline.body, found, order[slice(*np.searchsorted(frames, [frame, frame + 1]))]))
+        for picture in threaded_map(drawn, enumerate(video.frames()), min(thread_count(), 4)):
+            append(picture)
             bar.update()
 
 
-def _photos(source: Path, output: Path, labels: Path | None, pipeline: Pipeline) -> Inferred:
+def _photos(source: Path, output: Path, labels: Path | None, pipeline: Pipeline, pictures: bool) -> Inferred:
     parts = []
     try:
         for image, found in pipeline.photos(source):
             parts.append(found)
-            if image is not None and len(found):
+            if pictures and image is not None and len(found):
                 name = Path(found.image[0])
                 path = output / "overlays" / (name if name.suffix == ".jpg" else f"{name}.jpg")
                 write_image(path, _drawn(image, pipeline.body, found, np.arange(len(found))))
@@ -91,6 +105,7 @@ def infer_to_folder(
     body: str | Path | None = None,
     labels: Path | None = None,
     meshes: bool | None = None,
+    pictures: bool = True,
     exports: Exports = Exports(),
     **options: Any,
 ) -> Inferred:
@@ -98,7 +113,8 @@ def infer_to_folder(
 
     Args:
         labels: also write training labels in COCO-EFT's layout to this file.
-        meshes: whether to write meshes; by default for images, but not for a video.
+        meshes: whether to write meshes; by default for images, but not for a video unless they are to be strict.
+        pictures: whether to draw the overlays.
     """
     source, output = Path(source), Path(output)
     if not source.exists():
@@ -109,11 +125,13 @@ def infer_to_folder(
         )
     if labels and (is_video(source) or not options.get("fix", True)):
         raise InputError("--labels needs images and the repair; save the video's frames, and leave out --no-fix")
+    if exports.strict and not options.get("fix", True):
+        raise InputError("--strict needs the repair; leave out --no-fix")
     check_outputs(exports, output / "poses.npz", labels)
     video, pipeline = Video(source) if is_video(source) else None, Pipeline(load_body(body), **options)
-    exports = replace(exports, meshes=output / "meshes") if (not video if meshes is None else meshes) else exports
-    found = pipeline.video(video) if video else _photos(source, output, labels, pipeline)
-    _save(output, exports, labels, pipeline, found, video.fps if video else None)
-    if video:
+    exports = replace(exports, meshes=output / "meshes") if (not video or exports.strict if meshes is None else meshes) else exports
+    found = pipeline.video(video) if video else _photos(source, output, labels, pipeline, pictures)
+    found = _save(output, exports, labels, pipeline, found, video.fps if video else None)
+    if video and pictures:
         _draw_video(output, pipeline, video, found)
     return found

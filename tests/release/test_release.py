@@ -36,7 +36,9 @@ def test_commands_keep_their_flags():
     for flag, facts in RELEASED["flags"].items():
         assert set(facts["choices"]) <= set(now[flag]["choices"]), flag
         assert now[flag] | {"choices": facts["choices"]} == facts, flag
-    assert not [flag for flag, facts in now.items() if facts["required"] and flag not in RELEASED["flags"]]
+    commands = {flag.split()[0] for flag in RELEASED["flags"]}
+    added = [flag for flag in now if flag not in RELEASED["flags"] and flag.split()[0] in commands]
+    assert not [flag for flag in added if now[flag]["required"]]
 
 
 def test_configs_keep_their_names_keys_and_defaults():

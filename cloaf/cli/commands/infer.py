@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--checkpoint",
         type=Path,
         metavar="FILE",
-        help="a regressor's file, `photo`, `photo-plain` or `base` (default: fit to landmarks)",
+        help="a regressor's file, `photo`, `photo-plain` or `base` (default: `photo`, refined on the keypoints)",
     )
     parser.add_argument("--camera", choices=("s(X+t)", "sX+t"), help="which camera an EFT checkpoint means")
     parser.add_argument("--eft", action="store_true", help="fine-tune the regressor on each person's keypoints")
@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--boxes", type=Path, metavar="COCO.json", help="where the people are; its keypoints are not used"
     )
     parser.add_argument(
-        "--keypoints", type=Path, metavar="FILE|FOLDER", help="COCO's or OpenPose's, in place of BlazePose"
+        "--keypoints", type=Path, metavar="FILE|FOLDER", help="COCO's or OpenPose's, in place of the detected ones"
     )
     parser.add_argument(
         "--focal", type=options.at_least(float, 1.0), metavar="PIXELS", help="the focal length, if known"
@@ -42,7 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--meshes", action=argparse.BooleanOptionalAction, help="default: for images, but not for a video"
     )
-    parser.add_argument("--landmarks", type=Path, metavar="DIR", help="BlazePose's weights, if pip cannot fetch them")
+    parser.add_argument("--landmarks", type=Path, metavar="DIR", help="find people with BlazePose, whose weights are in this folder")
+    parser.add_argument("--no-pictures", dest="pictures", action="store_false", help="draw no overlays")
+    options.add_strict(parser)
     parser.add_argument("--device", default="auto", help="for the regressor")
 
 
@@ -50,4 +52,4 @@ def run(args: argparse.Namespace) -> int:
     found = options.call(workflows.infer_to_folder, args)
     counts = options.tally(found.status) + (f"; skipped {len(found.unreadable)} files" if found.unreadable else "")
     print(f"{args.output / 'poses.npz'}: {len(found)} bodies of {len(set(found.track_ids))} people, {counts}")
-    return int(bool(found.unreadable) or ("failed" in found.status and args.fix))
+    return int(bool(found.unreadable) or (found.strict is not None and not found.strict.all()) or ("failed" in found.status and args.fix))

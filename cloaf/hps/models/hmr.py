@@ -2,7 +2,6 @@
 
 from typing import Any, Literal
 
-import timm
 import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
@@ -79,6 +78,8 @@ class HMR(Regressor):
 
 
 def _backbone(settings: HMRSettings, pretrained: bool) -> Any:
+    import timm  # slow to import
+
     name = settings.backbone
     if not timm.is_model(name):
         raise InputError(f"timm has no backbone called {name!r}; `timm.list_models()` names those that it has")

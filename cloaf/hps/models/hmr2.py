@@ -4,7 +4,6 @@ from typing import Literal
 
 import torch
 from pydantic import Field
-from timm.models.vision_transformer import Block
 from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
 
@@ -29,6 +28,8 @@ class _Backbone(nn.Module):
         super().__init__()
         self.patch_embed = nn.ModuleDict({"proj": nn.Conv2d(3, width, 16, 16, padding=2)})
         self.pos_embed = nn.Parameter(0.02 * torch.randn(1, 193, width))
+        from timm.models.vision_transformer import Block  # slow to import
+
         blocks = (Block(width, 16, qkv_bias=True, norm_layer=_Norm) for _ in range(depth))
         self.blocks, self.last_norm = nn.Sequential(*blocks), _Norm(width)
 

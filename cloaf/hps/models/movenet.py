@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, interpolate, relu, relu6
+from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, relu, relu6
 
 SIZE = 256
 KEYPOINTS = 17
@@ -74,24 +74,27 @@ def _separable(inputs: int, outputs: int) -> nn.Sequential:
     return nn.Sequential(_Conv(inputs, inputs, 3, groups=inputs, bias=False), _Conv(inputs, outputs))
 
 
-class MoveNet(nn.Module):
-    def __init__(self) -> None:
+def _head(outputs: int) -> nn.Sequential:
+    return nn.Sequential(*_separable(24, 96), nn.ReLU(inplace=True), _Conv(96, outputs))
+
+
+class _Pyramid(nn.Module):
+    """What both networks share, but for their widths."""
+
+    def __init__(self, stem: int, widths: tuple[int, ...]) -> None:
         super().__init__()
-        self.stem, self.stages, inputs = _Conv(3, 56, 3, 2), nn.ModuleList(), 56
-        for width, blocks, stride in STAGES:
+        self.stem, self.stages, inputs = _Conv(3, stem, 3, 2), nn.ModuleList(), stem
+        for width, (_, blocks, stride) in zip(widths, STAGES, strict=True):
             first = _Block(inputs, width, stride, 6 if self.stages else 1)
             self.stages.append(nn.Sequential(first, *(_Block(width, width, 1, 6) for _ in range(blocks - 1))))
             inputs = width
         self.last, self.top = _Conv(inputs, 1280), _Conv(1280, 64)
-        self.laterals = nn.ModuleList(_Conv(STAGES[s][0], w) for s, w in zip(_LATERALS, (24, 32, 64), strict=True))
+        self.laterals = nn.ModuleList(_Conv(widths[s], w) for s, w in zip(_LATERALS, (24, 32, 64), strict=True))
         self.merges = nn.ModuleList(_separable(*widths) for widths in ((24, 24), (32, 24), (64, 32)))
-        self.heat, self.centre, self.regress, self.offset = (
-            nn.Sequential(*_separable(24, 96), nn.ReLU(inplace=True), _Conv(96, outputs))
-            for outputs in (KEYPOINTS, 1, 2 * KEYPOINTS, 2 * KEYPOINTS)
-        )
+        self.heat, self.centre, self.regress, self.offset = map(_head, (KEYPOINTS, 1, 2 * KEYPOINTS, 2 * KEYPOINTS))
 
-    def forward(self, images: Float[Tensor, "N 3 256 256"]) -> Maps:
-        """`images` are RGB in [0, 1]."""
+    def features(self, images: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The finest level, at a quarter of the size, and each stage's output. `images` are RGB in [0, 1]."""
         x, stages = relu6(self.stem(2 * images - 1), inplace=True), []
         for stage in self.stages:
             stages.append(x := stage(x))
@@ -99,9 +102,39 @@ class MoveNet(nn.Module):
         for level in reversed(range(len(_LATERALS))):
             x = interpolate(x, scale_factor=2, mode="bilinear") + self.laterals[level](stages[_LATERALS[level]])
             x = relu(self.merges[level](x))
+        return x, stages
+
+
+class MoveNet(_Pyramid):
+    """Thunder, for the one person in a crop."""
+
+    def __init__(self) -> None:
+        super().__init__(56, tuple(width for width, *_ in STAGES))
+
+    def forward(self, images: Float[Tensor, "N 3 256 256"]) -> Maps:
+        x, stages = self.features(images)
         heat, *others = (head(x).float() for head in (self.heat, self.centre, self.regress, self.offset))
         heat = heat.sigmoid()
         return Maps(_keypoints(heat, *others), avg_pool2d(heat, 2), stages[_MIDDLE].float(), stages[-1].float())
+
+
+class MultiPose(_Pyramid):
+    """Lightning MultiPose, for everyone in an image whose sides are multiples of 32."""
+
+    def __init__(self) -> None:
+        super().__init__(48, (24, 40, 48, 96, 144, 240, 480))
+        self.size, self.shift = _head(2), _head(2)
+        del self.heat, self.offset  # they only sharpen the keypoints, which Thunder does better
+
+    def forward(self, image: Float[Tensor, "3 H W"], least: float, most: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Scores (P,), boxes (P, 4) as a centre and a size, and rough keypoints (P, 17, 2), all x first and in pixels."""
+        x = self.features(image[None])[0]
+        centre = self.centre(x).float().sigmoid()[0]
+        scores, places = (centre * (centre == max_pool2d(centre, 5, 1, 2))).flatten().topk(min(most, centre.numel()))
+        scores, places = scores[scores > least], places[scores > least]
+        cells = torch.stack([places % x.shape[3], places // x.shape[3]], 1)
+        size, shift, points = (head(x)[0].flatten(1)[:, places].T.float().unflatten(1, (-1, 2)).flip(2) for head in (self.size, self.shift, self.regress))
+        return scores, 4 * torch.cat([cells + shift[:, 0], size[:, 0].clamp_min(1)], 1), 4 * (cells[:, None] + points)
 
 
 def _keypoints(heat: Tensor, centre: Tensor, regress: Tensor, offset: Tensor) -> Float[Tensor, "N 17 3"]:

@@ -11,6 +11,8 @@ from cloaf.body.arrays import BodyArrays
 from cloaf.io.poses.subjects import Subject
 
 DEFAULT_FPS = 30.0
+TARGET_RMS_M = 2e-6
+"""A morph target that moves the mesh less than this, over the whole motion, is left out."""
 
 
 class Animation(NamedTuple):
@@ -39,3 +41,23 @@ def animations(subject: Subject) -> Iterator[Animation]:
         rotvecs[:, 0] = (upright * Rotation.from_rotvec(rotvecs[:, 0])).as_rotvec()
         rotations = Rotation.from_rotvec(rotvecs.reshape(-1, 3))
         yield Animation(body, int(track), frames, file.fps or DEFAULT_FPS, rotations, offsets, rows.betas[own])
+
+
+def morphs(body: BodyArrays, rotations: NDArray, betas: NDArray, most: int) -> tuple[NDArray, NDArray, NDArray]:
+    """Shape changes and pose correctives as a mean mesh (V, 3), few targets (K, V, 3) and their weights (T, K)."""
+    count = len(rotations)
+    bends = (rotations - np.eye(3)).reshape(count, -1)[:, 9:]
+    amounts = np.c_[betas, bends]
+    directions = np.concatenate([body.shapedirs[..., : betas.shape[1]], body.posedirs], 2)
+    directions = directions.reshape(-1, amounts.shape[1])
+    mean = amounts.mean(0)
+    scales, axes = np.linalg.eigh(directions.T @ directions)
+    weights, sizes, _ = np.linalg.svd((amounts - mean) @ (axes * np.sqrt(scales.clip(0))), full_matrices=False)
+    weights = weights[:, sizes > TARGET_RMS_M * np.sqrt(count * len(body.template))][:, :most]
+    peaks = np.abs(weights).max(0)
+    targets = (peaks[:, None] * weights.T @ (amounts - mean)) @ directions.T
+    return (
+        body.template + (directions @ mean).reshape(-1, 3),
+        targets.reshape(-1, *body.template.shape),
+        weights / peaks,
+    )

@@ -13,33 +13,11 @@ from numpy.typing import NDArray
 from cloaf.body.surfaces import vertex_normals
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
-from cloaf.io.exports.animation import Animation
+from cloaf.io.exports.animation import Animation, morphs
 
 MOST_TARGETS = 96
-TARGET_RMS_M = 2e-6
-"""A morph target that moves the mesh less than this, over the whole motion, is left out."""
 _TYPES = {1: "SCALAR", 3: "VEC3", 4: "VEC4", 16: "MAT4"}
 _COMPONENTS = {"<f4": 5126, "<u4": 5125, "<u2": 5123}
-
-
-def _morphs(animation: Animation) -> tuple[NDArray, NDArray, NDArray]:
-    """Shape changes and pose correctives as a mean mesh (V, 3), few targets (K, V, 3) and their weights (T, K)."""
-    body, count = animation.body, len(animation.frames)
-    bends = (animation.rotations.as_matrix() - np.eye(3)).reshape(count, -1)[:, 9:]
-    amounts = np.c_[animation.betas, bends]
-    directions = np.concatenate([body.shapedirs[..., : animation.betas.shape[1]], body.posedirs], 2)
-    directions = directions.reshape(-1, amounts.shape[1])
-    mean = amounts.mean(0)
-    scales, axes = np.linalg.eigh(directions.T @ directions)
-    weights, sizes, _ = np.linalg.svd((amounts - mean) @ (axes * np.sqrt(scales.clip(0))), full_matrices=False)
-    weights = weights[:, sizes > TARGET_RMS_M * np.sqrt(count * len(body.template))][:, :MOST_TARGETS]
-    peaks = np.abs(weights).max(0)
-    targets = (peaks[:, None] * weights.T @ (amounts - mean)) @ directions.T
-    return (
-        body.template + (directions @ mean).reshape(-1, 3),
-        targets.reshape(-1, *body.template.shape),
-        weights / peaks,
-    )
 
 
 class _Document:
@@ -93,7 +71,7 @@ class _Document:
     def person(self, animation: Animation) -> None:
         body, times = animation.body, self.accessor(animation.frames / animation.fps, bounds=True)
         skin = self.skeleton(animation, times)
-        vertices, targets, weights = _morphs(animation)
+        vertices, targets, weights = morphs(body, animation.rotations.as_matrix().reshape(len(animation.frames), -1, 3, 3), animation.betas, MOST_TARGETS)
         # The skin is bound to the mean skeleton, so a frame's own rest joints are taken out of its morph.
         shifts = body.rest_joints(animation.betas) - body.rest_joints(animation.betas.mean(0))
         if len(targets):

@@ -76,4 +76,10 @@ def _video(path: Path, subject: Subject, before: Scene, after: Scene) -> None:
             bar.update()
 
 
-WRITERS = {".bvh": _bvh, ".glb": _glb, ".png": _picture, ".mp4": _video}
+def _page(path: Path, subject: Subject, before: Scene, after: Scene) -> None:
+    from cloaf.io.exports.page import write_page
+
+    write_page(path, (subject.path or path).name, before, after, subject.to_y_up().as_matrix(), subject.is_placed)
+
+
+WRITERS = {".html": _page, ".bvh": _bvh, ".glb": _glb, ".png": _picture, ".mp4": _video}

@@ -129,7 +129,7 @@ class Subject:
         stored, body = self.file.poses, slice(3 * SHARED_JOINTS)
         if stored.shape == poses.shape == self.poses.shape:
             turned = (poses != self.poses) & np.isfinite(poses)
-            offsets = self.poses[turned] - stored[turned]  # the mean hand, if the file is relative to it
+            offsets = np.nan_to_num(self.poses[turned] - stored[turned])  # the mean hand, if the file is relative to it
             stored[turned] = poses[turned] - offsets
         self.poses, stored[:, body] = poses, poses[:, body]
 

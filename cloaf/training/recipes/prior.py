@@ -6,15 +6,20 @@ import numpy as np
 import roma
 import torch
 from jaxtyping import Float
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from numpy.typing import NDArray
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS, SMPL_PARENTS, limbs_of_joints, mirrored
 from cloaf.datasets.bodies import Motions
+from cloaf.datasets.coco import read_eft
+from cloaf.flow.untangle import untangle
 from cloaf.io.weights import header_for
+from cloaf.prior.mistakes import bent_backwards, flipped_in_depth, twisted
 from cloaf.prior.network import JOINTS, PoseNDF, PriorSizes, quaternions_of
+from cloaf.settings import UserPath
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task
 
@@ -40,6 +45,16 @@ class PriorRecipe(Recipe):
     That generalises from minutes of motion, where whole poses need hours."""
     neighbours: PositiveInt = 50_000
     """The most poses to search for neighbours."""
+    whole_share: float = Field(default=0.0, ge=0, le=1)
+    """With `limbs_apart`: so much of the squared distance is still to the nearest whole pose, which ties the limbs together."""
+    fits: tuple[UserPath, ...] = ()
+    """Files in COCO-EFT's layout, whose poses make up a third of the known ones."""
+    collars: float = Field(default=0.0, ge=0, le=1)
+    """The most of a shoulder's turn that is handed to its collar, for motion capture in which the collars never move."""
+    mistakes: float = Field(default=0.0, ge=0, le=1)
+    """The share of a batch that has a joint bent backwards, a twisted bone, or a bone flipped in depth."""
+    collisions: NonNegativeInt = 0
+    """How many colliding poses to learn from. Each is at least as far from the data as from its repair."""
 
 
 def pose_distance(one: Float[Tensor, "... K 4"], other: Float[Tensor, "... K 4"], weights: Tensor) -> Tensor:
@@ -54,6 +69,19 @@ class _Numbers(Dataset):
         return [len(numbers)]
 
 
+def _known_poses(recipe: PriorRecipe) -> NDArray:
+    rng, poses = np.random.default_rng(recipe.seed), recipe.data.frames()
+    if recipe.collars:
+        shoulders = torch.from_numpy(poses[:, 48:54]).view(-1, 2, 3)
+        handed = shoulders * torch.from_numpy(rng.uniform(-1, 1, (len(poses), 1, 1)).clip(0) * recipe.collars).float()
+        poses[:, 39:45] += handed.flatten(1).numpy()
+        poses[:, 48:54] = roma.rotvec_composition([-handed, shoulders]).flatten(1).numpy()
+    if recipe.fits:
+        fitted = np.concatenate([read_eft(path).pose for path in recipe.fits])
+        poses = np.r_[poses, fitted[rng.integers(len(fitted), size=len(poses) // 2)]]
+    return rng.permutation(np.r_[poses, mirrored(poses)])[: recipe.neighbours]
+
+
 class PriorTask(Task):
     network: PoseNDF
     recipe: PriorRecipe
@@ -62,8 +90,7 @@ class PriorTask(Task):
         super().__init__(
             recipe, PoseNDF(recipe.model), _Numbers(), header_for("prior", recipe.model.model_dump(), None)
         )
-        poses = recipe.data.frames()
-        poses = np.random.default_rng(recipe.seed).permutation(np.r_[poses, mirrored(poses)])[: recipe.neighbours]
+        poses = _known_poses(recipe)
         known = quaternions_of(torch.from_numpy(poses))
         self.known = nn.Buffer(known * torch.where(known[..., 3:] < 0, -1, 1), persistent=False)
         self.weights = nn.Buffer(
@@ -72,11 +99,21 @@ class PriorTask(Task):
         limbs = limbs_of_joints(np.array(SMPL_PARENTS))[1:SHARED_JOINTS] * recipe.limbs_apart
         self.groups = [np.flatnonzero(limbs == limb) for limb in np.unique(limbs)]
         self.held_out = torch.from_numpy(recipe.data.frames(held_out=True)) if recipe.data.val else None
+        noisy = torch.from_numpy(poses[: 2 * recipe.collisions])
+        noisy = noisy + 0.1 * torch.randn(noisy.shape, generator=torch.Generator().manual_seed(recipe.seed))
+        repaired = untangle(body, noisy, restarts=0) if len(noisy) else None
+        rows = [] if repaired is None else np.flatnonzero(repaired.status == "fixed")[: recipe.collisions].tolist()
+        self.colliding = nn.Buffer(quaternions_of(noisy[rows]), persistent=False)
+        self.cleared = nn.Buffer(quaternions_of(noisy[rows] if repaired is None else repaired.poses[rows]), persistent=False)
 
     def distances(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
-        """To the nearest known pose, among candidates that are found by a matrix product."""
+        share, squared = self.recipe.whole_share, self._nearest(quaternions, self.groups).square()
+        return (squared.lerp(self._nearest(quaternions, [np.arange(JOINTS)]).square(), share) if share else squared).sqrt()
+
+    def _nearest(self, quaternions: Tensor, groups: list[NDArray]) -> Tensor:
+        """The distance to the nearest known pose, among candidates that are found by a matrix product."""
         nearest, signed = torch.empty_like(quaternions), quaternions * torch.where(quaternions[..., 3:] < 0, -1, 1)
-        for joints in self.groups:
+        for joints in groups:
             known, weights = self.known[:, joints], self.weights[joints]
             likeness = (signed[:, joints] * weights[:, None]).flatten(1) @ known.flatten(1).T
             shares = likeness[:, : len(known) // (count := min(CANDIDATES, len(known))) * count].unflatten(
@@ -90,9 +127,10 @@ class PriorTask(Task):
     def losses(self, batch: Tensor) -> dict[str, Tensor]:
         recipe, count = self.recipe, int(batch[0])
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
-            poses = self.known.new_empty(count, JOINTS, 4)
+            poses = self.known[torch.randint(len(self.known), (count,))]
+            mixed = slice(count // 2 if recipe.whole_share else 0, None)
             for joints in self.groups:
-                poses[:, joints] = self.known[torch.randint(len(self.known), (count,))][:, joints]
+                poses[mixed, joints] = self.known[torch.randint(len(self.known), (count,))][mixed, joints]
             levels = torch.tensor(recipe.stages[self.global_step * len(recipe.stages) // recipe.trainer.steps])
             sigma = (
                 levels[torch.randint(len(levels), (count,))]
@@ -103,7 +141,14 @@ class PriorTask(Task):
             touched = torch.rand(count, JOINTS) < torch.rand(count, 1).mul(2).clamp(0.1, 1)
             noise = (sigma[:, None] * touched)[..., None] * torch.randn(count, JOINTS, 3)
             poses = roma.quat_product(poses, roma.rotvec_to_unitquat(noise.to(poses)))
-            labels = self.distances(poses) * (sigma > 0).to(poses)
+            for mistake in (bent_backwards, twisted, flipped_in_depth):
+                rows = (torch.rand(count) < recipe.mistakes / 3).to(poses.device)
+                poses[rows] = mistake(poses[rows])
+            labels = self.distances(poses)
+            if some := min(len(self.colliding), count // 16):
+                rows = torch.randint(len(self.colliding), (some,))
+                poses[:some] = self.colliding[rows]
+                labels[:some] = self.distances(poses[:some]).maximum(pose_distance(poses[:some], self.cleared[rows], self.weights))
         predicted = self.network(poses.requires_grad_())
         (slope,) = torch.autograd.grad(predicted.sum(), poses, create_graph=True)
         # Equation 2 is the length on the quaternion spheres over the root of two, so that is the slope's right size.

@@ -23,6 +23,15 @@ def noisy_poses(count, seed, noise=0.15):
     return torch.from_numpy(np.pad(poses, ((0, 0), (0, 6))))
 
 
+def hand_poses(count, seed):
+    """SMPL-X poses with the arms out, and hands from loose to tightly curled."""
+    rng, poses = np.random.default_rng(seed), np.zeros((count, 55, 3))
+    curl = (rng.uniform(0.1, 1.3, (count, 1)) + rng.normal(0, 0.15, (count, 30))) * np.tile([1] * 12 + [0.5] * 3, 2)
+    poses[:, 25:] = rng.normal(0, 0.1, (count, 30, 3))
+    poses[:, 25:, 2] += curl * np.repeat([-1, 1], 15)
+    return torch.from_numpy(poses.reshape(count, -1))
+
+
 def arms_down(angle=1.2):
     pose = torch.zeros(72, dtype=torch.float64)
     pose[16 * 3 + 2], pose[17 * 3 + 2] = -angle, angle

@@ -54,14 +54,15 @@ def test_betas_and_gender_apply_with_a_body(models, run, tmp_path):
     assert not any(Referee(cloaf.load_body(models, gender="f")).crossings(poses, torch.full((10,), 1.5)))
 
 
-def test_fingers_count_on_smplx_and_come_back_unchanged(smplx_file, run, tmp_path):
+def test_fingers_count_on_smplx_and_only_those_that_touch_give_way(smplx_file, run, tmp_path):
     poses = torch.nn.functional.pad(arms_down(1.42), (0, 93)).repeat(2, 1)
     poses[1, 25 * 3 + 2] = -1.4  # the fingers curl into the thigh
     np.savez(tmp_path / "in.npz", poses=poses, expression=np.ones((2, 10)))
     crossings = json.loads(run("check", tmp_path / "in.npz", "--body", smplx_file.parent, "--json")[1])["crossings"]
     assert crossings[0] == 0 < crossings[1]
     assert run("fix", tmp_path / "in.npz", "-o", tmp_path / "out.npz", "--body", smplx_file)[0] == 0
-    assert np.array_equal(np.load(tmp_path / "out.npz")["poses"][:, 66:], poses[:, 66:])
+    turned = (np.load(tmp_path / "out.npz")["poses"] != poses.numpy()).reshape(2, 55, 3).any(2)
+    assert turned[1, 25] and not turned[0].any() and not turned[1, [22, 23, 24, *range(28, 55)]].any()
     assert run("check", tmp_path / "out.npz", "--body", smplx_file)[0] == 0
 
 
@@ -76,7 +77,7 @@ def test_interpolate(run, refused, tmp_path):
     ("words", "message"),
     [
         ("check absent.npz", "absent.npz: no such file"),
-        ("check .", "is a folder"),
+        ("fix . -o out.npz", "must be a folder too"),
         ("check good.npz --body absent", "smpl.is.tue.mpg.de"),
         ("check good.npz --body good.npz", "not a body model"),
         ("check good.npz --jsno", "unknown arguments"),

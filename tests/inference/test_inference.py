@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import av
@@ -8,22 +9,19 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 import cloaf
+from cloaf.body.skeleton import MIRRORED_KEYPOINTS
 from cloaf.evaluation.metrics import aligned
+from cloaf.inference.flips import settled
+from cloaf.inference.people import DetectedPerson
+from cloaf.inference.tracking import Tracker
 from cloaf.io.landmark_files import landmark_networks
 from cloaf.io.video import video_writer
+from cloaf.paths import cache_dir
 from cloaf.render.raster import draw_mesh
 from cloaf.render.scenery import Wardrobe
 from tests.stand_ins import arms_down
 
 CAMERA = np.array([[600.0, 0, 239.5], [0, 600, 179.5], [0, 0, 1]])
-
-
-@pytest.fixture(scope="module")
-def blazepose():
-    try:
-        landmark_networks()
-    except cloaf.InputError as error:
-        pytest.skip(str(error))
 
 
 def photograph(body, places, lift=0.0):
@@ -136,9 +134,10 @@ def test_eft_improves_the_fit_and_its_labels_train_a_model(album, run, tmp_path)
     )
 
 
-def test_people_are_found_without_boxes_and_none_are_invented(blazepose, album, tmp_path):
+def test_people_are_found_without_boxes_and_none_are_invented(album, tmp_path):
     found = cloaf.infer(tmp_path / "in/two é.PNG")
-    assert len(found) == 2 and "failed" not in found.status
+    assert len(found) == 2 and "failed" not in found.status and (found.confidence > 0.55).all()
+    assert found.keypoint_confidence.shape == (2, 17) and np.median(found.keypoint_confidence) > 0.4
     assert misses(found.keypoints2d[np.argsort(found.boxes[:, 0])], album[0]).max() < 15
     for empty in (
         np.zeros((300, 200, 3), np.uint8),
@@ -149,7 +148,7 @@ def test_people_are_found_without_boxes_and_none_are_invented(blazepose, album, 
 
 
 @pytest.mark.parametrize("route", [(), ("--checkpoint", "base")])
-def test_a_video_gives_one_track_with_one_shape(blazepose, body, run, tmp_path, route):
+def test_a_video_gives_one_track_with_one_shape(body, run, tmp_path, route):
     with video_writer(tmp_path / "a.mp4", 30) as append:
         for frame in range(10):
             append(photograph(body, [0.02 * frame], lift=0.03 * frame)[0])
@@ -162,6 +161,56 @@ def test_a_video_gives_one_track_with_one_shape(blazepose, body, run, tmp_path, 
     )
     with av.open(tmp_path / "out/overlay.mp4") as container:
         assert len(list(container.decode(video=0))) == 10
+
+
+def test_someone_upside_down_is_found_on_the_users_own_body(body, models):
+    image, keypoints, _ = photograph(body, [0.0])
+    found = cloaf.infer(image[::-1, ::-1], cloaf.load_body(models))
+    assert len(found) == 1 and misses(found.keypoints2d, [479, 359] - keypoints[..., :2])[0] < 15
+
+
+def test_blazepose_still_finds_people(album, tmp_path):
+    try:
+        landmark_networks()
+    except cloaf.InputError as error:
+        pytest.skip(str(error))
+    found = cloaf.infer(tmp_path / "in/two é.PNG", landmarks=next(cache_dir().rglob("pose_detection.tflite")).parent)
+    assert misses(found.keypoints2d[np.argsort(found.boxes[:, 0])], album[0]).max() < 15
+
+
+def test_a_rotated_video_with_a_variable_rate_and_an_occlusion_gives_one_track(body, tmp_path):
+    times = [0, 70, 140, 240, 310, 380, 450, 460, 470, 600, 670]
+    with av.open(tmp_path / "a.mp4", "w") as container:
+        stream = container.add_stream("h264", 1000, width=360, height=480, pix_fmt="yuv420p")
+        for time in times:
+            image = photograph(body, [] if 300 < time < 400 else [time / 2000])[0]
+            frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(np.rot90(image)), "rgb24")
+            frame.pts = time
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode())
+    data = bytearray((tmp_path / "a.mp4").read_bytes())
+    at = data.rindex(b"tkhd") + 44
+    data[at : at + 20] = np.array([0, 65536, 0, -65536, 0], ">i4").tobytes()  # a quarter turn, as phones write it
+    (tmp_path / "a.mp4").write_bytes(data)
+    found = cloaf.infer(tmp_path / "a.mp4")
+    assert found.frame_ids.tolist() == list(range(11)) and len(set(found.track_ids)) == 1
+    assert np.allclose(found.times, np.array(times) / 1000) and found.confidence[4:6].max() < found.confidence[:3].min()
+    assert misses(found.keypoints2d[5:6], photograph(body, [0.19])[1][..., :2])[0] < 15
+
+
+def test_tracks_survive_a_crossing(body):
+    tracker, points, seen = Tracker(), photograph(body, [0.0])[1][0], []
+    for frame, shift in enumerate(np.linspace(-120, 120, 25)):
+        people = [DetectedPerson.of_keypoints(points + np.array([sign * shift, 0, 0])) for sign in ((1,) if abs(shift) < 25 else (1, -1))]
+        seen.append([person.track for person in tracker.link(people, frame, frame / 15)])
+    assert seen[0] == seen[-1] == [0, 1] and tracker.count == 2
+
+
+def test_flips_are_settled_over_a_track(body):
+    true = DetectedPerson.of_keypoints(photograph(body, [0.0])[1][0])
+    people = [dataclasses.replace(true, keypoints=true.keypoints.copy(), depths=-40.0 * np.eye(17)[9]) for _ in range(9)]
+    people[2].keypoints[11:17], people[6].depths = true.keypoints[MIRRORED_KEYPOINTS[11:]], -people[6].depths
+    assert all(np.array_equal(own.keypoints, true.keypoints) and own.depths[9] == -40 for own in settled(people, np.arange(9) / 15))
 
 
 def test_missing_landmark_weights_and_devices_say_what_to_do(album, refused, tmp_path):

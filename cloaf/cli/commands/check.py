@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
         print(json.dumps(report))
     else:
         print(f"{args.path}: {report['colliding']} of {report['frames']} frames collide on {checked.body}")
-        print("".join(f"  {line}\n" for line in _details(report)), end="")
+        print("".join(f"  {line}\n" for line in _details(checked, report)), end="")
     return int(bool(report["colliding"] or report["unusable"] or checked.skipped))
 
 
@@ -77,11 +77,12 @@ def _report(checked: "Checked") -> dict[str, Any]:
     )
 
 
-def _details(report: dict[str, Any]) -> Iterator[str]:
+def _details(checked: "Checked", report: dict[str, Any]) -> Iterator[str]:
     places: dict[str, dict[int, None]] = defaultdict(dict)
-    for row, pairs in enumerate(report["parts"]):
+    several = len(set(checked.tracks.tolist())) > 1
+    for track, frame, pairs in zip(checked.tracks, checked.frames.tolist(), report["parts"], strict=True):
         for pair in pairs:
-            places[" and ".join(sorted(map(_plain, pair)))][row] = None
+            places[f"person {track}'s " * several + " and ".join(sorted(map(_plain, pair)))][frame] = None
     for meeting in report["between"]:
         one, other = (f"person {track}" for track in meeting["tracks"])
         for text in [f"{one}'s {_plain(a)} and {other}'s {_plain(b)}" for a, b in meeting["parts"]] or [
@@ -89,9 +90,9 @@ def _details(report: dict[str, Any]) -> Iterator[str]:
         ]:
             places[text][meeting["frame"]] = None
     for text, rows in sorted(places.items(), key=lambda item: (-len(item[1]), item[0])):
-        yield f"{text}: frames {ranges(list(rows))}"
+        yield f"{text}: frames {ranges(sorted(rows))}"
     if max(report["crossings"]) > 0:
-        yield f"deepest: frame {report['inside'].index(max(report['inside']))}, with {max(report['inside'])} vertices inside"
+        yield f"deepest: frame {checked.frames[checked.found.inside.argmax()]}, with {max(report['inside'])} vertices inside"
     if below := [row for row, depth in enumerate(report.get("below_floor_mm", ())) if depth]:
         yield f"below the floor, by up to {max(report['below_floor_mm']):.1f} mm: rows {ranges(below)}"
     if report["unusable"]:

@@ -23,12 +23,17 @@ def self_intersection_loss(
     model: ImplicitBody,
     poses: Float[Tensor, "N D"] | Float[Tensor, "N K 3 3"],
     betas: Float[Tensor, "*N B"] | None = None,
+    *,
+    slack: float = 0.0,
 ) -> Float[Tensor, " N"]:
     """COAP's self-intersection loss for each pose: zero where it sees none, and about one per point where it does.
 
     Each part carries fixed points, in its box and on its surface. For a point that is inside both its own part and
     another that is no neighbour, the two occupancies less one half are summed. Deterministic, and differentiable in
     poses and betas. Zero does not mean clean; only `cloaf.check` can say that.
+
+    Args:
+        slack: added to every logit, which grows the parts. With the shipped model one unit is about 1.5 mm.
     """
     if not isinstance(model, Coap):
         raise InputError(f"{type(model).__name__} has no parts to intersect; use `pretrained('coap', body)`")
@@ -47,9 +52,9 @@ def self_intersection_loss(
             codes, which = model.codes(posed, rows[pair].repeat(2), torch.cat([other[pair], own[pair]]))
             kept = torch.arange(len(pair), device=pair.device)
             for points, indices in zip((there, here), which.view(2, -1), strict=True):
-                kept = kept[model.decode(points[pair[kept], probe[kept]], codes, indices[kept]) > 0]
+                kept = kept[model.decode(points[pair[kept], probe[kept]], codes, indices[kept]) > -slack]
         pair, probe = pair[kept], probe[kept]
         codes, which = model.codes(posed, rows[pair].repeat(2), torch.cat([other[pair], own[pair]]))
-        occupied = model.decode(torch.cat([there[pair, probe], here[pair, probe]]), codes, which).sigmoid()
+        occupied = (model.decode(torch.cat([there[pair, probe], here[pair, probe]]), codes, which) + slack).sigmoid()
         # Tied to the poses even where nothing collides, so that backward always works and NaN shows.
         return (0 * poses.flatten(1).sum(1)).index_add(0, rows[pair], occupied.view(2, -1).sum(0) - 0.5)

@@ -16,8 +16,8 @@ NEIGHBOURS = {
     16: (18,), 17: (19,), 18: (20,), 19: (21,),
 }  # fmt: skip
 """Pairs of parts, by joint, that overlap in any pose."""
-FAR_ENDS = {16: (0, 6), 17: (0, 6), 1: (2,), 2: (1,)}
-"""Of those, the limbs whose far end should still stay out of the other part: upper arms, and thighs."""
+FAR_ENDS = {16: (0, 6), 17: (0, 6), 1: (2,), 2: (1,), 4: (1,), 5: (2,), 18: (16,), 19: (17,)}
+"""Of those, the limbs whose far end should still stay out of the other part: upper arms, thighs, shins and forearms."""
 FAR_END_SHARE = 0.55
 
 

@@ -12,7 +12,9 @@ import torch
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
+from cloaf.body.model import Body
 from cloaf.io.poses.motions import read_clips
+from tests.reference import meeting
 
 DATA = Path("data")
 
@@ -33,6 +35,17 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return work(), time.perf_counter() - began
 
 
+def libigl_seconds(body: Body, poses: Tensor) -> float:
+    """The unit of speed: libigl's self-intersection test of one posed mesh."""
+    meshes = body.pose(poses.double()).vertices.numpy()
+    return seconds(lambda: [meeting(mesh, body.faces) for mesh in meshes], 1) / len(meshes)
+
+
+def acceleration(vertices: Tensor) -> float:
+    """Summed over the frames (T, V, 3) of one person."""
+    return float(vertices.diff(2, 0).norm(dim=-1).sum())
+
+
 def peak_megabytes() -> float:
     """This process's peak resident memory. Linux only."""
     return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
@@ -49,7 +62,12 @@ def clips(split: str = "test") -> list[Tensor]:
 def drifting(poses: Tensor, rng: np.random.Generator) -> Tensor:
     """With a regressor's errors: 0.1 rad of slow drift, and 0.015 of jitter."""
     drift = gaussian_filter1d(rng.normal(size=(len(poses) + 60, 66)), 8, 0)[30:-30]
-    return poses + torch.from_numpy(np.pad(0.1 * drift / drift.std() + rng.normal(0, 0.015, drift.shape), ((0, 0), (0, 6)))).float()
+    return (
+        poses
+        + torch.from_numpy(
+            np.pad(0.1 * drift / drift.std() + rng.normal(0, 0.015, drift.shape), ((0, 0), (0, 6)))
+        ).float()
+    )
 
 
 def report(name: str, **figures: Any) -> None:

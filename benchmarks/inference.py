@@ -32,7 +32,9 @@ def _score(labels: Path, given: bool, full_body: bool = False) -> None:
         if not seen.any() or (full_body and not (seen.all() and person.bbox[2:].max() >= 150)):
             continue
         if person.image not in results:
-            results[person.image], more = timed(partial(pipeline.photo, read_image(labels.parent / "images" / person.image), person.image))
+            results[person.image], more = timed(
+                partial(pipeline.photo, read_image(labels.parent / "images" / person.image), person.image)
+            )
             took += more
         found = results[person.image]
         points = found.keypoints2d.numpy()[found.annotation_ids == (person.id if given else -1)]
@@ -61,7 +63,8 @@ def finding() -> None:
 
 
 def nobody() -> None:
-    """The widest strip beside the one labelled person of each COCO test photo, and scikit-image's pictures of things."""
+    """The widest strip beside the one labelled person of each COCO test photo, and scikit-image's pictures of
+    things."""
     things = Path(skimage.__file__).with_name("data").glob("*.[pj][np]g")
     images = [read_image(path) for path in sorted(things) if path.stem not in ("astronaut", "camera")]
     for person in read_annotations(DATA / "coco/test.json"):
@@ -70,7 +73,9 @@ def nobody() -> None:
         if min((strip := max(strips, key=lambda strip: min(strip.shape[:2]))).shape[:2]) >= 170:
             images.append(np.ascontiguousarray(strip))
     finder = Pipeline().finder
-    report("images with nobody", images=len(images), with_a_false_person=sum(bool(finder.find(image)) for image in images))
+    report(
+        "images with nobody", images=len(images), with_a_false_person=sum(bool(finder.find(image)) for image in images)
+    )
 
 
 def videos() -> None:
@@ -97,7 +102,10 @@ def command() -> None:
     for path in sorted((DATA / "videos").glob("*.mp4")):
         with tempfile.TemporaryDirectory() as folder:
             words = [sys.executable, "-m", "cloaf", "infer", str(path), "-o", folder]
-            plain, drawn = (timed(partial(subprocess.run, [*words, *more], capture_output=True))[1] for more in (["--no-pictures"], []))
+            plain, drawn = (
+                timed(partial(subprocess.run, [*words, *more], capture_output=True))[1]
+                for more in (["--no-pictures"], [])
+            )
         count = Video(path).count or 0
         report(path.name, fps_without_pictures=count / plain, fps_with_pictures=count / drawn)
 

@@ -29,7 +29,8 @@ LIMBS = ([16, 18, 20], [17, 19, 21], [1, 4, 7], [2, 5, 8])
 def _compare(name: str, given: list[Tensor], rows: Tensor) -> None:
     true = torch.cat(MOTIONS)[rows]
     off, on = (
-        mean_moves(BODY, true, torch.cat([denoise(PRIOR, clip, strength=strength) for clip in given])[rows]).mean() for strength in (0, 1)
+        mean_moves(BODY, true, torch.cat([denoise(PRIOR, clip, strength=strength) for clip in given])[rows]).mean()
+        for strength in (0, 1)
     )
     report(name, prior_off_mm=off, prior_on_mm=on, gain_percent=100 * (1 - on / off))
 
@@ -38,7 +39,9 @@ def denoising() -> None:
     rng, rows = np.random.default_rng(0), torch.arange(0, sum(map(len, MOTIONS)), 7)
     _compare("clean", MOTIONS, rows)
     _compare("0.1 rad of drift", [drifting(clip, rng) for clip in MOTIONS], rows)
-    _compare("0.15 rad of jitter", [clip + 0.15 * torch.randn_like(clip) * (torch.arange(72) < 66) for clip in MOTIONS], rows)
+    _compare(
+        "0.15 rad of jitter", [clip + 0.15 * torch.randn_like(clip) * (torch.arange(72) < 66) for clip in MOTIONS], rows
+    )
 
 
 def hidden() -> None:
@@ -61,12 +64,19 @@ def fitting() -> None:
     views = torch.stack([6.3 * torch.rand(len(poses)), torch.full((len(poses),), torch.pi)], 1)
     poses[:, :3] = roma.rotmat_to_rotvec(roma.euler_to_rotmat("yx", views) @ roma.rotvec_to_rotmat(poses[:, :3]))
     pixels = project(BODY.keypoints(poses) + torch.tensor([0, 0, 4.0]), camera.expand(len(poses), 3, 3))
-    people = [DetectedPerson.of_keypoints(np.c_[own, np.ones(17)]) for own in (pixels + 2 * torch.randn_like(pixels)).numpy()]
+    people = [
+        DetectedPerson.of_keypoints(np.c_[own, np.ones(17)]) for own in (pixels + 2 * torch.randn_like(pixels)).numpy()
+    ]
     true, errors = BODY.skeleton(poses, None).joints, []
     for prior in (_Indifferent(PriorSizes()), PRIOR):
         fit = fit_people(BODY, prior, Observations.of(people, camera[0]))
         errors.append(1e3 * (aligned(BODY.skeleton(fit.poses, fit.betas).joints, true) - true).norm(dim=2).mean())
-    report("fitted to 2D keypoints", prior_off_mm=errors[0], prior_on_mm=errors[1], gain_percent=100 * (1 - errors[1] / errors[0]))
+    report(
+        "fitted to 2D keypoints",
+        prior_off_mm=errors[0],
+        prior_on_mm=errors[1],
+        gain_percent=100 * (1 - errors[1] / errors[0]),
+    )
 
 
 def judging() -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 import cloaf
-from benchmarks.common import clips, hard_poses, main, report
+from benchmarks.common import acceleration, clips, hard_poses, main, report
 from tests.reference import Referee, mean_moves
 
 BODY = cloaf.load_body()
@@ -33,7 +33,7 @@ def motions() -> None:
         colliding += int(np.count_nonzero(referee.crossings(result.poses)))
         moves.append(mean_moves(BODY, poses, result.poses)[result.status != "clean"])
         for k, rows in enumerate((poses, result.poses)):
-            accelerations[k] += BODY.pose(rows).vertices.diff(2, 0).norm(dim=-1).sum()
+            accelerations[k] += acceleration(BODY.pose(rows).vertices)
     moved = torch.cat(moves)
     report(
         "test motions",
@@ -42,6 +42,26 @@ def motions() -> None:
         mean_move_mm=moved.mean(),
         acceleration_ratio=accelerations[1] / accelerations[0],
     )
+
+
+def straying() -> None:
+    """How much further a frame's farthest vertex moves in its motion than in a repair of that frame alone."""
+    for split in ("val", "test"):
+        excesses, accelerations = [], torch.zeros(2)
+        for poses in clips(split):
+            given = BODY.pose(poses).vertices
+            along, alone = (
+                BODY.pose(repair(BODY, poses).poses).vertices for repair in (cloaf.untangle_motion, cloaf.untangle)
+            )
+            excesses.append((along - given).norm(dim=-1).amax(1) - (alone - given).norm(dim=-1).amax(1))
+            accelerations += torch.tensor([acceleration(given), acceleration(along)])
+        excess = torch.cat(excesses)
+        report(
+            f"{split} motions",
+            worst_excess_mm=1e3 * excess.max(),
+            over_5_cm=int((excess > 0.05).sum()),
+            acceleration_ratio=accelerations[1] / accelerations[0],
+        )
 
 
 def random() -> None:
@@ -76,4 +96,4 @@ def nudges() -> None:
 
 
 if __name__ == "__main__":
-    main(hard, motions, random, nudges)
+    main(hard, motions, straying, random, nudges)

@@ -10,13 +10,13 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-import igl.predicates
+import igl
 import ipctk
 import numpy as np
 import torch
 
 import cloaf
-from benchmarks.common import DATA, clips, hard_poses, main, report, seconds, timed
+from benchmarks.common import DATA, clips, hard_poses, libigl_seconds, main, report, seconds, timed
 from cloaf.body.rig import point_jacobian, rig_of, shaped
 from cloaf.body.rotations import to_matrices
 from tests.reference import smplx_skinning
@@ -35,11 +35,7 @@ def _compare(name: str, body: cloaf.Body) -> None:
     def with_gradient(poses: torch.Tensor) -> None:
         cloaf.untangle(body, poses.clone().requires_grad_(), threads=1).poses.sum().backward()
 
-    def libigl() -> float:
-        return seconds(lambda: [igl.predicates.find_self_intersections(mesh, body.faces) for mesh in meshes], 1) / len(
-            meshes
-        )
-
+    libigl = partial(libigl_seconds, body, frames[::100])
     with_gradient(hard[:2])
     colliding, before = int((~cloaf.check(body, frames).clean).sum()), libigl()
     check = seconds(partial(cloaf.check, body, frames, threads=1), 1) / len(frames)

@@ -58,7 +58,11 @@ def converted(path: Path) -> MoveNet | MultiPose:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("graph", type=Path, help="movenet-thunder.json or movenet-multipose.json, with its .bin beside it")
+    parser.add_argument(
+        "graph", type=Path, help="movenet-thunder.json or movenet-multipose.json, with its .bin beside it"
+    )
     network = converted(parser.parse_args().graph)
     name = "multipose" if isinstance(network, MultiPose) else "movenet"
-    write_weights(ASSETS / f"{name}.safetensors", {key: tensor.half() for key, tensor in network.state_dict().items()}, {})
+    write_weights(
+        ASSETS / f"{name}.safetensors", {key: tensor.half() for key, tensor in network.state_dict().items()}, {}
+    )

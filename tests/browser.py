@@ -22,7 +22,10 @@ class Page:
 
     def call(self, method, **params):
         self.count += 1
-        os.write(self.send, json.dumps({"id": self.count, "method": method, "params": params} | self.session).encode() + b"\0")
+        os.write(
+            self.send,
+            json.dumps({"id": self.count, "method": method, "params": params} | self.session).encode() + b"\0",
+        )
         while True:
             while b"\0" not in self.waiting:
                 data = os.read(self.receive, 1 << 20)
@@ -31,7 +34,10 @@ class Page:
             text, self.waiting = self.waiting.split(b"\0", 1)
             message = json.loads(text)
             event, facts = message.get("method"), message.get("params", {})
-            if event == "Runtime.exceptionThrown" or "error" in (facts.get("type"), facts.get("entry", {}).get("level")):
+            if event == "Runtime.exceptionThrown" or "error" in (
+                facts.get("type"),
+                facts.get("entry", {}).get("level"),
+            ):
                 self.problems.append(facts)
             if event == "Network.requestWillBeSent":
                 self.requests.append(facts["request"]["url"])

@@ -39,6 +39,17 @@ def smplx_skinning(body):
     return skin
 
 
+def meeting(vertices, faces):
+    """Every pair of faces that meet, creases included."""
+    return igl.predicates.find_self_intersections(np.asarray(vertices, np.float64), faces)[1].reshape(-1, 2)
+
+
+def between(body, one, other):
+    """How many pairs of faces cross between two people's meshes."""
+    pairs = meeting(np.r_[one, other], np.r_[body.faces, body.faces + len(one)])
+    return int(((pairs < len(body.faces)).sum(1) == 1).sum())
+
+
 class Referee:
     def __init__(self, body, crease=0.3):
         self.faces, self.crease, self.skin = body.faces, crease, smplx_skinning(body)
@@ -57,7 +68,7 @@ class Referee:
         self.graph = csr_array((lengths, tuple(edges.T)), (len(body.template),) * 2)
 
     def crossing_faces(self, vertices):
-        pairs = self.faces[igl.predicates.find_self_intersections(vertices, self.faces)[1].reshape(-1, 2)]
+        pairs = self.faces[meeting(vertices, self.faces)]
         sources, rows = np.unique(pairs[:, 0], return_inverse=True)
         reach = (
             dijkstra(self.graph, False, sources, limit=self.crease) if len(sources) else np.zeros((0, len(vertices)))

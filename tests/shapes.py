@@ -31,7 +31,7 @@ def _check(where, value, hint):
     if typing.get_origin(hint) is tuple and isinstance(value, tuple):
         for part, part_hint in zip(value, typing.get_args(hint), strict=False):
             _check(where, part, part_hint)
-    elif isinstance(hint, type) and isinstance(value, hint):
+    elif isinstance(hint, type) and hint is not typing.Any and isinstance(value, hint):
         for name, field_hint in inspect.get_annotations(hint).items():
             if _shapes(field_hint):
                 with jaxtyped("context"):

@@ -23,7 +23,8 @@ def gains_of(frames: int) -> NDArray:
 
 
 def least_risk(power: NDArray, noise: NDArray) -> NDArray:
-    """For cosine spectra (T, C) with noise (C,), the stiffnesses' indices with the least expected error (Stein's estimate)."""
+    """For cosine spectra (T, C) with noise (C,), the stiffnesses' indices with the least expected error
+    (Stein's estimate)."""
     gains = gains_of(len(power))
     return (np.square(1 - gains) @ power + 2 * gains.sum(1, keepdims=True) * noise).argmin(0)
 

@@ -83,7 +83,8 @@ def examine(
 ) -> Findings:
     """Test each row alone and, given a scene, against the others and the floor."""
     count = len(people.poses)
-    crossings, inside, creased, parts = np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count, bool), {}
+    crossings, inside, creased = np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count, bool)
+    parts: dict[int, tuple[tuple[str, str], ...]] = {}
     for some, rows in people.by_body():
         found = count_crossings(rows, crease, threads, progress, creases)
         crossings[some], inside[some], creased[some] = found.crossings, found.inside, found.creased
@@ -97,7 +98,8 @@ def examine(
 
 
 def buried_in(scene: Scene, rows: NDArray) -> Iterator[tuple[int, NDArray, NDArray[np.bool_]]]:
-    """The rows of one frame, each with its vertices (V, 3) and those (V,) that are in itself, in another or in the floor."""
+    """The rows of one frame, each with its vertices (V, 3) and those (V,) that are in itself, in another or in
+    the floor."""
     meshes = {row: vertices for row, vertices, _ in scene.placed(rows)}
     for row, vertices in meshes.items():
         collider = collider_of(scene.bodies[scene.cast[row]], CREASE_M)

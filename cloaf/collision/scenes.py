@@ -225,7 +225,8 @@ def scene_of(
     up = "-y" if up == "camera" else up
     if floor is not None and up not in UP_AXES:
         raise InputError(
-            "a floor needs the up axis, which cannot be told; pass `--up y` or `--up z`, or `--up camera` for a level one"
+            "a floor needs the up axis, which cannot be told; "
+            "pass `--up y` or `--up z`, or `--up camera` for a level one"
         )
     if floor not in (None, "auto") and not (isinstance(floor, int | float | np.number) and abs(floor) <= MAX_METRES):
         raise InputError(f"the floor is {floor!r}; give its height in metres, or `auto`")

@@ -179,7 +179,8 @@ def search(
 ) -> tuple[int, bool]:
     """The exact test: how many hits there are, of which as many as fit are written, and whether they are crossings.
 
-    The reach is counted from the gap. `base` is the anchor's corrected shape. With `once`, the first hit between two parts is enough.
+    The reach is counted from the gap. `base` is the anchor's corrected shape. With `once`, the first hit
+    between two parts is enough.
     """
     far, faces, leaf_start = shell.far, shell.clusters.faces, shell.clusters.leaf_start
     boxes, face_boxes, vertices, slack = mesh.boxes, mesh.face_boxes, mesh.vertices, mesh.sway[1]

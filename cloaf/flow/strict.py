@@ -52,7 +52,8 @@ class _Unfolding:
         return skin, found, offsets
 
     def along(self, order: NDArray, around: NDArray) -> Iterator[Unfolded]:
-        """Each row is unfolded alone, and then again from the offsets of those `around` it (N, 7), filtered over time."""
+        """Each row is unfolded alone, and then again from the offsets of those `around` it (N, 7), filtered
+        over time."""
         known: dict[int, tuple[Skin, Unfolded, NDArray]] = {}
 
         def again(row: int) -> Unfolded:

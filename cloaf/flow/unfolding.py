@@ -17,12 +17,14 @@ from cloaf.body.surfaces import unit, vertex_normals
 from cloaf.collision.buried import buried_vertices
 from cloaf.collision.collider import Collider, collider_of
 from cloaf.collision.creases import creases_of
+from cloaf.collision.search import Hits
 from cloaf.collision.topology import edge_graph
 
 SINK = 0.04
 """How far a vertex sinks in one round, as a share of its edges' length."""
 PATIENCE = 25
-"""After so many rounds in one place, sinking gives way to plain smoothing, over ever more rings, which undoes any fold."""
+"""After so many rounds in one place, sinking gives way to plain smoothing, over ever more rings, which undoes
+any fold."""
 ROUNDS = 400
 GAP_ROUNDS = 40
 GAP_CREASE = 6.0
@@ -34,6 +36,10 @@ class Skin(NamedTuple):
 
     vertices: NDArray  # (V, 3)
     turns: NDArray  # (V, 3, 3) the blend of each vertex's joints' rotations
+
+
+def _parts_in(hits: Hits) -> NDArray:
+    return np.asarray((hits.touched | hits.touched.T).any(0))
 
 
 class Unfolded(NamedTuple):
@@ -61,7 +67,7 @@ class Unfolder:
         zones, close = every.spacing.zones, np.zeros(len(body.template))
         hits, crossed = every.hits(every.placed(body.template))
         if crossed:  # only crossings are listed, so all of their parts are left out
-            close[hits.touched.any(0)[body.weights.argmax(1)] | hits.touched.any(1)[body.weights.argmax(1)]] = 1
+            close[_parts_in(hits)[body.weights.argmax(1)]] = 1
         else:
             close[hits.found[:, 1:]] = 1
         zones = np.where((zones == 0) & (close + self.mean @ close > 0), zones.max() + 1, zones)
@@ -86,8 +92,8 @@ class Unfolder:
             if not len(pairs):
                 hits, crossed = self.spacer.hits(mesh) if self.spacer else (None, False)
                 if hits is None or crossed or not len(hits.found):
-                    return Unfolded(vertices, True, np.zeros(joints, bool) if hits is None else hits.touched.any(0))
-                best = Unfolded(vertices.copy(), True, hits.touched.any(0) | hits.touched.any(1))
+                    return Unfolded(vertices, True, np.zeros(joints, bool) if hits is None else _parts_in(hits))
+                best = Unfolded(vertices.copy(), True, _parts_in(hits))
                 if (widened := widened + 1) > GAP_ROUNDS:
                     break
                 marked[hits.found[:, 1:]], tries[:] = True, 0

@@ -51,7 +51,7 @@ class Regressor(nn.Module):
         )
 
 
-def unit_range(crops: UInt8[Tensor, "N 3 S S"]) -> Float[Tensor, "N 3 S S"]:
+def unit_range(crops: UInt8[Tensor, "N 3 H W"]) -> Float[Tensor, "N 3 H W"]:
     return crops.contiguous(memory_format=torch.channels_last).float() / 255
 
 

@@ -15,7 +15,8 @@ TRUSTED_SECONDS = 0.15
 
 
 def _curve(keys: NDArray, values: NDArray, times: NDArray) -> NDArray:
-    """Cubic pieces through values (K, ...), whose slopes are the gentler of those on either side, so that none overshoots."""
+    """Cubic pieces through values (K, ...), whose slopes are the gentler of those on either side, so that none
+    overshoots."""
     flat, spans = values.reshape(len(keys), -1).astype(np.float64), np.diff(keys)[:, None]
     chords = np.diff(flat, axis=0) / spans
     before, after = np.r_[chords[:1], chords], np.r_[chords, chords[-1:]]
@@ -33,10 +34,17 @@ def every_frame(people: list[DetectedPerson], bodies: Bodies, times: NDArray) ->
         return people, bodies
     keys, wanted = times[[person.frame for person in people]], times[frames]
     matrices = _curve(keys, to_matrices(bodies.poses.numpy().reshape(len(keys), -1, 3)), wanted)
-    poses, trans = logarithms(nearest_rotations(matrices)).reshape(len(frames), -1), _curve(keys, bodies.trans.numpy(), wanted)
+    poses, trans = (
+        logarithms(nearest_rotations(matrices)).reshape(len(frames), -1),
+        _curve(keys, bodies.trans.numpy(), wanted),
+    )
     later = np.searchsorted(keys, wanted).clip(1, len(keys) - 1)
-    fading = np.interp(np.minimum(wanted - keys[later - 1], keys[later] - wanted), [TRUSTED_SECONDS / 3, TRUSTED_SECONDS], [1, 0])
-    boxes, confidences = (_curve(keys, np.array([getattr(person, name) for person in people]), wanted) for name in ("box", "confidence"))
+    fading = np.interp(
+        np.minimum(wanted - keys[later - 1], keys[later] - wanted), [TRUSTED_SECONDS / 3, TRUSTED_SECONDS], [1, 0]
+    )
+    boxes, confidences = (
+        _curve(keys, np.array([getattr(person, name) for person in people]), wanted) for name in ("box", "confidence")
+    )
     points = _curve(keys, np.array([person.keypoints for person in people]), wanted)
     points[..., 2] *= fading[:, None]
     filled = [

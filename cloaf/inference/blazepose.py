@@ -107,7 +107,9 @@ class BlazePose:
         keypoints = np.c_[points[OURS], (0.3 + 0.7 * visible) * in_crop * np.where(in_image, 1, 0.1)]
         outline = np.r_[points[:33], [points[:9].mean(0) + 0.6 * (points[:9].mean(0) - points[11:13].mean(0))]]
         solid, confidence = outputs[117].reshape(39, 3)[OURS] @ turn, float(outputs[1][0])
-        person = DetectedPerson(box_around(outline), keypoints, solid, confidence, aspect=aspect_of(outline), following=following)
+        person = DetectedPerson(
+            box_around(outline), keypoints, solid, confidence, aspect=aspect_of(outline), following=following
+        )
         return Landmarks(person, following, window, outputs[256 * 256][..., 0] > 0)
 
     def follow(self, image: NDArray, windows: Sequence[Window]) -> list[DetectedPerson | None]:

@@ -44,15 +44,23 @@ class Detector:
         scale = side / max(image.shape[:2])
         size = [max(1, round(n * scale)) for n in image.shape[1::-1]]
         step = max(1, int(0.5 / scale))  # a large image is thinned first, which is quicker and looks the same
-        small = np.rot90(cv2.resize(image[::step, ::step], size, interpolation=cv2.INTER_AREA if scale < 1 else cv2.INTER_LINEAR), turns)
+        small = np.rot90(
+            cv2.resize(image[::step, ::step], size, interpolation=cv2.INTER_AREA if scale < 1 else cv2.INTER_LINEAR),
+            turns,
+        )
         padded = np.pad(small, ((0, -small.shape[0] % 32), (0, -small.shape[1] % 32), (0, 0)))
         pixels = unit_range(torch.from_numpy(np.ascontiguousarray(padded)).to(self.device).permute(2, 0, 1)[None])[0]
-        scores, boxes, points = (part.cpu().double().numpy() for part in self.network(pixels.to(self.dtype), FAINTEST, MOST_PEOPLE))
+        scores, boxes, points = (
+            part.cpu().double().numpy() for part in self.network(pixels.to(self.dtype), FAINTEST, MOST_PEOPLE)
+        )
         places, (height, width) = np.concatenate([boxes[:, None, :2], points], 1), small.shape[:2]
         for _ in range(turns):
             places, height, width = np.stack([height - places[..., 1], places[..., 0]], -1), width, height
         places, sides = places / scale, BOX_MARGIN * boxes[:, 2:].max(1, initial=0) / scale
-        return [Proposal(score, np.r_[own[0], length], own[1:]) for score, own, length in zip(scores, places, sides, strict=True)]
+        return [
+            Proposal(score, np.r_[own[0], length], own[1:])
+            for score, own, length in zip(scores, places, sides, strict=True)
+        ]
 
     def closer(self, image: NDArray) -> Iterator[Proposal]:
         """Small people, in overlapping tiles of an image that has the pixels for it."""
@@ -60,7 +68,10 @@ class Detector:
         for zoom in (2, 4):
             if (side := max(height, width) // zoom) < 0.7 * SIDE * zoom / 2:
                 return
-            tops, lefts = (np.linspace(0, max(n - side, 0), 1 + int(np.ceil(max(n - side, 0) / (0.7 * side)))).astype(int) for n in (height, width))
+            tops, lefts = (
+                np.linspace(0, max(n - side, 0), 1 + int(np.ceil(max(n - side, 0) / (0.7 * side)))).astype(int)
+                for n in (height, width)
+            )
             for top, left in ((top, left) for top in tops for left in lefts):
                 for score, box, points in self.look(image[top : top + side, left : left + side]):
                     if box[2] < 0.5 * side:

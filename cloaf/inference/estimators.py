@@ -68,9 +68,15 @@ class Fitter:
     def _lifted(self, seen: Observations, people: list[DetectedPerson]) -> tuple[Observations, Tensor | None]:
         if self.lifter is None or any(person.depths is None for person in people):
             return seen, None
-        looks = torch.tensor(np.array([np.insert(np.asarray(p.keypoints)[:17], 2, 2 * np.asarray(p.depths) / p.box[2], 1) for p in people]))
+        looks = torch.tensor(
+            np.array(
+                [np.insert(np.asarray(p.keypoints)[:17], 2, 2 * np.asarray(p.depths) / p.box[2], 1) for p in people]
+            )
+        )
         looks = in_crops(looks.float(), seen.boxes).to(self.lifter.standing.device)
-        rotations = torch.cat([self.lifter(some).prediction.rotations[:, :SHARED_JOINTS].cpu() for some in looks.split(256)])
+        rotations = torch.cat(
+            [self.lifter(some).prediction.rotations[:, :SHARED_JOINTS].cpu() for some in looks.split(256)]
+        )
         rotations[:, 0] = towards(seen.boxes[:, :2], seen.intrinsics) @ rotations[:, 0]
         solid = torch.cat([self.body.landmarks(some, None)[:, LANDMARKS] for some in rotations.split(256)])
         return seen._replace(solid=solid), rotations

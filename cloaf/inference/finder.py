@@ -57,7 +57,10 @@ def _voted(looks: NDArray, side: float) -> NDArray:
     looks, trust = looks.copy(), np.array([_quality(look) for look in looks]) ** 4 + 1e-9
     best, twins = looks[trust.argmax()].copy(), np.array(MIRRORED_KEYPOINTS)
     for some in SIDES:
-        as_is, crossed = (np.linalg.norm(looks[:, order, :2] - best[some, :2], axis=2) @ best[some, 3] for order in (some, twins[some]))
+        as_is, crossed = (
+            np.linalg.norm(looks[:, order, :2] - best[some, :2], axis=2) @ best[some, 3]
+            for order in (some, twins[some])
+        )
         swapped = crossed < 0.7 * as_is
         swapped = ~swapped if trust[swapped].sum() > trust[~swapped].sum() else swapped
         looks[np.ix_(swapped, some)] = looks[np.ix_(swapped, twins[some])]
@@ -83,7 +86,8 @@ class PhotoFinder:
 
     @torch.no_grad()
     def _looks(self, image: NDArray, views: Sequence[tuple[NDArray, float, bool]]) -> NDArray:
-        """For boxes, turns and mirrorings: (K, 17, 5) x, y and depth in pixels, a confidence, and MoveNet's own score."""
+        """For boxes, turns and mirrorings: (K, 17, 5) x, y and depth in pixels, a confidence, and MoveNet's own
+        score."""
         found = []
         for at in range(0, len(views), BATCH):
             some = [(box, View(flip=flip, angle=angle)) for box, angle, flip in views[at : at + BATCH]]
@@ -100,11 +104,21 @@ class PhotoFinder:
         inside = ((look[:, :2] > 0) & (look[:, :2] < image.shape[1::-1])).all(1)
         keypoints = np.pad(np.c_[look[:, :2], look[:, 3] * np.where(inside, 1, 0.3)], ((0, POINTS - 17), (0, 0)))
         face, shoulders = look[:5, :2].mean(0), look[5:7, :2].mean(0)
-        outline = np.r_[look[keypoints[:17, 2] >= min(0.25, np.sort(keypoints[:17, 2])[-6]), :2], [face + 0.7 * (face - shoulders)]]
+        outline = np.r_[
+            look[keypoints[:17, 2] >= min(0.25, np.sort(keypoints[:17, 2])[-6]), :2], [face + 0.7 * (face - shoulders)]
+        ]
         box = box_around(outline)
         box[2] = max(1.05 * box[2], 8)
         confidence = float(np.sort(look[:, 4] * inside)[-10:].mean())
-        return DetectedPerson(box, keypoints, None, confidence, aspect=aspect_of(outline), depths=look[:, 2], following=Window(box, _upright(look)))
+        return DetectedPerson(
+            box,
+            keypoints,
+            None,
+            confidence,
+            aspect=aspect_of(outline),
+            depths=look[:, 2],
+            following=Window(box, _upright(look)),
+        )
 
     def _studied(self, image: NDArray, box: NDArray, first: NDArray) -> DetectedPerson:
         looks = first[None]
@@ -150,7 +164,12 @@ class PhotoFinder:
             proposals += [proposal for turns in (1, 2, 3) for proposal in self.detector.look(image, 256, turns)]
         self._confirm(image, proposals, people, thorough)
         if thorough:
-            self._confirm(image, [proposal for proposal in self.detector.closer(image) if proposal.score > SURE_PROPOSAL], people, True)
+            self._confirm(
+                image,
+                [proposal for proposal in self.detector.closer(image) if proposal.score > SURE_PROPOSAL],
+                people,
+                True,
+            )
         return sorted(people[len(known) :], key=lambda person: -person.box[2])
 
 

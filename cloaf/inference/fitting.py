@@ -173,7 +173,9 @@ def _optimise(
         loss = loss + SHAPE_WEIGHT * shape.square().sum() * (count / 3 if shared else 1)
         if times is not None and count > 2:
             gaps = (15 * times.diff()).clamp_min(0.2)[:, None, None]
-            jerks = (own.diff(dim=0) / gaps).diff(dim=0).square().sum(-1) / ((gaps[1:] + gaps[:-1])[..., 0] / 2 * JERK_SIGMA_M) ** 2
+            jerks = (own.diff(dim=0) / gaps).diff(dim=0).square().sum(-1) / (
+                (gaps[1:] + gaps[:-1])[..., 0] / 2 * JERK_SIGMA_M
+            ) ** 2
             loss = loss + (IMPORTANCE.to(jerks) * robust(jerks)).sum()
         slopes = torch.autograd.grad(loss, free)
         with torch.no_grad():
@@ -197,8 +199,13 @@ def fit_people(body: Body, prior: PoseNDF, seen: Observations, start: Float[Tens
 
 
 @torch.enable_grad()
-def refine_track(body: Body, prior: PoseNDF, seen: Observations, start: Float[Tensor, "N 22 3 3"], times: Float[Tensor, " N"]) -> Fit:
-    """One person over time, in seconds, from a regressor's poses: one shape, and smooth motion. Long tracks go in windows."""
+def refine_track(
+    body: Body, prior: PoseNDF, seen: Observations, start: Float[Tensor, "N 22 3 3"], times: Float[Tensor, " N"]
+) -> Fit:
+    """One person over time, in seconds, from a regressor's poses: one shape, and smooth motion.
+
+    Long tracks go in windows.
+    """
     if len(times) <= WINDOW:
         return _optimise(body, prior, seen, start, shared=True, refining=True, times=times)
     some, fits = torch.linspace(0, len(times) - 1, WINDOW).long(), []

@@ -19,6 +19,7 @@ from cloaf.errors import InputError
 log = logging.getLogger(__name__)
 POINTS = 19
 """COCO's 17 keypoints, then the left and right toes."""
+BORROWED = 0.06
 SAME = 0.07
 """Of the box's side."""
 
@@ -38,7 +39,9 @@ class Window(NamedTuple):
 class Finder(Protocol):
     """Finds people and their keypoints in RGB images."""
 
-    def find(self, image: NDArray, known: Sequence["DetectedPerson"] = (), thorough: bool = True) -> list["DetectedPerson"]:
+    def find(
+        self, image: NDArray, known: Sequence["DetectedPerson"] = (), thorough: bool = True
+    ) -> list["DetectedPerson"]:
         """Everyone but those `known`, largest first."""
 
     def in_boxes(self, image: NDArray, boxes: Sequence[NDArray]) -> list["DetectedPerson"]:
@@ -68,14 +71,20 @@ class DetectedPerson:
     """Where to look for them next."""
 
     def repeats(self, other: "DetectedPerson") -> bool:
-        """Whether the two are one person: most keypoints that both have coincide, perhaps with left and right exchanged."""
+        """Whether this is the other person again.
+
+        Either most keypoints that both have coincide, perhaps with left and right exchanged, or nearly all of these
+        are borrowed from the other's, as when an arm is taken for someone's legs.
+        """
         assert self.keypoints is not None and other.keypoints is not None
         own, shares = self.keypoints[:17], []
         for theirs in (other.keypoints[:17], other.keypoints[MIRRORED_KEYPOINTS]):
             weights = np.minimum(own[:, 2], theirs[:, 2]) + 1e-3
             same = np.linalg.norm(own[:, :2] - theirs[:, :2], axis=1) < SAME * min(self.box[2], other.box[2])
             shares.append(weights @ same / weights.sum())
-        return bool(max(shares) > 0.45)
+        nearest = np.linalg.norm(own[:, None, :2] - other.keypoints[:17, :2], axis=2).min(1)
+        borrowed = nearest < BORROWED * min(self.box[2], other.box[2])
+        return bool(max(shares) > 0.45 or np.average(borrowed[5:], weights=own[5:, 2] + 1e-3) > 0.85)
 
     @staticmethod
     def of_keypoints(keypoints: NDArray, annotation: int = -1) -> "DetectedPerson":

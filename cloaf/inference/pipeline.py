@@ -72,7 +72,8 @@ class Inferred:
     confidence: NDArray[np.float64] | None = None
     """(N,) from 0 to 1, that a person is there and has been seen well. It is 1 for those whom the user has located."""
     keypoint_confidence: NDArray[np.float64] | None = None
-    """(N, 17) that each of `keypoints2d` is right: the detector's confidence, less where the body misses that keypoint."""
+    """(N, 17) that each of `keypoints2d` is right: the detector's confidence, less where the body misses that
+    keypoint."""
     times: NDArray[np.float64] | None = None
     """(N,) seconds, in a video."""
     unrepaired: Float[Tensor, "N 72"] | None = None
@@ -88,7 +89,13 @@ class Inferred:
         def joined(column: list[Any]) -> Any:
             if any(part is None for part in column):
                 return None
-            return sum(column, ()) if isinstance(column[0], tuple) else torch.cat(column) if isinstance(column[0], Tensor) else np.concatenate(column)
+            return (
+                sum(column, ())
+                if isinstance(column[0], tuple)
+                else torch.cat(column)
+                if isinstance(column[0], Tensor)
+                else np.concatenate(column)
+            )
 
         return Inferred(*(joined([getattr(part, field.name) for part in parts]) for field in fields(Inferred)))
 
@@ -113,7 +120,12 @@ class Pipeline:
     ) -> None:
         if (boxes and keypoints) or (eft and not checkpoint) or not 0 < (focal or 1) < np.inf:
             raise InputError("give boxes or keypoints but not both, a checkpoint with EFT, and a positive focal length")
-        self.body, self.fix, self.device, self.settings = body or load_body(), fix, device_named(device), RepairSettings(gap=gap)
+        self.body, self.fix, self.device, self.settings = (
+            body or load_body(),
+            fix,
+            device_named(device),
+            RepairSettings(gap=gap),
+        )
         self.landmarks = landmarks or os.environ.get("CLOAF_LANDMARKS")
         self.located = GivenPeople(Path(given), bool(keypoints)) if (given := boxes or keypoints) else None
         self.needs_points = eft or not checkpoint
@@ -127,7 +139,9 @@ class Pipeline:
             self.estimator = Regression(self.body, focal, network, self.device, eft)
         else:
             finder = None if keypoints else self.finder
-            self.estimator = Fitter(self.body, focal, finder.network.lifter if isinstance(finder, PhotoFinder) else None)
+            self.estimator = Fitter(
+                self.body, focal, finder.network.lifter if isinstance(finder, PhotoFinder) else None
+            )
         if not self.located or (self.needs_points and not keypoints):
             _ = self.finder  # fail now if its weights cannot be had
 
@@ -156,13 +170,17 @@ class Pipeline:
             log.warning("%s: could make out nobody in the boxes of annotations %s", name, ", ".join(faint))
         return [person for person in people if person.confidence >= NOBODY]
 
-    def finished(self, name: str, people: list[DetectedPerson], bodies: Bodies, times: NDArray | None = None) -> Inferred:
+    def finished(
+        self, name: str, people: list[DetectedPerson], bodies: Bodies, times: NDArray | None = None
+    ) -> Inferred:
         poses, betas, trans, intrinsics = bodies
         tracks, frames, annotations = (
             np.array([getattr(p, key) for p in people], np.int64) for key in ("track", "frame", "annotation")
         )
         if self.fix:
-            repaired = untangle_motion(self.body, poses, betas, track_ids=tracks, frame_ids=frames, settings=self.settings)
+            repaired = untangle_motion(
+                self.body, poses, betas, track_ids=tracks, frame_ids=frames, settings=self.settings
+            )
             poses, status = repaired.poses, repaired.status
         else:
             status = np.where(check(self.body, poses, betas).clean.numpy(), "clean", "failed")
@@ -212,7 +230,11 @@ class Pipeline:
                 continue
             image, looked = frame.image(), frame.time
             if self.located:
-                yield frame.time, image, tracker.link(self.located.in_frame(video.path, number), number, frame.time, image)
+                yield (
+                    frame.time,
+                    image,
+                    tracker.link(self.located.in_frame(video.path, number), number, frame.time, image),
+                )
             else:
                 yield frame.time, image, tracker.detect(self.finder, image, number, frame.time)
 
@@ -229,7 +251,11 @@ class Pipeline:
             for time, image, people in self._followed(video):
                 seconds.append(time)
                 shape = shape if image is None else image.shape
-                bodies = estimator.people(image, people) if image is not None and people and isinstance(estimator, Regression) else None
+                bodies = (
+                    estimator.people(image, people)
+                    if image is not None and people and isinstance(estimator, Regression)
+                    else None
+                )
                 for row, person in enumerate(people):
                     tracks[person.track].append(person)
                     if bodies is not None:
@@ -241,9 +267,13 @@ class Pipeline:
         with progress_bar(sum(map(len, tracks.values())), "fit") as bar:
             for track, people in tracks.items():
                 keys = times[[person.frame for person in people]]
-                if self.located or min(np.ptp(keys), len(keys) * 2 * LOOK_SECONDS) >= min(SHORTEST_TRACK_SECONDS, times[-1] / 2):
+                if self.located or min(np.ptp(keys), len(keys) * 2 * LOOK_SECONDS) >= min(
+                    SHORTEST_TRACK_SECONDS, times[-1] / 2
+                ):
                     if isinstance(estimator, Regression):
-                        bodies = estimator.track(shape, Bodies.join(regressed.pop(track)), torch.tensor(keys - keys[0]).float())
+                        bodies = estimator.track(
+                            shape, Bodies.join(regressed.pop(track)), torch.tensor(keys - keys[0]).float()
+                        )
                     else:
                         people = settled(people, keys)
                         bodies = estimator.track(shape, people, torch.tensor(keys - keys[0]).float())

@@ -27,7 +27,9 @@ def _colours(image: NDArray | None, person: DetectedPerson) -> NDArray:
     ends = person.keypoints[_CLOTHES]
     x, y = np.einsum("sk,pkc->cps", np.linspace([0.8, 0.2], [0.2, 0.8], 7), ends[..., :2]).round().astype(int)
     pixels = image[y.clip(0, image.shape[0] - 1), x.clip(0, image.shape[1] - 1)]
-    return np.where(ends[..., 2].min(1, keepdims=True) > 0.3, np.median(cv2.cvtColor(pixels, cv2.COLOR_RGB2LAB), 1), np.nan)
+    return np.where(
+        ends[..., 2].min(1, keepdims=True) > 0.3, np.median(cv2.cvtColor(pixels, cv2.COLOR_RGB2LAB), 1), np.nan
+    )
 
 
 @dataclass
@@ -51,7 +53,11 @@ class _Track:
         share = 1 - np.exp(-(time - self.time) / 0.25)
         self.velocity += share * ((person.box - self.person.box)[:2] / max(time - self.time, 1e-3) - self.velocity)
         blended = self.colours + share / 4 * (colours - self.colours)
-        self.person, self.time, self.colours = person, time, np.where(np.isfinite(blended), blended, np.fmin(self.colours, colours))
+        self.person, self.time, self.colours = (
+            person,
+            time,
+            np.where(np.isfinite(blended), blended, np.fmin(self.colours, colours)),
+        )
 
 
 class Tracker:
@@ -63,8 +69,14 @@ class Tracker:
 
     def detect(self, finder: Finder, image: NDArray, frame: int, time: float) -> list[DetectedPerson]:
         """Each person is looked for where they are expected. Who is who is settled afterwards, by place and clothes."""
-        expected = [track for track in self.tracks.values() if track.person.following and time - track.time < COAST_SECONDS]
-        windows = [Window(window.box + track.shift(time), window.angle) for track in expected if (window := track.person.following)]
+        expected = [
+            track for track in self.tracks.values() if track.person.following and time - track.time < COAST_SECONDS
+        ]
+        windows = [
+            Window(window.box + track.shift(time), window.angle)
+            for track in expected
+            if (window := track.person.following)
+        ]
         people: list[DetectedPerson] = []
         for person in sorted(filter(None, finder.follow(image, windows)), key=lambda person: -person.confidence):
             people += [] if any(person.repeats(other) for other in people) else [person]
@@ -74,13 +86,22 @@ class Tracker:
             self.searched = time
         return self.link(people, frame, time, image, followed)
 
-    def link(self, people: list[DetectedPerson], frame: int, time: float, image: NDArray | None = None, followed: int = 0) -> list[DetectedPerson]:
+    def link(
+        self, people: list[DetectedPerson], frame: int, time: float, image: NDArray | None = None, followed: int = 0
+    ) -> list[DetectedPerson]:
         """Give people their tracks. The first `followed` were only looked for, so they start no new one."""
         self.tracks = {number: track for number, track in self.tracks.items() if time - track.time <= MEMORY_SECONDS}
         numbers, colours = list(self.tracks), [_colours(image, person) for person in people]
-        costs = [[self.tracks[number].cost(person, own, time) for number in numbers] for person, own in zip(people, colours, strict=True)]
+        costs = [
+            [self.tracks[number].cost(person, own, time) for number in numbers]
+            for person, own in zip(people, colours, strict=True)
+        ]
         table = np.minimum(np.reshape(costs, (len(people), len(numbers))), MOST_COST)
-        matched = {row: numbers[column] for row, column in zip(*linear_sum_assignment(table), strict=True) if table[row, column] < MOST_COST}
+        matched = {
+            row: numbers[column]
+            for row, column in zip(*linear_sum_assignment(table), strict=True)
+            if table[row, column] < MOST_COST
+        }
         for row, (person, own) in enumerate(zip(people, colours, strict=True)):
             person.track, person.frame = matched.get(row, self.count if row >= followed else -1), frame
             if row in matched:

@@ -50,7 +50,10 @@ class Bvh:
         return result
 
     def rewrite(self, frames: NDArray, rotations: NDArray, root: int, shifts: NDArray) -> None:
-        """Give some frames new rotations (F, J, 3, 3), and shift their root (F, 3). Only the numbers that change are written."""
+        """Give some frames new rotations (F, J, 3, 3), and shift their root (F, 3).
+
+        Only the numbers that change are written.
+        """
         turned, values = np.abs(rotations - self.rotations()[frames]).max((2, 3)) > 1e-7, self.values[frames]
         for joint, channels in enumerate(self.channels):
             columns = [column for column, rotation, _ in channels if rotation]
@@ -66,7 +69,7 @@ class Bvh:
                 re.split(r"(\s+)", line := self.lines[frame].strip()),
                 np.flatnonzero(row != self.values[frame]),
             )
-            for column in changed:
+            for column in changed.tolist():
                 pieces[2 * column] = f"{row[column]:.6f}".replace(".", "," if "," in line else ".")
             self.lines[frame] = self.lines[frame].replace(line, "".join(pieces))
         self.values[frames] = values
@@ -119,7 +122,8 @@ def _parse(text: str) -> Bvh:
     )
     if found is None:
         raise ValueError("it has no MOTION section with `Frames:` and `Frame Time:`")
-    names, parents, offsets, channels, stack, width = [], [], [], [], [], 0
+    names, channels, stack = list[str](), list[list[tuple[int, bool, int]]](), list[int | None]()
+    parents, offsets, width = [], [], 0
     words = (
         match[0] for match in re.finditer(r"(?i:\b(?:ROOT|JOINT)\b)[^\r\n{]*|[{}]|[^\s{}]+", text[: found.start()])
     )

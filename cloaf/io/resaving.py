@@ -45,7 +45,10 @@ def write_npz(path: Path, arrays: Mapping[str, Any], compression: int = zipfile.
 
 
 def resave(content: Any, like: Path, path: Path) -> None:
-    """joblib's files become plain pickles, packed as before, which joblib loads too. Raises ValueError as `restored` does."""
+    """joblib's files become plain pickles, packed as before, which joblib loads too.
+
+    Raises ValueError as `restored` does.
+    """
     with like.open("rb") as stream:
         head = stream.read(256)
     encoding = encoding_of(head) if head.startswith(codecs.BOM_UTF8) else encoding_of(head).removesuffix("-sig")

@@ -258,7 +258,8 @@ def _restored(value: Any, done: dict[int, Any]) -> Any:
         return value.built()
     if isinstance(value, Inert) or callable(value):
         raise ValueError(
-            f"it holds a pickled {getattr(value, 'origin', 'function')}, which cannot be rebuilt without running its code"
+            f"it holds a pickled {getattr(value, 'origin', 'function')}, "
+            "which cannot be rebuilt without running its code"
         )
     if isinstance(value, TensorArray):
         import torch

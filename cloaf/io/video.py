@@ -28,7 +28,9 @@ class Frame(NamedTuple):
 
     def image(self) -> NDArray[np.uint8]:
         """RGB (H, W, 3), turned as a player shows it."""
-        return np.ascontiguousarray(np.rot90(self.decoded.to_ndarray(format="rgb24"), round(self.decoded.rotation / 90)), np.uint8)
+        return np.ascontiguousarray(
+            np.rot90(self.decoded.to_ndarray(format="rgb24"), round(self.decoded.rotation / 90)), np.uint8
+        )
 
 
 class Video:

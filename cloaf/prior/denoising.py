@@ -24,11 +24,14 @@ PRIOR_WEIGHT = 250.0
 """Per unit of the noise's variance."""
 import os
 
-P=lambda k,v:float(os.environ.get(k,v))
-DRIFT_WEIGHT = P('DW',6)
-STRANGE = (P('S0',0.15), P('S1',0.25))
-"""Slow drift shows only in the prior's own distance. Its weight comes in as a motion's median goes from one to the other."""
-HIDDEN_PRIOR_WEIGHT = P('HP',4)
+P = lambda k, v: float(os.environ.get(k, v))
+DRIFT_WEIGHT = P("DW", 6)
+STRANGE = (P("S0", 0.15), P("S1", 0.25))
+"""Slow drift shows only in the prior's own distance.
+
+Its weight comes in as a motion's median goes from one to the other.
+"""
+HIDDEN_PRIOR_WEIGHT = P("HP", 4)
 ROUNDS = 12
 WINDOW, OVERLAP = 2000, 200
 """Longer motions are solved in overlapping windows, so that memory does not grow."""

@@ -7,7 +7,16 @@ from torch.nn.functional import normalize
 
 HINGES = {3: (1.0, 0, 0), 4: (1.0, 0, 0), 17: (0, -1.0, 0), 18: (0, 1.0, 0)}
 """The knees and elbows, and the axes about which they bend."""
-BONES = {0: (0, -1.0, 0), 1: (0, -1.0, 0), 3: (0, -1.0, 0), 4: (0, -1.0, 0), 15: (1.0, 0, 0), 16: (-1.0, 0, 0), 17: (1.0, 0, 0), 18: (-1.0, 0, 0)}
+BONES = {
+    0: (0, -1.0, 0),
+    1: (0, -1.0, 0),
+    3: (0, -1.0, 0),
+    4: (0, -1.0, 0),
+    15: (1.0, 0, 0),
+    16: (-1.0, 0, 0),
+    17: (1.0, 0, 0),
+    18: (-1.0, 0, 0),
+}
 """The joints that carry the long bones, and those bones' directions at rest."""
 
 
@@ -29,7 +38,9 @@ def bent_backwards(poses: Tensor, least: float = 0.3) -> Tensor:
 
 def twisted(poses: Tensor) -> Tensor:
     at, bones = _drawn(BONES, poses)
-    return poses.index_put(at, roma.quat_product(poses[at], roma.rotvec_to_unitquat(_between(-torch.pi, torch.pi, poses) * bones)))
+    return poses.index_put(
+        at, roma.quat_product(poses[at], roma.rotvec_to_unitquat(_between(-torch.pi, torch.pi, poses) * bones))
+    )
 
 
 def flipped_in_depth(poses: Tensor) -> Tensor:
@@ -37,5 +48,7 @@ def flipped_in_depth(poses: Tensor) -> Tensor:
     at, bones = _drawn(BONES, poses)
     now, sight = roma.quat_action(poses[at], bones), normalize(torch.randn_like(bones), dim=1)
     wanted = now - 2 * sight * (now * sight).sum(1, keepdim=True)
-    swing = normalize(torch.cat([torch.linalg.cross(now, wanted), 1 + (now * wanted).sum(1, keepdim=True) + 1e-6], 1), dim=1)
+    swing = normalize(
+        torch.cat([torch.linalg.cross(now, wanted), 1 + (now * wanted).sum(1, keepdim=True) + 1e-6], 1), dim=1
+    )
     return poses.index_put(at, roma.quat_product(swing, poses[at]))

@@ -116,7 +116,13 @@ class ReleasedPoseNDF(PoseNDF):
 
         def joint(parent: int) -> nn.Module:
             first = nn.Linear(4 + sizes.features * (parent >= 0), sizes.encoder_width)
-            return nn.ModuleDict({"net": nn.Sequential(first, nn.LeakyReLU(), nn.Linear(sizes.encoder_width, sizes.features), nn.LeakyReLU())})
+            return nn.ModuleDict(
+                {
+                    "net": nn.Sequential(
+                        first, nn.LeakyReLU(), nn.Linear(sizes.encoder_width, sizes.features), nn.LeakyReLU()
+                    )
+                }
+            )
 
         self.enc = nn.ModuleDict({"net": nn.ModuleList(map(joint, self.TREE))})
         widths = pairwise((JOINTS * sizes.features, *sizes.hidden, 1))

@@ -13,7 +13,9 @@ LONGEST_SIDE = 1280
 MOST_SIDE_VIEWS = 9
 
 
-def overlay(image: Image, meshes: NDArray, faces: NDArray, intrinsics: NDArray, tracks: NDArray, longest: int = LONGEST_SIDE) -> Image:
+def overlay(
+    image: Image, meshes: NDArray, faces: NDArray, intrinsics: NDArray, tracks: NDArray, longest: int = LONGEST_SIDE
+) -> Image:
     """Meshes (N, V, 3) in camera space, each through its own camera (N, 3, 3). The size depends only on the image's."""
     shrink = min(1.0, longest / max(image.shape))
     size = tuple(max(2, round(n * shrink)) for n in image.shape[1::-1])

@@ -57,7 +57,8 @@ def fix_poses(
         or settings.in_scene
     ):
         raise InputError(
-            "--field, --smooth, --start, --keyposes, --gap, --together and --floor are for `--method flow`; change one of them"
+            "--field, --smooth, --start, --keyposes, --gap, --together and --floor are for `--method flow`; "
+            "change one of them"
         )
     if not coap and (prior or (settings.weights and not learned)):
         raise InputError("--prior is for `--method coap`, and --weights for that or `--field learned`; add one")
@@ -86,7 +87,9 @@ def fix_poses(
 def journal_for(subject: Subject, output: Path, reading: Reading, settings: RepairSettings) -> Journal:
     keyposes = stamp(Path(settings.keyposes)) if isinstance(settings.keyposes, str | Path) else settings.keyposes
     chosen = replace(settings, threads=None, keyposes=None)
-    return Journal(output, chosen, reading, keyposes, stamp(*subject.contents, settings.weights), subject.arrays.template)
+    return Journal(
+        output, chosen, reading, keyposes, stamp(*subject.contents, settings.weights), subject.arrays.template
+    )
 
 
 def repaired(subject: Subject, settings: RepairSettings, journal: Journal) -> tuple[NDArray, NDArray, RepairSettings]:
@@ -159,12 +162,19 @@ def _rewrite(subject: Subject, status: NDArray, output: Path, reading: Reading, 
             break
         stored = load_subject(output, reading, quiet=True)
         scene = stored.scene(settings.together, settings.floor) if settings.in_scene else None
-        wrong = (status != "failed") & ~examine(stored.people(), scene, settings.crease, False, settings.threads, None).clean
+        wrong = (status != "failed") & ~examine(
+            stored.people(), scene, settings.crease, False, settings.threads, None
+        ).clean
         if subject.fit_errors is not None and (not wrong.any() or attempt > REFITS):
-            log.warning("%s: holds positions only; its clean frames are exactly as they were, and its bones keep their lengths", output)
+            log.warning(
+                "%s: holds positions only; its clean frames are exactly as they were, and its bones keep their lengths",
+                output,
+            )
             return np.where(wrong, "failed", status)
         if subject.fit_errors is not None:
-            roomier = prepared(replace(settings, independent=True, smooth=0.0, start="auto", gap=1.5 * attempt), stored.arrays)
+            roomier = prepared(
+                replace(settings, independent=True, smooth=0.0, start="auto", gap=1.5 * attempt), stored.arrays
+            )
             poses, status, subject = stored.poses.copy(), np.where(wrong, "fixed", status), stored
             poses[wrong] = repair_people(stored.people().take(np.flatnonzero(wrong)), roomier, None, None)[0]
             subject.adopt(poses)
@@ -172,7 +182,9 @@ def _rewrite(subject: Subject, status: NDArray, output: Path, reading: Reading, 
         if not (wrong & (status == "fixed")).any():
             return np.where(wrong, "failed", status)
         status, fresh = np.where(wrong, "failed", status), load_subject(subject.path or output, reading, quiet=True)
-        subject.poses[wrong], subject.file.poses[wrong], subject.file.trans[wrong] = (values[wrong] for values in subject.given)
+        subject.poses[wrong], subject.file.poses[wrong], subject.file.trans[wrong] = (
+            values[wrong] for values in subject.given
+        )
         subject.contents, subject.file.sources = fresh.contents, fresh.file.sources
     return status
 

@@ -30,7 +30,9 @@ log = logging.getLogger(__name__)
 VIDEO_SIDE = 960
 
 
-def _drawn(image: NDArray[np.uint8], body: Body, found: Inferred, rows: NDArray, longest: int = LONGEST_SIDE) -> NDArray[np.uint8]:
+def _drawn(
+    image: NDArray[np.uint8], body: Body, found: Inferred, rows: NDArray, longest: int = LONGEST_SIDE
+) -> NDArray[np.uint8]:
     meshes = body.pose(found.poses[rows], found.betas[rows], found.trans[rows]).vertices.numpy()
     return overlay(image, meshes, body.faces, found.intrinsics[rows].numpy(), found.track_ids[rows], longest)
 
@@ -41,7 +43,17 @@ def _save(
     body = pipeline.body
     extras = {
         key: np.asarray(getattr(found, key))
-        for key in ("image", "intrinsics", "keypoints2d", "joints", "boxes", "observed", "confidence", "keypoint_confidence", "times")
+        for key in (
+            "image",
+            "intrinsics",
+            "keypoints2d",
+            "joints",
+            "boxes",
+            "observed",
+            "confidence",
+            "keypoint_confidence",
+            "times",
+        )
         if getattr(found, key) is not None
     }
     extras |= {"joint_names": np.array(body.joint_names), "keypoint_names": np.array(COCO_KEYPOINTS)}
@@ -70,7 +82,13 @@ def _draw_video(output: Path, pipeline: Pipeline, video: Video, found: Inferred)
 
     def drawn(numbered: tuple[int, Frame]) -> NDArray[np.uint8]:
         number, frame = numbered
-        return _drawn(frame.image(), pipeline.body, found, order[slice(*np.searchsorted(frames, [number, number + 1]))], VIDEO_SIDE)
+        return _drawn(
+            frame.image(),
+            pipeline.body,
+            found,
+            order[slice(*np.searchsorted(frames, [number, number + 1]))],
+            VIDEO_SIDE,
+        )
 
     with video_writer(output / "overlay.mp4", video.fps) as append, progress_bar(video.count, "draw") as bar:
         for picture in threaded_map(drawn, enumerate(video.frames()), min(thread_count(), 4)):
@@ -129,7 +147,11 @@ def infer_to_folder(
         raise InputError("--strict needs the repair; leave out --no-fix")
     check_outputs(exports, output / "poses.npz", labels)
     video, pipeline = Video(source) if is_video(source) else None, Pipeline(load_body(body), **options)
-    exports = replace(exports, meshes=output / "meshes") if (not video or exports.strict if meshes is None else meshes) else exports
+    exports = (
+        replace(exports, meshes=output / "meshes")
+        if (not video or exports.strict if meshes is None else meshes)
+        else exports
+    )
     found = pipeline.video(video) if video else _photos(source, output, labels, pipeline, pictures)
     found = _save(output, exports, labels, pipeline, found, video.fps if video else None)
     if video and pictures:

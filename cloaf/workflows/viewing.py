@@ -20,7 +20,10 @@ def view_poses(
     settings: RepairSettings = RepairSettings(),
     reading: Reading = Reading(),
 ) -> Path:
-    """Write one web page that works offline. Beside the poses it shows those of the file `after`, or else their repair."""
+    """Write one web page that works offline.
+
+    Beside the poses it shows those of the file `after`, or else their repair.
+    """
     check_outputs(exports := Exports(files=[output]))
     subject = load_subject(path, reading)
     if not subject.scene().usable.any():
@@ -29,9 +32,14 @@ def view_poses(
         with journal_for(subject, Path(output), reading, settings) as journal:
             poses, status, settings = repaired(subject, settings, journal)
     else:
-        other = load_subject(after, Reading(body=reading.body, gender=reading.gender, relaxed_hands=reading.relaxed_hands), quiet=True)
+        other = load_subject(
+            after, Reading(body=reading.body, gender=reading.gender, relaxed_hands=reading.relaxed_hands), quiet=True
+        )
         if other.poses.shape != subject.poses.shape:
-            raise InputError(f"{after}: has poses {other.poses.shape}, and {path} has {subject.poses.shape}; give what `cloaf fix` made of it")
+            raise InputError(
+                f"{after}: has poses {other.poses.shape}, and {path} has {subject.poses.shape}; "
+                "give what `cloaf fix` made of it"
+            )
         settings = replace(settings, floor=subject.scene(settings.together, settings.floor).floor)
         poses, status, subject.file.trans = other.poses, other.scene().usable, other.file.trans
     subject.adopt(poses)

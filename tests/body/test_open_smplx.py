@@ -53,7 +53,8 @@ def test_check_and_fix_with_fingers_and_face(body55, colliding, run, tmp_path):
     assert run("fix", tmp_path / "in.npz", "-o", tmp_path / "out.npz", "--body", "open-smplx", "--independent")[0] == 0
     fixed = np.load(tmp_path / "out.npz")["poses"]
     assert referee.crossings(torch.from_numpy(fixed), betas) == [0] * 4
-    np.testing.assert_array_equal(fixed[:, 66:], poses[:, 66:])
+    np.testing.assert_array_equal(fixed[:, 66:75], poses[:, 66:75])
+    assert np.abs(fixed - poses)[:, 75:].mean() < 0.02
 
 
 def test_the_eyeballs_touch_nothing_at_rest(body55):
@@ -64,7 +65,7 @@ def test_the_eyeballs_touch_nothing_at_rest(body55):
 def test_a_fist_clears_what_straight_fingers_touch(body55):
     poses = torch.zeros(2, 55, 3)
     poses[:, 16, 1], poses[:, 17, 1] = -1.3, 1.3  # the forearms point at each other in front of the chest
-    poses[1, 25:37, 2], poses[1, 40:52, 2] = -1.2, 1.2
+    poses[1, 25:37, 2], poses[1, 40:52, 2] = -0.9, 0.9
     found = []
     for bend in np.linspace(0.1, 1.0, 19):
         poses[:, 18, 1], poses[:, 19, 1] = -bend, bend

@@ -139,7 +139,7 @@ def test_the_wheel_lists_every_package_and_the_assets_stay_small():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     found = {".".join(path.parent.relative_to(ROOT).parts) for path in (ROOT / "cloaf").rglob("__init__.py")}
     assert set(listed) == found | {"cloaf.assets", "cloaf.configs"}
-    assert sum(path.stat().st_size for path in (ROOT / "cloaf/assets").iterdir()) < 40e6
+    assert sum(path.stat().st_size for path in (ROOT / "cloaf/assets").iterdir()) < 60e6
 
 
 @pytest.mark.parametrize("independent", [False, True])

@@ -10,11 +10,8 @@ import trimesh
 
 import cloaf
 from cloaf.collision.creases import creases_of
+from tests.reference import meeting
 from tests.stand_ins import arms_down, noisy_poses
-
-
-def meeting(vertices, faces):
-    return igl.predicates.find_self_intersections(np.asarray(vertices, np.float64), faces)[1].reshape(-1, 2)
 
 
 def test_every_pair_that_libigl_finds_is_found(body):

@@ -35,19 +35,39 @@ HALVES = slice(3), slice(3, None)
 
 def _easymocap(row):
     own = np.r_[0, 0, 0, POSES[row, 3:]]
-    return {"id": row, "Rh": [POSES[row, :3].tolist()], "Th": [TURNED[row].tolist()], "poses": [own.tolist()], "shapes": [[0.0] * 10]}
+    return {
+        "id": row,
+        "Rh": [POSES[row, :3].tolist()],
+        "Th": [TURNED[row].tolist()],
+        "poses": [own.tolist()],
+        "shapes": [[0.0] * 10],
+    }
 
 
 def _glamr(rows):
-    arrays = {"smpl_pose": POSES[:, 3:], "smpl_beta": BETAS, "smpl_orient_world": POSES[:, :3], "root_trans_world": PELVIS}
+    arrays = {
+        "smpl_pose": POSES[:, 3:],
+        "smpl_beta": BETAS,
+        "smpl_orient_world": POSES[:, :3],
+        "root_trans_world": PELVIS,
+    }
     exists = np.isin(np.arange(COUNT), np.arange(COUNT)[rows])
-    return {key: (value.T * exists).T for key, value in arrays.items()} | {"frames": np.arange(COUNT), "exist_frames": exists, "scale": None}
+    return {key: (value.T * exists).T for key, value in arrays.items()} | {
+        "frames": np.arange(COUNT),
+        "exist_frames": exists,
+        "scale": None,
+    }
 
 
 def _wham(rows):
     world = POSES[rows].copy()
     world[:, :3] = (Rotation.from_euler("x", np.pi) * Rotation.from_rotvec(world[:, :3])).as_rotvec()
-    own = {"pose": POSES[rows], "trans": TRANS[rows], "pose_world": world, "trans_world": TRANS[rows] * np.float32([1, -1, -1])}
+    own = {
+        "pose": POSES[rows],
+        "trans": TRANS[rows],
+        "pose_world": world,
+        "trans_world": TRANS[rows] * np.float32([1, -1, -1]),
+    }
     return own | {"betas": BETAS[rows], "frame_ids": np.arange(3)}
 
 
@@ -62,40 +82,78 @@ ONE, TWO = {"tracks": [0] * 6, "frames": range(6)}, {"tracks": [0, 0, 0, 1, 1, 1
 STILL = {"tracks": range(6), "frames": [0] * 6}
 LAYOUTS = {
     "EDGE": ("pickle", {"smpl_poses": POSES, "smpl_trans": PELVIS, "full_pose": JOINTS}, ONE | {"up": "z", "fps": 30}),
-    "AIST++": ("pickle", {"smpl_poses": POSES, "smpl_trans": 93 * TRANS, "smpl_scaling": np.float32([93])}, ONE | {"up": "y", "fps": 60}),
+    "AIST++": (
+        "pickle",
+        {"smpl_poses": POSES, "smpl_trans": 93 * TRANS, "smpl_scaling": np.float32([93])},
+        ONE | {"up": "y", "fps": 60},
+    ),
     "BEAT2": (
         "npz",
-        {"poses": np.pad(POSES, ((0, 0), (0, 93))), "trans": TRANS, "expressions": np.ones((6, 100)), "model": "smplx2020", "mocap_frame_rate": 30},
+        {
+            "poses": np.pad(POSES, ((0, 0), (0, 93))),
+            "trans": TRANS,
+            "expressions": np.ones((6, 100)),
+            "model": "smplx2020",
+            "mocap_frame_rate": 30,
+        },
         ONE | {"up": "y", "fps": 30},
     ),
     "EasyMocap": ("json", {"annots": [_easymocap(row) for row in range(6)]}, STILL),
     "HumanData": (
         "npz",
-        {"__data_len__": 6, "smpl": PARTS, "person_id": np.repeat([0, 1], 3), "frame_id": np.tile([0, 1, 2], 2), "meta": {"gender": np.array([*"mmmfff"])}},
+        {
+            "__data_len__": 6,
+            "smpl": PARTS,
+            "person_id": np.repeat([0, 1], 3),
+            "frame_id": np.tile([0, 1, 2], 2),
+            "meta": {"gender": np.array([*"mmmfff"])},
+        },
         TWO | {"up": "-y", "trans": 0 * TRANS, "genders": ["male"] * 3 + ["female"] * 3},
     ),
     "CLIFF": (
         "npz",
-        {"pose": MATRICES, "shape": BETAS, "global_t": TRANS, "detection_all": np.outer([0, 0, 1, 3, 4, 5], np.ones(8)), "pred_joints": JOINTS},
+        {
+            "pose": MATRICES,
+            "shape": BETAS,
+            "global_t": TRANS,
+            "detection_all": np.outer([0, 0, 1, 3, 4, 5], np.ones(8)),
+            "pred_joints": JOINTS,
+        },
         {"tracks": [0, 1, 0, 0, 0, 0], "frames": [0, 0, 1, 3, 4, 5], "up": "-y"},
     ),
     "FrankMocap": (
         "pickle",
-        {"smpl_type": "smpl", "pred_output_list": [{"pred_body_pose": POSES[k, None], "pred_rotmat": MATRICES[k, None]} for k in range(6)] + [None]},
+        {
+            "smpl_type": "smpl",
+            "pred_output_list": [{"pred_body_pose": POSES[k, None], "pred_rotmat": MATRICES[k, None]} for k in range(6)]
+            + [None],
+        },
         STILL | {"up": "-y", "trans": 0 * TRANS},
     ),
     "InterHuman": (
         "pickle",
-        {f"person{k + 1}": {"trans": TRANS[rows], "root_orient": POSES[rows, :3], "pose_body": POSES[rows, 3:66]} for k, rows in enumerate(HALVES)}
+        {
+            f"person{k + 1}": {"trans": TRANS[rows], "root_orient": POSES[rows, :3], "pose_body": POSES[rows, 3:66]}
+            for k, rows in enumerate(HALVES)
+        }
         | {"mocap_framerate": 59.94, "frames": 3},
         TWO | {"up": "z", "fps": 59.94},
     ),
     "HybrIK": (
         "pickle",
-        {"pred_thetas": MATRICES.reshape(6, 216), "transl": PELVIS, "pred_xyz_24_struct": (JOINTS - JOINTS[:, :1]) / 2.2, "pred_phi": np.ones((6, 23, 2))},
+        {
+            "pred_thetas": MATRICES.reshape(6, 216),
+            "transl": PELVIS,
+            "pred_xyz_24_struct": (JOINTS - JOINTS[:, :1]) / 2.2,
+            "pred_phi": np.ones((6, 23, 2)),
+        },
         ONE | {"up": "-y"},
     ),
-    "GLAMR": ("pickle", {"person_data": dict(enumerate(map(_glamr, HALVES)))}, {"tracks": TWO["tracks"], "frames": range(6), "up": "z"}),
+    "GLAMR": (
+        "pickle",
+        {"person_data": dict(enumerate(map(_glamr, HALVES)))},
+        {"tracks": TWO["tracks"], "frames": range(6), "up": "z"},
+    ),
     "TRAM": (
         "npy",
         {
@@ -111,8 +169,16 @@ LAYOUTS = {
     ),
     "3DPW": (
         "pickle",
-        {key: [value[rows] for rows in HALVES] for key, value in {"poses": POSES, "trans": TRANS, "jointPositions": JOINTS.reshape(6, 72)}.items()}
-        | {"genders": ["m", "f"], "campose_valid": [np.ones(3)] * 2, "betas": [np.zeros(300)] * 2, "poses_60Hz": [POSES.copy()] * 2},
+        {
+            key: [value[rows] for rows in HALVES]
+            for key, value in {"poses": POSES, "trans": TRANS, "jointPositions": JOINTS.reshape(6, 72)}.items()
+        }
+        | {
+            "genders": ["m", "f"],
+            "campose_valid": [np.ones(3)] * 2,
+            "betas": [np.zeros(300)] * 2,
+            "poses_60Hz": [POSES.copy()] * 2,
+        },
         TWO | {"fps": 30, "genders": ["male"] * 3 + ["female"] * 3},
     ),
     "PoseShield": ("npy", np.c_[MATRICES[:, :22, :, :2].reshape(6, 132), TRANS], ONE | {"up": "y", "fps": 30}),
@@ -133,7 +199,10 @@ LAYOUTS = {
 
 def features_of(joints):
     """HumanML3D's first 67 columns, for a heading that turns steadily. The path starts over the origin."""
-    rows, headings = np.zeros((len(joints), 263), np.float32), Rotation.from_rotvec(np.outer(0.2 * np.arange(len(joints)), [0, 1, 0]))
+    rows, headings = (
+        np.zeros((len(joints), 263), np.float32),
+        Rotation.from_rotvec(np.outer(0.2 * np.arange(len(joints)), [0, 1, 0])),
+    )
     ground = joints[:, :1] * [1, 0, 1]
     rows[:, 0], rows[:, 3] = 0.1, joints[:, 0, 1]
     rows[:-1, 1:3] = headings[1:].apply(np.diff(ground[:, 0], axis=0))[:, ::2]
@@ -147,7 +216,9 @@ def bvh_of(names, offsets, rotations, places, order="ZYX"):
 
     def describe(joint):
         channels = " ".join(f"{axis}rotation" for axis in order)
-        lines.extend([f"{'JOINT' if joint else 'ROOT'} {names[joint]}", "{", f"OFFSET {' '.join(map(str, offsets[joint]))}"])
+        lines.extend(
+            [f"{'JOINT' if joint else 'ROOT'} {names[joint]}", "{", f"OFFSET {' '.join(map(str, offsets[joint]))}"]
+        )
         lines.append(f"CHANNELS 3 {channels}" if joint else f"CHANNELS 6 Xposition Yposition Zposition {channels}")
         columns.append(Rotation.from_matrix(rotations[:, joint]).as_euler(order, degrees=True))
         for child in np.flatnonzero(PARENTS[: len(names)] == joint):

@@ -17,7 +17,7 @@ def red_pixels(page):
 
 @pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
 def test_the_page_plays_offline_and_keeps_names_as_text(body, run, tmp_path):
-    poses, trans = leg_sweep(9).repeat(2, 1), np.repeat([[0.0, 1.3, 0], [1, 1.3, 0]], 9, 0)
+    poses, trans = leg_sweep(9).repeat(2, 1), np.repeat([[0.0, 1.3, 0], [2, 1.3, 0]], 9, 0)
     np.savez(tmp_path / NAME, poses=poses, trans=trans, track_ids=np.repeat([0, 1], 9), up_axis="y")
     assert run("view", tmp_path / NAME, "-o", tmp_path / "view.html", "--together", "--floor", 0)[0] == 0
     with opened(tmp_path / "view.html", tmp_path / "profile") as page:

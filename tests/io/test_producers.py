@@ -34,7 +34,13 @@ def load(path, kind):
     if kind in ("npz", "npy"):
         found = np.load(path, allow_pickle=True)
         found = dict(found) if kind == "npz" else found
-        return {k: v.item() if v.dtype == object else v for k, v in found.items()} if kind == "npz" else found if found.ndim else found.item()
+        return (
+            {k: v.item() if v.dtype == object else v for k, v in found.items()}
+            if kind == "npz"
+            else found
+            if found.ndim
+            else found.item()
+        )
     return pickle.loads(path.read_bytes()) if kind == "pickle" else json.loads(path.read_text())
 
 
@@ -47,14 +53,20 @@ def outline(value):
 
 
 def same_poses(one, other):
-    return (Rotation.from_rotvec(one[:, :66].reshape(-1, 3)) * Rotation.from_rotvec(-other[:, :66].reshape(-1, 3))).magnitude().max() < 1e-4
+    return (
+        Rotation.from_rotvec(one[:, :66].reshape(-1, 3)) * Rotation.from_rotvec(-other[:, :66].reshape(-1, 3))
+    ).magnitude().max() < 1e-4
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_a_layout_is_read_rightly_and_written_back_as_it_came(name, run, tmp_path):
     kind, content, wanted = LAYOUTS[name]
     file = load_subject(path := write(tmp_path / "in", kind, content)).file
-    assert file.producer == name and same_poses(file.poses, POSES) and np.allclose(file.trans, wanted.get("trans", TRANS), atol=1e-5)
+    assert (
+        file.producer == name
+        and same_poses(file.poses, POSES)
+        and np.allclose(file.trans, wanted.get("trans", TRANS), atol=1e-5)
+    )
     assert [ids.tolist() for ids in file.numbered()] == [list(wanted["tracks"]), list(wanted["frames"])]
     assert (file.up, file.fps) == (wanted.get("up"), wanted.get("fps"))
     assert wanted.get("genders") == (None if file.genders is None else file.genders.tolist())
@@ -74,7 +86,11 @@ def test_a_layout_is_read_rightly_and_written_back_as_it_came(name, run, tmp_pat
 def test_copies_and_joints_are_renewed(run, tmp_path):
     def fixed(name, *flags):
         path = write(tmp_path / "in", *LAYOUTS[name][:2])
-        assert run("fix", path, "-o", tmp_path / "like", "--like-input", *flags)[0] == run("fix", path, "-o", tmp_path / "own.npz", *flags)[0] == 0
+        assert (
+            run("fix", path, "-o", tmp_path / "like", "--like-input", *flags)[0]
+            == run("fix", path, "-o", tmp_path / "own.npz", *flags)[0]
+            == 0
+        )
         return load(tmp_path / "like", "pickle"), np.load(tmp_path / "own.npz")
 
     edge, own = fixed("EDGE", "--floor", "0.5", "--up", "y")
@@ -97,14 +113,21 @@ def test_half_precision_is_tested_as_it_is_stored(body, run, tmp_path):
     run("fix", write(tmp_path / "in", "npy", POSES.astype(np.float16)), "-o", tmp_path / "out", "--like-input")
     stored = np.load(tmp_path / "out")
     moved = (stored != POSES.astype(np.float16)).any(1)
-    assert stored.dtype == np.float16 and moved.any() and cloaf.check(body, torch.tensor(stored).double()).clean[moved].all()
+    assert (
+        stored.dtype == np.float16
+        and moved.any()
+        and cloaf.check(body, torch.tensor(stored).double()).clean[moved].all()
+    )
 
 
 @pytest.mark.parametrize("name", ["joints", "features", "MDM", "other proportions"])
 def test_positions_are_fitted_and_written_back(name, run, tmp_path):
     joints = JOINTS[:, :22] - JOINTS[0, 0] * np.float32([1, 0, 1])
     joints = joints * np.float32([1.05, 1.2, 1.05]) if name == "other proportions" else joints
-    contents = {"features": producers.features_of(joints), "MDM": {"motion": joints.transpose(1, 2, 0)[None].copy(), "text": ["a"], "lengths": [6]}}
+    contents = {
+        "features": producers.features_of(joints),
+        "MDM": {"motion": joints.transpose(1, 2, 0)[None].copy(), "text": ["a"], "lengths": [6]},
+    }
     path = write(tmp_path / "in.npy", "npy", contents.get(name, joints))
     code, _, err = run("fix", path, "-o", tmp_path / "out.npy", "--like-input")
     subject, back = load_subject(path), load_subject(tmp_path / "out.npy")
@@ -113,15 +136,23 @@ def test_positions_are_fitted_and_written_back(name, run, tmp_path):
     assert np.allclose(subject.file.positions, joints, atol=1e-5) and (subject.file.up, subject.file.fps) == ("y", 20)
     assert np.linalg.norm(fitted - joints, axis=2).mean() < (0.04 if name == "other proportions" else 0.003)
     assert code == 0 and "were fitted" in err and cloaf.check(*back.in_torch()).clean.all()
-    assert np.array_equal(back.file.positions[0], subject.file.positions[0]) and not np.array_equal(back.file.positions, joints)
+    assert np.array_equal(back.file.positions[0], subject.file.positions[0]) and not np.array_equal(
+        back.file.positions, joints
+    )
 
 
 @pytest.mark.parametrize("skeleton", ["SMPL", "Mixamo"])
 def test_bvh_is_read_and_written_back(skeleton, run, tmp_path):
-    offsets, names, rotations = 100 * (REST - np.where(PARENTS[:, None] < 0, 0, REST[PARENTS])), JOINT_NAMES[24], MATRICES.copy()
+    offsets, names, rotations = (
+        100 * (REST - np.where(PARENTS[:, None] < 0, 0, REST[PARENTS])),
+        JOINT_NAMES[24],
+        MATRICES.copy(),
+    )
     if skeleton == "Mixamo":  # its left arm hangs at rest
-        sided = [side + part for part in ("UpLeg", "Leg", "Foot", "ToeBase", "Shoulder", "Arm", "ForeArm", "Hand") for side in ("Left", "Right")]
-        names = ["Hips", *sided[:2], "Spine", *sided[2:4], "Spine1", *sided[4:6], "Spine2", *sided[6:8], "Neck", *sided[8:10], "Head", *sided[10:]]
+        parts = "UpLeg", "Leg", "Foot", "ToeBase", "Shoulder", "Arm", "ForeArm", "Hand"
+        names = [side + part for part in parts for side in ("Left", "Right")]
+        for at, name in {0: "Hips", 3: "Spine", 6: "Spine1", 9: "Spine2", 12: "Neck", 15: "Head"}.items():
+            names.insert(at, name)
         names, hang = [f"mixamorig:{name}" for name in names], Rotation.from_euler("z", -0.8)
         offsets[[18, 20]], rotations[:, 16] = hang.apply(offsets[[18, 20]]), rotations[:, 16] @ hang.inv().as_matrix()
     text = producers.bvh_of(names, offsets, rotations, 100 * PELVIS)
@@ -129,7 +160,9 @@ def test_bvh_is_read_and_written_back(skeleton, run, tmp_path):
     file = load_subject(path).file
     assert file.fps == 60 and np.abs(producers.joints_of(file.poses, file.trans) - JOINTS)[:, :22].max() < 1e-3
     assert run("fix", path, "-o", tmp_path / "out.bvh", "--like-input")[0] == run("check", tmp_path / "out.bvh")[0] == 0
-    changed = [a != b for a, b in zip(text.splitlines(), (tmp_path / "out.bvh").read_text("utf-16").splitlines(), strict=True)]
+    changed = [
+        a != b for a, b in zip(text.splitlines(), (tmp_path / "out.bvh").read_text("utf-16").splitlines(), strict=True)
+    ]
     assert not any(changed[:-5]) and any(changed)
     path.write_text(text[:-200])
     with pytest.raises(cloaf.InputError, match="frame 5 has"):
@@ -144,6 +177,33 @@ def test_exported_angles_do_not_jump(run, tmp_path):
     assert same_poses(load_subject(tmp_path / "a.bvh").file.poses, poses)
 
 
+ROOT, BODY, HAND = POSES[:, :3], POSES[:, 3:66], np.full((6, 45), 0.1)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        {"smpl": {"poses_root": ROOT, "poses_body": POSES[:, 3:], "trans": TRANS}, "camera": {"width": 1440}},
+        {"smplx_root_pose": ROOT, "smplx_body_pose": BODY, "cam_trans": TRANS},
+        {"root_orient": ROOT, "pose_body": BODY, "pose_lhand": HAND, "pose_rhand": HAND, "trans": TRANS},
+        {"body": {"params": {"pose_aa": POSES, "transl": TRANS}}, "object": {"params": {"transl": TRANS + 1}}},
+    ],
+)
+def test_other_spellings_are_read_whole(content, tmp_path):
+    file = load_subject(write(tmp_path / "in", "pickle", content)).file
+    assert np.allclose(file.poses[:, :66], POSES[:, :66]) and np.allclose(file.trans, TRANS) and not file.notes
+    assert "pose_lhand" not in content or np.allclose(file.poses[:, 66:], 0.1)
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "kind"),
+    [("glob_aa", ROOT, "a root"), ("pred_cam_t", TRANS, "a translation"), ("hand_l", HAND, "fingers")],
+)
+def test_an_unread_part_is_named(key, value, kind, tmp_path):
+    file = load_subject(write(tmp_path / "in", "npz", {"body_pose": BODY, key: value})).file
+    assert f"`{key}` looks like {kind}" in " ".join(file.notes)
+
+
 QUATERNIONS = Rotation.from_rotvec(POSES.reshape(-1, 3)).as_quat().reshape(6, 24, 4)
 APART = [{"pose": POSES[k].tolist(), "trans": [k, 0, 0]} for k in range(2)]
 
@@ -155,7 +215,11 @@ APART = [{"pose": POSES[k].tolist(), "trans": [k, 0, 0]} for k in range(2)]
         ({"poses": np.degrees(POSES)}, "--rotations degrees", {"rotations": "degrees"}),
         ({"poses": POSES.reshape(2, 3, 72)}, "--first-axis people", {"first_axis": "people"}),
         (APART, "--first-axis frames` or `--first-axis people", {"first_axis": "people"}),
-        ({"poses": POSES, "trans": np.outer([0, 2] * 3, [1, 0, 0])}, "2 people who take turns", {"first_axis": "frames"}),
+        (
+            {"poses": POSES, "trans": np.outer([0, 2] * 3, [1, 0, 0])},
+            "2 people who take turns",
+            {"first_axis": "frames"},
+        ),
         ({"poses": JOINTS[:, ::-1]}, "joint positions", None),
         ({"poses": np.random.default_rng(0).normal(0, 1.5, (6, 72))}, "further than a person can", None),
     ],
@@ -165,13 +229,27 @@ def test_two_readings_are_named_with_the_flag_that_chooses(content, cause, flags
         load_subject(path := write(tmp_path / "in", "pickle", content))
     if flags:
         file = load_subject(path, Reading(**flags)).file
-        assert same_poses(file.poses, POSES[: len(file.poses)]) and len(set(file.numbered()[0])) == 1 + ("people" in flags.values())
+        assert same_poses(file.poses, POSES[: len(file.poses)]) and len(set(file.numbered()[0])) == 1 + (
+            "people" in flags.values()
+        )
 
 
 def test_info_says_what_was_read_and_what_was_left(run, tmp_path):
-    content = {"poses": QUATERNIONS, "root_position": TRANS, "body_scale": 1.1, "world_rotation_global_rot": POSES[:, 3:6], "note": "x"}
+    content = {
+        "poses": QUATERNIONS,
+        "root_position": TRANS,
+        "body_scale": 1.1,
+        "world_rotation_global_rot": POSES[:, 3:6],
+        "note": "x",
+    }
     facts = json.loads(run("info", write(tmp_path / "in", "pickle", content), "--json", "--fps", 25)[1])
-    assert (facts["producer"], facts["people"], facts["frames"], facts["fps"], facts["translation"]) == ("unknown", 1, 6, 25, None)
+    assert (facts["producer"], facts["people"], facts["frames"], facts["fps"], facts["translation"]) == (
+        "unknown",
+        1,
+        6,
+        25,
+        None,
+    )
     assert facts["unread_keys"] == list(content)[1:]
     assert [warning.split()[4].strip(",") for warning in facts["warnings"]] == ["translation", "scale", "root"]
     doubled = np.pad(POSES, ((0, 0), (0, 93)))
@@ -179,7 +257,7 @@ def test_info_says_what_was_read_and_what_was_left(run, tmp_path):
     assert "added twice" in run("info", write(tmp_path / "in", "npy", doubled))[1]
 
 
-@settings(max_examples=150)
+@settings(max_examples=400)
 @given(st.integers(0, 10**6))
 def test_a_changed_key_gives_the_right_reading_or_a_message(tmp_path_factory, seed):
     rng = np.random.default_rng(seed)
@@ -191,14 +269,20 @@ def test_a_changed_key_gives_the_right_reading_or_a_message(tmp_path_factory, se
     value, change = inner.pop(key), rng.choice(["rename", "drop", "reshape", "reorder"])
     if change != "drop":
         flat = change == "reshape" and getattr(value, "ndim", 0) > 1
-        inner[f"my_{key}" if change == "rename" else key] = value.reshape(*([1, *value.shape] if seed % 2 else [len(value), -1])) if flat else value
+        inner[f"my_{key}" if change == "rename" else key] = (
+            value.reshape(*([1, *value.shape] if seed % 2 else [len(value), -1])) if flat else value
+        )
     try:
         file = load_subject(write(tmp_path_factory.mktemp("keys") / "in", "pickle", content), quiet=True).file
     except cloaf.InputError:
         return
     rows = [int(np.abs(POSES[:, 3:66] - pose[3:66]).max(1).argmin()) for pose in file.poses]
-    rooted = np.allclose(file.poses[:, :3], POSES[rows, :3], atol=1e-4) or (change == "drop" and not file.poses[:, :3].all())
-    placed = np.allclose(file.trans, TRANS[rows], atol=1e-4) or (not file.trans.any() and (change == "drop" or "trans" in wanted))
+    rooted = np.allclose(file.poses[:, :3], POSES[rows, :3], atol=1e-4) or (
+        change == "drop" and not file.poses[:, :3].all()
+    )
+    placed = np.allclose(file.trans, TRANS[rows], atol=1e-4) or (
+        not file.trans.any() and (change == "drop" or "trans" in wanted)
+    )
     right = np.allclose(file.poses[:, 3:66], POSES[rows, 3:66], atol=1e-4) and rooted and placed
     assert right or file.notes, (name, key, change)
 
@@ -218,7 +302,10 @@ def test_a_folder_is_mirrored_and_its_shards_equal_one_run(dataset, run, refused
     code, out, err = run("fix", dataset, "-o", tmp_path / "whole")
     for shard in ("1/2", "2/2"):
         run("fix", dataset, "-o", tmp_path / "parts", "--shard", shard)
-    whole, parts = ({p.relative_to(top).as_posix(): p.read_bytes() for p in top.rglob("*.[nc]*")} for top in (tmp_path / "whole", tmp_path / "parts"))
+    whole, parts = (
+        {p.relative_to(top).as_posix(): p.read_bytes() for p in top.rglob("*.[nc]*")}
+        for top in (tmp_path / "whole", tmp_path / "parts")
+    )
     assert code == 1 and "1 could not be read" in out and "bad.pkl" in err
     assert whole == parts and set(whole) == {"=sum.npz", "b/one.npz", "b/take.npz", "summary.csv"}
     rows = {row["file"]: row for row in csv.DictReader(whole["summary.csv"].decode().splitlines())}
@@ -246,4 +333,6 @@ def test_the_real_cases_match_their_readings(shared):
         if "joints" in wanted:
             assert np.allclose(file.positions[ours], wanted["joints"][theirs], atol=1e-4), name
         else:
-            assert same_poses(file.poses[ours], wanted["poses"][theirs]) and np.allclose(file.trans[ours], wanted["trans"][theirs], atol=1e-4), name
+            assert same_poses(file.poses[ours], wanted["poses"][theirs]) and np.allclose(
+                file.trans[ours], wanted["trans"][theirs], atol=1e-4
+            ), name

@@ -92,7 +92,8 @@ def _details(checked: "Checked", report: dict[str, Any]) -> Iterator[str]:
     for text, rows in sorted(places.items(), key=lambda item: (-len(item[1]), item[0])):
         yield f"{text}: frames {ranges(sorted(rows))}"
     if max(report["crossings"]) > 0:
-        yield f"deepest: frame {checked.frames[checked.found.inside.argmax()]}, with {max(report['inside'])} vertices inside"
+        deepest = checked.frames[checked.found.inside.argmax()]
+        yield f"deepest: frame {deepest}, with {max(report['inside'])} vertices inside"
     if below := [row for row, depth in enumerate(report.get("below_floor_mm", ())) if depth]:
         yield f"below the floor, by up to {max(report['below_floor_mm']):.1f} mm: rows {ranges(below)}"
     if report["unusable"]:

@@ -42,7 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--meshes", action=argparse.BooleanOptionalAction, help="default: for images, but not for a video"
     )
-    parser.add_argument("--landmarks", type=Path, metavar="DIR", help="find people with BlazePose, whose weights are in this folder")
+    parser.add_argument(
+        "--landmarks", type=Path, metavar="DIR", help="find people with BlazePose, whose weights are in this folder"
+    )
     parser.add_argument("--no-pictures", dest="pictures", action="store_false", help="draw no overlays")
     options.add_strict(parser)
     parser.add_argument("--device", default="auto", help="for the regressor")
@@ -52,4 +54,8 @@ def run(args: argparse.Namespace) -> int:
     found = options.call(workflows.infer_to_folder, args)
     counts = options.tally(found.status) + (f"; skipped {len(found.unreadable)} files" if found.unreadable else "")
     print(f"{args.output / 'poses.npz'}: {len(found)} bodies of {len(set(found.track_ids))} people, {counts}")
-    return int(bool(found.unreadable) or (found.strict is not None and not found.strict.all()) or ("failed" in found.status and args.fix))
+    return int(
+        bool(found.unreadable)
+        or (found.strict is not None and not found.strict.all())
+        or ("failed" in found.status and args.fix)
+    )

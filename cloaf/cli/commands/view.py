@@ -10,7 +10,9 @@ from cloaf.cli import options
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_poses(parser)
     parser.add_argument("-o", "--output", type=options.file_ending(".html"), required=True, metavar="VIEW.html")
-    parser.add_argument("--after", type=Path, metavar="FILE", help="what `cloaf fix` made of POSES (default: repair them now)")
+    parser.add_argument(
+        "--after", type=Path, metavar="FILE", help="what `cloaf fix` made of POSES (default: repair them now)"
+    )
     parser.add_argument("--independent", action="store_true", help="the rows are unrelated poses, not a motion")
     options.add_scene(parser)
     options.add_reading(parser)

@@ -102,7 +102,7 @@ class GroupProblem(Problem):
             if others.any():
                 distances = np.linalg.norm(given[hand, None] - given[others], axis=2)
                 closeness = np.interp(distances.min(0), HOLDING_M, (1, 0))
-                shares = closeness * np.where(hands.any(0)[others], 0.5, 1)  # two hands meet half way
+                shares = closeness * np.where(hands[:, others].any(0), 0.5, 1)  # two hands meet half way
                 wanted = shares @ (moves[others] - own[hand].mean(0)) / (closeness.sum() + 1e-9)
                 shifts[hand], shifts[joints == parents[wrist]] = closeness.max() * wanted, closeness.max() * wanted / 2
         return shifts

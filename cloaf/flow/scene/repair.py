@@ -174,8 +174,8 @@ def _settle(
     def afresh(rows: NDArray) -> tuple[NDArray, NDArray]:
         return written(problem := problem_of(rows, hasty=False), repairer.from_scratch(problem))
 
-    for rows, results in zip(again, threaded_map(afresh, again, settings.threads), strict=True):
-        poses[rows], trans[rows] = results
+    for rows, anew in zip(again, threaded_map(afresh, again, settings.threads), strict=True):
+        poses[rows], trans[rows] = anew
     if again:
         redone = np.concatenate(again)
         wrong[redone] = wrong_among(redone)[redone]

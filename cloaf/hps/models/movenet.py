@@ -127,13 +127,17 @@ class MultiPose(_Pyramid):
         del self.heat, self.offset  # they only sharpen the keypoints, which Thunder does better
 
     def forward(self, image: Float[Tensor, "3 H W"], least: float, most: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Scores (P,), boxes (P, 4) as a centre and a size, and rough keypoints (P, 17, 2), all x first and in pixels."""
+        """Scores (P,), boxes (P, 4) as a centre and a size, and rough keypoints (P, 17, 2), all x first and in
+        pixels."""
         x = self.features(image[None])[0]
         centre = self.centre(x).float().sigmoid()[0]
         scores, places = (centre * (centre == max_pool2d(centre, 5, 1, 2))).flatten().topk(min(most, centre.numel()))
         scores, places = scores[scores > least], places[scores > least]
         cells = torch.stack([places % x.shape[3], places // x.shape[3]], 1)
-        size, shift, points = (head(x)[0].flatten(1)[:, places].T.float().unflatten(1, (-1, 2)).flip(2) for head in (self.size, self.shift, self.regress))
+        size, shift, points = (
+            head(x)[0].flatten(1)[:, places].T.float().unflatten(1, (-1, 2)).flip(2)
+            for head in (self.size, self.shift, self.regress)
+        )
         return scores, 4 * torch.cat([cells + shift[:, 0], size[:, 0].clamp_min(1)], 1), 4 * (cells[:, None] + points)
 
 

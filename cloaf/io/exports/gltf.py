@@ -71,7 +71,12 @@ class _Document:
     def person(self, animation: Animation) -> None:
         body, times = animation.body, self.accessor(animation.frames / animation.fps, bounds=True)
         skin = self.skeleton(animation, times)
-        vertices, targets, weights = morphs(body, animation.rotations.as_matrix().reshape(len(animation.frames), -1, 3, 3), animation.betas, MOST_TARGETS)
+        vertices, targets, weights = morphs(
+            body,
+            animation.rotations.as_matrix().reshape(len(animation.frames), -1, 3, 3),
+            animation.betas,
+            MOST_TARGETS,
+        )
         # The skin is bound to the mean skeleton, so a frame's own rest joints are taken out of its morph.
         shifts = body.rest_joints(animation.betas) - body.rest_joints(animation.betas.mean(0))
         if len(targets):

@@ -48,7 +48,9 @@ class _Pack:
 def _findings(scene: Scene, shots: list[NDArray], size: int) -> tuple[NDArray, NDArray]:
     """Which rows (N,) are not clean, and their buried vertices as bits (N, V / 8)."""
     people = People(scene.bodies, scene.cast, scene.poses, scene.rows[0].betas, None, None)
-    wrong = ~examine(people, scene if scene.together or scene.floor is not None else None, CREASE_M, False, None, None).clean
+    wrong = ~examine(
+        people, scene if scene.together or scene.floor is not None else None, CREASE_M, False, None, None
+    ).clean
     bits, some = np.zeros((len(wrong), (size + 7) // 8), np.uint8), [shot for shot in shots if wrong[shot].any()]
     with progress_bar(len(some), "page") as bar:
         for found in threaded_map(lambda shot: list(buried_in(scene, shot)), some):
@@ -109,6 +111,8 @@ def write_page(path: Path, title: str, before: Scene, after: Scene, upright: NDA
     text = json.dumps(facts).encode()
     packed = gzip.compress(len(text).to_bytes(4, "little") + text + b" " * (-len(text) % 4) + pack.data, 6, mtime=0)
     head, middle, tail = (ASSETS / "viewer.html").read_text("utf-8").split("<!-- part -->")
-    scripts = "".join(f"<script>{(ASSETS / name).read_text('utf-8')}</script>" for name in ("three.min.js", "viewer.js"))
+    scripts = "".join(
+        f"<script>{(ASSETS / name).read_text('utf-8')}</script>" for name in ("three.min.js", "viewer.js")
+    )
     with atomic_path(path) as scratch:
         scratch.write_text(head + base64.b64encode(packed).decode() + middle + scripts + tail, "utf-8")

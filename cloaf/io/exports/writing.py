@@ -61,8 +61,11 @@ def _picture(path: Path, subject: Subject, before: Scene, after: Scene) -> None:
 
     inside = examine(replace(subject.people(), poses=before.poses), None, CREASE_M, False, None, None).inside
     own = after.cast[inside.argmax()]
-    tensors = (torch.tensor(values) for values in (before.poses, after.poses, subject.betas))
-    write_image(path, worst_collisions(Body.of(after.bodies[own]), *tensors, np.where(after.cast == own, inside, -1)))  # type: ignore[call-arg]
+    given, repaired, betas = (torch.tensor(values) for values in (before.poses, after.poses, subject.betas))
+    write_image(
+        path,
+        worst_collisions(Body.of(after.bodies[own]), given, repaired, betas, np.where(after.cast == own, inside, -1)),
+    )
 
 
 def _video(path: Path, subject: Subject, before: Scene, after: Scene) -> None:

@@ -65,7 +65,8 @@ def _match(bvh: Bvh) -> tuple[str, list[int]]:
         if all(name in places for name in wanted):
             return kind, [places[name] for name in wanted]
     raise ValueError(
-        f"its skeleton, with {', '.join(name[:20] for name in bvh.names[:5])}, is not SMPL's, CMU's or Mixamo's; rename its joints as Mixamo's"
+        f"its skeleton, with {', '.join(name[:20] for name in bvh.names[:5])}, is not SMPL's, CMU's or Mixamo's; "
+        "rename its joints as Mixamo's"
     )
 
 
@@ -104,7 +105,8 @@ def from_bvh(bvh: Bvh, reading: Reading) -> PoseFile:
     if kind != "SMPL":  # skeletons differ in where they put the pelvis, but agree on the hips
         pelvis = unit * places[:, 1:3].mean(1) + turns[:, 0] @ (own[0] - own[1:3].mean(0))
         notes.append(
-            f"its {kind} skeleton has been retargeted to the body, which keeps the bones' directions but not their lengths"
+            f"its {kind} skeleton has been retargeted to the body, "
+            "which keeps the bones' directions but not their lengths"
         )
     turns[:, 1:] = turns[:, parents[1:]].swapaxes(2, 3) @ turns[:, 1:]
     poses = np.pad(logarithms(turns).reshape(len(turns), -1), ((0, 0), (0, 3 * max(24 - len(joints), 0))))

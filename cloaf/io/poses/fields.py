@@ -1,5 +1,6 @@
 """Poses from one mapping of named arrays, under the key spellings and array layouts that people use."""
 
+import re
 import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,29 +18,31 @@ from cloaf.io.poses.record import PoseFile, Source
 POSE_JOINTS = (22, 24, 52, 55)
 SPELLINGS = {
     "poses": ("poses", "pose", "smpl_thetas", "thetas", "theta", "fullpose", "full_pose", "smpl_poses", "smpl_pose",
-              "pred_pose", "pred_rotmat", "rotmat", "rotmats", "parm_pose", "pred_thetas", "pred_body_pose"),
+              "pred_pose", "pred_rotmat", "rotmat", "rotmats", "parm_pose", "pred_thetas", "pred_body_pose",
+              "pose_aa", "pose_rotvecs"),
     "positions": ("joints", "joints3d", "joint_positions", "positions", "keypoints3d", "posed_joints"),
-    "root": ("global_orient", "root_orient", "root_pose", "global_orientation", "global_pose"),
+    "root": ("global_orient", "root_orient", "root_pose", "global_orientation", "global_pose", "poses_root",
+             "pose_root"),
     "body": ("body_pose", "pose_body", "poses_body"),
     "hands": ("pose_hand",),
-    "left": ("left_hand_pose", "lhand_pose"),
-    "right": ("right_hand_pose", "rhand_pose"),
+    "left": ("left_hand_pose", "lhand_pose", "pose_lhand"),
+    "right": ("right_hand_pose", "rhand_pose", "pose_rhand"),
     "jaw": ("jaw_pose", "pose_jaw"),
     "eyes": ("pose_eye",),
     "left_eye": ("leye_pose",),
     "right_eye": ("reye_pose",),
     "head": ("head_pose",),
     "betas": ("betas", "beta", "shape", "shapes", "smpl_betas", "smpl_beta", "smpl_shape", "pred_betas", "pred_shape",
-              "shape_parameters", "parm_shape"),
+              "shape_parameters", "parm_shape", "shape_betas"),
     "trans": ("trans", "transl", "translation", "smpl_trans", "body_translation",
               "cam_trans", "pred_cam_t_full", "camera"),
-    "expression": ("expression", "expressions"),
+    "expression": ("expression", "expressions", "expr", "face_expr"),
     "gender": ("gender", "genders"),
     "fps": ("mocap_framerate", "mocap_frame_rate", "frame_rate", "fps"),
     "tracks": ("track_ids", "track_id", "tid", "person_ids", "person_id"),
     "frames": ("frame_ids", "frame_id"),
 }  # fmt: skip
-"""Compared without case or underscores; the first that is present wins."""
+"""Compared without case, underscores or a leading `smpl`, `smplh` or `smplx`; the first that is present wins."""
 GENDERS = {
     "0": "neutral",
     "1": "male",
@@ -50,6 +53,7 @@ GENDERS = {
     "unknown": "neutral",
     "": "neutral",
 }
+_MODEL = re.compile("^smpl[hx]?_", re.IGNORECASE)
 
 
 def bare(key: Any) -> str:
@@ -57,7 +61,8 @@ def bare(key: Any) -> str:
 
 
 def _present(mapping: Mapping) -> dict[str, Any]:
-    return {bare(key): key for key, value in mapping.items() if value is not None and not isinstance(value, dict)}
+    keys = {bare(key): key for key, value in mapping.items() if value is not None and not isinstance(value, dict)}
+    return {bare(_MODEL.sub("", str(key))): key for name, key in keys.items() if name.startswith("smpl")} | keys
 
 
 def keys_of(mapping: Mapping) -> dict[str, Any]:
@@ -88,7 +93,8 @@ def _per_row(array: NDArray, key: Any, lead: tuple[int, ...], people_first: bool
 
 
 def _assemble(mapping: Mapping, keys: dict[str, Any], form: str | None) -> tuple[NDArray, NDArray | None, str]:
-    """Rotations (..., J, 3) from separately stored parts, hand codes (N, 2, C) if the hands are compressed, and the form."""
+    """Rotations (..., J, 3) from separately stored parts, hand codes (N, 2, C) if the hands are compressed, and
+    the form."""
     body, form = rotations(mapping[keys["body"]], keys["body"], (21, 23, 22, 24), form)
     lead = body.shape[:-2] or (1,)
     body = body.reshape(-1, *body.shape[-2:])
@@ -287,10 +293,11 @@ def _fill_columns(
         )
         if not (first_axis or told):
             raise ValueError(
-                f"its poses have leading axes {lead}, and nothing says which is people and which frames; pass `--first-axis people` or `--first-axis frames`"
+                f"its poses have leading axes {lead}, and nothing says which is people and which frames; "
+                "pass `--first-axis people` or `--first-axis frames`"
             )
         file.tracks = np.indices(lead)[0 if people_first else 1].ravel()
-    elif first_axis == "people" and file.tracks is None:
+    elif first_axis == "people" and file.tracks is None and count > 1:
         file.tracks = np.arange(count)
     fps = float(numbers(mapping[keys["fps"]], keys["fps"]).ravel()[0]) if "fps" in keys else None
     file.fps = fps if fps and 0 < fps < np.inf else None

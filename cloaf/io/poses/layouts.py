@@ -43,7 +43,8 @@ class _Search:
         self.reading, self.seen = reading, 0
 
     def within(self, content: Any, depth: int, name: str, outer: Sequence[Mapping] = ()) -> PoseFile:
-        """`name` is the key that held the content, and `outer` the mappings around it, whose other entries apply to it."""
+        """`name` is the key that held the content, and `outer` the mappings around it, whose other entries
+        apply to it."""
         self.seen += 1
         if depth > MAX_DEPTH or self.seen > MAX_ENTRIES:
             raise ValueError(f"it is nested over {MAX_DEPTH} levels deep, or has over {MAX_ENTRIES:,} entries")
@@ -67,7 +68,7 @@ class _Search:
         return found
 
     def _plain(self, content: Mapping) -> PoseFile:
-        named = (
+        named: dict[str, Any] = (
             {"tracks": "id"}
             if "id" in content and "tracks" not in keys_of(content) and np.ndim(content["id"]) == 0
             else {}
@@ -76,7 +77,8 @@ class _Search:
         found = from_mapping(content, self.reading, **named)
         if found.tracks is None and not self.reading.first_axis and (count := interleaved_people(found.trans)):
             raise ValueError(
-                f"its rows may be frames, or {count} people who take turns, as their translations suggest; add `track_ids`, or pass `--first-axis frames`"
+                f"its rows may be frames, or {count} people who take turns, as their translations suggest; "
+                "add `track_ids`, or pass `--first-axis frames`"
             )
         return found
 
@@ -84,7 +86,8 @@ class _Search:
         nested = {key: value for key, value in content.items() if _nests(value)}
         if nested and all(map(_is_number, nested)):
             return self._several({int(key): value for key, value in nested.items()}, depth, name, (*outer, content))
-        with_poses = {key: value for key, value in nested.items() if holds_poses(value)} or nested
+        with_poses = {key: value for key, value in nested.items() if holds_poses(value)}
+        with_poses = with_poses or {key: value for key, value in nested.items() if bare(key) == "body"} or nested
         if len(with_poses) == 1:
             ((key, inner),) = with_poses.items()
             return self.within(inner, depth + 1, bare(key), (*outer, content))
@@ -142,6 +145,7 @@ class _Search:
         steps = np.linalg.norm(np.diff([part.trans[0] for part in parts], axis=0), axis=1)
         if 1 < len(parts) <= 20 and (steps > STEP_M).all():
             raise ValueError(
-                f"its {len(parts)} entries may be frames or, as they stand far apart, people; pass `--first-axis frames` or `--first-axis people`"
+                f"its {len(parts)} entries may be frames or, as they stand far apart, people; "
+                "pass `--first-axis frames` or `--first-axis people`"
             )
         return False

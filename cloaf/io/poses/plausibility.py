@@ -7,31 +7,10 @@ from cloaf.body.skeleton import FINGER_JOINTS, JOINT_NAMES, SHARED_JOINTS, SMPL_
 from cloaf.io.options import METRES
 
 PARENTS = np.array(SMPL_PARENTS[1:SHARED_JOINTS])
-BONES_M = np.array(
-    [
-        0.11,
-        0.11,
-        0.12,
-        0.38,
-        0.38,
-        0.13,
-        0.41,
-        0.41,
-        0.07,
-        0.13,
-        0.13,
-        0.2,
-        0.14,
-        0.14,
-        0.1,
-        0.11,
-        0.11,
-        0.26,
-        0.26,
-        0.25,
-        0.25,
-    ]
-)
+BONES_M = np.array([
+    0.11, 0.11, 0.12, 0.38, 0.38, 0.13, 0.41, 0.41, 0.07, 0.13, 0.13,
+    0.2, 0.14, 0.14, 0.1, 0.11, 0.11, 0.26, 0.26, 0.25, 0.25,
+])  # fmt: skip
 """An adult's, from each joint but the first to its parent."""
 LONG_BONES = np.array([[4, 5], [7, 8], [18, 19], [20, 21]]) - 1
 MOST_ROWS = 500
@@ -45,7 +24,8 @@ _LIMITS_RAD = {
     "collar": 1.3,
     "spine": 1.5,
 }
-"""How far a joint can turn at the very most, by a word in its name; 1.7 for the others in the body, and 2.2 in the hand."""
+"""How far a joint can turn at the very most, by a word in its name; 1.7 for the others in the body, and 2.2 in
+the hand."""
 
 
 def _some(joints: NDArray) -> NDArray:
@@ -55,7 +35,8 @@ def _some(joints: NDArray) -> NDArray:
 
 
 def skeleton_size(joints: NDArray) -> float | None:
-    """If these (..., K, 3) are the positions of SMPL's joints, the size of the skeleton as a multiple of an adult's in metres."""
+    """If these (..., K, 3) are the positions of SMPL's joints, the size of the skeleton as a multiple of an
+    adult's in metres."""
     if not len(joints := _some(joints)):
         return None
     bones = np.linalg.norm(joints[:, 1:SHARED_JOINTS] - joints[:, PARENTS], axis=2)
@@ -83,7 +64,8 @@ def unit_of(size: float) -> str | None:
 
 
 def is_rigid(joints: NDArray) -> bool:
-    """Whether nearly all points (..., K, 3) that move keep their distance from some other, as the joints of any skeleton do."""
+    """Whether nearly all points (..., K, 3) that move keep their distance from some other, as the joints of any
+    skeleton do."""
     if len(joints := _some(joints)[:60]) < 4:
         return False
     moves = joints.std(0).max(1)
@@ -95,7 +77,10 @@ def is_rigid(joints: NDArray) -> bool:
 
 
 def strained(rotvecs: NDArray) -> NDArray[np.bool_]:
-    """(M, K) for some of the rows (..., K, 3), the joints that turn further than a person's can. The root never does."""
+    """(M, K) for some of the rows (..., K, 3), the joints that turn further than a person's can.
+
+    The root never does.
+    """
     joints = _some(rotvecs)
     count = joints.shape[1]
     names = JOINT_NAMES.get(count, JOINT_NAMES[24])[:count]
@@ -122,15 +107,18 @@ def check_body(rotvecs: NDArray, key: object) -> None:
     angles = np.linalg.norm(_some(rotvecs)[:, 1:SHARED_JOINTS], axis=2)
     if is_rigid(rotvecs):
         raise ValueError(
-            f"`{key}` holds joint positions, but not of SMPL's joints in their order; reorder them, or pass `--rotations axis-angle` if they are rotations"
+            f"`{key}` holds joint positions, but not of SMPL's joints in their order; "
+            "reorder them, or pass `--rotations axis-angle` if they are rotations"
         )
     if angles.any() and np.mean(angles[angles > 0] > 2 * np.pi + 0.1) > 0.2:
         raise ValueError(
-            f"`{key}` turns joints by up to {angles.max():.4g}, so it is in degrees or is no pose; pass `--rotations degrees` if it is"
+            f"`{key}` turns joints by up to {angles.max():.4g}, so it is in degrees or is no pose; "
+            "pass `--rotations degrees` if it is"
         )
     if len(angles) and np.median(strained(rotvecs)[:, :SHARED_JOINTS].sum(1)) >= 7:
         raise ValueError(
-            f"read as rotations, `{key}` bends a third of the joints further than a person can; pass `--rotations axis-angle` to read it so all the same"
+            f"read as rotations, `{key}` bends a third of the joints further than a person can; "
+            "pass `--rotations axis-angle` to read it so all the same"
         )
 
 

@@ -70,13 +70,17 @@ class PoseFile:
     genders: NDArray | None = None
     """(N,) if they differ."""
     anchoring: Anchoring | None = "smpl"
-    """What `trans` is: SMPL's translation, the pelvis, or a shift after a turn about the origin; None if there is none."""
+    """What `trans` is: SMPL's translation, the pelvis, or a shift after a turn about the origin; None if there
+    is none."""
     shared_space: bool = True
     """Whether different people's translations are in one space."""
     up_is_given: bool = False
     """By the user."""
     positions: NDArray | None = None
-    """(N, 22, 3) metres, if the file has joint positions in place of rotations. `poses` is zero until they are fitted."""
+    """(N, 22, 3) metres, if the file has joint positions in place of rotations.
+
+    `poses` is zero until they are fitted.
+    """
     flat_codes: bool = False
     """Whether `hand_codes` are relative to flat hands."""
     unrelated: bool = False

@@ -6,7 +6,7 @@ from the pose is dropped, so that nothing is left stale.
 """
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -46,7 +46,7 @@ class Change:
 
     @property
     def changed(self) -> NDArray[np.bool_]:
-        return self.turned.any(1) | self.moves.any(1)
+        return np.asarray(self.turned.any(1) | self.moves.any(1))
 
     def spread(self, source: Source) -> "Change":
         """For the rows of a source's arrays. Those that were not read are NaN."""
@@ -265,7 +265,8 @@ def _renew(source: Source, change: Change, seen: dict[int, Any], depth: int) -> 
         seen[id(source.mapping[key])] = source.mapping[key]
     for key, value in mapping.items():
         was = source.mapping.get(key)
-        for home in source.homes or (source.mapping,):
+        homes: Sequence[Any] = source.homes or (source.mapping,)
+        for home in homes:
             if key in dropped:
                 home.pop(key, None)
             elif value is not was and home.get(key) is was:

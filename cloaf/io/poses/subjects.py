@@ -83,9 +83,10 @@ class Subject:
         file, up = self.file, None if floor is None else self.floor_axis()
         together = together and len(np.unique(file.numbered()[1])) < len(self.poses)
         try:
-            if together and (not file.shared_space or _start_alike(file)):
+            if together and (not file.shared_space or _start_alike(file, file.up or self._spine_axis()[0])):
                 raise InputError(
-                    "its people's translations are not in one space, but each in its own; place them in one, or leave out --together"
+                    "its people's translations are not in one space, but each in its own; "
+                    "place them in one, or leave out --together"
                 )
             scene = scene_of(self.people(), file.trans, together, floor, up, file.fps, threads)
         except InputError as error:
@@ -142,13 +143,16 @@ class Subject:
         )
 
 
-def _start_alike(file: PoseFile) -> bool:
-    """Whether everyone starts on one spot and then goes their own way, as when each was placed from their own origin."""
+def _start_alike(file: PoseFile, up: str) -> bool:
+    """Whether everyone starts on one spot and then goes their own way, as when each was placed from their own
+    origin."""
     tracks, frames = file.numbered()
     order = np.lexsort((frames, tracks))
     firsts = file.trans[order[np.unique(tracks[order], return_index=True)[1]]]
     lasts = file.trans[order[::-1][np.unique(tracks[order[::-1]], return_index=True)[1]]]
-    return bool(len(firsts) > 1 and np.sort(np.ptp(firsts, axis=0))[1] < 0.002 and np.ptp(lasts, axis=0).max() > 0.1)
+    apart = np.ptp(firsts, axis=0)
+    apart[np.abs(UP_AXES[up]).argmax()] = 0  # people differ in height
+    return bool(len(firsts) > 1 and apart.max() < 0.002 and np.ptp(lasts, axis=0).max() > 0.1)
 
 
 def load_subject(
@@ -180,7 +184,8 @@ def load_subject(
         ignores, betas = bool(betas.any()), betas[:, :0]
         if ignores:
             file.notes.append(
-                "its betas were made for another model, so the open body's mean shape is used; pass --body to use your own model"
+                "its betas were made for another model, so the open body's mean shape is used; "
+                "pass --body to use your own model"
             )
     else:
         if file.body_id not in (None, body.mesh_id, *(open_families() if body.is_open else ())):
@@ -213,7 +218,8 @@ def _fit(file: PoseFile, bodies: Sequence[BodyArrays], cast: NDArray) -> NDArray
     file.betas, file.body_id = file.betas[0] if (file.betas == file.betas[0]).all() else file.betas, bodies[0].mesh_id
     known = errors[np.isfinite(errors)] if np.isfinite(errors).any() else np.full(1, np.nan)
     file.notes.append(
-        f"it holds joint positions, so a pose and a shape were fitted to them; the fitted joints are {1000 * known.mean():.0f} mm off on average, "
+        "it holds joint positions, so a pose and a shape were fitted to them; "
+        f"the fitted joints are {1000 * known.mean():.0f} mm off on average, "
         f"and {1000 * known.max():.0f} mm in the worst frame"
     )
     return errors
@@ -221,7 +227,7 @@ def _fit(file: PoseFile, bodies: Sequence[BodyArrays], cast: NDArray) -> NDArray
 
 def _note_strain(file: PoseFile, poses: NDArray, relaxed: bool) -> None:
     flags = strained(poses.reshape(len(poses), -1, 3))
-    joints = np.flatnonzero(flags.mean(0) > 0.25) if len(flags) else []
+    joints = np.flatnonzero(flags.mean(0) > 0.25) if len(flags) else np.zeros(0, int)
     if len(joints):
         names = [JOINT_NAMES[flags.shape[1]][joint] for joint in joints]
         twice = "leave out --relaxed-hands" if relaxed else "was the hands' mean pose added twice?"

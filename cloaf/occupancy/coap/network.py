@@ -136,7 +136,11 @@ class Coap(ImplicitBody):
             clouds = posed.to_local(
                 self.on_surface(posed, rows, parts, self.cloud_corners, self.cloud_shares), rows, parts
             )
-            anchors = self.anchors and self.anchors.placed(posed.vertices, posed.origins, posed.axes, rows, parts)
+            anchors = (
+                None
+                if self.anchors is None
+                else self.anchors.placed(posed.vertices, posed.origins, posed.axes, rows, parts)
+            )
         codes = torch.cat([self.encoder(self.sizes.input_scale * some) for some in clouds.split(32)])
         return Codes(parts, torch.cat([one_hot(parts, self.count).to(codes), codes], 1), anchors), which
 

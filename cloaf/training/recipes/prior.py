@@ -46,11 +46,13 @@ class PriorRecipe(Recipe):
     neighbours: PositiveInt = 50_000
     """The most poses to search for neighbours."""
     whole_share: float = Field(default=0.0, ge=0, le=1)
-    """With `limbs_apart`: so much of the squared distance is still to the nearest whole pose, which ties the limbs together."""
+    """With `limbs_apart`: so much of the squared distance is still to the nearest whole pose, which ties the
+    limbs together."""
     fits: tuple[UserPath, ...] = ()
     """Files in COCO-EFT's layout, whose poses make up a third of the known ones."""
     collars: float = Field(default=0.0, ge=0, le=1)
-    """The most of a shoulder's turn that is handed to its collar, for motion capture in which the collars never move."""
+    """The most of a shoulder's turn that is handed to its collar, for motion capture in which the collars never
+    move."""
     mistakes: float = Field(default=0.0, ge=0, le=1)
     """The share of a batch that has a joint bent backwards, a twisted bone, or a bone flipped in depth."""
     collisions: NonNegativeInt = 0
@@ -104,11 +106,15 @@ class PriorTask(Task):
         repaired = untangle(body, noisy, restarts=0) if len(noisy) else None
         rows = [] if repaired is None else np.flatnonzero(repaired.status == "fixed")[: recipe.collisions].tolist()
         self.colliding = nn.Buffer(quaternions_of(noisy[rows]), persistent=False)
-        self.cleared = nn.Buffer(quaternions_of(noisy[rows] if repaired is None else repaired.poses[rows]), persistent=False)
+        self.cleared = nn.Buffer(
+            quaternions_of(noisy[rows] if repaired is None else repaired.poses[rows]), persistent=False
+        )
 
     def distances(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
         share, squared = self.recipe.whole_share, self._nearest(quaternions, self.groups).square()
-        return (squared.lerp(self._nearest(quaternions, [np.arange(JOINTS)]).square(), share) if share else squared).sqrt()
+        return (
+            squared.lerp(self._nearest(quaternions, [np.arange(JOINTS)]).square(), share) if share else squared
+        ).sqrt()
 
     def _nearest(self, quaternions: Tensor, groups: list[NDArray]) -> Tensor:
         """The distance to the nearest known pose, among candidates that are found by a matrix product."""
@@ -148,7 +154,9 @@ class PriorTask(Task):
             if some := min(len(self.colliding), count // 16):
                 rows = torch.randint(len(self.colliding), (some,))
                 poses[:some] = self.colliding[rows]
-                labels[:some] = self.distances(poses[:some]).maximum(pose_distance(poses[:some], self.cleared[rows], self.weights))
+                labels[:some] = self.distances(poses[:some]).maximum(
+                    pose_distance(poses[:some], self.cleared[rows], self.weights)
+                )
         predicted = self.network(poses.requires_grad_())
         (slope,) = torch.autograd.grad(predicted.sum(), poses, create_graph=True)
         # Equation 2 is the length on the quaternion spheres over the root of two, so that is the slope's right size.

@@ -11,12 +11,17 @@ from cloaf.io.poses.record import PoseFile
 
 
 def read(content: Any, reading: Reading) -> PoseFile | None:
-    if not has(content, "smpl_poses", "smpl_trans", "full_pose") or "smpl_scaling" in content:
+    if not has(content, "smpl_poses", "smpl_trans") or "smpl_scaling" in content:
         return None
-    joints, trans = numbers(content["full_pose"], "full_pose"), numbers(content["smpl_trans"], "smpl_trans")
+    joints, trans = numbers(content.get("full_pose", ()), "full_pose"), numbers(content["smpl_trans"], "smpl_trans")
     if joints.size != 24 * trans.size or not np.allclose(
         joints.reshape(-1, 24, 3)[:, 0], trans.reshape(-1, 3), atol=1e-3, equal_nan=True
     ):
-        return None
+        plain = from_mapping(content, reading)
+        plain.notes.append(
+            "`smpl_trans` is taken as SMPL's translation in metres; "
+            "in EDGE's files, which have `full_pose`, it is the pelvis, and in AIST++'s it has a `smpl_scaling`"
+        )
+        return plain
     found = from_mapping(content, reading, poses="smpl_poses", trans="smpl_trans")
     return found.by("EDGE", "`full_pose` starts at `smpl_trans`", ["full_pose"], up="z", fps=30.0, anchoring="pelvis")

@@ -17,7 +17,12 @@ def read(content: Any, reading: Reading) -> PoseFile | None:
     for track, person in content["person_data"].items():
         if person.get("scale") is not None and not np.allclose(numbers(person["scale"], "scale"), 1):
             raise ValueError(f"person {track} has a `scale`, which SMPL's parameters cannot express")
-        named = {"body": "smpl_pose", "root": "smpl_orient_world", "trans": "root_trans_world", "frames": "frames"}
+        named: dict[str, Any] = {
+            "body": "smpl_pose",
+            "root": "smpl_orient_world",
+            "trans": "root_trans_world",
+            "frames": "frames",
+        }
         if missing := [key for key in list(named.values())[:3] if key not in person]:
             raise ValueError(f"it is GLAMR's, but person {track} has no `{missing[0]}`")
         found = from_mapping(person, reading, **named).labelled(int(track))

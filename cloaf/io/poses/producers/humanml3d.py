@@ -47,7 +47,8 @@ def _features(features: NDArray, reading: Reading) -> PoseFile:
     contacts = features[:, 259:]
     if np.nanmedian(np.minimum(np.abs(contacts), np.abs(contacts - 1)).max(1)) > 0.2:
         raise ValueError(
-            "it has the width of HumanML3D's features, but they are normalised; multiply by Std.npy and add Mean.npy first"
+            "it has the width of HumanML3D's features, but they are normalised; "
+            "multiply by Std.npy and add Mean.npy first"
         )
     turns = np.nan_to_num(features[:, 0]).astype(np.float64)
     to_world = to_matrices(np.outer(-2 * (turns.cumsum() - turns), [0, 1, 0]))
@@ -57,7 +58,8 @@ def _features(features: NDArray, reading: Reading) -> PoseFile:
     joints = (np.einsum("tij,tkj->tki", to_world, local) + path[:, None]).astype(features.dtype)
     if not skeleton_size(joints):
         raise ValueError(
-            "it has the width of HumanML3D's features, but they give no person's skeleton; if they are normalised, undo that first"
+            "it has the width of HumanML3D's features, but they give no person's skeleton; "
+            "if they are normalised, undo that first"
         )
     found = from_mapping({"joints": joints}, reading)
     found.sources[0].writer = lambda change: _renew(features, to_world, joints, change)

@@ -27,7 +27,8 @@ def read(content: Any, reading: Reading) -> PoseFile | None:
     if len(fits) != 1:
         flags = " or ".join(f"`--rotations {form}`" for form in dict.fromkeys([form for form, _ in fits] or forms))
         raise ValueError(
-            f"its rows are 135 wide, which looks like 6D rotations and a translation in an order that cannot be told; pass {flags}"
+            "its rows are 135 wide, "
+            f"which looks like 6D rotations and a translation in an order that cannot be told; pass {flags}"
         )
     form, first = fits[0]
     parts = {"poses": content[..., first : first + 132], "trans": content[..., :3] if first else content[..., 132:]}

@@ -3,7 +3,7 @@ extends: prior
 output: runs/prior_photos
 fits: [runs/fits/lsp.json, runs/fits/coco.json]
 collars: 0.3
-whole_share: 0.3
+model: {moments: true}
 mistakes: 0.25
 collisions: 800
 neighbours: 8000

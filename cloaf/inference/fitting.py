@@ -27,6 +27,8 @@ FLAT_SIGMA = 0.012
 SOLID_SIGMA_M = 0.07
 OUTLIER_SIGMAS = 6.0
 PRIOR_WEIGHT = 25.0
+USUAL_WEIGHT, USUAL_SLOP_RAD = 0.5, 0.1
+"""Of the pull towards usual poses, if the prior knows their moments; and a deviation that is added to every axis."""
 NEAR_START_WEIGHT = 1.0
 SHAPE_WEIGHT = 1.0
 STEPS = 80
@@ -152,6 +154,11 @@ def _optimise(
     # Not torch's own, whose first use imports its compiler, which takes longer than a video's whole fit.
     rates, means, squares = (0.05, 0.05, 0.08), [torch.zeros_like(x) for x in free], [torch.zeros_like(x) for x in free]
     trust = seen.weights + 1e-4
+    usual = (
+        None
+        if prior.moments is None
+        else (prior.moments.mean.to(first), prior.moments.whitening(USUAL_SLOP_RAD**2).to(first))
+    )
 
     for step in range(steps + 1):
         rotations = torch.cat([(start[:, 0] @ roma.rotvec_to_rotmat(turn))[:, None], roma.rotvec_to_rotmat(joints)], 1)
@@ -169,6 +176,8 @@ def _optimise(
         solid = (own - size * solid).square().sum(-1) / SOLID_SIGMA_M**2 * has_solid[:, None]
         loss = (seen.weights * (robust(flat) + robust(solid))).sum() + bending(joints).sum()
         loss = loss + PRIOR_WEIGHT * prior.squared(roma.rotvec_to_unitquat(joints)).sum()
+        if usual:
+            loss = loss + USUAL_WEIGHT * ((joints.flatten(1) - usual[0]) @ usual[1]).square().sum()
         loss = loss + hold * NEAR_START_WEIGHT * (joints - first).square().sum()
         loss = loss + SHAPE_WEIGHT * shape.square().sum() * (count / 3 if shared else 1)
         if times is not None and count > 2:

@@ -12,26 +12,28 @@ from numpy.typing import NDArray
 from scipy.fft import dct
 from scipy.sparse import block_diag, diags
 from scipy.sparse.linalg import splu
+from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from cloaf.body.signals import FEWEST_FRAMES, STIFFNESSES, jitter_of, least_risk
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.io.assets import shipped_keyposes
+from cloaf.prior.moments import Moments
 from cloaf.prior.network import PoseNDF, quaternions_of
 from cloaf.prior.projection import slope_of
 
 PRIOR_WEIGHT = 250.0
 """Per unit of the noise's variance."""
-import os
-
-P = lambda k, v: float(os.environ.get(k, v))
-DRIFT_WEIGHT = P("DW", 6)
-STRANGE = (P("S0", 0.15), P("S1", 0.25))
-"""Slow drift shows only in the prior's own distance.
-
-Its weight comes in as a motion's median goes from one to the other.
-"""
-HIDDEN_PRIOR_WEIGHT = P("HP", 4)
+STRANGE = (0.12, 0.2)
+"""Slow drift shows only in the prior's own distance. It is believed as a motion's median goes from one to the other."""
+DRIFT_WEIGHT = 1.5
+DRIFT_RAD = 0.5
+"""The drift about each axis, per unit of that distance."""
+SLOP_RAD = 0.06
+"""What a seen joint is allowed to be off by, when hidden ones are told from it."""
+FEWEST_HIDDEN = 4
+"""A set of joints that is hidden in fewer frames is only interpolated."""
+HIDDEN_PRIOR_WEIGHT = 0.3
 ROUNDS = 12
 WINDOW, OVERLAP = 2000, 200
 """Longer motions are solved in overlapping windows, so that memory does not grow."""
@@ -72,6 +74,27 @@ def _noise_and_stiffness(quaternions: NDArray, seen: NDArray) -> tuple[float, ND
     return float(np.median(variance)), stiffness.ravel()
 
 
+def _rotvecs(quaternions: NDArray) -> NDArray:
+    """(T, 63) of the body's joints."""
+    return Rotation.from_quat(quaternions[:, 1:].reshape(-1, 4)).as_rotvec().reshape(len(quaternions), -1)
+
+
+def _likelier(moments: Moments, quaternions: NDArray, seen: NDArray, drift: float) -> NDArray:
+    """(T, 63) how to change the rotation vectors: out of a drift of so many radians, and with what is seen.
+
+    A hidden joint takes only the changes in its expected value, so that it still meets the frames in which it is seen.
+    """
+    rows, times, seen = _rotvecs(quaternions), np.arange(len(seen)), seen[:, 1:].repeat(3, 1)
+    changes = moments.expected(rows, seen.any(0), drift**2) - rows if drift else np.zeros_like(rows)
+    patterns, which, counts = np.unique(seen, axis=0, return_inverse=True, return_counts=True)
+    for number in np.flatnonzero((counts >= FEWEST_HIDDEN) & ~patterns.all(1)):
+        expected = moments.expected(rows, patterns[number], SLOP_RAD**2 + drift**2)
+        for column in np.flatnonzero(~patterns[number] & seen.any(0)):
+            own, known, hidden = expected[:, column], seen[:, column], which.ravel() == number
+            changes[hidden, column] += own[hidden] - np.interp(times[hidden], times[known], own[known])
+    return changes
+
+
 def _denoise_window(prior: PoseNDF, poses: Tensor, strength: float) -> Tensor:
     rotvecs = poses.unflatten(1, (-1, 3))
     seen = rotvecs.isfinite().all(-1).numpy()
@@ -88,13 +111,19 @@ def _denoise_window(prior: PoseNDF, poses: Tensor, strength: float) -> Tensor:
         solved = system.solve((trust * targets).reshape(frames, -1).T.ravel()).reshape(-1, frames).T
         return torch.nn.functional.normalize(torch.from_numpy(solved).reshape(observed.shape), dim=-1)
 
-    # A step that would overshoot is shortened: `pull` settles where the prior's gradient balances the data.
-    pull, current = np.zeros_like(observed), smooth(observed)
-    like = next(prior.parameters())
+    current, like = smooth(observed), next(prior.parameters())
     with torch.no_grad():
         strangeness = float(prior.squared(current[:, 1:].to(like)).median().sqrt())
-    drift = DRIFT_WEIGHT * np.interp(strangeness, STRANGE, (0, 1)) ** 2
+    belief = float(np.interp(strangeness, STRANGE, (0, 1)))
+    if prior.moments is not None and strength:
+        changes = _likelier(prior.moments, current.numpy(), seen, DRIFT_RAD * strangeness * belief * strength**0.5)
+        turned = Rotation.from_rotvec((_rotvecs(observed) + changes).reshape(-1, 3)).as_quat().reshape(frames, -1, 4)
+        observed[:, 1:] = turned * np.where((turned * observed[:, 1:]).sum(2, keepdims=True) < 0, -1, 1)
+        current = smooth(observed)
+    drift = DRIFT_WEIGHT * belief**2
     weight = strength * np.where(seen, PRIOR_WEIGHT * variance + drift, HIDDEN_PRIOR_WEIGHT)[:, 1:, None]
+    # A step that would overshoot is shortened: `pull` settles where the prior's gradient balances the data.
+    pull = np.zeros_like(observed)
     for _ in range(ROUNDS):
         wanted = -weight * slope_of(prior.squared, current[:, 1:].to(like))[1].cpu().numpy() / 2
         pull[:, 1:] += (wanted - pull[:, 1:]) / (2 + weight)

@@ -7,11 +7,7 @@ from torch.nn.functional import normalize
 
 HINGES = {3: (1.0, 0, 0), 4: (1.0, 0, 0), 17: (0, -1.0, 0), 18: (0, 1.0, 0)}
 """The knees and elbows, and the axes about which they bend."""
-BONES = {
-    0: (0, -1.0, 0),
-    1: (0, -1.0, 0),
-    3: (0, -1.0, 0),
-    4: (0, -1.0, 0),
+BONES = dict.fromkeys((0, 1, 3, 4), (0, -1.0, 0)) | {
     15: (1.0, 0, 0),
     16: (-1.0, 0, 0),
     17: (1.0, 0, 0),

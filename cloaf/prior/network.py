@@ -17,6 +17,7 @@ from cloaf.errors import InputError
 from cloaf.io.configs import validate
 from cloaf.io.weights import read_weights
 from cloaf.paths import ASSETS
+from cloaf.prior.moments import Moments
 from cloaf.settings import Settings
 
 JOINTS = SHARED_JOINTS - 1
@@ -30,6 +31,8 @@ class PriorSizes(Settings):
     encoder_width: int = Field(default=10, ge=1, le=1024)
     features: int = Field(default=6, ge=1, le=1024)
     hidden: tuple[PositiveInt, ...] = Field(default=(256, 512, 1024, 512, 256, 64), max_length=32)
+    moments: bool = False
+    """Also keep the training poses' mean and covariance, which denoising and fitting use."""
 
 
 def quaternions_of(poses: Float[Tensor, "N D"]) -> Float[Tensor, "N 21 4"]:
@@ -69,6 +72,7 @@ class PoseNDF(nn.Module):
             for level, joints in enumerate(self.joints)
         )
         self.layers = nn.ModuleList(nn.Linear(a, b) for a, b in pairwise((JOINTS * sizes.features, *sizes.hidden, 1)))
+        self.moments = Moments(3 * JOINTS) if sizes.moments else None
 
     def forward(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
         """The distance for quaternions in RoMa's order, x y z w. Exactly equal for q and -q."""
@@ -112,7 +116,7 @@ class ReleasedPoseNDF(PoseNDF):
 
     def __init__(self) -> None:
         nn.Module.__init__(self)
-        sizes = PriorSizes()
+        sizes, self.moments = PriorSizes(), None
 
         def joint(parent: int) -> nn.Module:
             first = nn.Linear(4 + sizes.features * (parent >= 0), sizes.encoder_width)

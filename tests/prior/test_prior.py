@@ -8,6 +8,7 @@ import cloaf
 from cloaf.datasets.motions import sample_clips
 from cloaf.prior import denoise, interpolate, pretrained, project, sample
 from cloaf.prior.mistakes import bent_backwards
+from cloaf.prior.moments import Moments
 from cloaf.prior.network import quaternions_of
 from cloaf.training.recipes.catalogue import load_recipe
 from cloaf.training.recipes.prior import PriorTask, separation
@@ -71,6 +72,19 @@ def test_denoising_beats_a_gaussian_filter_and_spares_clean_motion(body, prior, 
     )
     assert mean_moves(body, motion, denoise(prior, noisy)).mean() < filtered
     assert mean_moves(body, motion, denoise(prior, motion)).mean() < 2
+
+
+def test_moments_expect_what_least_squares_does():
+    rng, seen, moments = np.random.default_rng(0), np.array([True, False, True, True, False]), Moments(5)
+    moments.fit(torch.from_numpy(rows := rng.normal(size=(300, 5)) @ rng.normal(size=(5, 5)) + 2))
+    given = np.c_[rows[:, seen], np.ones(300)]
+    np.testing.assert_allclose(moments.expected(rows, seen, 0), given @ np.linalg.lstsq(given, rows)[0], atol=1e-4)
+
+
+def test_the_prior_takes_out_some_slow_drift(body, prior, motion):
+    drifted = motion + 0.1 * torch.randn(72) * (torch.arange(72) >= 3) * (torch.arange(72) < 66)
+    off, on = (mean_moves(body, motion, denoise(prior, drifted, strength=strength)).mean() for strength in (0, 1))
+    assert on < 0.9 * off
 
 
 def test_the_command_fills_in_hidden_joints(body, motion, run, tmp_path):

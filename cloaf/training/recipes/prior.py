@@ -45,9 +45,6 @@ class PriorRecipe(Recipe):
     That generalises from minutes of motion, where whole poses need hours."""
     neighbours: PositiveInt = 50_000
     """The most poses to search for neighbours."""
-    whole_share: float = Field(default=0.0, ge=0, le=1)
-    """With `limbs_apart`: so much of the squared distance is still to the nearest whole pose, which ties the
-    limbs together."""
     fits: tuple[UserPath, ...] = ()
     """Files in COCO-EFT's layout, whose poses make up a third of the known ones."""
     collars: float = Field(default=0.0, ge=0, le=1)
@@ -95,6 +92,8 @@ class PriorTask(Task):
         poses = _known_poses(recipe)
         known = quaternions_of(torch.from_numpy(poses))
         self.known = nn.Buffer(known * torch.where(known[..., 3:] < 0, -1, 1), persistent=False)
+        if self.network.moments is not None:
+            self.network.moments.fit(roma.unitquat_to_rotvec(known).flatten(1))
         self.weights = nn.Buffer(
             WEIGHTS / WEIGHTS.mean() if recipe.weighted_joints else torch.ones(JOINTS), persistent=False
         )
@@ -111,15 +110,9 @@ class PriorTask(Task):
         )
 
     def distances(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
-        share, squared = self.recipe.whole_share, self._nearest(quaternions, self.groups).square()
-        return (
-            squared.lerp(self._nearest(quaternions, [np.arange(JOINTS)]).square(), share) if share else squared
-        ).sqrt()
-
-    def _nearest(self, quaternions: Tensor, groups: list[NDArray]) -> Tensor:
         """The distance to the nearest known pose, among candidates that are found by a matrix product."""
         nearest, signed = torch.empty_like(quaternions), quaternions * torch.where(quaternions[..., 3:] < 0, -1, 1)
-        for joints in groups:
+        for joints in self.groups:
             known, weights = self.known[:, joints], self.weights[joints]
             likeness = (signed[:, joints] * weights[:, None]).flatten(1) @ known.flatten(1).T
             shares = likeness[:, : len(known) // (count := min(CANDIDATES, len(known))) * count].unflatten(
@@ -134,9 +127,8 @@ class PriorTask(Task):
         recipe, count = self.recipe, int(batch[0])
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
             poses = self.known[torch.randint(len(self.known), (count,))]
-            mixed = slice(count // 2 if recipe.whole_share else 0, None)
             for joints in self.groups:
-                poses[mixed, joints] = self.known[torch.randint(len(self.known), (count,))][mixed, joints]
+                poses[:, joints] = self.known[torch.randint(len(self.known), (count,))][:, joints]
             levels = torch.tensor(recipe.stages[self.global_step * len(recipe.stages) // recipe.trainer.steps])
             sigma = (
                 levels[torch.randint(len(levels), (count,))]

@@ -29,6 +29,8 @@ STRANGE = (0.12, 0.2)
 DRIFT_WEIGHT = 1.5
 DRIFT_RAD = 0.5
 """The drift about each axis, per unit of that distance."""
+JITTER_LEFT = 0.3
+"""The share of the jitter's deviation that smoothing leaves, as drift."""
 SLOP_RAD = 0.06
 """What a seen joint is allowed to be off by, when hidden ones are told from it."""
 FEWEST_HIDDEN = 4
@@ -116,7 +118,8 @@ def _denoise_window(prior: PoseNDF, poses: Tensor, strength: float) -> Tensor:
         strangeness = float(prior.squared(current[:, 1:].to(like)).median().sqrt())
     belief = float(np.interp(strangeness, STRANGE, (0, 1)))
     if prior.moments is not None and strength:
-        changes = _likelier(prior.moments, current.numpy(), seen, DRIFT_RAD * strangeness * belief * strength**0.5)
+        off = max(DRIFT_RAD * strangeness * belief, JITTER_LEFT * 2 * variance**0.5)
+        changes = _likelier(prior.moments, current.numpy(), seen, off * strength**0.5)
         turned = Rotation.from_rotvec((_rotvecs(observed) + changes).reshape(-1, 3)).as_quat().reshape(frames, -1, 4)
         observed[:, 1:] = turned * np.where((turned * observed[:, 1:]).sum(2, keepdims=True) < 0, -1, 1)
         current = smooth(observed)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import igl
 import numpy as np
@@ -26,7 +27,13 @@ def _take(name: str) -> tuple[Tensor, Tensor, float]:
 
 def _repair(poses: Tensor, trans: Tensor, fps: float) -> Callable[[], cloaf.Untangled]:
     tracks, frames = np.indices(poses.shape[:2]).reshape(2, -1)
-    scene = {"trans": trans.flatten(0, 1), "track_ids": tracks, "frame_ids": frames, "up": "z", "fps": fps}
+    scene: dict[str, Any] = {
+        "trans": trans.flatten(0, 1),
+        "track_ids": tracks,
+        "frame_ids": frames,
+        "up": "z",
+        "fps": fps,
+    }
     return partial(cloaf.untangle_motion, BODY, poses.flatten(0, 1), together=True, floor=0.0, threads=1, **scene)
 
 
@@ -75,11 +82,9 @@ def takes() -> None:
 def scaling() -> None:
     """Two seconds of dance forwards and backwards, once and ten times."""
     poses, trans, fps = _take("salsa")
-    there_and_back = [torch.cat([rows[:, 100:160], rows[:, 100:160].flip(1)], 1) for rows in (poses, trans)]
+    poses, trans = (torch.cat([rows[:, 100:160], rows[:, 100:160].flip(1)], 1) for rows in (poses, trans))
     _repair(poses[:, :2], trans[:, :2], fps)()
-    once, tenfold = (
-        timed(_repair(*(rows.repeat(1, count, 1) for rows in there_and_back), fps))[1] for count in (1, 10)
-    )
+    once, tenfold = (timed(_repair(poses.repeat(1, count, 1), trans.repeat(1, count, 1), fps))[1] for count in (1, 10))
     report("ten times the frames", once_s=once, tenfold_s=tenfold, ratio=tenfold / once)
 
 

@@ -60,9 +60,9 @@ def accepted() -> None:
     """How many repaired hard poses IPC Toolkit takes as free of intersections."""
     body = cloaf.load_body()
     poses, edges = cloaf.untangle(body, hard_poses()).poses, igl.edges(body.faces)
-    kinds = {"plain": body.pose(poses), "strict": cloaf.strict_meshes(body, poses, independent=True)}
+    kinds = {"plain": body.pose(poses).vertices, "strict": cloaf.strict_meshes(body, poses, independent=True).vertices}
     for name, meshes in kinds.items():
-        vertices = meshes.vertices.double().numpy()
+        vertices = meshes.double().numpy()
         model = ipctk.CollisionMesh(vertices[0], edges, body.faces)
         report(name, meshes=len(vertices), accepted=sum(not ipctk.has_intersections(model, mesh) for mesh in vertices))
 

@@ -60,11 +60,9 @@ def _unit(vectors: NDArray) -> NDArray:
 
 def _first_guess(rest: NDArray, joints: NDArray) -> NDArray:
     """Local rotations (N, 22, 3, 3) that point each bone its way."""
-    own, given, turns = (
-        _unit(bones_of(rest, PARENTS)),
-        _unit(bones_of(joints, PARENTS)),
-        np.empty((len(joints), SHARED_JOINTS, 3, 3)),
-    )
+    own = _unit(bones_of(rest, PARENTS))
+    given = _unit(bones_of(joints, PARENTS))
+    turns = np.empty((len(joints), SHARED_JOINTS, 3, 3))
     for joint, parent in enumerate(PARENTS):
         children = np.flatnonzero(joint == PARENTS)
         if len(children) > 1:

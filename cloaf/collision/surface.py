@@ -125,10 +125,8 @@ def build_surface(body: BodyArrays, near: NDArray[np.uint8]) -> Surface:
 def _far_pairs(corners: NDArray, used: NDArray[np.bool_], near: NDArray[np.uint8]) -> FarPairs:
     """`corners` (G, 16, 8, 3) are those of the face in each slot, if it is `used`."""
     count, size = len(used), LEAF_FACES * GROUP_LEAVES
-    table, blocks = (
-        np.full((count, count), -1, np.int32),
-        [np.full((1, GROUP_LEAVES, LEAF_FACES, GROUP_LEAVES), 255, np.uint8)],
-    )
+    table = np.full((count, count), -1, np.int32)
+    blocks = [np.full((1, GROUP_LEAVES, LEAF_FACES, GROUP_LEAVES), 255, np.uint8)]
     earlier = np.packbits(np.triu(np.ones((size, size), bool), 1), 1, bitorder="little").reshape(blocks[0].shape[1:])
     for second in range(count):
         rows = np.bitwise_or.reduce(near[corners[second].reshape(size, 3)], 1)

@@ -15,7 +15,7 @@ from cloaf.collision.counts import examine
 from cloaf.collision.rows import as_numpy, people_of
 from cloaf.collision.scenes import scene_of
 from cloaf.flow.settings import RepairSettings
-from cloaf.flow.strict import unfold_scene
+from cloaf.flow.strict.rows import unfold_scene
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,8 @@ def strict_meshes(
     The rows are a motion, and the offsets change smoothly along it, unless `independent=True`. `gap`, `together` and
     `floor` are kept too. The other arguments are those of `untangle_motion`.
     """
-    settings, people = (
-        (settings or RepairSettings()).changed(**options),
-        people_of(body, bodies, poses, betas, track_ids, frame_ids),
-    )
+    settings = (settings or RepairSettings()).changed(**options)
+    people = people_of(body, bodies, poses, betas, track_ids, frame_ids)
     scene = scene_of(
         people,
         None if trans is None else as_numpy(trans),
@@ -66,10 +64,8 @@ def strict_meshes(
     narrow: list[tuple[str, ...]] = [()] * len(clean)
     for row, mesh in unfold_scene(scene, clean, settings):
         if mesh.strict:
-            vertices[row], strict[row], narrow[row] = (
-                mesh.vertices,
-                True,
-                tuple(np.array(body.joint_names)[mesh.narrow].tolist()),
-            )
+            vertices[row] = mesh.vertices
+            strict[row] = True
+            narrow[row] = tuple(np.array(body.joint_names)[mesh.narrow].tolist())
     device = torch.as_tensor(poses).device
     return StrictMeshes(torch.from_numpy(vertices).to(device), torch.from_numpy(strict).to(device), tuple(narrow))

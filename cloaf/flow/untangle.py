@@ -136,8 +136,6 @@ def untangle_motion(
 
         scene, status = repair_scene(given.posed(found), given, status, settings, rounding_of(poses))
         like = poses if trans is None else torch.as_tensor(trans)
-        found, trans = (
-            scene.poses,
-            torch.from_numpy(scene.trans).to(like.device, torch.promote_types(like.dtype, torch.float32)),
-        )
+        found = scene.poses
+        trans = torch.from_numpy(scene.trans).to(like.device, torch.promote_types(like.dtype, torch.float32))
     return Untangled(torch.from_numpy(found).to(poses), status, trans=trans)

@@ -34,10 +34,8 @@ def every_frame(people: list[DetectedPerson], bodies: Bodies, times: NDArray) ->
         return people, bodies
     keys, wanted = times[[person.frame for person in people]], times[frames]
     matrices = _curve(keys, to_matrices(bodies.poses.numpy().reshape(len(keys), -1, 3)), wanted)
-    poses, trans = (
-        logarithms(nearest_rotations(matrices)).reshape(len(frames), -1),
-        _curve(keys, bodies.trans.numpy(), wanted),
-    )
+    poses = logarithms(nearest_rotations(matrices)).reshape(len(frames), -1)
+    trans = _curve(keys, bodies.trans.numpy(), wanted)
     later = np.searchsorted(keys, wanted).clip(1, len(keys) - 1)
     fading = np.interp(
         np.minimum(wanted - keys[later - 1], keys[later] - wanted), [TRUSTED_SECONDS / 3, TRUSTED_SECONDS], [1, 0]

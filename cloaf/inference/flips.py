@@ -31,10 +31,8 @@ def settled(people: list[DetectedPerson], times: NDArray) -> list[DetectedPerson
     if len(people) < 3 or any(person.depths is None for person in people):
         return people
     looks = np.array([np.c_[np.asarray(person.keypoints)[:17], person.depths] for person in people])
-    sides, nearness = (
-        np.array([person.box[2] for person in people])[:, None],
-        np.minimum(0.1 / np.maximum(np.diff(times), 1e-3), 1),
-    )
+    sides = np.array([person.box[2] for person in people])[:, None]
+    nearness = np.minimum(0.1 / np.maximum(np.diff(times), 1e-3), 1)
     orders = np.tile(np.arange(17), (4, 1))
     for order, (upper, lower) in zip(orders, product((False, True), repeat=2), strict=True):
         some = [*SIDES[0], *SIDES[1]] * upper + SIDES[2] * lower

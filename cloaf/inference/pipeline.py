@@ -4,17 +4,14 @@ import logging
 import os
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain, pairwise
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Float
 from numpy.typing import NDArray
-from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.collision.check import check
@@ -27,6 +24,7 @@ from cloaf.inference.between import every_frame
 from cloaf.inference.estimators import Bodies, Fitter, Regression, device_named
 from cloaf.inference.finder import PhotoFinder
 from cloaf.inference.flips import settled
+from cloaf.inference.inferred import Inferred
 from cloaf.inference.people import POINTS, DetectedPerson, Finder, GivenPeople
 from cloaf.inference.tracking import Tracker
 from cloaf.io.bodies import load_body
@@ -42,62 +40,6 @@ LOOK_SECONDS = 0.06
 """A video is looked at no more often than this, and the frames between are interpolated."""
 MISS = 0.05
 """Of the box's side."""
-
-
-@dataclass(frozen=True)
-class Inferred:
-    """One row for each person and frame, in camera space: +x right, +y down, +z away, in metres."""
-
-    poses: Float[Tensor, "N 72"]
-    betas: Float[Tensor, "N 10"]
-    trans: Float[Tensor, "N 3"]
-    intrinsics: Float[Tensor, "N 3 3"]
-    joints: Float[Tensor, "N J 3"]
-    keypoints2d: Float[Tensor, "N 17 2"]
-    """The body's COCO keypoints projected through `intrinsics`, in the upright image's pixels."""
-    status: NDArray[np.str_]
-    """As for `untangle`. Without the repair, `failed` marks the rows that collide."""
-    image: NDArray[np.str_]
-    """File names, from the folder that was given."""
-    track_ids: NDArray[np.int64]
-    frame_ids: NDArray[np.int64]
-    annotation_ids: NDArray[np.int64]
-    """-1 unless the person came from a COCO file."""
-    boxes: NDArray[np.float64]
-    """(N, 3) centre x, y and side of a square around the person."""
-    observed: NDArray[np.float64]
-    """(N, 17, 3) the keypoints that were detected or given, with their confidence; zero if there were none."""
-    unreadable: tuple[str, ...] = ()
-    """What was wrong with each file of a folder that had to be left out."""
-    confidence: NDArray[np.float64] | None = None
-    """(N,) from 0 to 1, that a person is there and has been seen well. It is 1 for those whom the user has located."""
-    keypoint_confidence: NDArray[np.float64] | None = None
-    """(N, 17) that each of `keypoints2d` is right: the detector's confidence, less where the body misses that
-    keypoint."""
-    times: NDArray[np.float64] | None = None
-    """(N,) seconds, in a video."""
-    unrepaired: Float[Tensor, "N 72"] | None = None
-    """The poses before the repair."""
-    strict: NDArray[np.bool_] | None = None
-    """(N,) if strict meshes have been written: the rows that have one."""
-
-    def __len__(self) -> int:
-        return len(self.status)
-
-    @staticmethod
-    def join(parts: list["Inferred"]) -> "Inferred":
-        def joined(column: list[Any]) -> Any:
-            if any(part is None for part in column):
-                return None
-            return (
-                sum(column, ())
-                if isinstance(column[0], tuple)
-                else torch.cat(column)
-                if isinstance(column[0], Tensor)
-                else np.concatenate(column)
-            )
-
-        return Inferred(*(joined([getattr(part, field.name) for part in parts]) for field in fields(Inferred)))
 
 
 class Pipeline:
@@ -120,12 +62,8 @@ class Pipeline:
     ) -> None:
         if (boxes and keypoints) or (eft and not checkpoint) or not 0 < (focal or 1) < np.inf:
             raise InputError("give boxes or keypoints but not both, a checkpoint with EFT, and a positive focal length")
-        self.body, self.fix, self.device, self.settings = (
-            body or load_body(),
-            fix,
-            device_named(device),
-            RepairSettings(gap=gap),
-        )
+        self.body, self.fix, self.device = body or load_body(), fix, device_named(device)
+        self.settings = RepairSettings(gap=gap)
         self.landmarks = landmarks or os.environ.get("CLOAF_LANDMARKS")
         self.located = GivenPeople(Path(given), bool(keypoints)) if (given := boxes or keypoints) else None
         self.needs_points = eft or not checkpoint

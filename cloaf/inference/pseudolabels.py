@@ -11,7 +11,7 @@ from cloaf.body.model import Body
 from cloaf.datasets.coco import write_eft
 from cloaf.datasets.records import SMPL_LABELS, Records
 from cloaf.hps.camera import in_crops, towards
-from cloaf.inference.pipeline import Inferred
+from cloaf.inference.inferred import Inferred
 
 SURE = 0.5
 """A keypoint is a label from this confidence on, and a person from the next."""

@@ -53,11 +53,9 @@ class _Track:
         share = 1 - np.exp(-(time - self.time) / 0.25)
         self.velocity += share * ((person.box - self.person.box)[:2] / max(time - self.time, 1e-3) - self.velocity)
         blended = self.colours + share / 4 * (colours - self.colours)
-        self.person, self.time, self.colours = (
-            person,
-            time,
-            np.where(np.isfinite(blended), blended, np.fmin(self.colours, colours)),
-        )
+        self.person = person
+        self.time = time
+        self.colours = np.where(np.isfinite(blended), blended, np.fmin(self.colours, colours))
 
 
 class Tracker:

@@ -29,10 +29,8 @@ class Bvh:
 
     def rotations(self) -> NDArray:
         """(T, J, 3, 3) relative to the parents. NaN in a frame that holds any."""
-        result, values = (
-            np.tile(np.eye(3), (len(self.values), len(self.names), 1, 1)),
-            np.nan_to_num(self.values, posinf=0, neginf=0),
-        )
+        result = np.tile(np.eye(3), (len(self.values), len(self.names), 1, 1))
+        values = np.nan_to_num(self.values, posinf=0, neginf=0)
         for joint, channels in enumerate(self.channels):
             for column, _, axis in (channel for channel in channels if channel[1]):
                 result[:, joint] = result[:, joint] @ to_matrices(
@@ -65,10 +63,8 @@ class Bvh:
         for column, _, axis in (channel for channel in self.channels[root] if not channel[1]):
             values[:, column] += shifts[:, axis]
         for frame, row in zip(frames, values, strict=True):
-            pieces, changed = (
-                re.split(r"(\s+)", line := self.lines[frame].strip()),
-                np.flatnonzero(row != self.values[frame]),
-            )
+            pieces = re.split(r"(\s+)", line := self.lines[frame].strip())
+            changed = np.flatnonzero(row != self.values[frame])
             for column in changed.tolist():
                 pieces[2 * column] = f"{row[column]:.6f}".replace(".", "," if "," in line else ".")
             self.lines[frame] = self.lines[frame].replace(line, "".join(pieces))

@@ -87,7 +87,7 @@ def _likelier(moments: Moments, quaternions: NDArray, seen: NDArray, drift: floa
     A hidden joint takes only the changes in its expected value, so that it still meets the frames in which it is seen.
     """
     rows, times, seen = _rotvecs(quaternions), np.arange(len(seen)), seen[:, 1:].repeat(3, 1)
-    changes = moments.expected(rows, seen.any(0), drift**2) - rows if drift else np.zeros_like(rows)
+    changes = moments.expected(rows, np.asarray(seen.any(0)), drift**2) - rows if drift else np.zeros_like(rows)
     patterns, which, counts = np.unique(seen, axis=0, return_inverse=True, return_counts=True)
     for number in np.flatnonzero((counts >= FEWEST_HIDDEN) & ~patterns.all(1)):
         expected = moments.expected(rows, patterns[number], SLOP_RAD**2 + drift**2)

@@ -128,10 +128,8 @@ class _Job:
             counts = {"frames": len(written.status)} | {
                 name: int((written.status == name).sum()) for name in ("clean", "fixed", "failed")
             }
-            counts, skipped = (
-                counts | ({} if written.strict is None else {"not_strict": int((~written.strict).sum())}),
-                written.skipped,
-            )
+            counts = counts | ({} if written.strict is None else {"not_strict": int((~written.strict).sum())})
+            skipped = written.skipped
         return counts | {"error": f"could not read {', '.join(skipped)}" if skipped else ""}
 
     def __call__(self, path: Path) -> dict[str, Any]:

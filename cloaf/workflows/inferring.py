@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from cloaf.body.model import Body
 from cloaf.body.skeleton import COCO_KEYPOINTS
 from cloaf.errors import InputError
-from cloaf.inference.pipeline import Inferred, Pipeline, is_video
+from cloaf.inference.inferred import Inferred
+from cloaf.inference.pipeline import Pipeline, is_video
 from cloaf.inference.pseudolabels import write_labels
 from cloaf.io.bodies import FAMILIES, load_body
 from cloaf.io.exports.writing import check_outputs

@@ -97,7 +97,7 @@ def export_all(
 def _write_meshes(
     folder: Path, exports: Exports, scene: Scene, status: NDArray, settings: RepairSettings
 ) -> NDArray[np.bool_] | None:
-    from cloaf.flow.strict import as_float32, unfold_scene
+    from cloaf.flow.strict.rows import as_float32, unfold_scene
     from cloaf.io.meshes import OBJ_DECIMALS, write_mesh
 
     def path_of(row: int) -> Path:

@@ -199,10 +199,8 @@ LAYOUTS = {
 
 def features_of(joints):
     """HumanML3D's first 67 columns, for a heading that turns steadily. The path starts over the origin."""
-    rows, headings = (
-        np.zeros((len(joints), 263), np.float32),
-        Rotation.from_rotvec(np.outer(0.2 * np.arange(len(joints)), [0, 1, 0])),
-    )
+    rows = np.zeros((len(joints), 263), np.float32)
+    headings = Rotation.from_rotvec(np.outer(0.2 * np.arange(len(joints)), [0, 1, 0]))
     ground = joints[:, :1] * [1, 0, 1]
     rows[:, 0], rows[:, 3] = 0.1, joints[:, 0, 1]
     rows[:-1, 1:3] = headings[1:].apply(np.diff(ground[:, 0], axis=0))[:, ::2]

@@ -143,11 +143,9 @@ def test_positions_are_fitted_and_written_back(name, run, tmp_path):
 
 @pytest.mark.parametrize("skeleton", ["SMPL", "Mixamo"])
 def test_bvh_is_read_and_written_back(skeleton, run, tmp_path):
-    offsets, names, rotations = (
-        100 * (REST - np.where(PARENTS[:, None] < 0, 0, REST[PARENTS])),
-        JOINT_NAMES[24],
-        MATRICES.copy(),
-    )
+    offsets = 100 * (REST - np.where(PARENTS[:, None] < 0, 0, REST[PARENTS]))
+    names = JOINT_NAMES[24]
+    rotations = MATRICES.copy()
     if skeleton == "Mixamo":  # its left arm hangs at rest
         parts = "UpLeg", "Leg", "Foot", "ToeBase", "Shoulder", "Arm", "ForeArm", "Hand"
         names = [side + part for part in parts for side in ("Left", "Right")]

@@ -102,10 +102,8 @@ def test_a_backward_knee_or_elbow_is_stranger_than_real_poses(prior):
 
 
 def test_the_released_weights_are_read(tmp_path):
-    tree, widths = (
-        [-1, -1, -1, *range(1, 9), 9, 9, 9, 12, 13, 14, *range(16, 20)],
-        [126, 256, 512, 1024, 512, 256, 64, 1],
-    )
+    tree = [-1, -1, -1, *range(1, 9), 9, 9, 9, 12, 13, 14, *range(16, 20)]
+    widths = [126, 256, 512, 1024, 512, 256, 64, 1]
     sizes = {f"dfnet.lin{k}": (widths[k + 1], widths[k]) for k in range(7)}
     for joint, parent in enumerate(tree):
         sizes |= {f"enc.net.{joint}.net.0": (10, 4 if parent < 0 else 10), f"enc.net.{joint}.net.2": (6, 10)}

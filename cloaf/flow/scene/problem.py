@@ -89,11 +89,9 @@ class GroupProblem(Problem):
 
     def holding(self, moves: NDArray, own: NDArray) -> NDArray:
         """The shifts (S, 3) that let each hand, beyond its `own` move, follow the `moves` (S, 3) of what it holds."""
-        joints, given, parents = (
-            self.articulation.sample_joints,
-            self.given_points,
-            self.articulation.collider.rig.parents,
-        )
+        joints = self.articulation.sample_joints
+        given = self.given_points
+        parents = self.articulation.collider.rig.parents
         shifts = np.zeros_like(given)
         wrists = (self.sliders[:, None] + 1 + ENDS[2:]).ravel()
         hands = self._below[wrists][:, joints]

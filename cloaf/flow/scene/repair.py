@@ -102,10 +102,8 @@ def _settle(
     gap, report, count = settings.gap / 1000, progress or (lambda count: None), len(scene.poses)
     survey, sound = scene.survey(settings.threads, gap=gap), scene.usable & ~failed
     spans = [] if settings.independent else stretches(sound, scene.tracks, scene.frames)
-    footing, repairer = (
-        footing_of(scene, survey, spans),
-        GroupRepairer("auto", settings.seed, min(settings.restarts, 2), np.zeros(0)),
-    )
+    footing = footing_of(scene, survey, spans)
+    repairer = GroupRepairer("auto", settings.seed, min(settings.restarts, 2), np.zeros(0))
     poses, trans = scene.poses.copy(), scene.trans.copy()
 
     def problem_of(rows: NDArray, hasty: bool = True) -> GroupProblem:

@@ -29,11 +29,9 @@ class Batch:
         self, rows: Rows, settings: RepairSettings, rounded: Callable[[NDArray], NDArray] | None = None
     ) -> None:
         """`rounded` gives values as the output will hold them, if its type is not that of the rows."""
-        self.rows, self.poses, self.width = (
-            rows,
-            rows.poses.copy(),
-            rows.body.columns_used(rows.poses.shape, rows.poses.dtype),
-        )
+        self.rows = rows
+        self.poses = rows.poses.copy()
+        self.width = rows.body.columns_used(rows.poses.shape, rows.poses.dtype)
         self.articulation = articulation_of(
             rows.body, settings.crease, settings.gap / 1000, settings.fingers and self.width > WIDTH
         )

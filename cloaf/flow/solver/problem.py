@@ -112,11 +112,9 @@ class Problem:
         factor: NDArray = NO_FACTOR,
     ) -> Descent:
         """Checked steps from a clean pose. `hint` (K, 5) are contacts that are likely to be met."""
-        articulation, collider, path = (
-            self.articulation,
-            self.articulation.collider,
-            np.empty((tolerances.budget + 1, *start.shape)),
-        )
+        articulation = self.articulation
+        collider = self.articulation.collider
+        path = np.empty((tolerances.budget + 1, *start.shape))
         room, (_, mesh, found, ranks) = articulation.room(int(goal.columns.max()) + 3), collider.room
         hint = hint[: len(room.contacts.which) // 2]
         path[0], room.contacts.which[: len(hint)], room.programme.forces[:] = start, hint, 0

@@ -80,12 +80,10 @@ class Balance:
 
     def _along(self, joints: NDArray, pose: NDArray | bool, goal: bool) -> NDArray:
         count, nudges = len(self.free), np.zeros((len(joints) + 1, 3, 4), np.int64)
-        nudges[:-1, :, 0], nudges[..., 1], nudges[:-1, :, 2].T[:], nudges[:-1, :, 3] = (
-            joints[:, None],
-            range(3),
-            pose,
-            goal,
-        )
+        nudges[:-1, :, 0] = joints[:, None]
+        nudges[..., 1] = range(3)
+        nudges[:-1, :, 2].T[:] = pose
+        nudges[:-1, :, 3] = goal
         nudges = nudges.reshape(-1, 4)[:-2]
         own = self.goal._replace(local=self.goal.local.copy(), points=self.goal.points.copy())
         tables = np.zeros((5 * count, 4)), np.zeros((count, 10)), np.full(count, -1), np.eye(3)

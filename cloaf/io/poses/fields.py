@@ -212,10 +212,8 @@ def from_mapping(
     if "positions" in keys:
         positions, unit = _positions(mapping[keys["positions"]], keys["positions"], reading) or (None, unit)
         assert positions is not None
-        joints, positions = (
-            np.zeros((*positions.shape[:-2], 24, 3), positions.dtype),
-            unit * positions[..., :SHARED_JOINTS, :],
-        )
+        joints = np.zeros((*positions.shape[:-2], 24, 3), positions.dtype)
+        positions = unit * positions[..., :SHARED_JOINTS, :]
         keys = {role: key for role, key in keys.items() if role not in ("trans", "root")}
     elif whole:
         joints, found = rotations(mapping[keys["poses"]], keys["poses"], POSE_JOINTS, form)

@@ -119,10 +119,8 @@ class _Renewal:
     def _windows(self, role: str | None) -> Iterator[tuple[int, NDArray]]:
         """An array's possible joint counts, each with the joints of the pose that its first ones are."""
         joints = np.arange(self.change.old.shape[1])
-        face, fingers = (
-            joints[22:25] if len(joints) == 55 else joints[:0],
-            joints[-FINGER_JOINTS:] if len(joints) > 24 else joints[:0],
-        )
+        face = joints[22:25] if len(joints) == 55 else joints[:0]
+        fingers = joints[-FINGER_JOINTS:] if len(joints) > 24 else joints[:0]
         named = {
             "root": joints[:1],
             "hands": fingers,

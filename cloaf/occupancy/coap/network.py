@@ -149,10 +149,8 @@ class Coap(ImplicitBody):
         logits = []
         for some, indices in zip(local.split(CHUNK), which.split(CHUNK), strict=True):
             points = self.sizes.input_scale * some
-            inputs, height = (
-                [points, torch.ones_like(points[:, :1]), codes.shapes.index_select(0, indices)],
-                points[:, 0] * 0,
-            )
+            inputs = [points, torch.ones_like(points[:, :1]), codes.shapes.index_select(0, indices)]
+            height = points[:, 0] * 0
             if self.anchors is not None:
                 nearby, height = self.anchors(some, codes.anchors, codes.parts, indices)
                 inputs.append(nearby)

@@ -12,7 +12,7 @@ from cloaf.collision.rows import Rows
 from cloaf.collision.scenes import DEPTH_M, Scene, near
 from cloaf.flow.motion.spans import stretches
 from cloaf.flow.settings import RepairSettings
-from cloaf.flow.unfolding import Skin, Unfolded, Unfolder
+from cloaf.flow.strict.unfolding import Skin, Unfolded, Unfolder
 from cloaf.native import threaded_map
 
 Rounding = Callable[[NDArray], NDArray]

@@ -1,0 +1,1 @@
+"""Meshes with no crossing at all, creases included."""

@@ -1,0 +1,62 @@
+"""What inference gives."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from numpy.typing import NDArray
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Inferred:
+    """One row for each person and frame, in camera space: +x right, +y down, +z away, in metres."""
+
+    poses: Float[Tensor, "N 72"]
+    betas: Float[Tensor, "N 10"]
+    trans: Float[Tensor, "N 3"]
+    intrinsics: Float[Tensor, "N 3 3"]
+    joints: Float[Tensor, "N J 3"]
+    keypoints2d: Float[Tensor, "N 17 2"]
+    """The body's COCO keypoints projected through `intrinsics`, in the upright image's pixels."""
+    status: NDArray[np.str_]
+    """As for `untangle`. Without the repair, `failed` marks the rows that collide."""
+    image: NDArray[np.str_]
+    """File names, from the folder that was given."""
+    track_ids: NDArray[np.int64]
+    frame_ids: NDArray[np.int64]
+    annotation_ids: NDArray[np.int64]
+    """-1 unless the person came from a COCO file."""
+    boxes: NDArray[np.float64]
+    """(N, 3) centre x, y and side of a square around the person."""
+    observed: NDArray[np.float64]
+    """(N, 17, 3) the keypoints that were detected or given, with their confidence; zero if there were none."""
+    unreadable: tuple[str, ...] = ()
+    """What was wrong with each file of a folder that had to be left out."""
+    confidence: NDArray[np.float64] | None = None
+    """(N,) from 0 to 1, that a person is there and has been seen well. It is 1 for those whom the user has located."""
+    keypoint_confidence: NDArray[np.float64] | None = None
+    """(N, 17) that each of `keypoints2d` is right: the detector's confidence, less where the body misses that
+    keypoint."""
+    times: NDArray[np.float64] | None = None
+    """(N,) seconds, in a video."""
+    unrepaired: Float[Tensor, "N 72"] | None = None
+    """The poses before the repair."""
+    strict: NDArray[np.bool_] | None = None
+    """(N,) if strict meshes have been written: the rows that have one."""
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    @staticmethod
+    def join(parts: list["Inferred"]) -> "Inferred":
+        def joined(column: list[Any]) -> Any:
+            if any(part is None for part in column):
+                return None
+            if isinstance(column[0], tuple):
+                return sum(column, ())
+            return torch.cat(column) if isinstance(column[0], Tensor) else np.concatenate(column)
+
+        return Inferred(*(joined([getattr(part, field.name) for part in parts]) for field in fields(Inferred)))

@@ -53,7 +53,10 @@ def detection() -> None:
     def apart(pose: torch.Tensor) -> bool:
         rows = Rows(BODY, pose[None], None)
         anchor = collider.anchors([rows.rest(0)], rows.local(0)[None])[0]
-        return not collider.touching(anchor, collider.surface.group_joint, BODY.num_joints, 0.02).any()
+        near = collider.touching(anchor, collider.surface.group_joint, BODY.num_joints, 0.02)
+        for hand in ([20, 22], [21, 23]):  # its fingers are always near each other
+            near[np.ix_(hand, hand)] = False
+        return not near.any()
 
     clean = torch.stack([pose for pose in frames[cloaf.check(BODY, frames).clean] if apart(pose)])
     silent, loud = (

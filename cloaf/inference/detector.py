@@ -14,8 +14,10 @@ from cloaf.hps.regressor import unit_range
 from cloaf.io.weights import read_weights
 from cloaf.paths import ASSETS
 
-SIDE = 320
-"""The network sees an image or a tile this large. It knows people from about an eighth of that."""
+SIDE, FINE_SIDE = 320, 512
+"""The network sees an image or a tile this large, and an image again at the second. It finds people from 80 pixels."""
+EDGE = 0.04
+"""Of a tile's side. Someone who comes this near to its edge may be cut by it, and a leg alone passes for a person."""
 FAINTEST = 0.1
 MOST_PEOPLE = 30
 """In one image or tile."""
@@ -62,6 +64,10 @@ class Detector:
             for score, own, length in zip(scores, places, sides, strict=True)
         ]
 
+    def finer(self, image: NDArray) -> list[Proposal]:
+        """Smaller people, in an image that has the pixels for it."""
+        return self.look(image, FINE_SIDE) if max(image.shape[:2]) > 1.3 * SIDE else []
+
     def closer(self, image: NDArray) -> Iterator[Proposal]:
         """Small people, in overlapping tiles of an image that has the pixels for it."""
         height, width = image.shape[:2]
@@ -74,5 +80,7 @@ class Detector:
             )
             for top, left in ((top, left) for top in tops for left in lefts):
                 for score, box, points in self.look(image[top : top + side, left : left + side]):
-                    if box[2] < 0.5 * side:
+                    before, after = points.min(0) < EDGE * side, points.max(0) > (1 - EDGE) * side
+                    cut = (before & [left > 0, top > 0]) | (after & [left + side < width, top + side < height])
+                    if box[2] < 0.7 * side and not cut.any():
                         yield Proposal(score, box + np.array([left, top, 0]), points + np.array([left, top]))

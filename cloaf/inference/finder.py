@@ -163,13 +163,8 @@ class PhotoFinder:
         if thorough and max((proposal.score for proposal in proposals), default=0) < 0.45:  # perhaps nobody is upright
             proposals += [proposal for turns in (1, 2, 3) for proposal in self.detector.look(image, 256, turns)]
         self._confirm(image, proposals, people, thorough)
-        if thorough:
-            self._confirm(
-                image,
-                [proposal for proposal in self.detector.closer(image) if proposal.score > SURE_PROPOSAL],
-                people,
-                True,
-            )
+        small = [*self.detector.finer(image), *(self.detector.closer(image) if thorough else ())]
+        self._confirm(image, [proposal for proposal in small if proposal.score > SURE_PROPOSAL], people, thorough)
         return sorted(people[len(known) :], key=lambda person: -person.box[2])
 
 

@@ -86,7 +86,7 @@ def _bridge(run: _Run, limbs: Limbs, first: int, last: int, ways: Ways) -> None:
     current = least
     for guides in islice(_guides(run, limbs, first, last, ways.repairer.seed), 1 + DETOURS):
         detour = _follow(run, guides)
-        strays = (ways.nearer(frame, run.problem_at(frame), repair) for frame, repair in detour.items())
+        strays = (ways.nearer(frame, run.problem_at(frame), repair, detour=True) for frame, repair in detour.items())
         if (rough := roughness(detour)) < least and not any(strays):
             best, least = detour, rough
         if least < 0.15 * current:

@@ -27,14 +27,14 @@ class Ways:
     def __init__(self, repairer: Repairer) -> None:
         self.repairer, self._alone = repairer, dict[int, Repair | None]()
 
-    def nearer(self, frame: int, problem: Problem, repair: Repair) -> Repair | None:
-        """The frame's repair alone, if this one strays from it."""
-        if repair.farthest <= FAR_M:
+    def nearer(self, frame: int, problem: Problem, repair: Repair, detour: bool = False) -> Repair | None:
+        """The frame's repair alone, if this one strays from it. A detour is never spared the search."""
+        if repair.farthest <= (LEEWAY_M if detour else FAR_M):
             return None
         if frame not in self._alone:
             nearby = [self._alone.get(frame + step) for step in range(-SPACING, SPACING + 1)]
             known = [alone.farthest for alone in nearby if alone]
-            if known and repair.farthest < min(known) + LEEWAY_M / 2:
+            if known and not detour and repair.farthest < min(known) + LEEWAY_M / 2:
                 return None
             self._alone[frame] = self.repairer.stably(problem)
         alone = self._alone[frame]

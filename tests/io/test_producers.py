@@ -334,3 +334,9 @@ def test_the_real_cases_match_their_readings(shared):
             assert same_poses(file.poses[ours], wanted["poses"][theirs]) and np.allclose(
                 file.trans[ours], wanted["trans"][theirs], atol=1e-4
             ), name
+
+
+@pytest.mark.parametrize("line", ["// exported", "```json"])
+def test_a_line_before_json_is_named(line, refused, tmp_path):
+    (tmp_path / "in.json").write_text(f"{line}\n{json.dumps(POSES.tolist())}")
+    assert "a comment or a Markdown fence" in refused("info", tmp_path / "in.json")

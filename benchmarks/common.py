@@ -42,8 +42,8 @@ def libigl_seconds(body: Body, poses: Tensor) -> float:
 
 
 def acceleration(vertices: Tensor) -> float:
-    """Summed over the frames (T, V, 3) of one person."""
-    return float(vertices.diff(2, 0).norm(dim=-1).sum())
+    """Summed over the frames (T, V, 3) of one person, without those that are NaN."""
+    return float(vertices.diff(2, 0).norm(dim=-1).nansum())
 
 
 def peak_megabytes() -> float:

@@ -39,6 +39,7 @@ def _strict(name: str, motions: list[Tensor], independent: bool) -> None:
         plain, took, failed = body.pose(poses).vertices, took + more, failed + int((~meshes.strict).sum())
         crossing += sum(len(meeting(mesh, body.faces)) > 0 for mesh in meshes.vertices[meshes.strict].numpy())
         moves.append((meshes.vertices - plain).norm(dim=-1).mean(1))
+        plain[~meshes.strict] = torch.nan
         accelerations += torch.tensor([acceleration(plain), acceleration(meshes.vertices)])
     frames = torch.cat(motions)
     report(

@@ -15,6 +15,7 @@ from scipy.optimize import nnls
 from scipy.sparse import csr_matrix
 from scipy.spatial.transform import Rotation
 
+from cloaf.body.dual_quaternions import rigidly_blended
 from cloaf.body.skeleton import COCO_KEYPOINTS, JOINT_NAMES, SMPL_PARENTS
 from cloaf.io.atomic import atomic_path
 from cloaf.paths import ASSETS
@@ -129,12 +130,7 @@ def t_pose(
     # Dual quaternions, because linear blending would leave the raised shoulders shrunken for good.
     real = np.array([rotation.as_quat(canonical=True) for rotation in turns])
     shift = moved - np.array([rotation.apply(joint) for rotation, joint in zip(turns, joints, strict=True)])
-    dual = np.c_[real[:, 3:] * shift + np.cross(shift, real[:, :3]), -(shift * real[:, :3]).sum(1)] / 2
-    real, dual = weights @ real, weights @ dual
-    size = np.linalg.norm(real, axis=1, keepdims=True)
-    real, dual = real / size, dual / size
-    shifts = 2 * (real[:, 3:] * dual[:, :3] - dual[:, 3:] * real[:, :3] + np.cross(real[:, :3], dual[:, :3]))
-    return Rotation.from_quat(real).apply(vertices) + shifts, moved
+    return rigidly_blended(vertices, weights, real, shift), moved
 
 
 def place_joints(joints: NDArray) -> NDArray:

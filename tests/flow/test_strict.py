@@ -49,6 +49,13 @@ def test_offsets_are_smoother_in_a_motion_than_alone(body):
     assert along.strict.all() and rough[1] < 0.8 * rough[0]
 
 
+def test_an_arm_that_is_wrung_thin_becomes_strict(body):
+    pose = torch.zeros(24, 3)
+    pose[[16, 18, 20]] = torch.tensor([[-1.4, -1, -1.6], [0, -0.2, 0.1], [1.9, 0.1, 1]])
+    meshes = cloaf.strict_meshes(body, pose.view(1, 72))
+    assert meshes.strict.all() and not len(meeting(meshes.vertices[0], body.faces))
+
+
 def test_a_colliding_pose_gives_no_strict_mesh(body, colliding):
     found = cloaf.strict_meshes(body, colliding[:1])
     assert not found.strict.any() and found.vertices.isnan().all()

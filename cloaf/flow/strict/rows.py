@@ -10,9 +10,11 @@ from scipy.sparse import csr_matrix
 from cloaf.body.rotations import to_matrices
 from cloaf.collision.rows import Rows
 from cloaf.collision.scenes import DEPTH_M, Scene, near
+from cloaf.collision.search import Anchor, Mesh
 from cloaf.flow.motion.spans import stretches
 from cloaf.flow.settings import RepairSettings
 from cloaf.flow.strict.unfolding import Skin, Unfolded, Unfolder
+from cloaf.flow.strict.untwisting import untwisted
 from cloaf.native import threaded_map
 
 Rounding = Callable[[NDArray], NDArray]
@@ -34,9 +36,13 @@ class _Unfolding:
         self.unfolder = rows.body.derived(("unfolder", gap), lambda: Unfolder(rows.body, gap))
         self.weights = csr_matrix(rows.body.weights)
 
-    def skin(self, row: int) -> Skin:
+    def _posed(self, row: int) -> tuple[Anchor, Mesh]:
         collider = self.unfolder.creases.collider
-        mesh = collider.posed(collider.anchors([self.rows.rest(row)], to_matrices(self.rows.rotvecs[row, None]))[0])
+        anchor = collider.anchors([self.rows.rest(row)], to_matrices(self.rows.rotvecs[row, None]))[0]
+        return anchor, collider.posed(anchor)
+
+    def skin(self, row: int) -> Skin:
+        mesh = self._posed(row)[1]
         turns = mesh.frames.reshape(-1, 5, 4)[:, :3, :3].swapaxes(1, 2).reshape(-1, 9)
         return Skin(mesh.vertices[:, :3] + self.trans[row], (self.weights @ turns).reshape(-1, 3, 3))
 
@@ -44,6 +50,10 @@ class _Unfolding:
         """Also gives the offsets (V, 3) as they would be at rest."""
         skin = self.skin(row)
         found, offsets = self.unfolder.unfolded(skin, skin.vertices, self.rounded), np.zeros_like(skin.vertices)
+        if not found.strict:
+            anchor, mesh = self._posed(row)
+            start = skin.vertices + untwisted(self.rows.body, anchor.corrected[: len(offsets)], mesh.frames)
+            found = self.unfolder.unfolded(skin, start, self.rounded)
         moved = (found.vertices != self.rounded(skin.vertices)).any(1) & found.strict
         turns, moves = skin.turns[moved], (found.vertices - skin.vertices)[moved, :, None]
         offsets[moved] = np.linalg.solve(turns.swapaxes(1, 2) @ turns + 0.01 * np.eye(3), turns.swapaxes(1, 2) @ moves)[

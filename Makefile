@@ -9,7 +9,7 @@ demo: setup
 	$(BIN)/python -m cloaf demo -o runs/demo
 
 test: setup
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q
 
 lint: setup
 	$(BIN)/ruff check .

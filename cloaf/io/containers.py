@@ -101,16 +101,16 @@ def _content(path: Path, stream: IO[bytes], limit: int) -> Any:
         if head.startswith(magic):
             return Unpickler(io.BufferedReader(_Bounded(unpack(stream), limit))).load()  # type: ignore[operator]
     text = head.decode(encoding_of(head), "ignore").lstrip("\ufeff \t\r\n")
-    if (start := text[:1]) and text[:9].upper() == "HIERARCHY":
+    if text[:9].upper() == "HIERARCHY":
         from cloaf.io.bvh import read_bvh
 
         return read_bvh(path)
-    if head[:1] not in b"\x80(}]c" and start in ("{", "[", ""):
+    if head[:1] not in b"\x80(}]c" and text[:1] in ("{", "[", ""):
         return read_json(path)
     if text.startswith(("//", "/*", "#", "```")):
         raise InputError(f"{path}: starts with a comment or a Markdown fence, which no pose file may have; delete that")
     if head[:1] not in b"\x80(}]c":
-        cause = "is a web page" if start == "<" else "is not an npz, npy, pickle, torch, JSON or BVH file"
+        cause = "is a web page" if text.startswith("<") else "is not an npz, npy, pickle, torch, JSON or BVH file"
         raise InputError(f"{path}: {cause}; check that this is the file that you meant, or download it again")
     return Unpickler(stream).load()
 

@@ -90,9 +90,9 @@ def _likelier(moments: Moments, quaternions: NDArray, seen: NDArray, drift: floa
     changes = moments.expected(rows, np.asarray(seen.any(0)), drift**2) - rows if drift else np.zeros_like(rows)
     patterns, which, counts = np.unique(seen, axis=0, return_inverse=True, return_counts=True)
     for number in np.flatnonzero((counts >= FEWEST_HIDDEN) & ~patterns.all(1)):
-        expected = moments.expected(rows, patterns[number], SLOP_RAD**2 + drift**2)
+        expected, hidden = moments.expected(rows, patterns[number], SLOP_RAD**2 + drift**2), which.ravel() == number
         for column in np.flatnonzero(~patterns[number] & seen.any(0)):
-            own, known, hidden = expected[:, column], seen[:, column], which.ravel() == number
+            own, known = expected[:, column], seen[:, column]
             changes[hidden, column] += own[hidden] - np.interp(times[hidden], times[known], own[known])
     return changes
 

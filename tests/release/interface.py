@@ -1,4 +1,8 @@
-"""The public interface of whichever cloaf is imported, as plain data. `interface.json` is this, for commit fc5aba0."""
+"""The public interface of whichever cloaf is imported, as plain data.
+
+Each JSON file beside this one is the record of a released commit. To record another, run this file with that
+commit's checkout as the only entry of PYTHONPATH, and keep what it prints.
+"""
 
 import argparse
 import dataclasses
@@ -10,11 +14,24 @@ from importlib import import_module
 
 from pydantic import BaseModel
 
-PACKAGES = ("cloaf", "cloaf.flow", "cloaf.occupancy", "cloaf.prior", "cloaf.hps")
+from cloaf.io.configs import read_config
+from cloaf.paths import CONFIGS
+from cloaf.training.recipes.catalogue import RECIPES, recipe_class
+
+PACKAGES = ("cloaf", "cloaf.workflows", "cloaf.flow", "cloaf.occupancy", "cloaf.prior", "cloaf.hps")
+
+
+def _described(value):
+    if repr(value) == "<factory>":
+        return "a factory"
+    # Settings may gain fields, which would change their repr. Each field's default is recorded with the class.
+    if dataclasses.is_dataclass(value) and value == type(value)():
+        return f"{type(value).__name__}()"
+    return str(value)
 
 
 def plain(value):
-    return json.loads(json.dumps(value, default=lambda v: "a factory" if repr(v) == "<factory>" else str(v)))
+    return json.loads(json.dumps(value, default=_described))
 
 
 def arguments(function):
@@ -80,6 +97,26 @@ def _keys(prefix, kind):
             yield from _keys(prefix, inner)
 
 
-def config_keys(recipes):
-    """`recipes` are the settings' classes by name."""
-    return {key: plain(value) for name, kind in recipes.items() for key, value in _keys(name, kind)}
+def config_keys():
+    """Return the default of every key of every kind of recipe."""
+    return {key: plain(value) for name in RECIPES for key, value in _keys(name, recipe_class(name))}
+
+
+def configs():
+    """Return the kind of recipe of each shipped config."""
+    paths = sorted(CONFIGS.glob("*.yaml"))
+    return {path.stem: read_config(path).get("recipe", "regressor") for path in paths}
+
+
+def record():
+    """Return the whole interface as JSON text, with one fact on each line."""
+    sections = {"names": names(), "flags": flags(), "config_keys": config_keys(), "configs": configs()}
+    blocks = []
+    for title, facts in sections.items():
+        lines = [f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in facts.items()]
+        blocks.append(f' "{title}": {{\n' + ",\n".join(lines) + "\n }")
+    return "{\n" + ",\n".join(blocks) + "\n}"
+
+
+if __name__ == "__main__":
+    print(record())

@@ -1,4 +1,4 @@
-"""What commit fc5aba0 released must keep working. The files in `v1` were written by it, and are never made again."""
+"""What was released must keep working. The files in `v1` were written by commit fc5aba0, and are never made again."""
 
 import csv
 import json
@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 
 from cloaf.io.poses.files import read_poses
-from cloaf.paths import CONFIGS
-from cloaf.training.recipes.catalogue import RECIPES, recipe_class
 from tests.release import interface
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "interface.json").read_text())
+
+
+@pytest.fixture(params=["fc5aba0", "6294d79"])
+def released(request):
+    return json.loads((HERE / f"{request.param}.json").read_text())
 
 
 @pytest.fixture
@@ -22,29 +24,29 @@ def stored(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(HERE / "v1", tmp_path / "v1"))
 
 
-def test_names_keep_their_arguments():
+def test_names_keep_their_arguments(released):
     now = interface.names()
-    for name, arguments in RELEASED["names"].items():
+    for name, arguments in released["names"].items():
         assert name in now
         if arguments is not None:
             assert {key: now[name].get(key) for key in arguments} == arguments, name
             assert all("default" in facts for key, facts in now[name].items() if key not in arguments), name
 
 
-def test_commands_keep_their_flags():
+def test_commands_keep_their_flags(released):
     now = interface.flags()
-    for flag, facts in RELEASED["flags"].items():
+    for flag, facts in released["flags"].items():
         assert set(facts["choices"]) <= set(now[flag]["choices"]), flag
         assert now[flag] | {"choices": facts["choices"]} == facts, flag
-    commands = {flag.split()[0] for flag in RELEASED["flags"]}
-    added = [flag for flag in now if flag not in RELEASED["flags"] and flag.split()[0] in commands]
+    commands = {flag.split()[0] for flag in released["flags"]}
+    added = [flag for flag in now if flag not in released["flags"] and flag.split()[0] in commands]
     assert not [flag for flag in added if now[flag]["required"]]
 
 
-def test_configs_keep_their_names_keys_and_defaults():
-    now = interface.config_keys({kind: recipe_class(kind) for kind in RECIPES})
-    assert {key: now.get(key, "gone") for key in RELEASED["config_keys"]} == RELEASED["config_keys"]
-    assert RELEASED["configs"].keys() <= {path.stem for path in CONFIGS.glob("*.yaml")}
+def test_configs_keep_their_names_keys_and_defaults(released):
+    now = interface.config_keys()
+    assert {key: now.get(key, "gone") for key in released["config_keys"]} == released["config_keys"]
+    assert released["configs"].keys() <= interface.configs().keys()
 
 
 def test_a_stored_pose_file_opens_whole(stored, run):

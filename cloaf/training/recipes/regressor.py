@@ -1,19 +1,18 @@
 """The `regressor` recipe: supervised training, plus the losses against self-intersection."""
 
 import fnmatch
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 import torch
-from pydantic import Field, model_validator
 from torch import Tensor, nn
 
 from cloaf.body.model import Body
-from cloaf.datasets.crops import Augmentation, Sample
+from cloaf.datasets.crops import Sample
 from cloaf.datasets.mixing import Mixture, for_training
 from cloaf.datasets.overlap import warn_of_overlap
-from cloaf.datasets.projected import Projection, Projections
-from cloaf.datasets.sources import Rendered, Source, is_present
+from cloaf.datasets.projected import Projections
+from cloaf.datasets.sources import Rendered, is_present
 from cloaf.errors import InputError
 from cloaf.evaluation.scoring import Evaluation
 from cloaf.evaluation.testset import TestSet
@@ -23,37 +22,11 @@ from cloaf.hps.losses import Labels, detection_loss, guess_loss, supervised_term
 from cloaf.hps.models.movenet import Maps
 from cloaf.hps.models.photo import PhotoRegressor
 from cloaf.hps.regressor import Prediction, Regressor, unit_range
-from cloaf.settings import Settings
 from cloaf.training.collisions import CollisionTerms, Losses
+from cloaf.training.data import Data
 from cloaf.training.features import FeatureCache
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task
-
-_SPLITS = {"train": "train", "val": "validation", "test": "test"}
-
-
-class Data(Settings):
-    train: dict[str, Source | None] = Field(default_factory=dict)
-    """By any names. Setting one to null drops it from a config that is extended."""
-    val: Source | None = None
-    test: Source | None = None
-    augment: Augmentation = Augmentation()
-    projected: Projection | None = None
-    """For a photo regressor: poses that reach its lifter as keypoints, with no image."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _split_by_role(cls, values: Any) -> Any:
-        def filled(source: Any, role: str) -> Any:
-            is_3dpw = isinstance(source, dict) and source.get("kind") == "3dpw"
-            return {"split": _SPLITS[role], **source} if is_3dpw else source
-
-        if not isinstance(values, dict):
-            return values
-        values = {key: filled(value, key) if key in ("val", "test") else value for key, value in values.items()}
-        if isinstance(values.get("train"), dict):
-            values["train"] = {name: filled(source, "train") for name, source in values["train"].items()}
-        return values
 
 
 class RegressorRecipe(Recipe):

@@ -92,8 +92,7 @@ def measure(folder):
     import cloaf
     from cloaf.inference.estimators import Regression
     from cloaf.inference.people import DetectedPerson
-    from cloaf.training.recipes.catalogue import load_recipe
-    from cloaf.training.recipes.regressor import RegressorTask
+    from cloaf.training.recipes.catalogue import load_recipe, task_for
     from tests.stand_ins import noisy_poses, write_motions
 
     body, found = cloaf.load_body(), {}
@@ -110,7 +109,7 @@ def measure(folder):
         words += ["--data", f"{{train: {{renders: {renders}}}, val: {renders}, test: null}}"]
         words += ["--loss.cloaf", "{supervise_after: true, margin: 0.1}", "--loss.prior.weight", "1"]
         words += [] if model == "base" else ["--data.projected", f"{{path: {folder}, count: 4}}"]
-        task = RegressorTask(load_recipe(Path("demo"), words), body).to(DEVICE)
+        task = task_for(load_recipe(Path("demo"), words)).to(DEVICE)
         tests, image, everyone = task.held_out, np.zeros((64, 64, 3), np.uint8), task.held_out.people
         regression = Regression(body, None, task.network, DEVICE, eft=False)
         for size in (2, 5):

@@ -48,6 +48,9 @@ class ModelSettings(Settings):
     freeze: list[str] = Field(default_factory=list)
     """Modules that do not train, such as `backbone`; `*` matches anything."""
     freeze_batchnorm: bool = False
+    """Keep BatchNorm's statistics and weights as they are, so that unlabelled images cannot rewrite them."""
+    dropout: bool = True
+    """If false, training runs without dropout or stochastic depth, so the losses see the poses that evaluation sees."""
     camera: CameraForm | None = None
     """What the network's camera outputs mean. By default, what a cloaf checkpoint says, or else `s(X+t)`."""
     cache_features: bool = False

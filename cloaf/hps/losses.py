@@ -35,7 +35,7 @@ class SupervisedWeights(Settings):
     distance: Literal["squared", "absolute"] = "squared"
     """How a keypoint's error counts. SPIN squares it; HMR2.0 does not."""
     averaging: Literal["coco", "spin"] = "coco"
-    """`coco`: keypoint terms are means over 17 keypoints and all images, and a labelled pose gives 3D keypoints too.
+    """`coco`: keypoint terms are means over 17 keypoints and the labelled images, and a pose gives 3D keypoints too.
     `spin`: over 49 rows in 2D; in 3D over 24 rows, and only the images whose 3D keypoints are labelled as such."""
     detections: NonNegativeFloat = 5.0
     """For a photo regressor: the place, depth and confidence of the keypoints that it lifts."""
@@ -44,23 +44,14 @@ class SupervisedWeights(Settings):
         return errors.square() if self.distance == "squared" else errors.abs()
 
 
-def _about_hips(keypoints: Tensor) -> Tensor:
-    return keypoints - keypoints[:, 11:13].mean(1, keepdim=True)
+def _about_hips(keypoints: Float[Tensor, "N 17 3"]) -> Float[Tensor, "N 17 3"]:
+    return keypoints - keypoints[:, 11:13].mean(dim=1, keepdim=True)
 
 
-def _heatmap_loss(logits: Tensor, keypoints: Tensor) -> Tensor:
-    """Cross-entropy against each keypoint shared among its four nearest cells, whose mean is then the keypoint."""
-    across, down = (
-        (1 - (cell_centres(size, logits) - keypoints[..., axis, None]).abs() * size / 2).clamp_min(0)
-        for axis, size in enumerate(logits.shape[:1:-1])
-    )
-    wanted = keypoints[..., 2, None] * (down[..., None] * across[:, :, None]).flatten(2)
-    return -(wanted * logits.flatten(2).log_softmax(2)).sum(2).mean()
-
-
-def _where(labelled: Tensor, errors: Tensor) -> Tensor:
-    """The mean of errors (N, ...) over the rows of a mask (N,), or zero."""
-    return (errors.flatten(1).mean(1) * labelled).sum() / labelled.sum().clamp_min(1)
+def _mean_over(rows: Bool[Tensor, " N"], errors: Tensor) -> Tensor:
+    """Return the mean of errors (N, ...) over the rows of a mask, or zero if it has none."""
+    row_means = errors.flatten(1).mean(dim=1)
+    return (row_means * rows).sum() / rows.sum().clamp_min(1)
 
 
 class Labels(NamedTuple):
@@ -69,74 +60,116 @@ class Labels(NamedTuple):
     batch: Sample
     rotations: Tensor
     betas: Tensor
-    solid: Float[Tensor, "N 17 4"]
-    """Keypoints about the hips, as labelled or else from the pose, and a confidence."""
-    is_given: Bool[Tensor, " N"]
-    """Where `solid` is labelled as such."""
+    keypoints3d: Float[Tensor, "N 17 4"]
+    """Metres from the middle of the hips, as labelled or else from the pose, and a confidence."""
+    has_keypoints3d: Bool[Tensor, " N"]
+    """Where `keypoints3d` is labelled as such."""
+    is_labelled: Bool[Tensor, " N"]
+    """The rows with a label of any kind. The others are in no supervised term, nor in the count that divides it."""
 
     @staticmethod
     @torch.no_grad()
     def of(body: Body, batch: Sample, betas: Tensor) -> "Labels":
-        """`betas` stand in where a pose is labelled and its shape is not."""
-        rotations, betas = body.joint_rotations(batch.pose)[:, :24], batch.betas.where(batch.has_shape[:, None], betas)
-        given = batch.keypoints3d[..., 3:] * (batch.keypoints3d[:, 11:13, 3:] > 0).all(1, keepdim=True)
-        is_given = given.any(1, keepdim=True)
-        solid = _about_hips(torch.where(is_given, batch.keypoints3d[..., :3], body.keypoints(rotations, betas)))
-        confidence = torch.where(is_given, given, batch.has_pose.to(given)[:, None, None])
-        return Labels(batch, rotations, betas, torch.cat([solid, confidence], 2), is_given[:, 0, 0])
+        """Return a batch's labels. `betas` (N, 10) stand in where a pose is labelled and its shape is not."""
+        rotations = body.joint_rotations(batch.pose)[:, :24]
+        betas = torch.where(batch.has_shape[:, None], batch.betas, betas)
+
+        # 3D keypoints are compared about the hips, so they are of no use without both.
+        points, confidence = batch.keypoints3d.split([3, 1], dim=2)
+        has_keypoints3d = (confidence[:, 11:13, 0] > 0).all(dim=1)
+        is_given = has_keypoints3d[:, None, None]
+        points = torch.where(is_given, points, body.keypoints(rotations, betas))
+        confidence = torch.where(is_given, confidence, batch.has_pose.to(confidence)[:, None, None])
+        keypoints3d = torch.cat([_about_hips(points), confidence], dim=2)
+
+        has_keypoints2d = (batch.keypoints2d[..., 2] > 0).any(dim=1)
+        is_labelled = has_keypoints2d | has_keypoints3d | batch.has_pose | batch.has_shape
+        return Labels(batch, rotations, betas, keypoints3d, has_keypoints3d, is_labelled)
 
 
-def _pose_terms(labels: Labels, rotations: Tensor, keypoints: Tensor, weights: SupervisedWeights) -> dict[str, Tensor]:
-    solid = labels.solid[..., 3:] * weights.penalty(_about_hips(keypoints) - labels.solid[..., :3])
-    return {
-        "keypoints3d": _where(labels.is_given, solid) * 17 / SPIN_ROWS_3D
-        if weights.averaging == "spin"
-        else solid.mean(),
-        "rotations": _where(labels.batch.has_pose, (rotations - labels.rotations).square()),
-    }
+def _heatmap_loss(logits: Float[Tensor, "N 17 H W"], labels: Labels) -> Tensor:
+    """Return the cross-entropy against each keypoint shared among its four nearest cells, whose mean it then is."""
+
+    def bilinear_weights(coordinates: Tensor, size: int) -> Tensor:
+        distances_in_cells = (cell_centres(size, logits) - coordinates).abs() * size / 2
+        return (1 - distances_in_cells).clamp_min(0)
+
+    x, y, confidence = labels.batch.keypoints2d.split(1, dim=2)
+    across = bilinear_weights(x, logits.shape[3])
+    down = bilinear_weights(y, logits.shape[2])
+    target = confidence * (down[..., None] * across[:, :, None]).flatten(2)
+    cross_entropy = -(target * logits.flatten(2).log_softmax(dim=2)).sum(dim=2)
+    return _mean_over(labels.is_labelled, cross_entropy)
+
+
+def _keypoints2d_loss(projected: Float[Tensor, "N 17 2"], labels: Labels, weights: SupervisedWeights) -> Tensor:
+    target, confidence = labels.batch.keypoints2d.split([2, 1], dim=2)
+    loss = _mean_over(labels.is_labelled, confidence * weights.penalty(projected - target))
+    return loss * 17 / SPIN_ROWS_2D if weights.averaging == "spin" else loss
+
+
+def _keypoints3d_loss(keypoints: Float[Tensor, "N 17 3"], labels: Labels, weights: SupervisedWeights) -> Tensor:
+    target, confidence = labels.keypoints3d.split([3, 1], dim=2)
+    errors = confidence * weights.penalty(_about_hips(keypoints) - target)
+    if weights.averaging == "spin":
+        return _mean_over(labels.has_keypoints3d, errors) * 17 / SPIN_ROWS_3D
+    return _mean_over(labels.is_labelled, errors)
+
+
+def _rotations_loss(rotations: Float[Tensor, "N 24 3 3"], labels: Labels) -> Tensor:
+    return _mean_over(labels.batch.has_pose, (rotations - labels.rotations).square())
 
 
 def supervised_terms(
     body: Body, prediction: Prediction, labels: Labels, focal_length: float, weights: SupervisedWeights
 ) -> dict[str, Tensor]:
-    """The weighted terms. Each counts only where it is labelled."""
-    batch, keypoints = labels.batch, body.keypoints(prediction.rotations, prediction.betas)
-    misses = project_to_crop(keypoints, prediction.camera, focal_length) - batch.keypoints2d[..., :2]
-    rows = SPIN_ROWS_2D if weights.averaging == "spin" else 17
+    """Return the weighted terms by name. Adding rows with no labels to the batch changes none of them."""
+    keypoints = body.keypoints(prediction.rotations, prediction.betas)
+    projected = project_to_crop(keypoints, prediction.camera, focal_length)
+    scales = prediction.camera[:, :1]
     terms = {
-        "keypoints2d": (batch.keypoints2d[..., 2:] * weights.penalty(misses)).mean() * 17 / rows,
-        **_pose_terms(labels, prediction.rotations, keypoints, weights),
-        "shape": _where(batch.has_shape, (prediction.betas - batch.betas).square()),
-        "camera": torch.exp(-20 * prediction.camera[:, 0]).mean(),
+        "keypoints2d": _keypoints2d_loss(projected, labels, weights),
+        "keypoints3d": _keypoints3d_loss(keypoints, labels, weights),
+        "rotations": _rotations_loss(prediction.rotations, labels),
+        "shape": _mean_over(labels.batch.has_shape, (prediction.betas - labels.batch.betas).square()),
+        "camera": _mean_over(labels.is_labelled, torch.exp(-20 * scales)),
     }
     if prediction.heatmaps is not None:
-        terms["heatmaps"] = _heatmap_loss(prediction.heatmaps, batch.keypoints2d)
+        terms["heatmaps"] = _heatmap_loss(prediction.heatmaps, labels)
     return {name: getattr(weights, name) * term for name, term in terms.items()}
 
 
-def guess_loss(body: Body, rotations: Tensor, labels: Labels, weights: SupervisedWeights) -> Tensor:
-    """The 3D terms, for the pose that a lifter starts from."""
-    terms = _pose_terms(labels, rotations, body.keypoints(rotations, labels.betas), weights)
-    return torch.stack([getattr(weights, name) * term for name, term in terms.items()]).sum()
+def guess_loss(body: Body, rotations: Float[Tensor, "N 24 3 3"], labels: Labels, weights: SupervisedWeights) -> Tensor:
+    """Return the weighted sum of the 3D terms, for the pose that a lifter starts from."""
+    keypoints3d_loss = _keypoints3d_loss(body.keypoints(rotations, labels.betas), labels, weights)
+    return weights.keypoints3d * keypoints3d_loss + weights.rotations * _rotations_loss(rotations, labels)
 
 
 def detection_loss(keypoints: Float[Tensor, "N 17 4"], labels: Labels) -> Tensor:
-    """For the limb keypoints of a `Detection`. One that is left out of a labelled person is probably out of view."""
-    flat, depth, sure = keypoints[:, LIMB_KEYPOINTS].split([2, 1, 1], 2)
-    true, known = labels.batch.keypoints2d[:, LIMB_KEYPOINTS].split([2, 1], 2)
-    solid, known = labels.solid[:, LIMB_KEYPOINTS], (known > 0).to(flat)
+    """Return the loss on the place, depth and confidence of a `Detection`'s limb keypoints."""
+    points, depth, confidence = keypoints[:, LIMB_KEYPOINTS].split([2, 1, 1], dim=2)
+    target, label_confidence = labels.batch.keypoints2d[:, LIMB_KEYPOINTS].split([2, 1], dim=2)
+    target_xy, target_z, confidence3d = labels.keypoints3d[:, LIMB_KEYPOINTS].split([2, 1, 1], dim=2)
+    visible = (label_confidence > 0).to(points)
 
-    def spread(points: Tensor) -> Tensor:
-        centre = (known * points).sum(1, keepdim=True) / known.sum(1, keepdim=True).clamp_min(1)
-        return (known * (points - centre).square()).sum((1, 2), keepdim=True).sqrt()
+    def spread(coordinates: Tensor) -> Tensor:
+        centre = (visible * coordinates).sum(dim=1, keepdim=True) / visible.sum(dim=1, keepdim=True).clamp_min(1)
+        return (visible * (coordinates - centre).square()).sum(dim=(1, 2), keepdim=True).sqrt()
 
-    scale = spread(true) / spread(solid[..., :2]).clamp_min(1e-3)
-    hit = known * (-((flat.detach() - true) / HIT_RADIUS).square().sum(2, keepdim=True) / 2).exp()
-    doubt = -hit * (sure + 1e-6).log() - (1 - hit) * (1 - sure + 1e-6).log()
+    place_errors = visible * (points - target).abs().clamp_max(2 * HIT_RADIUS)
+
+    crop_units_per_metre = spread(target) / spread(target_xy).clamp_min(1e-3)
+    depth_errors = visible * confidence3d * (depth - crop_units_per_metre * target_z).abs()
+
+    squared_errors = ((points.detach() - target) / HIT_RADIUS).square().sum(dim=2, keepdim=True)
+    hit = visible * (-squared_errors / 2).exp()
+    cross_entropy = -hit * (confidence + 1e-6).log() - (1 - hit) * (1 - confidence + 1e-6).log()
+    # A keypoint that is left out of a labelled person is probably out of view, so it counts too, but for less.
+    confidence_errors = (0.3 + 0.7 * visible) * visible.amax(dim=1, keepdim=True) * cross_entropy
+
+    rows = labels.is_labelled
     return (
-        (known * (flat - true).abs().clamp_max(2 * HIT_RADIUS)).mean()
-        + 2 * (known * solid[..., 3:] * (depth - scale * solid[..., 2:3]).abs()).mean()
-        + 0.2 * ((0.3 + 0.7 * known) * known.amax(1, keepdim=True) * doubt).mean()
+        _mean_over(rows, place_errors) + 2 * _mean_over(rows, depth_errors) + 0.2 * _mean_over(rows, confidence_errors)
     )
 
 

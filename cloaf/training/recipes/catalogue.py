@@ -9,10 +9,15 @@ from pathlib import Path
 import torch
 
 from cloaf.errors import InputError
+from cloaf.hps.checkpoints import build_model
+from cloaf.hps.models.photo import PhotoRegressor
 from cloaf.io.configs import read_config, validate
 from cloaf.training.devices import lightning_arguments
+from cloaf.training.recipes.photo import PhotoTask
+from cloaf.training.recipes.regressor import RegressorRecipe, RegressorTask
 from cloaf.training.run import fit, resumed
 from cloaf.training.settings import Recipe
+from cloaf.training.task import Task
 
 RECIPES = {name.lower(): name for name in ("Regressor", "Field", "Coap", "HipNet", "XAvatar", "Prior")}
 """By module, the prefix of its `...Recipe` and `...Task` classes."""
@@ -39,9 +44,22 @@ def _keep_freed_memory() -> None:
         set_option(most_mappings, 0)
 
 
+def task_for(recipe: Recipe) -> Task:
+    """Build a recipe's network, data and losses."""
+    body = recipe.chosen_body()
+    if not isinstance(recipe, RegressorRecipe):
+        return recipe_class(recipe.recipe, "Task")(recipe, body)
+    model = build_model(recipe.model, body)
+    if isinstance(model.network, PhotoRegressor):
+        return PhotoTask(recipe, body, model)
+    if recipe.model.cache_features or recipe.data.projected:
+        raise InputError("`model.cache_features` and `data.projected` need a photo regressor; leave them out")
+    return RegressorTask(recipe, body, model)
+
+
 def run_recipe(recipe: Recipe) -> Path:
     """Run a recipe, and return the path of its weights."""
     recipe = resumed(recipe)
     _keep_freed_memory()
     torch.manual_seed(recipe.seed)
-    return fit(recipe_class(recipe.recipe, "Task")(recipe, recipe.chosen_body()))
+    return fit(task_for(recipe))

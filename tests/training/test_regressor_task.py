@@ -1,0 +1,76 @@
+"""What a regressor's losses see: unlabelled rows, dropout and BatchNorm."""
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import default_collate
+
+from cloaf.datasets.crops import Sample
+from cloaf.hps import Prediction, Regressor
+from cloaf.training.recipes.catalogue import load_recipe, task_for
+
+
+class Noisy(Regressor):
+    """A user's network with BatchNorm, and dropout as a layer, as a function, in attention and in an RNN."""
+
+    image_size = 32
+
+    def __init__(self):
+        super().__init__()
+        self.layers = nn.Sequential(nn.Conv2d(3, 8, 8, 8), nn.BatchNorm2d(8), nn.Dropout(0.5), nn.Flatten(2))
+        self.attention = nn.MultiheadAttention(16, 2, dropout=0.5, batch_first=True)
+        self.recurrent = nn.GRU(16, 16, 2, dropout=0.5, batch_first=True)
+
+    def forward(self, images):
+        tokens = nn.functional.dropout(self.layers(images), 0.5, self.training)
+        tokens = self.recurrent(self.attention(tokens, tokens, tokens)[0])[0][:, -1]
+        return Prediction(torch.eye(3).expand(len(images), 24, 3, 3), tokens[:, :10], tokens[:, 10:13])
+
+
+def task_with(model, *words):
+    data = "{train: {renders: {kind: rendered, takes: 2, take_frames: 2, size: 64}}}"
+    words = ["--model", model, "--data", data, "--data.test", "null", "--loss.supervised.camera", "60", *words]
+    return task_for(load_recipe("table2", words)).train()
+
+
+def first_batch(task):
+    return default_collate([task.samples[number] for number in range(4)])
+
+
+@pytest.mark.parametrize("averaging", ["coco", "spin"])
+@pytest.mark.parametrize("checkpoint", ["base", "photo-plain"])
+def test_unlabelled_rows_change_no_supervised_term_and_no_gradient(checkpoint, averaging):
+    model = f"{{checkpoint: {checkpoint}, freeze: [backbone], freeze_batchnorm: true, dropout: false}}"
+    task = task_with(model, "--loss.supervised.averaging", averaging)
+    labelled = first_batch(task)
+    labelled.keypoints3d[0] = torch.rand(17, 4)
+    labelled.has_pose[1] = labelled.has_shape[1] = False  # 2D keypoints alone
+    labelled.keypoints2d[2] = 0  # a pose alone
+    unlabelled = Sample(labelled.image.flip(3), *map(torch.zeros_like, labelled[1:]))
+    mixed = Sample(*map(torch.cat, zip(unlabelled, labelled, strict=True)))
+
+    def terms_and_gradient(batch):
+        terms = task.losses(batch)
+        gradients = torch.autograd.grad(sum(terms.values()), [p for p in task.trained() if p.requires_grad])
+        return {name: term.item() for name, term in terms.items()}, torch.cat([part.flatten() for part in gradients])
+
+    alone, gradient_alone = terms_and_gradient(labelled)
+    among_others, gradient = terms_and_gradient(mixed)
+    expected = {"keypoints2d", "keypoints3d", "rotations", "shape", "camera", "heatmaps"}
+    assert alone.keys() == expected | ({"guess", "detections"} if checkpoint == "photo-plain" else set())
+    assert all(alone.values())
+    assert among_others == pytest.approx(alone, rel=1e-3, abs=0)
+    assert (gradient - gradient_alone).norm() < 1e-2 * gradient_alone.norm()
+
+
+@pytest.mark.parametrize("dropout", [True, False])
+def test_dropout_of_any_kind_can_be_turned_off_while_batchnorm_learns(dropout):
+    architecture = "{kind: custom, class_path: tests.training.test_regressor_task.Noisy}"
+    choice = [] if dropout else ["--model.dropout", "false"]
+    task = task_with(f"{{checkpoint: null, architecture: {architecture}}}", *choice)
+    task.eval().train()  # as validation does
+    images = first_batch(task).image
+    first = task.network.predict(images)
+    second = task.network.predict(images)
+    assert torch.equal(first.betas, second.betas) != dropout
+    assert task.network.layers[1].num_batches_tracked == 2

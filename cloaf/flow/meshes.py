@@ -1,7 +1,7 @@
 """Meshes with no crossing at all, for batches of poses in torch."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -48,7 +48,7 @@ def strict_meshes(
     The rows are a motion, and the offsets change smoothly along it, unless `independent=True`. `gap`, `together` and
     `floor` are kept too. The other arguments are those of `untangle_motion`.
     """
-    settings = (settings or RepairSettings()).changed(**options)
+    settings = replace(settings or RepairSettings(), **options)
     people = people_of(body, bodies, poses, betas, track_ids, frame_ids)
     scene = scene_of(
         people,

@@ -63,26 +63,38 @@ def repair_poses(batch: Batch, settings: RepairSettings, progress: Progress | No
 
 
 def repair_people(
-    people: People, settings: RepairSettings, rounded: Callable[[NDArray], NDArray] | None, progress: Progress | None
+    people: People,
+    settings: RepairSettings,
+    rounded: Callable[[NDArray], NDArray] | None,
+    progress: Progress | None,
+    camera_translation: NDArray | None = None,
 ) -> tuple[NDArray, NDArray[np.str_]]:
-    """Each person's poses, repaired alone, and their status. The settings are `prepared`."""
-    poses, status = people.poses.copy(), np.full(len(people.poses), "failed")
+    """Return each person's poses (N, D), repaired alone, and their status (N,).
+
+    The settings are `prepared`, and `camera_translation` (N, 3) is from `checked_translations`.
+    """
+    poses = people.poses.copy()
+    status = np.full(len(people.poses), "failed")
     for some, rows in people.by_body():
-        batch, own = Batch(rows, settings, rounded), people.take(some)
+        batch = Batch(rows, settings, rounded, None if camera_translation is None else camera_translation[some])
+        own = people.take(some)
         if settings.independent:
             repair_poses(batch, settings, progress)
         else:
             batch = _repair_motion(batch, stretches(rows.usable, own.tracks, own.frames), settings, progress)
-        poses[some], status[some] = batch.poses, batch.status
+        poses[some] = batch.poses
+        status[some] = batch.status
     return poses, status
 
 
 def _repair_motion(given: Batch, spans: list[NDArray], settings: RepairSettings, progress: Progress | None) -> Batch:
     """Repair spans of consecutive rows, with `prepared` settings."""
-    batch, rows, repairer = given, given.rows, repairer_for(settings)
+    batch = given
+    rows = given.rows
+    repairer = repairer_for(settings)
     if settings.smooth:
         poses = given.rounded(smoothed(rows.poses, spans, settings.smooth))
-        batch = Batch(Rows(rows.body, poses, rows.betas), settings, given.rounded)
+        batch = Batch(Rows(rows.body, poses, rows.betas), settings, given.rounded, given.camera_translation)
     if settings.field != "direct":
         carry = partial(settings.field.carry, settings.guarded)
         repairer = replace(repairer, carry=carry, restarts=settings.restarts * settings.guarded)

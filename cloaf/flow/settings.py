@@ -1,12 +1,15 @@
 """The settings of a repair, which the command line and Python share."""
 
-from dataclasses import dataclass, fields, replace
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, Literal, TypeVar, get_args
 
 from cloaf.collision import CREASE_M
 from cloaf.errors import InputError
 
+F = TypeVar("F", bound=Callable[..., Any])
 Start = Literal["auto", "previous", "jitter", "keyposes"]
 FieldName = Literal["direct", "learned"]
 WIDEST_GAP_MM = 30
@@ -54,6 +57,9 @@ class RepairSettings:
     they are nearer counts as colliding."""
     fingers: bool = True
     """Whether fingers may turn, on SMPL-H and SMPL-X."""
+    depth_weight: float = 0.1
+    """With a `camera_translation`, what a squared move along the camera's ray costs, beside one across it. A lower
+    weight keeps the picture better and moves limbs further in depth. 1 ignores the camera."""
     threads: int | None = None
     """By default `CLOAF_THREADS`, or every core. Results do not depend on it."""
 
@@ -64,6 +70,8 @@ class RepairSettings:
             raise InputError(f"seed is {self.seed} and restarts is {self.restarts}; neither may be negative")
         if not 0 <= self.gap <= WIDEST_GAP_MM:
             raise InputError(f"the gap is {self.gap}; give between 0 and {WIDEST_GAP_MM} millimetres")
+        if not 0 < self.depth_weight <= 1:
+            raise InputError(f"depth_weight is {self.depth_weight}; give more than 0 and at most 1, such as 0.1")
         if self.independent and (self.smooth or self.start == "previous"):
             raise InputError("--smooth and `--start previous` need a motion, not --independent; change one of them")
         if self.in_scene and not self.guarded:
@@ -76,8 +84,20 @@ class RepairSettings:
         """Internal: whether the rows' places matter."""
         return self.together or self.floor is not None
 
-    def changed(self, **options: Any) -> "RepairSettings":
-        """Internal: a copy with those of the options that are not at their defaults."""
-        defaults = {field.name: field.default for field in fields(self)}
-        idle = {k for k, v in options.items() if k in defaults and type(v) is type(defaults[k]) and v == defaults[k]}
-        return replace(self, **{name: value for name, value in options.items() if name not in idle})
+
+def shows_settings(*names: str) -> Callable[[F], F]:
+    """Show some fields of `RepairSettings`, with their defaults, in the signature of a function of `**options`.
+
+    As parameters of its own, the function could not tell a keyword that was left out from one that was passed at its
+    default, and only the second may override `settings`.
+    """
+    fields = inspect.signature(RepairSettings).parameters
+
+    def decorate(function: F) -> F:
+        signature = inspect.signature(function)
+        *named, options = signature.parameters.values()
+        shown = [*named, *(fields[name] for name in names), options]
+        function.__signature__ = signature.replace(parameters=shown)  # type: ignore[attr-defined]
+        return function
+
+    return decorate

@@ -1,8 +1,8 @@
 """The repair for batches of poses and for motions."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -11,17 +11,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.collision import CREASE_M
 from cloaf.collision.rows import Progress, Rows, as_numpy, people_of
 from cloaf.collision.scenes import scene_of
 from cloaf.errors import InputError
 from cloaf.flow.repair import prepared, repair_people, repair_poses, repairer_for
-from cloaf.flow.settings import FieldName, RepairSettings, Start
+from cloaf.flow.settings import RepairSettings, shows_settings
 from cloaf.flow.solver.batch import Batch
+from cloaf.flow.solver.camera import checked_translations
 from cloaf.flow.solver.gradient import EndPoint, rounding_of
 
-if TYPE_CHECKING:
-    from cloaf.flow.neural.learned import LearnedField
+COMMON_SETTINGS = ("field", "guarded", "start", "keyposes", "restarts", "seed", "crease", "threads")
 
 
 @dataclass(frozen=True)
@@ -40,53 +39,54 @@ class Untangled:
     """From `untangle_motion`, if it was given translations: they change with `together` and `floor`."""
 
 
+@shows_settings(*COMMON_SETTINGS)
 def untangle(
     body: Body,
     poses: Float[Tensor, "N D"],
     betas: Float[Tensor, "*N B"] | None = None,
     *,
-    field: "FieldName | LearnedField" = "direct",
-    guarded: bool = True,
-    start: Start = "auto",
-    keyposes: Float[Tensor, "K W"] | None = None,
-    restarts: int = 4,
-    seed: int = 0,
-    crease: float = CREASE_M,
-    threads: int | None = None,
+    camera_translation: Float[Tensor, "N 3"] | None = None,
     progress: Progress | None = None,
     settings: RepairSettings | None = None,
     **options: Any,
 ) -> Untangled:
     """Move each colliding pose to the nearest clean one that the flow finds. Rows are independent.
 
-    Differentiable in `poses`, once; no gradient reaches `betas`. Only the limbs that collide are turned, unless no
-    clean pose can be reached that way; the root and the face never are, and fingers only
-    on SMPL-H and SMPL-X. The work runs on CPU threads in float64,
-    and a row's result depends only on that row and on the options.
+    The result is differentiable in `poses`, once. That includes the root, which turns the body against the camera's
+    rays. `betas` and `camera_translation` are held fixed, and get no gradient.
+
+    Only the limbs that collide are turned, unless no clean pose can be reached that way. The root and the face never
+    are, and fingers only on SMPL-H and SMPL-X. The work runs on CPU threads in float64, and a row's result depends
+    only on that row and on the options.
 
     Args:
         poses: axis-angle rows in radians, as for `Body.pose`.
         betas: shapes (N, B), or one (B,) for all; the mean shape by default.
+        camera_translation: the `trans` in metres that puts each posed body into its camera's space, such as SPIN's
+            `pred_cam_t`. The roots must be in the camera's axes. Limbs then prefer to move along the camera's rays,
+            by `depth_weight`, and so keep their place in the picture. A row that is not finite, or that puts the
+            camera inside the trunk, is repaired without a camera, with a warning.
         progress: called with the number of rows that have just been finished.
         settings: how to repair. Every other keyword is a field of `RepairSettings`, and overrides that field.
     """
-    options |= {"field": field, "guarded": guarded, "start": start, "keyposes": keyposes, "restarts": restarts}
-    settings = prepared(
-        (settings or RepairSettings()).changed(seed=seed, crease=crease, threads=threads, **options), body
-    )
+    settings = prepared(replace(settings or RepairSettings(), **options), body)
     if settings.in_scene:
         raise InputError(
             "`together` and `floor` need translations; use `cloaf.untangle_motion`, with `independent=True` for stills"
         )
-    batch = Batch(Rows(body, poses := torch.as_tensor(poses), betas), settings, rounding_of(poses))
+    poses = torch.as_tensor(poses)
+    rows = Rows(body, poses, betas)
+    batch = Batch(rows, settings, rounding_of(poses), checked_translations(camera_translation, len(rows)))
     if settings.field != "direct":
         from cloaf.flow.neural.proposals import through_ode
 
         return Untangled(*through_ode(poses, batch, repairer_for(settings), settings, progress))
-    repaired = EndPoint.apply(poses, batch, repair_poses(batch, settings, progress), settings.threads)
+    repairs = repair_poses(batch, settings, progress)
+    repaired = EndPoint.apply(poses, batch, repairs, settings.threads)
     return Untangled(repaired, batch.status, batch.at_rest)
 
 
+@shows_settings("smooth", *COMMON_SETTINGS)
 def untangle_motion(
     body: Body,
     poses: Float[Tensor, "N D"],
@@ -98,15 +98,7 @@ def untangle_motion(
     up: Literal["y", "z", "camera"] | None = None,
     fps: float = 30.0,
     bodies: Mapping[int, Body] | None = None,
-    smooth: float | Literal["auto"] = 0.0,
-    field: "FieldName | LearnedField" = "direct",
-    guarded: bool = True,
-    start: Start = "auto",
-    keyposes: Float[Tensor, "K W"] | None = None,
-    restarts: int = 4,
-    seed: int = 0,
-    crease: float = CREASE_M,
-    threads: int | None = None,
+    camera_translation: Float[Tensor, "N 3"] | None = None,
     progress: Progress | None = None,
     settings: RepairSettings | None = None,
     **options: Any,
@@ -119,18 +111,20 @@ def untangle_motion(
         trans: translations in metres, in one space. The settings `together` and `floor` use them.
         up, fps: the axis that `floor` is measured along, and the frame rate, which tells a planted foot.
         bodies: by track id, for people who do not have `body`, such as those of another gender.
+        camera_translation: as for `untangle`. It guides each person's own repair, and not the moves that `together`
+            and `floor` add.
 
     The other arguments are those of `untangle`.
     """
-    options |= {"field": field, "guarded": guarded, "start": start, "keyposes": keyposes, "restarts": restarts}
-    options |= {"smooth": smooth, "seed": seed, "crease": crease, "threads": threads}
-    settings, poses = prepared((settings or RepairSettings()).changed(**options), body), torch.as_tensor(poses)
+    settings = prepared(replace(settings or RepairSettings(), **options), body)
+    poses = torch.as_tensor(poses)
     people = people_of(body, bodies, poses, betas, track_ids, frame_ids)
+    camera_translations = checked_translations(camera_translation, len(poses))
     given = None
     if settings.in_scene:
         places = None if trans is None else as_numpy(trans)
         given = scene_of(people, places, settings.together, settings.floor, up, fps, settings.threads)
-    found, status = repair_people(people, settings, rounding_of(poses), progress)
+    found, status = repair_people(people, settings, rounding_of(poses), progress, camera_translations)
     if given is not None:
         from cloaf.flow.scene.repair import repair_scene
 

@@ -117,9 +117,16 @@ class Pipeline:
         )
         if self.fix:
             repaired = untangle_motion(
-                self.body, poses, betas, track_ids=tracks, frame_ids=frames, settings=self.settings
+                self.body,
+                poses,
+                betas,
+                track_ids=tracks,
+                frame_ids=frames,
+                camera_translation=trans,
+                settings=self.settings,
             )
-            poses, status = repaired.poses, repaired.status
+            poses = repaired.poses
+            status = repaired.status
         else:
             status = np.where(check(self.body, poses, betas).clean.numpy(), "clean", "failed")
         points = torch.cat(

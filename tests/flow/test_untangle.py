@@ -61,6 +61,17 @@ def test_result_ignores_the_batch_and_the_threads(body, colliding, repaired):
     assert torch.equal(cloaf.untangle(body, colliding[2:3], threads=1).poses, repaired.poses[2:3])
 
 
+@pytest.mark.parametrize("repair", [cloaf.untangle, cloaf.untangle_motion])
+@pytest.mark.parametrize(("name", "other"), [("gap", 5.0), ("crease", 0.6), ("seed", 7)])
+def test_a_keyword_overrides_the_settings_even_at_its_default(body, colliding, repair, name, other):
+    poses = colliding[:2]
+    chosen = cloaf.RepairSettings(**{name: other})
+    default = {name: getattr(cloaf.RepairSettings(), name)}
+    expected = repair(body, poses).poses
+    assert not torch.equal(repair(body, poses, settings=chosen).poses, expected)
+    assert torch.equal(repair(body, poses, settings=chosen, **default).poses, expected)
+
+
 @pytest.mark.parametrize("name", ["body", "dense"])
 def test_gradients_match_finite_differences(name, request, colliding):
     body = request.getfixturevalue(name)

@@ -45,8 +45,7 @@ class _Run:
         return bool(repair and repair.limbs & limbs and self.known(frame - 1) and self.known(frame + 1))
 
     def offsets(self, frame: int, local: NDArray | None = None) -> NDArray:
-        problem = self.problem_at(frame)
-        return problem.points(self.local(frame) if local is None else local) - problem.target_points
+        return self.problem_at(frame).offsets(self.local(frame) if local is None else local)
 
     def correction(self, frame: int) -> NDArray:
         return differences(self.problem_at(frame).target, self.local(frame))
@@ -78,8 +77,12 @@ def _bridge(run: _Run, limbs: Limbs, first: int, last: int, ways: Ways) -> None:
     moving = np.isin(run.problem_at(first).articulation.sample_limbs, list(limbs))
 
     def roughness(detour: dict[int, Repair]) -> float:
+        """Return the summed squared accelerations of the limbs' corrections, in the camera's metric."""
         frames = [frame for frame in range(first - 1, last + 2) if first <= frame <= last or run.known(frame)]
-        path = [run.offsets(frame, detour[frame].local if frame in detour else None)[moving] for frame in frames]
+        path = []
+        for frame in frames:
+            offsets = run.offsets(frame, detour[frame].local if frame in detour else None)
+            path.append(run.problem_at(frame).foreshortened(offsets)[moving])
         return float(np.square(np.diff(path, 2, axis=0)).sum())
 
     best, least = {}, roughness({})

@@ -31,7 +31,7 @@ def through_ode(
             routes[index] = *found, waypoints
         report(1)
     proposed = torch.stack(ends) if ends else poses
-    batch = Batch(Rows(given.rows.body, proposed, given.rows.betas), settings, given.rounded)
+    batch = Batch(Rows(given.rows.body, proposed, given.rows.betas), settings, given.rounded, given.camera_translation)
     batch.status = given.status
 
     def follow(index: int, problem: Problem) -> Repair | None:

@@ -12,6 +12,7 @@ from cloaf.collision.rows import Progress, Rows, upright
 from cloaf.collision.search import Anchor
 from cloaf.flow.settings import RepairSettings
 from cloaf.flow.solver.articulation import articulation_of
+from cloaf.flow.solver.camera import NO_CAMERA, Camera, camera_of
 from cloaf.flow.solver.limbs import Limbs
 from cloaf.flow.solver.problem import Problem
 from cloaf.flow.solver.repairer import Repair, Repairer, brought_to_rest
@@ -26,10 +27,21 @@ class Batch:
     """The rows of one call, and their results as they come in."""
 
     def __init__(
-        self, rows: Rows, settings: RepairSettings, rounded: Callable[[NDArray], NDArray] | None = None
+        self,
+        rows: Rows,
+        settings: RepairSettings,
+        rounded: Callable[[NDArray], NDArray] | None = None,
+        camera_translation: NDArray | None = None,
     ) -> None:
-        """`rounded` gives values as the output will hold them, if its type is not that of the rows."""
+        """Start with every row as it was given.
+
+        Args:
+            rounded: gives values as the output will hold them, if its type is not that of the rows.
+            camera_translation: (N, 3) in metres, from `checked_translations`.
+        """
         self.rows = rows
+        self.camera_translation = camera_translation
+        self.depth_weight = settings.depth_weight
         self.poses = rows.poses.copy()
         self.width = rows.body.columns_used(rows.poses.shape, rows.poses.dtype)
         self.articulation = articulation_of(
@@ -40,8 +52,17 @@ class Batch:
         self.at_rest = np.ones(len(rows), bool)
         self.blamed: dict[int, Limbs] | None = None
 
+    def camera(self, index: int) -> Camera:
+        """Return a row's camera in the solver's frame."""
+        if self.camera_translation is None or not self.rows.usable[index]:
+            return NO_CAMERA
+        pelvis = self.rows.rest(index)[-self.rows.body.num_joints]
+        return camera_of(self.camera_translation[index], self.rows.rotvecs[index, 0], pelvis, self.depth_weight)
+
     def problem(self, index: int, anchor: Anchor | None = None, hasty: bool = True) -> Problem:
-        problem = Problem(self.articulation, self.rows.rest(index), self.rows.local(index), anchor, hasty)
+        """Return a row as a problem for the solver."""
+        rest = self.rows.rest(index)
+        problem = Problem(self.articulation, rest, self.rows.local(index), anchor, hasty, self.camera(index))
         if self.blamed is not None:
             problem.colliding = self.blamed.get(index, frozenset())
         return problem
@@ -131,16 +152,22 @@ class Batch:
 
     def pull_back(self, index: int, repair: Repair, gradient: NDArray) -> NDArray:
         """Turn the gradient (D,) of a repaired row into that of its input."""
-        problem, before = self.problem(index), self.rows.rotvecs[index]
-        free, straight = self.articulation.joints_of(repair.limbs), Anchor(identities(len(before)), problem.rest)
+        problem = self.problem(index)
+        before = self.rows.rotvecs[index]
+        free = self.articulation.joints_of(repair.limbs)
+        straight = Anchor(identities(len(before)), problem.rest)
         balance = Balance(
             self.articulation.collider.shell, straight, repair.local, problem.goal(free), repair.contacts, repair.forces
         )
-        into = np.linalg.inv(right_jacobians(to_rotvecs(repair.local, before)[free]))
+        # The chain runs from the output's rotation vectors to its turns, to the target's turns, to the input's vectors.
         moved = np.flatnonzero(np.repeat(free, 3))
-        used = self.width
+        rotvecs_per_turn = np.linalg.inv(right_jacobians(to_rotvecs(repair.local, before)[free]))
+        by_output_turn = (gradient[moved].reshape(-1, 1, 3) @ rotvecs_per_turn).ravel()
+        by_target_turn = by_output_turn @ balance.sensitivity(repair.at_rest)
+        by_input = (by_target_turn.reshape(-1, 1, 3) @ right_jacobians(before)).ravel()
+        # The root turns the body against the camera's rays. Without a camera, its share is only rounding error.
+        columns = slice(3 if problem.camera.depth_weight == 1 else 0, self.width)
         result = gradient.copy()
         result[moved] = 0
-        pulled = (gradient[moved].reshape(-1, 1, 3) @ into).ravel() @ balance.sensitivity(repair.at_rest)
-        result[3:used] += (pulled.reshape(-1, 1, 3) @ right_jacobians(before)).ravel()[3:used]
+        result[columns] += by_input[columns]
         return result

@@ -11,6 +11,7 @@ from cloaf.body.rig import carried_points
 from cloaf.body.rotations import differences, identities, turned
 from cloaf.collision.search import Anchor, Hits
 from cloaf.flow.solver.articulation import Articulation
+from cloaf.flow.solver.camera import NO_CAMERA, Camera
 from cloaf.flow.solver.descent import Tolerances, descend
 from cloaf.flow.solver.limbs import Limbs
 from cloaf.flow.solver.projection import Goal
@@ -21,6 +22,11 @@ FINGER_STRIDE_M = 0.006
 GRID_RAD = 2.0**-6
 NO_CONTACTS = np.zeros((0, 5), np.int64)
 NO_FACTOR = np.zeros((0, 0))
+
+
+def lengths(vectors: NDArray) -> NDArray:
+    """Return the lengths (S,) of vectors (S, 3)."""
+    return np.sqrt(np.einsum("sk,sk->s", vectors, vectors))
 
 
 class Descent(NamedTuple):
@@ -35,6 +41,7 @@ class Problem:
     """A target pose (J, 3, 3) on one rest shape, which is tested from an anchor at or near it.
 
     With `hasty` tests, a pose that is taken for clean may rarely not be, and the caller must test the result.
+    With a `camera`, moves along its rays count less, both in the descent and wherever ways out are compared.
     """
 
     def __init__(
@@ -44,8 +51,14 @@ class Problem:
         target: NDArray,
         anchor: Anchor | None = None,
         hasty: bool = False,
+        camera: Camera = NO_CAMERA,
     ) -> None:
-        self.articulation, self.rest, self.target, self._anchor, self.hasty = articulation, rest, target, anchor, hasty
+        self.articulation = articulation
+        self.rest = rest
+        self.target = target
+        self.hasty = hasty
+        self.camera = camera
+        self._anchor = anchor
 
     @cached_property
     def anchor(self) -> Anchor:
@@ -76,10 +89,17 @@ class Problem:
     def target_points(self) -> NDArray:
         return self.points(self.target)
 
+    def offsets(self, local: NDArray) -> NDArray:
+        """Return the vectors (S, 3) in metres from the sample points' targets to their places in a pose."""
+        return self.points(local) - self.target_points
+
+    def foreshortened(self, offsets: NDArray) -> NDArray:
+        """Return the sample points' offsets (S, 3), shrunk along the camera's rays if there is a camera."""
+        return self.camera.foreshortened(offsets, self.target_points)
+
     def moves(self, local: NDArray) -> NDArray:
-        """How far each sample point is from its target, in metres."""
-        offsets = self.points(local) - self.target_points
-        return np.sqrt(np.einsum("sk,sk->s", offsets, offsets))
+        """Return how far each sample point is from its target, (S,) in metres, as the camera's metric counts it."""
+        return lengths(self.foreshortened(self.offsets(local)))
 
     def mix(self, limbs: Limbs, local: NDArray, others: NDArray | None = None) -> NDArray:
         """Some limbs from one pose, and the rest from another, by default the target."""
@@ -88,19 +108,27 @@ class Problem:
         )
 
     def towards(self, target: NDArray) -> "Problem":
-        return Problem(self.articulation, self.rest, target, self.anchor, self.hasty)
+        return Problem(self.articulation, self.rest, target, self.anchor, self.hasty, self.camera)
 
     def rounded(self) -> "Problem":
-        """With the target on a grid, so that targets which differ by rounding get the very same search."""
+        """Put the target and the camera on grids, so that problems which differ by rounding get the same search."""
         straight = identities(len(self.target))
         target = turned(straight, np.round(differences(straight, self.target) / GRID_RAD) * GRID_RAD)
-        return Problem(self.articulation, self.rest, target, hasty=self.hasty)
+        return Problem(self.articulation, self.rest, target, hasty=self.hasty, camera=self.camera.rounded(GRID_RAD))
 
     def goal(self, free: NDArray[np.bool_]) -> Goal:
         """The direct field: each point that the free joints (J,) carry heads straight for its place in the target."""
         columns, spans = self.articulation.freed(free)
         return Goal(
-            columns, self.target, spans, self.samples, self.target_points, SOFTNESS_M, self.articulation.stiffness
+            columns=columns,
+            local=self.target,
+            spans=spans,
+            samples=self.samples,
+            points=self.target_points,
+            softness=SOFTNESS_M,
+            stiffness=self.articulation.stiffness,
+            camera_centre=self.camera.centre,
+            depth_weight=self.camera.depth_weight,
         )
 
     def flow(

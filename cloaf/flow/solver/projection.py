@@ -5,6 +5,10 @@ A field is given by where it wants the sample points to be, f = goal - x. The an
 
 Each sample point rides rigidly on one joint. J^T J is then the inertia of a tree of rigid bodies, and is summed joint
 by joint (Featherstone's composite rigid bodies), with no Jacobian and no correctives. Contacts use the true surface.
+
+With a camera, the norm is that of `cloaf.flow.solver.camera`. A rigid motion moves a point along its ray r at the speed
+r . v(c), where v(c) is the velocity that it would give the camera's centre. So the rays' share of J^T J needs only one
+more sum for each joint, that of r r^T.
 """
 
 from typing import NamedTuple
@@ -21,9 +25,9 @@ from cloaf.flow.solver.joints import Stiffness, resist
 from cloaf.native import helper
 from cloaf.simd import first_three
 
-_FIRST, _FORCE, _TORQUE, _MASS, _SPIN, _DRIFT = range(3, 9)
-SUMS = 9
-"""Rows of three for each joint: its points' second moments, then the sums named above, and last its twist."""
+_FIRST, _FORCE, _TORQUE, _MASS, _SPIN, _DRIFT, _RAYS = range(3, 10)
+SUMS = 12
+"""Rows of three for each joint: its points' second moments, the four sums named above, its twist, and sum r r^T."""
 
 
 class Goal(NamedTuple):
@@ -36,6 +40,8 @@ class Goal(NamedTuple):
     points: NDArray  # (S, 3) where they should be
     softness: float  # metres; beyond it a point's distance counts linearly, not squared
     stiffness: Stiffness
+    camera_centre: Vec  # metres
+    depth_weight: float  # what a squared move along a ray costs, beside one across it; 1 without a camera
 
 
 class Terms(NamedTuple):
@@ -71,34 +77,76 @@ def _gather(sums: NDArray, at: int, value: Vec, weight: float) -> None:
 
 
 @helper
+def _times(sums: NDArray, at: int, vector: Vec) -> Vec:
+    """Multiply a vector by the matrix in the three rows of `sums` from `at` on."""
+    return dot(row(sums, at), vector), dot(row(sums, at + 1), vector), dot(row(sums, at + 2), vector)
+
+
+@helper
+def _gather_points(frames: NDArray, joint: int, goal: Goal, terms: Terms) -> None:
+    """Pose the sample points that a joint carries, and add them to its sums."""
+    sums = terms.sums
+    at = SUMS * joint
+    discount = 1 - goal.depth_weight
+    for s in range(goal.spans[joint, 0], goal.spans[joint, 1]):
+        x = carry(frames, joint, row(goal.samples, s))
+        store(terms.points, s, x)
+        residual = sub(row(goal.points, s), x)
+        force = residual
+        if discount > 0:
+            # The ray is the target's, which stands still, so the force is the exact gradient of the cost.
+            ray = sub(row(goal.points, s), goal.camera_centre)
+            force = sub(residual, scale(ray, discount * dot(ray, residual) / dot(ray, ray)))
+        # This is the IRLS weight of a Charbonnier cost.
+        weight = goal.samples[s, 3] / np.sqrt(1 + dot(residual, force) / (goal.softness * goal.softness))
+        parts = scale(x, x[0]), scale(x, x[1]), scale(x, x[2]), x, force, cross(x, force), (1.0, 0.0, 0.0)
+        for k in range(_SPIN):
+            _gather(sums, at + k, parts[k], weight)
+        if discount > 0:
+            # J^T J takes the ray through the point itself, for which r . v(c) is exact. It shapes only the steps.
+            ray = sub(x, goal.camera_centre)
+            ray_weight = discount * weight / dot(ray, ray)
+            for k in range(3):
+                _gather(sums, at + _RAYS + k, ray, ray_weight * ray[k])
+
+
+@helper
+def _momentum(sums: NDArray, at: int, goal: Goal, spin: Vec, drift: Vec) -> tuple[Vec, Vec]:
+    """Return the angular and linear momentum, in the goal's metric, that a twist gives the points summed at `at`."""
+    first_moment = row(sums, at + _FIRST)
+    trace = sums[at, 0] + sums[at + 1, 1] + sums[at + 2, 2]
+    linear = add(scale(drift, sums[at + _MASS, 0]), cross(spin, first_moment))
+    angular = sub(add(cross(first_moment, drift), scale(spin, trace)), _times(sums, at, spin))
+    if goal.depth_weight < 1:
+        velocity_at_camera = add(cross(spin, goal.camera_centre), drift)
+        along_rays = _times(sums, at + _RAYS, velocity_at_camera)
+        linear = sub(linear, along_rays)
+        angular = sub(angular, cross(goal.camera_centre, along_rays))
+    return angular, linear
+
+
+@helper
 def field_terms(parents: NDArray, slides: NDArray, frames: NDArray, local: NDArray, goal: Goal, terms: Terms) -> None:
     """Fill `terms`, with the damping. Entries of the metric for unrelated joints are left as they were."""
-    pull, metric, points, sums = terms
+    pull, metric, _, sums = terms
     for at in range(len(sums)):
         store(sums, at, (0.0, 0.0, 0.0))
     for joint in range(len(parents) - 1, -1, -1):
-        at, own = SUMS * joint, goal.columns[joint]
-        for s in range(goal.spans[joint, 0], goal.spans[joint, 1]):
-            x = carry(frames, joint, row(goal.samples, s))
-            miss = sub(row(goal.points, s), x)
-            weight = goal.samples[s, 3] / np.sqrt(1 + dot(miss, miss) / (goal.softness * goal.softness))
-            store(points, s, x)
-            parts = scale(x, x[0]), scale(x, x[1]), scale(x, x[2]), x, miss, cross(x, miss), (1.0, 0.0, 0.0)
+        at = SUMS * joint
+        _gather_points(frames, joint, goal, terms)
+        # Children come first, so these sums now cover every point below the joint.
+        if parents[joint] >= 0:
             for k in range(_SPIN):
-                _gather(sums, at + k, parts[k], weight)
-        for k in range(_SPIN if parents[joint] >= 0 else 0):
-            _gather(sums, SUMS * parents[joint] + k, row(sums, at + k), 1.0)
+                _gather(sums, SUMS * parents[joint] + k, row(sums, at + k), 1.0)
+            for k in range(_RAYS, SUMS):
+                _gather(sums, SUMS * parents[joint] + k, row(sums, at + k), 1.0)
+        own = goal.columns[joint]
         if own < 0:
             continue
         for k in range(3):
             spin, drift = _twist(slides, frames, joint, k)
-            first = row(sums, at + _FIRST)
             pull[own + k] = dot(spin, row(sums, at + _TORQUE)) + dot(drift, row(sums, at + _FORCE))
-            linear = add(scale(drift, sums[at + _MASS, 0]), cross(spin, first))
-            angular = add(cross(first, drift), scale(spin, sums[at, 0] + sums[at + 1, 1] + sums[at + 2, 2]))
-            angular = sub(
-                angular, (dot(row(sums, at), spin), dot(row(sums, at + 1), spin), dot(row(sums, at + 2), spin))
-            )
+            angular, linear = _momentum(sums, at, goal, spin, drift)
             above = joint
             while above >= 0:
                 for i in range(3 if goal.columns[above] >= 0 else 0):

@@ -11,7 +11,7 @@ from cloaf.flow.settings import Start
 from cloaf.flow.solver import starts
 from cloaf.flow.solver.descent import Tolerances
 from cloaf.flow.solver.limbs import Limbs
-from cloaf.flow.solver.problem import NO_CONTACTS, Descent, Problem
+from cloaf.flow.solver.problem import NO_CONTACTS, Descent, Problem, lengths
 from cloaf.flow.solver.sensitivity import Balance
 
 Carry = Callable[[Problem, NDArray, Limbs, Tolerances, NDArray], Descent]
@@ -38,7 +38,7 @@ class Repair(NamedTuple):
     limbs: Limbs  # those that were free
     contacts: NDArray
     forces: NDArray
-    move: float  # mean distance of the sample points from the target, metres
+    move: float  # mean distance of the sample points from the target, in metres as `Problem.moves` counts them
     farthest: float  # the largest such distance
     strained: Limbs  # free limbs that ended far from the target
     at_rest: bool = False  # to rounding error
@@ -130,8 +130,11 @@ class Repairer:
 
 
 def measured(problem: Problem, descent: Descent, limbs: Limbs) -> Repair:
-    moves = problem.moves(descent.local)
-    strained = problem.articulation.beyond(moves, CAUGHT_M) & limbs
+    """Return a descent's end as a repair, with how far it has moved the body."""
+    offsets = problem.offsets(descent.local)
+    moves = lengths(problem.foreshortened(offsets))
+    # A limb can be caught on the wrong side in depth too, so this goes by plain distances.
+    strained = problem.articulation.beyond(lengths(offsets), CAUGHT_M) & limbs
     return Repair(
         descent.local, limbs, descent.contacts, descent.forces, float(moves.mean()), float(moves.max()), strained
     )

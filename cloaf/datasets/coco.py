@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
+from cloaf.datasets.coco_extras import Entry, focal_length_of, keypoints3d_of, sequence_columns, size_of
 from cloaf.datasets.records import BOX_MARGIN, SMPL_LABELS, Records, aspect_of
 from cloaf.errors import InputError
 from cloaf.io.text import read_json, write_json
@@ -52,43 +53,62 @@ def laid_out_as(kind: str, path: Path) -> Iterator[None]:
         ) from error
 
 
-def read_annotations(path: Path) -> list[Annotation]:
-    """Every annotation of a person, in the file's order."""
+def _read_people(path: Path) -> Iterator[tuple[Annotation, Entry, Entry]]:
+    """Yield each person's annotation in the file's order, with their entries in `images` and `annotations`."""
     content = read_json(path, lambda item: {key: value for key, value in item.items() if key != "segmentation"})
     with laid_out_as("COCO annotations", path):
-        names = {str(image["id"]): str(image["file_name"]).replace("\\", "/") for image in content["images"]}
+        images = {str(image["id"]): image for image in content["images"]}
         categories = content.get("categories") or []
         people = {
             str(c["id"]) for c in categories if str(c.get("name")).strip().lower() == "person" or len(categories) == 1
         }
-        found: list[Annotation] = []
-        for item in content["annotations"]:
-            if people and "category_id" in item and str(item["category_id"]) not in people:
+        count = 0
+        for entry in content["annotations"]:
+            if people and "category_id" in entry and str(entry["category_id"]) not in people:
                 continue
-            keypoints = np.array(item.get("keypoints") or [0] * 51, np.float64).reshape(17, 3)
+            image = images[str(entry["image_id"])]
+            name = str(image["file_name"]).replace("\\", "/")
+            keypoints = np.array(entry.get("keypoints") or [0] * 51, np.float64).reshape(17, 3)
             keypoints[:, 2] = keypoints[:, 2] > 0
-            bbox = np.array(item["bbox"], np.float64).reshape(4)
-            crowd = str(item.get("iscrowd")).lower() in ("1", "true", "1.0")
-            found.append(
-                Annotation(names[str(item["image_id"])], int(item.get("id", len(found))), bbox, keypoints, crowd)
-            )
-        return found
+            bbox = np.array(entry["bbox"], np.float64).reshape(4)
+            crowd = str(entry.get("iscrowd")).lower() in ("1", "true", "1.0")
+            yield Annotation(name, int(entry.get("id", count)), bbox, keypoints, crowd), image, entry
+            count += 1
+
+
+def read_annotations(path: Path) -> list[Annotation]:
+    """Return every annotation of a person, in the file's order."""
+    return [annotation for annotation, _, _ in _read_people(path)]
 
 
 def read_coco(path: Path) -> Records:
+    """Return the people who are no crowd, and who have enough keypoints in 2D or in 3D."""
     skipped: Counter[str] = Counter()
     kept = []
-    for item in read_annotations(path):
-        if item.crowd or item.keypoints[:, 2].sum() < FEWEST_KEYPOINTS:
-            skipped["is a crowd" if item.crowd else f"has under {FEWEST_KEYPOINTS} keypoints"] += 1
+    for person, image, entry in _read_people(path):
+        keypoints3d = keypoints3d_of(entry, path)
+        if person.crowd:
+            skipped["is a crowd"] += 1
+        elif max(person.keypoints[:, 2].sum(), keypoints3d[:, 3].sum()) < FEWEST_KEYPOINTS:
+            skipped[f"has under {FEWEST_KEYPOINTS} keypoints"] += 1
         else:
-            kept.append(item)
-    columns: dict[str, Any] = {
-        "keypoints2d": [item.keypoints for item in kept],
-        "annotation": [item.id for item in kept],
-    }
-    columns["aspect"] = [item.aspect for item in kept]
-    return Records.of([item.image for item in kept], [item.box for item in kept], "", skipped, **columns)
+            kept.append((person, image, entry, keypoints3d))
+    if not kept:
+        return Records.of([], [], skipped=skipped)
+
+    people, images, entries, all_keypoints3d = map(list, zip(*kept, strict=True))
+    return Records.of(
+        [person.image for person in people],
+        [person.box for person in people],
+        skipped=skipped,
+        keypoints2d=[person.keypoints for person in people],
+        keypoints3d=all_keypoints3d,
+        annotation=[person.id for person in people],
+        aspect=[person.aspect for person in people],
+        focal_length=[focal_length_of(image, path) for image in images],
+        image_size=[size_of(image) for image in images],
+        **sequence_columns(images, entries, path),
+    )
 
 
 def read_eft(path: Path) -> Records:

@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from cloaf.body.skeleton import MIRRORED_KEYPOINTS, mirrored
-from cloaf.datasets.records import GENDERS, Records
+from cloaf.datasets.records import GENDERS, Records, image_centre
 from cloaf.settings import Settings
 
 
@@ -97,14 +97,33 @@ def crop(image: NDArray[np.uint8], box: NDArray, size: int, view: View = PLAIN) 
     return torch.from_numpy(pixels).permute(2, 0, 1)
 
 
+def _to_crop_camera(records: Records, row: int) -> NDArray:
+    """Return the rotation (3, 3) from the real camera's axes to those of a camera that looks straight at the crop.
+
+    A regressor sees only the crop, so it predicts in the latter. Without a focal length the two are taken as one.
+    """
+    if records.focal_length[row] == 0:
+        return np.eye(3)
+    ray = np.r_[records.box[row, :2] - image_centre(records.image_size[row]), records.focal_length[row]]
+    return Rotation.align_vectors([0, 0, 1], ray)[0].as_matrix()
+
+
 def sample_of(records: Records, row: int, image: NDArray[np.uint8], size: int, view: View = PLAIN) -> Sample:
+    """Return one person's crop, `size` pixels wide, with their labels in the crop's coordinates and axes."""
     order = MIRRORED_KEYPOINTS if view.flip else list(range(17))
-    flat, solid, pose = records.keypoints2d[row, order], records.keypoints3d[row, order], records.pose[row].copy()
     warp = view.to_crop(records.box[row])
-    flat[:, :2] = flat[:, :2] @ warp[:, :2].T + warp[:, 2]
-    solid[:, :3] = solid[:, :3] @ view.axes().T
+    keypoints2d = records.keypoints2d[row, order]
+    keypoints2d[:, :2] = keypoints2d[:, :2] @ warp[:, :2].T + warp[:, 2]
+
+    rotation = view.axes() @ _to_crop_camera(records, row)
+    keypoints3d = records.keypoints3d[row, order]
+    keypoints3d[:, :3] = keypoints3d[:, :3] @ rotation.T
+
+    pose = records.pose[row].copy()
     if view.angle:
         pose[:3] = (Rotation.from_rotvec([0, 0, view.angle]) * Rotation.from_rotvec(pose[:3])).as_rotvec()
-    labels = flat, solid, mirrored(pose) if view.flip else pose, records.betas[row], records.has_pose[row]
+    if view.flip:
+        pose = mirrored(pose)
     has_shape = records.has_pose[row] and GENDERS[records.gender[row]] == "neutral"
-    return Sample(crop(image, records.box[row], size, view), *map(torch.tensor, (*labels, has_shape)))
+    labels = (keypoints2d, keypoints3d, pose, records.betas[row], records.has_pose[row], has_shape)
+    return Sample(crop(image, records.box[row], size, view), *map(torch.tensor, labels))

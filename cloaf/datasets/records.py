@@ -32,6 +32,8 @@ class Records:
     annotation: NDArray  # (N,) COCO's annotation id, or -1
     aspect: NDArray  # (N,) width over height of the person's own box; 1 where the dataset gives only a square
     extra_joints: NDArray  # (N, 19, 4) as `keypoints3d`, for the joints that HMR2.0 adds to OpenPose's
+    focal_length: NDArray  # (N,) in pixels, with the principal point at the image's centre; 0 where it is unknown
+    image_size: NDArray  # (N, 2) width and height in pixels; known wherever the focal length is
     labelled_for: str = ""
     """Which body the poses and betas belong to: `SMPL_LABELS`, a `Body.mesh_id`, or empty if there are none."""
     skipped: dict[str, int] = field(default_factory=dict)
@@ -58,6 +60,8 @@ class Records:
             "annotation": np.full(count, -1),
             "aspect": np.ones(count, np.float32),
             "extra_joints": np.zeros((count, 19, 4), np.float32),
+            "focal_length": np.zeros(count, np.float32),
+            "image_size": np.zeros((count, 2), np.float32),
         }
         texts = {"image": image, "sequence": columns.pop("sequence", [""] * count)}
         for name, values in {"box": box, **columns}.items():
@@ -105,6 +109,11 @@ class Records:
 
 def text_of(value: bytes) -> str:
     return value.decode(errors="surrogateescape")
+
+
+def image_centre(size: NDArray) -> NDArray:
+    """Return the centres (..., 2) of images of these widths and heights, in pixels."""
+    return (size - 1) / 2
 
 
 def box_around(points: NDArray) -> NDArray:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -17,13 +18,13 @@ from cloaf.datasets.cache import Built, cached, cached_image, file_stamps
 from cloaf.datasets.records import SMPL_LABELS, Records, text_of
 from cloaf.datasets.rendered import Rendering, rendered_shards
 from cloaf.errors import InputError
-from cloaf.io.images import images_in, read_image
+from cloaf.io.images import image_size, images_in, read_image
 from cloaf.io.text import MAX_JSON_BYTES, existing_file
 from cloaf.settings import Settings, UserPath
 
 log = logging.getLogger(__name__)
 MOST_BAD_IMAGES = 0.01
-INDEX_VERSION = 2
+INDEX_VERSION = 3
 """Raised whenever a reader learns more from the same files, so that older indexes are built again."""
 
 
@@ -160,6 +161,13 @@ def _located(records: Records, images: Path, name: str) -> Records:
     return records.without(missing[rows], "image is missing")
 
 
+def _measure_images(records: Records, images: Path) -> None:
+    """Fill in the size of each image that states a focal length but no size, which the principal point needs."""
+    for row in np.flatnonzero((records.focal_length > 0) & ~records.image_size.any(axis=1)):
+        with suppress(InputError):  # A corrupt image is counted when its pixels are read.
+            records.image_size[row] = image_size(images / text_of(records.image[row]))
+
+
 def is_present(source: Source) -> bool:
     """False, with a warning, for an optional dataset whose file does not exist."""
     if absent := isinstance(source, Annotated2D) and source.optional and not source.path.exists():
@@ -178,6 +186,7 @@ def open_source(source: Rendered | ThreeDPW | Annotated2D | Folder, body: Body) 
     else:
         records, images = _index(source)
         people = People(name, _located(records.sound(), images, name), images)
+        _measure_images(people.records, images)
     if not len(people):
         reasons = ", ".join(f"{count} {reason}" for reason, count in people.records.skipped.items()) or "it is empty"
         raise InputError(f"{name}: holds no usable person ({reasons}); check that `kind: {source.kind}` is right")

@@ -126,22 +126,40 @@ def _numbers_fit(given: NDArray | None, numbers: NDArray, count: int) -> bool:
     return bool((np.diff(given) == np.diff(numbers)).all())
 
 
-def rows_for_keypoints(file: PoseFile, pixels: NDArray, wanted: Records, name: Path) -> NDArray[np.int64]:
-    """The row for each labelled person, or `MISSED`: by annotation id, or else the best fit in their image."""
+def rows_for_keypoints(file: PoseFile, pixels: NDArray | None, wanted: Records, name: Path) -> NDArray[np.int64]:
+    """Return the row for each labelled person, or `MISSED`: by annotation id, or else the best fit in their image.
+
+    `pixels` (N, 17, 2) are the predictions' keypoints. Without them, the people of an image come in the labels' order.
+    """
     ids = file.extras.get("annotation_ids")
-    if ids is not None and ids.shape == (len(pixels),) and (ids >= 0).all() and (wanted.annotation >= 0).all():
+    if ids is not None and ids.shape == (len(file.poses),) and (ids >= 0).all() and _has_distinct_ids(wanted):
         row_of = {number: row for row, number in enumerate(ids.tolist())}
         return np.array([row_of.get(number, MISSED) for number in wanted.annotation.tolist()], np.int64)
-    if (images := _images_of(file)) is None:
+    images = _images_of(file)
+    if images is None:
         return rows_for(file, wanted, wanted, name)
-    given, found = _groups(images), np.full(len(wanted), MISSED)
+
+    by_name = _groups(images)
     by_base = _groups([image.rpartition("/")[2] for image in images])
+    found = np.full(len(wanted), MISSED)
     for image, scored in _groups([_short(text_of(image)) for image in wanted.image]).items():
-        rows = given[image] or [row for row in by_base[image.rpartition("/")[2]] if _same_file(images[row], image)]
-        hits = [keypoint_hits(pixels[row], wanted.keypoints2d[scored], wanted.box[scored, 2])[:, 0] for row in rows]
-        for row, person in zip(*linear_sum_assignment(np.reshape(hits, (-1, len(scored))), True), strict=True):
-            found[scored[person]] = rows[row]
+        rows = by_name[image] or [row for row in by_base[image.rpartition("/")[2]] if _same_file(images[row], image)]
+        if pixels is not None:
+            hits = [keypoint_hits(pixels[row], wanted.keypoints2d[scored], wanted.box[scored, 2])[:, 0] for row in rows]
+            chosen, people = linear_sum_assignment(np.reshape(hits, (-1, len(scored))), maximize=True)
+            found[np.array(scored)[people]] = np.array(rows, np.int64)[chosen]
+        elif len(rows) == len(scored):
+            found[scored] = rows
+        elif rows:
+            raise InputError(
+                f"{name}: has {len(rows)} rows for the {len(scored)} people in {image}, and nothing tells who is who; "
+                "add `annotation_ids`, or `trans` and `intrinsics`"
+            )
     return found
+
+
+def _has_distinct_ids(records: Records) -> bool:
+    return bool((records.annotation >= 0).all()) and len(np.unique(records.annotation)) == len(records)
 
 
 def _same_file(one: str, other: str) -> bool:

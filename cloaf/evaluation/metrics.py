@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from numpy.typing import NDArray
 from torch import Tensor
 
+from cloaf.body.model import Body
 from cloaf.body.skeleton import LIMB_KEYPOINTS
 from cloaf.collision.check import Collisions
 from cloaf.datasets.records import BOX_MARGIN
@@ -21,6 +22,9 @@ DATASET_FPS = 30
 THRESHOLDS = (0, 100)
 PCK_RADIUS = 0.1
 """Of the longer side of the person's labelled box."""
+HIP_KEYPOINTS = [11, 12]
+FEWEST_ALIGNED = 3
+"""A similarity maps any two points onto any other two, so P-MPJPE needs this many joints."""
 
 
 @dataclass(frozen=True)
@@ -35,12 +39,15 @@ class Truth:
     sequences: NDArray[np.str_]
     extra_joints: Float[Tensor, "N 19 3"] | None = None
     """For HMR2.0's protocol, which has these in place of posed bodies."""
+    keypoints3d: Float[Tensor, "N 17 4"] | None = None
+    """For a set with 3D keypoints and no poses: x, y, z in metres and a confidence, in the estimates' axes."""
 
 
 class Errors(NamedTuple):
     """For each row, in millimetres. The acceleration error is per frame squared, and NaN without both neighbours.
 
-    The vertex error is NaN where the truth has no mesh.
+    The vertex error is NaN where the truth has no mesh. Against 3D keypoints, MPJPE is NaN without both hips, and
+    P-MPJPE with fewer than three joints.
     """
 
     mpjpe: NDArray
@@ -55,32 +62,107 @@ def aligned(points: Float[Tensor, "N K 3"], target: Float[Tensor, "N K 3"]) -> F
     return scale[:, None, None] * points @ rotation.mT + shift[:, None]
 
 
-@torch.no_grad()
-def errors_of(evaluator: Evaluator, poses: Tensor, betas: Tensor, truth: Truth) -> Errors:
-    count = len(poses)
-    misses: list[Any] = [None] * count
-    pa_mpjpe, pve = np.zeros(count), np.zeros(count)
-    for gender, body in evaluator.truth_bodies.items():
-        for rows in torch.from_numpy(np.flatnonzero(truth.genders == gender)).split(CHUNK):
-            if not len(rows):
-                continue
+def mean_of_known(values: NDArray, axis: int = 0) -> NDArray:
+    """Return the mean along an axis of the values that are not NaN, or NaN where there are none."""
+    counts = (~np.isnan(values)).sum(axis)
+    return np.nansum(values, axis) / np.where(counts > 0, counts, np.nan)
+
+
+def mpjpe(residuals: Float[NDArray, "N J 3"]) -> Float[NDArray, " N"]:
+    """Return each row's mean joint error, in the residuals' unit. A joint that is not labelled has NaN."""
+    return mean_of_known(np.linalg.norm(residuals, axis=-1), axis=1)
+
+
+def pa_mpjpe(joints: Float[Tensor, "N J 3"], true_joints: Float[Tensor, "N J 3"]) -> Float[NDArray, " N"]:
+    """Return each row's mean joint error after Procrustes alignment, in the joints' unit."""
+    return mpjpe((aligned(joints, true_joints) - true_joints).numpy())
+
+
+def acceleration_error(residuals: Float[NDArray, "N J 3"], truth: Truth, across_tracks: bool) -> Float[NDArray, " N"]:
+    """Return each frame's acceleration error in metres per frame squared, or NaN where it lacks a neighbour."""
+    consecutive = (np.diff(truth.tracks) == 0) & (np.diff(truth.frames) == 1)
+    consecutive |= across_tracks  # VIBE's protocol also differences across the joins between tracks.
+    has_both_neighbours = consecutive[1:] & consecutive[:-1]
+    errors = np.full(len(residuals), np.nan)
+    errors[1:-1] = np.where(has_both_neighbours, mpjpe(np.diff(residuals, n=2, axis=0)), np.nan)
+    return errors
+
+
+class _Residuals(NamedTuple):
+    """What comparing estimates with one kind of truth gives, in metres."""
+
+    joints: Float[NDArray, "N J 3"]
+    pa_mpjpe: Float[NDArray, " N"]
+    pve: Float[NDArray, " N"]
+
+
+def _against_bodies(evaluator: Evaluator, poses: Tensor, betas: Tensor, truth: Truth) -> _Residuals:
+    """Compare on the protocol's joints, with the posed true bodies or with the joints that HMR2.0 stores."""
+    residuals: list[Any] = [None] * len(poses)
+    aligned_errors = np.zeros(len(poses))
+    vertex_errors = np.full(len(poses), np.nan)
+    for gender, true_body in evaluator.truth_bodies.items():
+        of_gender = np.flatnonzero(truth.genders == gender)
+        for first in range(0, len(of_gender), CHUNK):
+            rows = of_gender[first : first + CHUNK]
             joints, vertices = evaluator.centred(evaluator.body.pose(poses[rows], betas[rows]))
             if truth.extra_joints is None:
-                true_joints, true_vertices = evaluator.centred(
-                    body.pose(truth.poses[rows].to(poses), truth.betas[rows])
-                )
+                true_posed = true_body.pose(truth.poses[rows].to(poses), truth.betas[rows])
+                true_joints, true_vertices = evaluator.centred(true_posed)
+                vertex_errors[rows] = (vertices - true_vertices).norm(dim=-1).mean(dim=1)
             else:
                 stored = truth.extra_joints[rows]
-                true_joints, true_vertices = stored[:, J19_SCORED] - stored[:, J19_PELVIS, None], vertices * torch.nan
-            joints, true_joints = joints.double(), true_joints.double()
-            pa_mpjpe[rows.numpy()] = (aligned(joints, true_joints) - true_joints).norm(dim=-1).mean(1)
-            pve[rows.numpy()] = (vertices - true_vertices).norm(dim=-1).mean(1)
-            for row, miss in zip(rows.tolist(), (joints - true_joints).numpy(), strict=True):
-                misses[row] = miss
-    miss, accel = np.stack(misses), np.full(count, np.nan)
-    joined = (np.diff(truth.tracks) == 0) & (np.diff(truth.frames) == 1) | evaluator.protocol.across_tracks
-    accel[1:-1] = np.where(joined[1:] & joined[:-1], np.linalg.norm(np.diff(miss, 2, axis=0), axis=-1).mean(1), np.nan)
-    return Errors(*(1000 * error for error in (np.linalg.norm(miss, axis=-1).mean(1), pa_mpjpe, pve, accel)))
+                true_joints = stored[:, J19_SCORED] - stored[:, J19_PELVIS, None]
+            aligned_errors[rows] = pa_mpjpe(joints.double(), true_joints.double())
+            for row, residual in zip(rows, (joints.double() - true_joints.double()).numpy(), strict=True):
+                residuals[row] = residual
+    return _Residuals(np.stack(residuals), aligned_errors, vertex_errors)
+
+
+def _against_keypoints(body: Body, poses: Tensor, betas: Tensor, labels: Float[Tensor, "N 17 4"]) -> _Residuals:
+    """Compare the body's COCO keypoints with those that are labelled, about the middle of the hips."""
+    keypoints = body.keypoints(poses, betas).double()
+    true_keypoints = labels[..., :3].double()
+    is_labelled = (labels[..., 3] > 0).numpy()
+
+    # A missing hip is NaN, and so makes all of that person's residuals NaN.
+    residuals = np.where(is_labelled[..., None], (keypoints - true_keypoints).numpy(), np.nan)
+    residuals -= residuals[:, HIP_KEYPOINTS].mean(axis=1, keepdims=True)
+
+    # People who have the same joints labelled are aligned in one batch.
+    aligned_errors = np.full(len(poses), np.nan)
+    for joints in np.unique(is_labelled, axis=0):
+        if joints.sum() >= FEWEST_ALIGNED:
+            rows = (is_labelled == joints).all(axis=1)
+            aligned_errors[rows] = pa_mpjpe(keypoints[rows][:, joints], true_keypoints[rows][:, joints])
+    return _Residuals(residuals, aligned_errors, np.full(len(poses), np.nan))
+
+
+@torch.no_grad()
+def errors_of(evaluator: Evaluator, poses: Tensor, betas: Tensor, truth: Truth) -> Errors:
+    """Return the 3D errors of axis-angle poses (N, D) with shapes (N, B)."""
+    if truth.keypoints3d is None:
+        residuals = _against_bodies(evaluator, poses, betas, truth)
+    else:
+        residuals = _against_keypoints(evaluator.body, poses, betas, truth.keypoints3d)
+    return Errors(
+        mpjpe=1000 * mpjpe(residuals.joints),
+        pa_mpjpe=1000 * residuals.pa_mpjpe,
+        pve=1000 * residuals.pve,
+        accel_error=1000 * acceleration_error(residuals.joints, truth, evaluator.protocol.across_tracks),
+    )
+
+
+@torch.no_grad()
+def mean_vertex_move(body: Body, poses: Tensor, moved: Tensor, betas: Tensor) -> Float[NDArray, " N"]:
+    """Return the mean distance in millimetres between the vertices of two batches of poses (N, D), row by row."""
+    distances = np.zeros(len(poses))
+    differing = np.flatnonzero((poses != moved).any(dim=1).numpy())
+    for first in range(0, len(differing), CHUNK):
+        rows = differing[first : first + CHUNK]
+        offsets = body.pose(moved[rows], betas[rows]).vertices - body.pose(poses[rows], betas[rows]).vertices
+        distances[rows] = 1000 * offsets.norm(dim=-1).mean(dim=1)
+    return distances
 
 
 def keypoint_hits(
@@ -92,30 +174,47 @@ def keypoint_hits(
     return np.c_[(near[:, LIMB_KEYPOINTS] & labelled).sum(1), labelled.sum(1)]
 
 
+def collision_rates(inside: Int[NDArray, " N"]) -> dict[str, float]:
+    """Return Col.Rate@C in percent by its threshold C, from each pose's count of inside vertices."""
+    return {str(threshold): float(100 * (inside > threshold).mean()) for threshold in THRESHOLDS}
+
+
 def summary(
-    evaluator: Evaluator, errors: Errors | None, collisions: Collisions, sequences: NDArray[np.str_]
+    evaluator: Evaluator,
+    errors: Errors | None,
+    collisions: Collisions,
+    sequences: NDArray[np.str_],
+    depths: Float[NDArray, " N"] | None = None,
 ) -> dict[str, Any]:
-    """The report's figures, over all rows and for each sequence. Without 3D labels there are no `errors`."""
-    inside, crossing = collisions.inside.numpy(), ~collisions.clean.numpy()
-    accel_scale = DATASET_FPS**2 / 1000 if evaluator.protocol.accel_unit == "m/s^2" else 1
+    """Return the report's figures, over all rows and for each sequence. Without 3D labels there are no `errors`.
 
-    def mean(name: str, values: NDArray) -> float | None:
-        values = values[~np.isnan(values)]
-        return float(values.mean() * (accel_scale if name == "accel_error" else 1)) if len(values) else None
+    `depths` are the rows' depths of collision in millimetres, if they were measured.
+    """
+    inside = collisions.inside.numpy()
+    colliding = ~collisions.clean.numpy()
+    averaged = {}
+    if errors:
+        averaged = errors._asdict() | {"accel_error": errors.accel_error * accel_scale(evaluator)}
+    if depths is not None:
+        averaged["collision_depth"] = depths
 
-    def over(rows: NDArray | slice) -> dict[str, Any]:
+    def figures_over(rows: NDArray | slice) -> dict[str, Any]:
+        means = {name: float(mean_of_known(values[rows])) for name, values in averaged.items()}
         return {
-            **{name: mean(name, values[rows]) for name, values in (errors._asdict() if errors else {}).items()},
-            "collision_rate": {str(most): float(100 * (inside[rows] > most).mean()) for most in THRESHOLDS},
-            "colliding": int(crossing[rows].sum()),
+            **{name: None if np.isnan(mean) else mean for name, mean in means.items()},
+            "collision_rate": collision_rates(inside[rows]),
+            "colliding": int(colliding[rows].sum()),
             "frames": len(inside[rows]),
         }
 
-    names, which = np.unique(sequences, return_inverse=True)
-    report = over(slice(None)) | {"protocol": evaluator.protocol.name}
+    report = figures_over(slice(None)) | {"protocol": evaluator.protocol.name}
     if errors:
-        report |= {
-            "accel_unit": evaluator.protocol.accel_unit,
-            "accel_frames": int((~np.isnan(errors.accel_error)).sum()),
-        }
-    return report | {"sequences": {str(name): over(which == k) for k, name in enumerate(names) if name}}
+        report["accel_unit"] = evaluator.protocol.accel_unit
+        report["accel_frames"] = int((~np.isnan(errors.accel_error)).sum())
+    report["sequences"] = {str(name): figures_over(sequences == name) for name in np.unique(sequences) if name}
+    return report
+
+
+def accel_scale(evaluator: Evaluator) -> float:
+    """Return the factor from millimetres per frame squared to the protocol's unit of acceleration."""
+    return DATASET_FPS**2 / 1000 if evaluator.protocol.accel_unit == "m/s^2" else 1.0

@@ -14,10 +14,10 @@ from cloaf.body.model import Body
 from cloaf.collision.check import check
 from cloaf.datasets.crops import crop
 from cloaf.datasets.sources import People
-from cloaf.evaluation.metrics import Truth, errors_of, summary
+from cloaf.evaluation.metrics import Truth, accel_scale, errors_of, mean_vertex_move, summary
 from cloaf.evaluation.protocols import Evaluator, ProtocolName
 from cloaf.flow.settings import FieldName, Start
-from cloaf.flow.untangle import untangle_motion
+from cloaf.flow.untangle import untangle, untangle_motion
 from cloaf.hps.camera import project
 from cloaf.io.images import write_image
 from cloaf.progress import progress_bar
@@ -25,6 +25,10 @@ from cloaf.render.figures import worst_collisions
 from cloaf.settings import Settings, UserPath
 
 Repairing = Literal["sequence", "independent", "none"]
+PerPerson = dict[str, NDArray]
+"""Arrays (N,) by name, in the order of the estimates. `inside` counts vertices, and `colliding` is a mask. With 3D
+labels there are the fields of `Errors`, and with 2D labels `pck_hits` of `pck_labelled` keypoints. `collision_depth`
+is in millimetres, if it was measured."""
 
 
 class Evaluation(Settings):
@@ -59,39 +63,85 @@ class Estimates(NamedTuple):
 
 @dataclass
 class Outcome:
-    """A report, and what is needed to draw its worst collisions."""
+    """A report, and the poses and per-person figures behind it."""
 
     report: dict[str, Any]
     before: Estimates
     after: Tensor
-    inside: NDArray
+    """The repaired poses, or the estimated ones if there was no repair."""
+    per_person: PerPerson
+    per_person_after_fix: PerPerson | None = None
 
     def draw(self, path: Path, body: Body, people: People | None = None) -> None:
+        """Write a picture of the worst collisions, before and after their repair."""
+
         def photo(row: int) -> NDArray:
             assert people is not None
             return crop(people.image(row), people.records.box[row], 256).permute(1, 2, 0).numpy()
 
         poses, betas = self.before[:2]
-        write_image(path, worst_collisions(body, poses, self.after, betas, self.inside, photo if people else None))
+        inside = self.per_person["inside"]
+        write_image(path, worst_collisions(body, poses, self.after, betas, inside, photo if people else None))
 
 
-def score(evaluator: Evaluator, estimates: Estimates, truth: Truth, settings: Evaluation) -> Outcome:
-    """The figures of the estimates as they are and, under `after_fix`, once repaired."""
-    body, (poses, betas) = evaluator.body, estimates[:2]
+def collision_depths(body: Body, poses: Tensor, betas: Tensor) -> NDArray:
+    """Return how deep each pose (N, D) collides: the mean move of its vertices under the exact repair, in millimetres.
 
-    def figures(rows: Tensor) -> tuple[dict[str, Any], NDArray]:
-        collisions = check(body, rows, betas)
-        errors = errors_of(evaluator, rows, betas, truth) if evaluator.truth_bodies else None
-        return summary(evaluator, errors, collisions, truth.sequences), collisions.inside.numpy()
+    Each pose is repaired alone, with the default settings and no camera, so the depth is a property of the pose.
+    It is zero for a clean pose, and NaN where the repair fails.
+    """
+    with progress_bar(len(poses), "depth of collision") as bar, torch.no_grad():
+        repaired = untangle(body, poses, betas, progress=bar.update)
+    depths = mean_vertex_move(body, poses, repaired.poses, betas)
+    return np.where(repaired.status == "failed", np.nan, depths)
 
-    report, inside = figures(poses)
-    if settings.repair != "none":
-        tracks = truth.tracks if settings.repair == "sequence" else np.arange(len(poses))
-        with progress_bar(len(poses), "repair") as bar:
-            order: dict[str, Any] = {"track_ids": tracks, "frame_ids": truth.frames, "smooth": settings.smooth}
-            repaired = untangle_motion(
-                body, poses, betas, field=settings.field, start=settings.start, progress=bar.update, **order
-            )
-        poses = repaired.poses
-        report["after_fix"] = figures(poses)[0] | {"failed": int((repaired.status == "failed").sum())}
-    return Outcome(report, estimates, poses, inside)
+
+def _measure(
+    evaluator: Evaluator, poses: Tensor, betas: Tensor, truth: Truth, depth: bool
+) -> tuple[dict[str, Any], PerPerson]:
+    """Return the report on some poses, and each one's own figures."""
+    collisions = check(evaluator.body, poses, betas)
+    colliding = ~collisions.clean.numpy()
+    per_person = {"inside": collisions.inside.numpy(), "colliding": colliding}
+
+    errors = None
+    if evaluator.truth_bodies or truth.keypoints3d is not None:
+        errors = errors_of(evaluator, poses, betas, truth)
+        per_person |= errors._asdict() | {"accel_error": errors.accel_error * accel_scale(evaluator)}
+    if depth:
+        depths = np.zeros(len(poses))
+        if colliding.any():
+            depths[colliding] = collision_depths(evaluator.body, poses[colliding], betas[colliding])
+        per_person["collision_depth"] = depths
+    return summary(evaluator, errors, collisions, truth.sequences, per_person.get("collision_depth")), per_person
+
+
+def score(
+    evaluator: Evaluator, estimates: Estimates, truth: Truth, settings: Evaluation, depth: bool | None = None
+) -> Outcome:
+    """Return the figures of the estimates as they are and, under `after_fix`, once repaired.
+
+    The depth of collision costs a repair of its own, so by default it is measured only if the settings repair.
+    """
+    poses, betas = estimates[:2]
+    repairs = settings.repair != "none"
+    depth = repairs if depth is None else depth
+    report, per_person = _measure(evaluator, poses, betas, truth, depth)
+    if not repairs:
+        return Outcome(report, estimates, poses, per_person)
+
+    with progress_bar(len(poses), "repair") as bar:
+        repaired = untangle_motion(
+            evaluator.body,
+            poses,
+            betas,
+            track_ids=truth.tracks if settings.repair == "sequence" else np.arange(len(poses)),
+            frame_ids=truth.frames,
+            smooth=settings.smooth,
+            field=settings.field,
+            start=settings.start,
+            progress=bar.update,
+        )
+    report_after_fix, per_person_after_fix = _measure(evaluator, repaired.poses, betas, truth, depth)
+    report["after_fix"] = report_after_fix | {"failed": int((repaired.status == "failed").sum())}
+    return Outcome(report, estimates, repaired.poses, per_person, per_person_after_fix)

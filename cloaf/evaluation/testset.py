@@ -2,26 +2,27 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, distributed
 from torch.utils.data import DataLoader, Dataset
 
 from cloaf.body.model import Body
 from cloaf.body.skeleton import LIMB_KEYPOINTS
+from cloaf.collision.check import check
 from cloaf.datasets.crops import crop
-from cloaf.datasets.records import GENDERS, text_of
+from cloaf.datasets.records import GENDERS, image_centre, text_of
 from cloaf.datasets.sources import People, Source, open_source, refuse_many_bad
 from cloaf.errors import InputError
 from cloaf.evaluation.matching import MISSED, rows_for, rows_for_keypoints
-from cloaf.evaluation.metrics import Truth, keypoint_hits
+from cloaf.evaluation.metrics import FEWEST_ALIGNED, Truth, collision_rates, keypoint_hits
 from cloaf.evaluation.protocols import J19_PELVIS, J19_SCORED, PROTOCOLS, Evaluator, Protocol, evaluator_for
-from cloaf.evaluation.scoring import Estimates, Evaluation, Outcome, score
-from cloaf.hps.camera import crop_cameras, in_crops, translation
+from cloaf.evaluation.scoring import Estimates, Evaluation, Outcome, PerPerson, score
+from cloaf.hps.camera import crop_cameras, in_crops, pinhole, towards, translation
 from cloaf.hps.camera_form import MOST_PEOPLE, CameraCheck
 from cloaf.hps.regressor import Prediction, Regressor
 from cloaf.io.poses.record import PoseFile
@@ -68,41 +69,86 @@ def _scored(people: People, protocol: Protocol) -> People:
     return people
 
 
+def _with_keypoints(people: People) -> People:
+    """Return the rows that have a limb keypoint labelled in 2D, or enough joints labelled in 3D."""
+    in_2d = (people.records.keypoints2d[:, LIMB_KEYPOINTS, 2] > 0).any(axis=1)
+    in_3d = (people.records.keypoints3d[..., 3] > 0).sum(axis=1) >= FEWEST_ALIGNED
+    if not (in_2d | in_3d).any():
+        raise InputError(f"{people.name}: has no poses or keypoints to evaluate against; choose a dataset that has")
+    return people.without(~(in_2d | in_3d), "has no labelled limb keypoint")
+
+
 def _in_order(people: People) -> People:
-    return people.take(np.lexsort((people.records.frame, people.records.track)))
+    """Return the rows by track and frame. Stills come first, in the dataset's own order."""
+    records = people.records
+    frames = np.where(records.track < 0, 0, records.frame)
+    return people.take(np.lexsort((frames, records.track)))
 
 
 class TestSet:
-    """The rows of a dataset that a protocol scores, in sequence order. With only 2D labels, PCK is the measure."""
+    """The rows of a dataset that a protocol scores, in sequence order.
+
+    A set without labelled poses is scored on its keypoints: by PCK, and by the 3D errors of those labelled in 3D.
+    """
 
     __test__ = False
 
     def __init__(self, source: Source, body: Body, body_path: Path | None, settings: Evaluation) -> None:
-        whole, self.settings = open_source(source.model_copy(update={"every": 1}), body), settings
-        people, protocol = whole.take(slice(None, None, source.every)), PROTOCOLS[settings.protocol]
-        self.whole, self.missed = _in_order(whole).records, people.records.take(slice(0))
-        self.is_flat = not (people.records.has_pose.any() or protocol.pelvis == "j19")
-        if self.is_flat:
-            labelled = people.records.keypoints2d[:, LIMB_KEYPOINTS, 2].max(1) > 0
-            if not labelled.any():
-                raise InputError(
-                    f"{people.name}: has no poses or keypoints to evaluate against; choose a dataset that has"
-                )
-            self.people = _in_order(people.without(~labelled, "has no labelled limb keypoint"))
-            self.evaluator = Evaluator(PROTOCOLS["body"], body, {})
-        else:
+        whole = open_source(source.model_copy(update={"every": 1}), body)
+        people = whole.take(slice(None, None, source.every))
+        protocol = PROTOCOLS[settings.protocol]
+        self.settings = settings
+        self.whole = _in_order(whole).records
+        self.missed = people.records.take(slice(0))
+        self.has_poses = bool(people.records.has_pose.any()) or protocol.pelvis == "j19"
+        if self.has_poses:
             people.require_labels_for(body)
             self.people = _in_order(_scored(people, protocol))
             genders = {GENDERS[gender] for gender in np.unique(self.people.records.gender)}
             self.evaluator = evaluator_for(settings.protocol, body, body_path, genders, settings.joint_regressor)
+        else:
+            self.people = _in_order(_with_keypoints(people))
+            self.evaluator = Evaluator(PROTOCOLS["body"], body, {})
+
+    @property
+    def has_3d_labels(self) -> bool:
+        """Whether anyone has a labelled pose or 3D keypoints."""
+        return self.has_poses or bool(self.people.records.keypoints3d[..., 3].any())
 
     def truth(self) -> Truth:
+        """Return the labelled poses, and the order of the rows."""
         records = self.people.records
-        tracks = np.where(records.track < 0, -1 - np.arange(len(records)), records.track)  # a still follows nothing
-        poses, betas = torch.from_numpy(records.pose), torch.from_numpy(records.betas)
-        sequences = np.array([text_of(name) for name in records.sequence])
-        stored = torch.from_numpy(records.extra_joints[..., :3]) if self.evaluator.protocol.pelvis == "j19" else None
-        return Truth(poses, betas, np.array(GENDERS)[records.gender], tracks, records.frame, sequences, stored)
+        is_hmr2 = self.evaluator.protocol.pelvis == "j19"
+        return Truth(
+            poses=torch.from_numpy(records.pose),
+            betas=torch.from_numpy(records.betas),
+            genders=np.array(GENDERS)[records.gender],
+            tracks=np.where(records.track < 0, -1 - np.arange(len(records)), records.track),  # A still follows nothing.
+            frames=records.frame,
+            sequences=np.array([text_of(name) for name in records.sequence]),
+            extra_joints=torch.from_numpy(records.extra_joints[..., :3]) if is_hmr2 else None,
+        )
+
+    def _keypoints3d_for(self, estimates: Estimates) -> Tensor:
+        """Return the 3D keypoints (N, 17, 4), turned from the real camera's axes into those of the estimates' cameras.
+
+        A regressor predicts for a camera that looks straight at its crop, so a person at the edge of a wide view
+        comes out turned by the angle of their ray. The rotation that undoes it is the one that `infer --focal` uses.
+        """
+        records = self.people.records
+        keypoints3d = torch.tensor(records.keypoints3d)
+        if estimates.intrinsics is None:
+            return keypoints3d
+        focal_lengths = torch.from_numpy(records.focal_length)
+        own_cameras = estimates.intrinsics.float()
+        is_real_camera = torch.isclose(own_cameras[:, 0, 0], focal_lengths, rtol=0.01)
+        rows = (focal_lengths > 0) & ~is_real_camera
+
+        real_cameras = pinhole(focal_lengths, torch.from_numpy(image_centre(records.image_size)))
+        centres = torch.from_numpy(records.box[:, :2])[rows]
+        rotations = towards(centres, own_cameras[rows]) @ towards(centres, real_cameras[rows]).mT
+        keypoints3d[rows, :, :3] = keypoints3d[rows, :, :3] @ rotations.mT
+        return keypoints3d
 
     @torch.no_grad()
     def predict(
@@ -159,36 +205,74 @@ class TestSet:
         return Estimates(poses, betas, translation(camera, focal), crop_cameras(boxes, focal))
 
     def match(self, file: PoseFile, estimates: Estimates, name: Path) -> Estimates:
-        """A prediction file's rows in this set's order. With only 2D labels, people whom it lacks count as missed."""
-        if not self.is_flat:
+        """Return a prediction file's rows in this set's order. On keypoints, absent people count as missed."""
+        intrinsics = file.extras.get("intrinsics")
+        count = len(file.poses)
+        if file.trans is not None and intrinsics is not None and intrinsics.shape in ((3, 3), (count, 3, 3)):
+            cameras = torch.tensor(np.broadcast_to(intrinsics, (count, 3, 3)).astype(np.float32))
+            is_placed = file.trans.any() or not self.has_3d_labels  # A file without `trans` is read with zeros.
+            if is_placed:
+                estimates = estimates._replace(trans=torch.tensor(file.trans), intrinsics=cameras)
+        if self.has_poses:
             return estimates.take(rows_for(file, self.people.records, self.whole, name))
-        intrinsics, count = file.extras.get("intrinsics"), len(file.poses)
-        if file.trans is None or intrinsics is None or intrinsics.shape not in ((3, 3), (count, 3, 3)):
+        if estimates.intrinsics is None and not self.has_3d_labels:
             raise InputError(
                 f"{name}: {self.people.name} has only 2D labels, so the bodies must be placed in their images; "
                 "give `trans` and `intrinsics`, as `cloaf infer` does"
             )
-        cameras = torch.tensor(np.broadcast_to(intrinsics, (count, 3, 3)).astype(np.float32))
-        estimates = estimates._replace(trans=torch.tensor(file.trans), intrinsics=cameras)
-        rows = rows_for_keypoints(file, np.asarray(estimates.pixels(self.evaluator.body)), self.people.records, name)
-        if (rows == MISSED).all():
+
+        rows = rows_for_keypoints(file, estimates.pixels(self.evaluator.body), self.people.records, name)
+        is_missed = rows == MISSED
+        if is_missed.all():
             raise InputError(f"{name}: has nobody from {self.people.name}; check its `image` or `annotation_ids`")
-        self.missed, self.people = self.people.records.take(rows == MISSED), self.people.take(rows != MISSED)
-        return estimates.take(rows[rows != MISSED])
+        self.missed = self.people.records.take(is_missed)
+        self.people = self.people.take(~is_missed)
+        return estimates.take(rows[~is_missed])
 
-    def _pck(self, pixels: NDArray | None) -> dict[str, float]:
+    def _add_pck(self, estimates: Estimates, report: dict[str, Any], per_person: PerPerson) -> None:
+        """Add PCK to a report and to its per-person figures, if the estimates have cameras and the set 2D labels."""
+        pixels = estimates.pixels(self.evaluator.body)
         if pixels is None:
-            return {}
-        hit, labelled = keypoint_hits(pixels, self.people.records.keypoints2d, self.people.records.box[:, 2]).sum(0)
-        labelled += (self.missed.keypoints2d[:, LIMB_KEYPOINTS, 2] > 0).sum()
-        return {"pck": float(100 * hit / labelled)} if labelled else {}
+            return
+        hits, labelled = keypoint_hits(pixels, self.people.records.keypoints2d, self.people.records.box[:, 2]).T
+        total = labelled.sum() + (self.missed.keypoints2d[:, LIMB_KEYPOINTS, 2] > 0).sum()
+        if total:
+            report["pck"] = float(100 * hits.sum() / total)
+            per_person |= {"pck_hits": hits, "pck_labelled": labelled}
 
-    def score(self, estimates: Estimates, repair: bool = True) -> Outcome:
+    def label_collision_rates(self) -> dict[str, float] | None:
+        """Return Col.Rate@C of the labelled poses on the bodies that the protocol gives them, if there are any."""
+        records = self.people.records
+        truth = self.truth()
+        inside = []
+        for gender, body in self.evaluator.truth_bodies.items():
+            rows = records.has_pose & (truth.genders == gender)
+            if rows.any():
+                inside.append(check(body, truth.poses[rows], truth.betas[rows]).inside.numpy())
+        return collision_rates(np.concatenate(inside)) if inside else None
+
+    def score(self, estimates: Estimates, repair: bool = True, depth: bool | None = None) -> Outcome:
+        """Return the figures of estimates for this set's rows. Each person's own are in `Outcome.per_person`.
+
+        Args:
+            repair: whether to score them after the settings' repair too.
+            depth: whether to measure the depth of collision. By default it is measured if they are repaired.
+        """
         settings = self.settings if repair else self.settings.model_copy(update={"repair": "none"})
-        outcome, body = score(self.evaluator, estimates, self.truth(), settings), self.evaluator.body
-        outcome.report |= self._pck(estimates.pixels(body))
-        if "after_fix" in outcome.report:
-            outcome.report["after_fix"] |= self._pck(estimates._replace(poses=outcome.after).pixels(body))
-        outcome.report |= {"dataset": self.people.name, "body": body.name, "skipped": self.people.records.skipped}
-        outcome.report |= {"missed": len(self.missed)} if self.is_flat else {}
+        truth = self.truth()
+        if self.has_3d_labels and not self.has_poses:
+            truth = replace(truth, keypoints3d=self._keypoints3d_for(estimates))
+        outcome = score(self.evaluator, estimates, truth, settings, depth)
+
+        report = outcome.report
+        self._add_pck(estimates, report, outcome.per_person)
+        if outcome.per_person_after_fix is not None:
+            self._add_pck(estimates._replace(poses=outcome.after), report["after_fix"], outcome.per_person_after_fix)
+        report["dataset"] = self.people.name
+        report["body"] = self.evaluator.body.name
+        report["skipped"] = self.people.records.skipped
+        if not self.has_poses:
+            report["missed"] = len(self.missed)
+        if truth.keypoints3d is not None:
+            report["frames_3d"] = int((~np.isnan(outcome.per_person["pa_mpjpe"])).sum())
         return outcome

@@ -1,4 +1,4 @@
-"""Running a task: resume, progress, logs, checkpoints and the final weights."""
+"""Running a task: progress, logs, checkpoints and the final weights."""
 
 import csv
 import logging
@@ -10,21 +10,16 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 
-from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
-from cloaf.io.configs import validate, write_config
+from cloaf.io.configs import write_config
 from cloaf.io.weights import write_weights
 from cloaf.progress import progress_bar
 from cloaf.training.devices import lightning_arguments, share_cores
+from cloaf.training.resuming import read_run
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task
 
 log = logging.getLogger(__name__)
-_MAY_CHANGE = {
-    "output": True,
-    "hardware": True,
-    "trainer": {"steps", "learning_rate", "log_every", "checkpoint_every", "validate_every"},
-}
 
 
 class _LogAndSave(Callback):
@@ -53,7 +48,7 @@ class _LogAndSave(Callback):
             return
         self.step = trainer.global_step
         last = self.step == self.plan.steps
-        figures = {name: float(value) for name, value in trainer.callback_metrics.items()}
+        figures = self.task.figures
         self.bar.set_postfix(loss=f"{figures['loss']:.4g}", refresh=False)
         self.bar.update()
         if self.step % self.plan.log_every == 0 or last:
@@ -77,7 +72,8 @@ class _LogAndSave(Callback):
             trainer.loggers[0].log_metrics(figures, self.step)
 
     def _save(self, trainer: Trainer) -> None:
-        if not all(tensor.isfinite().all() for tensor in self.task.network.state_dict().values()):
+        is_finite = [tensor.isfinite().all() for tensor in self.task.network.state_dict().values()]
+        if not torch.stack(is_finite).all():
             self.task.diverged("the weights are not finite")
         scratch = self.folder / ".next.ckpt"
         trainer.save_checkpoint(scratch)
@@ -85,50 +81,15 @@ class _LogAndSave(Callback):
             scratch.replace(self.folder / "last.ckpt")
 
 
-def _stored(path: Path) -> dict[str, Any]:
-    try:
-        stored = torch.load(path, "cpu", weights_only=True, mmap=True)
-        return {key: stored[key] for key in ("cloaf_recipe", "global_step")}
-    except Exception as error:
-        raise InputError(f"{path}: is damaged or not cloaf's; delete it to start afresh, or change `output`") from error
-
-
 def latest_weights(recipe: Recipe) -> Path | None:
     """What a run has trained so far: its final weights, or the checkpoint of a run that was interrupted."""
     final, last = recipe.output / "model.safetensors", recipe.output / "last.ckpt"
     if last.exists() and (not final.exists() or last.stat().st_mtime_ns > final.stat().st_mtime_ns):
-        stored = _stored(last)
+        stored = read_run(last)
         if (step := stored["global_step"]) < (steps := stored["cloaf_recipe"].get("trainer", {}).get("steps", 0)):
             log.warning("%s: this run stopped at step %d of %d; train again to finish it", last, step, steps)
         return last
     return final if final.exists() else None
-
-
-def resumed(recipe: Recipe) -> Recipe:
-    """The settings that a run goes on with. It keeps the flow and the averaging that it began with."""
-    path = recipe.output / "last.ckpt"
-    if not path.exists():
-        return recipe
-    stored = _stored(path)
-    same_kind = stored["cloaf_recipe"].get("recipe") == recipe.recipe
-    earlier = validate(type(recipe), stored["cloaf_recipe"], path) if same_kind else None
-    if earlier and recipe.recipe == "regressor":
-        recipe = _with_loss_of(earlier, recipe, path)
-    then = earlier.model_dump(exclude=_MAY_CHANGE) if earlier else {}  # type: ignore[arg-type]
-    now = recipe.model_dump(exclude=_MAY_CHANGE)  # type: ignore[arg-type]
-    if changed := [key for key in now if now[key] != then.get(key)]:
-        raise InputError(f"{path}: belongs to a run with other `{changed[0]}` settings; choose another `--output`")
-    log.info("resuming from step %d of %s", stored["global_step"], path)
-    return recipe
-
-
-def _with_loss_of(earlier: Recipe, recipe: Recipe, path: Path) -> Recipe:
-    values, then = recipe.model_dump(mode="json"), earlier.model_dump(mode="json")["loss"]
-    for group, key in (("cloaf", "flow"), ("supervised", "averaging")):
-        if values["loss"][group][key] != then[group][key]:
-            log.warning("%s: began with loss.%s.%s `%s`, and keeps that", path, group, key, then[group][key])
-            values["loss"][group][key] = then[group][key]
-    return validate(type(recipe), values, path)
 
 
 def fit(task: Task) -> Path:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
 from cloaf.errors import InputError
+from cloaf.training.resuming import CONFIGS_VERSION, configs_version_of
 from cloaf.training.settings import Recipe
 
 
@@ -22,8 +23,15 @@ class Task(LightningModule):
 
     def __init__(self, recipe: Recipe, network: nn.Module, samples: Dataset, header: dict[str, Any]) -> None:
         super().__init__()
-        self.recipe, self.network, self.samples, self.header = recipe, network, samples, header
+        self.recipe = recipe
+        self.network = network
+        self.samples = samples
+        self.header = header
+        self.figures: dict[str, float] = {}
+        """The last batch's `loss`, and each term as `loss/NAME`, as means over the processes."""
         self._batches = 0
+        self._unread: list[tuple[list[str], Tensor]] = []
+        self._configs_version = CONFIGS_VERSION
 
     def losses(self, batch: Any) -> dict[str, Tensor]:
         """The weighted terms, by name."""
@@ -53,24 +61,33 @@ class Task(LightningModule):
         self._batches = self.global_step * self.recipe.trainer.accumulate
 
     def training_step(self, batch: Any, index: int) -> Tensor:
-        torch.manual_seed(
-            int(np.random.default_rng([self.recipe.seed, self._batches, self.global_rank]).integers(2**62))
-        )
+        rng = np.random.default_rng([self.recipe.seed, self._batches, self.global_rank])
+        torch.manual_seed(int(rng.integers(2**62)))
         self._batches += 1
         terms = self.losses(batch)
-        stacked = torch.stack([term.float() for term in terms.values()])
-        for name, value in zip(terms, self.trainer.strategy.reduce(stacked.detach().clone()).tolist(), strict=True):
-            if not math.isfinite(value):
-                self.diverged(f"the loss term `{name}` is {value}")
-            self.log(f"loss/{name}", value)
-        self.log("loss", stacked.detach().sum(), prog_bar=True)
-        return stacked.sum()
+        values = torch.stack([term.float() for term in terms.values()])
+        # Reading the values here would keep the backward pass waiting for the device.
+        self._unread.append((list(terms), values.detach()))
+        return values.sum()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        if self.recipe.hardware.precision != "16-mixed":  # there the scaler skips a step that overflows
-            gradients = [p.grad for p in self.trained() if p.grad is not None]
-            if not nn.utils.get_total_norm(gradients).isfinite():
-                self.diverged("the gradient is not finite")
+        """Read the step's terms and its gradient's norm in one transfer, and stop the run if any is not finite."""
+        names = [name for batch_names, _ in self._unread for name in batch_names]
+        terms = torch.cat([values for _, values in self._unread])
+        self._unread = []
+        gradients = [parameter.grad for parameter in self.trained() if parameter.grad is not None]
+        norm = nn.utils.get_total_norm(gradients).to(terms)
+        *values, gradient_norm = self.trainer.strategy.reduce(torch.cat([terms, norm[None]])).tolist()
+
+        self.figures = {}
+        for name, value in zip(names, values, strict=True):
+            if not math.isfinite(value):
+                self.diverged(f"the loss term `{name}` is {value}")
+            self.figures[f"loss/{name}"] = value
+        self.figures["loss"] = sum(self.figures.values())
+        # In float16 the scaler skips a step that overflows.
+        if not math.isfinite(gradient_norm) and self.recipe.hardware.precision != "16-mixed":
+            self.diverged("the gradient is not finite")
 
     def diverged(self, cause: str) -> None:
         last = self.recipe.output / "last.ckpt"
@@ -94,6 +111,10 @@ class Task(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["cloaf"] = self.header
         checkpoint["cloaf_recipe"] = self.recipe.model_dump(mode="json")
+        checkpoint["cloaf_configs_version"] = self._configs_version
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._configs_version = configs_version_of(checkpoint)
 
 
 class _Lazy:

@@ -85,8 +85,13 @@ def test_a_run_from_before_the_neural_flow_resumes_as_it_began(config, run, tmp_
     del stored["cloaf_recipe"]["loss"]["cloaf"]["flow"], stored["cloaf_recipe"]["loss"]["supervised"]["averaging"]
     torch.save(stored, tmp_path / "run/last.ckpt")
     code, _, err = run(*words, "--loss", "{cloaf: {flow: neural}, supervised: {averaging: spin}}")
-    assert code == 0 and "resuming from step 2" in err and "began with loss.cloaf.flow `checked`" in err
+    assert code == 0 and "resuming from step 2" in err and "loss.cloaf.flow `checked`, and keeps that" in err
     assert "averaging: coco" in (tmp_path / "run/config.yaml").read_text()
+
+
+def test_a_run_of_this_release_takes_no_other_settings_even_from_a_default(config, run, refused):
+    assert run("train", "--config", config, "--seed", 3, "--trainer.steps", 1)[0] == 0
+    assert "began with seed `3`" in refused("train", "--config", config)
 
 
 def test_3dpws_split_follows_its_role_and_overlap_is_told(config, downloads, run, tmp_path):

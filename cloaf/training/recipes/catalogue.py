@@ -15,7 +15,8 @@ from cloaf.io.configs import read_config, validate
 from cloaf.training.devices import lightning_arguments
 from cloaf.training.recipes.photo import PhotoTask
 from cloaf.training.recipes.regressor import RegressorRecipe, RegressorTask
-from cloaf.training.run import fit, resumed
+from cloaf.training.resuming import note_own_keys, resumed
+from cloaf.training.run import fit
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task
 
@@ -33,6 +34,7 @@ def load_recipe(path: str | Path, overrides: Sequence[str] = ()) -> Recipe:
         raise InputError(f"{path}: the recipe {kind!r} is unknown; choose one of {', '.join(RECIPES)}")
     recipe: Recipe = validate(recipe_class(kind), values, path)
     lightning_arguments(recipe.hardware)  # refuse an absent device before any data is prepared
+    note_own_keys(recipe, path, overrides)
     return recipe
 
 

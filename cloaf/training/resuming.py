@@ -1,0 +1,131 @@
+"""Which settings a run goes on with, when its folder already holds a checkpoint."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+
+from cloaf.errors import InputError
+from cloaf.io.configs import MAX_BYTES, validate
+from cloaf.io.text import read_text
+from cloaf.paths import CONFIGS
+from cloaf.training.settings import Recipe
+
+log = logging.getLogger(__name__)
+Key = tuple[str, ...]
+"""A setting's place in a config, such as ("trainer", "steps")."""
+
+CONFIGS_VERSION = 2
+"""Raised by each release that changes a shipped config. A checkpoint holds the version that its run began under."""
+_PLACEMENT = ("output", "hardware")
+"""These say where a run is, and always follow the config."""
+_MAY_CHANGE = {
+    ("trainer", name) for name in ("steps", "learning_rate", "log_every", "checkpoint_every", "validate_every")
+}
+_ALWAYS_KEPT = {("loss", "cloaf", "flow"), ("loss", "supervised", "averaging")}
+
+
+def _leaves(value: Any, key: Key = ()) -> Iterator[Key]:
+    if isinstance(value, dict):
+        for name, inner in value.items():
+            yield from _leaves(inner, (*key, str(name)))
+    else:
+        yield key
+
+
+def _keys_in_own_files(path: Path) -> Iterator[Key]:
+    """Yield the keys of a config and of those that it extends, as far as the first shipped one."""
+    if path.is_file() and path.resolve().parent != CONFIGS.resolve():
+        values = yaml.load(read_text(path, MAX_BYTES), yaml.BaseLoader)
+        yield from _leaves(values)
+        if parent := values.get("extends"):
+            places = [path.parent / parent, path.parent / f"{parent}.yaml"]
+            for place in [place for place in places if place != path and place.is_file()][:1]:
+                yield from _keys_in_own_files(place)
+
+
+def _keys_in_flags(overrides: Sequence[str]) -> Iterator[Key]:
+    words = iter(overrides)
+    for word in words:
+        name, equals, text = word.removeprefix("--").partition("=")
+        value = yaml.load(text if equals else next(words), yaml.BaseLoader)
+        yield from _leaves(value, tuple(name.split(".")))
+
+
+def note_own_keys(recipe: Recipe, path: str | Path, overrides: Sequence[str]) -> None:
+    """Note on a recipe which keys the user's own files and flags set. `read_config` must have accepted both."""
+    # This is no field, so it is neither saved nor compared, but `model_copy` carries it.
+    vars(recipe)["own_keys"] = {*_keys_in_own_files(Path(path)), *_keys_in_flags(overrides)}
+
+
+def _is_set_by_user(recipe: Recipe, key: Key) -> bool:
+    # All of a recipe that was made in Python is the user's, and the empty key stands for that.
+    own_keys = vars(recipe).get("own_keys", {()})
+    return any(own == key[: len(own)] or key == own[: len(key)] for own in own_keys)
+
+
+def _differences(then: Any, now: Any, key: Key = ()) -> Iterator[tuple[Key, Any, Any]]:
+    if isinstance(then, dict) and isinstance(now, dict):
+        for name in now | then:
+            yield from _differences(then.get(name), now.get(name), (*key, name))
+    elif then != now:
+        yield key, then, now
+
+
+def _described(key: Key, value: Any) -> str:
+    name = ".".join(key)
+    if value is None:
+        return f"no {name}"
+    return name if isinstance(value, dict) else f"{name} `{value}`"
+
+
+def read_run(path: Path) -> dict[str, Any]:
+    """Return a checkpoint's `cloaf_recipe`, `global_step` and `cloaf_configs_version`, without reading its weights."""
+    try:
+        stored = torch.load(path, "cpu", weights_only=True, mmap=True)
+        facts = {key: stored[key] for key in ("cloaf_recipe", "global_step")}
+        return facts | {"cloaf_configs_version": configs_version_of(stored)}
+    except Exception as error:
+        raise InputError(f"{path}: is damaged or not cloaf's; delete it to start afresh, or change `output`") from error
+
+
+def configs_version_of(checkpoint: dict[str, Any]) -> int:
+    return checkpoint.get("cloaf_configs_version", 1)
+
+
+def resumed(recipe: Recipe) -> Recipe:
+    """Return the settings that a run goes on with, or refuse a change that would make it another run.
+
+    The shipped configs may have changed since a run that an earlier release began. Such a run keeps its own settings
+    wherever the user's files and flags do not set them.
+    """
+    path = recipe.output / "last.ckpt"
+    if not path.exists():
+        return recipe
+    stored = read_run(path)
+    if stored["cloaf_recipe"].get("recipe") != recipe.recipe:
+        raise InputError(f"{path}: belongs to a run with other `recipe` settings; choose another `--output`")
+    is_from_earlier_release = stored["cloaf_configs_version"] < CONFIGS_VERSION
+
+    now = recipe.model_dump(mode="json")
+    settings = validate(type(recipe), stored["cloaf_recipe"], path).model_dump(mode="json")
+    settings |= {name: now[name] for name in _PLACEMENT}
+    kept = []
+    for key, old, new in list(_differences(settings, now)):
+        if key in _ALWAYS_KEPT or (is_from_earlier_release and not _is_set_by_user(recipe, key)):
+            kept.append(_described(key, old))
+        elif key in _MAY_CHANGE:
+            settings["trainer"][key[1]] = new
+        else:
+            raise InputError(
+                f"{path}: belongs to a run with other `{key[0]}` settings, as it began with {_described(key, old)}; "
+                "choose another `--output`"
+            )
+    if kept:
+        remedy = "to train with the settings that the config has now, choose another `--output`"
+        log.warning("%s: began with %s, and keeps that; %s", path, ", ".join(kept), remedy)
+    log.info("resuming from step %d of %s", stored["global_step"], path)
+    return validate(type(recipe), settings, path)

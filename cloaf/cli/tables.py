@@ -1,24 +1,43 @@
 """Evaluation reports on the terminal."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-_COLUMNS = {"mpjpe": "MPJPE", "pa_mpjpe": "P-MPJPE", "pve": "PVE", "accel_error": "Accel", "pck": "PCK"}
+if TYPE_CHECKING:
+    from cloaf.evaluation.tables import Table
 
 
-def print_table(reports: dict[str, dict[str, Any]]) -> None:
-    first = next(iter(reports.values()))
-    keys = [key for key in _COLUMNS if key in first]
-    rows = [["", *(_COLUMNS[key] for key in keys), "Col.Rate@0", "Col.Rate@100"]]
-    for name, report in reports.items():
-        rates = (f"{rate:.1f}%" for rate in report["collision_rate"].values())
-        rows.append([name, *("-" if report.get(key) is None else f"{report[key]:.1f}" for key in keys), *rates])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for name, *cells in rows:
-        print("  ".join([name.ljust(widths[0]), *(cell.rjust(w) for cell, w in zip(cells, widths[1:], strict=True))]))
-    if "mpjpe" in first:
-        units = f"errors in mm, acceleration in {first['accel_unit']}"
-        print(f"{first['frames']} frames, protocol `{first['protocol']}`; {units}")
-    else:
-        print(f"{first['frames']} people with 2D labels, and {first['missed']} more that were missed; PCK in percent")
-    for reason, count in first.get("skipped", {}).items():
-        print(f"skipped {count}: {reason}")
+def _print_table(table: "Table") -> None:
+    if table.heading:
+        print(table.heading)
+    widths = [max(map(len, column)) for column in zip(*table.rows, strict=True)]
+    for name, *cells in table.rows:
+        padded = [cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True) if width]
+        print("  ".join([name.ljust(widths[0]), *padded]).rstrip())
+    for note in table.notes:
+        print(note)
+
+
+def print_report(report: dict[str, Any]) -> None:
+    """Print what `workflows.evaluate` or `evaluate_files` returns."""
+    from cloaf.evaluation.tables import report_table  # It imports torch, which `cloaf --help` must not wait for.
+
+    if "sets" not in report:
+        _print_table(report_table(report))
+        return
+    for number, (name, own) in enumerate(report["sets"].items()):
+        if number:
+            print()
+        _print_table(report_table(own, f"{name}: {own['dataset']}"))
+
+
+def print_comparison(figures: dict[str, Any]) -> None:
+    """Print what `workflows.compare` returns."""
+    from cloaf.evaluation.tables import comparison_table
+
+    if figures["baseline"] is not None:
+        print(f"before: {figures['baseline']}\nafter:  {figures['source']}\n")
+    for name, own in figures["sets"].items():
+        _print_table(comparison_table(name, own))
+        print()
+    if "page" in figures:
+        print(f"The curves and the pictures are in {figures['page']}")

@@ -1,7 +1,7 @@
 """The kinds of dataset that a config can name, and opening one."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -68,6 +68,17 @@ class Folder(_Use):
 
 
 Source = Annotated[Rendered | ThreeDPW | Annotated2D | Folder, Field(discriminator="kind")]
+
+
+def sources_by_key(roles: Mapping[str, Source | Mapping[str, Source | None] | None]) -> dict[str, Source]:
+    """Return the datasets of some roles by their keys: `role` for a single one, and `role.name` for named ones."""
+    sources = {}
+    for role, given in roles.items():
+        if isinstance(given, Mapping):
+            sources |= {f"{role}.{name}": source for name, source in given.items() if source is not None}
+        elif given is not None:
+            sources[role] = given
+    return sources
 
 
 @dataclass

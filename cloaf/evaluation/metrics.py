@@ -211,6 +211,8 @@ def summary(
     if errors:
         report["accel_unit"] = evaluator.protocol.accel_unit
         report["accel_frames"] = int((~np.isnan(errors.accel_error)).sum())
+    if depths is not None:
+        report["unknown_depths"] = int(np.isnan(depths).sum())
     report["sequences"] = {str(name): figures_over(sequences == name) for name in np.unique(sequences) if name}
     return report
 

@@ -7,14 +7,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from pydantic import NonNegativeFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.collision.check import check
 from cloaf.datasets.crops import crop
 from cloaf.datasets.sources import People
-from cloaf.evaluation.metrics import Truth, accel_scale, errors_of, mean_vertex_move, summary
+from cloaf.evaluation.metrics import Truth, accel_scale, collision_rates, errors_of, mean_vertex_move, summary
 from cloaf.evaluation.protocols import Evaluator, ProtocolName
 from cloaf.flow.settings import FieldName, Start
 from cloaf.flow.untangle import untangle, untangle_motion
@@ -41,6 +41,9 @@ class Evaluation(Settings):
     smooth: NonNegativeFloat | Literal["auto"] = 0.0
     """As in `RepairSettings`, before the repair of a sequence."""
     batch_size: PositiveInt = 64
+    report: bool = Field(default=True, exclude=True)
+    """Whether training ends by comparing the model with its starting checkpoint, on `data.val` and `data.test`.
+    A run does not store this key, so it may resume with another value."""
 
 
 class Estimates(NamedTuple):
@@ -96,6 +99,19 @@ def collision_depths(body: Body, poses: Tensor, betas: Tensor) -> NDArray:
     return np.where(repaired.status == "failed", np.nan, depths)
 
 
+def label_figures(evaluator: Evaluator, truth: Truth, has_pose: NDArray[np.bool_]) -> dict[str, Any]:
+    """Return `label_collision_rate`, Col.Rate@C of the labelled poses on the bodies that the protocol gives them.
+
+    The result is empty if no row has a pose.
+    """
+    inside = []
+    for gender, body in evaluator.truth_bodies.items():
+        rows = has_pose & (truth.genders == gender)
+        if rows.any():
+            inside.append(check(body, truth.poses[rows], truth.betas[rows]).inside.numpy())
+    return {"label_collision_rate": collision_rates(np.concatenate(inside))} if inside else {}
+
+
 def _measure(
     evaluator: Evaluator, poses: Tensor, betas: Tensor, truth: Truth, depth: bool
 ) -> tuple[dict[str, Any], PerPerson]:
@@ -137,6 +153,7 @@ def score(
             betas,
             track_ids=truth.tracks if settings.repair == "sequence" else np.arange(len(poses)),
             frame_ids=truth.frames,
+            camera_translation=estimates.trans,
             smooth=settings.smooth,
             field=settings.field,
             start=settings.start,

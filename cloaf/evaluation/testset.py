@@ -13,15 +13,14 @@ from torch.utils.data import DataLoader, Dataset
 
 from cloaf.body.model import Body
 from cloaf.body.skeleton import LIMB_KEYPOINTS
-from cloaf.collision.check import check
 from cloaf.datasets.crops import crop
 from cloaf.datasets.records import GENDERS, image_centre, text_of
-from cloaf.datasets.sources import People, Source, open_source, refuse_many_bad
+from cloaf.datasets.sources import People, Rendered, Source, open_source, refuse_many_bad
 from cloaf.errors import InputError
 from cloaf.evaluation.matching import MISSED, rows_for, rows_for_keypoints
-from cloaf.evaluation.metrics import FEWEST_ALIGNED, Truth, collision_rates, keypoint_hits
+from cloaf.evaluation.metrics import FEWEST_ALIGNED, Truth, keypoint_hits
 from cloaf.evaluation.protocols import J19_PELVIS, J19_SCORED, PROTOCOLS, Evaluator, Protocol, evaluator_for
-from cloaf.evaluation.scoring import Estimates, Evaluation, Outcome, PerPerson, score
+from cloaf.evaluation.scoring import Estimates, Evaluation, Outcome, PerPerson, label_figures, score
 from cloaf.hps.camera import crop_cameras, in_crops, pinhole, towards, translation
 from cloaf.hps.camera_form import MOST_PEOPLE, CameraCheck
 from cloaf.hps.regressor import Prediction, Regressor
@@ -40,6 +39,14 @@ class _Crops(Dataset):
             return row, crop(self.people.image(row), self.people.records.box[row], self.size), ""
         except InputError as error:
             return row, torch.zeros(3, self.size, self.size, dtype=torch.uint8), str(error).partition(";")[0]
+
+
+def _gathered(outputs: Tensor, faults: dict[int, str]) -> tuple[Tensor, dict[int, str]]:
+    """Return the outputs, on the CPU, and the faults of all processes. Each row is zero on all processes but one."""
+    distributed.all_reduce(outputs)
+    all_faults: list[Any] = [None] * distributed.get_world_size()
+    distributed.all_gather_object(all_faults, faults)
+    return outputs.cpu(), {row: error for some in all_faults for row, error in some.items()}
 
 
 def _scored(people: People, protocol: Protocol) -> People:
@@ -98,6 +105,7 @@ class TestSet:
         people = whole.take(slice(None, None, source.every))
         protocol = PROTOCOLS[settings.protocol]
         self.settings = settings
+        self.is_rendered = isinstance(source, Rendered)
         self.whole = _in_order(whole).records
         self.missed = people.records.take(slice(0))
         self.has_poses = bool(people.records.has_pose.any()) or protocol.pelvis == "j19"
@@ -157,43 +165,38 @@ class TestSet:
         device: torch.device,
         workers: int = 0,
         run: Callable[[Tensor], Prediction] | None = None,
+        shared: bool = True,
     ) -> Estimates:
-        """Run a regressor, each process on its own batches. Rows whose image cannot be read leave the set.
+        """Run a regressor on every row. Rows whose image cannot be read leave the set.
 
-        `run` stands in for the network's `predict`.
+        Args:
+            run: stands in for the network's `predict`.
+            shared: whether the processes of a distributed group each take some of the batches. All must then call.
         """
-        shared = distributed.is_available() and distributed.is_initialized()
-        rank, world = (distributed.get_rank(), distributed.get_world_size()) if shared else (0, 1)
-        batches = [rows.tolist() for rows in torch.arange(len(self.people)).split(self.settings.batch_size)][
-            rank::world
-        ]
-        loader = DataLoader(
-            _Crops(self.people.framed(network.visible_width), network.image_size),
-            batch_sampler=batches,
-            num_workers=workers,
-        )
-        values, faults = torch.zeros(len(self.people), 85), {}
-        bar = progress_bar(len(batches), "predict", "batch", quiet=rank > 0)
-        for rows, crops, errors in loader:
-            bar.update()
-            prediction = (run or network.predict)(crops.to(device))
-            values[rows] = torch.cat([prediction.poses, prediction.betas, prediction.camera], 1).float().cpu()
-            faults.update({row: error for row, error in zip(rows.tolist(), errors, strict=True) if error})
-        bar.close()
+        shared = shared and distributed.is_available() and distributed.is_initialized()
+        rank = distributed.get_rank() if shared else 0
+        world_size = distributed.get_world_size() if shared else 1
+        batches = [rows.tolist() for rows in torch.arange(len(self.people)).split(self.settings.batch_size)]
+        own_batches = batches[rank::world_size]
+        dataset = _Crops(self.people.framed(network.visible_width), network.image_size)
+
+        outputs = torch.zeros(len(self.people), 85)
+        faults = {}
+        with progress_bar(len(own_batches), "predict", "batch", quiet=rank > 0) as bar:
+            for rows, crops, errors in DataLoader(dataset, batch_sampler=own_batches, num_workers=workers):
+                prediction = (run or network.predict)(crops.to(device))
+                outputs[rows] = torch.cat([prediction.poses, prediction.betas, prediction.camera], 1).float().cpu()
+                faults |= {row: error for row, error in zip(rows.tolist(), errors, strict=True) if error}
+                bar.update()
         if shared:
-            distributed.all_reduce(total := values.to(device))  # every row is zero on all processes but one
-            gathered: list[Any] = [None] * world
-            distributed.all_gather_object(gathered, faults)
-            values, faults = total.cpu(), {row: error for part in gathered for row, error in part.items()}
-        images, bad = self.people.records.image, np.isin(np.arange(len(values)), list(faults))
-        refuse_many_bad(self.people.name, len(set(images[bad])), len(set(images)), next(iter(faults.values()), ""))
-        self.people = self.people.without(bad, "image is corrupt")
-        values = values[torch.from_numpy(~bad)]
-        if not values.isfinite().all():
+            outputs, faults = _gathered(outputs.to(device), faults)
+
+        outputs = outputs[self._drop_unreadable(faults)]
+        if not outputs.isfinite().all():
             raise InputError(
                 f"the regressor predicts NaN on {self.people.name}; check its weights and `hardware.precision`"
             )
-        poses, betas, camera = values.split([72, 10, 3], 1)
+        poses, betas, camera = outputs.split([72, 10, 3], 1)
         records = self.people.records.framed(network.visible_width)
         boxes = torch.from_numpy(records.box)
         if run is None and rank == 0:
@@ -201,8 +204,16 @@ class TestSet:
             labels = in_crops(torch.from_numpy(records.keypoints2d[some]), boxes[some])
             prediction = Prediction(self.evaluator.body.joint_rotations(poses[some]), betas[some], camera[some])
             CameraCheck(network, self.evaluator.body, "`model.camera`").add(prediction, labels)
-        focal = network.focal_length
-        return Estimates(poses, betas, translation(camera, focal), crop_cameras(boxes, focal))
+        focal_length = network.focal_length
+        return Estimates(poses, betas, translation(camera, focal_length), crop_cameras(boxes, focal_length))
+
+    def _drop_unreadable(self, faults: dict[int, str]) -> Tensor:
+        """Take the rows that have a fault out of the set, and return a mask of those that stay."""
+        images = self.people.records.image
+        is_bad = np.isin(np.arange(len(images)), list(faults))
+        refuse_many_bad(self.people.name, len(set(images[is_bad])), len(set(images)), next(iter(faults.values()), ""))
+        self.people = self.people.without(is_bad, "image is corrupt")
+        return torch.from_numpy(~is_bad)
 
     def match(self, file: PoseFile, estimates: Estimates, name: Path) -> Estimates:
         """Return a prediction file's rows in this set's order. On keypoints, absent people count as missed."""
@@ -240,16 +251,9 @@ class TestSet:
             report["pck"] = float(100 * hits.sum() / total)
             per_person |= {"pck_hits": hits, "pck_labelled": labelled}
 
-    def label_collision_rates(self) -> dict[str, float] | None:
-        """Return Col.Rate@C of the labelled poses on the bodies that the protocol gives them, if there are any."""
-        records = self.people.records
-        truth = self.truth()
-        inside = []
-        for gender, body in self.evaluator.truth_bodies.items():
-            rows = records.has_pose & (truth.genders == gender)
-            if rows.any():
-                inside.append(check(body, truth.poses[rows], truth.betas[rows]).inside.numpy())
-        return collision_rates(np.concatenate(inside)) if inside else None
+    def label_figures(self) -> dict[str, Any]:
+        """Return what the labels add to a report: their own `label_collision_rate`, if there are labelled poses."""
+        return label_figures(self.evaluator, self.truth(), self.people.records.has_pose)
 
     def score(self, estimates: Estimates, repair: bool = True, depth: bool | None = None) -> Outcome:
         """Return the figures of estimates for this set's rows. Each person's own are in `Outcome.per_person`.

@@ -20,6 +20,7 @@ Image = NDArray[np.uint8]
 BLUE, GREEN, RED = np.array(MANNEQUINS[0], float), np.array(MANNEQUINS[1], float), np.array([255.0, 25, 25])
 DISTANCE_M = 6.0
 PANEL = (300, 380)
+SMALL_PANEL = (240, 280)
 
 
 def colour_of(track: int) -> NDArray:
@@ -54,6 +55,26 @@ def portrait(
         draw_mesh(through, points, faces[marked[faces].any(1)], RED, intrinsics)
         cv2.addWeighted(image, 0.2, through, 0.8, 0, image)
     return np.asarray(cv2.resize(image, size, interpolation=cv2.INTER_AREA), np.uint8)
+
+
+def front_and_side(
+    vertices: NDArray, faces: NDArray, color: NDArray, *, framing: NDArray, marked: NDArray
+) -> tuple[Image, Image]:
+    """Return portraits of a mesh (V, 3) in a camera's axes: as the camera sees it, and from the camera's right.
+
+    Both are at one scale, which fits the points `framing`. The `marked` vertices are red.
+    """
+    to_y_up = np.array([1, -1, -1])
+    low = framing.min(axis=0)
+    high = framing.max(axis=0)
+    half_extent = (high - low) / 2
+    half_extent[[0, 2]] = half_extent[[0, 2]].max()  # A box that is as deep as wide looks alike from both sides.
+    box = ((low + high) / 2 + np.outer([-1, 1], half_extent)) * to_y_up
+    front, side = (
+        portrait(vertices * to_y_up, faces, color, yaw=yaw, size=SMALL_PANEL, framing=box, marked=marked)
+        for yaw in (0, np.pi / 2)
+    )
+    return front, side
 
 
 def among(

@@ -2,6 +2,7 @@ from .bodies import export_body as export_body
 from .checking import Checked as Checked
 from .checking import check_poses as check_poses
 from .checking import describe_poses as describe_poses
+from .comparing import compare as compare
 from .evaluating import evaluate as evaluate
 from .evaluating import evaluate_files as evaluate_files
 from .fixing import fix_poses as fix_poses

@@ -3,35 +3,28 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-import torch
 from scipy.stats import rankdata
 
 from cloaf.body.model import Body
-from cloaf.datasets.sources import People
+from cloaf.datasets.sources import is_present
 from cloaf.errors import InputError, ranges
 from cloaf.evaluation.metrics import Truth
+from cloaf.evaluation.predictions import write_predictions
 from cloaf.evaluation.protocols import PROTOCOLS, Evaluator
-from cloaf.evaluation.scoring import Estimates, Evaluation, Outcome, Repairing, score
+from cloaf.evaluation.scoring import Estimates, Evaluation, Outcome, Repairing, label_figures, score
 from cloaf.evaluation.testset import TestSet
-from cloaf.hps.checkpoints import build_model
-from cloaf.io.bodies import load_body
+from cloaf.io.atomic import check_writable
 from cloaf.io.options import Reading
 from cloaf.io.poses.subjects import load_subject
 from cloaf.io.text import write_json
-from cloaf.training.devices import lightning_arguments, share_cores
+
+if TYPE_CHECKING:
+    from cloaf.training.recipes.regressor import RegressorRecipe
 
 log = logging.getLogger(__name__)
-
-
-def _save(outcome: Outcome, folder: Path | None, body: Body, people: People | None = None) -> dict[str, Any]:
-    if folder is not None:
-        write_json(folder / "metrics.json", outcome.report)
-        outcome.draw(folder / "collisions.png", body, people)
-        log.info("wrote metrics.json and collisions.png to %s", folder)
-    return outcome.report
 
 
 def evaluate_files(
@@ -68,13 +61,17 @@ def evaluate_files(
     rows = np.lexsort((frames, tracks))
     rows = rows[usable[rows]]
     (model, poses, betas), (true_model, true_poses, true_betas) = predicted.in_torch(), true.in_torch()
-    labels = Truth(
-        true_poses[rows], true_betas[rows], blank := np.full(len(rows), ""), tracks[rows], frames[rows], blank
-    )
+    unnamed = np.full(len(rows), "")
+    labels = Truth(true_poses[rows], true_betas[rows], unnamed, tracks[rows], frames[rows], unnamed)
     evaluator = Evaluator(PROTOCOLS["body"], model, {"": true_model})
     outcome = score(evaluator, Estimates(poses[rows], betas[rows]), labels, Evaluation(repair=repair, smooth=smooth))
     outcome.report["skipped"] = {} if usable.all() else {"holds NaN": int((~usable).sum())}
-    return _save(outcome, report, model)
+    outcome.report |= label_figures(evaluator, labels, usable[rows])
+    if report is not None:
+        write_json(Path(report, "metrics.json"), outcome.report)
+        outcome.draw(Path(report, "collisions.png"), model)
+        log.info("wrote metrics.json and collisions.png to %s", report)
+    return outcome.report
 
 
 def evaluate(
@@ -88,49 +85,93 @@ def evaluate(
     report: Path | None = None,
     smooth: float | Literal["auto"] = 0.0,
 ) -> dict[str, Any] | None:
-    """The figures on a config's `data.test`; None on all processes but the first.
+    """Return the figures on a config's `data.test`, or None on all processes but the first.
+
+    If `data.test` names its sets, the result holds each one's figures under `sets`.
 
     Args:
         checkpoint: the regressor; by default the run's latest weights, or else its starting ones.
         pred: a file of predictions, to score in place of a regressor.
         repair, smooth: in place of the config's `eval.repair` and `eval.smooth`.
-        report: the folder for metrics.json and collisions.png; by default `eval` in the run's.
+        report: the folder for metrics.json, collisions.png and the predictions; by default `eval` in the run's.
     """
-    from lightning_fabric import Fabric
+    # These import Lightning, which `evaluate_files` should not wait for.
+    from cloaf.workflows.predicting import Predictor, chosen_weights, evaluation_recipe, is_first_process, network_of
 
-    from cloaf.training.recipes.catalogue import load_recipe
-    from cloaf.training.recipes.regressor import RegressorRecipe
-    from cloaf.training.run import latest_weights
-
-    recipe = load_recipe(config, overrides)
-    if not isinstance(recipe, RegressorRecipe) or recipe.data.test is None:
-        raise InputError(f"{config}: names no `data.test` to evaluate a regressor on; add one")
-    model = load_body(body := body or recipe.body, family=recipe.family)
-    settings = recipe.eval.model_copy(
-        update={"repair": repair or recipe.eval.repair, "smooth": smooth or recipe.eval.smooth}
-    )
-    source: str | Path | None = pred
+    recipe = evaluation_recipe(config, overrides, body, repair, smooth)
+    folder = Path(report or recipe.output / "eval")
+    check_writable(folder / "metrics.json")
+    model = recipe.chosen_body()
     if pred:
-        tests = TestSet(recipe.data.test, model, body, settings)
-        subject = load_subject(pred, Reading(body=body, gender="neutral"))
-        if not (usable := subject.rows().usable).all():
-            raise InputError(f"{pred}: rows {ranges(np.flatnonzero(~usable).tolist())} hold NaN; predict every frame")
-        estimates = tests.match(subject.file, Estimates(*subject.in_torch()[1:]), pred)
+        source: str | Path = pred
+        sets = open_sets(recipe, model)
+        if len(sets) > 1:
+            raise InputError(
+                f"{config}: names {len(sets)} test sets, and {pred} is scored on one; "
+                f"drop the others, as in `--data.{list(sets)[-1]} null`"
+            )
+        estimates = {name: _read_estimates(pred, tests, recipe.body) for name, tests in sets.items()}
     else:
-        source = checkpoint or latest_weights(recipe) or recipe.model.checkpoint
-        if source is None:
-            raise InputError(f"{recipe.output}: holds no weights; train this config first, or pass `--checkpoint FILE`")
-        network = build_model(recipe.model.model_copy(update={"checkpoint": Path(source)}), model).network
-        tests = TestSet(recipe.data.test, model, body, settings)
-        logging.getLogger("lightning_fabric").setLevel(logging.ERROR)
-        share_cores(recipe.hardware)
-        fabric = Fabric(**lightning_arguments(recipe.hardware))
-        fabric.launch()
-        with fabric.autocast(), torch.no_grad():
-            estimates = tests.predict(network.to(fabric.device).eval(), fabric.device, recipe.hardware.workers)
-        if not fabric.is_global_zero:
+        source = chosen_weights(recipe, checkpoint)
+        network = network_of(recipe, source, model)
+        sets = open_sets(recipe, model)
+        estimates = Predictor.launched(recipe.hardware).predict(network, sets)
+        if not is_first_process():
             return None
-    log.info("scoring %s on %s", source, tests.people.name)
-    outcome = tests.score(estimates)
-    outcome.report["source"] = str(source)
-    return _save(outcome, report or recipe.output / "eval", model, tests.people)
+
+    outcomes = {}
+    for name, tests in sets.items():
+        log.info("scoring %s on %s", source, tests.people.name)
+        outcomes[name] = tests.score(estimates[name])
+        outcomes[name].report |= {"source": str(source), **tests.label_figures()}
+    return save_outcomes(folder, sets, outcomes)
+
+
+def open_sets(recipe: "RegressorRecipe", body: Body, validation: bool = False) -> dict[str, TestSet]:
+    """Return a recipe's held-out sets by their keys under `data`, without the optional ones that are absent."""
+    sources = {name: source for name, source in recipe.data.held_out(validation).items() if is_present(source)}
+    if not sources:
+        raise InputError("none of the files that `data.test` names exists; correct their paths")
+    return {name: TestSet(source, body, recipe.body, recipe.eval) for name, source in sources.items()}
+
+
+def _read_estimates(pred: Path, tests: TestSet, body: Path | None) -> Estimates:
+    """Return the rows of a file of predictions, in a test set's order."""
+    subject = load_subject(pred, Reading(body=body, gender="neutral"))
+    usable = subject.rows().usable
+    if not usable.all():
+        raise InputError(f"{pred}: rows {ranges(np.flatnonzero(~usable).tolist())} hold NaN; predict every frame")
+    _, poses, betas = subject.in_torch()
+    return tests.match(subject.file, Estimates(poses, betas), pred)
+
+
+def _save_outcome(folder: Path, tests: TestSet, outcome: Outcome) -> None:
+    write_json(folder / "metrics.json", outcome.report)
+    outcome.draw(folder / "collisions.png", tests.evaluator.body, tests.people)
+
+    path = folder / "per_person.npz"
+    repaired_path = folder / "per_person_repaired.npz"
+    if Path(outcome.report["source"]).resolve() in (path.resolve(), repaired_path.resolve()):
+        return  # The predictions that were scored are these very files.
+    write_predictions(path, tests, outcome.before, outcome.per_person)
+    if outcome.per_person_after_fix is None:
+        repaired_path.unlink(missing_ok=True)  # An earlier evaluation's would pass for this one's.
+    else:
+        repaired = outcome.before._replace(poses=outcome.after)
+        write_predictions(repaired_path, tests, repaired, outcome.per_person_after_fix)
+
+
+def save_outcomes(folder: Path, sets: dict[str, TestSet], outcomes: dict[str, Outcome]) -> dict[str, Any]:
+    """Write each test set's files, and return the content of metrics.json. Named sets get a folder each."""
+    if "test" in outcomes:
+        _save_outcome(folder, sets["test"], outcomes["test"])
+        report = outcomes["test"].report
+    else:
+        report = {"sets": {}}
+        for key, outcome in outcomes.items():
+            name = key.removeprefix("test.")
+            _save_outcome(folder / name, sets[key], outcome)
+            report["sets"][name] = outcome.report
+        write_json(folder / "metrics.json", report)
+    log.info("metrics.json, collisions.png and per_person.npz are in %s", folder)
+    return report

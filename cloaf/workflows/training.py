@@ -1,28 +1,27 @@
 """Training from a config, and what comes before and after it."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
-
 from cloaf.datasets.inspection import label_sheet, without_corrupt
-from cloaf.datasets.sources import is_present, open_source
+from cloaf.datasets.sources import is_present, open_source, sources_by_key
 from cloaf.errors import InputError
-from cloaf.evaluation.scoring import Outcome
-from cloaf.evaluation.testset import TestSet
-from cloaf.hps.checkpoints import ModelSettings, build_model
 from cloaf.hps.checkpoints import export_checkpoint as export_checkpoint
 from cloaf.io.atomic import check_writable
-from cloaf.io.bodies import OPEN_BODY, load_body
+from cloaf.io.bodies import OPEN_BODY
 from cloaf.io.images import write_image
 from cloaf.io.text import write_json
 from cloaf.paths import CONFIGS
-from cloaf.training.recipes.catalogue import load_recipe, run_recipe
+from cloaf.training.recipes.catalogue import run_recipe
 from cloaf.training.recipes.regressor import RegressorRecipe
+from cloaf.workflows.comparing import closing_report, compare_on, figures_of, save_comparisons
+from cloaf.workflows.evaluating import open_sets
+from cloaf.workflows.predicting import Predictor, is_first_process, read_recipe
 
 log = logging.getLogger(__name__)
+OnReport = Callable[[dict[str, Any]], None]
 
 
 class DatasetReport(NamedTuple):
@@ -36,63 +35,106 @@ class DatasetReport(NamedTuple):
     with_pose: int
     skipped: dict[str, int]
     """How many people were left out, by the reason."""
+    with_keypoints3d: int = 0
 
 
-def train(config: str | Path, overrides: Sequence[str] = ()) -> Path:
+def train(config: str | Path, overrides: Sequence[str] = (), *, on_report: OnReport | None = None) -> Path:
     """Train, or go on training, and return the path of the weights.
+
+    A regressor with `data.val` or `data.test` is then compared with the checkpoint that it began from, unless
+    `eval.report` is false. That writes report.html and comparison.json beside the weights. If it fails, a warning
+    says why, and the weights are returned all the same.
 
     Args:
         config: a YAML file, or a shipped one's name.
         overrides: as on the command line, such as `["--trainer.steps", "500"]`.
+        on_report: called with the comparison's figures, which are laid out as `compare` returns them.
     """
-    return run_recipe(load_recipe(config, overrides))
+    recipe = read_recipe(config, overrides)
+    weights = run_recipe(recipe)
+    if not (isinstance(recipe, RegressorRecipe) and recipe.eval.report and is_first_process()):
+        return weights
+    try:
+        figures = closing_report(recipe, weights)
+    except Exception as error:  # Whatever went wrong, hours of training must not look lost.
+        cause = error if isinstance(error, InputError) else repr(error)
+        log.warning("the weights are in %s, but the report failed; the same command tries it again: %s", weights, cause)
+        return weights
+    if figures is not None and on_report is not None:
+        on_report(figures)
+    return weights
 
 
 def check_data(
     config: str | Path, overrides: Sequence[str] = (), *, pictures: Path | None = None
 ) -> dict[str, DatasetReport]:
     """Decode every image of a config's datasets, and draw a few labels of each into the folder `pictures`."""
-    recipe, reports = load_recipe(config, overrides), {}
+    recipe = read_recipe(config, overrides)
     if not isinstance(recipe, RegressorRecipe):
         raise InputError(f"{config}: trains no regressor, so it has no images; give a config that does")
-    body, data = recipe.chosen_body(), recipe.data
-    for name, source in (
-        {f"train.{k}": v for k, v in data.train.items()} | {"val": data.val, "test": data.test}
-    ).items():
-        if source is not None and is_present(source):
-            people = without_corrupt(open_source(source, body))
-            people = people.without(~people.records.valid, "camera pose is not valid")
-            rows, path = people.records, Path(pictures or recipe.output / "data", f"{name.replace('/', '_')}.png")
-            write_image(path, label_sheet(people, body))
-            counts = (
-                len(rows),
-                len(set(rows.image)),
-                int(rows.keypoints2d[..., 2].any(1).sum()),
-                int(rows.has_pose.sum()),
-            )
-            reports[name] = DatasetReport(people.name, path, *counts, rows.skipped)
+    body = recipe.chosen_body()
+    sources = sources_by_key({"train": recipe.data.train}) | recipe.data.held_out(validation=True)
+
+    reports = {}
+    for name, source in sources.items():
+        if not is_present(source):
+            continue
+        people = without_corrupt(open_source(source, body))
+        people = people.without(~people.records.valid, "camera pose is not valid")
+        picture = Path(pictures or recipe.output / "data", f"{name.replace('/', '_')}.png")
+        write_image(picture, label_sheet(people, body))
+        records = people.records
+        reports[name] = DatasetReport(
+            source=people.name,
+            picture=picture,
+            people=len(records),
+            images=len(set(records.image)),
+            with_keypoints=int(records.keypoints2d[..., 2].any(axis=1).sum()),
+            with_pose=int(records.has_pose.sum()),
+            skipped=records.skipped,
+            with_keypoints3d=int(records.keypoints3d[..., 3].any(axis=1).sum()),
+        )
     return reports
 
 
-def demo(output: str | Path = "runs/demo", overrides: Sequence[str] = ()) -> dict[str, dict[str, Any]]:
-    """Render, fine-tune `base`, evaluate and repair. Gives the reports `before`, `after` and `after_fix`."""
-    check_writable((output := Path(output)) / "metrics.json")
-    recipe = load_recipe(CONFIGS / "demo.yaml", overrides)
-    recipe = recipe.model_copy(update={"output": output, "body": recipe.body or OPEN_BODY})  # whatever CLOAF_BODY says
-    assert isinstance(recipe, RegressorRecipe) and recipe.data.test
-    log.info("1/4 rendering test videos")
-    tests = TestSet(recipe.data.test, body := load_body(recipe.body), recipe.body, recipe.eval)
+def demo(
+    output: str | Path = "runs/demo", overrides: Sequence[str] = (), *, on_report: OnReport | None = None
+) -> dict[str, dict[str, Any]]:
+    """Render, fine-tune `base`, evaluate and repair. Returns the reports `before`, `after` and `after_fix`.
 
-    def evaluate(model: ModelSettings, repair: bool) -> Outcome:
-        return tests.score(tests.predict(build_model(model, body).network.eval(), torch.device("cpu")), repair)
+    It writes the report page as `train` does, and `on_report` is as there. Other processes than the first return
+    no reports.
+    """
+    output = Path(output)
+    check_writable(output / "metrics.json")
+    recipe = read_recipe(CONFIGS / "demo.yaml", overrides)
+    if (
+        not isinstance(recipe, RegressorRecipe)
+        or not recipe.model.checkpoint
+        or isinstance(recipe.data.test, dict | None)
+    ):
+        raise InputError("the demo needs `model.checkpoint` and one set as `data.test`; use `cloaf train` for others")
+    recipe = recipe.model_copy(update={"output": output, "body": recipe.body or OPEN_BODY})  # It ignores CLOAF_BODY.
+    body = recipe.chosen_body()
 
-    log.info("2/4 evaluating the base regressor")
-    before = evaluate(recipe.model, repair=False)
-    log.info("3/4 fine-tuning it through the flow and COAP")
+    log.info("1/3 rendering test videos")
+    sets = open_sets(recipe, body)
+    log.info("2/3 fine-tuning the base regressor through the flow and COAP")
     weights = run_recipe(recipe)
-    log.info("4/4 evaluating it again, and repairing what still collides")
-    after = evaluate(ModelSettings(checkpoint=weights), repair=True)
-    reports = {"before": before.report, "after": after.report, "after_fix": after.report.pop("after_fix", after.report)}
+    if not is_first_process():
+        return {}
+    log.info("3/3 evaluating both regressors, and repairing what still collides")
+    predictor = Predictor.alone(recipe.hardware)
+    comparisons = compare_on(sets, recipe, recipe.model.checkpoint, weights, predictor, repair=True)
+
+    test = comparisons["test"]
+    assert test.before is not None
+    after = dict(test.after.report)
+    after_fix = after.pop("after_fix", after)
+    reports = {"before": test.before.report, "after": after, "after_fix": after_fix}
     write_json(output / "metrics.json", reports)
-    after.draw(output / "collisions.png", body, tests.people)
+    test.after.draw(output / "collisions.png", body, test.tests.people)
+    figures = save_comparisons(output, comparisons) if recipe.eval.report else figures_of(comparisons)
+    if on_report is not None:
+        on_report(figures)
     return reports

@@ -132,7 +132,7 @@ def test_demo_in_miniature(run, tmp_path):
     reports = json.loads((tmp_path / "metrics.json").read_text())
     assert list(reports) == ["before", "after", "after_fix"] and reports["before"]["mpjpe"] != reports["after"]["mpjpe"]
     assert reports["after_fix"]["collision_rate"] == {"0": 0, "100": 0} and reports["after"]["accel_error"] > 0
-    assert (tmp_path / "collisions.png").exists() and (tmp_path / "last.ckpt").exists()
+    assert all((tmp_path / name).exists() for name in ("collisions.png", "last.ckpt", "report.html"))
 
 
 def test_the_wheel_lists_every_package_and_the_assets_stay_small():

@@ -23,6 +23,8 @@ def run(args: argparse.Namespace) -> int:
     for name, found in reports.items():
         print(f"{name}: {found.source}, drawn in {found.picture}")
         labelled = f"{found.with_keypoints} with keypoints, {found.with_pose} with a 3D pose"
+        if found.with_keypoints3d:
+            labelled += f", {found.with_keypoints3d} with 3D keypoints"
         print(f"  used: {found.people} people in {found.images} images; {labelled}")
         for reason, count in found.skipped.items():
             print(f"  skipped {count}: {reason}")

@@ -1,14 +1,14 @@
 """Run the whole pipeline on embedded data: render, fine-tune the base regressor, evaluate, repair.
 
-Writes DIR/metrics.json, DIR/model.safetensors and DIR/collisions.png. Any key of configs/demo.yaml can be overridden.
+Writes report.html, metrics.json, model.safetensors and collisions.png into DIR.
+Any key of configs/demo.yaml can be overridden.
 """
 
 import argparse
 from pathlib import Path
 
 from cloaf import workflows
-from cloaf.cli import options
-from cloaf.cli.tables import print_table
+from cloaf.cli.tables import print_comparison
 
 TAKES_OVERRIDES = True
 
@@ -20,7 +20,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    reports = options.call(workflows.demo, args)
-    print_table(dict(zip(("base regressor", "fine-tuned", "fine-tuned, repaired"), reports.values(), strict=True)))
+    workflows.demo(args.output, args.overrides, on_report=print_comparison)
     print(f"These figures are from rendered images. See {args.output}: metrics.json, collisions.png, model.safetensors")
     return 0

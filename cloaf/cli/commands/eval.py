@@ -1,7 +1,8 @@
 """Measure pose errors and collision rates, with and without the repair.
 
 Give --config to evaluate a regressor, or with --pred someone's predictions, on the config's `data.test`; any of its
-keys can be overridden. Or give --pred and --truth to compare two pose files on the body's joints.
+keys can be overridden. Add --baseline to see two regressors side by side, with an interval for each difference.
+Or give --pred and --truth to compare two pose files on the body's joints.
 """
 
 import argparse
@@ -11,7 +12,7 @@ from typing import Any
 
 from cloaf import workflows
 from cloaf.cli import options
-from cloaf.cli.tables import print_table
+from cloaf.cli.tables import print_comparison, print_report
 from cloaf.errors import InputError
 
 TAKES_OVERRIDES = True
@@ -22,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--checkpoint", type=Path, metavar="FILE", help="default: the run's latest weights, or else its starting ones"
     )
+    parser.add_argument("--baseline", type=Path, metavar="CHECKPOINT", help="a regressor to compare it with")
     parser.add_argument("--pred", type=Path, metavar="FILE", help="predicted poses")
     parser.add_argument("--truth", type=Path, metavar="FILE", help="true poses")
     options.add_body(parser)
@@ -31,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object in place of the table")
     parser.add_argument(
         "-o", "--report", type=Path, metavar="DIR",
-        help="where metrics.json and collisions.png go (default with --config: `eval` in the run's folder)",
+        help="where metrics.json and the other files go (default with --config: `eval` in the run's folder)",
     )  # fmt: skip
 
 
@@ -46,12 +48,33 @@ def run(args: argparse.Namespace) -> int:
         args.parser.error(
             "--smooth is part of the repair of a motion, so it goes with neither --no-fix nor --independent"
         )
-    args.repair = "none" if args.no_fix else "independent" if args.independent else "sequence" if args.truth else None
-    unused = ("config", "overrides", "checkpoint") if args.truth else ("truth",)
-    workflow: Any = workflows.evaluate_files if args.truth else workflows.evaluate
-    report = options.call(workflow, args, "json", "no_fix", "independent", *unused)
-    if report is not None and args.json:
+    if args.baseline and args.pred:
+        args.parser.error("--baseline compares two regressors, so it does not go with --pred")
+
+    report = _evaluate(args)
+    if report is None:  # This is not the first process.
+        return 0
+    if args.json:
         print(json.dumps(report))
-    elif report is not None:
-        print_table({"predicted": report} | ({"repaired": report["after_fix"]} if "after_fix" in report else {}))
+    elif args.baseline:
+        print_comparison(report)
+    else:
+        print_report(report)
     return 0
+
+
+def _evaluate(args: argparse.Namespace) -> dict[str, Any] | None:
+    """Call the workflow that the arguments ask for."""
+    common = {"body": args.body, "report": args.report, "smooth": args.smooth}
+    if args.no_fix:
+        common["repair"] = "none"
+    elif args.independent:
+        common["repair"] = "independent"
+
+    if args.truth:
+        return workflows.evaluate_files(args.pred, args.truth, **common)
+    if args.baseline:
+        return workflows.compare(
+            args.config, args.overrides, baseline=args.baseline, checkpoint=args.checkpoint, **common
+        )
+    return workflows.evaluate(args.config, args.overrides, checkpoint=args.checkpoint, pred=args.pred, **common)

@@ -1,12 +1,14 @@
 """Train a network from a config. Any key can be overridden, as in `--trainer.steps 500`.
 
-Run the same command again to resume.
+Run the same command again to resume. With `data.val` or `data.test`, a regressor's run ends with a before-and-after
+table and a report page. The last line printed is the path of the weights.
 """
 
 import argparse
 
 from cloaf import workflows
 from cloaf.cli import options
+from cloaf.cli.tables import print_comparison
 
 TAKES_OVERRIDES = True
 
@@ -16,5 +18,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    print(options.call(workflows.train, args))
+    print(workflows.train(args.config, args.overrides, on_report=print_comparison))
     return 0

@@ -1,0 +1,66 @@
+"""A model beside its baseline on one test set."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cloaf.body.model import Body
+from cloaf.evaluation.bootstrap import differences_of
+from cloaf.evaluation.metrics import CHUNK
+from cloaf.evaluation.scoring import Estimates, Outcome
+from cloaf.evaluation.testset import TestSet
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Two models' outcomes on the same people. A model that was trained from scratch has no `before`."""
+
+    tests: TestSet
+    before: Outcome | None
+    after: Outcome
+
+    @staticmethod
+    def of(tests: TestSet, before: Estimates | None, after: Estimates, repair: bool) -> "Comparison":
+        """Score both models' estimates, with their depth of collision. With `repair`, the second's are repaired too."""
+        outcome_before = None if before is None else tests.score(before, repair=False, depth=True)
+        return Comparison(tests, outcome_before, tests.score(after, repair, depth=True))
+
+    def figures(self) -> dict[str, Any]:
+        """Return both reports and their differences, as plain data."""
+        figures = {"rendered": self.tests.is_rendered, "before": None, "after": self.after.report, "differences": {}}
+        if self.before is not None:
+            figures["before"] = self.before.report
+            figures |= differences_of(self.before.per_person, self.after.per_person, self.tests.truth().sequences)
+        return figures
+
+    def vertex_changes(self) -> Float[NDArray, " N"]:
+        """Return the mean distance in millimetres between each person's two meshes, with their pelvises together."""
+        assert self.before is not None
+        body = self.tests.evaluator.body
+        changes = []
+        for first in range(0, len(self.tests.people), CHUNK):
+            rows = slice(first, first + CHUNK)
+            before = centred_vertices(body, self.before.before, rows)
+            after = centred_vertices(body, self.after.before, rows)
+            changes.append(1000 * (after - before).norm(dim=-1).mean(dim=1))
+        return torch.cat(changes).numpy()
+
+    def largest(self, values: Float[NDArray, " N"], count: int) -> list[int]:
+        """Return up to `count` rows with the largest positive values. Each track gives at most one."""
+        tracks = self.tests.truth().tracks
+        order = np.argsort(-np.nan_to_num(values), kind="stable")
+        order = order[values[order] > 0]
+        _, first_of_track = np.unique(tracks[order], return_index=True)
+        return order[np.sort(first_of_track)][:count].tolist()
+
+
+@torch.no_grad()
+def centred_vertices(body: Body, estimates: Estimates, rows: slice) -> Float[Tensor, "N V 3"]:
+    """Return the meshes of some estimates, in metres from their pelvises and in the camera's axes."""
+    posed = body.pose(estimates.poses[rows], estimates.betas[rows])
+    return posed.vertices - posed.joints[:, :1]

@@ -1,0 +1,1 @@
+from tests.training.conftest import no_closing_report  # noqa: F401

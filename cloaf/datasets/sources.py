@@ -72,7 +72,7 @@ Source = Annotated[Rendered | ThreeDPW | Annotated2D | Folder, Field(discriminat
 
 def sources_by_key(roles: Mapping[str, Source | Mapping[str, Source | None] | None]) -> dict[str, Source]:
     """Return the datasets of some roles by their keys: `role` for a single one, and `role.name` for named ones."""
-    sources = {}
+    sources: dict[str, Source] = {}
     for role, given in roles.items():
         if isinstance(given, Mapping):
             sources |= {f"{role}.{name}": source for name, source in given.items() if source is not None}

@@ -140,7 +140,8 @@ def comparison_table(name: str, figures: dict[str, Any]) -> Table:
     for key, figure in FIGURES.items():
         if value_of(after, key) is None:
             continue
-        row = [f"{figure.title} ({figure.unit or after['accel_unit']})"]
+        unit = figure.unit or after["accel_unit"]
+        row = [f"{figure.title} ({unit})"]
         row += [cell_of(own, key) for own in models.values()]
         if before:
             row += _difference_cells(figures["differences"].get(key), figure, figures["resampled"])

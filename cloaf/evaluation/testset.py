@@ -49,6 +49,18 @@ def _gathered(outputs: Tensor, faults: dict[int, str]) -> tuple[Tensor, dict[int
     return outputs.cpu(), {row: error for some in all_faults for row, error in some.items()}
 
 
+def _with_cameras(estimates: Estimates, file: PoseFile) -> Estimates:
+    """Return a file's estimates with its `trans` and `intrinsics`, if it has both."""
+    count = len(file.poses)
+    intrinsics = file.extras.get("intrinsics")
+    if intrinsics is None or intrinsics.dtype.kind not in "fiu" or intrinsics.shape not in ((3, 3), (count, 3, 3)):
+        return estimates
+    if not file.trans.any():  # A file without `trans` is read with zeros.
+        return estimates
+    cameras = torch.tensor(np.broadcast_to(intrinsics, (count, 3, 3)).astype(np.float32))
+    return estimates._replace(trans=torch.tensor(file.trans), intrinsics=cameras)
+
+
 def _scored(people: People, protocol: Protocol) -> People:
     """The rows with 3D labels that a protocol keeps."""
     if protocol.pelvis == "j19":
@@ -181,7 +193,7 @@ class TestSet:
         dataset = _Crops(self.people.framed(network.visible_width), network.image_size)
 
         outputs = torch.zeros(len(self.people), 85)
-        faults = {}
+        faults: dict[int, str] = {}
         with progress_bar(len(own_batches), "predict", "batch", quiet=rank > 0) as bar:
             for rows, crops, errors in DataLoader(dataset, batch_sampler=own_batches, num_workers=workers):
                 prediction = (run or network.predict)(crops.to(device))
@@ -217,13 +229,7 @@ class TestSet:
 
     def match(self, file: PoseFile, estimates: Estimates, name: Path) -> Estimates:
         """Return a prediction file's rows in this set's order. On keypoints, absent people count as missed."""
-        intrinsics = file.extras.get("intrinsics")
-        count = len(file.poses)
-        if file.trans is not None and intrinsics is not None and intrinsics.shape in ((3, 3), (count, 3, 3)):
-            cameras = torch.tensor(np.broadcast_to(intrinsics, (count, 3, 3)).astype(np.float32))
-            is_placed = file.trans.any() or not self.has_3d_labels  # A file without `trans` is read with zeros.
-            if is_placed:
-                estimates = estimates._replace(trans=torch.tensor(file.trans), intrinsics=cameras)
+        estimates = _with_cameras(estimates, file)
         if self.has_poses:
             return estimates.take(rows_for(file, self.people.records, self.whole, name))
         if estimates.intrinsics is None and not self.has_3d_labels:

@@ -5,7 +5,7 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 
 WIDTH, HEIGHT = 200, 120
-LEFT, RIGHT, TOP, BOTTOM = 46, 194, 8, 100
+LEFT, RIGHT, TOP, BOTTOM = 62, 194, 8, 100
 """The edges of the plotted area."""
 MOST_POINTS = 200
 
@@ -16,9 +16,9 @@ def _thinned(values: Float[NDArray, " N"]) -> NDArray:
 
 
 def _scaled(values: NDArray, start: float, end: float) -> NDArray:
-    """Map the least value to `start` and the greatest to `end`. Equal values lie halfway."""
+    """Map the least value to `start` and the greatest to `end`. Equal values lie at `end`."""
     if np.ptp(values) == 0:
-        return np.full(len(values), (start + end) / 2)
+        return np.full(len(values), end)
     return start + (end - start) * (values - values.min()) / np.ptp(values)
 
 

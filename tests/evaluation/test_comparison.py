@@ -80,6 +80,8 @@ def test_named_test_sets_replace_a_single_one_and_no_override_is_lost(refused, t
     config.write_text("extends: table2\ndata: {test: {a: {kind: 3dpw, path: a}, b: {kind: rendered}}}")
     sets = load_recipe(config, ["--data.test.a.path", "c", "--data.test.b", "null"]).data.held_out(validation=False)
     assert {name: (str(source.path), source.split) for name, source in sets.items()} == {"test.a": ("c", "test")}
+    data = load_recipe(config).data
+    assert type(data).model_validate(data.model_dump(mode="json", warnings="error")) == data  # Resuming does this.
     assert "--data.test.NAME.path" in refused("eval", "--config", config, "--data.test.path", "c")
     assert "`data.test.a.3dpw.pth`" in refused("eval", "--config", config, "--data.test.a.pth", "c")
     assert "`data.test.3dpw.pth`" in refused("eval", "--config", "table2", "--data.test.pth", "c")

@@ -1,25 +1,49 @@
-"""A device that is not the CPU, for machines with no GPU. It refuses what CUDA refuses, and counts waits for it.
+"""A device that is not the CPU, for machines with no GPU. It refuses what CUDA refuses, and counts transfers both ways.
 
 Registering it lasts for the whole process, so `python -m tests.stand_in_device` does the work and prints the counts.
 """
 
 import json
 import sys
+from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
+from pytorch_lightning.accelerators import CPUAccelerator
+from pytorch_lightning.strategies import SingleDeviceStrategy
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
+PACKAGE = Path(__file__).parents[1] / "cloaf"
 aten = torch.ops.aten
 _setup_privateuseone_for_python_backend("standin")
 torch.standin.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
 DEVICE = torch.device("standin", 0)
 TAKE_HOST_INDICES = aten.index.Tensor, aten.index_put_.default, aten.index_put.default, aten._index_put_impl_.default
-WAITS = aten._local_scalar_dense.default, aten.nonzero.default, aten._unique2.default, aten.equal.default
-transfers = [0]
+WAITS = (
+    aten._local_scalar_dense.default,
+    aten.nonzero.default,
+    aten.masked_select.default,
+    aten._unique2.default,
+    aten.equal.default,
+    aten._linalg_check_errors.default,
+)
+STEP_LOSS = "{cloaf: {weight: 0, flow: neural}, coap: {weight: 0}}"
+"""The collision terms of the whole training steps that are measured."""
+reads = []
+"""For each wait for the device, the line of cloaf that caused it."""
+uploads = []
+"""Likewise for each copy to the device."""
+
+
+def place():
+    frame = sys._getframe()
+    while frame and not frame.f_code.co_filename.startswith(str(PACKAGE)):
+        frame = frame.f_back
+    return f"{Path(frame.f_code.co_filename).relative_to(PACKAGE)}:{frame.f_lineno}" if frame else "elsewhere"
 
 
 class Remote(torch.Tensor):
@@ -49,14 +73,21 @@ def dispatch(op, args, kwargs):
     remote = any(isinstance(t, Remote) for t in tensors)
     if not remote and (wanted is None or wanted.type != DEVICE.type):
         return op(*args, **kwargs)
+    has_mask = False
     if op in TAKE_HOST_INDICES:
+        indices = [index for index in args[1] if index is not None]
+        uploads.extend(place() for index in indices if not isinstance(index, Remote))
+        has_mask = any(isinstance(index, Remote) and index.dtype == torch.bool for index in indices)
         tensors = [args[0], *args[2:3]] if isinstance(args[0], Remote) else tensors
     if op is not aten.copy_.default and remote and any(not isinstance(t, Remote) and t.ndim for t in tensors):
         raise RuntimeError(f"{op} mixes devices")
     to_host = (wanted is not None and wanted.type == "cpu") or (
         op is aten.copy_.default and type(args[0]) is not Remote
     )
-    transfers[0] += to_host or op in WAITS
+    if to_host or has_mask or op in WAITS:
+        reads.append(place())
+    if op in (aten._to_copy.default, aten.copy_.default) and not isinstance(args[op is aten.copy_.default], Remote):
+        uploads.append(place())
     plain, options = tree_map(lambda t: t.held if isinstance(t, Remote) else t, (args, kwargs))
     result = op(*plain, **options | ({"device": torch.device("cpu")} if wanted else {}))
     if to_host:
@@ -70,6 +101,12 @@ class Factories(TorchDispatchMode):
         return dispatch(op, args, kwargs or {})
 
 
+def copy_from(source, target, *_):
+    uploads.append(place())
+    target.held.copy_(source)
+    return target
+
+
 # `torch.tensor` goes round Python's dispatch, and straight to these.
 library = torch.library.Library("aten", "IMPL")
 library.impl(
@@ -77,14 +114,55 @@ library.impl(
     lambda size, stride, dtype=None, **_: Remote(torch.empty_strided(size, stride, dtype=dtype)),
     "PrivateUse1",
 )
-library.impl("_copy_from", lambda source, target, *_: (target.held.copy_(source), target)[1], "PrivateUse1")
+library.impl("_copy_from", copy_from, "PrivateUse1")
 
 
 def counted(work):
     work()  # tables are made on first use
-    before = transfers[0]
+    before = len(reads)
     work()
-    return transfers[0] - before
+    return len(reads) - before
+
+
+def training_step(folder, model):
+    """Train for three steps under Lightning, and return the reads and the uploads of the second.
+
+    It runs from its batch's upload to the next batch's, so it has the optimiser and the logging in it.
+    """
+    from cloaf.training.recipes.catalogue import load_recipe, task_for
+    from cloaf.training.run import fit
+
+    renders = "{path: null, takes: 2, take_frames: 3}"
+    words = ["--output", str(folder / model), "--model", f"{{checkpoint: {model}, cache_features: false}}"]
+    words += ["--data", f"{{train: {{renders: {renders}}}, test: null}}", "--loss", STEP_LOSS]
+    words += ["--trainer", "{steps: 3, batch_size: 2, log_every: 1, clip_gradients: 1}"]
+    if model == "photo-plain":
+        words += ["--model.freeze", "[backbone]", "--data.projected", f"{{path: {folder}, count: 2}}"]
+    task = task_for(load_recipe("demo", words))
+
+    marks = []
+
+    def mark(batch, _):
+        assert isinstance(next(task.parameters()), Remote)
+        marks.append((len(reads), len(uploads)))
+        if len(marks) == 3:
+            raise Measured
+        return batch
+
+    task.on_before_batch_transfer = mark
+    hardware = {"accelerator": CPUAccelerator(), "strategy": SingleDeviceStrategy(DEVICE)}
+    with (
+        mock.patch("cloaf.training.run.lightning_arguments", return_value=hardware),
+        mock.patch.object(CPUAccelerator, "setup_device"),
+        suppress(Measured),
+    ):
+        fit(task)
+    _, start, end = marks
+    return {"reads": reads[start[0] : end[0]], "uploads": uploads[start[1] : end[1]]}
+
+
+class Measured(Exception):
+    """Ends a run early."""
 
 
 def measure(folder):
@@ -133,4 +211,7 @@ def measure(folder):
 if __name__ == "__main__":
     torch.autograd.set_multithreading_enabled(False)
     with Factories():
-        print(json.dumps(measure(Path(sys.argv[1]))))
+        folder = Path(sys.argv[1])
+        by_batch_size = measure(folder)
+        steps = {model: training_step(folder, model) for model in ("base", "photo-plain")}
+        print(json.dumps({"by_batch_size": by_batch_size, "steps": steps}))

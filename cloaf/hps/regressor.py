@@ -1,5 +1,6 @@
 """What a regressor takes and gives."""
 
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import roma
@@ -60,8 +61,21 @@ def rescaled(camera: Float[Tensor, "N 3"], power: int) -> Float[Tensor, "N 3"]:
     return torch.cat([camera[:, :1], camera[:, 1:] * camera[:, :1].clamp_min(1e-3) ** power], 1)
 
 
-def normalised(images: Tensor, mean: tuple[float, ...], std: tuple[float, ...]) -> Tensor:
-    return (images - images.new_tensor(mean)[:, None, None]) / images.new_tensor(std)[:, None, None]
+class Normalisation(nn.Module):
+    """Standardises each colour channel. Its constants follow the network to its device, and are in no checkpoint."""
+
+    def __init__(self, mean: tuple[float, ...], std: tuple[float, ...]) -> None:
+        super().__init__()
+        self.mean = nn.Buffer(torch.tensor(mean)[:, None, None], persistent=False)
+        self.std = nn.Buffer(torch.tensor(std)[:, None, None], persistent=False)
+
+    def forward(self, images: Float[Tensor, "N 3 H W"]) -> Float[Tensor, "N 3 H W"]:
+        return (images - self.mean) / self.std
+
+
+def constant(values: Sequence[float]) -> Tensor:
+    """Return a buffer that is in no checkpoint. A Python list in its place would be uploaded in every call."""
+    return nn.Buffer(torch.tensor(values), persistent=False)
 
 
 def rotations_from_columns(columns: Float[Tensor, "N J 3 2"]) -> Float[Tensor, "N J 3 3"]:

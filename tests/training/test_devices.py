@@ -6,15 +6,37 @@ from pathlib import Path
 
 import pytest
 
+from cloaf.datasets.crops import Sample
 from cloaf.native import thread_count
 from cloaf.training.devices import share_cores
 from cloaf.training.settings import Hardware
 
+# These two files still upload their tables in every call.
+STILL_UPLOADING = ("body/model.py", "body/skinning.py")
 
-def test_nothing_mixes_devices_and_transfers_do_not_grow_with_the_batch(tmp_path):
-    words = [sys.executable, "-m", "tests.stand_in_device", tmp_path]
-    found = json.loads(subprocess.check_output(words, cwd=Path(__file__).parents[2]))
-    assert len(found) == 8 and all(0 < large <= small for small, large in found.values()), found
+
+@pytest.fixture(scope="module")
+def transfers(tmp_path_factory):
+    words = [sys.executable, "-m", "tests.stand_in_device", tmp_path_factory.mktemp("device")]
+    return json.loads(subprocess.check_output(words, cwd=Path(__file__).parents[2]))
+
+
+def test_nothing_mixes_devices_and_transfers_do_not_grow_with_the_batch(transfers):
+    found = transfers["by_batch_size"]
+    assert len(found) == 8 and all(large <= small for small, large in found.values()), found
+
+
+@pytest.mark.parametrize("model", ["base", "photo-plain"])
+def test_a_training_step_reads_from_the_device_at_most_twice(transfers, model):
+    assert 1 <= len(transfers["steps"][model]["reads"]) <= 2
+
+
+@pytest.mark.parametrize("model", ["base", "photo-plain"])
+def test_a_training_step_uploads_nothing_but_its_batch(transfers, model):
+    uploads = [place for place in transfers["steps"][model]["uploads"] if not place.startswith(STILL_UPLOADING)]
+    batch = len(Sample._fields)
+    projected_batch_and_keypoints = batch + 1 if model == "photo-plain" else 0
+    assert len(uploads) == batch + projected_batch_and_keypoints, uploads
 
 
 @pytest.fixture

@@ -8,7 +8,14 @@ from torch import Tensor, nn
 
 from cloaf.errors import InputError
 from cloaf.hps.models.locator import Locator
-from cloaf.hps.regressor import IMAGENET_MEAN, IMAGENET_STD, Prediction, Regressor, normalised, rotations_from_columns
+from cloaf.hps.regressor import (
+    IMAGENET_MEAN,
+    IMAGENET_STD,
+    Normalisation,
+    Prediction,
+    Regressor,
+    rotations_from_columns,
+)
 from cloaf.settings import Settings
 
 
@@ -33,6 +40,7 @@ class HMR(Regressor):
     def __init__(self, settings: HMRSettings, pretrained: bool = False) -> None:
         super().__init__()
         self.settings, self.image_size = settings, settings.image_size
+        self.normalise = Normalisation(settings.mean, settings.std)
         self.backbone = _backbone(settings, pretrained)
         self.locator = None
         with torch.no_grad():
@@ -68,7 +76,7 @@ class HMR(Regressor):
         return (self.backbone(images), None) if self.locator is None else self.locator(*self._stages(images))
 
     def forward(self, images: Tensor) -> Prediction:
-        features, heatmaps = self._features(normalised(images, self.settings.mean, self.settings.std))
+        features, heatmaps = self._features(self.normalise(images))
         state = torch.cat([self.init_pose, self.init_shape, self.init_cam], 1).expand(len(images), -1)
         for _ in range(self.settings.iterations):
             hidden = self.between(self.fc2(self.between(self.fc1(torch.cat([features, state], 1)))))

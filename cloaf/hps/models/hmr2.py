@@ -7,7 +7,14 @@ from pydantic import Field
 from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
 
-from cloaf.hps.regressor import IMAGENET_MEAN, IMAGENET_STD, Prediction, Regressor, normalised, rotations_from_columns
+from cloaf.hps.regressor import (
+    IMAGENET_MEAN,
+    IMAGENET_STD,
+    Normalisation,
+    Prediction,
+    Regressor,
+    rotations_from_columns,
+)
 from cloaf.settings import Settings
 
 HEAD_SIZE = 64
@@ -123,8 +130,9 @@ class HMR2(Regressor):
 
     def __init__(self, settings: HMR2Settings) -> None:
         super().__init__()
+        self.normalise = Normalisation(IMAGENET_MEAN, IMAGENET_STD)
         self.backbone = _Backbone(settings.width, settings.depth)
         self.smpl_head = _Head(settings.head_width, settings.head_depth, settings.width)
 
     def forward(self, images: Tensor) -> Prediction:
-        return self.smpl_head(self.backbone(normalised(images[..., 32:-32], IMAGENET_MEAN, IMAGENET_STD)))
+        return self.smpl_head(self.backbone(self.normalise(images[..., 32:-32])))

@@ -16,7 +16,7 @@ from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS, descendants
 from cloaf.body.skinning import turning_rates
 from cloaf.hps.camera import pinhole, placed
-from cloaf.hps.regressor import Prediction, rotations_from_columns
+from cloaf.hps.regressor import Prediction, constant, rotations_from_columns
 
 FOCAL_LENGTH = 3.0
 """In crop sides: a standing person is about six metres away."""
@@ -76,19 +76,37 @@ class _Stage(nn.Module):
         return hidden, self.write(self.norm(hidden)).float() / 4
 
 
-def _upright(keypoints: Tensor) -> tuple[Float[Tensor, "N F"], Float[Tensor, "N 3 3"]]:
-    """Features of the keypoints once centred, scaled and turned head up, and the rotation that undoes that turn."""
-    flat, depth, sure = keypoints.split([2, 1, 1], 2)
-    shares = normalize(sure.square() + 1e-3, p=1, dim=1)
-    centred = flat - (shares * flat).sum(1, keepdim=True)
-    size = ((shares * centred.square()).sum((1, 2), keepdim=True) + 1e-3).sqrt()
-    spine = (sure[:, _LOWER] * sure[:, _UPPER] * (flat[:, _LOWER] - flat[:, _UPPER])).sum(1).detach()
-    sine, cosine = normalize(spine + spine.new_tensor([0, 0.03]), dim=1).unbind(1)
-    roll = roma.rotvec_to_rotmat(pad(-torch.atan2(sine, cosine)[:, None], (2, 0)))
-    points, seen = torch.cat([centred, depth], 2) / size @ roll, (sure / 0.4).clamp_max(1)
-    bones = 2 * (points[:, _TO] - points[:, _FROM]) * seen[:, _TO] * seen[:, _FROM]
-    parts = points * seen, bones, 3 * sure - 2, flat.abs().amax(2) - 0.5, roll[:, 0, :2], size.log()
-    return torch.cat([part.flatten(1) for part in parts], 1), roll
+class _Upright(nn.Module):
+    """Centres and scales keypoints, and turns them head up. It has no weights."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.lower = constant(_LOWER)
+        self.upper = constant(_UPPER)
+        self.bone_starts = constant(_FROM)
+        self.bone_ends = constant(_TO)
+        self.downwards = constant([0.0, 0.03])
+
+    def forward(self, keypoints: Float[Tensor, "N 17 4"]) -> tuple[Float[Tensor, "N F"], Float[Tensor, "N 3 3"]]:
+        """Return features of the upright keypoints, and the rotation that undoes the turn."""
+        keypoints2d, depth, confidence = keypoints.split([2, 1, 1], 2)
+        shares = normalize(confidence.square() + 1e-3, p=1, dim=1)
+        centred = keypoints2d - (shares * keypoints2d).sum(1, keepdim=True)
+        size = ((shares * centred.square()).sum((1, 2), keepdim=True) + 1e-3).sqrt()
+
+        segments = keypoints2d[:, self.lower] - keypoints2d[:, self.upper]
+        spine = (confidence[:, self.lower] * confidence[:, self.upper] * segments).sum(1).detach()
+        # A person whose spine is not seen is taken to be upright.
+        sine, cosine = normalize(spine + self.downwards, dim=1).unbind(1)
+        roll = roma.rotvec_to_rotmat(pad(-torch.atan2(sine, cosine)[:, None], (2, 0)))
+
+        points = torch.cat([centred, depth], 2) / size @ roll
+        visible = (confidence / 0.4).clamp_max(1)
+        bones = 2 * (points[:, self.bone_ends] - points[:, self.bone_starts])
+        bones = bones * visible[:, self.bone_ends] * visible[:, self.bone_starts]
+        nearness_to_edge = keypoints2d.abs().amax(2) - 0.5
+        features = [points * visible, bones, 3 * confidence - 2, nearness_to_edge, roll[:, 0, :2], size.log()]
+        return torch.cat([part.flatten(1) for part in features], 1), roll
 
 
 class Lifter(nn.Module):
@@ -102,6 +120,11 @@ class Lifter(nn.Module):
         self.standing = nn.Buffer(standing, persistent=False)
         moves = descendants(body.parents)[:SHARED_JOINTS, _CARRIERS]
         self.moves = nn.Buffer(torch.from_numpy(moves).float(), persistent=False)
+        self.upright = _Upright()
+        self.turned_axes = constant([3 * joint + axis for joint in _TURNED for axis in range(3)])
+        # In x, y and depth: how far a stage moves a keypoint, and how much of a detector's residual is believed.
+        self.adjustment_scales = constant([0.1, 0.1, 0.5])
+        self.residual_scales = constant([1.0, 1.0, 0.3])
 
     @torch.no_grad()
     def _linearised(self, rotations: Tensor, betas: Tensor, keypoints: Tensor, weights: Tensor) -> _Linearised:
@@ -113,36 +136,43 @@ class Lifter(nn.Module):
         return _Linearised(points + pad(shift[:, None, :2], (0, 1)), metres, jacobian)
 
     def _corrected(self, stage: nn.Module, state: _State, keypoints: Tensor, roll: Tensor) -> _State:
-        exact, sure = torch.autocast(keypoints.device.type, enabled=False), keypoints[..., 3:]
-        with exact:
+        """Return the state after one stage of the network and its step of inverse kinematics."""
+        in_float32 = torch.autocast(keypoints.device.type, enabled=False)
+        confidence = keypoints[..., 3:]
+        with in_float32:
             points, metres, jacobian = self._linearised(state.rotations, state.betas, keypoints, state.weights)
-            wanted, depths = keypoints[..., :3] * metres, points[..., 2:] - points[:, 11:13, 2:].mean(1, keepdim=True)
-            misses = wanted - torch.cat([points[..., :2], depths], 2)
-            seen = (misses.detach() * sure @ roll).mul(8).asinh()
-            features = torch.cat([seen, 3 * (points - points[:, 11:12]) @ roll, 3 * sure - 2], 2)
+            depths = points[..., 2:] - points[:, 11:13, 2:].mean(1, keepdim=True)
+            residuals = keypoints[..., :3] * metres - torch.cat([points[..., :2], depths], 2)
+            residual_features = (residuals.detach() * confidence @ roll).mul(8).asinh()
+            features = torch.cat([residual_features, 3 * (points - points[:, 11:12]) @ roll, 3 * confidence - 2], 2)
         hidden, output = stage(state.hidden, features.flatten(1))
-        with exact:
-            turns, change, moved, spreads, give = output.split(self.sizes, 1)
-            moved = moved.view_as(misses) * misses.new_tensor([0.1, 0.1, 0.5]) @ roll.mT
-            flat_spread, depth_spread = (3 * spreads.tanh()).exp().unflatten(1, (17, 2)).split(1, 2)
-            flat_spread = _FLAT_SPREAD_M * flat_spread * (1.2 / (sure + 0.02) - 1).sqrt()
-            noise = torch.cat([flat_spread, flat_spread, _DEPTH_SPREAD_M * depth_spread], 2).flatten(1).square()
-            # Zero in value. Through it the Jacobian stands in for the gradient of the forward kinematics.
-            so_far = (state.rotations.detach().mT @ state.rotations).flatten(2)
-            so_far = ((so_far[..., [7, 2, 3]] - so_far[..., [5, 6, 1]]) / 2).flatten(1)
-            misses = misses * misses.new_tensor([1, 1, 0.3]) + moved
-            misses = misses / (1 + misses.square().sum(2, keepdim=True) / _LONGEST_STEP_M**2).sqrt()
-            misses = misses.flatten(1) - ((turns / 2 + so_far)[:, None] @ jacobian)[:, 0]
-            step = _kalman_step(jacobian, points, misses, noise, (_JOINT_SPREAD_RAD * (3 * give.tanh()).exp()).square())
-            rotations = state.rotations @ roma.rotvec_to_rotmat((turns / 2 + step).unflatten(1, (-1, 3)))
-        return _State(hidden, rotations, state.betas + change, flat_spread[..., 0] ** -2)
+        with in_float32:
+            rotvecs, betas_change, adjustments, keypoint_spreads, joint_spreads = output.split(self.sizes, 1)
+            rotvecs = rotvecs / 2
+
+            sigma_2d, sigma_depth = (3 * keypoint_spreads.tanh()).exp().unflatten(1, (17, 2)).split(1, 2)
+            sigma_2d = _FLAT_SPREAD_M * sigma_2d * (1.2 / (confidence + 0.02) - 1).sqrt()
+            noise = torch.cat([sigma_2d, sigma_2d, _DEPTH_SPREAD_M * sigma_depth], 2).flatten(1).square()
+            joint_variance = (_JOINT_SPREAD_RAD * (3 * joint_spreads.tanh()).exp()).square()
+
+            adjustments = adjustments.view_as(residuals) * self.adjustment_scales @ roll.mT
+            residuals = residuals * self.residual_scales + adjustments
+            residuals = residuals / (1 + residuals.square().sum(2, keepdim=True) / _LONGEST_STEP_M**2).sqrt()
+            # This is zero in value. Through it the Jacobian stands in for the gradient of the forward kinematics.
+            so_far = _small_rotvecs(state.rotations.detach().mT @ state.rotations).flatten(1)
+            residuals = residuals.flatten(1) - ((rotvecs + so_far)[:, None] @ jacobian)[:, 0]
+
+            turned = _kalman_step(jacobian[:, self.turned_axes], points, residuals, noise, joint_variance)
+            rotvecs = rotvecs.index_add(1, self.turned_axes, turned)
+            rotations = state.rotations @ roma.rotvec_to_rotmat(rotvecs.unflatten(1, (-1, 3)))
+        return _State(hidden, rotations, state.betas + betas_change, sigma_2d[..., 0] ** -2)
 
     def forward(self, keypoints: Float[Tensor, "N 17 4"]) -> Lifted:
         """`keypoints` are those of a `Detection`."""
         keypoints = torch.cat([keypoints[..., :3], keypoints[..., 3:].detach()], 2).float()
         exact = torch.autocast(keypoints.device.type, enabled=False)
         with exact:
-            features, roll = _upright(keypoints)
+            features, roll = self.upright(keypoints)
         hidden, output = self.guess(0.0, features)
         with exact:
             columns, betas = output.split([6 * SHARED_JOINTS, 10], 1)
@@ -158,7 +188,8 @@ class Lifter(nn.Module):
 
 
 def _with_hands(rotations: Float[Tensor, "N 22 3 3"]) -> Float[Tensor, "N 24 3 3"]:
-    return torch.cat([rotations, torch.eye(3).to(rotations).expand(len(rotations), 2, 3, 3)], 1)
+    identity = torch.eye(3, device=rotations.device, dtype=rotations.dtype)
+    return torch.cat([rotations, identity.expand(len(rotations), 2, 3, 3)], 1)
 
 
 def _shift(points: Tensor, keypoints: Tensor, weights: Tensor) -> Float[Tensor, "N 3"]:
@@ -168,16 +199,21 @@ def _shift(points: Tensor, keypoints: Tensor, weights: Tensor) -> Float[Tensor, 
     return torch.cat([shift[:, :2], shift[:, 2:].clamp(1.5, 30)], 1)
 
 
+def _small_rotvecs(rotations: Float[Tensor, "N J 3 3"]) -> Float[Tensor, "N J 3"]:
+    """Return the rotation vectors of rotations near the identity, to first order."""
+    skew = (rotations - rotations.mT) / 2
+    return torch.stack([skew[..., 2, 1], skew[..., 0, 2], skew[..., 1, 0]], 2)
+
+
 def _kalman_step(
-    jacobian: Tensor, points: Tensor, misses: Tensor, noise: Tensor, give: Tensor
-) -> Float[Tensor, "N 66"]:
-    """The likeliest turns, given the variance of each miss and of each turned axis. The camera may follow freely."""
-    axes = [3 * joint + axis for joint in _TURNED for axis in range(3)]
+    jacobian: Float[Tensor, "N A 51"], points: Tensor, residuals: Tensor, noise: Tensor, joint_variance: Tensor
+) -> Float[Tensor, "N A"]:
+    """Return the likeliest angles about A axes, given the variance of each residual and of each angle."""
+    # The camera may follow freely: one more row zooms, and three more shift.
     zoom = 0.2 * pad((points - points.mean(1, keepdim=True))[..., :2], (0, 1)).flatten(1)[:, None]
-    shifts = 0.3 * torch.eye(3).to(points).repeat(len(points), 1, 17)
-    rates, give = torch.cat([jacobian[:, axes], zoom, shifts], 1), pad(give, (0, 4), value=1.0)
-    covariance = rates.mT @ (give[..., None] * rates) + torch.diag_embed(noise)
-    step = give * (rates @ torch.linalg.solve_ex(covariance, misses[..., None])[0])[..., 0]
-    turns = step.new_zeros(jacobian.shape[:2])
-    turns[:, axes] = step[:, :-4]
-    return turns
+    shifts = 0.3 * torch.eye(3, device=points.device, dtype=points.dtype).repeat(len(points), 1, 17)
+    jacobian = torch.cat([jacobian, zoom, shifts], 1)
+    variance = pad(joint_variance, (0, 4), value=1.0)
+    covariance = jacobian.mT @ (variance[..., None] * jacobian) + torch.diag_embed(noise)
+    step = variance * (jacobian @ torch.linalg.solve_ex(covariance, residuals[..., None]).result)[..., 0]
+    return step[:, :-4]

@@ -9,6 +9,8 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
+from cloaf.hps.regressor import constant
+
 KEYPOINTS = 17
 WIDTH = 128
 MAP_WIDTH = 64
@@ -23,7 +25,7 @@ def _conv(inputs: int, outputs: int, size: int, dilation: int = 1) -> nn.Module:
 
 def cell_centres(size: int, like: Tensor) -> Tensor:
     """Crop coordinates of a heat map's rows, or of its columns."""
-    return (torch.arange(size).to(like) + 0.5) * 2 / size - 1
+    return (torch.arange(size, device=like.device, dtype=like.dtype) + 0.5) * 2 / size - 1
 
 
 class Locator(nn.Module):
@@ -34,22 +36,23 @@ class Locator(nn.Module):
         self.narrow, self.beside = _conv(WIDTH, MAP_WIDTH, 1), _conv(fine, MAP_WIDTH, 1)
         self.merge, self.heat = _conv(MAP_WIDTH, MAP_WIDTH, 3), nn.Conv2d(MAP_WIDTH, KEYPOINTS, 1)
         self.detail = nn.Parameter(torch.randn(KEYPOINTS, MAP_WIDTH, DETAIL) / MAP_WIDTH)
+        self.bone_starts = constant([5, 6, 7, 8, 11, 12, 13, 14, 6, 12, 4, 3])
+        self.bone_ends = constant([7, 8, 9, 10, 13, 14, 15, 16, 5, 11, 3, 0])
 
     def forward(self, fine: Tensor, coarse: Tensor) -> tuple[Float[Tensor, "N C"], Float[Tensor, "N 17 H W"]]:
-        """Features for the head, and the heat maps' logits."""
+        """Return features for the head, and the heat maps' logits."""
         x = self.widen(coarse)
         x = x + self.context(x + self.whole(x.mean((2, 3)))[..., None, None])
         maps = self.merge(interpolate(self.narrow(x), fine.shape[2:], mode="bilinear") + self.beside(fine))
         logits = self.heat(maps).float()
         heat = logits.flatten(2).softmax(2)
         grid = heat.view_as(logits)
-        points = torch.stack(
-            [grid.sum(2) @ cell_centres(grid.shape[3], grid), grid.sum(3) @ cell_centres(grid.shape[2], grid)], 2
-        )
+        # Integral regression: each keypoint is the mean of its heat map.
+        across = grid.sum(2) @ cell_centres(grid.shape[3], grid)
+        down = grid.sum(3) @ cell_centres(grid.shape[2], grid)
+        points = torch.stack([across, down], 2)
         details = torch.einsum("nkc,kcd->nkd", heat @ maps.flatten(2).mT.float(), self.detail)
         hips = points[:, 11:13].mean(1, keepdim=True)
-        bones = (
-            points[:, [7, 8, 9, 10, 13, 14, 15, 16, 5, 11, 3, 0]] - points[:, [5, 6, 7, 8, 11, 12, 13, 14, 6, 12, 4, 3]]
-        )
+        bones = points[:, self.bone_ends] - points[:, self.bone_starts]
         features = [4 * (points - hips), hips, 8 * bones, details, x.mean((2, 3)) / 2]
         return torch.cat([part.flatten(1) for part in features], 1), logits

@@ -10,6 +10,7 @@ from torch.nn.functional import interpolate, pad, pixel_shuffle, pixel_unshuffle
 from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS
 from cloaf.hps.models.locator import cell_centres
 from cloaf.hps.models.movenet import KEYPOINTS, MAP_SHAPES, Maps
+from cloaf.hps.regressor import constant
 
 LIMBS = KEYPOINTS - LIMB_KEYPOINTS.start
 NEAR = 0.07
@@ -60,6 +61,7 @@ class Refiner(nn.Module):
         self.change, self.swap = nn.Conv2d(width, 4 * LIMBS, 1), nn.Conv2d(width, LIMBS, 1)
         self.readout = nn.Parameter(torch.zeros(LIMBS, width, 2))
         self.trust = nn.Linear(3, 1)
+        self.twins = constant(MIRRORED_KEYPOINTS[LIMB_KEYPOINTS])
         for output in (self.change, self.swap, self.trust):
             nn.init.zeros_(output.weight)
         nn.init.constant_(self.swap.bias, -2.0)  # type: ignore[arg-type]
@@ -73,27 +75,41 @@ class Refiner(nn.Module):
     def forward(self, maps: Maps) -> Detection:
         side = maps.heat.shape[-1]
         picked = _bumps(maps.keypoints[..., :2], side, NEAR) * maps.keypoints[..., 2, None, None]
-        x = self._features(maps, picked)
-        change, swap = pixel_shuffle(self.change(x), 2).float(), self.swap(x).float().sigmoid()
-        with torch.autocast(x.device.type, enabled=False):
+        features = self._features(maps, picked)
+        change = pixel_shuffle(self.change(features), 2).float()
+        swap = self.swap(features).float().sigmoid()
+        with torch.autocast(features.device.type, enabled=False):
             # MoveNet's commonest fault is to take left for right, so each keypoint may draw on its twin's heat.
-            heat, twins = maps.heat * (0.2 + picked), MIRRORED_KEYPOINTS[LIMB_KEYPOINTS]
-            mixed = torch.lerp(heat[:, LIMB_KEYPOINTS], heat[:, twins], interpolate(swap, scale_factor=2))
-            logits = (mixed + 1e-4).log() + change
-            points, peak, mass = _peaks(logits)
-            offers = torch.stack([maps.keypoints[:, LIMB_KEYPOINTS], maps.keypoints[:, twins]])
-            # MoveNet places a peak more finely than these maps can, so where it has the same one, it has a say.
-            agreed = offers[..., 2:] * (-((offers[..., :2] - points) / NEAR).square().sum(-1, True) / 2).exp().detach()
-            points = (points + 3 * (agreed * offers[..., :2]).sum(0)) / (1 + 3 * agreed.sum(0))
-            there = nn.functional.avg_pool2d(peak, 2, divisor_override=1).flatten(2).detach() @ x.float().flatten(2).mT
-            depth, sure = (there[..., None] * self.readout).sum(2).unbind(2)
-            cues = torch.cat([mass.detach()[..., None], agreed.sum(0), offers[0, ..., 2:]], 2)
-            sure = sure / 4 + self.trust(4 * cues - 2)[..., 0]
-            depth = (depth - depth[:, 6:8].mean(1, keepdim=True)) / 8
-            face = maps.keypoints[:, : LIMB_KEYPOINTS.start]
-            face = torch.cat([pad(face[..., :2], (0, 1)), (face[..., 2:] / SURE_FACE).clamp_max(1)], 2)
-            limbs = torch.cat([points, depth[..., None], sure.sigmoid()[..., None]], 2)
-            return Detection(torch.cat([face, limbs], 1), torch.cat([(heat[:, :-LIMBS] + 1e-4).log(), logits], 1))
+            heat = maps.heat * (0.2 + picked)
+            mixed = torch.lerp(heat[:, LIMB_KEYPOINTS], heat[:, self.twins], interpolate(swap, scale_factor=2))
+            limb_logits = (mixed + 1e-4).log() + change
+            face_logits = (heat[:, :-LIMBS] + 1e-4).log()
+            limbs = self._limb_keypoints(limb_logits, features.float(), maps.keypoints)
+
+            face_points, face_scores = maps.keypoints[:, :-LIMBS].split([2, 1], 2)
+            face = torch.cat([pad(face_points, (0, 1)), (face_scores / SURE_FACE).clamp_max(1)], 2)
+            return Detection(torch.cat([face, limbs], 1), torch.cat([face_logits, limb_logits], 1))
+
+    def _limb_keypoints(
+        self, logits: Tensor, features: Tensor, movenet_keypoints: Float[Tensor, "N 17 3"]
+    ) -> Float[Tensor, "N 12 4"]:
+        """Return the place, depth and confidence of each limb keypoint, from its heat map's logits."""
+        points, peak, mass = _peaks(logits)
+
+        # MoveNet places a peak more finely than these maps can, so where it has the same one, it has a say.
+        offers = torch.stack([movenet_keypoints[:, LIMB_KEYPOINTS], movenet_keypoints[:, self.twins]])
+        offered_points, scores = offers.split([2, 1], 3)
+        squared_distances = ((offered_points - points) / NEAR).square().sum(-1, keepdim=True)
+        agreement = scores * (-squared_distances / 2).exp().detach()
+        points = (points + 3 * (agreement * offered_points).sum(0)) / (1 + 3 * agreement.sum(0))
+
+        coarse_peak = nn.functional.avg_pool2d(peak, 2, divisor_override=1).detach()
+        features_at_peak = coarse_peak.flatten(2) @ features.flatten(2).mT
+        depth, confidence_logit = (features_at_peak[..., None] * self.readout).sum(2).split(1, 2)
+        cues = torch.cat([mass.detach()[..., None], agreement.sum(0), scores[0]], 2)
+        confidence = (confidence_logit / 4 + self.trust(4 * cues - 2)).sigmoid()
+        depth_of_hips = depth[:, 6:8].mean(1, keepdim=True)
+        return torch.cat([points, (depth - depth_of_hips) / 8, confidence], 2)
 
 
 def _peaks(logits: Float[Tensor, "N K H H"]) -> tuple[Float[Tensor, "N K 2"], Float[Tensor, "N K H H"], Tensor]:

@@ -1,5 +1,8 @@
-# Table 3's "CLOAF (diff)": gradients pass through the flow.
-extends: table3_control
+# Table 3's "CLOAF (diff)": the recipe `eft` with L_cloaf alone, and gradients that pass through the flow.
+# The paper's rates in this table are Col.Rate@100. The other trained rows extend this file, and change one thing each.
+extends: eft
 output: runs/table3_differentiable
+data: {val: null}
 loss:
-  cloaf: {weight: 100, flow: neural, target: differentiable}
+  cloaf: {target: differentiable}
+  coap: {weight: 0}

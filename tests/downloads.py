@@ -1,10 +1,10 @@
-"""Datasets in their real layouts, drawn from people whose truth is known. Nothing here comes from the readers.
+"""Datasets in their real layouts, drawn from people whose truth is known.
 
+The writers are those of `cloaf samples`, and test_manual.py holds them to the published layouts.
 Bodies are posed by smplx and drawn by OpenCV, with a green dot on the left wrist to find again in a crop.
 """
 
 import json
-import pickle
 
 import cv2
 import numpy as np
@@ -12,6 +12,9 @@ import torch
 from scipy.spatial.transform import Rotation
 
 import cloaf
+from cloaf.datasets.coco import write_eft
+from cloaf.datasets.records import SMPL_LABELS, Records
+from cloaf.workflows.samples import write_3dpw_sequence
 from tests.reference import smplx_skinning
 from tests.stand_ins import arms_down
 
@@ -90,25 +93,23 @@ def write_3dpw(root, models):
     rows = []
     for split, name, gender, seed in (
         ("train", "courtyard_a_00", "m", 0),
+        ("validation", "outdoors_d_00", "f", 4),
         ("test", "downtown_b_00", "f", 1),
         ("test", "downtown_c_00", "m", 2),
     ):
         images = [f"imageFiles/{name}/image_{k:05d}.jpg" for k in range(FRAMES)]
         shot = film(cloaf.load_body(models, gender=gender), seed, [root / image for image in images])
-        sequence = {
-            "sequence": name,
-            "poses": [shot["world"]],
-            "trans": [shot["trans"]],
-            "betas": [np.pad(shot["betas"], (0, 290), constant_values=9)],
-            "genders": [gender],
-            "poses2d": [labelled(shot["pixels"], OPENPOSE).swapaxes(1, 2)],
-            "campose_valid": [(np.arange(FRAMES) != 1).astype(float)],
-            "cam_poses": shot["cameras"],
-            "cam_intrinsics": CAMERA,
-            "img_frame_ids": np.arange(FRAMES) * 2,
-        }
-        (root / "sequenceFiles" / split).mkdir(parents=True, exist_ok=True)
-        (root / "sequenceFiles" / split / f"{name}.pkl").write_bytes(pickle.dumps(sequence, 2))
+        write_3dpw_sequence(
+            root,
+            split,
+            name,
+            poses=shot["world"],
+            betas=np.pad(shot["betas"], (0, 290), constant_values=9),
+            gender=gender,
+            openpose=labelled(shot["pixels"], OPENPOSE),
+            extrinsics=shot["cameras"],
+            valid=np.arange(FRAMES) != 1,
+        )
         for k in range(FRAMES * (split == "test")):
             rows.append(
                 {
@@ -128,21 +129,8 @@ def write_3dpw(root, models):
 def write_coco(root, models):
     names = [f"COCO_train2014_{k:012d}.jpg" for k in range(FRAMES)]
     shot = film(cloaf.load_body(models), 3, [root / "train2014" / name for name in names])
-    fits, annotations = [], []
+    annotations = []
     for k, (name, pixels) in enumerate(zip(names, shot["pixels"], strict=True)):
-        fits.append(
-            {
-                "imageName": name,
-                "annotId": k,
-                "parm_pose": Rotation.from_rotvec(shot["pose"][k].reshape(24, 3)).as_matrix(),
-                "parm_shape": shot["betas"],
-                "parm_cam": [1, 0, 0],
-                "bbox_center": shot["center"][k],
-                "bbox_scale": shot["scale"][k],
-                "gt_keypoint_2d": np.r_[np.zeros((25, 3)), labelled(pixels, SPIN)],
-                "smpltype": "smpl",
-            }
-        )
         box = np.r_[pixels.min(0), np.ptp(pixels, axis=0)]
         annotations.append(
             {
@@ -159,9 +147,18 @@ def write_coco(root, models):
         )
     annotations.append({"id": 99, "image_id": 0, "bbox": [0, 0, 50, 50], "iscrowd": 1, "keypoints": [0] * 51})
     images = [{"id": k, "file_name": name} for k, name in enumerate(names)]
-    (root / "COCO2014-All-ver01.json").write_text(
-        json.dumps({"ver": 0.1, "meta": {}, "data": fits}, default=np.ndarray.tolist)
+    fits = Records.of(
+        names,
+        np.c_[shot["center"], 200 * shot["scale"]],
+        SMPL_LABELS,
+        keypoints2d=labelled(shot["pixels"], COCO),
+        pose=shot["pose"],
+        betas=shot["betas"],
+        annotation=np.arange(FRAMES),
     )
+    path = root / "COCO2014-All-ver01.json"
+    write_eft(path, fits, np.tile([1.0, 0, 0], (FRAMES, 1)))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"meta": {}}))  # EFT's own files do not name a body
     (root / "person_keypoints.json").write_text(
         json.dumps({"images": images, "annotations": annotations}, default=np.ndarray.tolist)
     )

@@ -1,13 +1,19 @@
 """The README and the tutorials, block by block, in an empty folder."""
 
+import json
+import pickle
 import re
 import shlex
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
+from scipy.spatial.transform import Rotation
 
 from cloaf.workflows import write_samples
+from tests.downloads import COCO, OPENPOSE, SPIN
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs" / "tutorials").glob("*.md"))]
@@ -31,7 +37,7 @@ def test_every_block_runs(page, samples, run, tmp_path, monkeypatch):
         for line in code.splitlines() if kind in ("bash", "") else ():
             program, *words = shlex.split(line, comments=True)
             assert program in ("cloaf", "make", "pip")
-            if words[0] == "samples" and page != PAGES[0]:
+            if words[:-1] == ["samples", "-o"] and page != PAGES[0]:
                 shutil.copytree(samples, words[-1])
             elif program == "cloaf":
                 status, _, errors = run(*words)
@@ -42,3 +48,32 @@ def test_every_block_runs(page, samples, run, tmp_path, monkeypatch):
 
 def test_samples_replace_no_file(samples, refused):
     assert "is not empty" in refused("samples", "-o", samples)
+
+
+def assert_shows(body, pose, pixels):
+    """The limb keypoints (12, 2) are those of a pose in the camera's axes, but for scale, shift and perspective."""
+    points = body.keypoints(torch.tensor(pose)[None])[0, 5:, :2].numpy()
+    one, other = ((some - some.mean(0)) / np.linalg.norm(some - some.mean(0)) for some in (points, pixels))
+    assert np.linalg.norm(one - other) < 0.1
+
+
+def test_the_stand_in_for_coco_eft_has_the_published_layout(samples, body):
+    assert not (samples / "coco-all.pt").exists()
+    for fit in json.loads((samples / "coco/COCO2014-All-ver01.json").read_text())["data"]:
+        assert (samples / "coco/train2014" / fit["imageName"]).is_file()
+        keypoints = np.array(fit["gt_keypoint_2d"])
+        assert keypoints.shape == (49, 3) and not keypoints[:25].any()
+        pixels = keypoints[[25 + SPIN.index(name) for name in COCO], :2]
+        assert_shows(body, Rotation.from_matrix(fit["parm_pose"]).as_rotvec().reshape(72), pixels[5:])
+        assert 200 * fit["bbox_scale"] == pytest.approx(1.2 * np.ptp(pixels, axis=0).max(), rel=1e-4)
+        assert fit["bbox_center"] == pytest.approx((pixels.min(0) + pixels.max(0)) / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("split", ["train", "validation", "test"])
+def test_the_stand_in_for_3dpw_has_the_published_layout(split, samples, body):
+    sequence = pickle.loads(min((samples / "3dpw/sequenceFiles" / split).glob("*.pkl")).read_bytes())
+    assert (samples / "3dpw/imageFiles" / sequence["sequence"] / "image_00003.jpg").is_file()
+    pose = sequence["poses"][0][3]
+    root = Rotation.from_matrix(sequence["cam_poses"][3, :3, :3]) * Rotation.from_rotvec(pose[:3])
+    pixels = sequence["poses2d"][0][3, :2, [OPENPOSE.index(name) for name in COCO[5:]]]
+    assert_shows(body, np.r_[root.as_rotvec(), pose[3:]], pixels)

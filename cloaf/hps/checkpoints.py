@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 import torch
 from pydantic import Field, JsonValue
+from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.errors import InputError
@@ -163,6 +164,13 @@ def build_model(settings: ModelSettings, body: Body) -> Model:
     return Model(network, header | {"camera": network.camera_form})
 
 
+def spin_checkpoint(tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """Return the content of a SPIN or EFT checkpoint, for the tensors of an `HMR` with the default settings."""
+    # Their trainers resume from these, and so start at the beginning.
+    progress = {"epoch": 0, "batch_idx": 0, "batch_size": 64, "dataset_perm": [], "total_step_count": 0}
+    return {"model": {key.removeprefix("backbone."): tensor for key, tensor in tensors.items()}, **progress}
+
+
 def export_checkpoint(source: Path, target: Path) -> str:
     """Write a cloaf checkpoint in the layout that its architecture was released in, and return that layout's name."""
     weights = read_weights(source)
@@ -170,10 +178,8 @@ def export_checkpoint(source: Path, target: Path) -> str:
     architecture, tensors = weights.header["architecture"], weights.tensors
     content: dict[str, Any]
     if architecture == HMRSettings().model_dump(mode="json"):
-        # Their trainers resume from these, and so start at the beginning.
-        progress = {"epoch": 0, "batch_idx": 0, "batch_size": 64, "dataset_perm": [], "total_step_count": 0}
         layout = "SPIN and EFT"
-        content = {"model": {key.removeprefix("backbone."): t for key, t in tensors.items()}, **progress}
+        content = spin_checkpoint(tensors)
     elif architecture.get("kind") == "hmr2":
         layout, content = "HMR2.0", {"state_dict": tensors, "epoch": 0, "global_step": 0}
         content["pytorch-lightning_version"] = "2.0.2"

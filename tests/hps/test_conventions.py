@@ -13,6 +13,8 @@ from cloaf.datasets.sources import Annotated2D
 from cloaf.evaluation.scoring import Evaluation
 from cloaf.evaluation.testset import TestSet
 from cloaf.hps import Prediction, Regressor
+from cloaf.hps.camera import project_to_crop
+from cloaf.hps.camera_form import CameraCheck
 from cloaf.hps.checkpoints import ModelSettings, build_model
 from cloaf.hps.losses import Labels, supervised_terms
 from cloaf.hps.models.hmr2 import HMR2
@@ -78,7 +80,23 @@ def test_either_camera_can_be_set_and_the_better_one_is_told(body, tmp_path, cap
     assert build_model(stored, body).network.camera_form == "sX+t"
 
 
-@pytest.mark.parametrize("recipe", ["table3_control", "table3_detached", "table3_differentiable", "table3_optimiser"])
+@pytest.mark.parametrize(("confidence", "batches"), [(1, 8), (0, 32)])
+def test_the_camera_check_comes_to_an_end_with_labels_or_without(confidence, batches, body):
+    network = Fixed()
+    prediction = network(torch.zeros(32, 3, 1, 1))
+    points = body.keypoints(prediction.rotations, prediction.betas)
+    projected = project_to_crop(points, prediction.camera, network.focal_length)
+    keypoints = torch.cat([projected, torch.full((32, 17, 1), confidence)], 2)
+    check = CameraCheck(network, body, "--camera")
+    for _ in range(batches):
+        check.add(prediction, keypoints)
+    check.add(prediction._replace(rotations=None), keypoints)  # skinning this would fail
+    assert check.seen == 32 * batches
+
+
+@pytest.mark.parametrize(
+    "recipe", ["eft", "table3_control", "table3_detached", "table3_differentiable", "table3_optimiser"]
+)
 def test_table_3_weighs_the_terms_as_spin_does(recipe, body):
     predicted, true = noisy_poses(8, 3).float().chunk(2)
     rotations = body.joint_rotations(predicted)

@@ -184,7 +184,9 @@ def coap_for_smpl(models, motions, tmp_path_factory):
     return folder / "model.safetensors"
 
 
-@pytest.mark.parametrize("recipe", sorted(CONFIGS.glob("table*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "recipe", [CONFIGS / "eft.yaml", *sorted(CONFIGS.glob("table*.yaml"))], ids=lambda path: path.stem
+)
 def test_every_table_recipe_runs_on_the_fixtures(recipe, downloads, models, coap_for_smpl, run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "data").symlink_to(downloads[0])

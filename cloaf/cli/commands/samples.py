@@ -1,4 +1,4 @@
-"""Write small made-up files to try the other commands on: poses, labelled renders, and stand-ins for SMPL and 3DPW."""
+"""Write small made-up files to try the commands on: poses, renders, and stand-ins for SMPL, 3DPW and COCO-EFT."""
 
 import argparse
 from pathlib import Path
@@ -9,6 +9,9 @@ from cloaf.cli import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, default=Path("samples"), metavar="DIR", help="a new folder")
+    parser.add_argument(
+        "--eft-checkpoint", action="store_true", help="also write an untrained network in EFT's layout, of 110 MB"
+    )
 
 
 def run(args: argparse.Namespace) -> int:

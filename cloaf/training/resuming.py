@@ -23,7 +23,12 @@ CONFIGS_VERSION = 2
 _PLACEMENT = ("output", "hardware")
 """These say where a run is, and always follow the config."""
 _MAY_CHANGE = {
-    ("trainer", name) for name in ("steps", "learning_rate", "log_every", "checkpoint_every", "validate_every")
+    ("trainer", "steps"),
+    ("trainer", "learning_rate"),
+    ("trainer", "log_every"),
+    ("trainer", "checkpoint_every"),
+    ("trainer", "validate_every"),
+    ("eval", "report"),
 }
 _ALWAYS_KEPT = {("loss", "cloaf", "flow"), ("loss", "supervised", "averaging")}
 
@@ -118,7 +123,8 @@ def resumed(recipe: Recipe) -> Recipe:
         if key in _ALWAYS_KEPT or (is_from_earlier_release and not _is_set_by_user(recipe, key)):
             kept.append(_described(key, old))
         elif key in _MAY_CHANGE:
-            settings["trainer"][key[1]] = new
+            section, name = key
+            settings[section][name] = new
         else:
             raise InputError(
                 f"{path}: belongs to a run with other `{key[0]}` settings, as it began with {_described(key, old)}; "

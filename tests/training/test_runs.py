@@ -92,6 +92,7 @@ def test_a_run_from_before_the_neural_flow_resumes_as_it_began(config, run, tmp_
 def test_a_run_of_this_release_takes_no_other_settings_even_from_a_default(config, run, refused):
     assert run("train", "--config", config, "--seed", 3, "--trainer.steps", 1)[0] == 0
     assert "began with seed `3`" in refused("train", "--config", config)
+    assert run("train", "--config", config, "--seed", 3, "--trainer.steps", 1, "--eval.report", "false")[0] == 0
 
 
 def test_3dpws_split_follows_its_role_and_overlap_is_told(config, downloads, run, tmp_path):

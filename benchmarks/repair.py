@@ -5,6 +5,11 @@ import torch
 
 import cloaf
 from benchmarks.common import acceleration, clips, hard_poses, main, report
+from benchmarks.photos import labelled, network
+from cloaf.evaluation.scoring import Estimates, PerPerson
+from cloaf.evaluation.testset import TestSet
+from cloaf.hps.models.photo import PhotoRegressor
+from cloaf.training.features import FeatureCache
 from tests.reference import Referee, mean_moves
 
 BODY = cloaf.load_body()
@@ -95,5 +100,55 @@ def nudges() -> None:
     )
 
 
+def _photo_plain_on(dataset: str, split: str) -> tuple[TestSet, Estimates]:
+    """Return a set of photos, and `photo-plain`'s bodies for it. The backbone's features are kept on disk."""
+    model = network("photo-plain")
+    assert isinstance(model, PhotoRegressor)
+    features = FeatureCache(model.backbone)
+    tests = labelled(dataset, split)
+    return tests, tests.predict(model, torch.device("cpu"), run=lambda crops: model.from_maps(features(crops)))
+
+
+def _accuracy(per_person: PerPerson, rows: np.ndarray) -> dict[str, float]:
+    """Return the PCK of some people and, if they have 3D labels, their P-MPJPE in millimetres."""
+    figures = {"pck": 100 * per_person["pck_hits"][rows].sum() / per_person["pck_labelled"][rows].sum()}
+    if "pa_mpjpe" in per_person:
+        figures["pa_mpjpe"] = np.nanmean(per_person["pa_mpjpe"][rows])
+    return figures
+
+
+def _repair_photos(dataset: str, split: str, depth_weights: tuple[float, ...]) -> None:
+    """Report the accuracy of `photo-plain`'s colliding bodies, and how each repair changes it."""
+    tests, estimates = _photo_plain_on(dataset, split)
+    given = tests.score(estimates).per_person
+    colliding = given["colliding"]
+    before = _accuracy(given, colliding)
+    keypoints = int(given["pck_labelled"][colliding].sum())
+    report(f"{dataset} {split}, unrepaired", colliding=int(colliding.sum()), keypoints=keypoints, **before)
+
+    poses, betas = estimates[:2]
+    for depth_weight in depth_weights:
+        result = cloaf.untangle(BODY, poses, betas, camera_translation=estimates.trans, depth_weight=depth_weight)
+        after = _accuracy(tests.score(estimates._replace(poses=result.poses)).per_person, colliding)
+        report(
+            f"{dataset} {split}, " + ("no camera" if depth_weight == 1 else f"depth weight {depth_weight}"),
+            colliding=int(np.count_nonzero(Referee(BODY).crossings(result.poses[colliding], betas[colliding]))),
+            mean_move_mm=mean_moves(BODY, poses[colliding], result.poses[colliding], betas[colliding]).mean(),
+            **{f"{name}_change": after[name] - before[name] for name in before},
+        )
+
+
+def camera() -> None:
+    """What the repair costs on the test photos, without the camera and with it."""
+    for dataset in ("lsp", "coco", "truth3d"):
+        _repair_photos(dataset, "test", (1.0, cloaf.RepairSettings().depth_weight))
+
+
+def depth_weights() -> None:
+    """The same on the validation photos, by which the default depth weight is chosen."""
+    for dataset in ("lsp", "truth3d"):
+        _repair_photos(dataset, "val", (1.0, 0.3, 0.2, 0.1))
+
+
 if __name__ == "__main__":
-    main(hard, motions, straying, random, nudges)
+    main(hard, motions, straying, random, nudges, camera, depth_weights)

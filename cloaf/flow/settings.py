@@ -57,7 +57,7 @@ class RepairSettings:
     they are nearer counts as colliding."""
     fingers: bool = True
     """Whether fingers may turn, on SMPL-H and SMPL-X."""
-    depth_weight: float = 0.1
+    depth_weight: float = 0.2
     """With a `camera_translation`, what a squared move along the camera's ray costs, beside one across it. A lower
     weight keeps the picture better and moves limbs further in depth. 1 ignores the camera."""
     threads: int | None = None
@@ -71,7 +71,7 @@ class RepairSettings:
         if not 0 <= self.gap <= WIDEST_GAP_MM:
             raise InputError(f"the gap is {self.gap}; give between 0 and {WIDEST_GAP_MM} millimetres")
         if not 0 < self.depth_weight <= 1:
-            raise InputError(f"depth_weight is {self.depth_weight}; give more than 0 and at most 1, such as 0.1")
+            raise InputError(f"depth_weight is {self.depth_weight}; give more than 0 and at most 1, such as 0.2")
         if self.independent and (self.smooth or self.start == "previous"):
             raise InputError("--smooth and `--start previous` need a motion, not --independent; change one of them")
         if self.in_scene and not self.guarded:

@@ -55,17 +55,18 @@ def untangle(
     The result is differentiable in `poses`, once. That includes the root, which turns the body against the camera's
     rays. `betas` and `camera_translation` are held fixed, and get no gradient.
 
-    Only the limbs that collide are turned, unless no clean pose can be reached that way. The root and the face never
-    are, and fingers only on SMPL-H and SMPL-X. The work runs on CPU threads in float64, and a row's result depends
-    only on that row and on the options.
+    Only the limbs that collide are turned, unless there is a camera or no clean pose can be reached that way. The root
+    and the face never are, and fingers only on SMPL-H and SMPL-X. The work runs on CPU threads in float64, and a row's
+    result depends only on that row and on the options.
 
     Args:
         poses: axis-angle rows in radians, as for `Body.pose`.
         betas: shapes (N, B), or one (B,) for all; the mean shape by default.
         camera_translation: the `trans` in metres that puts each posed body into its camera's space, such as SPIN's
             `pred_cam_t`. The roots must be in the camera's axes. Limbs then prefer to move along the camera's rays,
-            by `depth_weight`, and so keep their place in the picture. A row that is not finite, or that puts the
-            camera inside the trunk, is repaired without a camera, with a warning.
+            by `depth_weight`, and the whole body may give way so that the limb joints keep their places in the
+            picture. A row that is not finite, or that puts the camera inside the trunk, gets a warning and a repair
+            that prefers no direction.
         progress: called with the number of rows that have just been finished.
         settings: how to repair. Every other keyword is a field of `RepairSettings`, and overrides that field.
     """

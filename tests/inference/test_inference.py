@@ -9,10 +9,13 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 import cloaf
-from cloaf.body.skeleton import MIRRORED_KEYPOINTS
+from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS
 from cloaf.evaluation.metrics import aligned
+from cloaf.hps.camera import project
+from cloaf.inference.estimators import Bodies
 from cloaf.inference.flips import settled
 from cloaf.inference.people import DetectedPerson
+from cloaf.inference.pipeline import Pipeline
 from cloaf.inference.tracking import Tracker
 from cloaf.io.landmark_files import landmark_networks
 from cloaf.io.video import video_writer
@@ -72,6 +75,21 @@ def test_fitting_to_keypoints_recovers_the_pose(body, album, tmp_path):
     truth = body.pose(album[1].expand(2, 72)).joints
     assert misses(found.keypoints2d, album[0]).max() < 3 and found.annotation_ids.tolist() == [5, 6]
     assert (aligned(found.joints, truth) - truth).norm(dim=-1).mean() < 0.07
+
+
+def test_the_repair_keeps_the_keypoints_where_the_camera_saw_them(body, album, colliding, tmp_path):
+    poses = colliding[:3].float()
+    trans = torch.tensor([0.3, 0.2, 3.8]).expand(3, 3)
+    bodies = Bodies(poses, torch.zeros(3, 10), trans, torch.tensor(CAMERA).float().expand(3, 3, 3))
+    people = [DetectedPerson(np.array([240.0, 180.0, 300.0]), None, track=track) for track in range(3)]
+    found = Pipeline(body, keypoints=tmp_path / "coco.json").finished("image", people, bodies)
+
+    def pixels(rows):
+        return project(body.keypoints(rows, None, trans), bodies.intrinsics).numpy()[:, LIMB_KEYPOINTS]
+
+    without_camera = cloaf.untangle(body, poses).poses
+    assert set(found.status) == {"fixed"}
+    assert misses(pixels(found.poses), pixels(poses)).sum() < 0.7 * misses(pixels(without_camera), pixels(poses)).sum()
 
 
 @pytest.mark.parametrize("focal", [(), ("--focal", 600)])

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -24,6 +24,12 @@ TOES = (10, 11)
 SWINGS = {(1, 2, 4, 5): 0.6, (3, 6, 9): 0.4, (12, 15): 0.7, (13, 14): 0.2, (16, 17, 18, 19): 1.0}
 FINGER_SWINGS = (0.4, 0.0, 0.0)
 MOST_REMEMBERED = 4096
+KEYPOINT_JOINTS = (1, 2, 4, 5, 7, 8, 16, 17, 18, 19, 20, 21)
+"""The hips, knees, ankles, shoulders, elbows and wrists, which are what a photo fixes best."""
+KEYPOINT_SHARE = 0.9
+"""With a camera, these joints carry this share of the sample points' weight, and the skin carries the rest."""
+CAMERA_DAMPING = 0.25
+"""With a camera, turning a joint costs this share of what it otherwise does, since moves in depth cost less too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +37,12 @@ class Articulation:
     collider: Collider
     parts: Parts
     turnable: NDArray  # (J,) the joints that a repair may turn
-    sample_ids: NDArray  # (S,) vertices, spread as all of them are, joint after joint
+    sample_ids: NDArray  # (S,) rows of the rest shape, joint after joint; its vertices are spread as all of them are
     sample_joints: NDArray  # (S,) the joint with most weight on each
     sample_weights: NDArray  # (S,)
     stiffness: Stiffness
     swings: NDArray  # (J,) how far a search for a clean pose turns each joint, against the others
+    helpers: Limbs = frozenset()  # those that may turn whenever a large limb collides
     _known: dict[Any, Any] = field(default_factory=dict, init=False)
     _rooms: threading.local = field(default_factory=threading.local, init=False)
 
@@ -45,6 +52,39 @@ class Articulation:
                 self._known.clear()
             self._known[key] = value = build()
         return value
+
+    @cached_property
+    def for_camera(self) -> "Articulation":
+        """The same body for a repair that should keep the limb joints where a photo shows them.
+
+        By the skin alone, a knee is cheap to move, because a thigh has few vertices. So the joints become sample points
+        too. And a thigh that is deep in the belly cannot leave it in depth, so the whole body may give way.
+        """
+        parents = self.collider.rig.parents
+        num_vertices = len(self.collider.rig.skin_start) - 1
+        keypoints = np.array(KEYPOINT_JOINTS)
+        keypoint_weights = np.full(len(keypoints), KEYPOINT_SHARE / len(keypoints))
+        # A rest shape lists its joints after its vertices, and a joint rides on its parent.
+        ids = np.concatenate([self.sample_ids, num_vertices + keypoints])
+        joints = np.concatenate([self.sample_joints, parents[keypoints]])
+        weights = np.concatenate([(1 - KEYPOINT_SHARE) * self.sample_weights, keypoint_weights])
+        order = np.argsort(joints, kind="stable")
+        return replace(
+            self,
+            sample_ids=ids[order],
+            sample_joints=joints[order],
+            sample_weights=weights[order],
+            stiffness=self.stiffness.scaled(CAMERA_DAMPING),
+            helpers=self.large_limbs,
+        )
+
+    @cached_property
+    def _sample_shares(self) -> NDArray:
+        return self.sample_weights / self.sample_weights.sum()
+
+    def mean(self, values: NDArray) -> float:
+        """Return the weighted mean of one value (S,) for each sample point."""
+        return float((self._sample_shares * values).sum())
 
     @cached_property
     def limb_of_joint(self) -> NDArray:
@@ -118,13 +158,14 @@ class Articulation:
 
     def to_free(self, blamed: Limbs, anchor: Anchor, local: NDArray) -> Limbs:
         """The limbs that may turn to repair a pose in which some are `blamed`."""
-        blamed |= self.large_limbs if blamed & self.trunks else frozenset()
+        if blamed & self.trunks:
+            blamed |= self.large_limbs
+        free = blamed | self.helpers if blamed & self.large_limbs else blamed
         if not self.fingers:
-            return blamed
+            return free
         near = self.shell(self.turnable, True), local
-        return blamed | self.parts.helping(
-            blamed, self.collider.touching(anchor, self.group_parts, len(self.parts.limb), HELD_M, near)
-        )
+        held = self.collider.touching(anchor, self.group_parts, len(self.parts.limb), HELD_M, near)
+        return free | self.parts.helping(blamed, held)
 
 
 def articulation_of(body: BodyArrays, crease: float, gap: float = 0.0, fingers: bool = False) -> Articulation:

@@ -47,6 +47,8 @@ class Batch:
         self.articulation = articulation_of(
             rows.body, settings.crease, settings.gap / 1000, settings.fingers and self.width > WIDTH
         )
+        if camera_translation is not None and self.depth_weight < 1:
+            self.articulation = self.articulation.for_camera
         self.rounded = rounded or (lambda values: values.astype(self.poses.dtype))
         self.status = np.where(self.rows.usable, "clean", "failed")
         self.at_rest = np.ones(len(rows), bool)

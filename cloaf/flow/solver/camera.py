@@ -67,7 +67,7 @@ def checked_translations(camera_translation: Any, count: int) -> Float[NDArray, 
     if not usable.all():
         log.warning(
             "camera_translation is not finite, or puts the camera inside the body, in rows %s; "
-            "they are repaired without a camera",
+            "their repair prefers no direction",
             ranges(np.flatnonzero(~usable).tolist()),
         )
     translations[~usable] = np.nan

@@ -33,6 +33,10 @@ class Stiffness(NamedTuple):
     hinges: NDArray  # (2 J, 3) for each joint, its bone and the way that its tip goes as it bends; else zeros
     limits: NDArray  # (J, 3) the least and the most flexion, and the damping past them
 
+    def scaled(self, factor: float) -> "Stiffness":
+        """Return the stiffness with which every turn costs `factor` times as much."""
+        return Stiffness(factor * self.damping, self.onset / factor, self.hinges, self.limits * [1, 1, factor])
+
 
 def ball_joints(damping: NDArray) -> Stiffness:
     """From one damping (J,) for each."""

@@ -101,6 +101,10 @@ class Problem:
         """Return how far each sample point is from its target, (S,) in metres, as the camera's metric counts it."""
         return lengths(self.foreshortened(self.offsets(local)))
 
+    def mean_move(self, local: NDArray) -> float:
+        """Return the weighted mean of `moves`, by which ways out are compared."""
+        return self.articulation.mean(self.moves(local))
+
     def mix(self, limbs: Limbs, local: NDArray, others: NDArray | None = None) -> NDArray:
         """Some limbs from one pose, and the rest from another, by default the target."""
         return np.where(

@@ -38,8 +38,8 @@ class Repair(NamedTuple):
     limbs: Limbs  # those that were free
     contacts: NDArray
     forces: NDArray
-    move: float  # mean distance of the sample points from the target, in metres as `Problem.moves` counts them
-    farthest: float  # the largest such distance
+    move: float  # `Problem.mean_move`, in metres
+    farthest: float  # the largest of `Problem.moves`
     strained: Limbs  # free limbs that ended far from the target
     at_rest: bool = False  # to rounding error
 
@@ -112,7 +112,7 @@ class Repairer:
                 start = starts.jitter(problem, alone, self.seed, attempt, best.local)
                 if start is not None:
                     rough = direct_field(problem, start, alone, ROUGH, NO_CONTACTS)
-                    if problem.moves(rough.local).mean() < best.move:
+                    if problem.mean_move(rough.local) < best.move:
                         hint = np.r_[rough.contacts, best.contacts]
                         other = measured(
                             problem, direct_field(problem, rough.local, best.limbs, COARSE, hint), best.limbs
@@ -135,9 +135,8 @@ def measured(problem: Problem, descent: Descent, limbs: Limbs) -> Repair:
     moves = lengths(problem.foreshortened(offsets))
     # A limb can be caught on the wrong side in depth too, so this goes by plain distances.
     strained = problem.articulation.beyond(lengths(offsets), CAUGHT_M) & limbs
-    return Repair(
-        descent.local, limbs, descent.contacts, descent.forces, float(moves.mean()), float(moves.max()), strained
-    )
+    mean_move = problem.articulation.mean(moves)
+    return Repair(descent.local, limbs, descent.contacts, descent.forces, mean_move, float(moves.max()), strained)
 
 
 def brought_to_rest(problem: Problem, repair: Repair | None) -> Repair | None:

@@ -50,7 +50,8 @@ def jitter(
 ) -> NDArray | None:
     """Turn the colliding limbs at random, further and further. Fingers straighten as well."""
     articulation = problem.articulation
-    turns, idle = jitters(articulation, seed, attempt), articulation.fingers - problem.colliding
+    turns = jitters(articulation, seed, attempt)
+    idle = (articulation.fingers | articulation.helpers) - problem.colliding
     if limbs & articulation.fingers:
         opening = differences(problem.target, identities(len(problem.target)))
         fingers = articulation.joints_of(articulation.fingers)
@@ -70,7 +71,7 @@ def previous_frame(problem: Problem, limbs: Limbs, was: NDArray, became: NDArray
 def nearest_keypose(problem: Problem, limbs: Limbs, keyposes: NDArray) -> NDArray | None:
     """Take the colliding limbs from the keyposes (K, 22, 3, 3), nearest first."""
     poses = [problem.mix(limbs, np.concatenate([key, problem.target[SHARED_JOINTS:]])) for key in keyposes]
-    nearest = np.argsort([problem.moves(pose).mean() for pose in poses], kind="stable")
+    nearest = np.argsort([problem.mean_move(pose) for pose in poses], kind="stable")
     return _limb_by_limb(problem, limbs, problem.target, (poses[i] for i in nearest))
 
 

@@ -2,10 +2,14 @@
 
 import subprocess
 import sys
+from functools import partial
+from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import torch
 import trimesh
+from torch import Tensor
 
 import cloaf
 from benchmarks.common import clips, hard_poses, main, report, seconds, timed
@@ -13,20 +17,47 @@ from cloaf.collision.check import contains
 from cloaf.collision.collider import collider_of
 from cloaf.collision.rows import Rows
 from cloaf.evaluation.surfaces import iou
-from cloaf.occupancy import pretrained, self_intersection_loss
-from cloaf.occupancy.coap.network import Coap, CoapSizes
+from cloaf.occupancy import load, pretrained, self_intersection_loss
+from cloaf.occupancy.coap.network import Coap, CoapSizes, Codes, Parts
 from cloaf.occupancy.coap.optimise import resolve_self_intersections
 from cloaf.occupancy.scene import leave_scene
+from cloaf.paths import ASSETS
 from tests.reference import every_part_at_every_point, mean_moves
 from tests.stand_ins import arms_down
 
 BODY = cloaf.load_body()
 MODEL = pretrained("coap", BODY)
+PLAIN_WEIGHTS = Path("runs/coap_plain/model.safetensors")
+"""Written by `cloaf train --config coap_plain`."""
 
 
 def accuracy() -> None:
     frames = torch.cat(clips())[::50]
     report("test frames, random shapes", frames=len(frames), **iou(MODEL, frames, torch.randn(len(frames), 10)))
+
+
+def ablation(paths: tuple[Path, ...] = (ASSETS / "coap.safetensors", PLAIN_WEIGHTS)) -> None:
+    """Report the IoU of each file of weights: as trained, with its PointNet code zeroed, and with that code fixed.
+
+    The decoder never saw a code of zero. The rest pose's code is familiar, and only hides the pose and the shape.
+    """
+    frames = torch.cat(clips())[::50]
+    betas = torch.randn(len(frames), 10)
+    for path in paths:
+        model = load(path, BODY)
+        report(f"{path}, as trained", **iou(model, frames, betas))
+        with patch.object(model, "codes", partial(rest_codes, model)):
+            report(f"{path}, the rest pose's code", **iou(model, frames, betas))
+        model.encoder.register_forward_hook(lambda module, clouds, codes: torch.zeros_like(codes))
+        report(f"{path}, code zeroed", **iou(model, frames, betas))
+
+
+def rest_codes(model: Coap, posed: Parts, rows: Tensor, parts: Tensor) -> tuple[Codes, Tensor]:
+    """Stand in for `Coap.codes`, with the PointNet's codes of the mean shape at rest. Anchors still follow the pose."""
+    codes, which = Coap.codes(model, posed, rows, parts)
+    at_rest = model.posed(torch.zeros(len(posed.vertices), 72), None)
+    fixed, _ = Coap.codes(model, at_rest, rows, parts)
+    return codes._replace(shapes=fixed.shapes), which
 
 
 @torch.no_grad()
@@ -125,4 +156,4 @@ report(f"batch {len(poses)}", peak_mb=peak_megabytes())
 
 
 if __name__ == "__main__":
-    main(accuracy, query, detection, optimiser, chair, memory)
+    main(accuracy, ablation, query, detection, optimiser, chair, memory)

@@ -1,16 +1,23 @@
-"""The learned field beside the direct one: the CLOAF paper's tables 2 and 4, and its figure 5."""
+"""The learned field beside the direct one (the CLOAF paper's tables 2 and 4, and figure 5), and its flow unguarded."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import roma
 import torch
+from scipy.optimize import brentq
+from torch import Tensor
 
 import cloaf
-from benchmarks.common import DATA, clips, drifting, hard_poses, main, report, seconds, timed
+from benchmarks.common import DATA, acceleration, clips, drifting, hard_poses, main, report, seconds, timed
+from benchmarks.paper_flow import Contacts, Field, advect, integrate, kernel_field, linear_field, recipe_field
 from cloaf.body.rig import point_jacobian, rig_of, shaped
 from cloaf.body.rotations import to_matrices, to_rotvecs, turned
+from cloaf.collision import CREASE_M
+from cloaf.collision.collider import collider_of
 from cloaf.collision.rows import Rows
 from cloaf.evaluation.metrics import Truth, errors_of, summary
 from cloaf.evaluation.protocols import PROTOCOLS, Evaluator
@@ -22,6 +29,9 @@ from cloaf.training.recipes.field import CleanPairs
 from tests.reference import Referee, mean_moves
 
 BODY = cloaf.load_body()
+RUNS = Path("runs")
+Flow = Callable[[Tensor, Tensor], Tensor]
+"""From a start (72,) and a target (72,) to the pose that is reached."""
 
 
 def pairs() -> None:
@@ -123,5 +133,130 @@ def sampling() -> None:
     figure.savefig(Path("docs/images/sampling.png"), dpi=100)
 
 
+def noisy_pairs(split: str, count: int, clean: bool) -> tuple[Tensor, Tensor]:
+    """Return clean starts (count, 72), and noisy targets within 0.2 s of them that are all `clean` or all not."""
+    source = CleanPairs(BODY, DATA / "motion" / split, seconds=0.2, seed=0)
+    starts, targets = torch.from_numpy(np.array([source[index] for index in range(5 * count)])).unbind(dim=1)
+    noise = np.random.default_rng(0).normal(0, 0.1, (len(targets), 63))
+    targets[:, 3:66] += torch.from_numpy(noise)
+    chosen = cloaf.check(BODY, targets).clean == clean
+    return starts[chosen][:count], targets[chosen][:count]
+
+
+def unguarded(field: Field, contacts: Contacts = "none") -> Flow:
+    return lambda start, target: integrate(field, start, target, contacts)[0]
+
+
+def stopped_short(share: float) -> Flow:
+    """Return the control: plain interpolation that leaves this share of the way undone."""
+    reached = torch.tensor([1 - share])
+    return lambda start, target: roma.rotvec_slerp(start.view(24, 3), target.view(24, 3), reached).flatten()
+
+
+def flow_pairs(starts: Tensor, targets: Tensor, flow: Flow) -> Tensor:
+    return torch.stack([flow(start, target) for start, target in zip(starts, targets, strict=True)])
+
+
+def flow_motions(starts: Tensor, motions: Tensor, flow: Flow) -> Tensor:
+    """Return the frames (M * T, 72) of motions (M, T, 72), each flowed from the last one's result (section 4.2)."""
+    frames = [starts]
+    for targets in motions.unbind(dim=1):
+        frames.append(flow_pairs(frames[-1], targets, flow))
+    return torch.stack(frames[1:], dim=1).flatten(0, 1)
+
+
+def colliding_percent(poses: Tensor) -> float:
+    return 100 * float((~cloaf.check(BODY, poses).clean).float().mean())
+
+
+def beside_control(run: Callable[[Flow], Tensor], ends: Tensor, targets: Tensor) -> dict[str, float]:
+    """Return the collisions and move of `ends`, and the collisions of the control whose mean move is the same."""
+    move = float(mean_moves(BODY, targets, ends).mean())
+
+    def excess(share: float) -> float:
+        return float(mean_moves(BODY, targets, run(stopped_short(share))).mean()) - move
+
+    share = brentq(excess, 0, 1, xtol=1e-3) if excess(1) > 0 else 1
+    control = colliding_percent(run(stopped_short(share)))
+    return {"colliding_percent": colliding_percent(ends), "move_mm": move, "control_percent": control}
+
+
+def designs(split: str = "test") -> None:
+    """Each field in equation 6, from clean starts. Train `field_plain` and `field_smooth` first."""
+    flows = {
+        "shipped network": unguarded(recipe_field()),
+        "no hint": unguarded(recipe_field(RUNS / "field_plain/model.safetensors")),
+        "no hint, lowest frequency": unguarded(recipe_field(RUNS / "field_smooth/model.safetensors")),
+        "no hint, linear": unguarded(linear_field(RUNS / "field_linear.pt")),
+        **{f"kernel, {width} m": unguarded(kernel_field(width)) for width in (0.02, 0.05, 0.1, 0.2, 0.4)},
+        "kernel, 0.05 m, contact samples": unguarded(kernel_field(0.05), "samples"),
+        "kernel, 0.05 m, contact differences": unguarded(kernel_field(0.05), "differences"),
+    }
+    starts, targets = noisy_pairs(split, 60, clean=False)
+    clean_starts, clean_targets = noisy_pairs(split, 30, clean=True)
+    repaired = cloaf.untangle(BODY, targets).poses
+    report("starts", pairs=[len(targets), len(clean_targets)], move_mm=mean_moves(BODY, targets, starts).mean())
+    report("repair", colliding_percent=colliding_percent(repaired), move_mm=mean_moves(BODY, targets, repaired).mean())
+    run = partial(flow_pairs, starts, targets)
+    for name, flow in flows.items():
+        clean_ends = flow_pairs(clean_starts, clean_targets, flow)
+        clean_move = mean_moves(BODY, clean_targets, clean_ends).mean()
+        report(name, **beside_control(run, run(flow), targets), clean_target_move_mm=clean_move)
+
+
+def sequences(split: str = "test") -> None:
+    """Twenty frames from the middle of each clip, with a regressor's drift and jitter, flowed in order."""
+    rng = np.random.default_rng(0)
+    motions = torch.stack([drifting(clip[len(clip) // 2 :][:20], rng) for clip in clips(split)])
+    motions[..., :3] = 0
+    targets = motions.flatten(0, 1)
+    # A start that touches would cross at the first step, so it is given 5 mm of room.
+    starts = cloaf.untangle(BODY, motions[:, 0], gap=5).poses
+    repaired = cloaf.untangle(BODY, targets).poses
+    report("input", frames=len(targets), colliding_percent=colliding_percent(targets), starts=colliding_percent(starts))
+    report("repair", colliding_percent=colliding_percent(repaired), move_mm=mean_moves(BODY, targets, repaired).mean())
+
+    def total_acceleration(poses: Tensor) -> float:
+        return sum(acceleration(BODY.pose(motion).vertices) for motion in poses.view_as(motions))
+
+    flows = {
+        "shipped network": unguarded(recipe_field()),
+        "no hint, linear": unguarded(linear_field(RUNS / "field_linear.pt")),
+        "kernel, 0.4 m": unguarded(kernel_field(0.4)),
+    }
+    run = partial(flow_motions, starts, motions)
+    for name, flow in flows.items():
+        ends = run(flow)
+        ratio = total_acceleration(ends) / total_acceleration(targets)
+        report(name, **beside_control(run, ends, targets), acceleration_ratio=ratio)
+
+
+def advection(split: str = "test") -> None:
+    """One field, followed by free vertices (equation 1) and by the joints (equation 6), to colliding targets."""
+    starts, targets = noisy_pairs(split, 30, clean=False)
+    collider = collider_of(BODY, CREASE_M)
+    fields = {
+        "shipped network": recipe_field(),
+        "no hint, linear": linear_field(RUNS / "field_linear.pt"),
+        "kernel, 0.05 m": kernel_field(0.05),
+    }
+    for name, field in fields.items():
+        ends = []
+        meshes = []
+        for start, target in zip(starts, targets, strict=True):
+            end, states = integrate(field, start, target)
+            ends.append(end)
+            meshes.append(advect(field, start, states))
+        crossed = [collider.hits(collider.placed(mesh.numpy()))[1] for mesh in meshes]
+        distances = (torch.stack(meshes) - BODY.pose(torch.stack(ends)).vertices).norm(dim=-1)
+        report(
+            name,
+            equation_1_percent=100 * np.mean(crossed),
+            equation_6_percent=colliding_percent(torch.stack(ends)),
+            mean_distance_mm=1e3 * distances.mean(),
+            farthest_vertex_mm=1e3 * distances.amax(dim=1).median(),
+        )
+
+
 if __name__ == "__main__":
-    main(pairs, hard, table, sampling)
+    main(pairs, hard, table, sampling, designs, sequences, advection)

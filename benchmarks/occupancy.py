@@ -45,6 +45,7 @@ def ablation(paths: tuple[Path, ...] = (ASSETS / "coap.safetensors", PLAIN_WEIGH
     betas = torch.randn(len(frames), 10)
     for path in paths:
         model = load(path, BODY)
+        assert isinstance(model, Coap)
         report(f"{path}, as trained", **iou(model, frames, betas))
         with patch.object(model, "codes", partial(rest_codes, model)):
             report(f"{path}, the rest pose's code", **iou(model, frames, betas))

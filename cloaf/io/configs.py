@@ -1,7 +1,7 @@
 """YAML configuration files, with inheritance and command-line overrides."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -18,6 +18,17 @@ VERSION = 1
 MAX_BYTES = 1 << 20
 MAX_VALUES = 100_000
 MAX_DEPTH = 32
+Key = tuple[str, ...]
+"""A setting's place in a config, such as ("trainer", "steps")."""
+_ONE_OR_NAMED = {("data", "test")}
+"""These keys hold either one mapping with a `kind`, or several such mappings by name."""
+
+
+class Config(dict):
+    """A config's merged values."""
+
+    own_keys: frozenset[Key] = frozenset()
+    """The keys that the user's own files and flags set. Those that only a shipped config sets are not among them."""
 
 
 class _Loader(yaml.SafeLoader):
@@ -67,15 +78,46 @@ def _parse(text: str, source: object) -> Any:
         raise InputError(f"{source}: {where}{getattr(error, 'problem', error)}; correct the YAML") from error
 
 
-def _merge(base: dict, over: dict) -> dict:
-    result = dict(base)
-    for key, value in over.items():
-        old = result.get(key)
-        blends = (
-            isinstance(value, dict) and isinstance(old, dict) and value.get("kind", old.get("kind")) == old.get("kind")
-        )
-        result[key] = _merge(old, value) if blends else value  # type: ignore[arg-type]
-    return result
+def has_named_entries(values: dict) -> bool:
+    """Return whether a key that holds one entry or several holds them by name. No setting of an entry is a mapping."""
+    return any(isinstance(value, dict) for value in values.values())
+
+
+def _replaces(earlier: dict, later: dict, key: Key, source: object) -> bool:
+    """Return whether a later mapping takes an earlier one's place, as one of another `kind` or another form does."""
+    if key in _ONE_OR_NAMED and has_named_entries(later):
+        return not has_named_entries(earlier)
+    if key in _ONE_OR_NAMED and has_named_entries(earlier) and "kind" not in later:
+        names = [str(name) for name in earlier]
+        strays = [name for name in later if str(name) not in names]
+        if strays:
+            place = ".".join(key)
+            raise InputError(
+                f"{source}: `{place}` holds {', '.join(names)} by name, and `{strays[0]}` is none of them; say whose "
+                f"it is, as in `--{place}.NAME.{strays[0]}`, or replace them all by giving `{place}.kind` first"
+            )
+    return "kind" in later and later["kind"] != earlier.get("kind")
+
+
+def _merge(earlier: dict, later: dict, source: object, key: Key = ()) -> dict:
+    """Return the later values over the earlier ones. `source` is the file or the flag that the later come from."""
+    merged = dict(earlier)
+    for name, value in later.items():
+        old = merged.get(name)
+        inner_key = (*key, str(name))
+        if isinstance(old, dict) and isinstance(value, dict) and not _replaces(old, value, inner_key, source):
+            merged[name] = _merge(old, value, source, inner_key)
+        else:
+            merged[name] = value
+    return merged
+
+
+def _leaf_keys(value: Any, key: Key = ()) -> Iterator[Key]:
+    if isinstance(value, dict):
+        for name, inner in value.items():
+            yield from _leaf_keys(inner, (*key, str(name)))
+    else:
+        yield key
 
 
 def _shipped(path: Path) -> Path:
@@ -84,7 +126,8 @@ def _shipped(path: Path) -> Path:
     return shipped if len(path.parts) == 1 and shipped.is_file() else path
 
 
-def _read(path: Path, depth: int = 0) -> dict:
+def _read_files(path: Path, depth: int = 0) -> list[tuple[Path, dict]]:
+    """Return a file and those that it `extends`, each with its values. The one that extends nothing comes first."""
     if depth > MAX_DEPTH:
         raise InputError(f"{path}: `extends` goes round in a circle; remove one of them")
     values = _parse(read_text(path, MAX_BYTES), path)
@@ -92,22 +135,21 @@ def _read(path: Path, depth: int = 0) -> dict:
         raise InputError(f"{path}: holds no `key: value` pairs; start from a file in configs/")
     if str(values.pop("version", VERSION)) != str(VERSION):
         raise InputError(f"{path}: its `version` is not {VERSION}, the newest that this cloaf reads; upgrade cloaf")
-    if (parent := values.pop("extends", None)) is None:
-        return values
+    parent = values.pop("extends", None)
+    if parent is None:
+        return [(path, values)]
     places = (path.parent / str(parent), path.parent / f"{parent}.yaml", _shipped(Path(str(parent))))
-    if (base := next((place for place in places if place != path and place.is_file()), None)) is None:
+    base = next((place for place in places if place != path and place.is_file()), None)
+    if base is None:
         raise InputError(
             f"{path}: extends `{parent}`, which is no other file beside it and no shipped config; correct it"
         )
-    return _merge(_read(base, depth + 1), values)
+    return [*_read_files(base, depth + 1), (path, values)]
 
 
-def read_config(path: str | Path, overrides: Sequence[str] = ()) -> dict:
-    """A file's values, over those of the file that it `extends`, under `--a.b value` overrides.
-
-    A bare name that is no file names a shipped config.
-    """
-    values, words = _read(Path(path) if Path(path).is_file() else _shipped(Path(path))), iter(overrides)
+def _read_flags(overrides: Sequence[str]) -> Iterator[tuple[str, dict]]:
+    """Yield each `--a.b value` as its flag and the values `{a: {b: value}}`."""
+    words = iter(overrides)
     for word in words:
         key, equals, text = word.removeprefix("--").partition("=")
         value: Any = text if equals else next(words, None)
@@ -116,8 +158,25 @@ def read_config(path: str | Path, overrides: Sequence[str] = ()) -> dict:
         value = _parse(value, word)
         for part in reversed(key.split(".")):
             value = {part: value}
-        values = _merge(values, value)
-    return values
+        yield word, value
+
+
+def read_config(path: str | Path, overrides: Sequence[str] = ()) -> Config:
+    """Return a file's values, over those of the file that it `extends`, under `--a.b value` overrides.
+
+    A bare name that is no file names a shipped config.
+    """
+    file = Path(path) if Path(path).is_file() else _shipped(Path(path))
+    merged: dict = {}
+    own_keys: set[Key] = set()
+    for source, values in [*_read_files(file), *_read_flags(overrides)]:
+        merged = _merge(merged, values, source)
+        is_shipped = isinstance(source, Path) and source.resolve().parent == CONFIGS.resolve()
+        if not is_shipped:
+            own_keys.update(_leaf_keys(values))
+    config = Config(merged)
+    config.own_keys = frozenset(own_keys)
+    return config
 
 
 def _keys(kind: Any) -> set[str]:

@@ -1,23 +1,17 @@
 """Which settings a run goes on with, when its folder already holds a checkpoint."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
-import yaml
 
 from cloaf.errors import InputError
-from cloaf.io.configs import MAX_BYTES, validate
-from cloaf.io.text import read_text
-from cloaf.paths import CONFIGS
+from cloaf.io.configs import Key, validate
 from cloaf.training.settings import Recipe
 
 log = logging.getLogger(__name__)
-Key = tuple[str, ...]
-"""A setting's place in a config, such as ("trainer", "steps")."""
-
 CONFIGS_VERSION = 2
 """Raised by each release that changes a shipped config. A checkpoint holds the version that its run began under."""
 _PLACEMENT = ("output", "hardware")
@@ -28,48 +22,8 @@ _MAY_CHANGE = {
     ("trainer", "log_every"),
     ("trainer", "checkpoint_every"),
     ("trainer", "validate_every"),
-    ("eval", "report"),
 }
 _ALWAYS_KEPT = {("loss", "cloaf", "flow"), ("loss", "supervised", "averaging")}
-
-
-def _leaves(value: Any, key: Key = ()) -> Iterator[Key]:
-    if isinstance(value, dict):
-        for name, inner in value.items():
-            yield from _leaves(inner, (*key, str(name)))
-    else:
-        yield key
-
-
-def _keys_in_own_files(path: Path) -> Iterator[Key]:
-    """Yield the keys of a config and of those that it extends, as far as the first shipped one."""
-    if path.is_file() and path.resolve().parent != CONFIGS.resolve():
-        values = yaml.load(read_text(path, MAX_BYTES), yaml.BaseLoader)
-        yield from _leaves(values)
-        if parent := values.get("extends"):
-            places = [path.parent / parent, path.parent / f"{parent}.yaml"]
-            for place in [place for place in places if place != path and place.is_file()][:1]:
-                yield from _keys_in_own_files(place)
-
-
-def _keys_in_flags(overrides: Sequence[str]) -> Iterator[Key]:
-    words = iter(overrides)
-    for word in words:
-        name, equals, text = word.removeprefix("--").partition("=")
-        value = yaml.load(text if equals else next(words), yaml.BaseLoader)
-        yield from _leaves(value, tuple(name.split(".")))
-
-
-def note_own_keys(recipe: Recipe, path: str | Path, overrides: Sequence[str]) -> None:
-    """Note on a recipe which keys the user's own files and flags set. `read_config` must have accepted both."""
-    # This is no field, so it is neither saved nor compared, but `model_copy` carries it.
-    vars(recipe)["own_keys"] = {*_keys_in_own_files(Path(path)), *_keys_in_flags(overrides)}
-
-
-def _is_set_by_user(recipe: Recipe, key: Key) -> bool:
-    # All of a recipe that was made in Python is the user's, and the empty key stands for that.
-    own_keys = vars(recipe).get("own_keys", {()})
-    return any(own == key[: len(own)] or key == own[: len(key)] for own in own_keys)
 
 
 def _differences(then: Any, now: Any, key: Key = ()) -> Iterator[tuple[Key, Any, Any]]:
@@ -105,7 +59,7 @@ def resumed(recipe: Recipe) -> Recipe:
     """Return the settings that a run goes on with, or refuse a change that would make it another run.
 
     The shipped configs may have changed since a run that an earlier release began. Such a run keeps its own settings
-    wherever the user's files and flags do not set them.
+    wherever the user's files and flags do not set them. A run does not store `eval.report`, so read that from `recipe`.
     """
     path = recipe.output / "last.ckpt"
     if not path.exists():
@@ -120,7 +74,7 @@ def resumed(recipe: Recipe) -> Recipe:
     settings |= {name: now[name] for name in _PLACEMENT}
     kept = []
     for key, old, new in list(_differences(settings, now)):
-        if key in _ALWAYS_KEPT or (is_from_earlier_release and not _is_set_by_user(recipe, key)):
+        if key in _ALWAYS_KEPT or (is_from_earlier_release and not recipe.is_set_by_user(key)):
             kept.append(_described(key, old))
         elif key in _MAY_CHANGE:
             section, name = key

@@ -1,11 +1,13 @@
 """Settings common to all recipes."""
 
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Literal, Self
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, PrivateAttr
 
 from cloaf.body.model import Body
 from cloaf.io.bodies import load_body
+from cloaf.io.configs import Key
 from cloaf.settings import Settings, UserPath
 
 
@@ -36,6 +38,14 @@ class Schedule(Settings):
     validate_every: PositiveInt = 1000
 
 
+@dataclass(frozen=True)
+class _Origin:
+    """Where a recipe's settings came from. Pydantic compares private attributes, so all origins are equal."""
+
+    own_keys: frozenset[Key] | None = field(default=None, compare=False)
+    """None for a recipe that was made in Python, all of which is the user's."""
+
+
 class Recipe(Settings):
     recipe: str = ""
     """Which kind of network it trains."""
@@ -47,6 +57,18 @@ class Recipe(Settings):
     seed: int = Field(default=0, ge=0, lt=2**32)
     hardware: Hardware = Hardware()
     trainer: Schedule = Schedule()
+    _origin: _Origin = PrivateAttr(default=_Origin())
+
+    def with_own_keys(self, own_keys: frozenset[Key]) -> Self:
+        """Return an equal recipe that knows which keys the user's own files and flags set."""
+        recipe = self.model_copy()
+        recipe._origin = _Origin(own_keys)
+        return recipe
+
+    def is_set_by_user(self, key: Key) -> bool:
+        """Return whether the user set this key, a section that holds it, or a key inside it."""
+        own_keys = self._origin.own_keys
+        return own_keys is None or any(own == key[: len(own)] or key == own[: len(key)] for own in own_keys)
 
     def chosen_body(self) -> Body:
         return load_body(self.body, family=self.family)

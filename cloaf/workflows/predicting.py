@@ -18,21 +18,11 @@ from cloaf.evaluation.scoring import Estimates, Repairing
 from cloaf.evaluation.testset import TestSet
 from cloaf.hps.checkpoints import build_model
 from cloaf.hps.regressor import Regressor
-from cloaf.io.configs import read_config
-from cloaf.training.data import refuse_lost_override
 from cloaf.training.devices import lightning_arguments, share_cores
 from cloaf.training.recipes.catalogue import load_recipe
 from cloaf.training.recipes.regressor import RegressorRecipe
 from cloaf.training.run import latest_weights
-from cloaf.training.settings import Hardware, Recipe
-
-
-def read_recipe(config: str | Path, overrides: Sequence[str]) -> Recipe:
-    """Return a config's recipe, unless an override of `data.test` would have no effect."""
-    recipe = load_recipe(config, overrides)
-    if isinstance(recipe, RegressorRecipe) and isinstance(recipe.data.test, dict):
-        refuse_lost_override(read_config(config), read_config(config, overrides), config)
-    return recipe
+from cloaf.training.settings import Hardware
 
 
 def evaluation_recipe(
@@ -44,7 +34,7 @@ def evaluation_recipe(
     validation: bool = False,
 ) -> RegressorRecipe:
     """Return a regressor's recipe with the arguments of `evaluate` in it. It must name a set to evaluate on."""
-    recipe = read_recipe(config, overrides)
+    recipe = load_recipe(config, overrides)
     if not isinstance(recipe, RegressorRecipe) or not recipe.data.held_out(validation):
         raise InputError(f"{config}: names no `data.test` to evaluate a regressor on; add one")
     changes = {"repair": repair or recipe.eval.repair, "smooth": smooth or recipe.eval.smooth}

@@ -14,11 +14,13 @@ from cloaf.io.bodies import OPEN_BODY
 from cloaf.io.images import write_image
 from cloaf.io.text import write_json
 from cloaf.paths import CONFIGS
-from cloaf.training.recipes.catalogue import run_recipe
+from cloaf.training.recipes.catalogue import load_recipe, run_settled
 from cloaf.training.recipes.regressor import RegressorRecipe
+from cloaf.training.resuming import resumed
+from cloaf.training.settings import Recipe
 from cloaf.workflows.comparing import closing_report, compare_on, figures_of, save_comparisons
 from cloaf.workflows.evaluating import open_sets
-from cloaf.workflows.predicting import Predictor, is_first_process, read_recipe
+from cloaf.workflows.predicting import Predictor, is_first_process
 
 log = logging.getLogger(__name__)
 OnReport = Callable[[dict[str, Any]], None]
@@ -50,9 +52,10 @@ def train(config: str | Path, overrides: Sequence[str] = (), *, on_report: OnRep
         overrides: as on the command line, such as `["--trainer.steps", "500"]`.
         on_report: called with the comparison's figures, which are laid out as `compare` returns them.
     """
-    recipe = read_recipe(config, overrides)
-    weights = run_recipe(recipe)
-    if not (isinstance(recipe, RegressorRecipe) and recipe.eval.report and is_first_process()):
+    requested = load_recipe(config, overrides)
+    recipe = resumed(requested)
+    weights = run_settled(recipe)
+    if not (isinstance(recipe, RegressorRecipe) and _wants_report(requested) and is_first_process()):
         return weights
     try:
         figures = closing_report(recipe, weights)
@@ -65,11 +68,15 @@ def train(config: str | Path, overrides: Sequence[str] = (), *, on_report: OnRep
     return weights
 
 
+def _wants_report(requested: Recipe) -> bool:
+    return isinstance(requested, RegressorRecipe) and requested.eval.report
+
+
 def check_data(
     config: str | Path, overrides: Sequence[str] = (), *, pictures: Path | None = None
 ) -> dict[str, DatasetReport]:
     """Decode every image of a config's datasets, and draw a few labels of each into the folder `pictures`."""
-    recipe = read_recipe(config, overrides)
+    recipe = load_recipe(config, overrides)
     if not isinstance(recipe, RegressorRecipe):
         raise InputError(f"{config}: trains no regressor, so it has no images; give a config that does")
     body = recipe.chosen_body()
@@ -107,20 +114,21 @@ def demo(
     """
     output = Path(output)
     check_writable(output / "metrics.json")
-    recipe = read_recipe(CONFIGS / "demo.yaml", overrides)
+    requested = load_recipe(CONFIGS / "demo.yaml", overrides)
+    body_path = requested.body or OPEN_BODY  # The demo ignores CLOAF_BODY.
+    recipe = resumed(requested.model_copy(update={"output": output, "body": body_path}))
     if (
         not isinstance(recipe, RegressorRecipe)
         or not recipe.model.checkpoint
         or isinstance(recipe.data.test, dict | None)
     ):
         raise InputError("the demo needs `model.checkpoint` and one set as `data.test`; use `cloaf train` for others")
-    recipe = recipe.model_copy(update={"output": output, "body": recipe.body or OPEN_BODY})  # It ignores CLOAF_BODY.
     body = recipe.chosen_body()
 
     log.info("1/3 rendering test videos")
     sets = open_sets(recipe, body)
     log.info("2/3 fine-tuning the base regressor through the flow and COAP")
-    weights = run_recipe(recipe)
+    weights = run_settled(recipe)
     if not is_first_process():
         return {}
     log.info("3/3 evaluating both regressors, and repairing what still collides")
@@ -134,7 +142,7 @@ def demo(
     reports = {"before": test.before.report, "after": after, "after_fix": after_fix}
     write_json(output / "metrics.json", reports)
     test.after.draw(output / "collisions.png", body, test.tests.people)
-    figures = save_comparisons(output, comparisons) if recipe.eval.report else figures_of(comparisons)
+    figures = save_comparisons(output, comparisons) if _wants_report(requested) else figures_of(comparisons)
     if on_report is not None:
         on_report(figures)
     return reports

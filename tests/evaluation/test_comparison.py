@@ -163,6 +163,32 @@ def test_a_failing_report_keeps_the_weights_and_can_be_turned_off(scratch_run, r
     assert code == 0 and "resuming" in err and "scoring" not in err and (tmp_path / "model.safetensors").exists()
 
 
+@pytest.mark.parametrize("workflow", ["train", "demo"])
+def test_a_resumed_run_is_scored_on_the_set_that_it_kept(workflow, scratch_run, tmp_path):
+    _, start, _, measured = scratch_run
+    words = ["--model", f"{{checkpoint: {start}, architecture: {TINY}, freeze: []}}", "--data.train", "null"]
+    words += ["--data.train.mine", measured, "--loss", "null", "--loss", "{}", "--eval.repair", "none"]
+    words += ["--trainer", "{steps: 1, batch_size: 2}"]
+    reports = []
+
+    def run(*more):
+        if workflow == "demo":
+            cloaf.workflows.demo(tmp_path, [*words, *more], on_report=reports.append)
+        else:
+            cloaf.workflows.train("demo", [*words, *more, "--output", str(tmp_path)], on_report=reports.append)
+
+    run("--data.test", measured, "--eval.report", "false")
+    assert not (tmp_path / "report.html").exists()
+    # Now it is a run of an earlier release, whose shipped config named another test set than today's.
+    stored = torch.load(tmp_path / "last.ckpt", weights_only=True)
+    del stored["cloaf_configs_version"]
+    torch.save(stored, tmp_path / "last.ckpt")
+    run()
+    after = reports[-1]["sets"]["test"]["after"]
+    assert (after["dataset"], after["frames"]) == (json.loads(measured)["path"], 2)
+    assert (tmp_path / "report.html").exists()
+
+
 def test_several_sets_keep_predictions_that_score_the_same_again(scratch_run, run, refused, tmp_path):
     config, _, _, measured = scratch_run
     sets = f"{{joints: {measured}, video: {{kind: rendered, takes: 2, take_frames: 3}}}}"

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from cloaf import InputError
-from cloaf.io.configs import write_config
+from cloaf.io.configs import read_config, write_config
 from cloaf.paths import CONFIGS
 from cloaf.training.recipes.catalogue import load_recipe
 
@@ -44,3 +44,58 @@ def test_faults_are_named(text, message, tmp_path):
     (tmp_path / "a.yaml").write_text(text)
     with pytest.raises(InputError, match=message):
         load_recipe(tmp_path / "a.yaml", [])
+
+
+@pytest.fixture(params=["file", "flag"])
+def over_named_sets(request, tmp_path):
+    """Load a `data.test` over the sets `a` and `b`, which have themselves replaced a single 3DPW set."""
+    named = "{a: {kind: 3dpw, path: a}, b: {kind: rendered}}"
+    (tmp_path / "parent.yaml").write_text(f"extends: table2\ndata: {{test: {named}}}")
+
+    def load(test):
+        if request.param == "flag":
+            return load_recipe(tmp_path / "parent.yaml", ["--data.test", test])
+        (tmp_path / "child.yaml").write_text(f"extends: parent\ndata: {{test: {test}}}")
+        return load_recipe(tmp_path / "child.yaml")
+
+    return load
+
+
+@pytest.mark.parametrize(
+    ("test", "paths"),
+    [
+        ("{kind: 3dpw, path: c}", {"test": "c"}),
+        ("{kind: folder, path: c}", {"test": "c"}),
+        ("{b: null}", {"test.a": "a"}),
+        ("{a: {path: c}, b: null, d: {kind: folder, path: d}}", {"test.a": "c", "test.d": "d"}),
+    ],
+)
+def test_the_later_form_of_the_test_sets_wins(test, paths, over_named_sets):
+    sets = over_named_sets(test).data.held_out(validation=False)
+    assert {name: str(source.path) for name, source in sets.items()} == paths
+
+
+@pytest.mark.parametrize(
+    ("test", "message"),
+    [
+        ("{path: data/3dpw}", "(child.yaml|--data.test): .*`--data.test.NAME.path`"),
+        ("{path: null}", "`--data.test.NAME.path`"),
+        ("{kind: 3dpw, path: c, d: {kind: rendered}}", "`kind` is no set"),
+    ],
+)
+def test_a_key_of_no_named_set_is_refused(test, message, over_named_sets):
+    with pytest.raises(InputError, match=message):
+        over_named_sets(test)
+
+
+def test_own_keys_are_those_of_the_users_files_and_flags(tmp_path):
+    (tmp_path / "a.yaml").write_text("extends: demo\nseed: 1\n")
+    (tmp_path / "b.yaml").write_text("extends: a\ndata: {val: null}\n")
+    flags = ["--trainer={steps: 3}", "--loss.coap.weight", "2"]
+    own_keys = read_config(tmp_path / "b.yaml", flags).own_keys
+    assert own_keys == {("seed",), ("data", "val"), ("trainer", "steps"), ("loss", "coap", "weight")}
+
+    recipe = load_recipe(tmp_path / "b.yaml", flags).model_copy(update={"output": tmp_path})
+    assert recipe.is_set_by_user(("data", "val", "path")) and recipe.is_set_by_user(("loss", "coap"))
+    assert not recipe.is_set_by_user(("trainer", "learning_rate"))
+    assert type(recipe)(output=tmp_path).is_set_by_user(("trainer", "learning_rate"))

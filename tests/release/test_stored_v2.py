@@ -46,7 +46,6 @@ def later_configs(tmp_path, monkeypatch):
     values["trainer"] |= {"warmup_steps": 0, "checkpoint_every": 1}
     (folder / "finetune.yaml").write_text(yaml.safe_dump(values))
     monkeypatch.setattr("cloaf.io.configs.CONFIGS", folder)
-    monkeypatch.setattr("cloaf.training.resuming.CONFIGS", folder)
 
 
 def leaves(values, prefix=""):

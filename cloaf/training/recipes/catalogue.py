@@ -15,7 +15,7 @@ from cloaf.io.configs import read_config, validate
 from cloaf.training.devices import lightning_arguments
 from cloaf.training.recipes.photo import PhotoTask
 from cloaf.training.recipes.regressor import RegressorRecipe, RegressorTask
-from cloaf.training.resuming import note_own_keys, resumed
+from cloaf.training.resuming import resumed
 from cloaf.training.run import fit
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task
@@ -34,8 +34,7 @@ def load_recipe(path: str | Path, overrides: Sequence[str] = ()) -> Recipe:
         raise InputError(f"{path}: the recipe {kind!r} is unknown; choose one of {', '.join(RECIPES)}")
     recipe: Recipe = validate(recipe_class(kind), values, path)
     lightning_arguments(recipe.hardware)  # refuse an absent device before any data is prepared
-    note_own_keys(recipe, path, overrides)
-    return recipe
+    return recipe.with_own_keys(values.own_keys)
 
 
 def _keep_freed_memory() -> None:
@@ -60,8 +59,12 @@ def task_for(recipe: Recipe) -> Task:
 
 
 def run_recipe(recipe: Recipe) -> Path:
-    """Run a recipe, and return the path of its weights."""
-    recipe = resumed(recipe)
+    """Run a recipe, or go on with its run, and return the path of its weights."""
+    return run_settled(resumed(recipe))
+
+
+def run_settled(recipe: Recipe) -> Path:
+    """Train with the settings that `resumed` has returned, and return the path of the weights."""
     _keep_freed_memory()
     torch.manual_seed(recipe.seed)
     return fit(task_for(recipe))

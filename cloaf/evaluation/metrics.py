@@ -192,9 +192,7 @@ def summary(
     """
     inside = collisions.inside.numpy()
     colliding = ~collisions.clean.numpy()
-    averaged = {}
-    if errors:
-        averaged = errors._asdict() | {"accel_error": errors.accel_error * accel_scale(evaluator)}
+    averaged = in_reported_units(evaluator, errors) if errors else {}
     if depths is not None:
         averaged["collision_depth"] = depths
 
@@ -217,6 +215,7 @@ def summary(
     return report
 
 
-def accel_scale(evaluator: Evaluator) -> float:
-    """Return the factor from millimetres per frame squared to the protocol's unit of acceleration."""
-    return DATASET_FPS**2 / 1000 if evaluator.protocol.accel_unit == "m/s^2" else 1.0
+def in_reported_units(evaluator: Evaluator, errors: Errors) -> dict[str, NDArray]:
+    """Return the errors by name, with the acceleration error in the protocol's unit and the others in millimetres."""
+    scale = DATASET_FPS**2 / 1000 if evaluator.protocol.accel_unit == "m/s^2" else 1.0
+    return errors._asdict() | {"accel_error": errors.accel_error * scale}

@@ -14,7 +14,7 @@ from cloaf.body.model import Body
 from cloaf.collision.check import check
 from cloaf.datasets.crops import crop
 from cloaf.datasets.sources import People
-from cloaf.evaluation.metrics import Truth, accel_scale, collision_rates, errors_of, mean_vertex_move, summary
+from cloaf.evaluation.metrics import Truth, collision_rates, errors_of, in_reported_units, mean_vertex_move, summary
 from cloaf.evaluation.protocols import Evaluator, ProtocolName
 from cloaf.flow.settings import FieldName, Start
 from cloaf.flow.untangle import untangle, untangle_motion
@@ -123,7 +123,7 @@ def _measure(
     errors = None
     if evaluator.truth_bodies or truth.keypoints3d is not None:
         errors = errors_of(evaluator, poses, betas, truth)
-        per_person |= errors._asdict() | {"accel_error": errors.accel_error * accel_scale(evaluator)}
+        per_person |= in_reported_units(evaluator, errors)
     if depth:
         depths = np.zeros(len(poses))
         if colliding.any():

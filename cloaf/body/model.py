@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-import roma
 import torch
 from jaxtyping import Float, Real
 from numpy.typing import NDArray
@@ -13,7 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from cloaf.body.arrays import BodyArrays, check_betas
-from cloaf.body.skinning import chain, skin
+from cloaf.body.per_device import without_autocast
+from cloaf.body.skinning import SkinnedPoints, chain, identity, rodrigues, skin
 from cloaf.errors import InputError
 
 T = TypeVar("T")
@@ -72,18 +72,15 @@ class Body(BodyArrays):
         """Internal: vertices (N, S, 3) and joints (N, J, 3) before skinning, with the correctives of a pose."""
         return self._unposed(local, betas, self._vertex_tables(vertex_ids)(local))
 
-    def _unposed(self, local: Tensor, betas: Tensor | None, tables: "_Tables") -> tuple[Tensor, Tensor]:
-        betas = self.shape_rows(betas, len(local)).to(local)
-        count, bend = betas.shape[1], (local[:, 1:] - torch.eye(3).to(local)).flatten(1)
-        offsets = betas @ tables.shapedirs[:count] + bend @ tables.posedirs
-        joints = tables.joints + (betas @ tables.joint_dirs[:count]).unflatten(1, (-1, 3))
-        return tables.template + offsets.unflatten(1, (-1, 3)), joints
+    def _unposed(self, local: Tensor, betas: Tensor | None, tables: SkinnedPoints) -> tuple[Tensor, Tensor]:
+        betas = self.shape_rows(betas, len(local), local)
+        return tables.corrected(tables.shaped(betas), local).mT, tables.rest_joints(betas)
 
     def _skinned(
         self, poses: Tensor, betas: Tensor | None, trans: Tensor | None, tables_for: "_TablesFor"
     ) -> PosedBody:
         poses = poses.to(torch.promote_types(poses.dtype, torch.float32))
-        with torch.autocast(poses.device.type, enabled=False):
+        with without_autocast(poses):
             local = self.joint_rotations(poses)
             tables = tables_for(local)
             rest, rest_joints = self._unposed(local, betas, tables)
@@ -115,11 +112,13 @@ class Body(BodyArrays):
         regressor = self.keypoint_regressor
         if regressor is None:
             raise InputError(f"{self.name}: its mesh has no known COCO keypoints; use SMPL, SMPL-X or the open body")
-        mixes, gather = self.derived("keypoint mixes", lambda: _rigid_mixes(regressor, self.weights))
+        mixes, sums = self.derived("keypoint mixes", lambda: _rigid_mixes(regressor, self.weights))
         posed = self._skinned(poses, betas, trans, self._tables("keypoints", lambda: mixes))
         points = torch.cat([posed.joints, posed.vertices], 1)
-        with torch.autocast(points.device.type, enabled=False):
-            return torch.from_numpy(gather).to(points) @ points, posed
+        key = "keypoint sums", points.device, points.dtype
+        sums_on_device = self.derived(key, lambda: torch.from_numpy(sums).to(points))
+        with without_autocast(points):
+            return sums_on_device @ points, posed
 
     def skeleton(self, poses: Tensor, betas: Tensor | None) -> PosedBody:
         """Internal: `pose` for when only the joints and their orientations matter."""
@@ -135,9 +134,9 @@ class Body(BodyArrays):
     def joint_rotations(self, poses: Tensor) -> Float[Tensor, "N J 3 3"]:
         """Internal: the local rotation matrix of each of this body's joints."""
         if poses.ndim != 4 or poses.shape[2:] != (3, 3):
-            return roma.rotvec_to_rotmat(self.joint_rotvecs(poses))
+            return rodrigues(self.joint_rotvecs(poses))
         used = self.joints_used(poses.shape[1])
-        rest = torch.eye(3).to(poses).expand(len(poses), self.num_joints - used, 3, 3)
+        rest = identity(3, poses).expand(len(poses), self.num_joints - used, 3, 3)
         return torch.cat([poses[:, :used], rest], 1)
 
     def joint_rotvecs(self, poses: Float[Tensor, "N D"]) -> Float[Tensor, "N J 3"]:
@@ -145,12 +144,17 @@ class Body(BodyArrays):
         used = self.columns_used(poses.shape, poses.dtype)
         return pad(poses[:, :used], (0, 3 * self.num_joints - used)).unflatten(1, (-1, 3))
 
-    def shape_rows(self, betas: Tensor | None, count: int) -> Float[Tensor, "N B"]:
-        """Internal: one row of betas for each of `count` poses, cut to the betas that this body has."""
+    def shape_rows(self, betas: Tensor | None, count: int, like: Tensor | None = None) -> Float[Tensor, "N B"]:
+        """Internal: a row of this body's betas for each of `count` poses, on the device and in the dtype of `like`."""
         if betas is None:
-            return torch.zeros(count, 0)
+            return torch.zeros(count, 0) if like is None else like.new_zeros(count, 0)
         check_betas(betas.shape, count)
-        return betas[..., : self.num_betas].expand(count, -1)
+        rows = betas[..., : self.num_betas].expand(count, -1)
+        return rows if like is None else rows.to(like)
+
+    def skinned_points(self, vertex_ids: NDArray[np.int64] | None = None) -> SkinnedPoints:
+        """Internal: the tables that pose some vertices or all, on the CPU and in float64."""
+        return self._vertex_tables(vertex_ids)(torch.zeros(0, dtype=torch.float64))
 
     def _vertex_tables(self, vertex_ids: NDArray[np.int64] | None) -> "_TablesFor":
         ids = np.arange(len(self.template)) if vertex_ids is None else np.asarray(vertex_ids, np.int64)
@@ -158,17 +162,18 @@ class Body(BodyArrays):
         return self._tables(key, lambda: _Points(lambda values: values[ids], self.weights[ids]))
 
     def _tables(self, key: Hashable, points: Callable[[], "_Points"]) -> "_TablesFor":
-        def build(like: Tensor) -> _Tables:
+        def build(like: Tensor) -> SkinnedPoints:
             pick, weights = points()
             arrays = (
-                pick(self.template),
-                pick(self.shapedirs).reshape(-1, self.num_betas).T,
-                pick(self.posedirs).reshape(-1, self.posedirs.shape[-1]).T,
+                pick(self.template).T.ravel(),
+                pick(self.shapedirs).T.reshape(self.num_betas, -1),
+                pick(self.posedirs).T.reshape(self.posedirs.shape[-1], -1),
                 weights,
-                self.joint_regressor @ self.template,
+                (self.joint_regressor @ self.template).ravel(),
                 np.tensordot(self.joint_regressor, self.shapedirs, 1).reshape(-1, self.num_betas).T,
             )
-            return _Tables(*(torch.tensor(a, dtype=like.dtype, device=like.device).contiguous() for a in arrays))
+            tensors = (torch.tensor(array, dtype=like.dtype, device=like.device) for array in arrays)
+            return SkinnedPoints(*(tensor.contiguous() for tensor in tensors))
 
         return lambda like: self.derived(("tables", like.device, like.dtype, key), lambda: build(like))
 
@@ -194,14 +199,5 @@ def _rigid_mixes(regressor: NDArray, weights: NDArray) -> tuple[_Points, NDArray
     return _Points(lambda values: np.tensordot(mixes, values, 1), np.eye(count)[joints]), gather
 
 
-class _Tables(NamedTuple):
-    template: Tensor
-    shapedirs: Tensor
-    posedirs: Tensor
-    weights: Tensor
-    joints: Tensor
-    joint_dirs: Tensor
-
-
-_TablesFor = Callable[[Tensor], _Tables]
+_TablesFor = Callable[[Tensor], SkinnedPoints]
 """Gives tables on the device and in the dtype of a tensor."""

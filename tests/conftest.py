@@ -61,6 +61,12 @@ def colliding(body):
 
 
 @pytest.fixture(scope="session")
+def touching(body, colliding):
+    """Those poses after the exact repair: clean, with limbs a third of a millimetre apart."""
+    return cloaf.untangle(body, colliding).poses
+
+
+@pytest.fixture(scope="session")
 def clean(body):
     poses = stand_ins.noisy_poses(40, seed=2, noise=0.05)
     return poses[cloaf.check(body, poses).clean][:12]

@@ -10,8 +10,7 @@ import cloaf
 from cloaf.body.rig import point_jacobian, rig_of, shaped
 from cloaf.body.rotations import to_matrices
 from cloaf.flow import Obstacle, Reach, follow, interpolate, load_field
-from cloaf.flow.neural.network import FieldSizes, Sampled, VelocityField
-from cloaf.flow.neural.ode import Scene
+from cloaf.flow.neural.network import FieldSizes, Sampled, Scene, VelocityField
 from tests.reference import Referee, mean_moves
 from tests.stand_ins import arms_down, leg_sweep
 
@@ -24,7 +23,7 @@ def test_torch_jacobian_equals_the_compiled_one(body, colliding):
     rest, local = shaped(plain, np.zeros(0)), to_matrices(colliding[0].view(24, 3).numpy())
     scene = Scene(body.parents, *map(torch.from_numpy, (rest[None, -24:], local[None], np.ones((1, 21)))))
     field = Sampled.of(network, scene, *map(torch.from_numpy, (rest[None, network.vertex_ids], network.skin)))
-    ours = field.linearised(scene, scene.skeleton(torch.zeros(1, 21, 3).double()))[1].view(63, 50, 3).transpose(0, 1)
+    ours = field.linearised(scene.skeleton(torch.zeros(1, 21, 3).double()))[1].view(63, 50, 3).transpose(0, 1)
     assert np.allclose(ours, point_jacobian(rig, rest, local, network.vertex_ids)[1].swapaxes(1, 2)[:, 3:66], atol=1e-6)
 
 

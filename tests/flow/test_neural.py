@@ -31,7 +31,55 @@ def test_end_points_are_nearly_always_clean_and_near(kind, body, body55):
     poses = poses[cloaf.check(model, poses, betas).inside > 30][:30]
     ends = NeuralFlow(model)(poses.float(), betas).double()
     assert len(poses) == 30 and np.count_nonzero(Referee(model).crossings(ends, betas)) <= 4
-    assert mean_moves(model, poses, ends, betas).mean() < (22 if kind == "large" else 16)
+    repaired = cloaf.untangle(model, poses, betas).poses
+    assert mean_moves(model, poses, ends, betas).mean() < 1.5 * mean_moves(model, poses, repaired, betas).mean()
+
+
+def test_clean_poses_that_touch_are_fixed_points(body, flow, touching):
+    assert not cloaf.check(body, touching).crossings.any()
+    assert (flow(touching) == touching).all(dim=1).sum() >= len(touching) - 1
+
+
+def test_a_margin_buys_room(body, touching):
+    def num_within(poses, millimetres):
+        return (cloaf.untangle(body, poses, gap=millimetres, restarts=0).status != "clean").sum()
+
+    ends = NeuralFlow(body, margin=0.008)(touching)
+    assert num_within(touching, 3) == len(touching) and num_within(ends, 3) <= len(touching) // 2
+
+
+def test_with_a_camera_limbs_leave_along_its_rays(body, flow, colliding):
+    poses = colliding.clone()
+    poses[:, :3] = torch.randn(len(poses), 3)
+    translations = torch.tensor([1.0, -0.5, 3.0]).double().expand(len(poses), 3)
+
+    def move_in_picture(ends):
+        before, after = (body.pose(rows, trans=translations).vertices for rows in (poses, ends))
+        return (before[..., :2] / before[..., 2:] - after[..., :2] / after[..., 2:]).norm(dim=2).mean()
+
+    ends = NeuralFlow(body, depth_weight=0.05)(poses, camera_translation=translations)
+    assert move_in_picture(ends) < 0.9 * move_in_picture(flow(poses))
+    assert cloaf.check(body, ends).clean.sum() >= len(poses) - 3
+    ignoring = NeuralFlow(body, depth_weight=1)(poses, camera_translation=translations)
+    assert torch.allclose(ignoring, flow(poses))
+    assert flow(poses[:1], camera_translation=torch.full((1, 3), torch.nan)).isfinite().all()
+
+
+def test_the_fixed_steps_match_dormand_prince_with_the_adjoint(body, flow, colliding):
+    weights = torch.randn(4, 72).double()
+
+    def ends_and_gradient(layer):
+        poses = colliding[:4].clone().requires_grad_()
+        ends = layer(poses)
+        (gradient,) = torch.autograd.grad(((ends - poses) * weights).sum(), poses)
+        return ends.detach(), gradient
+
+    reference, reference_gradient = ends_and_gradient(NeuralFlow(body, solver="dopri5", adjoint=True))
+    move = mean_moves(body, colliding[:4], reference).mean()
+    fine, fine_gradient = ends_and_gradient(NeuralFlow(body, solver="rk4", steps=28))
+    assert mean_moves(body, fine, reference).mean() < 0.05 * move
+    assert torch.cosine_similarity(fine_gradient, reference_gradient).median() > 0.95
+    assert mean_moves(body, flow(colliding[:4]), reference).mean() < 0.3 * move
 
 
 def test_poses_with_their_limbs_apart_come_back_bit_for_bit(flow, colliding):
@@ -75,15 +123,20 @@ def test_a_bad_or_stiff_row_costs_only_itself(flow, colliding, seed, size, in_be
 
 @pytest.mark.parametrize("options", [{}, {"adjoint": True}, {"solver": "rk4"}, {"field": "learned"}], ids=str)
 def test_gradients_match_finite_differences(body, colliding, options):
-    flow, given = NeuralFlow(body, **options), torch.cat([colliding[:3], 0.3 * torch.randn(3, 10).double()], 1)
-    weights, direction = torch.randn(3, 72).double(), torch.randn(3, 82).double()
+    flow = NeuralFlow(body, **options)
+    betas = 0.3 * torch.randn(3, 10).double()
+    translations = torch.tensor([0.2, 0.1, 3.0]).double().expand(3, 3)
+    inputs = torch.cat([colliding[:3], betas, translations], 1)
+    weights = torch.randn(3, 72).double()
+    direction = torch.randn(3, 85).double()
 
-    def change(values):  # less the input, so that the Jacobian is not nearly the identity
-        return ((flow(values[:, :72], values[:, 72:]) - values[:, :72]) * weights).sum(1)
+    def change(inputs):  # less the input, so that the Jacobian is not nearly the identity
+        poses, betas, translations = inputs.split([72, 10, 3], 1)
+        return ((flow(poses, betas, camera_translation=translations) - poses) * weights).sum(1)
 
-    wanted = (change(given + 1e-7 * direction) - change(given - 1e-7 * direction)) / 2e-7
-    change(given.requires_grad_()).sum().backward()
-    assert wanted.abs().min() > 1e-3 and torch.allclose((given.grad * direction).sum(1), wanted, rtol=1e-3)
+    wanted = (change(inputs + 1e-7 * direction) - change(inputs - 1e-7 * direction)) / 2e-7
+    change(inputs.requires_grad_()).sum().backward()
+    assert wanted.abs().min() > 1e-3 and torch.allclose((inputs.grad * direction).sum(1), wanted, rtol=1e-3)
 
 
 def test_the_gain_of_a_gradient_can_be_limited(body, flow, colliding):
@@ -101,7 +154,11 @@ def test_the_gain_of_a_gradient_can_be_limited(body, flow, colliding):
 
 def test_bad_arguments_are_refused(body, flow):
     with pytest.raises(cloaf.InputError, match="euler"):
-        NeuralFlow(body, solver="dopri5")
+        NeuralFlow(body, solver="midpoint")
+    with pytest.raises(cloaf.InputError, match="depth_weight"):
+        NeuralFlow(body, depth_weight=0)
+    with pytest.raises(cloaf.InputError, match=r"give \(2, 3\)"):
+        flow(torch.zeros(2, 72), camera_translation=torch.zeros(2, 2))
     with pytest.raises(cloaf.InputError, match="joints"):
         flow(torch.zeros(2, 69))
     with pytest.raises(cloaf.InputError, match="betas"):

@@ -1,23 +1,27 @@
 """A trained field: loading it, and following it from a clean pose as the checked steps' guide."""
 
-import copy
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import get_args
 
 import numpy as np
 import roma
 import torch
+from jaxtyping import Float
 from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
+from cloaf.body.per_device import PerDevice, without_autocast
 from cloaf.body.rotations import differences, turned
 from cloaf.body.skeleton import SHARED_JOINTS, descendants
 from cloaf.errors import InputError
-from cloaf.flow.neural.network import TIME_FLOOR, FieldSizes, Sampled, VelocityField, time_at
-from cloaf.flow.neural.ode import TURNED, Scene, Solver, Stepping, integrate
+from cloaf.flow.neural.kinematics import TURNED
+from cloaf.flow.neural.network import TIME_FLOOR, FieldSizes, Sampled, Scene, VelocityField, time_at
+from cloaf.flow.neural.ode import Solver, Stepping, integrate
 from cloaf.flow.solver.descent import Tolerances
 from cloaf.flow.solver.problem import Descent, Problem
 from cloaf.io.configs import validate
@@ -36,18 +40,16 @@ class LearnedField:
     body: Body
     source: str
     stepping: Stepping
-    _copies: dict[tuple[torch.device, torch.dtype], VelocityField] = field(default_factory=dict)
 
-    def _network(self, like: Tensor) -> VelocityField:
-        if (key := (like.device, like.dtype)) not in self._copies:
-            with torch.inference_mode(False):
-                self._copies[key] = copy.deepcopy(self.network).to(*key)
-        return self._copies[key]
+    @cached_property
+    def _networks(self) -> PerDevice[VelocityField]:
+        return PerDevice(self.network)
 
-    def force(self, scene: Scene, betas: Tensor) -> Sampled:
-        """Internal: the field on a batch of bodies."""
-        network = self._network(scene.target)
-        rest = self.body.unposed(scene.target, betas, network.vertex_ids)[0]
+    def on_batch(self, target: Float[Tensor, "N J 3 3"], betas: Float[Tensor, "N B"]) -> Sampled:
+        """Internal: the field that leads a batch of bodies to their target rotations."""
+        network = self._networks.like(target)
+        rest, rest_joints = self.body.unposed(target, betas, network.vertex_ids)
+        scene = Scene(self.body.parents, rest_joints, target, target.new_ones(len(target), SHARED_JOINTS - 1))
         return Sampled.of(network, scene, rest, torch.from_numpy(network.skin).to(rest))
 
     def integrate(self, rest: NDArray, target: Tensor, start: NDArray, free: NDArray, waypoints: int) -> Tensor:
@@ -55,24 +57,32 @@ class LearnedField:
 
         One pose goes alone, so that its adaptive steps, and so its result, depend on no other.
         """
-        network, parents = self._network(target), self.body.parents
-        moved = (network.skin @ descendants(parents)[TURNED].T)[:, free].any(1)  # other points add nothing to J^T f
-        tables = rest[None, network.vertex_ids[moved]], network.skin[moved], rest[None, -len(parents) :], free[None]
-        points, weights, joints, mask, first = (torch.tensor(table).to(target) for table in (*tables, start[None]))
-        scene, times = Scene(parents, joints, target[None], mask), time_at(torch.linspace(1, 0, waypoints + 1).double())
-        offsets = integrate(
-            scene, [Sampled.of(network, scene, points, weights)], first, times.to(target), self.stepping
-        )
+        network = self._networks.like(target)
+        parents = self.body.parents
+        # The points that no free joint carries add nothing to J^T f.
+        is_moved = (network.skin @ descendants(parents)[TURNED].T)[:, free].any(axis=1)
+
+        def as_batch(array: NDArray) -> Tensor:
+            return torch.tensor(array[None]).to(target)
+
+        scene = Scene(parents, as_batch(rest[-len(parents) :]), target[None], as_batch(free))
+        points = as_batch(rest[network.vertex_ids[is_moved]])
+        sampled = Sampled.of(network, scene, points, torch.tensor(network.skin[is_moved]).to(target))
+        path = [as_batch(start)]
+        times = time_at(torch.linspace(1, 0, waypoints + 1, dtype=torch.float64))
+        for span in pairwise(times.tolist()):
+            path.append(integrate(Sampled.velocity, sampled, path[-1], span, self.stepping))
+        offsets = torch.cat(path[1:])
         if not offsets.isfinite().all():
             raise InputError(f"{self.source}: the field returns NaN; train it again, or use the direct field")
-        return offsets[1:, 0]
+        return offsets
 
     def route(
         self, problem: Problem, target: Tensor, start: NDArray, free: NDArray[np.bool_], count: int = 3
     ) -> tuple[Tensor, list[NDArray]]:
         """The last offsets (21, 3), and poses (J, 3, 3) along the way from `start` to the problem's target."""
         mask = free[TURNED]
-        with torch.autocast(target.device.type, enabled=False):
+        with without_autocast(target):
             offsets = self.integrate(
                 problem.rest, target, differences(problem.target, start)[TURNED] * mask[:, None], mask, count
             )

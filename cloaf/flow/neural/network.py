@@ -8,18 +8,41 @@ from jaxtyping import Float, Int
 from numpy.typing import NDArray
 from pydantic import Field
 from torch import Tensor, nn
-from torch.nn.functional import silu
+from torch.nn.functional import pad, silu
 
 from cloaf.body.model import Body
+from cloaf.body.per_device import without_autocast
 from cloaf.body.skeleton import SHARED_JOINTS, descendants
-from cloaf.body.skinning import skin, turning_rates
-from cloaf.flow.neural.ode import TURNED, Scene, Skeleton, Terms
+from cloaf.body.skinning import chain, identity, rodrigues, skin, turning_rates
+from cloaf.flow.neural.kinematics import TURNED, Offsets
 from cloaf.settings import Settings
 
 TIME_FLOOR = 0.005
 """Added to the time left, since the expected speed would be infinite at the end."""
 HIGHEST_FREQUENCY = 24.0
 HINT_RADIUS_M = 0.04
+RIDGE = 1e-6
+
+
+class Skeleton(NamedTuple):
+    axes: Float[Tensor, "N J 3 3"]
+    joints: Float[Tensor, "N J 3"]
+
+
+class Scene(NamedTuple):
+    """What stays fixed while the field is followed. Offsets are rotation vectors here: R = R_target exp(c)."""
+
+    parents: NDArray[np.int64]
+    joints: Float[Tensor, "N J 3"]
+    """At rest."""
+    target: Float[Tensor, "N J 3 3"]
+    free: Float[Tensor, "N 21"]
+    """One for the body joints that may turn."""
+
+    def skeleton(self, offsets: Offsets) -> Skeleton:
+        """Return the skeletons at some offsets from the target."""
+        all_offsets = pad(offsets, (0, 0, 1, len(self.parents) - SHARED_JOINTS))
+        return Skeleton(*chain(self.parents, self.target @ rodrigues(all_offsets), self.joints))
 
 
 class FieldSizes(Settings):
@@ -112,9 +135,10 @@ class VelocityField(nn.Module):
 
 
 class Sampled(NamedTuple):
-    """The field at some points of a batch of bodies, as a force of the ODE."""
+    """The field at some points of a batch of bodies."""
 
     network: VelocityField
+    scene: Scene
     rest: Float[Tensor, "N S 3"]
     weights: Float[Tensor, "S J"]
     goal: Float[Tensor, "N S 3"]
@@ -124,29 +148,48 @@ class Sampled(NamedTuple):
 
     @staticmethod
     def of(network: VelocityField, scene: Scene, rest: Tensor, weights: Tensor) -> "Sampled":
-        sampled = Sampled(network, rest, weights, rest, weights.nonzero().T)
-        return sampled._replace(goal=sampled.points(scene, rest.new_zeros(len(rest), SHARED_JOINTS - 1, 3)))
+        sampled = Sampled(network, scene, rest, weights, rest, weights.nonzero().T)
+        return sampled._replace(goal=sampled.points(rest.new_zeros(len(rest), SHARED_JOINTS - 1, 3)))
 
-    def points(self, scene: Scene, offsets: Float[Tensor, "N 21 3"]) -> Float[Tensor, "N S 3"]:
-        return skin(self.rest, self.weights, scene.joints, *scene.skeleton(offsets))
+    def points(self, offsets: Offsets) -> Float[Tensor, "N S 3"]:
+        """Return the points at some offsets from the target, in metres."""
+        return skin(self.rest, self.weights, self.scene.joints, *self.scene.skeleton(offsets))
 
-    def linearised(self, scene: Scene, now: Skeleton) -> tuple[Float[Tensor, "N S 3"], Float[Tensor, "N 63 3*S"]]:
-        """The points, and the closed form of `cloaf.body.rig.differentiate` without the pose correctives."""
+    def linearised(self, skeleton: Skeleton) -> tuple[Float[Tensor, "N S 3"], Float[Tensor, "N 63 3*S"]]:
+        """Return the points and their Jacobian J (CLOAF's equation 3), without the pose correctives."""
         below = self.network.below
-        sources, joints = self.pairs  # skinning is linear, so each joint's part of a point moves alone
-        alone = torch.eye(self.weights.shape[1]).to(self.weights)[joints] * self.weights[sources]
-        parts = skin(self.rest[:, sources], alone, scene.joints, *now)
+        point_ids, joints = self.pairs
+        # Skinning is linear, so each joint's part of a point moves alone.
+        one_joint_weights = identity(self.weights.shape[1], self.weights)[joints] * self.weights[point_ids]
+        parts = skin(self.rest[:, point_ids], one_joint_weights, self.scene.joints, *skeleton)
         carried = parts.new_zeros(len(parts), *self.weights.T.shape, 3)
-        carried[:, joints, sources] = parts
+        carried[:, joints, point_ids] = parts
         levers = (below @ carried.flatten(2)).unflatten(2, (-1, 3))
-        levers = levers - (below @ self.weights.T)[..., None] * now.joints[:, TURNED, None]
-        return carried.sum(1), turning_rates(now.axes[:, TURNED], levers)
+        levers = levers - (below @ self.weights.T)[..., None] * skeleton.joints[:, TURNED, None]
+        return carried.sum(1), turning_rates(skeleton.axes[:, TURNED], levers)
 
-    def terms(self, scene: Scene, now: Skeleton, offsets: Tensor, time: Tensor) -> Terms:
-        (points, jacobian), count = self.linearised(scene, now), self.network.sizes.points
-        left = ((1 + TIME_FLOOR) * torch.exp(-time) - TIME_FLOOR).clamp_min(0)
-        velocities = self.network(scene, now, points, self.goal, offsets, left).flatten(1)
-        return Terms(jacobian @ jacobian.mT / count, (jacobian @ velocities[..., None])[..., 0] / count)
+    def velocity(self, time: float | Tensor, offsets: Offsets) -> Offsets:
+        """Return the right-hand side of CLOAF's equation 6, in radians per unit of the time s = -log(time left).
+
+        In that time, the approach to the target is an even decay, and is not stiff.
+        """
+        with without_autocast(offsets):
+            skeleton = self.scene.skeleton(offsets)
+            points, jacobian = self.linearised(skeleton)
+            times = offsets.new_zeros(len(offsets)) + time
+            time_left = ((1 + TIME_FLOOR) * torch.exp(-times) - TIME_FLOOR).clamp_min(0)
+            field = self.network(self.scene, skeleton, points, self.goal, offsets, time_left).flatten(1)
+
+            # Equation 5 applies the pseudo-inverse of J to the field f. Its normal equations are J^T J w = J^T f.
+            # A locked joint keeps only the ridge in its rows, so its velocity is zero.
+            jacobian = jacobian * self.scene.free.repeat_interleave(3, dim=1)[..., None]
+            num_points = self.network.sizes.points
+            jtj = jacobian @ jacobian.mT / num_points + RIDGE * identity(jacobian.shape[1], jacobian)
+            jtf = jacobian @ field[..., None] / num_points
+            omega = torch.linalg.solve_ex(jtj, jtf).result.view_as(offsets)
+            # The inverse right Jacobian of SO(3), to second order, turns angular velocities into rates of the offsets.
+            cross = torch.linalg.cross(offsets, omega)
+            return omega + cross / 2 + torch.linalg.cross(offsets, cross) / 12
 
 
 def time_at(left: Tensor) -> Tensor:

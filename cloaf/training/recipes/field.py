@@ -16,8 +16,7 @@ from cloaf.body.rig import shaped
 from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints
 from cloaf.collision.check import check
 from cloaf.errors import InputError
-from cloaf.flow.neural.network import FieldSizes, Sampled, VelocityField, time_at
-from cloaf.flow.neural.ode import Scene, rates
+from cloaf.flow.neural.network import FieldSizes, Sampled, Scene, VelocityField, time_at
 from cloaf.io.poses.motions import FPS, read_clips
 from cloaf.io.weights import header_for
 from cloaf.settings import Settings, UserPath
@@ -103,18 +102,17 @@ class FieldTask(Task):
             first = roma.rotmat_to_rotvec(target.mT @ start)[:, 1:SHARED_JOINTS] * scene.free[..., None]
             count = len(first)
             many = Scene(scene.parents, *(part.repeat_interleave(steps, 0) for part in scene[1:]))
-            force = Sampled.of(network, many, rest.repeat_interleave(steps, 0), weights)
+            sampled = Sampled.of(network, many, rest.repeat_interleave(steps, 0), weights)
             # One random time in each of the path's equal stretches.
             left = 1 - (torch.arange(steps) + torch.rand(count, steps)).to(first) / steps
-            speeds = rates(
-                many, [force], (first[:, None] * left[..., None, None]).flatten(0, 1), time_at(left.flatten())
-            )
+            on_path = (first[:, None] * left[..., None, None]).flatten(0, 1)
+            speeds = sampled.velocity(time_at(left.flatten()), on_path)
             speeds = speeds.unflatten(0, (count, steps)) / left.clamp_min(1e-4)[..., None, None]
             reached = first[:, None] + speeds.cumsum(1) / steps
             straight = first[:, None] * torch.linspace(1, 0, steps + 1).to(first)[1:, None, None]
-            misses = force.points(many, reached.flatten(0, 1)) - force.points(many, straight.flatten(0, 1))
+            misses = sampled.points(reached.flatten(0, 1)) - sampled.points(straight.flatten(0, 1))
             # Relative to the way to go, since the field is scaled by it too, and its last millimetres matter most.
-            way = force.points(many, first.repeat_interleave(steps, 0)) - force.goal
+            way = sampled.points(first.repeat_interleave(steps, 0)) - sampled.goal
             way = way[::steps].square().sum(-1).mean(1, keepdim=True) + 1e-6
             errors = misses.square().sum(-1).mean(1).view(count, steps) / way
         return {"end_point": errors[:, -1].mean(), "trajectory": self.recipe.trajectory_weight * errors.mean()}

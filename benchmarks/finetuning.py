@@ -6,62 +6,60 @@ Each run and its report are kept under runs/table3, so the table can be made in 
 import argparse
 import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from benchmarks.photos import labelled, network, video_errors
-from cloaf.hps import Prediction
-from cloaf.hps.models.photo import PhotoRegressor
+from benchmarks.photos import cached, labelled, measured_errors, network
 from cloaf.io.text import write_json
-from cloaf.training.features import FeatureCache
-from cloaf.training.recipes.catalogue import load_recipe, run_recipe
+from cloaf.workflows import train
 
 FOLDER = Path("runs/table3")
-STEPS = 200
+STEPS = 100
 ROWS = {
-    "control": "{cloaf: {weight: 0}, coap: {weight: 0}}",
-    "detached": "{cloaf: {target: detached, weight: 400}, coap: {weight: 0}}",
-    "differentiable": "{coap: {weight: 0}}",
-    "after": "{cloaf: {supervise_after: true}, coap: {weight: 0}}",
-    "coap": "{cloaf: {weight: 0}, coap: {weight: 60}}",
+    "control": "{cloaf: {weight: 0}, coap: {weight: 0}, drift: {weight: 0}}",
+    "detached": "{cloaf: {target: detached}, coap: {weight: 0}}",
+    "differentiable": "{cloaf: {target: differentiable}, coap: {weight: 0}}",
+    "learned": "{cloaf: {target: differentiable, field: learned}, coap: {weight: 0}}",
+    "coap": "{cloaf: {weight: 0}}",
+    "drifting": "{drift: {weight: 0}}",
     "default": "{}",
 }
 """What each row changes under `loss`."""
+COLUMNS = ("PCK, LSP", "PCK, COCO", "Colliding, %", "Depth, mm", "P-MPJPE, mm", "On the skeleton, mm")
 
 
-def measure(row: str, seed: int, steps: int) -> dict[str, Any]:
+def figures_of(checkpoint: str) -> list[float]:
+    """Return a model's figures for `COLUMNS`. Collisions and errors are pooled over their test sets."""
+    model = network(checkpoint)
+    predict = cached(model)
+    outcomes = []
+    for dataset in ("lsp", "coco"):
+        tests = labelled(dataset)
+        outcomes.append(tests.score(tests.predict(model, torch.device("cpu"), run=predict), depth=True))
+    colliding = np.concatenate([outcome.per_person["colliding"] for outcome in outcomes])
+    depths = np.concatenate([outcome.per_person["collision_depth"] for outcome in outcomes])
+    errors = torch.cat(list(measured_errors(model, predict).values()))
+    pck = [outcome.report["pck"] for outcome in outcomes]
+    return [*pck, float(100 * colliding.mean()), float(np.nanmean(depths)), *errors.mean(dim=0).tolist()]
+
+
+def measure(row: str, seed: int, steps: int) -> list[float]:
     folder = FOLDER / f"{row}_{steps}_{seed}"
-    if not (path := folder / "test.json").exists():
-        words = ["--output", str(folder), "--seed", str(seed), "--loss", ROWS[row], "--data", "{val: null, test: null}"]
-        model = network(str(run_recipe(load_recipe(Path("photos"), [*words, "--trainer.steps", str(steps)]))))
-        assert isinstance(model, PhotoRegressor)
-        features = FeatureCache(model.backbone)
-
-        def predict(crops: Tensor) -> Prediction:
-            return model.from_maps(features(crops))
-
-        found: dict[str, Any] = {"videos": video_errors(predict, model.image_size)}
-        for dataset in ("lsp", "coco"):
-            tests = labelled(dataset)
-            found[dataset] = tests.score(tests.predict(model, torch.device("cpu"), run=predict)).report
-        write_json(path, found)
-    return json.loads(path.read_text())
+    path = folder / "test.json"
+    if not path.exists():
+        overrides = ["--output", str(folder), "--seed", str(seed), "--trainer.steps", str(steps)]
+        overrides += ["--loss", ROWS[row], "--data", "{val: null, test: null}"]
+        write_json(path, dict(zip(COLUMNS, figures_of(str(train("photos", overrides))), strict=True)))
+    return list(json.loads(path.read_text()).values())
 
 
-def print_row(name: str, reports: list[dict[str, Any]]) -> None:
-    def figures(found: dict[str, Any]) -> list[float]:
-        sets = found["lsp"], found["coco"]
-        return [
-            *(s["pck"] for s in sets),
-            *(100 * s["colliding"] / s["frames"] for s in sets),
-            np.mean(found["videos"]),
-        ]
-
-    table = np.array([figures(found) for found in reports])
-    cells = (f"{column.mean():.1f}" + (f" ± {column.std(ddof=1):.1f}" if len(column) > 1 else "") for column in table.T)
+def print_row(name: str, runs: list[list[float]]) -> None:
+    cells = []
+    for column, values in zip(COLUMNS, np.transpose(runs), strict=True):
+        digits = 2 if column.startswith("Depth") else 1
+        spread = f" ± {values.std(ddof=1):.{digits}f}" if len(values) > 1 else ""
+        cells.append(f"{values.mean():.{digits}f}{spread}")
     print(f"| {name} |", " | ".join(cells), "|", flush=True)
 
 
@@ -71,6 +69,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--steps", type=int, default=STEPS)
     args = parser.parse_args()
-    print("| | PCK, LSP | PCK, COCO | Colliding, LSP | Colliding, COCO | P-MPJPE, videos |")
+    print("| |", " | ".join(COLUMNS), "|")
+    print_row("photo-plain", [figures_of("photo-plain")])
     for name in args.rows:
         print_row(name, [measure(name, seed, args.steps) for seed in args.seeds])

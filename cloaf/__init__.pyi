@@ -14,6 +14,7 @@ from .flow.untangle import Untangled as Untangled
 from .flow.untangle import untangle as untangle
 from .flow.untangle import untangle_motion as untangle_motion
 from .hps.collision_loss import CollisionLoss as CollisionLoss
+from .hps.collision_loss import CollisionTerms as CollisionTerms
 from .inference.inferred import Inferred as Inferred
 from .inference.pipeline import infer as infer
 from .io.bodies import load_body as load_body

@@ -18,8 +18,11 @@ data:
   test: {kind: 3dpw, path: data/3dpw, split: test}
 loss:
   supervised: {averaging: spin}
-  cloaf: {weight: 200, flow: neural}
-  coap: {weight: 0.5}
+  # These are the settings of the recipe `photos`. The share scales them to SPIN's loss.
+  gradient_share: 1
+  cloaf: {weight: 200, flow: neural, margin: 0.018}
+  coap: {weight: 0.05}
+  drift: {weight: 22}
 eval: {protocol: spin, repair: sequence}
 hardware: {workers: 8}
 trainer: {steps: 10000, batch_size: 64, learning_rate: 0.00005, decay: none, checkpoint_every: 500}

@@ -6,3 +6,4 @@ data: {val: null}
 loss:
   cloaf: {target: differentiable}
   coap: {weight: 0}
+  drift: {weight: 0}

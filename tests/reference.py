@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial.distance import cdist
 from smplx.lbs import lbs
 from torch.nn import functional
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from cloaf.occupancy.coap.parts import Partition
 
@@ -131,3 +132,13 @@ def every_part_at_every_point(state, network, points, pose):
         features = mlp("query_encoder", 4, 2, torch.cat([local, inside, code], 1))
         occupancies.append(torch.sigmoid(-mlp("decoder", 7, 3, torch.cat([local, features], 1))) * inside)
     return torch.cat(occupancies, 1).amax(1)
+
+
+class KernelCount(TorchDispatchMode):
+    """Counts the operations that would each launch a kernel on a GPU."""
+
+    count = 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        self.count += not operation.is_view
+        return operation(*args, **(kwargs or {}))

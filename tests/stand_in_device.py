@@ -31,7 +31,7 @@ WAITS = (
     aten.equal.default,
     aten._linalg_check_errors.default,
 )
-STEP_LOSS = "{cloaf: {weight: 0, flow: neural}, coap: {weight: 0}}"
+STEP_LOSS = "{cloaf: {weight: 200, flow: neural}, coap: {weight: 0.5}, gradient_share: 1}"
 """The collision terms of the whole training steps that are measured."""
 reads = []
 """For each wait for the device, the line of cloaf that caused it."""
@@ -175,7 +175,7 @@ def measure(folder):
 
     body, found = cloaf.load_body(), {}
     for adjoint in (False, True):
-        flow = cloaf.flow.NeuralFlow(body, adjoint=adjoint, steps=12)
+        flow = cloaf.flow.NeuralFlow(body, adjoint=adjoint, steps=14)
         poses = noisy_poses(60, 1).float()
         poses = poses[~cloaf.check(body, poses).clean][:12]
         assert torch.allclose(flow(poses.to(DEVICE)).cpu(), flow(poses), atol=1e-3)

@@ -2,7 +2,6 @@
 
 from typing import Literal, NamedTuple
 
-import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from pydantic import NonNegativeFloat
@@ -17,7 +16,6 @@ from cloaf.hps.models.locator import cell_centres
 from cloaf.hps.regressor import Prediction
 from cloaf.settings import Settings
 
-LOSS_VERTICES = 1000
 SPIN_ROWS_2D, SPIN_ROWS_3D = 49, 24
 
 
@@ -171,11 +169,3 @@ def detection_loss(keypoints: Float[Tensor, "N 17 4"], labels: Labels) -> Tensor
     return (
         _mean_over(rows, place_errors) + 2 * _mean_over(rows, depth_errors) + 0.2 * _mean_over(rows, confidence_errors)
     )
-
-
-def displacement(body: Body, poses: Tensor, corrected: Tensor, betas: Tensor) -> Tensor:
-    """|x - x'|: the mean distance in metres between the vertices of two batches of poses."""
-    ids = np.linspace(0, len(body.template) - 1, LOSS_VERTICES).astype(np.int64)
-    before, after = body.pose(torch.cat([poses, corrected]), betas.repeat(2, 1), vertex_ids=ids).vertices.chunk(2)
-    # Smooth at zero, where the limbs that did not move would otherwise give rounding noise a gradient of full size.
-    return (((before - after).square().sum(-1) + 1e-8).sqrt() - 1e-4).mean()

@@ -1,25 +1,28 @@
-"""The terms of a regressor's loss that need no labels: L_cloaf, L_coap and the pose prior."""
+"""The terms of a regressor's loss that need no labels: those of `CollisionLoss`, and the pose prior."""
 
+import logging
+from collections.abc import Callable
 from typing import Literal, Self
 
-import roma
 import torch
-from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, model_validator
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, model_validator
 from torch import Tensor
 
 from cloaf import occupancy, prior
 from cloaf.body.model import Body
 from cloaf.flow.neural.flow import NeuralFlow
 from cloaf.flow.neural.learned import LearnedField, load_field
-from cloaf.flow.settings import FieldName
-from cloaf.flow.untangle import untangle
-from cloaf.hps.collision_loss import overlap
-from cloaf.hps.losses import SupervisedWeights, displacement
+from cloaf.flow.neural.ode import Solver
+from cloaf.flow.settings import FieldName, RepairSettings
+from cloaf.hps.camera import translation
+from cloaf.hps.collision_loss import MAX_GAIN, CollisionLoss, Target
+from cloaf.hps.losses import SupervisedWeights
 from cloaf.hps.regressor import Prediction
-from cloaf.occupancy.coap.optimise import resolve_self_intersections
-from cloaf.occupancy.loading import coap_for
 from cloaf.prior.network import quaternions_of
 from cloaf.settings import Settings, UserPath
+
+log = logging.getLogger(__name__)
+Terms = dict[str, Tensor]
 
 
 class CloafLoss(Settings):
@@ -28,18 +31,21 @@ class CloafLoss(Settings):
     weight: NonNegativeFloat = 0.0
     flow: Literal["neural", "checked"] = "checked"
     """`neural` is `NeuralFlow`: the whole batch as one ODE, on its device. `checked` is `untangle`, on CPU threads."""
-    target: Literal["differentiable", "detached", "optimiser"] = "differentiable"
+    target: Target = "differentiable"
     """Whether gradients pass through the flow; or COAP's optimiser gives the target in the flow's place."""
     supervise_after: bool = False
     """The supervised loss sees the pose after the flow, and its gradient comes back through the flow."""
     field: FieldName = "direct"
     field_weights: UserPath | None = None
     """For the learned field; by default the open body's."""
+    depth_weight: float = Field(default=RepairSettings.depth_weight, gt=0, le=1)
+    """What a squared move along the camera's ray costs, beside one across it. 1 ignores the camera."""
     margin: NonNegativeFloat = 0.0
     """Metres. A wider one leaves room for the errors on unseen images."""
+    solver: Solver = "euler"
     adjoint: bool = False
-    max_gain: PositiveFloat | None = 3.0
-    """This and the two above are `NeuralFlow`'s."""
+    max_gain: PositiveFloat | None = MAX_GAIN
+    """This and the three above are `NeuralFlow`'s."""
     restarts: NonNegativeInt = 0
     """For the checked flow."""
     optimiser_steps: NonNegativeInt = 200
@@ -57,56 +63,119 @@ class NetworkLoss(Settings):
     """The network's file; by default the shipped one."""
 
 
+class DriftLoss(Settings):
+    weight: NonNegativeFloat = 0.0
+
+
 class Losses(Settings):
     supervised: SupervisedWeights = SupervisedWeights()
     cloaf: CloafLoss = CloafLoss()
     coap: NetworkLoss = NetworkLoss()
-    """COAP's self-intersection loss, as the mean of log(1 + loss), so that one deep collision does not rule a batch."""
+    """L_coap, as in `CollisionLoss`."""
+    drift: DriftLoss = DriftLoss()
+    """The drift from what the starting checkpoint predicts, as in `CollisionLoss`."""
+    gradient_share: PositiveFloat | None = None
+    """As in `CollisionLoss`. With it, the weights of the three terms above count only against each other."""
     prior: NetworkLoss = NetworkLoss()
     """Pose-NDF's squared distance."""
 
 
-class CollisionTerms:
-    """Not a module, so that its frozen networks are neither trained nor saved with the regressor."""
+class Objective:
+    """A regressor's whole loss. It is not a module, so its frozen networks are neither trained nor saved."""
 
-    def __init__(self, settings: Losses, body: Body) -> None:
-        self.settings, self.body, cloaf = settings, body, settings.cloaf
-        self.flows = bool(cloaf.weight or cloaf.supervise_after)
-        self.field: FieldName | LearnedField = "direct"
-        if self.flows and cloaf.field == "learned":
-            self.field = load_field(body, cloaf.field_weights)
-        if self.flows and cloaf.flow == "neural" and cloaf.target != "optimiser":
-            self.flow = NeuralFlow(
-                body, field=self.field, margin=cloaf.margin, adjoint=cloaf.adjoint, max_gain=cloaf.max_gain
-            )
-        if settings.coap.weight or (self.flows and cloaf.target == "optimiser"):
-            path = settings.coap.weights
-            self.coap = occupancy.load(path, body) if path else coap_for(body)
+    def __init__(self, settings: Losses, body: Body, focal_length: float) -> None:
+        """`focal_length` is the regressor's, in crop sides."""
+        self.settings = settings
+        self.focal_length = focal_length
+        self.collisions = None
+        if settings.cloaf.weight or settings.cloaf.supervise_after or settings.coap.weight or settings.drift.weight:
+            self.collisions = _collision_loss(settings, body)
+        self.prior = None
         if settings.prior.weight:
             self.prior = prior.load(settings.prior.weights) if settings.prior.weights else prior.pretrained()
 
-    def __call__(self, prediction: Prediction) -> tuple[Prediction, dict[str, Tensor]]:
-        """The prediction that the supervised loss is to see, and the weighted terms."""
-        # The shape is detached, or the network would learn to avoid collisions by making people thinner.
-        settings, rotations, betas, terms = self.settings, prediction.rotations, prediction.betas.detach(), {}
-        if settings.coap.weight:
-            terms["coap"] = settings.coap.weight * overlap(self.coap, rotations, betas)
-        if settings.prior.weight:
-            terms["prior"] = settings.prior.weight * self.prior.squared(quaternions_of(prediction.poses)).mean()
-        if self.flows:
-            with torch.set_grad_enabled(settings.cloaf.target != "detached"):
-                corrected = self._corrected(prediction, betas)
-            terms["cloaf"] = settings.cloaf.weight * displacement(self.body, rotations, corrected, betas)
-            if settings.cloaf.supervise_after:
-                prediction = prediction._replace(rotations=corrected)
-        return prediction, terms
+    def terms(
+        self, prediction: Prediction, initial: Prediction | None, supervise: Callable[[Prediction], Terms]
+    ) -> Terms:
+        """Return the weighted terms: those that `supervise` gives, and then those that need no labels.
 
-    def _corrected(self, prediction: Prediction, betas: Tensor) -> Tensor:
-        settings = self.settings.cloaf
-        if settings.target == "optimiser":
-            poses = resolve_self_intersections(self.coap, prediction.poses, betas, steps=settings.optimiser_steps)
-        elif settings.flow == "neural":
-            return self.flow(prediction.rotations, betas)
+        `initial` is the starting checkpoint's prediction, if the drift has a weight.
+        """
+        if self.collisions is None:
+            terms = supervise(prediction)
         else:
-            poses = untangle(self.body, prediction.poses, betas, field=self.field, restarts=settings.restarts).poses
-        return roma.rotvec_to_rotmat(poses.unflatten(1, (-1, 3)))
+            terms = self._with_collisions(self.collisions, prediction, initial, supervise)
+        if self.prior is not None:
+            terms["prior"] = self.settings.prior.weight * self.prior.squared(quaternions_of(prediction.poses)).mean()
+        return terms
+
+    def _with_collisions(
+        self,
+        loss: CollisionLoss,
+        prediction: Prediction,
+        initial: Prediction | None,
+        supervise: Callable[[Prediction], Terms],
+    ) -> Terms:
+        settings = self.settings
+        found = loss.terms(
+            prediction.rotations,
+            prediction.betas,
+            camera_translation=translation(prediction.camera, self.focal_length),
+            initial=None if initial is None else (initial.rotations, initial.betas),
+        )
+        if settings.cloaf.supervise_after:
+            prediction = prediction._replace(rotations=found.corrected)
+        terms = supervise(prediction)
+        scale: Tensor | float = 1.0
+        if settings.gradient_share is not None:
+            scale = loss.scale_for(torch.stack(list(terms.values())).sum(), prediction.rotations)
+        if settings.coap.weight:
+            terms["coap"] = scale * found.coap.mean()
+        if settings.cloaf.weight or settings.cloaf.supervise_after:
+            terms["cloaf"] = scale * found.cloaf.mean()
+        if initial is not None:
+            terms["drift"] = scale * found.drift.mean()
+        return terms
+
+    def warn_of_cpu_work(self, device: torch.device) -> None:
+        """Say so if the flow will not run on the device that trains."""
+        cloaf = self.settings.cloaf
+        is_used = (cloaf.weight or cloaf.supervise_after) and cloaf.target != "optimiser"
+        if is_used and cloaf.flow == "checked" and device.type != "cpu":
+            log.warning(
+                "`loss.cloaf.flow` is `checked`, which runs on the CPU while the %s device waits; "
+                "set it to `neural` to keep the loss on that device",
+                device.type,
+            )
+
+
+def _collision_loss(settings: Losses, body: Body) -> CollisionLoss:
+    cloaf = settings.cloaf
+    needs_flow = bool(cloaf.weight or cloaf.supervise_after)
+    field: FieldName | LearnedField = "direct"
+    if needs_flow and cloaf.field == "learned":
+        field = load_field(body, cloaf.field_weights)
+    flow: NeuralFlow | RepairSettings
+    if needs_flow and cloaf.flow == "checked":
+        flow = RepairSettings(field=field, restarts=cloaf.restarts, depth_weight=cloaf.depth_weight)
+    else:
+        flow = NeuralFlow(
+            body,
+            field=field,
+            margin=cloaf.margin,
+            solver=cloaf.solver,
+            adjoint=cloaf.adjoint,
+            max_gain=cloaf.max_gain,
+            depth_weight=cloaf.depth_weight,
+        )
+    return CollisionLoss(
+        body,
+        cloaf_weight=cloaf.weight,
+        coap_weight=settings.coap.weight,
+        drift_weight=settings.drift.weight,
+        gradient_share=settings.gradient_share or 1.0,
+        coap=occupancy.load(settings.coap.weights, body) if settings.coap.weights else None,
+        flow=flow,
+        target=cloaf.target if needs_flow else "detached",
+        optimiser_steps=cloaf.optimiser_steps,
+    )

@@ -1,3 +1,9 @@
+import copy
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
 import numpy as np
 import pytest
 import roma
@@ -7,8 +13,9 @@ from smplx.utils import Struct
 
 import cloaf
 from cloaf.body.rotations import to_matrices
+from cloaf.flow.neural.collision_model import SAMPLE_VERTICES
 from tests import shapes, stand_ins
-from tests.reference import Referee
+from tests.reference import KernelCount, Referee, mean_moves
 
 
 @pytest.fixture(scope="module")
@@ -89,6 +96,151 @@ def test_it_works_on_smplx(body55, colliding):
     poses = torch.nn.functional.pad(colliding[:2, :66].float(), (0, 99)).requires_grad_()
     cloaf.CollisionLoss(body55, cloaf_weight=0)(poses).backward()
     assert 0 < poses.grad.abs().max() < torch.inf
+
+
+def test_both_terms_are_zero_at_touch(body, colliding, touching):
+    loss = cloaf.CollisionLoss(body)
+    before = loss.terms(colliding)
+    after = loss.terms(touching)
+    assert min(before.cloaf.count_nonzero(), before.coap.count_nonzero()) >= len(colliding) - 1
+    assert after.cloaf.mean() < 0.03 * before.cloaf.mean() and after.coap.mean() < 0.03 * before.coap.mean()
+
+
+@pytest.mark.parametrize("flow", ["neural", "checked"])
+def test_the_terms_are_those_of_the_corrected_poses(body, colliding, flow):
+    poses = colliding[:3].clone()
+    poses[:, :3] = torch.randn(3, 3)
+    camera = {"camera_translation": torch.tensor([0.5, 0.2, 3.0]).double().expand(3, 3)}
+    loss = cloaf.CollisionLoss(body, flow=flow)
+    terms = loss.terms(poses, **camera)
+    if flow == "neural":
+        wanted = cloaf.flow.NeuralFlow(body)(poses, **camera)
+    else:
+        wanted = cloaf.untangle(body, poses, restarts=0, **camera).poses
+    assert mean_moves(body, terms.corrected, wanted).max() < 0.05
+    assert terms.cloaf.numpy() == pytest.approx(200 * mean_moves(body, poses, wanted) / 1000, rel=0.15)
+    assert loss(poses, **camera) == pytest.approx(float((terms.cloaf + terms.coap).mean()))
+
+
+@pytest.mark.parametrize("term", ["cloaf", "coap"])
+def test_each_terms_gradient_matches_finite_differences(body, colliding, term):
+    loss = cloaf.CollisionLoss(body, flow=cloaf.flow.NeuralFlow(body))
+    poses = colliding[:3].clone().requires_grad_()
+    direction = torch.randn(3, 72).double()
+    ahead, behind = (getattr(loss.terms(colliding[:3] + step * direction), term) for step in (1e-8, -1e-8))
+    (gradient,) = torch.autograd.grad(getattr(loss.terms(poses), term).sum(), poses)
+    torch.testing.assert_close((gradient * direction).sum(1), (ahead - behind) / 2e-8, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("flow", ["neural", "checked"])
+def test_a_detached_target_is_a_constant(body, colliding, flow):
+    poses = colliding[:3].clone().requires_grad_()
+    losses = [
+        cloaf.CollisionLoss(body, cloaf_weight=1, coap_weight=0, flow=flow, target=target)
+        for target in ("detached", "differentiable")
+    ]
+    detached, differentiable = (torch.autograd.grad(loss(poses), poses)[0][:, 3:] for loss in losses)
+    samples = np.linspace(0, len(body.template) - 1, SAMPLE_VERTICES).astype(int)
+    target = body.pose(losses[0].terms(poses).corrected.detach()).vertices[:, samples]
+    distances = ((body.pose(poses).vertices[:, samples] - target).square().sum(2) + 1e-8).sqrt()
+    constant = torch.autograd.grad(distances.mean(), poses)[0][:, 3:]
+    assert losses[0](poses) == losses[1](poses)
+    assert not losses[0].terms(poses).corrected.requires_grad
+    torch.testing.assert_close(detached, constant, atol=1e-6, rtol=1e-3)
+    assert (differentiable - constant).norm() > 0.3 * constant.norm()
+
+
+def test_the_drift_grows_with_the_distance_from_the_initial_bodies(body, clean):
+    initial_poses = clean[:3].clone().requires_grad_()
+    initial_betas = torch.randn(3, 10).double()
+    poses = (clean[:3] + 0.2 * torch.randn(3, 72)).requires_grad_()
+    betas = torch.zeros(3, 10).double().requires_grad_()
+    loss = cloaf.CollisionLoss(body, cloaf_weight=0, coap_weight=0, drift_weight=1)
+    ours, theirs = (body.pose(*rows) for rows in ((poses, betas), (initial_poses, initial_betas)))
+    distances = (ours.vertices - ours.joints[:, :1] - theirs.vertices + theirs.joints[:, :1]).norm(dim=2)
+    found = loss(poses, betas, initial=(initial_poses, initial_betas))
+    assert found.item() == pytest.approx(0.01 * (distances.mean(1) / 0.01).log1p().mean().item(), rel=0.01)
+    found.backward()
+    assert poses.grad[:, :3].all() and betas.grad.all() and initial_poses.grad is None
+    assert loss(poses, betas, initial=(matrices(poses), betas)) < 1e-6
+    with pytest.raises(cloaf.InputError, match="a pair of poses and betas"):
+        loss(poses, betas, initial=initial_poses)
+
+
+def test_a_gradient_share_follows_the_supervised_loss_and_not_the_weights(body, colliding):
+    labels = body.keypoints(colliding + 0.05 * torch.randn_like(colliding))
+
+    def pull_and_push(rows, supervised_weight, **options):
+        rows = rows.clone().requires_grad_()
+        supervised = supervised_weight * (body.keypoints(rows) - labels).abs().mean()
+        collisions = cloaf.CollisionLoss(body, **options)(rows, supervised=supervised)
+        return [torch.autograd.grad(loss, rows)[0][:, 1:] for loss in (supervised, collisions)]
+
+    pull, push = pull_and_push(colliding, 1)
+    assert 0.5 < push[:, 2:].norm(dim=1).sum() / pull[:, 2:].norm(dim=1).sum() < 2
+    _, scaled = pull_and_push(colliding, 50, gradient_share=2, cloaf_weight=2, coap_weight=0.005)
+    torch.testing.assert_close(scaled, 100 * push)
+
+    loss = cloaf.CollisionLoss(body)
+    forms = [colliding.clone().requires_grad_(), matrices(colliding).requires_grad_()]
+    as_rotvecs, as_matrices = (loss.scale_for((body.keypoints(rows) - labels).abs().mean(), rows) for rows in forms)
+    assert float(as_matrices) == pytest.approx(float(as_rotvecs), rel=0.05)
+    with pytest.raises(cloaf.InputError, match="no gradient in these poses"):
+        loss(forms[0], supervised=forms[1].sum())
+
+
+@pytest.mark.parametrize("shape", [(32, 72), (32, 24, 3, 3)])
+def test_it_has_fixed_shapes_and_few_kernels(loss, shape):
+    # The meta device holds no values, so any branch on one, or any shape that follows from one, is an error.
+    poses = torch.zeros(shape, device="meta", requires_grad=True)
+    betas = torch.zeros(32, 10, device="meta", requires_grad=True)
+    translations = torch.zeros(32, 3, device="meta")
+    loss(poses, betas)  # The tables go to the device.
+    with KernelCount() as kernels:
+        loss(poses, betas, camera_translation=translations).backward()
+    assert poses.grad.shape == shape and 0 < kernels.count <= 2500
+
+
+COMPILE = """
+import torch, cloaf
+from tests.stand_ins import arms_down, noisy_poses
+
+loss = cloaf.CollisionLoss(cloaf.load_body())  # Its first call, which makes the tables' copies, is the compiled one.
+poses = torch.cat([noisy_poses(5, seed=1), arms_down(0.3)[None]]).float().requires_grad_()
+compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")(poses)
+eager = loss(poses)
+assert eager > 0.1
+torch.testing.assert_close(compiled, eager, rtol=1e-4, atol=0)
+gradients = [torch.autograd.grad(value, poses) for value in (compiled, eager)]
+torch.testing.assert_close(*gradients, rtol=0.01, atol=0.01)
+"""
+
+
+def test_it_compiles_into_one_graph():
+    # In a process of its own, because the checks that these tests put round every function cannot be compiled.
+    subprocess.run([sys.executable, "-c", COMPILE], cwd=Path(__file__).parents[2], check=True)
+
+
+def test_replicas_on_threads_share_nothing_that_moves(loss, colliding):
+    # `nn.DataParallel` makes shallow copies, and calls each with its own device. Here dtypes stand in for devices.
+    batches = [colliding[:2].float(), colliding[:2]] * 4
+    with ThreadPoolExecutor(2) as pool:
+        found = list(pool.map(lambda poses: copy.copy(loss)(poses), batches))
+    assert found == [loss(poses) for poses in batches[:2]] * 4
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"flow": "exact"}, "choose `neural`"),
+        ({"target": "fixed"}, "differentiable"),
+        ({"gradient_share": -1}, "negative"),
+        ({"flow": cloaf.RepairSettings(), "margin": 0.01}, "set them there"),
+    ],
+)
+def test_bad_options_are_refused(body, options, cause):
+    with pytest.raises(cloaf.InputError, match=cause):
+        cloaf.CollisionLoss(body, **options)
 
 
 def test_the_tests_enforce_shape_annotations():

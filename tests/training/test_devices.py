@@ -11,9 +11,6 @@ from cloaf.native import thread_count
 from cloaf.training.devices import share_cores
 from cloaf.training.settings import Hardware
 
-# These two files still upload their tables in every call.
-STILL_UPLOADING = ("body/model.py", "body/skinning.py")
-
 
 @pytest.fixture(scope="module")
 def transfers(tmp_path_factory):
@@ -33,7 +30,7 @@ def test_a_training_step_reads_from_the_device_at_most_twice(transfers, model):
 
 @pytest.mark.parametrize("model", ["base", "photo-plain"])
 def test_a_training_step_uploads_nothing_but_its_batch(transfers, model):
-    uploads = [place for place in transfers["steps"][model]["uploads"] if not place.startswith(STILL_UPLOADING)]
+    uploads = transfers["steps"][model]["uploads"]
     batch = len(Sample._fields)
     projected_batch_and_keypoints = batch + 1 if model == "photo-plain" else 0
     assert len(uploads) == batch + projected_batch_and_keypoints, uploads

@@ -5,8 +5,12 @@ import torch
 from torch import nn
 from torch.utils.data import default_collate
 
+import cloaf
 from cloaf.datasets.crops import Sample
 from cloaf.hps import Prediction, Regressor
+from cloaf.hps.camera import translation
+from cloaf.hps.losses import Labels
+from cloaf.training.collisions import Losses, Objective
 from cloaf.training.recipes.catalogue import load_recipe, task_for
 
 
@@ -74,3 +78,38 @@ def test_dropout_of_any_kind_can_be_turned_off_while_batchnorm_learns(dropout):
     second = task.network.predict(images)
     assert torch.equal(first.betas, second.betas) != dropout
     assert task.network.layers[1].num_batches_tracked == 2
+
+
+@pytest.mark.parametrize("checkpoint", ["base", "photo-plain"])
+def test_the_drift_is_from_the_starting_checkpoint_which_is_not_saved(checkpoint):
+    model = f"{{checkpoint: {checkpoint}, freeze_batchnorm: true, dropout: false}}"
+    task = task_with(model, "--loss.drift.weight", "1")
+    batch = first_batch(task)
+    assert task.losses(batch)["drift"] < 1e-5
+    with torch.no_grad():
+        for parameter in task.trained():
+            parameter.mul_(1.02)
+    assert task.losses(batch)["drift"] > 1e-3
+    assert all(name.startswith("network.") for name in task.state_dict())
+
+
+def test_the_recipe_trains_with_the_collision_loss_that_users_import(body):
+    words = ["--loss", "{cloaf: {weight: 200, flow: neural, margin: 0.1}, coap: {weight: 0.5}, gradient_share: 2}"]
+    task = task_with("{checkpoint: base, freeze_batchnorm: true}", *words)
+    batch = first_batch(task)
+    terms = task.losses(batch)
+
+    prediction = task.network.predict(batch.image)
+    supervised = sum(task.supervised(prediction, Labels.of(body, batch, prediction.betas)).values())
+    camera = translation(prediction.camera, task.network.focal_length)
+    loss = cloaf.CollisionLoss(body, margin=0.1, gradient_share=2)
+    wanted = loss(prediction.rotations, prediction.betas, camera_translation=camera, supervised=supervised)
+    assert wanted > 0 and (terms["cloaf"] + terms["coap"]).item() == pytest.approx(wanted.item(), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("flow", "device", "is_told"), [("checked", "cuda", True), ("checked", "cpu", False), ("neural", "cuda", False)]
+)
+def test_a_checked_flow_on_a_gpu_is_told_that_it_runs_on_the_cpu(body, caplog, flow, device, is_told):
+    Objective(Losses(cloaf={"weight": 1, "flow": flow}), body, 3.0).warn_of_cpu_work(torch.device(device))
+    assert ("runs on the CPU" in caplog.text) == is_told

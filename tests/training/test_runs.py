@@ -52,7 +52,7 @@ def command(*words):
     }
 
 
-@pytest.mark.parametrize("flow", ["neural", "checked"])
+@pytest.mark.parametrize("flow", ["neural", "checked", "neural, solver: dopri5, adjoint: true"])
 def test_the_flow_loss_alone_pushes_predictions_out(flow, config, run, tmp_path):
     words = "--data.train.eft.labels", "none", "--loss.cloaf", f"{{weight: 100, flow: {flow}}}", "--trainer.steps", 12
     assert run("train", "--config", config, *words)[0] == 0

@@ -7,10 +7,11 @@ the nearest, and its height above them is added to the output, so that the netwo
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor, nn
 from torch.nn.functional import normalize
 
+from cloaf.body.per_device import without_autocast
 from cloaf.occupancy.coap.parts import Partition
 
 NEAREST = 5
@@ -21,6 +22,7 @@ HEIGHT_M = 0.0015
 KNEE = 2.0
 """Past so many units the logit grows ever more slowly, so that a deep point keeps a gradient."""
 SPACING_M = 0.02
+BLOCK = 32
 
 
 def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
@@ -55,28 +57,13 @@ class Anchors(nn.Module):
         normals = normalize(torch.linalg.cross(b - a, c - a), dim=-1)
         return torch.cat([places @ axes[rows, parts], normals @ axes[rows, parts]], 2)
 
-    @torch.no_grad()
-    def _nearest(self, points: Tensor, places: Tensor, which: Tensor) -> Tensor:
-        """(M, NEAREST + 1). The points are laid out in blocks that each have one part, for batched products."""
-        size, order = 32, which.argsort(stable=True)
-        counts = torch.bincount(which, minlength=len(places))
-        blocks = (counts + size - 1) // size
-        slots = torch.empty_like(order)
-        slots[order] = (
-            torch.arange(len(order), device=order.device)
-            + (size * (blocks.cumsum(0) - blocks) - counts.cumsum(0) + counts)[which[order]]
-        )
-        own = places.repeat_interleave(blocks, 0)
-        laid = points.new_zeros(size * len(own), 3).index_copy(0, slots, points).view(-1, size, 3)
-        distances = torch.baddbmm(own.square().sum(2)[:, None], laid, own.mT, alpha=-2).flatten(0, 1)[slots]
-        return distances.topk(min(NEAREST + 1, places.shape[1]), largest=False).indices
-
     def forward(
-        self, points: Float[Tensor, "M 3"], anchors: Tensor, parts: Tensor, which: Tensor
+        self, points: Float[Tensor, "M 3"], anchors: Tensor, parts: Tensor, which: Tensor, fixed_shapes: bool
     ) -> tuple[Tensor, Tensor]:
         """Features (M, FEATURES), and the height (M,) in units of the logit. Both are continuous in the points."""
-        with torch.autocast(points.device.type, enabled=False):
-            nearest, count = self._nearest(points, anchors[..., :3], which), anchors.shape[1]
+        with without_autocast(points):
+            count = anchors.shape[1]
+            nearest = _nearest(points, anchors[..., :3], which, fixed_shapes)
             near = (
                 anchors.flatten(0, 1)
                 .index_select(0, (which[:, None] * count + nearest).flatten())
@@ -93,3 +80,29 @@ class Anchors(nn.Module):
             lengths = torch.cat([heights, squares.sqrt()[..., None], offsets], 2) / SPACING_M
             blend = (weights @ torch.cat([lengths, normals, learned.view(*nearest.shape, LEARNED)], 2))[:, 0]
             return blend, KNEE * (blend[:, 0] * SPACING_M / HEIGHT_M / KNEE).asinh()
+
+
+@torch.no_grad()
+def _nearest(
+    points: Float[Tensor, "M 3"], places: Float[Tensor, "U A 3"], which: Int[Tensor, " M"], fixed_shapes: bool
+) -> Int[Tensor, "M K"]:
+    """Return the nearest anchors of each point's own part: one more than `NEAREST`, which sets the weights' reach."""
+    if fixed_shapes:
+        distances = _squared_distances(points[:, None], places.index_select(0, which)).squeeze(1)
+    else:
+        # Many points are laid out in blocks that each have one part, so that they share a copy of its anchors.
+        counts = torch.bincount(which, minlength=len(places))
+        num_blocks = (counts + BLOCK - 1) // BLOCK
+        padding_before = BLOCK * (num_blocks.cumsum(0) - num_blocks) - (counts.cumsum(0) - counts)
+        order = which.argsort(stable=True)
+        slots = torch.empty_like(order)
+        slots[order] = torch.arange(len(order), device=order.device) + padding_before[which[order]]
+        block_places = places.repeat_interleave(num_blocks, 0)
+        blocks = points.new_zeros(BLOCK * len(block_places), 3).index_copy(0, slots, points).view(-1, BLOCK, 3)
+        distances = _squared_distances(blocks, block_places).flatten(0, 1)[slots]
+    return distances.topk(min(NEAREST + 1, places.shape[1]), largest=False).indices
+
+
+def _squared_distances(points: Float[Tensor, "G M 3"], places: Float[Tensor, "G A 3"]) -> Float[Tensor, "G M A"]:
+    """Return squared distances, less each point's own squared norm, which does not change what is nearest to it."""
+    return torch.baddbmm(places.square().sum(2)[:, None], points, places.mT, alpha=-2)

@@ -8,9 +8,10 @@ import torch
 from jaxtyping import Bool, Float, Int
 from pydantic import Field, PositiveFloat
 from torch import Tensor, nn
-from torch.nn.functional import one_hot
 
-from cloaf.body.model import Body
+from cloaf.body.model import Body, PosedBody
+from cloaf.body.per_device import without_autocast
+from cloaf.body.skinning import identity
 from cloaf.errors import InputError
 from cloaf.occupancy.coap.anchors import FEATURES, Anchors
 from cloaf.occupancy.coap.parts import Partition
@@ -20,7 +21,8 @@ from cloaf.settings import Settings
 
 PROBES = 300
 """Points in each part's box, and as many on its surface, at which the self-intersection loss looks."""
-CHUNK = 16384
+CHUNK, CLOUD_CHUNK = 16384, 32768
+"""How many points are decoded at once, and how many encoded."""
 
 
 class CoapSizes(Settings):
@@ -52,7 +54,10 @@ class Parts(NamedTuple):
 
     def to_local(self, points: Tensor, rows: Tensor, parts: Tensor) -> Tensor:
         """World points (M, P, 3) in the frames of parts (M,) of bodies (M,)."""
-        return (points - self.origins[rows, parts, None]) @ self.axes[rows, parts]
+        frames = rows * self.axes.shape[1] + parts
+        origins = self.origins.flatten(0, 1).index_select(0, frames)
+        axes = self.axes.flatten(0, 1).index_select(0, frames)
+        return torch.bmm(points - origins[:, None], axes)
 
     def to_world(self, points: Tensor, rows: Tensor, parts: Tensor) -> Tensor:
         return points @ self.axes[rows, parts].mT + self.origins[rows, parts, None]
@@ -103,12 +108,13 @@ class Coap(ImplicitBody):
         self.joints, self.members, self.apart = table(partition.joints), table(partition.members()), table(apart)
         self.cloud_corners, self.cloud_shares = (table(np.concatenate(pair, 1)) for pair in zip(*halves, strict=True))
         self.probe_corners, self.probe_shares = table(probes.corners), table(probes.shares)
+        self.part_of_face = table(partition.of_face)
         self.box_probes = table(2 * torch.quasirandom.SobolEngine(3).draw(PROBES + 1)[1:] - 1)
 
     def posed(self, poses: Tensor, betas: Tensor | None) -> Parts:
         posed = self.body.pose(poses, betas)
         axes, origins = posed.orientations[:, self.joints], posed.joints[:, self.joints]
-        with torch.autocast(poses.device.type, enabled=False):
+        with without_autocast(poses):
             with torch.no_grad():  # only the extreme vertices need a gradient
                 along = axes.mT @ posed.vertices[:, self.members].mT
                 extremes = self.members[
@@ -129,41 +135,59 @@ class Coap(ImplicitBody):
         return ((local - posed.centres[rows, parts, None]).abs() < reach).all(-1)
 
     def codes(self, posed: Parts, rows: Tensor, parts: Tensor) -> tuple[Codes, Tensor]:
-        """Those of the distinct parts among parts (M,) of bodies (M,), and each entry's index."""
+        """Return the codes of the distinct parts among parts (M,) of bodies (M,), and each entry's index."""
         needed, which = (rows * self.count + parts).unique(return_inverse=True)
-        rows, parts = needed // self.count, needed % self.count
-        with torch.autocast(rows.device.type, enabled=False):
-            clouds = posed.to_local(
-                self.on_surface(posed, rows, parts, self.cloud_corners, self.cloud_shares), rows, parts
-            )
-            anchors = (
-                None
-                if self.anchors is None
-                else self.anchors.placed(posed.vertices, posed.origins, posed.axes, rows, parts)
-            )
-        codes = torch.cat([self.encoder(self.sizes.input_scale * some) for some in clouds.split(32)])
-        return Codes(parts, torch.cat([one_hot(parts, self.count).to(codes), codes], 1), anchors), which
+        return self._encode(posed, needed // self.count, needed % self.count), which
+
+    def _encode(self, posed: Parts, rows: Tensor, parts: Tensor) -> Codes:
+        with without_autocast(rows):
+            clouds = self.on_surface(posed, rows, parts, self.cloud_corners, self.cloud_shares)
+            clouds = self.sizes.input_scale * posed.to_local(clouds, rows, parts)
+            anchors = None
+            if self.anchors is not None:
+                anchors = self.anchors.placed(posed.vertices, posed.origins, posed.axes, rows, parts)
+        chunks = clouds.split(max(1, CLOUD_CHUNK // self.sizes.cloud_points))
+        codes = torch.cat([self.encoder(chunk) for chunk in chunks])
+        one_hots = identity(self.count, codes)[parts]
+        return Codes(parts, torch.cat([one_hots, codes], 1), anchors)
 
     def decode(self, local: Float[Tensor, "M 3"], codes: Codes, which: Tensor) -> Float[Tensor, " M"]:
-        """The logit of points that lie in their part's box."""
-        logits = []
-        for some, indices in zip(local.split(CHUNK), which.split(CHUNK), strict=True):
-            points = self.sizes.input_scale * some
-            inputs = [points, torch.ones_like(points[:, :1]), codes.shapes.index_select(0, indices)]
-            height = points[:, 0] * 0
-            if self.anchors is not None:
-                nearby, height = self.anchors(some, codes.anchors, codes.parts, indices)
-                inputs.append(nearby)
-            features = self.query_encoder(torch.cat(inputs, 1))
-            logits.append(
-                self.sizes.output_scale * self.decoder(torch.cat([points, features], 1))[:, 0].to(local) + height
-            )
-        return (-torch.cat(logits)).clamp_min(OUTSIDE)
+        """Return the logits of points that lie in their part's box."""
+        chunks = zip(local.split(CHUNK), which.split(CHUNK), strict=True)
+        return torch.cat([self._decode(points, codes, indices, fixed_shapes=False) for points, indices in chunks])
+
+    def _decode(self, local: Tensor, codes: Codes, which: Tensor, fixed_shapes: bool) -> Float[Tensor, " M"]:
+        points = self.sizes.input_scale * local
+        inputs = [points, torch.ones_like(points[:, :1]), codes.shapes.index_select(0, which)]
+        heights: Tensor | float = 0.0
+        if self.anchors is not None:
+            nearby, heights = self.anchors(local, codes.anchors, codes.parts, which, fixed_shapes)
+            inputs.append(nearby)
+        features = self.query_encoder(torch.cat(inputs, 1))
+        outputs = self.decoder(torch.cat([points, features], 1)).squeeze(1).to(local)
+        return (-self.sizes.output_scale * outputs - heights).clamp_min(OUTSIDE)
+
+    def logits_in_parts(
+        self, posed: PosedBody, points: Float[Tensor, "N P 3"], parts: Int[Tensor, "N P"]
+    ) -> Float[Tensor, "N P"]:
+        """Return the logit of each point in a part of its own body, on whose surface it must nearly lie.
+
+        Every part is encoded and no box is tested, so the shapes are fixed and nothing is read from the device.
+        """
+        num_bodies = len(points)
+        axes = posed.orientations.index_select(1, self.joints)
+        origins = posed.joints.index_select(1, self.joints)
+        frames = Parts(posed.vertices, axes, origins, centres=origins, halves=origins)  # The boxes are not read.
+        every = torch.arange(num_bodies * self.count, device=points.device)
+        codes = self._encode(frames, every // self.count, every % self.count)
+        which = (every[:: self.count, None] + parts).flatten()
+        local = frames.to_local(points.reshape(-1, 1, 3), which // self.count, parts.flatten())
+        return self._decode(local.squeeze(1), codes, which, fixed_shapes=True).view_as(parts)
 
     def query(self, points: Tensor, posed: Parts) -> Answer:
         """Only the parts whose box holds a point are encoded, and the decoder sees only those points."""
         count, size = points.shape[:2]
-        with torch.autocast(points.device.type, enabled=False):
+        with without_autocast(points):
             found = []
             for part in range(self.count):
                 every = torch.arange(count, device=points.device)

@@ -1,5 +1,7 @@
 """The `regressor` recipe for a photo regressor, whose refiner and lifter have labels and losses of their own."""
 
+from typing import cast
+
 import numpy as np
 import torch
 from jaxtyping import Float, UInt8
@@ -27,6 +29,7 @@ class PhotoTask(RegressorTask):
 
     def __init__(self, recipe: RegressorRecipe, body: Body, model: Model) -> None:
         super().__init__(recipe, body, model)
+        self._backbone_trains = any(parameter.requires_grad for parameter in self.network.backbone.parameters())
         self.features = self._feature_cache() if recipe.model.cache_features else None
         self.projections = None
         if recipe.data.projected:
@@ -34,7 +37,7 @@ class PhotoTask(RegressorTask):
             self.projections = Projections(recipe.data.projected, body, poses, self.network.focal_length)
 
     def _feature_cache(self) -> FeatureCache:
-        if any(parameter.requires_grad for parameter in self.network.backbone.parameters()):
+        if self._backbone_trains:
             raise InputError("`model.cache_features` needs a frozen backbone; add `backbone` to `model.freeze`")
         if any(source.crops is None for source in self.sources):
             raise InputError("`model.cache_features` would fill the disk; give each training dataset `crops`")
@@ -57,7 +60,8 @@ class PhotoTask(RegressorTask):
 
     def losses(self, batch: Sample) -> dict[str, Tensor]:
         """Return the terms. The images' keypoints and the projected ones go through the lifter and the flow as one."""
-        detection = self.network.refiner(self._maps(batch.image))
+        maps = self._maps(batch.image)
+        detection = self.network.refiner(maps)
         keypoints = detection.keypoints
         if self.projections:
             projected_keypoints, projected = self.projections.draw()
@@ -82,4 +86,17 @@ class PhotoTask(RegressorTask):
                 terms["projected"] = self.projections.settings.weight * sum(projected_terms.values())
             return terms
 
-        return self.all_terms(lifted.prediction, supervise)
+        initial = self._initial_lift(batch.image, maps, keypoints[projected_rows])
+        with torch.autocast(self.device.type, enabled=False):
+            return self.objective.terms(lifted.prediction, initial, supervise)
+
+    @torch.no_grad()
+    def _initial_lift(self, crops: Tensor, maps: Maps, projected_keypoints: Tensor) -> Prediction | None:
+        """Return what the network predicted before this run for the images and the projected keypoints."""
+        if self.initial is None:
+            return None
+        network = cast(PhotoRegressor, self.initial.on(crops.device))
+        if self._backbone_trains:
+            maps = network.backbone(unit_range(crops))
+        keypoints = torch.cat([network.refiner(maps).keypoints, projected_keypoints])
+        return network.lifter(keypoints).prediction

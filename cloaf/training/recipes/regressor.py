@@ -1,7 +1,7 @@
 """The `regressor` recipe: supervised training, plus the losses against self-intersection."""
 
+import copy
 import fnmatch
-from collections.abc import Callable
 from functools import partial
 from typing import Literal, Self
 
@@ -10,6 +10,7 @@ from jaxtyping import UInt8
 from torch import Tensor, nn
 
 from cloaf.body.model import Body
+from cloaf.body.per_device import PerDevice
 from cloaf.datasets.crops import Sample
 from cloaf.datasets.mixing import Mixture, for_training
 from cloaf.datasets.overlap import warn_of_overlap
@@ -21,7 +22,7 @@ from cloaf.hps.camera_form import CameraCheck
 from cloaf.hps.checkpoints import Model, ModelSettings
 from cloaf.hps.losses import Labels, supervised_terms
 from cloaf.hps.regressor import Prediction, Regressor
-from cloaf.training.collisions import CollisionTerms, Losses
+from cloaf.training.collisions import Losses, Objective
 from cloaf.training.data import Data
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task
@@ -44,17 +45,22 @@ class RegressorTask(Task):
 
     def __init__(self, recipe: RegressorRecipe, body: Body, model: Model) -> None:
         network = model.network
-        collisions = CollisionTerms(recipe.loss, body)
+        objective = Objective(recipe.loss, body, network.focal_length)
         sources = [source for source in recipe.data.train.values() if source and is_present(source)]
         super().__init__(recipe, network, _training_samples(recipe, sources, body, network), model.header)
         self.body = body
         self.sources = sources
-        self.collisions = collisions
+        self.objective = objective
+        self.initial = _initial_network(recipe, network)
         self.frozen = _frozen_modules(network, recipe.model)
         for module in self.frozen:
             module.requires_grad_(False)
         self.held_out = recipe.data.val and TestSet(recipe.data.val, body, recipe.body, recipe.eval)
         self.camera_check = CameraCheck(network, body, "`model.camera`") if recipe.model.checkpoint else None
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        self.objective.warn_of_cpu_work(self.device)
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
@@ -70,16 +76,14 @@ class RegressorTask(Task):
             if self.camera_check and self.global_rank == 0:
                 self.camera_check.add(prediction, batch.keypoints2d)
             labels = Labels.of(self.body, batch, prediction.betas)
-        return self.all_terms(prediction, partial(self.supervised, labels=labels))
-
-    def all_terms(
-        self, prediction: Prediction, supervise: Callable[[Prediction], dict[str, Tensor]]
-    ) -> dict[str, Tensor]:
-        """Return the weighted terms that `supervise` gives, and those that need no labels."""
+        initial = self.initial_prediction(batch.image)
         with torch.autocast(self.device.type, enabled=False):
-            # With `supervise_after`, the prediction that comes back has been through the flow.
-            prediction, collision_terms = self.collisions(prediction)
-            return supervise(prediction) | collision_terms
+            return self.objective.terms(prediction, initial, partial(self.supervised, labels=labels))
+
+    @torch.no_grad()
+    def initial_prediction(self, crops: UInt8[Tensor, "N 3 S S"]) -> Prediction | None:
+        """Return what the network predicted before this run, if the loss needs that."""
+        return None if self.initial is None else self.initial.on(crops.device).predict(crops)
 
     def supervised(self, prediction: Prediction, labels: Labels) -> dict[str, Tensor]:
         return supervised_terms(self.body, prediction, labels, self.network.focal_length, self.recipe.loss.supervised)
@@ -109,6 +113,17 @@ def _training_samples(recipe: RegressorRecipe, sources: list[Source], body: Body
     shares = [source.weight for source in sources]
     crops = [source.crops for source in sources]
     return Mixture(parts, shares, network.image_size, data.augment, recipe.seed, crops)
+
+
+def _initial_network(recipe: RegressorRecipe, network: Regressor) -> PerDevice[Regressor] | None:
+    """Return a frozen copy of the starting network, if the loss needs one. A resumed run loads its weights later."""
+    if not recipe.loss.drift.weight:
+        return None
+    if recipe.model.checkpoint is None:
+        raise InputError(
+            "`loss.drift` holds a model near its `model.checkpoint`, and there is none; set its weight to 0"
+        )
+    return PerDevice(copy.deepcopy(network).eval().requires_grad_(False))
 
 
 def _frozen_modules(network: nn.Module, settings: ModelSettings) -> list[nn.Module]:

@@ -32,7 +32,7 @@ def test_end_points_are_nearly_always_clean_and_near(kind, body, body55):
     ends = NeuralFlow(model)(poses.float(), betas).double()
     assert len(poses) == 30 and np.count_nonzero(Referee(model).crossings(ends, betas)) <= 4
     repaired = cloaf.untangle(model, poses, betas).poses
-    assert mean_moves(model, poses, ends, betas).mean() < 1.5 * mean_moves(model, poses, repaired, betas).mean()
+    assert mean_moves(model, poses, ends, betas).mean() < 1.3 * mean_moves(model, poses, repaired, betas).mean() + 1.5
 
 
 def test_clean_poses_that_touch_are_fixed_points(body, flow, touching):

@@ -21,7 +21,7 @@ ROWS = {
     "detached": "{cloaf: {target: detached}, coap: {weight: 0}}",
     "differentiable": "{cloaf: {target: differentiable}, coap: {weight: 0}}",
     "learned": "{cloaf: {target: differentiable, field: learned}, coap: {weight: 0}}",
-    "coap": "{cloaf: {weight: 0}}",
+    "coap": "{cloaf: {weight: 0}, coap: {weight: 0.7}}",  # As hard a push, beside the drift, as the others have.
     "drifting": "{drift: {weight: 0}}",
     "default": "{}",
 }

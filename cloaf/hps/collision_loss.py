@@ -149,7 +149,7 @@ class CollisionLoss(nn.Module):
         camera_translation: Float[Tensor, "N 3"] | None = None,
         initial: Initial | None = None,
     ) -> CollisionTerms:
-        """Return the terms for each body, and the corrected poses. The arguments are those of `forward`."""
+        """Return the terms for each body, and the corrected poses. The arguments are as for `forward`."""
         cloaf, coap, rotations = self._terms(poses, betas, camera_translation, needs_flow=True)
         joints = poses if poses.ndim == 4 else poses.unflatten(1, (-1, 3))
         used = self.body.joints_used(joints.shape[1])

@@ -21,7 +21,8 @@ ROWS = {
     "detached": "{cloaf: {target: detached}, coap: {weight: 0}}",
     "differentiable": "{cloaf: {target: differentiable}, coap: {weight: 0}}",
     "learned": "{cloaf: {target: differentiable, field: learned}, coap: {weight: 0}}",
-    "coap": "{cloaf: {weight: 0}, coap: {weight: 0.7}}",  # As hard a push, beside the drift, as the others have.
+    # Beside the drift, this weight pushes as hard as the other rows' do.
+    "coap": "{cloaf: {weight: 0}, coap: {weight: 0.7}, gradient_share: 1}",
     "drifting": "{drift: {weight: 0}}",
     "default": "{}",
 }

@@ -113,3 +113,19 @@ def test_the_recipe_trains_with_the_collision_loss_that_users_import(body):
 def test_a_checked_flow_on_a_gpu_is_told_that_it_runs_on_the_cpu(body, caplog, flow, device, is_told):
     Objective(Losses(cloaf={"weight": 1, "flow": flow}), body, 3.0).warn_of_cpu_work(torch.device(device))
     assert ("runs on the CPU" in caplog.text) == is_told
+
+
+@pytest.mark.parametrize(
+    ("words", "share", "drift"),
+    [
+        ([], 1, 22),
+        (["--loss.cloaf.weight", "1300"], None, 22),
+        (["--loss", "{cloaf: {weight: 1300}, gradient_share: 2}"], 2, 22),
+        (["--loss.coap.weight", "0"], 1, 22),
+        (["--loss", "{cloaf: {weight: 0}, coap: {weight: 0}}"], 1, 0),
+        (["--model.checkpoint", "null"], 1, 0),
+    ],
+)
+def test_a_users_weights_keep_their_meaning_over_a_shipped_config(words, share, drift):
+    loss = load_recipe("photos", words).loss
+    assert (loss.gradient_share, loss.drift.weight) == (share, drift)

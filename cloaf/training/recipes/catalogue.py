@@ -34,7 +34,8 @@ def load_recipe(path: str | Path, overrides: Sequence[str] = ()) -> Recipe:
         raise InputError(f"{path}: the recipe {kind!r} is unknown; choose one of {', '.join(RECIPES)}")
     recipe: Recipe = validate(recipe_class(kind), values, path)
     lightning_arguments(recipe.hardware)  # refuse an absent device before any data is prepared
-    return recipe.with_own_keys(values.own_keys)
+    recipe = recipe.with_own_keys(values.own_keys)
+    return recipe.yielding_to_own_weights() if isinstance(recipe, RegressorRecipe) else recipe
 
 
 def _keep_freed_memory() -> None:

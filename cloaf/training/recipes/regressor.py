@@ -2,6 +2,7 @@
 
 import copy
 import fnmatch
+import logging
 from functools import partial
 from typing import Literal, Self
 
@@ -22,10 +23,12 @@ from cloaf.hps.camera_form import CameraCheck
 from cloaf.hps.checkpoints import Model, ModelSettings
 from cloaf.hps.losses import Labels, supervised_terms
 from cloaf.hps.regressor import Prediction, Regressor
-from cloaf.training.collisions import Losses, Objective
+from cloaf.training.collisions import DriftLoss, Losses, Objective
 from cloaf.training.data import Data
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task
+
+log = logging.getLogger(__name__)
 
 
 class RegressorRecipe(Recipe):
@@ -34,6 +37,23 @@ class RegressorRecipe(Recipe):
     data: Data = Data()
     loss: Losses = Losses()
     eval: Evaluation = Evaluation()
+
+    def yielding_to_own_weights(self) -> Self:
+        """Return the recipe without those settings of a shipped config that would undo the user's own.
+
+        A weight that the user gives keeps its units, unless they also ask for a share. And a shipped drift term is
+        left out where there is no collision term for it to balance, or no checkpoint to drift from.
+        """
+        loss = self.loss
+        weights = {"cloaf": loss.cloaf.weight, "coap": loss.coap.weight}
+        own = [name for name, weight in weights.items() if weight and self.is_set_by_user(("loss", name, "weight"))]
+        if own and loss.gradient_share and not self.is_set_by_user(("loss", "gradient_share")):
+            log.warning("loss.%s.weight is taken as it stands; set loss.gradient_share too to have it scaled", own[0])
+            loss = loss.model_copy(update={"gradient_share": None})
+        needs_drift = any(weights.values()) and self.model.checkpoint is not None
+        if not needs_drift and not self.is_set_by_user(("loss", "drift", "weight")):
+            loss = loss.model_copy(update={"drift": DriftLoss()})
+        return self.model_copy(update={"loss": loss})
 
 
 class RegressorTask(Task):

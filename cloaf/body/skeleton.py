@@ -8,6 +8,8 @@ SHARED_JOINTS = 22
 BODY_COLUMNS = slice(3, 3 * SHARED_JOINTS)
 """Of a pose: those joints, without the root."""
 WRISTS = (20, 21)
+TOES = (10, 11)
+"""Neither the repair nor the flow turns these."""
 FINGER_JOINTS = 30
 """The last joints of SMPL-H and SMPL-X: two hands of five fingers with three joints, the thumb last."""
 EXPRESSIONS = 10

@@ -34,7 +34,7 @@ DOPRI5_TOLERANCE = 1e-3
 
 
 class Bodies(NamedTuple):
-    """Internal: a batch as the flow takes it. A row that holds no usable pose has been replaced by the rest pose."""
+    """Internal: a batch as the flow takes it, with the contacts that a search of its skin found."""
 
     rotations: Float[Tensor, "N J 3 3"]
     """With the identity for the root, which cannot change what collides."""

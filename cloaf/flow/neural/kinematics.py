@@ -13,12 +13,11 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import SHARED_JOINTS, descendants
+from cloaf.body.skeleton import SHARED_JOINTS, TOES, descendants
 from cloaf.body.skinning import ancestors_by_doubling, compose, identity, rigid_transforms
 
 TURNED = slice(1, SHARED_JOINTS)
 """The 21 joints that have an offset."""
-TOES = (10, 11)
 Offsets = Float[Tensor, "N 21 3"]
 
 

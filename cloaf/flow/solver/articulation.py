@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
 from cloaf.body.rig import columns_of
-from cloaf.body.skeleton import FINGER_JOINTS, SHARED_JOINTS, descendants
+from cloaf.body.skeleton import FINGER_JOINTS, SHARED_JOINTS, TOES, descendants
 from cloaf.collision.collider import Collider, collider_of
 from cloaf.collision.search import Anchor, Shell
 from cloaf.flow.solver.descent import Room, room_for
@@ -20,7 +20,6 @@ from cloaf.flow.solver.limbs import HELD_M, Limbs, Parts, parts_of
 
 T = TypeVar("T")
 SAMPLE_POINTS = 800
-TOES = (10, 11)
 SWINGS = {(1, 2, 4, 5): 0.6, (3, 6, 9): 0.4, (12, 15): 0.7, (13, 14): 0.2, (16, 17, 18, 19): 1.0}
 FINGER_SWINGS = (0.4, 0.0, 0.0)
 MOST_REMEMBERED = 4096

@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.io.poses.motions import read_clips
+from cloaf.poses.motions import read_clips
 from tests.reference import meeting
 
 DATA = Path("data")

@@ -22,9 +22,9 @@ from cloaf.collision.rows import Rows
 from cloaf.evaluation.metrics import Truth, errors_of, summary
 from cloaf.evaluation.protocols import PROTOCOLS, Evaluator
 from cloaf.flow import load_field
-from cloaf.flow.neural.network import sample_points
-from cloaf.flow.solver.articulation import articulation_of
-from cloaf.flow.solver.problem import Problem
+from cloaf.flow.network import sample_points
+from cloaf.solver.articulation import articulation_of
+from cloaf.solver.problem import Problem
 from cloaf.training.recipes.field import CleanPairs
 from tests.reference import Referee, mean_moves
 

@@ -16,11 +16,11 @@ from benchmarks.common import clips, hard_poses, main, report, seconds, timed
 from cloaf.collision.check import contains
 from cloaf.collision.collider import collider_of
 from cloaf.collision.rows import Rows
-from cloaf.evaluation.surfaces import iou
 from cloaf.occupancy import load, pretrained, self_intersection_loss
 from cloaf.occupancy.coap.network import Coap, CoapSizes, Codes, Parts
 from cloaf.occupancy.coap.optimise import resolve_self_intersections
 from cloaf.occupancy.scene import leave_scene
+from cloaf.occupancy.scoring import iou
 from cloaf.paths import ASSETS
 from tests.reference import every_part_at_every_point, mean_moves
 from tests.stand_ins import arms_down

@@ -25,7 +25,7 @@ from cloaf.collision import CREASE_M
 from cloaf.collision.collider import collider_of
 from cloaf.collision.contacts import separation
 from cloaf.flow import load_field
-from cloaf.flow.neural.network import Scene, sample_points
+from cloaf.flow.network import Scene, sample_points
 
 BODY = cloaf.load_body()
 REST = shaped(BODY, np.zeros(0))

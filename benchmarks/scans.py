@@ -16,15 +16,15 @@ from benchmarks.common import DATA, clips, main, report, timed
 from cloaf.body.regions import regions_of_vertices
 from cloaf.cli.main import main as command
 from cloaf.collision.inside import encloses
-from cloaf.datasets.scans.folders import Scans, read_people
-from cloaf.datasets.scans.generated import with_hands_and_face, write_subject
-from cloaf.datasets.scans.part_samples import PartSamples, Points
-from cloaf.evaluation.scans import score_frame, score_people
-from cloaf.evaluation.surfaces import averaged, overlap, probes_about
 from cloaf.io.bodies import OPEN_SMPLX
-from cloaf.io.poses.files import read_poses
 from cloaf.occupancy import HipNet, load, pretrained
+from cloaf.occupancy.scoring import averaged, overlap, probes_about
 from cloaf.occupancy.xavatar.network import XAvatar
+from cloaf.poses.files import read_poses
+from cloaf.scans.folders import Scans, read_people
+from cloaf.scans.generated import with_hands_and_face, write_subject
+from cloaf.scans.part_samples import PartSamples, Points
+from cloaf.scans.scoring import score_frame, score_people
 from tests.captures import write_capture
 
 SCANS = Path("runs/scans")

@@ -13,7 +13,7 @@ from cloaf.body.skeleton import mirrored
 from cloaf.flow.keyposes import choose_keyposes
 from cloaf.io.assets import KEYPOSES_FILE, POSE_MIXTURE_FILE
 from cloaf.io.bodies import OPEN_BODY, load_body
-from cloaf.io.poses.motions import read_clips
+from cloaf.poses.motions import read_clips
 
 COMPONENTS, AXES = 96, 12
 

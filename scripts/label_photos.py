@@ -17,7 +17,6 @@ from cloaf.datasets.coco import write_eft
 from cloaf.datasets.records import BOX_MARGIN, Records
 from cloaf.datasets.sources import Annotated2D, People, open_source
 from cloaf.evaluation.metrics import PCK_RADIUS
-from cloaf.flow.untangle import untangle_motion
 from cloaf.hps.camera import crop_cameras, in_crops, project
 from cloaf.hps.models.lifter import FOCAL_LENGTH
 from cloaf.inference.blazepose import BlazePose
@@ -27,6 +26,7 @@ from cloaf.inference.pseudolabels import weak_cameras
 from cloaf.io.bodies import OPEN_BODY, load_body
 from cloaf.prior.network import pretrained
 from cloaf.progress import progress_bar
+from cloaf.repair.untangle import untangle_motion
 
 BATCH = 256
 FEWEST_LIMB_KEYPOINTS = 8

@@ -10,10 +10,10 @@ from torch import Tensor
 from cloaf.body import landmarks
 from cloaf.body.model import Body
 from cloaf.datasets.openpose import COCO_IN_OPENPOSE
-from cloaf.datasets.scans.generated import dressed, ring_of_cameras
 from cloaf.io.atomic import atomic_path
 from cloaf.io.meshes import write_mesh
 from cloaf.io.text import write_json
+from cloaf.scans.generated import dressed, ring_of_cameras
 
 IMAGE_SIZE, FOCAL = (1000, 1000), 1200.0
 

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 import cloaf
 from cloaf.cli.main import main
-from cloaf.datasets.scans.generated import write_subject
+from cloaf.scans.generated import write_subject
 from tests import shapes, stand_ins
 
 shapes.enforce()

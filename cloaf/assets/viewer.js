@@ -1,4 +1,4 @@
-// Plays what cloaf/io/exports/page.py has packed. Side 0 is before the repair, and side 1 after it.
+// Plays what cloaf/export/page.py has packed. Side 0 is before the repair, and side 1 after it.
 "use strict";
 
 const byId = (id) => document.getElementById(id);

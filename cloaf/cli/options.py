@@ -10,7 +10,7 @@ from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from cloaf.io.options import ROTATION_FORMS, Reading
+from cloaf.poses.options import ROTATION_FORMS, Reading
 
 if TYPE_CHECKING:
     from cloaf.workflows import Summary, Written

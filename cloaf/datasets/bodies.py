@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from cloaf.body.skeleton import mirrored
-from cloaf.io.poses.motions import read_clips
+from cloaf.poses.motions import read_clips
 from cloaf.settings import Settings, UserPath
 
 

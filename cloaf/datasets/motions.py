@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cloaf.io.assets import POSE_MIXTURE_FILE
-from cloaf.io.poses.motions import FPS, Clip
+from cloaf.poses.motions import FPS, Clip
 
 
 def sample_clips(count: int, frames: int, rng: np.random.Generator) -> Iterator[Clip]:

@@ -8,7 +8,7 @@ from cloaf.body.model import Body
 from cloaf.datasets.records import text_of
 from cloaf.datasets.sources import People, Rendered, Source, open_source, sources_by_key
 from cloaf.errors import InputError
-from cloaf.io.poses.motions import motion_files
+from cloaf.poses.motions import motion_files
 
 log = logging.getLogger(__name__)
 

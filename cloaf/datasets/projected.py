@@ -13,7 +13,7 @@ from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS, SHARED_JOINT
 from cloaf.datasets.crops import Sample
 from cloaf.datasets.motions import sample_clips
 from cloaf.datasets.records import BOX_MARGIN
-from cloaf.io.poses.motions import read_clips
+from cloaf.poses.motions import read_clips
 from cloaf.settings import Settings, UserPath
 
 HIT_RADIUS = 0.1

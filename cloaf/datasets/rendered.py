@@ -16,13 +16,13 @@ from cloaf.body.model import Body
 from cloaf.datasets.cache import Built, cached, file_stamps
 from cloaf.datasets.motions import sample_clips
 from cloaf.datasets.records import Records, box_around
-from cloaf.flow.untangle import untangle_motion
 from cloaf.io.images import encode_jpeg
-from cloaf.io.poses.motions import Clip, motion_files, read_clips
 from cloaf.native import threaded_map
+from cloaf.poses.motions import Clip, motion_files, read_clips
 from cloaf.progress import progress_bar
 from cloaf.render.raster import draw_mesh
 from cloaf.render.scenery import Wardrobe, random_background, random_light, scatter_shapes
+from cloaf.repair.untangle import untangle_motion
 from cloaf.settings import Settings, UserPath
 
 SHARD_TAKES = 64

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from cloaf.datasets.records import Records, text_of
 from cloaf.errors import InputError
 from cloaf.evaluation.metrics import keypoint_hits
-from cloaf.io.poses.record import PoseFile
+from cloaf.poses.record import PoseFile
 
 MISSED = -1
 

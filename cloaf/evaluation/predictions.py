@@ -9,8 +9,8 @@ from cloaf.datasets.records import Records, text_of
 from cloaf.evaluation.scoring import Estimates, PerPerson
 from cloaf.evaluation.testset import TestSet
 from cloaf.io.bodies import FAMILIES
-from cloaf.io.poses.files import write_poses
-from cloaf.io.poses.record import PoseFile, places_among
+from cloaf.poses.files import write_poses
+from cloaf.poses.record import PoseFile, places_among
 
 
 def _tracks_and_frames(records: Records) -> tuple[NDArray, NDArray]:

@@ -16,12 +16,12 @@ from cloaf.datasets.crops import crop
 from cloaf.datasets.sources import People
 from cloaf.evaluation.metrics import Truth, collision_rates, errors_of, in_reported_units, mean_vertex_move, summary
 from cloaf.evaluation.protocols import Evaluator, ProtocolName
-from cloaf.flow.settings import FieldName, Start
-from cloaf.flow.untangle import untangle, untangle_motion
 from cloaf.hps.camera import project
 from cloaf.io.images import write_image
 from cloaf.progress import progress_bar
 from cloaf.render.figures import worst_collisions
+from cloaf.repair.settings import FieldName, Start
+from cloaf.repair.untangle import untangle, untangle_motion
 from cloaf.settings import Settings, UserPath
 
 Repairing = Literal["sequence", "independent", "none"]

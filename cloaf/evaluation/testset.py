@@ -24,7 +24,7 @@ from cloaf.evaluation.scoring import Estimates, Evaluation, Outcome, PerPerson, 
 from cloaf.hps.camera import crop_cameras, in_crops, pinhole, towards, translation
 from cloaf.hps.camera_form import MOST_PEOPLE, CameraCheck
 from cloaf.hps.regressor import Prediction, Regressor
-from cloaf.io.poses.record import PoseFile
+from cloaf.poses.record import PoseFile
 from cloaf.progress import progress_bar
 
 log = logging.getLogger(__name__)

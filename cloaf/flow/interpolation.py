@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import Literal
 
 import numpy as np
 import roma
@@ -17,18 +17,13 @@ from cloaf.collision import CREASE_M
 from cloaf.collision.check import check
 from cloaf.collision.rows import Rows
 from cloaf.errors import InputError
-from cloaf.flow.repair import prepared
-from cloaf.flow.settings import FieldName, RepairSettings
-from cloaf.flow.solver import starts
-from cloaf.flow.solver.articulation import articulation_of
-from cloaf.flow.solver.descent import Tolerances
-from cloaf.flow.solver.limbs import BODY_LIMBS
-from cloaf.flow.solver.problem import Problem
-from cloaf.flow.solver.repairer import COARSE, MARGIN_M
-from cloaf.flow.untangle import Untangled
-
-if TYPE_CHECKING:
-    from cloaf.flow.neural.learned import LearnedField
+from cloaf.flow.learned import LearnedField, field_for
+from cloaf.solver import starts
+from cloaf.solver.articulation import articulation_of
+from cloaf.solver.descent import COARSE, MARGIN_M, Tolerances
+from cloaf.solver.limbs import BODY_LIMBS
+from cloaf.solver.outcome import Untangled
+from cloaf.solver.problem import Problem
 
 ARRIVED_M = 0.004
 WAYPOINT_M = 0.03
@@ -89,7 +84,7 @@ def interpolate(
     betas: Float[Tensor, " B"] | None = None,
     *,
     frames: int = 30,
-    field: "FieldName | LearnedField" = "direct",
+    field: Literal["direct", "learned"] | LearnedField = "direct",
     crease: float = CREASE_M,
 ) -> Untangled:
     """`frames` poses from `start` to `end`, both included bit for bit, at an even speed. No gradients.
@@ -111,11 +106,7 @@ def interpolate(
             raise InputError(f"the {name} pose {cause}; repair it first with `cloaf fix` or `cloaf.untangle`")
     rows = Rows(body, ends, betas)
     problem = Problem(articulation_of(body, crease), rows.rest(0), rows.local(1))
-    if (
-        path := _path(
-            problem, rows.local(0), None if field == "direct" else prepared(RepairSettings(field=field), body).field
-        )
-    ) is None:
+    if (path := _path(problem, rows.local(0), None if field == "direct" else field_for(field, body))) is None:
         raise InputError("found no collision-free way between the two poses; interpolate through a pose in between")
 
     strides = np.linalg.norm(np.diff([problem.points(local) for local in path], axis=0), axis=-1).mean(1)

@@ -12,7 +12,7 @@ from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.collision.check import check
 from cloaf.errors import InputError
-from cloaf.io.poses.motions import read_clips
+from cloaf.poses.motions import read_clips
 
 KEYPOSES = 128
 MOST_CANDIDATES = 20_000

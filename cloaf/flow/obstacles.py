@@ -12,7 +12,7 @@ from cloaf.collision.collider import Collider
 from cloaf.collision.inside import encloses
 from cloaf.collision.surface import build_surface, near_vertices
 from cloaf.errors import InputError
-from cloaf.flow.solver.articulation import Articulation, articulation_of
+from cloaf.solver.articulation import Articulation, articulation_of
 
 MAX_VERTICES = 20_000
 

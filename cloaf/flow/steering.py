@@ -17,12 +17,11 @@ from cloaf.collision import CREASE_M
 from cloaf.collision.rows import Rows, upright
 from cloaf.errors import InputError
 from cloaf.flow.obstacles import Obstacle, among
-from cloaf.flow.solver.descent import Tolerances
-from cloaf.flow.solver.joints import ball_joints
-from cloaf.flow.solver.limbs import BODY_LIMBS
-from cloaf.flow.solver.problem import NO_CONTACTS, Problem
-from cloaf.flow.solver.repairer import MARGIN_M
-from cloaf.flow.untangle import Untangled
+from cloaf.solver.descent import MARGIN_M, Tolerances
+from cloaf.solver.joints import ball_joints
+from cloaf.solver.limbs import BODY_LIMBS
+from cloaf.solver.outcome import Untangled
+from cloaf.solver.problem import NO_CONTACTS, Problem
 
 TOLERANCES = Tolerances(MARGIN_M, 5e-4, 30)
 STIFFNESS = {(3, 6, 9): 3e-2, (12, 15): 1e-2, (13, 14): 3e-2, (7, 8, 20, 21): 2e-3}

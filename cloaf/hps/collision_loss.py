@@ -10,16 +10,16 @@ from torch import Tensor, nn
 from cloaf.body.model import Body
 from cloaf.body.per_device import PerDevice, without_autocast
 from cloaf.errors import InputError
-from cloaf.flow.neural.flow import Bodies, NeuralFlow, Poses, turned
-from cloaf.flow.neural.gain import with_limited_gain
-from cloaf.flow.neural.rows import on_rows
-from cloaf.flow.settings import RepairSettings
-from cloaf.flow.untangle import untangle
+from cloaf.flow.gain import with_limited_gain
+from cloaf.flow.neural_flow import Bodies, NeuralFlow, Poses, turned
+from cloaf.flow.rows import on_rows
 from cloaf.hps.collision_terms import cloaf_loss, coap_loss, drift_loss
 from cloaf.occupancy.coap.network import Coap
 from cloaf.occupancy.coap.optimise import resolve_self_intersections
 from cloaf.occupancy.interface import ImplicitBody
 from cloaf.occupancy.loading import coap_for
+from cloaf.repair.settings import RepairSettings
+from cloaf.repair.untangle import untangle
 
 Target = Literal["differentiable", "detached", "optimiser"]
 Initial = tuple[Poses, Float[Tensor, "*N B"] | None]

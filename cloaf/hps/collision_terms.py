@@ -6,9 +6,9 @@ from torch import Tensor
 
 from cloaf.body.model import PosedBody
 from cloaf.body.skinning import SkinnedPoints, blend
-from cloaf.flow.neural.collision_model import CollisionModel
-from cloaf.flow.neural.kinematics import Posed, Skeletons, pick, without_root
-from cloaf.flow.neural.rows import where_rows
+from cloaf.flow.contacts.model import CollisionModel
+from cloaf.flow.kinematics import Posed, Skeletons, pick, without_root
+from cloaf.flow.rows import where_rows
 from cloaf.occupancy.coap.network import Coap
 
 CLOAF_EPS_M, DRIFT_EPS_M = 1e-4, 1e-3

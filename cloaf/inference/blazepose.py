@@ -11,8 +11,8 @@ from scipy.special import expit
 
 from cloaf.datasets.crops import View, crop
 from cloaf.datasets.records import aspect_of, box_around
+from cloaf.inference.landmark_files import landmark_networks
 from cloaf.inference.people import DetectedPerson, Window
-from cloaf.io.landmark_files import landmark_networks
 from cloaf.native import thread_count
 
 OURS = [0, 2, 5, 7, 8, 11, 12, 13, 14, 15, 16, 23, 24, 25, 26, 27, 28, 31, 32]

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints, mirrored
-from cloaf.flow.motion.smoothing import smoothed
 from cloaf.hps.camera import placed, project, towards
 from cloaf.inference.people import POINTS, DetectedPerson
 from cloaf.io.assets import shipped_keyposes
 from cloaf.prior.network import PoseNDF
+from cloaf.repair.motion.smoothing import smoothed
 
 LANDMARKS = [*range(17), 17 + 10, 17 + 11]
 IMPORTANCE = torch.tensor([0.6, 0.3, 0.3, 0.3, 0.3, 1, 1, 1, 1, 1, 1, 0.7, 0.7, 1, 1, 1, 1, 0.15, 0.15])

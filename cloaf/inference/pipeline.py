@@ -16,8 +16,6 @@ from numpy.typing import NDArray
 from cloaf.body.model import Body
 from cloaf.collision.check import check
 from cloaf.errors import InputError
-from cloaf.flow.settings import RepairSettings
-from cloaf.flow.untangle import untangle_motion
 from cloaf.hps.camera import project
 from cloaf.hps.regressor import CameraForm
 from cloaf.inference.between import every_frame
@@ -31,6 +29,8 @@ from cloaf.io.bodies import load_body
 from cloaf.io.images import images_in, read_image
 from cloaf.io.video import VIDEO_SUFFIXES, Video
 from cloaf.progress import progress_bar
+from cloaf.repair.settings import RepairSettings
+from cloaf.repair.untangle import untangle_motion
 
 log = logging.getLogger(__name__)
 NOBODY = 0.02

@@ -34,8 +34,8 @@ def write_mesh(path: Path, vertices: NDArray, faces: NDArray, colors: NDArray | 
 
 
 def _from_arrays(path: Path) -> tuple[Any, ...]:
+    from cloaf.io.arrays import bounded_array
     from cloaf.io.containers import read_container
-    from cloaf.io.poses.forms import bounded_array
 
     content = read_container(path)
     if not isinstance(content, dict):

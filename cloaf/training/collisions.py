@@ -10,15 +10,15 @@ from torch import Tensor
 
 from cloaf import occupancy, prior
 from cloaf.body.model import Body
-from cloaf.flow.neural.flow import NeuralFlow
-from cloaf.flow.neural.learned import LearnedField, load_field
-from cloaf.flow.neural.ode import Solver
-from cloaf.flow.settings import FieldName, RepairSettings
+from cloaf.flow.learned import LearnedField, load_field
+from cloaf.flow.neural_flow import NeuralFlow
+from cloaf.flow.ode import Solver
 from cloaf.hps.camera import translation
 from cloaf.hps.collision_loss import MAX_GAIN, CollisionLoss, Target
 from cloaf.hps.losses import SupervisedWeights
 from cloaf.hps.regressor import Prediction
 from cloaf.prior.network import quaternions_of
+from cloaf.repair.settings import FieldName, RepairSettings
 from cloaf.settings import Settings, UserPath
 
 log = logging.getLogger(__name__)

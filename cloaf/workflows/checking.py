@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.collision.counts import Findings, examine
-from cloaf.flow.settings import RepairSettings
-from cloaf.io.options import Reading
-from cloaf.io.poses.doubts import unread_keys
-from cloaf.io.poses.subjects import load_subject
+from cloaf.poses.doubts import unread_keys
+from cloaf.poses.options import Reading
+from cloaf.poses.subjects import load_subject
 from cloaf.progress import progress_bar
+from cloaf.repair.settings import RepairSettings
 
 _TRANSLATIONS = {
     "smpl": "SMPL's",

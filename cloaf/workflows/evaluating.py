@@ -17,9 +17,9 @@ from cloaf.evaluation.protocols import PROTOCOLS, Evaluator
 from cloaf.evaluation.scoring import Estimates, Evaluation, Outcome, Repairing, label_figures, score
 from cloaf.evaluation.testset import TestSet
 from cloaf.io.atomic import check_writable
-from cloaf.io.options import Reading
-from cloaf.io.poses.subjects import load_subject
 from cloaf.io.text import write_json
+from cloaf.poses.options import Reading
+from cloaf.poses.subjects import load_subject
 
 if TYPE_CHECKING:
     from cloaf.training.recipes.regressor import RegressorRecipe

@@ -13,16 +13,17 @@ from numpy.typing import NDArray
 from cloaf.body.signals import denoised
 from cloaf.collision.counts import examine
 from cloaf.errors import InputError
-from cloaf.flow.motion import spans as spanning
-from cloaf.flow.motion.spans import pieces, stretches
-from cloaf.flow.repair import prepared, repair_people
-from cloaf.flow.settings import RepairSettings
-from cloaf.io.exports.writing import check_outputs
+from cloaf.export.options import Exports
+from cloaf.export.writing import check_outputs
 from cloaf.io.journal import Journal, stamp
-from cloaf.io.options import Exports, Reading
-from cloaf.io.poses.rewriting import check_rewritable, write_like_input
-from cloaf.io.poses.subjects import Subject, load_subject
+from cloaf.poses.options import Reading
+from cloaf.poses.rewriting import check_rewritable, write_like_input
+from cloaf.poses.subjects import Subject, load_subject
 from cloaf.progress import progress_bar
+from cloaf.repair.motion import spans as spanning
+from cloaf.repair.motion.spans import pieces, stretches
+from cloaf.repair.people import prepared, repair_people
+from cloaf.repair.settings import RepairSettings
 from cloaf.workflows.saving import Written, finish, save
 
 log = logging.getLogger(__name__)
@@ -132,7 +133,7 @@ def _in_scene(
     subject: Subject, poses: NDArray, status: NDArray, settings: RepairSettings, journal: Journal
 ) -> tuple[NDArray, NDArray]:
     """Also gives the subject its new translations."""
-    from cloaf.flow.scene.repair import repair_scene
+    from cloaf.repair.scene.repair import repair_scene
 
     scene = subject.scene(settings.together, settings.floor)
     given = replace(scene, trans=subject.given[2])

@@ -15,16 +15,17 @@ from typing import Any, NamedTuple
 
 import cloaf
 from cloaf.errors import InputError
-from cloaf.flow.settings import RepairSettings
+from cloaf.export.options import Exports
 from cloaf.io.atomic import atomic_path, check_writable
 from cloaf.io.folders import listed
 from cloaf.io.journal import stamp
-from cloaf.io.options import Exports, Reading
-from cloaf.io.poses.files import SUFFIXES, is_sequence, numbered_files
 from cloaf.io.tables import digest
 from cloaf.io.text import write_json
 from cloaf.native import thread_count, threaded_map
+from cloaf.poses.files import SUFFIXES, is_sequence, numbered_files
+from cloaf.poses.options import Reading
 from cloaf.progress import progress_bar, without_bars
+from cloaf.repair.settings import RepairSettings
 from cloaf.workflows.checking import check_poses
 from cloaf.workflows.fixing import fix_poses
 

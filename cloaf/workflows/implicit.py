@@ -10,21 +10,22 @@ from scipy.spatial import KDTree
 from cloaf.body.arrays import BodyArrays
 from cloaf.body.model import Body
 from cloaf.body.surfaces import Geometry, meshed
-from cloaf.datasets.scans.samples import aligned_scan
 from cloaf.errors import InputError
-from cloaf.flow.untangle import untangle
+from cloaf.export.options import Exports
+from cloaf.export.writing import check_outputs
 from cloaf.io.atomic import check_writable
-from cloaf.io.exports.writing import check_outputs
 from cloaf.io.meshes import read_geometry, write_mesh
-from cloaf.io.options import METRES, Exports, Reading
-from cloaf.io.poses.subjects import Subject, load_subject
-from cloaf.io.scans import read_scan
 from cloaf.occupancy.hipnet.network import HipNet
 from cloaf.occupancy.interface import ImplicitBody
 from cloaf.occupancy.loading import family_of, named
 from cloaf.occupancy.meshing import extract_mesh
 from cloaf.occupancy.scene import leave_scene, solid_points
+from cloaf.poses.options import METRES, Reading
+from cloaf.poses.subjects import Subject, load_subject
 from cloaf.progress import progress_bar
+from cloaf.repair.untangle import untangle
+from cloaf.scans.files import read_scan
+from cloaf.scans.samples import aligned_scan
 from cloaf.workflows.saving import Written, save
 
 log = logging.getLogger(__name__)

@@ -11,18 +11,18 @@ from numpy.typing import NDArray
 from cloaf.body.model import Body
 from cloaf.body.skeleton import COCO_KEYPOINTS
 from cloaf.errors import InputError
+from cloaf.export.options import Exports
+from cloaf.export.writing import check_outputs
 from cloaf.inference.inferred import Inferred
 from cloaf.inference.pipeline import Pipeline, is_video
 from cloaf.inference.pseudolabels import write_labels
 from cloaf.io.bodies import FAMILIES, load_body
-from cloaf.io.exports.writing import check_outputs
 from cloaf.io.images import write_image
-from cloaf.io.options import Exports
-from cloaf.io.poses.files import write_poses
-from cloaf.io.poses.record import PoseFile
-from cloaf.io.poses.subjects import Subject
 from cloaf.io.video import Frame, Video, video_writer
 from cloaf.native import thread_count, threaded_map
+from cloaf.poses.files import write_poses
+from cloaf.poses.record import PoseFile
+from cloaf.poses.subjects import Subject
 from cloaf.progress import progress_bar
 from cloaf.render.overlay import LONGEST_SIDE, overlay
 from cloaf.workflows.saving import export_all

@@ -10,15 +10,16 @@ import numpy as np
 from cloaf import prior
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.errors import InputError
+from cloaf.export.options import Exports
+from cloaf.export.writing import check_outputs
 from cloaf.flow.interpolation import interpolate
-from cloaf.flow.motion.spans import stretches
-from cloaf.flow.neural.learned import load_field
-from cloaf.flow.settings import FieldName, RepairSettings
-from cloaf.flow.untangle import untangle_motion
-from cloaf.io.exports.writing import check_outputs
-from cloaf.io.options import Exports, Reading
-from cloaf.io.poses.subjects import load_subject
+from cloaf.flow.learned import load_field
+from cloaf.poses.options import Reading
+from cloaf.poses.subjects import load_subject
 from cloaf.progress import progress_bar
+from cloaf.repair.motion.spans import stretches
+from cloaf.repair.settings import FieldName, RepairSettings
+from cloaf.repair.untangle import untangle_motion
 from cloaf.workflows.saving import Written, save
 
 

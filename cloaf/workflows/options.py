@@ -1,5 +1,6 @@
-"""The options that workflows share."""
+"""The options that workflows share, under the names that `cloaf.workflows` exports."""
 
-from cloaf.io.options import Exports, Reading
+from cloaf.export.options import Exports
+from cloaf.poses.options import Reading
 
 __all__ = ["Exports", "Reading"]

@@ -13,12 +13,12 @@ from cloaf.collision.counts import examine
 from cloaf.collision.rows import People, as_numpy
 from cloaf.collision.scenes import Scene
 from cloaf.errors import ranges
-from cloaf.flow.settings import RepairSettings
-from cloaf.io.options import Exports
-from cloaf.io.poses.files import write_poses
-from cloaf.io.poses.rewriting import renew_extras
-from cloaf.io.poses.subjects import Subject
+from cloaf.export.options import Exports
+from cloaf.poses.files import write_poses
+from cloaf.poses.rewriting import renew_extras
+from cloaf.poses.subjects import Subject
 from cloaf.progress import progress_bar
+from cloaf.repair.settings import RepairSettings
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +83,7 @@ def export_all(
         log.warning("a pose file cannot carry the offsets of strict meshes%s; %s", others, remedy)
     if not exports.files and exports.meshes is None:
         return None
-    from cloaf.io.exports.writing import export
+    from cloaf.export.writing import export
 
     scene = subject.scene(settings.together, settings.floor, settings.threads)
     if not scene.usable.any():
@@ -97,8 +97,8 @@ def export_all(
 def _write_meshes(
     folder: Path, exports: Exports, scene: Scene, status: NDArray, settings: RepairSettings
 ) -> NDArray[np.bool_] | None:
-    from cloaf.flow.strict.rows import as_float32, unfold_scene
     from cloaf.io.meshes import OBJ_DECIMALS, write_mesh
+    from cloaf.repair.strict.rows import as_float32, unfold_scene
 
     def path_of(row: int) -> Path:
         return folder / f"{row:06d}.{exports.mesh_format}"

@@ -8,20 +8,20 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-from cloaf.datasets.scans.folders import Scans, gender_of, read_people, subject_folders
-from cloaf.datasets.scans.generated import write_subject
 from cloaf.errors import InputError
-from cloaf.evaluation.scans import score_people
-from cloaf.flow.untangle import untangle
+from cloaf.export.options import Exports
+from cloaf.export.writing import check_outputs
 from cloaf.io.atomic import check_writable
 from cloaf.io.bodies import FAMILIES, OPEN_SMPLX, chosen_path, load_body
-from cloaf.io.exports.writing import check_outputs
 from cloaf.io.journal import Journal
-from cloaf.io.options import Exports
-from cloaf.io.poses.record import PoseFile
-from cloaf.io.poses.subjects import Subject
 from cloaf.occupancy.loading import family_of, named
-from cloaf.registration.capture import CaptureFit
+from cloaf.poses.record import PoseFile
+from cloaf.poses.subjects import Subject
+from cloaf.repair.untangle import untangle
+from cloaf.scans.folders import Scans, gender_of, read_people, subject_folders
+from cloaf.scans.generated import write_subject
+from cloaf.scans.registration.capture import CaptureFit
+from cloaf.scans.scoring import score_people
 from cloaf.workflows.saving import Written, save
 
 log = logging.getLogger(__name__)

@@ -4,10 +4,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from cloaf.errors import InputError
-from cloaf.flow.settings import RepairSettings
-from cloaf.io.exports.writing import check_outputs
-from cloaf.io.options import Exports, Reading
-from cloaf.io.poses.subjects import load_subject
+from cloaf.export.options import Exports
+from cloaf.export.writing import check_outputs
+from cloaf.poses.options import Reading
+from cloaf.poses.subjects import load_subject
+from cloaf.repair.settings import RepairSettings
 from cloaf.workflows.fixing import journal_for, repaired
 from cloaf.workflows.saving import export_all
 

@@ -7,10 +7,10 @@ import smplx
 import torch
 
 import cloaf
-from cloaf.datasets.scans.generated import with_hands_and_face
 from cloaf.io.bodies import OPEN_SMPLX
-from cloaf.io.options import Reading
-from cloaf.io.poses.subjects import load_subject
+from cloaf.poses.options import Reading
+from cloaf.poses.subjects import load_subject
+from cloaf.scans.generated import with_hands_and_face
 from tests.reference import Referee
 
 

@@ -2,12 +2,12 @@ import json
 import pickle
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from setuptools import Distribution
 
 import cloaf
 from tests.reference import Referee
@@ -135,10 +135,13 @@ def test_demo_in_miniature(run, tmp_path):
     assert all((tmp_path / name).exists() for name in ("collisions.png", "last.ckpt", "report.html"))
 
 
-def test_the_wheel_lists_every_package_and_the_assets_stay_small():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    found = {".".join(path.parent.relative_to(ROOT).parts) for path in (ROOT / "cloaf").rglob("__init__.py")}
-    assert set(listed) == found | {"cloaf.assets", "cloaf.configs"}
+def test_setuptools_finds_every_package_and_the_assets_stay_small(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    distribution = Distribution()
+    distribution.parse_config_files()
+    distribution.set_defaults()
+    packages = {".".join(path.parent.relative_to(ROOT).parts) for path in (ROOT / "cloaf").rglob("__init__.py")}
+    assert set(distribution.packages) == packages | {"cloaf.assets", "cloaf.configs"}
     assert sum(path.stat().st_size for path in (ROOT / "cloaf/assets").iterdir()) < 60e6
 
 
@@ -161,7 +164,7 @@ def test_an_interrupted_fix_resumes_and_equals_one_piece(independent, body, run,
 
         return piece(self, name, counted)
 
-    monkeypatch.setattr("cloaf.flow.motion.spans.PIECE_FRAMES", 6)
+    monkeypatch.setattr("cloaf.repair.motion.spans.PIECE_FRAMES", 6)
     monkeypatch.setattr(Journal, "piece", interrupted)
     assert run(*words)[0] == 130 and not (tmp_path / "out.npz").exists()
     assert run(*words)[0] == 1 and worked[:4] == [0, 1, 1, 2] and not list(tmp_path.glob(".*"))

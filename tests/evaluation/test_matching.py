@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from cloaf import InputError
 from cloaf.datasets.records import Records
 from cloaf.evaluation.matching import rows_for
-from cloaf.io.poses.record import PoseFile
+from cloaf.poses.record import PoseFile
 
 TRACKS, FRAMES = np.repeat([0, 1, 2], 6), np.tile(np.arange(6), 3)
 SEQUENCES = np.array(["a", "a", "b"])[TRACKS]

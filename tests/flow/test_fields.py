@@ -10,7 +10,7 @@ import cloaf
 from cloaf.body.rig import point_jacobian, rig_of, shaped
 from cloaf.body.rotations import to_matrices
 from cloaf.flow import Obstacle, Reach, follow, interpolate, load_field
-from cloaf.flow.neural.network import FieldSizes, Sampled, Scene, VelocityField
+from cloaf.flow.network import FieldSizes, Sampled, Scene, VelocityField
 from tests.reference import Referee, mean_moves
 from tests.stand_ins import arms_down, leg_sweep
 

@@ -13,7 +13,7 @@ from smplx.utils import Struct
 
 import cloaf
 from cloaf.body.rotations import to_matrices
-from cloaf.flow.neural.collision_model import SAMPLE_VERTICES
+from cloaf.flow.contacts.model import SAMPLE_VERTICES
 from tests import shapes, stand_ins
 from tests.reference import KernelCount, Referee, mean_moves
 

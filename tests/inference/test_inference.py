@@ -14,10 +14,10 @@ from cloaf.evaluation.metrics import aligned
 from cloaf.hps.camera import project
 from cloaf.inference.estimators import Bodies
 from cloaf.inference.flips import settled
+from cloaf.inference.landmark_files import landmark_networks
 from cloaf.inference.people import DetectedPerson
 from cloaf.inference.pipeline import Pipeline
 from cloaf.inference.tracking import Tracker
-from cloaf.io.landmark_files import landmark_networks
 from cloaf.io.video import video_writer
 from cloaf.paths import cache_dir
 from cloaf.render.raster import draw_mesh

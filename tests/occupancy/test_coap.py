@@ -5,8 +5,8 @@ import trimesh
 
 import cloaf
 from cloaf.collision.check import contains
-from cloaf.evaluation.surfaces import iou
 from cloaf.occupancy import load, pretrained, scene_loss, self_intersection_loss
+from cloaf.occupancy.scoring import iou
 from tests.reference import every_part_at_every_point
 from tests.stand_ins import arms_down
 

@@ -8,8 +8,8 @@ import trimesh
 
 import cloaf
 from cloaf.body.surfaces import scatter
-from cloaf.evaluation.surfaces import iou
 from cloaf.occupancy import pretrained, scene_loss
+from cloaf.occupancy.scoring import iou
 from tests.stand_ins import arms_down
 
 NAMES = ("hipnet", "xavatar")

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cloaf.io.poses.files import read_poses
+from cloaf.poses.files import read_poses
 from tests.release import interface
 
 HERE = Path(__file__).parent

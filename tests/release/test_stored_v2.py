@@ -16,8 +16,8 @@ import cloaf
 from cloaf.datasets.sources import Annotated2D, open_source
 from cloaf.hps.checkpoints import ModelSettings, build_model
 from cloaf.hps.regressor import unit_range
-from cloaf.io.poses.files import read_poses
 from cloaf.paths import CONFIGS
+from cloaf.poses.files import read_poses
 from cloaf.training.features import FeatureCache
 
 PHOTO_INDEX = "04d014f06a921f2c1854"

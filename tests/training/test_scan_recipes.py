@@ -7,12 +7,12 @@ import pytest
 import torch
 
 from cloaf.body.regions import BODY, FACE, FEATURES, HANDS
-from cloaf.datasets.scans.folders import Scans, read_people
-from cloaf.datasets.scans.part_samples import PartSamples, Points
 from cloaf.io.bodies import OPEN_SMPLX
 from cloaf.io.weights import read_weights
 from cloaf.occupancy import extract_mesh, load
 from cloaf.paths import ASSETS
+from cloaf.scans.folders import Scans, read_people
+from cloaf.scans.part_samples import PartSamples, Points
 from cloaf.training.recipes.catalogue import load_recipe
 from cloaf.training.recipes.xavatar import XAvatarTask
 

@@ -10,10 +10,10 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from cloaf.body.model import Body
 from cloaf.collision.check import contains
 from cloaf.datasets.bodies import Motions, RandomBodies
-from cloaf.evaluation.surfaces import SURFACE_SIGMA_M, iou
 from cloaf.io.weights import header_for
 from cloaf.occupancy.coap.network import PROBES, Coap, CoapSizes
 from cloaf.occupancy.interface import OUTSIDE
+from cloaf.occupancy.scoring import SURFACE_SIGMA_M, iou
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task
 

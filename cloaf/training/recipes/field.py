@@ -16,9 +16,9 @@ from cloaf.body.rig import shaped
 from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints
 from cloaf.collision.check import check
 from cloaf.errors import InputError
-from cloaf.flow.neural.network import FieldSizes, Sampled, Scene, VelocityField, time_at
-from cloaf.io.poses.motions import FPS, read_clips
+from cloaf.flow.network import FieldSizes, Sampled, Scene, VelocityField, time_at
 from cloaf.io.weights import header_for
+from cloaf.poses.motions import FPS, read_clips
 from cloaf.settings import Settings, UserPath
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task

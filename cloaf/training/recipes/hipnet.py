@@ -12,11 +12,11 @@ from torch import Tensor
 from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.body.surfaces import Geometry, unit
-from cloaf.datasets.scans.folders import Frame, Person
-from cloaf.datasets.scans.samples import HIDDEN, ScanStream, Shot
 from cloaf.occupancy.hipnet.assignment import assign_to_joints
 from cloaf.occupancy.hipnet.network import HipNet, HipNetSizes, StoredHipNet, bone_centres
 from cloaf.occupancy.layers import slope
+from cloaf.scans.folders import Frame, Person
+from cloaf.scans.samples import HIDDEN, ScanStream, Shot
 from cloaf.settings import Settings
 from cloaf.training.recipes.scans import ScanRecipe, ScanTask
 

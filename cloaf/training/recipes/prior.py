@@ -15,10 +15,10 @@ from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS, SMPL_PARENTS, limbs_of_joints, mirrored
 from cloaf.datasets.bodies import Motions
 from cloaf.datasets.coco import read_eft
-from cloaf.flow.untangle import untangle
 from cloaf.io.weights import header_for
 from cloaf.prior.mistakes import bent_backwards, flipped_in_depth, twisted
 from cloaf.prior.network import JOINTS, PoseNDF, PriorSizes, quaternions_of
+from cloaf.repair.untangle import untangle
 from cloaf.settings import UserPath
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.datasets.scans.folders import Person, Scans, gender_of, read_people, subject_folders
-from cloaf.datasets.scans.samples import ScanStream
 from cloaf.errors import InputError
-from cloaf.evaluation.scans import score_people
 from cloaf.io.bodies import load_body
 from cloaf.io.weights import header_for
 from cloaf.occupancy.learned import LearnedBody
+from cloaf.scans.folders import Person, Scans, gender_of, read_people, subject_folders
+from cloaf.scans.samples import ScanStream
+from cloaf.scans.scoring import score_people
 from cloaf.settings import Settings
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task

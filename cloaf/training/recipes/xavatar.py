@@ -12,14 +12,14 @@ from torch.nn.functional import binary_cross_entropy_with_logits, normalize, pad
 
 from cloaf.body.model import Body
 from cloaf.body.regions import FACE
-from cloaf.datasets.scans.part_samples import BareBody, PartSamples, Points
 from cloaf.errors import InputError
 from cloaf.io.bodies import FAMILIES
-from cloaf.io.poses.files import write_poses
-from cloaf.io.poses.record import PoseFile
 from cloaf.occupancy.layers import slope, smooth_relu
 from cloaf.occupancy.learned import LOGITS_PER_METRE
 from cloaf.occupancy.xavatar.network import Posed, StoredXAvatar, XAvatar, XAvatarSizes, posed_normals
+from cloaf.poses.files import write_poses
+from cloaf.poses.record import PoseFile
+from cloaf.scans.part_samples import BareBody, PartSamples, Points
 from cloaf.settings import Settings
 from cloaf.training.recipes.scans import ScanRecipe, ScanTask
 

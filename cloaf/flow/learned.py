@@ -1,0 +1,132 @@
+"""A trained field: loading it, and following it from a clean pose as the checked steps' guide."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cloaf.body.model import Body
+from cloaf.body.per_device import PerDevice, without_autocast
+from cloaf.body.rotations import differences, turned
+from cloaf.body.skeleton import SHARED_JOINTS, descendants
+from cloaf.errors import InputError
+from cloaf.flow.kinematics import TURNED
+from cloaf.flow.network import TIME_FLOOR, FieldSizes, Sampled, Scene, VelocityField, time_at
+from cloaf.flow.ode import Solver, Stepping, integrate
+from cloaf.io.configs import validate
+from cloaf.io.weights import read_weights
+from cloaf.paths import ASSETS
+from cloaf.solver.problem import Problem
+
+SPAN = math.log((1 + TIME_FLOOR) / TIME_FLOOR)
+"""The ODE's time from a start to its target."""
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedField:
+    """A trained field and the way to integrate it. Get one from `load_field`."""
+
+    network: VelocityField
+    body: Body
+    source: str
+    stepping: Stepping
+
+    @cached_property
+    def _networks(self) -> PerDevice[VelocityField]:
+        return PerDevice(self.network)
+
+    def on_batch(self, target: Float[Tensor, "N J 3 3"], betas: Float[Tensor, "N B"]) -> Sampled:
+        """Internal: the field that leads a batch of bodies to their target rotations."""
+        network = self._networks.like(target)
+        rest, rest_joints = self.body.unposed(target, betas, network.vertex_ids)
+        scene = Scene(self.body.parents, rest_joints, target, target.new_ones(len(target), SHARED_JOINTS - 1))
+        return Sampled.of(network, scene, rest, torch.from_numpy(network.skin).to(rest))
+
+    def integrate(self, rest: NDArray, target: Tensor, start: NDArray, free: NDArray, waypoints: int) -> Tensor:
+        """Offsets (waypoints, 21, 3) at even times up to the end, from offsets `start`; differentiable in `target`.
+
+        One pose goes alone, so that its adaptive steps, and so its result, depend on no other.
+        """
+        network = self._networks.like(target)
+        parents = self.body.parents
+        # The points that no free joint carries add nothing to J^T f.
+        is_moved = (network.skin @ descendants(parents)[TURNED].T)[:, free].any(axis=1)
+
+        def as_batch(array: NDArray) -> Tensor:
+            return torch.tensor(array[None]).to(target)
+
+        scene = Scene(parents, as_batch(rest[-len(parents) :]), target[None], as_batch(free))
+        points = as_batch(rest[network.vertex_ids[is_moved]])
+        sampled = Sampled.of(network, scene, points, torch.tensor(network.skin[is_moved]).to(target))
+        path = [as_batch(start)]
+        times = time_at(torch.linspace(1, 0, waypoints + 1, dtype=torch.float64))
+        for span in pairwise(times.tolist()):
+            path.append(integrate(Sampled.velocity, sampled, path[-1], span, self.stepping))
+        offsets = torch.cat(path[1:])
+        if not offsets.isfinite().all():
+            raise InputError(f"{self.source}: the field returns NaN; train it again, or use the direct field")
+        return offsets
+
+    def route(
+        self, problem: Problem, target: Tensor, start: NDArray, free: NDArray[np.bool_], count: int = 3
+    ) -> tuple[Tensor, list[NDArray]]:
+        """The last offsets (21, 3), and poses (J, 3, 3) along the way from `start` to the problem's target."""
+        mask = free[TURNED]
+        with without_autocast(target):
+            offsets = self.integrate(
+                problem.rest, target, differences(problem.target, start)[TURNED] * mask[:, None], mask, count
+            )
+        padded = np.pad(offsets.detach().cpu().double().numpy(), ((0, 0), (1, len(start) - SHARED_JOINTS), (0, 0)))
+        return offsets[-1], [turned(problem.target, offset) for offset in padded]
+
+
+def load_field(
+    body: Body,
+    path: str | Path | None = None,
+    *,
+    solver: Solver = "dopri5",
+    steps: int = 6,
+    tolerance: float = 2e-3,
+    budget: int = 30,
+    adjoint: bool = False,
+) -> LearnedField:
+    """A learned field for `cloaf.untangle` and `interpolate`: weights from `cloaf train`, or the open body's.
+
+    Args:
+        solver: adaptive Dormand-Prince, or `rk4` or `euler` with `steps` fixed steps.
+        tolerance: Dormand-Prince's, relative and in radians.
+        budget: the most Dormand-Prince steps for one pose. One that needs more is redone in fixed steps.
+        adjoint: get gradients by the adjoint, which keeps only the states and not the solver's graph.
+    """
+    if solver not in get_args(Solver) or min(steps, budget) < 1 or not tolerance > 0:
+        raise InputError(
+            f"cannot integrate with {solver!r}; choose from {', '.join(get_args(Solver))}, with positive settings"
+        )
+    weights = read_weights(path or ASSETS / "field.safetensors")
+    weights.expect("field", body)
+    network = VelocityField(body, validate(FieldSizes, weights.header["architecture"], weights.path))
+    weights.load_into(network)
+    network.eval().requires_grad_(False)
+    return LearnedField(network, body, str(weights.path), Stepping(solver, SPAN / steps, adjoint, tolerance, budget))
+
+
+def field_for(choice: str | LearnedField, body: Body) -> LearnedField:
+    if choice == "learned":
+        return body.derived("learned field", lambda: load_field(body))
+    if not isinstance(choice, LearnedField):
+        raise InputError(
+            f"the field {choice!r} is unknown; choose `direct`, `learned`, or one from `cloaf.flow.load_field`"
+        )
+    if choice.body.mesh_id != body.mesh_id:
+        raise InputError(
+            f"{choice.source}: these weights were made for another body than {body.name}; load them for that one"
+        )
+    return choice

@@ -1,0 +1,178 @@
+"""What a pose file holds, and where in the file each row came from."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from cloaf.poses.renewal import Change
+
+Anchoring = Literal["smpl", "pelvis", "origin"]
+_BULKY = ("verts", "vertices")
+
+
+@dataclass
+class Source:
+    """Named arrays inside a file's content, from which some rows were read. They can be changed in place."""
+
+    mapping: Mapping
+    count: int
+    """How many rows each array has."""
+    places: NDArray
+    """Which of those were read."""
+    rows: NDArray
+    """The rows of the `PoseFile` that they became."""
+    keys: dict[str, Any] = field(default_factory=dict)
+    """The key that was read for each role."""
+    homes: Sequence[Any] = ()
+    """The file's own mappings, if `mapping` was put together from them."""
+    unit: float = 1.0
+    """Of the translation, in metres."""
+    stale: Sequence[str] = ()
+    """What the producer computes from the pose, beyond the usual names."""
+    given_trans: NDArray | None = None
+    """(count, 3) the translation as it came, if `mapping` does not hold it."""
+    writer: Callable[["Change"], None] | None = None
+    """For a layout that is not named arrays of rotations."""
+
+
+@dataclass
+class PoseFile:
+    """What a pose file holds, one row for each person and frame."""
+
+    poses: NDArray
+    """(N, 72), (N, 156) or (N, 165) axis-angle, in the file's own float type. NaN where a frame is missing."""
+    betas: NDArray
+    """(B,) or (N, B); B may be 0."""
+    trans: NDArray
+    """(N, 3) metres."""
+    tracks: NDArray | None = None
+    frames: NDArray | None = None
+    gender: str | None = None
+    """Of everyone, unless there are `genders`."""
+    fps: float | None = None
+    expression: NDArray | None = None
+    family: str | None = None
+    """`smpl`, `smplh` or `smplx`, where the file shows it."""
+    up: str | None = None
+    """`z`, `y`, or `-y` for camera space, where the file's kind says so."""
+    hand_codes: NDArray | None = None
+    """(N, 2, C) hands given as principal components, which only the body model can decode. `poses` has them flat."""
+    split_hands: bool = False
+    """Whether the fingers came as `smplx`'s own arguments, which may be relative to flat or to relaxed hands."""
+    body_id: str | None = None
+    """The `mesh_id` of the body that the betas were made for, in files that cloaf wrote."""
+    extras: dict[str, NDArray] = field(default_factory=dict)
+    """Every other plain array."""
+    genders: NDArray | None = None
+    """(N,) if they differ."""
+    anchoring: Anchoring | None = "smpl"
+    """What `trans` is: SMPL's translation, the pelvis, or a shift after a turn about the origin; None if there
+    is none."""
+    shared_space: bool = True
+    """Whether different people's translations are in one space."""
+    up_is_given: bool = False
+    """By the user."""
+    positions: NDArray | None = None
+    """(N, 22, 3) metres, if the file has joint positions in place of rotations.
+
+    `poses` is zero until they are fitted.
+    """
+    flat_codes: bool = False
+    """Whether `hand_codes` are relative to flat hands."""
+    unrelated: bool = False
+    """Whether the rows are samples, and not a motion."""
+    producer: str = "unknown"
+    evidence: str = ""
+    """What told the producer."""
+    notes: list[str] = field(default_factory=list)
+    """What the user should know of the reading."""
+    skipped: list[str] = field(default_factory=list)
+    """The files of a folder that could not be read."""
+    sources: list[Source] = field(default_factory=list)
+
+    def by(self, producer: str, evidence: str, stale: Sequence[str] = (), **implied: Any) -> "PoseFile":
+        """As a producer's file, with what that implies. A rate that the file states is kept."""
+        for source in self.sources:
+            source.stale = (*source.stale, *stale)
+        implied["fps"] = self.fps or implied.get("fps")
+        if self.anchoring is None:
+            implied.pop("anchoring", None)
+        return replace(self, producer=producer, evidence=evidence, **implied)
+
+    def labelled(self, track: int | None = None, frame: int | None = None) -> "PoseFile":
+        count = len(self.poses)
+        if track is not None:
+            self.tracks = np.full(count, track)
+        if frame is not None and self.frames is None:
+            self.frames = np.full(count, frame)
+        return self
+
+    def kept(self, mask: NDArray[np.bool_]) -> "PoseFile":
+        """Without the rows that are only padding."""
+        numbers = np.cumsum(mask) - 1
+        columns = {name: value[mask] for name in _BY_ROW if (value := getattr(self, name)) is not None}
+        extras = {key: value[mask] if value.shape[:1] == mask.shape else value for key, value in self.extras.items()}
+        sources = [replace(s, places=s.places[mask[s.rows]], rows=numbers[s.rows[mask[s.rows]]]) for s in self.sources]
+        betas = self.betas if self.betas.ndim == 1 else self.betas[mask]
+        return replace(self, betas=betas, extras=extras, sources=sources, **columns)
+
+    def numbered(self) -> tuple[NDArray, NDArray]:
+        """Each row's track and frame, counted from 0 where the file has none."""
+        tracks = np.zeros(len(self.poses), np.int64) if self.tracks is None else self.tracks
+        return tracks, places_among(tracks) if self.frames is None else self.frames
+
+
+_BY_ROW = ("poses", "trans", "tracks", "frames", "expression", "hand_codes", "genders", "positions")
+
+
+def places_among(labels: NDArray) -> NDArray:
+    """For each row, how many earlier rows have its label."""
+    order, places = np.argsort(labels, kind="stable"), np.empty(len(labels), np.int64)
+    places[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
+    return places
+
+
+def join(parts: Sequence[PoseFile]) -> PoseFile:
+    """The rows of several parts in one file. An extra array is kept if every part has a row of it for each pose."""
+    if not parts:
+        raise ValueError("it holds nobody")
+    first, sizes = parts[0], [len(part.poses) for part in parts]
+    if len({(part.poses.shape[1], part.positions is None, part.anchoring) for part in parts}) > 1:
+        raise ValueError("its entries differ in their number of joints, or in having rotations or translations")
+
+    def stacked(name: str) -> Any:
+        values = [getattr(part, name) for part in parts]
+        if 0 < sum(value is None for value in values) < len(values) and name in ("tracks", "frames"):
+            raise ValueError(f"only some of its entries number their {name}")
+        return None if any(value is None for value in values) else np.concatenate(values)
+
+    def rows_of(part: PoseFile, key: str) -> Any:
+        value = part.extras.get(key)
+        if value is not None and len(part.poses) == 1 and value.shape[:1] != (1,):
+            return value[None]
+        return value if value is not None and value.shape[:1] == (len(part.poses),) else None
+
+    extras = {}
+    for key in (key for key in first.extras if key not in _BULKY):
+        rows = [rows_of(part, key) for part in parts]
+        if all(r is not None and r.shape[1:] == rows[0].shape[1:] and r.dtype.kind == rows[0].dtype.kind for r in rows):
+            extras[key] = np.concatenate(rows)
+    betas = np.zeros(
+        (sum(sizes), max(part.betas.shape[-1] for part in parts)), np.result_type(*{part.betas.dtype for part in parts})
+    )
+    columns, sources = {name: stacked(name) for name in _BY_ROW}, []
+    for part, at in zip(parts, np.cumsum([0, *sizes]), strict=False):
+        betas[at : at + len(part.poses), : part.betas.shape[-1]] = part.betas
+        sources += [replace(source, rows=source.rows + at) for source in part.sources]
+    if any(part.genders is not None or part.gender != first.gender for part in parts):
+        each = [
+            np.full(len(part.poses), part.gender or "neutral") if part.genders is None else part.genders
+            for part in parts
+        ]
+        columns["genders"] = np.concatenate(each)
+    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    return replace(first, betas=betas, extras=extras, sources=sources, notes=notes, **columns)

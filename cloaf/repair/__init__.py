@@ -1,0 +1,1 @@
+"""The repair of poses, motions, scenes and meshes. Whatever it calls clean has passed the exact test."""

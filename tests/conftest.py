@@ -11,6 +11,7 @@ import cloaf
 from cloaf.cli.main import main
 from cloaf.scans.generated import write_subject
 from tests import shapes, stand_ins
+from tests.skips import skip_without
 
 shapes.enforce()
 settings.register_profile(
@@ -49,7 +50,7 @@ def body55():
 @pytest.fixture(scope="session")
 def shared():
     if not SHARED.is_dir():
-        pytest.skip("the real sample data is not beside this checkout")
+        skip_without("the real sample data is not beside this checkout")
     return SHARED
 
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cached_property
 from itertools import chain, pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,6 +25,7 @@ from cloaf.inference.finder import PhotoFinder
 from cloaf.inference.flips import settled
 from cloaf.inference.inferred import Inferred
 from cloaf.inference.people import POINTS, DetectedPerson, Finder, GivenPeople
+from cloaf.inference.settings import InferenceSettings
 from cloaf.inference.tracking import Tracker
 from cloaf.io.bodies import load_body
 from cloaf.io.images import images_in, read_image
@@ -43,38 +45,24 @@ MISS = 0.05
 
 
 class Pipeline:
-    """Finds people, estimates their bodies, and repairs them. The arguments are `infer`'s."""
+    """Finds people, estimates their bodies, and repairs them."""
 
-    def __init__(
-        self,
-        body: Body | None = None,
-        *,
-        checkpoint: str | Path | None = None,
-        boxes: str | Path | None = None,
-        keypoints: str | Path | None = None,
-        eft: bool = False,
-        focal: float | None = None,
-        fix: bool = True,
-        landmarks: str | Path | None = None,
-        device: str = "auto",
-        camera: CameraForm | None = None,
-        gap: float = 0.0,
-    ) -> None:
-        if (boxes and keypoints) or (eft and not checkpoint) or not 0 < (focal or 1) < np.inf:
-            raise InputError("give boxes or keypoints but not both, a checkpoint with EFT, and a positive focal length")
-        self.body, self.fix, self.device = body or load_body(), fix, device_named(device)
-        self.settings = RepairSettings(gap=gap)
-        self.landmarks = landmarks or os.environ.get("CLOAF_LANDMARKS")
-        self.located = GivenPeople(Path(given), bool(keypoints)) if (given := boxes or keypoints) else None
-        self.needs_points = eft or not checkpoint
+    def __init__(self, body: Body | None = None, settings: InferenceSettings | None = None, **options: Any) -> None:
+        settings = settings or InferenceSettings(**options)  # OLD: the keywords go, and `settings` gets a default
+        checkpoint, keypoints, focal = settings.checkpoint, settings.keypoints, settings.focal
+        self.body, self.fix, self.device = body or load_body(), settings.fix, device_named(settings.device)
+        self.repair_settings = self.settings = RepairSettings(gap=settings.gap)  # OLD: `.settings`
+        self.landmarks = settings.landmarks or os.environ.get("CLOAF_LANDMARKS")
+        self.located = GivenPeople(Path(given), bool(keypoints)) if (given := settings.boxes or keypoints) else None
+        self.needs_points = settings.eft or not checkpoint
         self.estimator: Fitter | Regression
         if checkpoint:
             from cloaf.hps.checkpoints import ModelSettings, build_model
             from cloaf.io.configs import validate
 
-            settings = validate(ModelSettings, {"checkpoint": checkpoint, "camera": camera}, checkpoint)
-            network = build_model(settings, self.body).network
-            self.estimator = Regression(self.body, focal, network, self.device, eft)
+            model = validate(ModelSettings, {"checkpoint": checkpoint, "camera": settings.camera}, checkpoint)
+            network = build_model(model, self.body).network
+            self.estimator = Regression(self.body, focal, network, self.device, settings.eft)
         else:
             finder = None if keypoints else self.finder
             self.estimator = Fitter(
@@ -82,6 +70,11 @@ class Pipeline:
             )
         if not self.located or (self.needs_points and not keypoints):
             _ = self.finder  # fail now if its weights cannot be had
+
+    @property
+    def reads_coco(self) -> bool:
+        """Whether the people come from a COCO file."""
+        return self.located is not None and not self.located.openpose
 
     @cached_property
     def finder(self) -> Finder:
@@ -123,7 +116,7 @@ class Pipeline:
                 track_ids=tracks,
                 frame_ids=frames,
                 camera_translation=trans,
-                settings=self.settings,
+                settings=self.repair_settings,
             )
             poses = repaired.poses
             status = repaired.status
@@ -186,7 +179,7 @@ class Pipeline:
     def video(self, video: Video) -> Inferred:
         """Frames pass one at a time; only each person's keypoints or parameters are kept."""
         estimator, shape, seconds = self.estimator, (), []
-        if self.located and not self.located.openpose:
+        if self.located and self.reads_coco:
             raise InputError(
                 f"{self.located.path}: a COCO file locates people in images; for a video give OpenPose's folder"
             )
@@ -263,13 +256,13 @@ def infer(
     checkpoint: str | Path | None = None,
     boxes: str | Path | None = None,
     keypoints: str | Path | None = None,
-    eft: bool = False,
+    eft: bool = InferenceSettings.eft,
     focal: float | None = None,
-    fix: bool = True,
+    fix: bool = InferenceSettings.fix,
     landmarks: str | Path | None = None,
-    device: str = "auto",
+    device: str = InferenceSettings.device,
     camera: CameraForm | None = None,
-    gap: float = 0.0,
+    gap: float = InferenceSettings.gap,
 ) -> Inferred:
     """A collision-free body for each person in an image, a folder of images, a video, or an RGB array (H, W, 3).
 
@@ -286,8 +279,19 @@ def infer(
         camera: `sX+t` for an EFT checkpoint that means that camera, and not `s(X+t)`.
         gap: as in `RepairSettings`.
     """
-    options = {"checkpoint": checkpoint, "boxes": boxes, "keypoints": keypoints, "landmarks": landmarks}
-    pipeline = Pipeline(body, eft=eft, focal=focal, fix=fix, device=device, camera=camera, gap=gap, **options)
+    settings = InferenceSettings(
+        checkpoint=checkpoint,
+        boxes=boxes,
+        keypoints=keypoints,
+        eft=eft,
+        focal=focal,
+        fix=fix,
+        landmarks=landmarks,
+        device=device,
+        camera=camera,
+        gap=gap,
+    )
+    pipeline = Pipeline(body, settings)
     if isinstance(source, np.ndarray):
         if source.dtype != np.uint8 or source.ndim != 3 or source.shape[2] != 3 or not source.size:
             raise InputError(f"the image is {source.dtype} of shape {source.shape}; give uint8 RGB (H, W, 3)")

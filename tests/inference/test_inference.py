@@ -17,6 +17,7 @@ from cloaf.inference.flips import settled
 from cloaf.inference.landmark_files import landmark_networks
 from cloaf.inference.people import DetectedPerson
 from cloaf.inference.pipeline import Pipeline
+from cloaf.inference.settings import InferenceSettings
 from cloaf.inference.tracking import Tracker
 from cloaf.io.video import video_writer
 from cloaf.paths import cache_dir
@@ -82,7 +83,7 @@ def test_the_repair_keeps_the_keypoints_where_the_camera_saw_them(body, album, c
     trans = torch.tensor([0.3, 0.2, 3.8]).expand(3, 3)
     bodies = Bodies(poses, torch.zeros(3, 10), trans, torch.tensor(CAMERA).float().expand(3, 3, 3))
     people = [DetectedPerson(np.array([240.0, 180.0, 300.0]), None, track=track) for track in range(3)]
-    found = Pipeline(body, keypoints=tmp_path / "coco.json").finished("image", people, bodies)
+    found = Pipeline(body, InferenceSettings(keypoints=tmp_path / "coco.json")).finished("image", people, bodies)
 
     def pixels(rows):
         return project(body.keypoints(rows, None, trans), bodies.intrinsics).numpy()[:, LIMB_KEYPOINTS]

@@ -22,7 +22,7 @@ from cloaf.export.animation import morphs
 from cloaf.io.atomic import atomic_path
 from cloaf.native import threaded_map
 from cloaf.paths import ASSETS
-from cloaf.poses.forms import encoded
+from cloaf.poses.reading.representations import encoded
 from cloaf.progress import progress_bar
 from cloaf.render import MANNEQUINS
 

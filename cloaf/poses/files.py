@@ -8,19 +8,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cloaf.errors import InputError
-from cloaf.io.atomic import atomic_path
 from cloaf.io.bvh import Bvh
 from cloaf.io.containers import as_text, read_container
 from cloaf.io.folders import listed, number_in
-from cloaf.io.resaving import write_npz
-from cloaf.poses.doubts import doubts
 from cloaf.poses.layouts import recognise
 from cloaf.poses.options import Reading
-from cloaf.poses.producers.own import VERSION, VERSION_KEY
+from cloaf.poses.reading.warnings import doubts
 from cloaf.poses.record import PoseFile, join
+from cloaf.poses.writing.npz import write_poses  # noqa: F401  # OLD
 from cloaf.progress import each_usable
 
 log = logging.getLogger(__name__)
@@ -54,7 +51,7 @@ def _recognised(path: Path, content: Any, reading: Reading) -> PoseFile:
     try:
         with np.errstate(all="ignore"):
             if isinstance(content, Bvh):
-                from cloaf.poses.bvh import from_bvh
+                from cloaf.poses.producers.bvh import from_bvh
 
                 return from_bvh(content, reading)
             found = recognise(content, reading)
@@ -130,32 +127,3 @@ def _read_folder(folder: Path, reading: Reading) -> tuple[PoseFile, dict[Path, A
         }
     except ValueError as error:
         raise InputError(f"{folder}: cannot be read as one motion: {error}; keep one motion in a folder") from error
-
-
-def write_poses(
-    path: str | Path, poses: PoseFile, status: NDArray[np.str_] | None, strict: NDArray | None = None
-) -> None:
-    """An npz that needs no pickling and that AMASS loaders read."""
-    arrays: dict[str, Any] = dict(poses.extras)
-    arrays.update(
-        poses=poses.poses,
-        betas=poses.betas if poses.betas.shape[-1] else np.zeros(10, poses.poses.dtype),
-        trans=poses.trans,
-        gender=poses.gender or "neutral" if poses.genders is None else poses.genders,
-        **{VERSION_KEY: VERSION},
-    )
-    optional = {
-        "status": status,
-        "strict": strict,
-        "track_ids": poses.tracks,
-        "frame_ids": poses.frames,
-        "mocap_framerate": poses.fps,
-        "expression": poses.expression,
-        "up_axis": poses.up,
-        "betas_body": poses.body_id,
-        "model_family": poses.family,
-        "shared_space": None if poses.shared_space else False,
-    }
-    arrays.update({key: value for key, value in optional.items() if value is not None})
-    with atomic_path(path) as scratch:
-        write_npz(scratch, {key: np.asarray(value) for key, value in arrays.items()})

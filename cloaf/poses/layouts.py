@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cloaf.poses.fields import bare, from_mapping, holds_poses, keys_of
 from cloaf.poses.options import Reading
-from cloaf.poses.plausibility import interleaved_people
 from cloaf.poses.producers import PRODUCERS
+from cloaf.poses.reading.keys import bare, holds_poses, keys_of
+from cloaf.poses.reading.mappings import from_mapping
+from cloaf.poses.reading.plausibility import interleaved_people
 from cloaf.poses.record import PoseFile, join
 
 MAX_DEPTH = 6

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from cloaf.poses.renewal import Change
+from cloaf.body.rotations import bones_of, orientations, placed_joints, to_matrices
+from cloaf.body.skeleton import SHARED_JOINTS, SMPL_PARENTS, SMPLX_PARENTS
 
 Anchoring = Literal["smpl", "pelvis", "origin"]
 _BULKY = ("verts", "vertices")
@@ -37,6 +37,66 @@ class Source:
     """(count, 3) the translation as it came, if `mapping` does not hold it."""
     writer: Callable[["Change"], None] | None = None
     """For a layout that is not named arrays of rotations."""
+
+
+@dataclass(frozen=True)
+class Change:
+    """What has become of some rows."""
+
+    old: NDArray  # (N, J, 3) axis-angle
+    new: NDArray
+    shifts: NDArray  # (N, 3) metres, of the translation in the file's own convention
+    moves: NDArray  # (N, 3) metres, of the pelvis
+    geometry: Callable[[int], tuple[NDArray, NDArray]]
+    """For a row, the vertices (2, V, 3) and the joints (2, J, 3) before and after."""
+
+    @property
+    def turned(self) -> NDArray[np.bool_]:
+        return ((self.old != self.new) & np.isfinite(self.new)).any(2)
+
+    @property
+    def changed(self) -> NDArray[np.bool_]:
+        return np.asarray(self.turned.any(1) | self.moves.any(1))
+
+    def spread(self, source: Source) -> "Change":
+        """For the rows of a source's arrays. Those that were not read are NaN."""
+        rows = np.full(source.count, -1)
+        rows[source.places] = source.rows
+
+        def own(values: NDArray, blank: float) -> NDArray:
+            result = np.full((source.count, *values.shape[1:]), blank)
+            result[source.places] = values[source.rows]
+            return result
+
+        return Change(
+            own(self.old, np.nan),
+            own(self.new, np.nan),
+            own(self.shifts, 0.0),
+            own(self.moves, 0.0),
+            lambda row: self.geometry(rows[row]),
+        )
+
+    def carried(self, joints: NDArray, unit: float = 1.0) -> NDArray:
+        """Joint positions (N, K, 3) of any proportions, with each bone turned as the body's has been."""
+        count, rows, result = joints.shape[1], self.changed, joints.astype(np.float64)
+        parents = np.array(
+            SMPL_PARENTS
+            if count <= 24
+            else SMPLX_PARENTS
+            if count == 55
+            else [p - 3 * (p > 24) for p in np.delete(SMPLX_PARENTS, [22, 23, 24])]
+        )[:count]
+        before, after = (
+            orientations(
+                to_matrices(np.pad(poses[rows, :SHARED_JOINTS], ((0, 0), (0, count - SHARED_JOINTS), (0, 0)))), parents
+            )
+            for poses in (self.old, self.new)
+        )
+        result[rows] = (
+            placed_joints(after @ before.swapaxes(2, 3), bones_of(result[rows], parents), parents)
+            + self.moves[rows, None] / unit
+        )
+        return result
 
 
 @dataclass

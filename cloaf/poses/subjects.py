@@ -19,7 +19,7 @@ from cloaf.errors import InputError
 from cloaf.io.bodies import chosen_path, open_families, read_body
 from cloaf.poses.files import read_with_content
 from cloaf.poses.options import Reading
-from cloaf.poses.plausibility import strained
+from cloaf.poses.reading.plausibility import strained
 from cloaf.poses.record import PoseFile
 
 if TYPE_CHECKING:

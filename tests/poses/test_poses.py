@@ -15,7 +15,8 @@ from scipy.spatial.transform import Rotation
 import cloaf
 from cloaf.io.bodies import load_body
 from cloaf.io.containers import read_container
-from cloaf.poses.files import read_poses, write_poses
+from cloaf.poses.files import read_poses
+from cloaf.poses.writing.npz import write_poses
 from tests.stand_ins import chumpy_pickle, noisy_poses, smpl_arrays
 
 POSES = noisy_poses(4, seed=0).float().numpy()

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from cloaf.io.arrays import numbers
-from cloaf.poses.fields import from_mapping, has, holds_poses, keys_of
 from cloaf.poses.options import Reading
+from cloaf.poses.reading.keys import has, holds_poses, keys_of
+from cloaf.poses.reading.mappings import from_mapping
 from cloaf.poses.record import PoseFile, join
 
 

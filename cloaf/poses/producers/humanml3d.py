@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.rotations import swings, to_matrices
-from cloaf.poses.fields import from_mapping
 from cloaf.poses.options import Reading
-from cloaf.poses.plausibility import skeleton_size
-from cloaf.poses.record import PoseFile
-from cloaf.poses.renewal import Change
+from cloaf.poses.reading.mappings import from_mapping
+from cloaf.poses.reading.plausibility import skeleton_size
+from cloaf.poses.record import Change, PoseFile
 
 CHAINS = ((0, 2, 5, 8, 11), (0, 1, 4, 7, 10), (0, 3, 6, 9, 12, 15), (9, 14, 17, 19, 21), (9, 13, 16, 18, 20))
 AXES = {

@@ -8,8 +8,9 @@ import numpy as np
 from cloaf.io.arrays import bounded_array
 from cloaf.io.containers import as_text
 from cloaf.io.folders import number_in
-from cloaf.poses.fields import from_mapping, has
 from cloaf.poses.options import Reading
+from cloaf.poses.reading.keys import has
+from cloaf.poses.reading.mappings import from_mapping
 from cloaf.poses.record import PoseFile
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cloaf.poses.fields import from_mapping
 from cloaf.poses.options import Reading
+from cloaf.poses.reading.mappings import from_mapping
 from cloaf.poses.record import PoseFile
 
 

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from cloaf.poses.fields import from_mapping, has
 from cloaf.poses.options import Reading
+from cloaf.poses.reading.keys import has
+from cloaf.poses.reading.mappings import from_mapping
 from cloaf.poses.record import PoseFile, join
 
 

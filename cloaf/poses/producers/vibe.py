@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from cloaf.poses.fields import from_mapping, has, holds_poses
 from cloaf.poses.options import Reading
+from cloaf.poses.reading.keys import has, holds_poses
+from cloaf.poses.reading.mappings import from_mapping
 from cloaf.poses.record import PoseFile
 
 

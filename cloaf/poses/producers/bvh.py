@@ -10,9 +10,8 @@ from cloaf.body.skeleton import JOINT_NAMES, SHARED_JOINTS, SMPL_PARENTS
 from cloaf.io.bodies import FAMILIES, open_body
 from cloaf.io.bvh import Bvh
 from cloaf.poses.options import METRES, Reading
-from cloaf.poses.plausibility import unit_of
-from cloaf.poses.record import PoseFile, Source
-from cloaf.poses.renewal import Change
+from cloaf.poses.reading.plausibility import unit_of
+from cloaf.poses.record import Change, PoseFile, Source
 
 _SIDED = {
     "hip": "upleg",

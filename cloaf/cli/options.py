@@ -1,22 +1,21 @@
-"""Arguments that several commands share, and handing them to a workflow."""
+"""Arguments that several commands share, and the settings that they stand for."""
 
 import argparse
-import inspect
 import json
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
+from cloaf.export.options import Exports
 from cloaf.poses.options import ROTATION_FORMS, Reading
 
 if TYPE_CHECKING:
     from cloaf.workflows import Summary, Written
 
 N = TypeVar("N", int, float)
-R = TypeVar("R")
 UNITS = ("m", "cm", "mm")
 EXPORT_SUFFIXES = (".bvh", ".glb", ".png", ".mp4", ".html")
 
@@ -126,21 +125,14 @@ def add_shard(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def is_dataset(args: argparse.Namespace) -> bool:
-    """Whether POSES is a folder of many files. If so, the arguments become those of the workflows for folders."""
+def is_dataset(args: argparse.Namespace, like_input: bool = False) -> bool:
+    """Whether POSES is a folder of many files."""
     from cloaf import workflows
 
-    reading = Reading(rotations=args.rotations, unit=args.unit, first_axis=args.first_axis)
-    many = workflows.is_dataset(args.path, reading)
-    if args.path.is_dir() and (
-        args.shard or (args.output and not args.output.suffix and not getattr(args, "like_input", False))
-    ):
-        many = True
-    if many:
-        args.folder, args.shard = vars(args).pop("path"), args.shard or (0, 1)
-    elif vars(args).pop("shard"):
+    if not args.path.is_dir() and args.shard:
         args.parser.error("--shard is for a folder of pose files")
-    return many
+    writes_folder = args.output and not args.output.suffix and not like_input
+    return args.path.is_dir() and bool(args.shard or writes_folder or workflows.is_dataset(args.path, reading(args)))
 
 
 def report_folder(summary: "Summary", as_json: bool = False) -> int:
@@ -181,18 +173,19 @@ def add_exports(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--mesh-format", choices=("obj", "ply"), default="obj")
 
 
-def call(workflow: Callable[..., R], args: argparse.Namespace, *printing: str) -> R:
-    """Give each argument to the parameter of its name, or else to the settings object that has such a field.
+def body_choice(args: argparse.Namespace) -> Reading:
+    return Reading(body=args.body, gender=args.gender, relaxed_hands=args.relaxed_hands)
 
-    `printing` are those that the command keeps for itself.
-    """
-    left = {name: value for name, value in vars(args).items() if name not in ("module", "parser", "action", *printing)}
-    parameters = inspect.signature(workflow).parameters
-    given = {name: left.pop(name) for name in parameters if name in left}
-    for name, parameter in parameters.items():
-        if is_dataclass(default := parameter.default) and not isinstance(default, type):
-            given[name] = replace(default, **{f.name: left.pop(f.name) for f in fields(default) if f.name in left})
-    return workflow(**given, **left)
+
+def reading(args: argparse.Namespace) -> Reading:
+    stated = body_choice(args)
+    return replace(
+        stated, up=args.up, fps=args.fps, unit=args.unit, rotations=args.rotations, first_axis=args.first_axis
+    )
+
+
+def exports(args: argparse.Namespace, strict: bool = False) -> Exports:
+    return Exports(files=args.files, meshes=args.meshes, mesh_format=args.mesh_format, strict=strict)
 
 
 def tally(status: Iterable[str]) -> str:

@@ -13,5 +13,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    print(f"{args.output}: {options.call(workflows.export_body, args)}")
+    print(f"{args.output}: {workflows.export_body(args.output, args.family)}")
     return 0

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import cloaf
 from cloaf import workflows
 from cloaf.cli import options
 from cloaf.errors import ranges
@@ -34,11 +35,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    reading = options.reading(args)
+    settings = cloaf.RepairSettings(crease=args.crease, together=args.together, floor=args.floor, threads=args.threads)
     if options.is_dataset(args):
-        return options.report_folder(options.call(workflows.check_folder, args, "json"), args.json)
+        shard = args.shard or (0, 1)
+        summary = workflows.check_folder(args.path, args.output, shard=shard, reading=reading, settings=settings)
+        return options.report_folder(summary, args.json)
     if args.output:
         args.parser.error("-o is for a folder of pose files; redirect --json to keep one file's result")
-    checked = options.call(workflows.check_poses, args, "json", "output")
+    checked = workflows.check_poses(args.path, reading=reading, settings=settings)
     report = _report(checked)
     if args.json:
         print(json.dumps(report))

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    reports = options.call(workflows.check_data, args)
+    reports = workflows.check_data(args.config, args.overrides, pictures=args.pictures)
     for name, found in reports.items():
         print(f"{name}: {found.source}, drawn in {found.picture}")
         labelled = f"{found.with_keypoints} with keypoints, {found.with_pose} with a 3D pose"

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+import cloaf
 from cloaf import workflows
 from cloaf.cli import options
 
@@ -20,4 +21,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    return options.report(options.call(workflows.denoise_poses, args))
+    written = workflows.denoise_poses(
+        args.path,
+        args.output,
+        occluded=args.occluded,
+        strength=args.strength,
+        weights=args.weights,
+        settings=cloaf.RepairSettings(crease=args.crease, threads=args.threads),
+        reading=options.reading(args),
+        exports=options.exports(args),
+    )
+    return options.report(written)

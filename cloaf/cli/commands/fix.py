@@ -7,6 +7,7 @@ POSES may be a whole folder, which is mirrored under OUT. Run the same command a
 import argparse
 from pathlib import Path
 
+import cloaf
 from cloaf import workflows
 from cloaf.cli import options
 
@@ -45,14 +46,38 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     args.output = args.output.expanduser()
-    if options.is_dataset(args):
+    settings = cloaf.RepairSettings(
+        independent=args.independent,
+        start=args.start,
+        keyposes=args.keyposes,
+        seed=args.seed,
+        smooth=args.smooth,
+        together=args.together,
+        floor=args.floor,
+        field=args.field,
+        weights=args.weights,
+        solver=args.solver,
+        guarded=args.guarded,
+        crease=args.crease,
+        gap=args.gap,
+        threads=args.threads,
+    )
+    common = {
+        "settings": settings,
+        "reading": options.reading(args),
+        "exports": options.exports(args, args.strict),
+        "like_input": args.like_input,
+        "method": args.method,
+        "prior": args.prior,
+    }
+    if options.is_dataset(args, args.like_input):
         if args.output.suffix.lower() == ".npz":
-            args.parser.error(f"{args.folder} is a folder of many motions, so -o must be a folder too")
-        return options.report_folder(options.call(workflows.fix_folder, args))
+            args.parser.error(f"{args.path} is a folder of many motions, so -o must be a folder too")
+        return options.report_folder(workflows.fix_folder(args.path, args.output, shard=args.shard or (0, 1), **common))
     if not args.like_input and (args.output.suffix.lower() != ".npz" or args.output.is_dir()):
         args.parser.error(
             f"{args.output} is a folder"
             if args.output.is_dir()
             else f"{args.output} must end in .npz, unless --like-input is given"
         )
-    return options.report(options.call(workflows.fix_poses, args))
+    return options.report(workflows.fix_poses(args.path, args.output, **common))

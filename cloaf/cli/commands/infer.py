@@ -51,7 +51,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    found = options.call(workflows.infer_to_folder, args)
+    found = workflows.infer_to_folder(
+        args.source,
+        args.output,
+        body=args.body,
+        labels=args.labels,
+        meshes=args.meshes,
+        pictures=args.pictures,
+        exports=workflows.Exports(files=args.files, mesh_format=args.mesh_format, strict=args.strict),
+        checkpoint=args.checkpoint,
+        boxes=args.boxes,
+        keypoints=args.keypoints,
+        eft=args.eft,
+        focal=args.focal,
+        fix=args.fix,
+        landmarks=args.landmarks,
+        device=args.device,
+        camera=args.camera,
+        gap=args.gap,
+    )
     counts = options.tally(found.status) + (f"; skipped {len(found.unreadable)} files" if found.unreadable else "")
     print(f"{args.output / 'poses.npz'}: {len(found)} bodies of {len(set(found.track_ids))} people, {counts}")
     return int(

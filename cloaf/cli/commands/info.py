@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    facts = options.call(workflows.describe_poses, args, "json")
+    facts = workflows.describe_poses(args.path, reading=options.reading(args))
     if args.json:
         print(json.dumps(facts))
         return 0

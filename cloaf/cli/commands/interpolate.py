@@ -21,4 +21,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    return options.report(options.call(workflows.interpolate_poses, args))
+    written = workflows.interpolate_poses(
+        args.path,
+        args.output,
+        end=args.end,
+        rows=args.rows,
+        frames=args.frames,
+        field=args.field,
+        weights=args.weights,
+        reading=options.reading(args),
+        exports=options.exports(args),
+    )
+    return options.report(written)

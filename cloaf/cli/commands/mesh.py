@@ -23,5 +23,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    print(f"{args.output}: {options.call(workflows.mesh_pose, args)} vertices")
+    num_vertices = workflows.mesh_pose(
+        args.path,
+        args.output,
+        model=args.model,
+        row=args.row,
+        voxel=args.voxel,
+        subject=args.subject,
+        sample=args.sample,
+        fit=args.fit,
+        fit_row=args.fit_row,
+        reading=options.body_choice(args),
+    )
+    print(f"{args.output}: {num_vertices} vertices")
     return 0

@@ -25,4 +25,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    return options.report(options.call(workflows.register_capture, args))
+    written = workflows.register_capture(
+        args.capture,
+        args.output,
+        body=args.body,
+        gender=args.gender,
+        shape=args.shape,
+        unit=args.unit,
+        exports=options.exports(args),
+    )
+    return options.report(written)

@@ -4,7 +4,6 @@ import argparse
 from pathlib import Path
 
 from cloaf import workflows
-from cloaf.cli import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,6 +14,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    folder = options.call(workflows.write_samples, args)
+    folder = workflows.write_samples(args.output, eft_checkpoint=args.eft_checkpoint)
     print(f"{folder}:", ", ".join(sorted(path.name for path in folder.iterdir())))
     return 0

@@ -35,9 +35,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     if args.action == "generate":
-        print(*options.call(workflows.generate_scans, args), sep="\n")
+        folders = workflows.generate_scans(
+            args.output,
+            motions=args.motions,
+            subjects=args.subjects,
+            frames=args.frames,
+            held_out=args.held_out,
+            clothing=args.clothing,
+            rgbd=args.rgbd,
+            seed=args.seed,
+            body=args.body,
+        )
+        print(*folders, sep="\n")
         return 0
-    report = options.call(workflows.score_scans, args, "json")
+    report = workflows.score_scans(
+        args.subjects, args.model, split=args.split, every=args.every, unit=args.unit, body=args.body
+    )
     lines = [f"{report['frames']} scans of {report['subjects']} subjects", f"{'':26}{'learned':>9}{'bare mesh':>11}"]
     lines += [f"{name:26}{value:9.3f}{report['bare'][name]:11.3f}" for name, value in report["learned"].items()]
     print(json.dumps(report) if args.json else "\n".join(lines))

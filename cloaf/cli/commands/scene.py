@@ -21,6 +21,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    written, before, after = options.call(workflows.clear_scene, args)
+    written, before, after = workflows.clear_scene(
+        args.path,
+        args.output,
+        args.scene,
+        unit=args.unit,
+        model=args.model,
+        reading=options.body_choice(args),
+        exports=options.exports(args),
+    )
     print(f"scene points inside the body: {before} before, {after} after")
     return options.report(written)

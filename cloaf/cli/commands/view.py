@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+import cloaf
 from cloaf import workflows
 from cloaf.cli import options
 
@@ -19,5 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    print(f"{options.call(workflows.view_poses, args)}: open it in a browser")
+    settings = cloaf.RepairSettings(independent=args.independent, together=args.together, floor=args.floor)
+    page = workflows.view_poses(
+        args.path, args.output, after=args.after, settings=settings, reading=options.reading(args)
+    )
+    print(f"{page}: open it in a browser")
     return 0

@@ -10,13 +10,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from cloaf.export.options import Exports
-from cloaf.poses.options import ROTATION_FORMS, Reading
+from cloaf.poses.options import METRES, ROTATION_FORMS, Reading
 
 if TYPE_CHECKING:
     from cloaf.workflows import Summary, Written
 
 N = TypeVar("N", int, float)
-UNITS = ("m", "cm", "mm")
 EXPORT_SUFFIXES = (".bvh", ".glb", ".png", ".mp4", ".html")
 
 
@@ -75,7 +74,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("what the file does not say, or says wrongly (see `cloaf info`)")
     group.add_argument("--up", choices=("y", "z", "camera"), help="its up axis")
     group.add_argument("--fps", type=at_least(float, 0.001), help="its frame rate")
-    group.add_argument("--unit", choices=UNITS, help="of its translation or joint positions")
+    group.add_argument("--unit", choices=METRES, help="of its translation or joint positions")
     group.add_argument(
         "--rotations", choices=ROTATION_FORMS, metavar="FORM", help=f"one of {', '.join(ROTATION_FORMS)}"
     )

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from cloaf.collision.counts import Findings, examine
 from cloaf.poses.doubts import unread_keys
 from cloaf.poses.options import Reading
-from cloaf.poses.subjects import load_subject
+from cloaf.poses.subjects import Subject, load_subject
 from cloaf.progress import progress_bar
 from cloaf.repair.settings import RepairSettings
 
@@ -38,10 +38,16 @@ def check_poses(
 ) -> Checked:
     """Test every row of a pose file. Of the settings, only `crease`, `together`, `floor` and `threads` apply."""
     subject = load_subject(path, reading)
-    scene = subject.scene(settings.together, settings.floor, settings.threads) if settings.in_scene else None
     with progress_bar(len(subject.poses) * (1 + settings.in_scene), "check") as bar:
-        found = examine(subject.people(), scene, settings.crease, True, settings.threads, bar.update)
+        found = examine_subject(subject, settings, True, bar.update)
     return Checked(subject.arrays.name, found, *subject.file.numbered(), tuple(subject.file.skipped))
+
+
+def examine_subject(
+    subject: Subject, settings: RepairSettings, creases: bool = False, progress: Any = None
+) -> Findings:
+    scene = subject.scene(settings.together, settings.floor, settings.threads) if settings.in_scene else None
+    return examine(subject.people(), scene, settings.crease, creases, settings.threads, progress)
 
 
 def describe_poses(path: str | Path, *, reading: Reading = Reading()) -> dict[str, Any]:

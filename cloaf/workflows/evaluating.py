@@ -19,6 +19,7 @@ from cloaf.evaluation.testset import TestSet
 from cloaf.io.atomic import check_writable
 from cloaf.io.text import write_json
 from cloaf.poses.options import Reading
+from cloaf.poses.record import places_among
 from cloaf.poses.subjects import load_subject
 
 if TYPE_CHECKING:
@@ -50,9 +51,7 @@ def evaluate_files(
             raise InputError(f"{pred} and {truth} list their {name} in different orders; sort them alike")
     tracks = next((file.tracks for file in files if file.tracks is not None), np.zeros(count, int))
     tracks = np.arange(count) if repair == "independent" else tracks
-    frames = next(
-        (file.frames for file in files if file.frames is not None), np.argsort(np.argsort(tracks, kind="stable"))
-    )
+    frames = next((file.frames for file in files if file.frames is not None), places_among(tracks))
     usable = true.rows().usable & predicted.rows().usable
     if not usable.any():
         raise InputError(f"{pred} and {truth} have no row where both hold a pose; check them for NaN")

@@ -24,6 +24,7 @@ from cloaf.repair.motion import spans as spanning
 from cloaf.repair.motion.spans import pieces, stretches
 from cloaf.repair.people import prepared, repair_people
 from cloaf.repair.settings import RepairSettings
+from cloaf.workflows.checking import examine_subject
 from cloaf.workflows.saving import Written, finish, save
 
 log = logging.getLogger(__name__)
@@ -162,10 +163,7 @@ def _rewrite(subject: Subject, status: NDArray, output: Path, reading: Reading, 
         if not (status == "fixed").any():
             break
         stored = load_subject(output, reading, quiet=True)
-        scene = stored.scene(settings.together, settings.floor) if settings.in_scene else None
-        wrong = (status != "failed") & ~examine(
-            stored.people(), scene, settings.crease, False, settings.threads, None
-        ).clean
+        wrong = (status != "failed") & ~examine_subject(stored, settings).clean
         if subject.fit_errors is not None and (not wrong.any() or attempt > REFITS):
             log.warning(
                 "%s: holds positions only; its clean frames are exactly as they were, and its bones keep their lengths",

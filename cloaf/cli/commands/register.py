@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--shape", type=Path, metavar="POSES", help="keep the shape of this registration, made in tight clothes"
     )
-    parser.add_argument("--unit", choices=options.UNITS, default="m", help="of the scans and the cameras' positions")
+    parser.add_argument("--unit", choices=options.METRES, default="m", help="of the scans and the cameras' positions")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_body(score)
     score.add_argument("--split", choices=("train", "val", "test"), default="test")
     score.add_argument("--every", type=options.at_least(int, 1), default=1, help="score only every n-th frame")
-    score.add_argument("--unit", choices=options.UNITS, default="m", help="of the scans")
+    score.add_argument("--unit", choices=options.METRES, default="m", help="of the scans")
     score.add_argument("--json", action="store_true", help="print one JSON object in place of the table")
 
 

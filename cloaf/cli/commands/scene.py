@@ -15,7 +15,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--scene", type=Path, required=True, metavar="FILE", help="PLY, OBJ, GLB, XYZ or npy, in the poses' frame"
     )
-    parser.add_argument("--unit", choices=options.UNITS, help="of the scene (default: metres, if its size allows that)")
+    parser.add_argument(
+        "--unit", choices=options.METRES, help="of the scene (default: metres, if its size allows that)"
+    )
     options.add_model(parser, "coap", "--weights")
     options.add_output(parser)
 

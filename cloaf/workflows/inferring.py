@@ -16,6 +16,7 @@ from cloaf.export.writing import check_outputs
 from cloaf.inference.inferred import Inferred
 from cloaf.inference.pipeline import Pipeline, is_video
 from cloaf.inference.pseudolabels import write_labels
+from cloaf.inference.settings import InferenceSettings
 from cloaf.io.bodies import FAMILIES, load_body
 from cloaf.io.images import write_image
 from cloaf.io.video import Frame, Video, video_writer
@@ -58,7 +59,7 @@ def _save(
         if getattr(found, key) is not None
     }
     extras |= {"joint_names": np.array(body.joint_names), "keypoint_names": np.array(COCO_KEYPOINTS)}
-    if (found.annotation_ids >= 0).any() or (pipeline.located and not pipeline.located.openpose):
+    if (found.annotation_ids >= 0).any() or pipeline.reads_coco:
         extras["annotation_ids"] = found.annotation_ids
     arrays = found.poses.numpy(), found.betas.numpy(), found.trans.numpy(), found.track_ids, found.frame_ids
     family = FAMILIES[body.num_joints]
@@ -68,7 +69,7 @@ def _save(
     if len(found):
         subject = Subject(replace(file, shared_space=fps is not None, anchoring="smpl"), body, *arrays[:2])
         subject.given = np.asarray(found.unrepaired), *subject.given[1:]
-        settings = replace(pipeline.settings, independent=fps is None)
+        settings = replace(pipeline.repair_settings, independent=fps is None)
         strict = export_all(subject, exports, found.status, settings)
     if strict is not None:
         write_poses(output / "poses.npz", file, found.status, strict)
@@ -126,6 +127,7 @@ def infer_to_folder(
     meshes: bool | None = None,
     pictures: bool = True,
     exports: Exports = Exports(),
+    settings: InferenceSettings | None = None,
     **options: Any,
 ) -> Inferred:
     """`cloaf.infer`, whose options it takes, written to a folder as poses.npz, overlays and meshes.
@@ -135,6 +137,7 @@ def infer_to_folder(
         meshes: whether to write meshes; by default for images, but not for a video unless they are to be strict.
         pictures: whether to draw the overlays.
     """
+    settings = replace(settings or InferenceSettings(), **options)
     source, output = Path(source), Path(output)
     if not source.exists():
         raise InputError(f"{source}: no such file or folder; give an image, a folder of images or a video")
@@ -142,12 +145,12 @@ def infer_to_folder(
         raise InputError(
             f"{output}: lies in the input folder, so a second run would read its overlays; write elsewhere"
         )
-    if labels and (is_video(source) or not options.get("fix", True)):
+    if labels and (is_video(source) or not settings.fix):
         raise InputError("--labels needs images and the repair; save the video's frames, and leave out --no-fix")
-    if exports.strict and not options.get("fix", True):
+    if exports.strict and not settings.fix:
         raise InputError("--strict needs the repair; leave out --no-fix")
     check_outputs(exports, output / "poses.npz", labels)
-    video, pipeline = Video(source) if is_video(source) else None, Pipeline(load_body(body), **options)
+    video, pipeline = Video(source) if is_video(source) else None, Pipeline(load_body(body), settings)
     exports = (
         replace(exports, meshes=output / "meshes")
         if (not video or exports.strict if meshes is None else meshes)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from cloaf import workflows
 from cloaf.cli import options
+from cloaf.inference.settings import InferenceSettings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,14 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    found = workflows.infer_to_folder(
-        args.source,
-        args.output,
-        body=args.body,
-        labels=args.labels,
-        meshes=args.meshes,
-        pictures=args.pictures,
-        exports=workflows.Exports(files=args.files, mesh_format=args.mesh_format, strict=args.strict),
+    settings = InferenceSettings(
         checkpoint=args.checkpoint,
         boxes=args.boxes,
         keypoints=args.keypoints,
@@ -69,6 +63,16 @@ def run(args: argparse.Namespace) -> int:
         device=args.device,
         camera=args.camera,
         gap=args.gap,
+    )
+    found = workflows.infer_to_folder(
+        args.source,
+        args.output,
+        body=args.body,
+        labels=args.labels,
+        meshes=args.meshes,
+        pictures=args.pictures,
+        exports=workflows.Exports(files=args.files, mesh_format=args.mesh_format, strict=args.strict),
+        settings=settings,
     )
     counts = options.tally(found.status) + (f"; skipped {len(found.unreadable)} files" if found.unreadable else "")
     print(f"{args.output / 'poses.npz'}: {len(found)} bodies of {len(set(found.track_ids))} people, {counts}")

@@ -9,13 +9,10 @@ import roma
 import torch
 from jaxtyping import Float
 from numpy.typing import NDArray
-from scipy.fft import dct
-from scipy.sparse import block_diag, diags
-from scipy.sparse.linalg import splu
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from cloaf.body.signals import FEWEST_FRAMES, STIFFNESSES, jitter_of, least_risk
+from cloaf.body.filters import MIN_FRAMES, best_stiffness, noise_variance, whittaker
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.io.assets import shipped_keyposes
 from cloaf.prior.moments import Moments
@@ -67,13 +64,12 @@ def _borrow_unseen(quaternions: NDArray) -> None:
 def _noise_and_stiffness(quaternions: NDArray, seen: NDArray) -> tuple[float, NDArray]:
     """The noise's variance, and for each channel the smoothing with the least expected error (Stein's estimate)."""
     frames = len(quaternions)
-    if frames < FEWEST_FRAMES or not (variance := jitter_of(quaternions, seen)).any():
-        return 0.0, np.full(quaternions[0].size, 1e-3)
+    if frames < MIN_FRAMES or not (variance := noise_variance(quaternions, seen)).any():
+        return 0.0, np.full(quaternions[0].shape, 1e-3)
     noise = (variance[:, None] * (1 - np.square(quaternions).mean(0)).clip(0)).ravel()
-    power = np.square(dct(quaternions.reshape(frames, -1), axis=0, norm="ortho"))
-    stiffness = STIFFNESSES[least_risk(power, noise)].reshape(-1, 4)
+    stiffness = best_stiffness(quaternions.reshape(frames, -1, 1), noise).reshape(-1, 4)
     stiffness[~seen.any(0)] = 100.0
-    return float(np.median(variance)), stiffness.ravel()
+    return float(np.median(variance)), stiffness
 
 
 def _rotvecs(quaternions: NDArray) -> NDArray:
@@ -104,14 +100,9 @@ def _denoise_window(prior: PoseNDF, poses: Tensor, strength: float) -> Tensor:
     _borrow_unseen(observed)
     frames, (variance, stiffness) = len(poses), _noise_and_stiffness(observed, seen)
     trust = np.where(seen, 1.0, HIDDEN_WEIGHT)[..., None]
-    slopes = diags([-np.ones(frames - 1), np.ones(frames - 1)], [0, 1], (frames - 1, frames))
-    bends = (slopes.T @ slopes) @ (slopes.T @ slopes)
-    weights = np.broadcast_to(trust, observed.shape).reshape(frames, -1).T
-    system = splu(block_diag([diags(w) + k * bends for w, k in zip(weights, stiffness, strict=True)], "csc"), "NATURAL")
 
     def smooth(targets: NDArray) -> Tensor:
-        solved = system.solve((trust * targets).reshape(frames, -1).T.ravel()).reshape(-1, frames).T
-        return torch.nn.functional.normalize(torch.from_numpy(solved).reshape(observed.shape), dim=-1)
+        return torch.nn.functional.normalize(torch.from_numpy(whittaker(targets, stiffness, trust)), dim=-1)
 
     current, like = smooth(observed), next(prior.parameters())
     with torch.no_grad():

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
+from cloaf.body.filters import gaussian
 from cloaf.body.rotations import differences, turned
 from cloaf.repair.repairer import Repair
 from cloaf.repair.scene.problem import GroupProblem
@@ -26,9 +26,8 @@ def eased(
         miss = problem.points(local) - problem.target_points if repair else 0 * problem.target_points
         misses.append(miss + problem.holding(miss, miss))
         turns.append(differences(problem.target, local))
-    smooth_misses, smooth_turns = (
-        gaussian_filter1d(np.array(values), EASE_S * fps, axis=0, mode="nearest") for values in (misses, turns)
-    )
+    smooth_misses = gaussian(np.array(misses), EASE_S, fps)
+    smooth_turns = gaussian(np.array(turns), EASE_S, fps)
     for frame in frames:
         problem, repair = problem_at(frame), repairs[frame]
         if repair:

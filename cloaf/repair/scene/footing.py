@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter1d, minimum_filter1d
 
+from cloaf.body.filters import gaussian, lower_envelope
 from cloaf.collision.scenes import Scene, Survey
 
 STANDING_M = (0.015, 0.05)
@@ -20,13 +20,10 @@ class Footing(NamedTuple):
 
 def footing_of(scene: Scene, survey: Survey, spans: list[NDArray]) -> Footing:
     """The body's lift is a smooth curve under its depth, so that it vanishes in clean frames. The legs do the rest."""
-    pins, lift, sigma = scene.stillness(survey), scene.depths(survey), max(EASE_S * scene.fps, 0.5)
-    reach = int(np.ceil(2 * sigma))
+    pins, lift = scene.stillness(survey), scene.depths(survey)
     for span in spans:
-        pins[span] = gaussian_filter1d(pins[span], sigma, axis=0, mode="nearest")
-        lift[span] = gaussian_filter1d(
-            minimum_filter1d(lift[span], 2 * reach + 1, mode="nearest"), sigma, mode="nearest", radius=reach
-        )
+        pins[span] = gaussian(pins[span], max(EASE_S, 0.5 / scene.fps), scene.fps)
+        lift[span] = lower_envelope(lift[span], EASE_S, scene.fps)
     if scene.floor is None:
         return Footing(np.zeros((len(lift), 5)), pins * np.tile([1, 1, 0, 0], 2))
     heights = np.nan_to_num(survey.heights[:, :4] - scene.floor)

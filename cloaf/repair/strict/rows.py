@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_matrix
 
+from cloaf.body.filters import gaussian_window
 from cloaf.body.rotations import to_matrices
 from cloaf.collision.rows import Rows
 from cloaf.collision.scenes import DEPTH_M, Scene, near
@@ -18,7 +19,7 @@ from cloaf.repair.strict.unfolding import Skin, Unfolded, Unfolder
 from cloaf.repair.strict.untwisting import untwisted
 
 Rounding = Callable[[NDArray], NDArray]
-WINDOW = np.array([1, 3, 5, 6, 5, 3, 1]) / 24
+SIGMA_S = 0.05
 SURPLUS = 1.05
 """The filtered offsets are enlarged by this much, so that little is left to mend in each frame."""
 BLOCK_FRAMES = 64
@@ -61,8 +62,8 @@ class _Unfolding:
         ]
         return skin, found, offsets
 
-    def along(self, order: NDArray, around: NDArray) -> Iterator[Unfolded]:
-        """Each row is unfolded alone, and then again from the offsets of those `around` it (N, 7), filtered
+    def along(self, order: NDArray, around: NDArray, window: NDArray) -> Iterator[Unfolded]:
+        """Each row is unfolded alone, and then again from the offsets of those `around` it (N, W), filtered
         over time."""
         known: dict[int, tuple[Skin, Unfolded, NDArray]] = {}
 
@@ -70,7 +71,7 @@ class _Unfolding:
             skin, alone, _ = known[row]
             if (around[row] == row).all():
                 return alone
-            offsets = SURPLUS * sum(share * known[other][2] for share, other in zip(WINDOW, around[row], strict=True))
+            offsets = SURPLUS * sum(share * known[other][2] for share, other in zip(window, around[row], strict=True))
             found = self.unfolder.unfolded(
                 skin, skin.vertices + np.einsum("vij,vj->vi", skin.turns, offsets), self.rounded
             )
@@ -115,8 +116,9 @@ def unfold_scene(
     scene: Scene, clean: NDArray[np.bool_], settings: RepairSettings, rounded: Rounding = as_float32
 ) -> Iterator[tuple[int, Unfolded]]:
     """The meshes of the rows that are `clean`, frame by frame."""
-    clean, half = clean & scene.usable, len(WINDOW) // 2
-    around = np.arange(len(clean))[:, None].repeat(len(WINDOW), 1)
+    window = gaussian_window(SIGMA_S, scene.fps)
+    clean, half = clean & scene.usable, len(window) // 2
+    around = np.arange(len(clean))[:, None].repeat(len(window), 1)
     for span in (
         () if settings.independent else stretches(clean, scene.tracks * len(scene.bodies) + scene.cast, scene.frames)
     ):
@@ -125,7 +127,7 @@ def unfold_scene(
     unfoldings = [_Unfolding(rows, scene.trans, settings.gap / 1000, rounded, settings.threads) for rows in scene.rows]
     frames = scene.by_frame(np.flatnonzero(clean))
     order = np.concatenate([np.zeros(0, int), *frames])
-    streams = [own.along(order[scene.cast[order] == number], around) for number, own in enumerate(unfoldings)]
+    streams = [own.along(order[scene.cast[order] == number], around, window) for number, own in enumerate(unfoldings)]
     for people in frames:
         meshes = {row: next(streams[scene.cast[row]]) for row in people.tolist()}
         if scene.together and len(people) > 1:

@@ -10,7 +10,6 @@ from scipy.spatial.transform import Rotation
 from cloaf.body.arrays import BodyArrays
 from cloaf.poses.subjects import Subject
 
-DEFAULT_FPS = 30.0
 TARGET_RMS_M = 2e-6
 """A morph target that moves the mesh less than this, over the whole motion, is left out."""
 
@@ -40,7 +39,7 @@ def animations(subject: Subject) -> Iterator[Animation]:
         offsets[:, 0] = upright.apply(joints[:, 0] + file.trans[own])
         rotvecs[:, 0] = (upright * Rotation.from_rotvec(rotvecs[:, 0])).as_rotvec()
         rotations = Rotation.from_rotvec(rotvecs.reshape(-1, 3))
-        yield Animation(body, int(track), frames, file.fps or DEFAULT_FPS, rotations, offsets, rows.betas[own])
+        yield Animation(body, int(track), frames, scene.fps, rotations, offsets, rows.betas[own])
 
 
 def morphs(body: BodyArrays, rotations: NDArray, betas: NDArray, most: int) -> tuple[NDArray, NDArray, NDArray]:

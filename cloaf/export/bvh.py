@@ -6,10 +6,9 @@ import numpy as np
 
 from cloaf.errors import InputError
 from cloaf.export.animation import Animation
+from cloaf.io.arrays import MAX_FRAMES
 from cloaf.io.atomic import atomic_path
 from cloaf.io.bvh import euler_angles, euler_near
-
-MAX_FRAMES = 20_000_000
 
 
 def write_bvh(path: Path, animation: Animation) -> None:

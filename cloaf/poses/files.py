@@ -1,6 +1,5 @@
 """Reading anyone's pose files, and writing ours."""
 
-import logging
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -20,7 +19,6 @@ from cloaf.poses.record import PoseFile, join
 from cloaf.poses.writing.npz import write_poses  # noqa: F401  # OLD
 from cloaf.progress import each_usable
 
-log = logging.getLogger(__name__)
 SUFFIXES = (".npz", ".npy", ".pkl", ".pk", ".pickle", ".joblib", ".pt", ".pth", ".json", ".bvh", ".smpl")
 """Of the files that are looked at in a folder."""
 _UP_AXES = {"y": "y", "+y": "y", "z": "z", "+z": "z", "-y": "-y", "camera": "-y"}
@@ -120,7 +118,7 @@ def _read_folder(folder: Path, reading: Reading) -> tuple[PoseFile, dict[Path, A
         return replace(found, frames=np.full(len(found.poses), number_in(path)), tracks=found.numbered()[0])
 
     done = dict(each_usable(paths, read))
-    parts = [part for part in done.values() if part]
+    parts = [part for part in done.values() if part is not None]
     try:
         return replace(join(parts), skipped=[path.name for path in paths if path not in done]), {
             path: contents[path] for path in done

@@ -56,7 +56,7 @@ class _Search:
             whole = {key: value for mapping in outer for key, value in mapping.items() if not _nests(value)} | dict(
                 content
             )
-        found = next(filter(None, (read(whole, self.reading) for read in PRODUCERS)), None)
+        found = next((file for read in PRODUCERS if (file := read(whole, self.reading)) is not None), None)
         if found is None and isinstance(content, list | tuple) and _nests(content):
             entries = {at: entry for at, entry in enumerate(content) if isinstance(entry, Mapping | list) and entry}
             return self._several(entries, depth, name, outer, listed=True)

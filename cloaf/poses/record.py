@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from cloaf.body.poses import PoseRows
 from cloaf.body.rotations import bones_of, orientations, placed_joints, to_matrices
 from cloaf.body.skeleton import SHARED_JOINTS, SMPL_PARENTS, SMPLX_PARENTS
 
@@ -99,18 +100,15 @@ class Change:
         return result
 
 
-@dataclass
-class PoseFile:
-    """What a pose file holds, one row for each person and frame."""
+@dataclass(eq=False)
+class PoseFile(PoseRows[NDArray]):
+    """What a pose file holds. `poses` has the file's own float type, and is NaN where a frame is missing."""
 
-    poses: NDArray
-    """(N, 72), (N, 156) or (N, 165) axis-angle, in the file's own float type. NaN where a frame is missing."""
-    betas: NDArray
-    """(B,) or (N, B); B may be 0."""
+    poses: NDArray  # OLD: these five are repeated only so that they can be passed by position
+    betas: NDArray  # OLD
     trans: NDArray
-    """(N, 3) metres."""
-    tracks: NDArray | None = None
-    frames: NDArray | None = None
+    tracks: NDArray | None = None  # OLD
+    frames: NDArray | None = None  # OLD
     gender: str | None = None
     """Of everyone, unless there are `genders`."""
     fps: float | None = None
@@ -174,19 +172,21 @@ class PoseFile:
     def kept(self, mask: NDArray[np.bool_]) -> "PoseFile":
         """Without the rows that are only padding."""
         numbers = np.cumsum(mask) - 1
-        columns = {name: value[mask] for name in _BY_ROW if (value := getattr(self, name)) is not None}
         extras = {key: value[mask] if value.shape[:1] == mask.shape else value for key, value in self.extras.items()}
         sources = [replace(s, places=s.places[mask[s.rows]], rows=numbers[s.rows[mask[s.rows]]]) for s in self.sources]
-        betas = self.betas if self.betas.ndim == 1 else self.betas[mask]
-        return replace(self, betas=betas, extras=extras, sources=sources, **columns)
+        taken = self.with_row_betas(self.betas.shape[-1]).take(mask)
+        return replace(taken, betas=self.betas if self.betas.ndim == 1 else taken.betas, extras=extras, sources=sources)
+
+    def with_row_betas(self, width: int) -> "PoseFile":
+        """With betas (N, width), padded with zeros."""
+        betas = np.zeros((len(self), width), self.betas.dtype)
+        betas[:, : self.betas.shape[-1]] = self.betas
+        return replace(self, betas=betas)
 
     def numbered(self) -> tuple[NDArray, NDArray]:
         """Each row's track and frame, counted from 0 where the file has none."""
         tracks = np.zeros(len(self.poses), np.int64) if self.tracks is None else self.tracks
         return tracks, places_among(tracks) if self.frames is None else self.frames
-
-
-_BY_ROW = ("poses", "trans", "tracks", "frames", "expression", "hand_codes", "genders", "positions")
 
 
 def places_among(labels: NDArray) -> NDArray:
@@ -204,11 +204,9 @@ def join(parts: Sequence[PoseFile]) -> PoseFile:
     if len({(part.poses.shape[1], part.positions is None, part.anchoring) for part in parts}) > 1:
         raise ValueError("its entries differ in their number of joints, or in having rotations or translations")
 
-    def stacked(name: str) -> Any:
-        values = [getattr(part, name) for part in parts]
-        if 0 < sum(value is None for value in values) < len(values) and name in ("tracks", "frames"):
+    for name in ("tracks", "frames"):
+        if len({getattr(part, name) is None for part in parts}) > 1:
             raise ValueError(f"only some of its entries number their {name}")
-        return None if any(value is None for value in values) else np.concatenate(values)
 
     def rows_of(part: PoseFile, key: str) -> Any:
         value = part.extras.get(key)
@@ -221,18 +219,15 @@ def join(parts: Sequence[PoseFile]) -> PoseFile:
         rows = [rows_of(part, key) for part in parts]
         if all(r is not None and r.shape[1:] == rows[0].shape[1:] and r.dtype.kind == rows[0].dtype.kind for r in rows):
             extras[key] = np.concatenate(rows)
-    betas = np.zeros(
-        (sum(sizes), max(part.betas.shape[-1] for part in parts)), np.result_type(*{part.betas.dtype for part in parts})
-    )
-    columns, sources = {name: stacked(name) for name in _BY_ROW}, []
+    width, sources = max(part.betas.shape[-1] for part in parts), []
+    joined = PoseFile.concatenate([part.with_row_betas(width) for part in parts])
     for part, at in zip(parts, np.cumsum([0, *sizes]), strict=False):
-        betas[at : at + len(part.poses), : part.betas.shape[-1]] = part.betas
         sources += [replace(source, rows=source.rows + at) for source in part.sources]
     if any(part.genders is not None or part.gender != first.gender for part in parts):
         each = [
             np.full(len(part.poses), part.gender or "neutral") if part.genders is None else part.genders
             for part in parts
         ]
-        columns["genders"] = np.concatenate(each)
+        joined.genders = np.concatenate(each)
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
-    return replace(first, betas=betas, extras=extras, sources=sources, notes=notes, **columns)
+    return replace(joined, extras=extras, sources=sources, notes=notes)

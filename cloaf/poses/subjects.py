@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
 from cloaf.body.kinematics import fit_joints
+from cloaf.body.poses import PoseRows
 from cloaf.body.rotations import to_matrices
 from cloaf.body.skeleton import JOINT_NAMES, SHARED_JOINTS
-from cloaf.collision.rows import People, Rows
+from cloaf.collision.rows import People, Rows, people_of
 from cloaf.collision.scenes import UP_AXES, Scene, scene_of
 from cloaf.errors import InputError
 from cloaf.io.bodies import chosen_path, open_families, read_body
@@ -38,30 +39,61 @@ class Subject:
     """A pose file, and the poses and betas that stand for it on a body."""
 
     file: PoseFile
-    arrays: BodyArrays
-    poses: NDArray
-    betas: NDArray
-    """(N, B). On SMPL-X the expression follows the shape."""
-    ignores_betas: bool = False
-    others: Sequence[BodyArrays] = ()
-    """The bodies after `arrays`, if people differ in gender."""
-    cast: NDArray | None = None
-    """(N,) which of all the bodies each row has."""
+    record: People
+    """On SMPL-X the expression follows the shape in its betas."""
     path: Path | None = None
     contents: dict[Path, Any] = field(default_factory=dict)
     """As from `read_with_content`."""
     fit_errors: NDArray | None = None
     """(N,) metres, if the poses were fitted to positions."""
+    ignores_betas: bool = False
 
     def __post_init__(self) -> None:
-        self.given = self.poses.copy(), self.file.poses.copy(), self.file.trans.copy()
-        """The poses on the body, those in the file, and the translations, as they came."""
+        if isinstance(self.record, BodyArrays):  # OLD: Subject(file, body, poses, betas)
+            vars(self).update(vars(Subject.on_body(self.file, self.record, self.path, self.contents)))  # type: ignore
+        self.original = PoseRows(poses=self.poses.copy(), betas=self.betas, trans=self.file.trans.copy())
+        self.original_file_poses = self.file.poses.copy()
+
+    @classmethod
+    def on_body(cls, file: PoseFile, body: BodyArrays, poses: NDArray, betas: NDArray) -> "Subject":
+        return cls(file, people_of(body, None, poses, betas, file.tracks, file.frames))
+
+    @property
+    def poses(self) -> NDArray:
+        return self.record.poses
+
+    @poses.setter  # OLD
+    def poses(self, poses: NDArray) -> None:
+        self.record = people_of(self.body, None, poses, self.betas[0], None, None)
+
+    @property
+    def betas(self) -> NDArray:
+        return self.record.betas
+
+    @betas.setter  # OLD
+    def betas(self, betas: NDArray) -> None:
+        self.record = replace(self.record, betas=betas)
+
+    @property  # OLD
+    def given(self) -> Any:
+        return self.original.poses, self.original_file_poses, self.original.trans
+
+    @given.setter  # OLD
+    def given(self, given: Any) -> None:
+        self.original.poses = given[0]
+
+    @property  # OLD
+    def arrays(self) -> BodyArrays:
+        return self.record.bodies[0]
+
+    def people(self) -> People:  # OLD
+        return self.record
 
     @property
     def body(self) -> BodyArrays:
-        if self.others:
+        if len(self.record.bodies) > 1:
             raise InputError(f"{self.path}: its people differ in gender, which this command cannot take; pass --gender")
-        return self.arrays
+        return self.record.bodies[0]
 
     def in_torch(self) -> tuple["Body", "Tensor", "Tensor"]:
         """The body, and copies of the poses and the betas."""
@@ -74,10 +106,6 @@ class Subject:
     def rows(self) -> Rows:
         return Rows(self.body, self.poses, self.betas)
 
-    def people(self) -> People:
-        cast = np.zeros(len(self.poses), int) if self.cast is None else self.cast
-        return People([self.arrays, *self.others], cast, self.poses, self.betas, self.file.tracks, self.file.frames)
-
     def scene(self, together: bool = False, floor: Any = None, threads: int | None = None) -> Scene:
         """The rows in their places. Raises InputError if the file does not say enough for `together` or a `floor`."""
         file, up = self.file, None if floor is None else self.floor_axis()
@@ -88,7 +116,7 @@ class Subject:
                     "its people's translations are not in one space, but each in its own; "
                     "place them in one, or leave out --together"
                 )
-            scene = scene_of(self.people(), file.trans, together, floor, up, file.fps, threads)
+            scene = scene_of(self.record, file.trans, together, floor, up, file.fps, threads)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from error
         if floor == "auto":
@@ -119,7 +147,7 @@ class Subject:
         """(N, 3) what the file's own kind of translation has beyond SMPL's, in some poses."""
         result = np.zeros((len(poses), 3))
         if self.file.anchoring in ("pelvis", "origin"):
-            for some, rows in self.people().by_body():
+            for some, rows in self.record.by_body():
                 result[some] = rows.body.rest_joints(np.nan_to_num(rows.betas))[:, 0]
         if self.file.anchoring == "origin":
             result -= (to_matrices(np.nan_to_num(poses[:, :3])) @ result[..., None])[..., 0]
@@ -132,7 +160,7 @@ class Subject:
             turned = (poses != self.poses) & np.isfinite(poses)
             offsets = np.nan_to_num(self.poses[turned] - stored[turned])  # the mean hand, if the file is relative to it
             stored[turned] = poses[turned] - offsets
-        self.poses, stored[:, body] = poses, poses[:, body]
+        self.record, stored[:, body] = replace(self.record, poses=poses), poses[:, body]
 
     def to_y_up(self) -> "Rotation":
         """From the file's axes to +y up. Where the file does not say, up is where the body mostly points."""
@@ -197,8 +225,9 @@ def load_subject(
     else:
         betas = betas[:, : body.num_shapes]
     poses = with_fingers(path, file, body, reading.relaxed_hands).copy()
-    subject = Subject(file, body, poses, betas, ignores, bodies[1:], cast, Path(path), contents, errors)
-    file.trans = subject.given[2][:] = (file.trans - subject.pelvis_offsets(poses)).astype(file.trans.dtype)
+    record = People(bodies=bodies, cast=cast, poses=poses, betas=betas, tracks=file.tracks, frames=file.frames)
+    subject = Subject(file, record, Path(path), contents, errors, ignores)
+    file.trans = subject.original.trans[:] = (file.trans - subject.pelvis_offsets(poses)).astype(file.trans.dtype)
     _note_strain(file, poses, reading.relaxed_hands)
     for note in () if quiet else file.notes:
         log.warning("%s: %s", path, note)

@@ -100,10 +100,16 @@ def _heatmap_loss(logits: Float[Tensor, "N 17 H W"], labels: Labels) -> Tensor:
     return _mean_over(labels.is_labelled, cross_entropy)
 
 
-def _keypoints2d_loss(projected: Float[Tensor, "N 17 2"], labels: Labels, weights: SupervisedWeights) -> Tensor:
-    target, confidence = labels.batch.keypoints2d.split([2, 1], dim=2)
-    loss = _mean_over(labels.is_labelled, confidence * weights.penalty(projected - target))
-    return loss * 17 / SPIN_ROWS_2D if weights.averaging == "spin" else loss
+def keypoints2d_errors(projected: Tensor, keypoints2d: Tensor, weights: SupervisedWeights) -> Tensor:
+    """Return the reprojection errors (..., 17, 2) in crop coordinates, whose mean is the 2D term."""
+    target, confidence = keypoints2d.split([2, 1], dim=-1)
+    errors = confidence * weights.penalty(projected - target)
+    return errors * (17 / SPIN_ROWS_2D) if weights.averaging == "spin" else errors
+
+
+def camera_penalty(camera: Float[Tensor, "N 3"]) -> Float[Tensor, "N 1"]:
+    """Return SPIN's penalty on a camera whose scale is not positive."""
+    return torch.exp(-20 * camera[:, :1])
 
 
 def _keypoints3d_loss(keypoints: Float[Tensor, "N 17 3"], labels: Labels, weights: SupervisedWeights) -> Tensor:
@@ -124,13 +130,12 @@ def supervised_terms(
     """Return the weighted terms by name. Adding rows with no labels to the batch changes none of them."""
     keypoints = body.keypoints(prediction.rotations, prediction.betas)
     projected = project_to_crop(keypoints, prediction.camera, focal_length)
-    scales = prediction.camera[:, :1]
     terms = {
-        "keypoints2d": _keypoints2d_loss(projected, labels, weights),
+        "keypoints2d": _mean_over(labels.is_labelled, keypoints2d_errors(projected, labels.batch.keypoints2d, weights)),
         "keypoints3d": _keypoints3d_loss(keypoints, labels, weights),
         "rotations": _rotations_loss(prediction.rotations, labels),
         "shape": _mean_over(labels.batch.has_shape, (prediction.betas - labels.batch.betas).square()),
-        "camera": _mean_over(labels.is_labelled, torch.exp(-20 * scales)),
+        "camera": _mean_over(labels.is_labelled, camera_penalty(prediction.camera)),
     }
     if prediction.heatmaps is not None:
         terms["heatmaps"] = _heatmap_loss(prediction.heatmaps, labels)

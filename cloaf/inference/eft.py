@@ -9,13 +9,14 @@ from torch.nn.functional import cosine_similarity
 
 from cloaf.body.model import Body
 from cloaf.hps.camera import project_to_crop
+from cloaf.hps.losses import SupervisedWeights, camera_penalty, keypoints2d_errors
 from cloaf.hps.regressor import Prediction, Regressor
 
 STEPS = 20
 LEARNING_RATE = 5e-6
 GOOD_ENOUGH = 1e-4
 SHORTEST_SHIN = 0.0089
-ROWS = 49
+WEIGHTS = SupervisedWeights(averaging="spin")
 """EFT averages over SPIN's 49 keypoints, labelled or not, and its weights and threshold presume that."""
 
 
@@ -42,12 +43,14 @@ class ExemplarTuner:
             prediction = self.network.predict(crop[None])
             points = self.body.keypoints(prediction.rotations, prediction.betas)
             flat = project_to_crop(points, prediction.camera, self.network.focal_length)[0]
-            miss = (weights[:, None] * (flat - wanted).square()).sum() / (2 * ROWS)
+            miss = keypoints2d_errors(flat, torch.cat([wanted, weights[:, None]], 1), WEIGHTS).mean()
             if step == self.steps or miss < GOOD_ENOUGH:
                 break
             legs = (counted * (1 - cosine_similarity(flat[15:17] - flat[13:15], shins))).sum()
-            scale = torch.exp(-20 * prediction.camera[0, 0])
+            scale = WEIGHTS.camera * camera_penalty(prediction.camera).sum()
             optimiser.zero_grad()
-            (60 * (5 * miss + 0.001 * prediction.betas.square().mean() + scale + 0.005 * legs)).backward()
+            (
+                WEIGHTS.keypoints2d * miss + WEIGHTS.shape * prediction.betas.square().mean() + scale + 0.3 * legs
+            ).backward()
             optimiser.step()
         return Prediction(*(part.detach() for part in prediction[:3]))

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints, mirrored
-from cloaf.hps.camera import placed, project, towards
+from cloaf.hps.camera import placed, towards
+from cloaf.hps.fitting_terms import OUTLIER_SIGMAS, bending_loss, geman_mcclure, pose_prior_loss, reprojection_errors
 from cloaf.inference.people import POINTS, DetectedPerson
 from cloaf.io.assets import shipped_keyposes
 from cloaf.prior.network import PoseNDF
@@ -25,8 +26,6 @@ LIMB_POINTS = {1: (11, [13, 15]), 2: (12, [14, 16]), 4: (5, [7, 9]), 5: (6, [8, 
 FLAT_SIGMA = 0.012
 """Of the box's side."""
 SOLID_SIGMA_M = 0.07
-OUTLIER_SIGMAS = 6.0
-PRIOR_WEIGHT = 25.0
 USUAL_WEIGHT, USUAL_SLOP_RAD = 0.5, 0.1
 """Of the pull towards usual poses, if the prior knows their moments; and a deviation that is added to every axis."""
 NEAR_START_WEIGHT = 1.0
@@ -122,17 +121,6 @@ def starting_pose(body: Body, seen: Observations) -> Float[Tensor, "22 3 3"]:
     return torch.cat([(view @ turn)[None], roma.rotvec_to_rotmat(pose[1:])])
 
 
-def robust(squared: Tensor) -> Tensor:
-    """Geman and McClure's."""
-    return squared * OUTLIER_SIGMAS**2 / (squared + OUTLIER_SIGMAS**2)
-
-
-def bending(rotvecs: Tensor) -> Tensor:
-    """Elbows and knees (N, 21, 3) that bend backwards."""
-    backwards = torch.stack([rotvecs[:, 17, 1], -rotvecs[:, 18, 1], -rotvecs[:, 3, 0], -rotvecs[:, 4, 0]], 1)
-    return 0.3 * torch.exp(8 * backwards.clamp_max(1)).sum(1)
-
-
 def _optimise(
     body: Body,
     prior: PoseNDF,
@@ -167,15 +155,15 @@ def _optimise(
         trans = torch.cat([trans[:, :2], trans[:, 2:].clamp_min(0.3)], 1)
         if step == steps:
             break
-        flat = (project(points + trans[:, None], seen.intrinsics) - seen.flat).square().sum(-1)
-        flat = flat / (FLAT_SIGMA * seen.boxes[:, 2:]).square()
+        sigma = FLAT_SIGMA * seen.boxes[:, 2:]
+        flat = reprojection_errors(points + trans[:, None], seen.intrinsics, seen.flat, sigma)
         if step > steps // 3:  # the translation too must ignore outliers
             trust = seen.weights / (1 + flat.detach() / OUTLIER_SIGMAS**2).square() + 1e-4
         own, solid = _centred(points, trust), _centred(seen.solid, trust)
         size = (own.detach().square().sum((1, 2)) / solid.square().sum((1, 2)).clamp_min(1e-6)).sqrt()[:, None, None]
         solid = (own - size * solid).square().sum(-1) / SOLID_SIGMA_M**2 * has_solid[:, None]
-        loss = (seen.weights * (robust(flat) + robust(solid))).sum() + bending(joints).sum()
-        loss = loss + PRIOR_WEIGHT * prior.squared(roma.rotvec_to_unitquat(joints)).sum()
+        loss = (seen.weights * (geman_mcclure(flat) + geman_mcclure(solid))).sum() + bending_loss(joints)
+        loss = loss + pose_prior_loss(prior, joints)
         if usual:
             loss = loss + USUAL_WEIGHT * ((joints.flatten(1) - usual[0]) @ usual[1]).square().sum()
         loss = loss + hold * NEAR_START_WEIGHT * (joints - first).square().sum()
@@ -185,7 +173,7 @@ def _optimise(
             jerks = (own.diff(dim=0) / gaps).diff(dim=0).square().sum(-1) / (
                 (gaps[1:] + gaps[:-1])[..., 0] / 2 * JERK_SIGMA_M
             ) ** 2
-            loss = loss + (IMPORTANCE.to(jerks) * robust(jerks)).sum()
+            loss = loss + (IMPORTANCE.to(jerks) * geman_mcclure(jerks)).sum()
         slopes = torch.autograd.grad(loss, free)
         with torch.no_grad():
             for value, slope, rate, mean, square in zip(free, slopes, rates, means, squares, strict=False):

@@ -17,7 +17,8 @@ from cloaf.body.model import Body
 from cloaf.body.regions import HANDS, regions_of_vertices
 from cloaf.body.skeleton import EXPRESSIONS, SHARED_JOINTS
 from cloaf.body.surfaces import Geometry, meshed, scatter, unit
-from cloaf.inference.fitting import IMPORTANCE, PRIOR_WEIGHT, Observations, bending, robust, starting_pose
+from cloaf.hps.fitting_terms import bending_loss, geman_mcclure, pose_prior_loss
+from cloaf.inference.fitting import IMPORTANCE, Observations, starting_pose
 from cloaf.prior.network import PoseNDF
 from cloaf.scans.samples import aligned_scan
 
@@ -203,18 +204,20 @@ class _State:
         posed = self.body.pose(self.rotations(rotvecs), self.betas(), values["trans"], vertex_ids=ids)
         points = owner.regressor @ torch.cat([posed.joints, posed.vertices[:, : len(owner.marked)]], 1)
         misses = (points - self.marks[..., :3]).square().sum(-1) / SIGMAS_M[stage.landmarks] ** 2
-        total = (self.marks[..., 3] * owner.trust[stage.landmarks] * robust(misses)).sum()
+        total = (self.marks[..., 3] * owner.trust[stage.landmarks] * geman_mcclure(misses)).sum()
         if matches is not None:
             heights = ((posed.vertices[:, len(owner.marked) :] - matches[..., :3]) * matches[..., 3:]).sum(-1)
-            costs = robust((heights / SIGMAS_M["scan"]).square()) * (1 + OUTSIDE_WEIGHT * stage.inside * (heights > 0))
+            costs = geman_mcclure((heights / SIGMAS_M["scan"]).square()) * (
+                1 + OUTSIDE_WEIGHT * stage.inside * (heights > 0)
+            )
             total = total + SCAN_WEIGHT * costs.mean(1).sum()
         return total + (self._body_prior(rotvecs) if stage.landmarks == "body" else self._detail_prior())
 
     def _body_prior(self, rotvecs: Tensor) -> Tensor:
         joints = rotvecs[:, 1:SHARED_JOINTS]
-        strange = PRIOR_WEIGHT * self.owner.prior(roma.rotvec_to_unitquat(joints)).square().sum()
+        strange = pose_prior_loss(self.owner.prior, joints)
         moved = NEAR_START_WEIGHT * (joints - self.first[:, 1:SHARED_JOINTS]).square().sum()
-        return bending(joints).sum() + strange + moved + self.values["shape"].square().sum()
+        return bending_loss(joints) + strange + moved + self.values["shape"].square().sum()
 
     def _detail_prior(self) -> Tensor:
         squared = {name: self.values[name].square() for name in ("fingers", "jaw", "wrists", "expression")}

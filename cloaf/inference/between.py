@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 
 from cloaf.body.rotations import logarithms, nearest_rotations, to_matrices
-from cloaf.inference.estimators import Bodies
+from cloaf.inference.bodies import Bodies
 from cloaf.inference.people import DetectedPerson
 
 TRUSTED_SECONDS = 0.15
@@ -50,4 +50,4 @@ def every_frame(people: list[DetectedPerson], bodies: Bodies, times: NDArray) ->
         for frame, box, own, confidence in zip(frames.tolist(), boxes, points, confidences * fading, strict=True)
     ]
     shared = bodies.take(np.zeros(len(frames), int))
-    return filled, shared._replace(poses=torch.from_numpy(poses).float(), trans=torch.from_numpy(trans).float())
+    return filled, replace(shared, poses=torch.from_numpy(poses).float(), trans=torch.from_numpy(trans).float())

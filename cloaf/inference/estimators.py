@@ -1,6 +1,6 @@
 """From sightings to bodies in camera space: by fitting, or by a regressor."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import roma
@@ -17,6 +17,7 @@ from cloaf.hps.camera import crop_cameras, in_crops, pinhole, placed, project, t
 from cloaf.hps.camera_form import CameraCheck
 from cloaf.hps.models.lifter import Lifter
 from cloaf.hps.regressor import Prediction, Regressor
+from cloaf.inference.bodies import Bodies
 from cloaf.inference.eft import ExemplarTuner
 from cloaf.inference.fitting import (
     LANDMARKS,
@@ -24,30 +25,12 @@ from cloaf.inference.fitting import (
     fit_people,
     fit_track,
     refine_track,
-    smoothed_depth,
     smoothed_poses,
 )
 from cloaf.inference.people import DetectedPerson
 from cloaf.prior.network import pretrained
 
 BATCH = 32
-
-
-class Bodies(NamedTuple):
-    """On the CPU, one row for each person."""
-
-    poses: Tensor
-    betas: Tensor
-    trans: Tensor
-    intrinsics: Tensor
-
-    @staticmethod
-    def join(parts: list["Bodies"]) -> "Bodies":
-        empty = Bodies(torch.zeros(0, 72), torch.zeros(0, 10), torch.zeros(0, 3), torch.zeros(0, 3, 3))
-        return Bodies(*map(torch.cat, zip(empty, *parts, strict=True)))
-
-    def take(self, rows: NDArray) -> "Bodies":
-        return Bodies(*(part[torch.from_numpy(rows)] for part in self))
 
 
 def whole_image_camera(shape: tuple[int, ...], focal: float | None) -> Tensor:
@@ -79,18 +62,17 @@ class Fitter:
         )
         rotations[:, 0] = towards(seen.boxes[:, :2], seen.intrinsics) @ rotations[:, 0]
         solid = torch.cat([self.body.landmarks(some, None)[:, LANDMARKS] for some in rotations.split(256)])
-        return seen._replace(solid=solid), rotations
+        return replace(seen, solid=solid), rotations
 
     def people(self, image: NDArray, people: list[DetectedPerson]) -> Bodies:
         seen = Observations.of(people, whole_image_camera(image.shape, self.focal))
-        return Bodies(*fit_people(self.body, self.prior, *self._lifted(seen, people)), seen.intrinsics)
+        return fit_people(self.body, self.prior, *self._lifted(seen, people))
 
     def track(self, shape: tuple[int, ...], people: list[DetectedPerson], times: Tensor) -> Bodies:
         seen, start = self._lifted(Observations.of(people, whole_image_camera(shape, self.focal)), people)
         if start is None:
-            return Bodies(*fit_track(self.body, self.prior, seen, times), seen.intrinsics)
-        poses, betas, trans = refine_track(self.body, self.prior, seen, start, times)
-        return Bodies(poses, betas, smoothed_depth(trans, times), seen.intrinsics)
+            return fit_track(self.body, self.prior, seen, times)
+        return refine_track(self.body, self.prior, seen, start, times)
 
 
 class Regression:
@@ -119,8 +101,9 @@ class Regression:
         """Each person gets the distant camera that the network presumes, unless the real focal length is known."""
         squares = np.array([widened(person.box, person.aspect, self.network.visible_width) for person in people])
         prediction, boxes = self._predict(image, people, squares), torch.tensor(squares, dtype=torch.float32)
-        focal, poses = self.network.focal_length, prediction.poses
-        bodies = Bodies(poses, prediction.betas, translation(prediction.camera, focal), crop_cameras(boxes, focal))
+        trans = translation(prediction.camera, self.network.focal_length)
+        cameras = crop_cameras(boxes, self.network.focal_length)
+        bodies = Bodies(poses=prediction.poses, betas=prediction.betas, trans=trans, intrinsics=cameras)
         return bodies if self.focal is None else self._through(whole_image_camera(image.shape, self.focal), bodies)
 
     def _through(
@@ -129,15 +112,11 @@ class Regression:
         """The same picture through another camera, optionally with other poses and shapes."""
         cameras, betas = camera.expand(len(bodies.poses), 3, 3), bodies.betas if betas is None else betas
         poses = (bodies.poses if poses is None else poses).clone()
-        pixels = project(self.body.keypoints(*bodies[:3]), bodies.intrinsics)
+        pixels = project(self.body.keypoints(bodies.poses, bodies.betas, bodies.trans), bodies.intrinsics)
         turn = towards(pixels.mean(1), cameras) @ towards(pixels.mean(1), bodies.intrinsics).mT
         poses[:, :3] = roma.rotmat_to_rotvec(turn @ roma.rotvec_to_rotmat(poses[:, :3]))
-        return Bodies(
-            poses,
-            betas,
-            placed(self.body.keypoints(poses, betas), pixels, torch.ones(pixels.shape[:2]), cameras),
-            cameras,
-        )
+        trans = placed(self.body.keypoints(poses, betas), pixels, torch.ones(pixels.shape[:2]), cameras)
+        return Bodies(poses=poses, betas=betas, trans=trans, intrinsics=cameras)
 
     @torch.no_grad()
     def track(self, shape: tuple[int, ...], frames: Bodies, times: Tensor) -> Bodies:
@@ -145,10 +124,9 @@ class Regression:
         poses, betas = smoothed_poses(frames.poses, times), frames.betas.mean(0)
         camera = whole_image_camera(shape, self.focal)
         chunks = np.array_split(np.arange(len(times)), 1 + len(times) // 256)
-        bodies = Bodies.join(
+        return Bodies.concatenate(
             [self._through(camera, frames.take(rows), poses[rows], betas.expand(len(rows), -1)) for rows in chunks]
         )
-        return bodies._replace(trans=smoothed_depth(bodies.trans, times))
 
 
 def device_named(name: str) -> torch.device:

@@ -1,6 +1,6 @@
 """Fitting a body to landmarks: Pose-NDF's equation 10, with a term for 3D landmarks."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import roma
@@ -9,9 +9,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from cloaf.body.model import Body
+from cloaf.body.poses import take_rows
 from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints, mirrored
 from cloaf.hps.camera import placed, towards
 from cloaf.hps.fitting_terms import OUTLIER_SIGMAS, bending_loss, geman_mcclure, pose_prior_loss, reprojection_errors
+from cloaf.inference.bodies import Bodies
 from cloaf.inference.people import POINTS, DetectedPerson
 from cloaf.io.assets import shipped_keyposes
 from cloaf.prior.network import PoseNDF
@@ -41,7 +43,8 @@ SMOOTHING_SECONDS = 0.03
 SHAPE_FRAMES = 16
 
 
-class Observations(NamedTuple):
+@dataclass
+class Observations:
     boxes: Float[Tensor, "N 3"]
     flat: Float[Tensor, "N 19 2"]
     weights: Float[Tensor, "N 19"]
@@ -60,15 +63,6 @@ class Observations(NamedTuple):
         return Observations(
             boxes, keypoints[..., :2], weights, stack("solid") @ towards(boxes[:, :2], cameras).mT, cameras
         )
-
-    def take(self, rows: Tensor | slice) -> "Observations":
-        return Observations(*(part[rows] for part in self))
-
-
-class Fit(NamedTuple):
-    poses: Float[Tensor, "N 72"]
-    betas: Float[Tensor, "N 10"]
-    trans: Float[Tensor, "N 3"]
 
 
 def _centred(points: Tensor, weights: Tensor) -> Tensor:
@@ -131,7 +125,7 @@ def _optimise(
     shared: bool = False,
     refining: bool = False,
     times: Tensor | None = None,
-) -> Fit:
+) -> Bodies:
     """Adam, which keeps the rows independent unless they have `times`. `betas` fixes the shape; `shared` fits one."""
     steps, hold = (REFINING_STEPS, REFINING_HOLD) if refining else (STEPS, 1.0)
     count, has_solid = len(start), seen.solid.flatten(1).any(1)
@@ -180,17 +174,18 @@ def _optimise(
                 size = (square.lerp_(slope.square(), 0.05) / (1 - 0.95 ** (step + 1))).sqrt() + 1
                 value -= rate * (1 - 0.98 * step / steps) * mean.lerp_(slope, 0.15) / (1 - 0.85 ** (step + 1)) / size
     poses = torch.nn.functional.pad(roma.rotmat_to_rotvec(rotations.detach()).flatten(1), (0, 6))
-    return Fit(
-        poses, torch.nn.functional.pad(shape.detach(), (0, 10 - shape.shape[1])).expand(count, 10), trans.detach()
-    )
+    betas = torch.nn.functional.pad(shape.detach(), (0, 10 - shape.shape[1])).expand(count, 10)
+    return Bodies(poses=poses, betas=betas, trans=trans.detach(), intrinsics=seen.intrinsics)
 
 
 def _starts(body: Body, seen: Observations) -> Tensor:
-    return torch.stack([starting_pose(body, seen.take(slice(row, row + 1))) for row in range(len(seen.flat))])
+    return torch.stack([starting_pose(body, take_rows(seen, slice(row, row + 1))) for row in range(len(seen.flat))])
 
 
 @torch.enable_grad()
-def fit_people(body: Body, prior: PoseNDF, seen: Observations, start: Float[Tensor, "N 22 3 3"] | None = None) -> Fit:
+def fit_people(
+    body: Body, prior: PoseNDF, seen: Observations, start: Float[Tensor, "N 22 3 3"] | None = None
+) -> Bodies:
     """Unrelated people, from a regressor's poses if there are any."""
     return _optimise(body, prior, seen, _starts(body, seen) if start is None else start, refining=start is not None)
 
@@ -198,7 +193,7 @@ def fit_people(body: Body, prior: PoseNDF, seen: Observations, start: Float[Tens
 @torch.enable_grad()
 def refine_track(
     body: Body, prior: PoseNDF, seen: Observations, start: Float[Tensor, "N 22 3 3"], times: Float[Tensor, " N"]
-) -> Fit:
+) -> Bodies:
     """One person over time, in seconds, from a regressor's poses: one shape, and smooth motion.
 
     Long tracks go in windows.
@@ -206,28 +201,30 @@ def refine_track(
     if len(times) <= WINDOW:
         return _optimise(body, prior, seen, start, shared=True, refining=True, times=times)
     some, fits = torch.linspace(0, len(times) - 1, WINDOW).long(), []
-    betas = _optimise(body, prior, seen.take(some), start[some], shared=True, refining=True).betas[0, : body.num_betas]
+    betas = _optimise(body, prior, take_rows(seen, some), start[some], shared=True, refining=True).betas[
+        0, : body.num_betas
+    ]
     for at in range(0, len(times), WINDOW):
         rows = slice(max(at - 4, 0), at + WINDOW + 4)
-        fit = _optimise(body, prior, seen.take(rows), start[rows], betas=betas, refining=True, times=times[rows])
-        fits.append([part[at - rows.start :][:WINDOW] for part in fit])
-    return Fit(*map(torch.cat, zip(*fits, strict=True)))
+        fit = _optimise(body, prior, take_rows(seen, rows), start[rows], betas=betas, refining=True, times=times[rows])
+        fits.append(fit.take(slice(at - rows.start, at - rows.start + WINDOW)))
+    return Bodies.concatenate(fits)
 
 
 @torch.enable_grad()
-def fit_track(body: Body, prior: PoseNDF, seen: Observations, times: Float[Tensor, " N"]) -> Fit:
+def fit_track(body: Body, prior: PoseNDF, seen: Observations, times: Float[Tensor, " N"]) -> Bodies:
     """The same with no regressor."""
     count = len(times)
     keys = (
         torch.linspace(0, count - 1, min(count, max(SHAPE_FRAMES, 1 + int(4 * (times[-1] - times[0]))))).round().long()
     )
     some = keys[torch.linspace(0, len(keys) - 1, min(len(keys), SHAPE_FRAMES)).round().long()]
-    betas = _optimise(body, prior, seen.take(some), _starts(body, seen.take(some)), shared=True).betas[
+    betas = _optimise(body, prior, take_rows(seen, some), _starts(body, take_rows(seen, some)), shared=True).betas[
         0, : body.num_betas
     ]
     # A few frames a second are fitted alone; the frames between start from those, and so agree with them.
     parts = [
-        _optimise(body, prior, seen.take(rows), _starts(body, seen.take(rows)), betas=betas)
+        _optimise(body, prior, take_rows(seen, rows), _starts(body, take_rows(seen, rows)), betas=betas)
         for rows in keys.split(WINDOW)
     ]
     anchors = torch.cat([part.poses for part in parts])[:, : 3 * SHARED_JOINTS].unflatten(1, (-1, 3))
@@ -235,9 +232,9 @@ def fit_track(body: Body, prior: PoseNDF, seen: Observations, times: Float[Tenso
     for rows in torch.arange(count).split(WINDOW):
         place = torch.from_numpy(np.interp(rows, keys, np.arange(len(keys)))).to(times)
         start = _blend(anchors[place.floor().long()], anchors[place.ceil().long()], (place % 1)[:, None, None])
-        fits.append(_optimise(body, prior, seen.take(rows), roma.rotvec_to_rotmat(start), betas=betas))
-    poses, shapes, trans = map(torch.cat, zip(*fits, strict=True))
-    return Fit(smoothed_poses(poses, times), shapes, smoothed_depth(trans, times))
+        fits.append(_optimise(body, prior, take_rows(seen, rows), roma.rotvec_to_rotmat(start), betas=betas))
+    track = Bodies.concatenate(fits)
+    return replace(track, poses=smoothed_poses(track.poses, times))
 
 
 def smoothed_poses(poses: Float[Tensor, "N 72"], times: Float[Tensor, " N"]) -> Float[Tensor, "N 72"]:

@@ -1,13 +1,13 @@
 """What inference gives."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from jaxtyping import Float
 from numpy.typing import NDArray
 from torch import Tensor
+
+from cloaf.body.poses import concatenate_rows
 
 
 @dataclass(frozen=True)
@@ -52,11 +52,5 @@ class Inferred:
 
     @staticmethod
     def join(parts: list["Inferred"]) -> "Inferred":
-        def joined(column: list[Any]) -> Any:
-            if any(part is None for part in column):
-                return None
-            if isinstance(column[0], tuple):
-                return sum(column, ())
-            return torch.cat(column) if isinstance(column[0], Tensor) else np.concatenate(column)
-
-        return Inferred(*(joined([getattr(part, field.name) for part in parts]) for field in fields(Inferred)))
+        unreadable = tuple(fault for part in parts for fault in part.unreadable)
+        return replace(concatenate_rows(parts), unreadable=unreadable)

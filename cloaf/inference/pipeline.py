@@ -20,8 +20,10 @@ from cloaf.errors import InputError
 from cloaf.hps.camera import project
 from cloaf.hps.regressor import CameraForm
 from cloaf.inference.between import every_frame
-from cloaf.inference.estimators import Bodies, Fitter, Regression, device_named
+from cloaf.inference.bodies import Bodies
+from cloaf.inference.estimators import Fitter, Regression, device_named
 from cloaf.inference.finder import PhotoFinder
+from cloaf.inference.fitting import smoothed_depth
 from cloaf.inference.flips import settled
 from cloaf.inference.inferred import Inferred
 from cloaf.inference.people import POINTS, DetectedPerson, Finder, GivenPeople
@@ -104,7 +106,7 @@ class Pipeline:
     def finished(
         self, name: str, people: list[DetectedPerson], bodies: Bodies, times: NDArray | None = None
     ) -> Inferred:
-        poses, betas, trans, intrinsics = bodies
+        poses, betas, trans, intrinsics = bodies.poses, bodies.betas, bodies.trans, bodies.intrinsics
         tracks, frames, annotations = (
             np.array([getattr(p, key) for p in people], np.int64) for key in ("track", "frame", "annotation")
         )
@@ -144,7 +146,10 @@ class Pipeline:
         )
 
     def nobody(self, unreadable: tuple[str, ...] = ()) -> Inferred:
-        return replace(self.finished("", [], Bodies.join([])), unreadable=unreadable)
+        none = Bodies(
+            poses=torch.zeros(0, 72), betas=torch.zeros(0, 10), trans=torch.zeros(0, 3), intrinsics=torch.zeros(0, 3, 3)
+        )
+        return replace(self.finished("", [], none), unreadable=unreadable)
 
     def photo(self, image: NDArray[np.uint8], name: str, frame: int = 0, first_track: int = 0) -> Inferred:
         if self.located is None:
@@ -208,13 +213,13 @@ class Pipeline:
                 if self.located or min(np.ptp(keys), len(keys) * 2 * LOOK_SECONDS) >= min(
                     SHORTEST_TRACK_SECONDS, times[-1] / 2
                 ):
+                    elapsed = torch.tensor(keys - keys[0]).float()
                     if isinstance(estimator, Regression):
-                        bodies = estimator.track(
-                            shape, Bodies.join(regressed.pop(track)), torch.tensor(keys - keys[0]).float()
-                        )
+                        bodies = estimator.track(shape, Bodies.concatenate(regressed.pop(track)), elapsed)
                     else:
                         people = settled(people, keys)
-                        bodies = estimator.track(shape, people, torch.tensor(keys - keys[0]).float())
+                        bodies = estimator.track(shape, people, elapsed)
+                    bodies.trans = smoothed_depth(bodies.trans, elapsed)
                     whole = (people, bodies) if self.located else every_frame(people, bodies, times)
                     parts.append(self.finished(video.path.name, *whole, times))
                 bar.update(len(people))

@@ -12,7 +12,7 @@ import cloaf
 from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS
 from cloaf.evaluation.metrics import aligned
 from cloaf.hps.camera import project
-from cloaf.inference.estimators import Bodies
+from cloaf.inference.bodies import Bodies
 from cloaf.inference.flips import settled
 from cloaf.inference.landmark_files import landmark_networks
 from cloaf.inference.people import DetectedPerson
@@ -81,7 +81,8 @@ def test_fitting_to_keypoints_recovers_the_pose(body, album, tmp_path):
 def test_the_repair_keeps_the_keypoints_where_the_camera_saw_them(body, album, colliding, tmp_path):
     poses = colliding[:3].float()
     trans = torch.tensor([0.3, 0.2, 3.8]).expand(3, 3)
-    bodies = Bodies(poses, torch.zeros(3, 10), trans, torch.tensor(CAMERA).float().expand(3, 3, 3))
+    intrinsics = torch.tensor(CAMERA).float().expand(3, 3, 3)
+    bodies = Bodies(poses=poses, betas=torch.zeros(3, 10), trans=trans, intrinsics=intrinsics)
     people = [DetectedPerson(np.array([240.0, 180.0, 300.0]), None, track=track) for track in range(3)]
     found = Pipeline(body, InferenceSettings(keypoints=tmp_path / "coco.json")).finished("image", people, bodies)
 

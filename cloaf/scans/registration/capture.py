@@ -70,7 +70,7 @@ class CaptureFit:
         tried = each_usable(list(dict.fromkeys(order))[:SHAPE_TRIES], checked, quiet=True)
         usable = [seen for _, seen in islice(tried, SHAPE_FRAMES)]
         log.info("fitting the shape to %d frames", len(usable))
-        return self.registrar.fit(usable).shape
+        return self.registrar.fit(usable).betas[0]
 
     def inputs(self) -> tuple[object, ...]:
         """All that the result depends on, besides a given shape."""
@@ -98,4 +98,4 @@ class CaptureFit:
         if handless:
             log.warning("frames %s show a hand clearly in under two views, so it is left relaxed", ranges(handless))
         poses, trans, expression = rows.split([width, 3, EXPRESSIONS], 1)
-        return Registered(poses, trans, shape, expression)
+        return Registered(poses=poses, betas=shape.expand(count, -1), trans=trans, expression=expression)

@@ -1,6 +1,7 @@
 """Registering a body to 3D landmarks and a scan, in the six stages of X-Avatar's supplement."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from cloaf.body import landmarks
 from cloaf.body.model import Body
+from cloaf.body.poses import PoseRows
 from cloaf.body.regions import HANDS, regions_of_vertices
 from cloaf.body.skeleton import EXPRESSIONS, SHARED_JOINTS
 from cloaf.body.surfaces import Geometry, meshed, scatter, unit
@@ -76,11 +78,13 @@ class Observation(NamedTuple):
     source: Path | None = None
 
 
-class Registered(NamedTuple):
-    poses: Float[Tensor, "N D"]
-    trans: Float[Tensor, "N 3"]
-    shape: Float[Tensor, " S"]
+@dataclass(kw_only=True, eq=False)
+class Registered(PoseRows[Tensor]):
+    trans: Tensor
     expression: Float[Tensor, "N 10"]
+
+    def __iter__(self) -> Iterator[Tensor]:  # OLD
+        return iter((self.poses, self.trans, self.betas[0], self.expression))
 
 
 class _Target:
@@ -146,7 +150,8 @@ class Registrar:
             state.optimise(stage)
         rotations = state.rotations().detach()
         poses, values = roma.rotmat_to_rotvec(rotations).flatten(1), state.values
-        return Registered(poses, *(values[name].detach() for name in ("trans", "shape", "expression")))
+        betas = values["shape"].expand(len(poses), -1)
+        return Registered(poses=poses, betas=betas, trans=values["trans"], expression=values["expression"])
 
 
 class _State:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.interpolate import PchipInterpolator
 
 from cloaf.body.rotations import logarithms, nearest_rotations, to_matrices
 from cloaf.inference.bodies import Bodies
@@ -14,36 +15,24 @@ TRUSTED_SECONDS = 0.15
 """Confidences fade to nothing over so long from the nearest frame that was looked at."""
 
 
-def _curve(keys: NDArray, values: NDArray, times: NDArray) -> NDArray:
-    """Cubic pieces through values (K, ...), whose slopes are the gentler of those on either side, so that none
-    overshoots."""
-    flat, spans = values.reshape(len(keys), -1).astype(np.float64), np.diff(keys)[:, None]
-    chords = np.diff(flat, axis=0) / spans
-    before, after = np.r_[chords[:1], chords], np.r_[chords, chords[-1:]]
-    slopes = 2 * np.maximum(before * after, 0) / np.where(before * after > 0, before + after, 1)
-    at = (np.searchsorted(keys, times, "right") - 1).clip(0, len(keys) - 2)
-    t, rise = (times - keys[at])[:, None] / spans[at], flat[at + 1] - flat[at]
-    bulge = (1 - t) * (slopes[at] * spans[at] - rise) - t * (slopes[at + 1] * spans[at] - rise)
-    return (flat[at] + t * rise + t * (1 - t) * bulge).reshape(len(times), *values.shape[1:])
-
-
 def every_frame(people: list[DetectedPerson], bodies: Bodies, times: NDArray) -> tuple[list[DetectedPerson], Bodies]:
     """`times` are those of all the video's frames, in seconds."""
     frames = np.arange(people[0].frame, people[-1].frame + 1)
     if len(frames) == len(people):
         return people, bodies
     keys, wanted = times[[person.frame for person in people]], times[frames]
-    matrices = _curve(keys, to_matrices(bodies.poses.numpy().reshape(len(keys), -1, 3)), wanted)
+    matrices = PchipInterpolator(keys, to_matrices(bodies.poses.numpy().reshape(len(keys), -1, 3)))(wanted)
     poses = logarithms(nearest_rotations(matrices)).reshape(len(frames), -1)
-    trans = _curve(keys, bodies.trans.numpy(), wanted)
+    trans = PchipInterpolator(keys, bodies.trans.numpy())(wanted)
     later = np.searchsorted(keys, wanted).clip(1, len(keys) - 1)
     fading = np.interp(
         np.minimum(wanted - keys[later - 1], keys[later] - wanted), [TRUSTED_SECONDS / 3, TRUSTED_SECONDS], [1, 0]
     )
     boxes, confidences = (
-        _curve(keys, np.array([getattr(person, name) for person in people]), wanted) for name in ("box", "confidence")
+        PchipInterpolator(keys, np.array([getattr(person, name) for person in people]))(wanted)
+        for name in ("box", "confidence")
     )
-    points = _curve(keys, np.array([person.keypoints for person in people]), wanted)
+    points = PchipInterpolator(keys, np.array([person.keypoints for person in people]))(wanted)
     points[..., 2] *= fading[:, None]
     filled = [
         replace(people[0], frame=frame, box=box, keypoints=own, confidence=confidence)

@@ -12,7 +12,7 @@ from scipy.special import expit
 from cloaf.datasets.crops import View, crop
 from cloaf.datasets.records import aspect_of, box_around
 from cloaf.inference.landmark_files import landmark_networks
-from cloaf.inference.people import DetectedPerson, Window
+from cloaf.inference.people import DetectedPerson, Window, tile_starts, to_image
 from cloaf.native import thread_count
 
 OURS = [0, 2, 5, 7, 8, 11, 12, 13, 14, 15, 16, 23, 24, 25, 26, 27, 28, 31, 32]
@@ -71,8 +71,7 @@ class _Network:
 
 def _to_image(points: NDArray, window: Window) -> NDArray:
     """From a window's coordinates, 0 to 1, to pixels."""
-    warp = cv2.invertAffineTransform(View(angle=window.angle).to_crop(window.box))
-    return (2 * points - 1) @ warp[:, :2].T + warp[:, 2]
+    return to_image(2 * points - 1, window.box, View(angle=window.angle))
 
 
 def _sharpened(points: NDArray, heat: NDArray) -> NDArray:
@@ -137,12 +136,7 @@ class BlazePose:
         for zoom in (1, 2, 3.5):
             side = max(height, width) / zoom
             if zoom == 1 or side >= 112:
-                axes = (
-                    np.linspace(
-                        min(side, n) / 2, n - min(side, n) / 2, 1 + max(0, int(np.ceil((n - side) / (0.6 * side))))
-                    )
-                    for n in (width, height)
-                )
+                axes = (tile_starts(n, side, 0.6) + min(side, n) / 2 for n in (width, height))
                 yield from (Window(np.array([x, y, side])) for x, y in np.stack(np.meshgrid(*axes), -1).reshape(-1, 2))
 
     def _candidates(self, image: NDArray) -> list[Window]:

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
+from cloaf.body.model import Body
 from cloaf.body.poses import PoseRows
 
 
@@ -17,3 +19,8 @@ class Bodies(PoseRows[Tensor]):
 
     def __iter__(self) -> Iterator[Tensor]:  # OLD
         return iter((self.poses, self.betas, self.trans))
+
+
+def landmarks_in_batches(body: Body, poses: Tensor, betas: Tensor) -> Tensor:
+    """Return `Body.landmarks` for any number of rows, in bounded memory."""
+    return torch.cat([body.landmarks(*part) for part in zip(poses.split(256), betas.split(256), strict=True)])

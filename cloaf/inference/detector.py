@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from cloaf.datasets.records import BOX_MARGIN
 from cloaf.hps.models.movenet import MultiPose
 from cloaf.hps.regressor import unit_range
+from cloaf.inference.people import tile_starts
 from cloaf.io.weights import read_weights
 from cloaf.paths import ASSETS
 
@@ -74,10 +75,7 @@ class Detector:
         for zoom in (2, 4):
             if (side := max(height, width) // zoom) < 0.7 * SIDE * zoom / 2:
                 return
-            tops, lefts = (
-                np.linspace(0, max(n - side, 0), 1 + int(np.ceil(max(n - side, 0) / (0.7 * side)))).astype(int)
-                for n in (height, width)
-            )
+            tops, lefts = (tile_starts(n, side, 0.7).astype(int) for n in (height, width))
             for top, left in ((top, left) for top in tops for left in lefts):
                 for score, box, points in self.look(image[top : top + side, left : left + side]):
                     before, after = points.min(0) < EDGE * side, points.max(0) > (1 - EDGE) * side

@@ -17,7 +17,7 @@ from cloaf.hps.camera import crop_cameras, in_crops, pinhole, placed, project, t
 from cloaf.hps.camera_form import CameraCheck
 from cloaf.hps.models.lifter import Lifter
 from cloaf.hps.regressor import Prediction, Regressor
-from cloaf.inference.bodies import Bodies
+from cloaf.inference.bodies import Bodies, landmarks_in_batches
 from cloaf.inference.eft import ExemplarTuner
 from cloaf.inference.fitting import (
     LANDMARKS,
@@ -27,7 +27,7 @@ from cloaf.inference.fitting import (
     refine_track,
     smoothed_poses,
 )
-from cloaf.inference.people import DetectedPerson
+from cloaf.inference.people import DetectedPerson, stacked
 from cloaf.prior.network import pretrained
 
 BATCH = 32
@@ -61,7 +61,7 @@ class Fitter:
             [self.lifter(some).prediction.rotations[:, :SHARED_JOINTS].cpu() for some in looks.split(256)]
         )
         rotations[:, 0] = towards(seen.boxes[:, :2], seen.intrinsics) @ rotations[:, 0]
-        solid = torch.cat([self.body.landmarks(some, None)[:, LANDMARKS] for some in rotations.split(256)])
+        solid = landmarks_in_batches(self.body, rotations, torch.zeros(len(people), 0))[:, LANDMARKS]
         return replace(seen, solid=solid), rotations
 
     def people(self, image: NDArray, people: list[DetectedPerson]) -> Bodies:
@@ -83,7 +83,7 @@ class Regression:
 
     def _predict(self, image: NDArray, people: list[DetectedPerson], boxes: NDArray) -> Prediction:
         crops = torch.stack([crop(image, box, self.network.image_size) for box in boxes]).to(self.device)
-        known = np.array([np.zeros((17, 3)) if p.keypoints is None else p.keypoints[:17] for p in people])
+        known = stacked(person.keypoints for person in people)[:, :17]
         wanted = in_crops(torch.from_numpy(known), torch.from_numpy(boxes)).float()
         if self.tuner is None:
             parts = [self.network.predict(some) for some in crops.split(BATCH)]

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
-import cv2
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -21,7 +20,7 @@ from cloaf.hps.checkpoints import ModelSettings, build_model
 from cloaf.hps.models.photo import PhotoRegressor
 from cloaf.hps.regressor import unit_range
 from cloaf.inference.detector import Detector, Proposal, quickest_dtype
-from cloaf.inference.people import POINTS, DetectedPerson, Window
+from cloaf.inference.people import POINTS, DetectedPerson, Window, to_image
 from cloaf.io.bodies import open_body
 
 REGRESSOR = "photo"
@@ -95,8 +94,7 @@ class PhotoFinder:
             maps = self.network.backbone(unit_range(crops).to(self.dtype))
             looks = torch.cat([self.network.refiner(maps).keypoints, maps.keypoints[..., 2:]], 2).cpu().double().numpy()
             for look, (box, view) in zip(looks, some, strict=True):
-                warp = cv2.invertAffineTransform(view.to_crop(box))
-                look[:, :2], look[:, 2] = look[:, :2] @ warp[:, :2].T + warp[:, 2], look[:, 2] * box[2] / 2
+                look[:, :2], look[:, 2] = to_image(look[:, :2], box, view), look[:, 2] * box[2] / 2
                 found.append(look[MIRRORED_KEYPOINTS] if view.flip else look)
         return np.array(found).reshape(-1, 17, 5)
 

@@ -14,7 +14,7 @@ from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints, mirrored
 from cloaf.hps.camera import placed, towards
 from cloaf.hps.fitting_terms import OUTLIER_SIGMAS, bending_loss, geman_mcclure, pose_prior_loss, reprojection_errors
 from cloaf.inference.bodies import Bodies
-from cloaf.inference.people import POINTS, DetectedPerson
+from cloaf.inference.people import POINTS, DetectedPerson, stacked
 from cloaf.io.assets import shipped_keyposes
 from cloaf.prior.network import PoseNDF
 from cloaf.repair.motion.smoothing import smoothed
@@ -55,10 +55,10 @@ class Observations:
     @staticmethod
     def of(people: list[DetectedPerson], intrinsics: Float[Tensor, "3 3"]) -> "Observations":
         def stack(name: str) -> Tensor:
-            values = (getattr(person, name) for person in people)
-            return torch.tensor(np.array([np.zeros((POINTS, 3)) if v is None else v for v in values])).to(intrinsics)
+            return torch.tensor(stacked(getattr(person, name) for person in people)).to(intrinsics)
 
-        boxes, keypoints, cameras = stack("box"), stack("keypoints"), intrinsics.expand(len(people), 3, 3)
+        boxes = torch.tensor(np.array([person.box for person in people])).to(intrinsics)
+        keypoints, cameras = stack("keypoints"), intrinsics.expand(len(people), 3, 3)
         weights = keypoints[..., 2].clamp(0, 1) * IMPORTANCE.to(intrinsics)
         return Observations(
             boxes, keypoints[..., :2], weights, stack("solid") @ towards(boxes[:, :2], cameras).mT, cameras

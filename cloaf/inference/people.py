@@ -2,16 +2,18 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple, Protocol
 
+import cv2
 import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.skeleton import MIRRORED_KEYPOINTS
 from cloaf.datasets.coco import FEWEST_KEYPOINTS, read_annotations
+from cloaf.datasets.crops import View
 from cloaf.datasets.openpose import read_openpose
 from cloaf.datasets.records import aspect_of, box_around
 from cloaf.errors import InputError
@@ -91,6 +93,23 @@ class DetectedPerson:
         padded = np.pad(keypoints, ((0, POINTS - len(keypoints)), (0, 0)))
         seen = padded[padded[:, 2] > 0, :2]
         return DetectedPerson(box_around(seen), padded, annotation=annotation, aspect=aspect_of(seen))
+
+
+def stacked(landmarks: Iterable[NDArray | None]) -> NDArray:
+    """Return people's landmarks as (N, 19, 3), with zeros for those who have none."""
+    return np.array([np.zeros((POINTS, 3)) if own is None else own for own in landmarks]).reshape(-1, POINTS, 3)
+
+
+def tile_starts(length: int, side: float, stride: float) -> NDArray:
+    """Return where overlapping tiles start along an axis. `stride` is a share of their side."""
+    room = max(length - side, 0)
+    return np.linspace(0, room, 1 + int(np.ceil(room / (stride * side))))
+
+
+def to_image(points: NDArray, box: NDArray, view: View) -> NDArray:
+    """Return points (P, 2) in crop coordinates as pixels."""
+    warp = cv2.invertAffineTransform(view.to_crop(box))
+    return points @ warp[:, :2].T + warp[:, 2]
 
 
 def _head(path: Path) -> bytes:

@@ -20,13 +20,13 @@ from cloaf.errors import InputError
 from cloaf.hps.camera import project
 from cloaf.hps.regressor import CameraForm
 from cloaf.inference.between import every_frame
-from cloaf.inference.bodies import Bodies
+from cloaf.inference.bodies import Bodies, landmarks_in_batches
 from cloaf.inference.estimators import Fitter, Regression, device_named
 from cloaf.inference.finder import PhotoFinder
 from cloaf.inference.fitting import smoothed_depth
 from cloaf.inference.flips import settled
 from cloaf.inference.inferred import Inferred
-from cloaf.inference.people import POINTS, DetectedPerson, Finder, GivenPeople
+from cloaf.inference.people import DetectedPerson, Finder, GivenPeople, stacked
 from cloaf.inference.settings import InferenceSettings
 from cloaf.inference.tracking import Tracker
 from cloaf.io.bodies import load_body
@@ -124,15 +124,8 @@ class Pipeline:
             status = repaired.status
         else:
             status = np.where(check(self.body, poses, betas).clean.numpy(), "clean", "failed")
-        points = torch.cat(
-            [
-                self.body.landmarks(*part)
-                for part in zip(poses.split(256), betas.split(256), trans.split(256), strict=True)
-            ]
-        )
-        observed = np.array([np.zeros((POINTS, 3)) if p.keypoints is None else p.keypoints for p in people]).reshape(
-            -1, POINTS, 3
-        )
+        points = landmarks_in_batches(self.body, poses, betas) + trans[:, None]
+        observed = stacked(person.keypoints for person in people)
         boxes, names = np.array([person.box for person in people]).reshape(-1, 3), np.full(len(people), name)
         flat = project(points[:, :17], intrinsics)
         order, seen = (names, tracks, frames, annotations), observed[:, :17]

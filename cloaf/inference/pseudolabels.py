@@ -11,6 +11,7 @@ from cloaf.body.model import Body
 from cloaf.datasets.coco import write_eft
 from cloaf.datasets.records import SMPL_LABELS, Records
 from cloaf.hps.camera import in_crops, towards
+from cloaf.inference.bodies import landmarks_in_batches
 from cloaf.inference.inferred import Inferred
 
 SURE = 0.5
@@ -22,7 +23,7 @@ WORST_MISS = 0.08
 
 def weak_cameras(body: Body, poses: Tensor, betas: Tensor, flat: Tensor, weights: Tensor) -> Tensor:
     """The cameras s (X + t) (N, 3) that best put bodies on keypoints (N, 17, 2) in crop coordinates."""
-    solid = torch.cat([body.keypoints(*part)[..., :2] for part in zip(poses.split(256), betas.split(256), strict=True)])
+    solid = landmarks_in_batches(body, poses, betas)[:, :17, :2]
     shares = (weights / weights.sum(1, keepdim=True))[..., None]
     centred = solid - (shares * solid).sum(1, keepdim=True)
     scale = ((shares * centred * flat).sum((1, 2)) / (shares * centred.square()).sum((1, 2)))[:, None]

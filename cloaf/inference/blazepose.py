@@ -115,9 +115,6 @@ class BlazePose:
         seen = (self.look(image, window).person for window in windows)
         return [person if person.confidence > DETECTED else None for person in seen]
 
-    def in_boxes(self, image: NDArray, boxes: Sequence[NDArray]) -> list[DetectedPerson]:
-        return [self.in_box(image, box) for box in boxes]
-
     def in_box(self, image: NDArray, box: NDArray) -> DetectedPerson:
         """The person in a known box: the surest of a few looks that stay on it."""
         first = self.look(image, Window(box * [1, 1, 1.1]))

@@ -21,10 +21,8 @@ WEIGHTS = SupervisedWeights(averaging="spin")
 
 
 class ExemplarTuner:
-    def __init__(
-        self, network: Regressor, body: Body, steps: int = STEPS, learning_rate: float = LEARNING_RATE
-    ) -> None:
-        self.original, self.body, self.steps, self.learning_rate = network, body, steps, learning_rate
+    def __init__(self, network: Regressor, body: Body) -> None:
+        self.original, self.body = network, body
         self.network = copy.deepcopy(network).eval().requires_grad_(True)
         for module in self.network.modules():
             if isinstance(module, nn.modules.batchnorm._BatchNorm):
@@ -34,17 +32,17 @@ class ExemplarTuner:
     def __call__(self, crop: UInt8[Tensor, "3 S S"], keypoints: Float[Tensor, "17 3"]) -> Prediction:
         """`keypoints` are in crop coordinates, with a confidence. The weights start afresh for every example."""
         self.network.load_state_dict(self.original.state_dict())
-        optimiser = torch.optim.Adam([p for p in self.network.parameters() if p.requires_grad], self.learning_rate)
+        optimiser = torch.optim.Adam([p for p in self.network.parameters() if p.requires_grad], LEARNING_RATE)
         wanted, weights = keypoints[:, :2], keypoints[:, 2].clone()
         shins = wanted[15:17] - wanted[13:15]
         counted = (weights[15:17] > 0) & (weights[13:15] > 0) & (shins.norm(dim=1) > SHORTEST_SHIN)
         weights[[11, 12, 15, 16]] = 0  # labelled hips and ankles are too loose; the shins' directions stand in
-        for step in range(self.steps + 1):
+        for step in range(STEPS + 1):
             prediction = self.network.predict(crop[None])
             points = self.body.keypoints(prediction.rotations, prediction.betas)
             flat = project_to_crop(points, prediction.camera, self.network.focal_length)[0]
             miss = keypoints2d_errors(flat, torch.cat([wanted, weights[:, None]], 1), WEIGHTS).mean()
-            if step == self.steps or miss < GOOD_ENOUGH:
+            if step == STEPS or miss < GOOD_ENOUGH:
                 break
             legs = (counted * (1 - cosine_similarity(flat[15:17] - flat[13:15], shins))).sum()
             scale = WEIGHTS.camera * camera_penalty(prediction.camera).sum()

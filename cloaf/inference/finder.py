@@ -126,9 +126,8 @@ class PhotoFinder:
         views = [(box, angle, True), (box * [1, 1, 1.1], angle, False)] if abs(angle) > 0.5 else [(box, 0.0, True)]
         return self._person(image, _voted(np.r_[looks, self._looks(image, views)], box[2]))
 
-    def in_boxes(self, image: NDArray, boxes: Sequence[NDArray]) -> list[DetectedPerson]:
-        firsts = self._looks(image, [(box, 0.0, False) for box in boxes])
-        return [self._studied(image, box, first) for box, first in zip(boxes, firsts, strict=True)]
+    def in_box(self, image: NDArray, box: NDArray) -> DetectedPerson:
+        return self._studied(image, box, self._looks(image, [(box, 0.0, False)])[0])
 
     def follow(self, image: NDArray, windows: Sequence[Window]) -> list[DetectedPerson | None]:
         looks = self._looks(image, [(box, angle * (abs(angle) > 0.5), False) for box, angle in windows])

@@ -46,8 +46,8 @@ class Finder(Protocol):
     ) -> list["DetectedPerson"]:
         """Everyone but those `known`, largest first."""
 
-    def in_boxes(self, image: NDArray, boxes: Sequence[NDArray]) -> list["DetectedPerson"]:
-        """The person in each box, however faint."""
+    def in_box(self, image: NDArray, box: NDArray) -> "DetectedPerson":
+        """The person in a box, however faint."""
 
     def follow(self, image: NDArray, windows: Sequence[Window]) -> list["DetectedPerson | None"]:
         """One quick look at each place where someone is expected."""
@@ -150,18 +150,17 @@ class GivenPeople:
         for name in self.people:
             self._by_base[PurePosixPath(name).name].append(name)
 
-    def in_image(self, name: str) -> list[DetectedPerson] | None:
-        """None if the file says nothing about this image."""
+    def in_image(self, name: str) -> list[DetectedPerson]:
         if self.openpose:
             file = self.openpose.get(PurePosixPath(name).stem) or self.openpose.get("")
-            return None if file is None else [DetectedPerson.of_keypoints(points) for points in read_openpose(file)]
+            return [] if file is None else [DetectedPerson.of_keypoints(points) for points in read_openpose(file)]
         names = [name] if name in self.people else self._by_base[PurePosixPath(name).name]
         if len(names) > 1:
             raise InputError(
                 f"{self.path}: lists {' and '.join(names[:2])}, and either could be {name}; give their common folder"
             )
-        return self.people[names[0]] if names else None
+        return self.people[names[0]] if names else []
 
     def in_frame(self, video: Path, frame: int) -> list[DetectedPerson]:
         """OpenPose's files for a video are numbered by frame."""
-        return self.in_image(f"{video.stem}_{frame:012d}.png") or []
+        return self.in_image(f"{video.stem}_{frame:012d}.png")

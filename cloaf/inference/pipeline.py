@@ -95,7 +95,7 @@ class Pipeline:
             if not (-side / 2 < x < width + side / 2 and -side / 2 < y < height + side / 2):
                 log.warning("%s: left out annotation %d, whose box lies outside the image", name, person.annotation)
             elif person.keypoints is None and self.needs_points:
-                seen = self.finder.in_boxes(image, [person.box])[0]
+                seen = self.finder.in_box(image, person.box)
                 people.append(replace(seen, box=person.box, aspect=person.aspect, annotation=person.annotation))
             else:
                 people.append(replace(person))
@@ -148,7 +148,7 @@ class Pipeline:
         if self.located is None:
             people = self.finder.find(image)
         else:
-            people = self._completed(image, name, self.located.in_image(name) or [])
+            people = self._completed(image, name, self.located.in_image(name))
         if not people:
             log.warning("%s: %s", name, f"{self.located.path} gives nobody for it" if self.located else "found nobody")
             return self.nobody()

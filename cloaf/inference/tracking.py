@@ -20,10 +20,9 @@ _CLOTHES = np.array([(5, 12), (6, 11), (5, 11), (6, 12), (11, 13), (12, 14), (5,
 """Pairs of keypoints between which colours are taken."""
 
 
-def _colours(image: NDArray | None, person: DetectedPerson) -> NDArray:
+def _colours(image: NDArray, person: DetectedPerson) -> NDArray:
     """(10, 3) in Lab, along the trunk and the limbs; NaN where they are not seen."""
-    if image is None or person.keypoints is None:
-        return np.full((len(_CLOTHES), 3), np.nan)
+    assert person.keypoints is not None
     ends = person.keypoints[_CLOTHES]
     x, y = np.einsum("sk,pkc->cps", np.linspace([0.8, 0.2], [0.2, 0.8], 7), ends[..., :2]).round().astype(int)
     pixels = image[y.clip(0, image.shape[0] - 1), x.clip(0, image.shape[1] - 1)]
@@ -85,7 +84,7 @@ class Tracker:
         return self.link(people, frame, time, image, followed)
 
     def link(
-        self, people: list[DetectedPerson], frame: int, time: float, image: NDArray | None = None, followed: int = 0
+        self, people: list[DetectedPerson], frame: int, time: float, image: NDArray, followed: int = 0
     ) -> list[DetectedPerson]:
         """Give people their tracks. The first `followed` were only looked for, so they start no new one."""
         self.tracks = {number: track for number, track in self.tracks.items() if time - track.time <= MEMORY_SECONDS}

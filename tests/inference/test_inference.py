@@ -225,7 +225,9 @@ def test_tracks_survive_a_crossing(body):
             DetectedPerson.of_keypoints(points + np.array([sign * shift, 0, 0]))
             for sign in ((1,) if abs(shift) < 25 else (1, -1))
         ]
-        seen.append([person.track for person in tracker.link(people, frame, frame / 15)])
+        seen.append(
+            [person.track for person in tracker.link(people, frame, frame / 15, np.zeros((360, 480, 3), np.uint8))]
+        )
     assert seen[0] == seen[-1] == [0, 1] and tracker.count == 2
 
 

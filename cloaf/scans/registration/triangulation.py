@@ -27,10 +27,10 @@ def without_overlapping_hands(keypoints: NDArray) -> NDArray:
     return keypoints
 
 
-def triangulate(keypoints: NDArray, cameras: Cameras, outlier: float = OUTLIER_M) -> NDArray:
+def triangulate(keypoints: NDArray, cameras: Cameras) -> NDArray:
     """Landmarks (K, 4) from keypoints (C, K, 3): the point nearest to its rays, and a confidence.
 
-    A ray that misses by over `outlier` is dropped, worst first. A point that ends with under two has no confidence.
+    A ray that misses by over `OUTLIER_M` is dropped, worst first. A point that ends with under two has no confidence.
     """
     turns, centres = cameras.extrinsics[..., :3], cameras.centres()[:, None]
     pixels = np.concatenate([keypoints[..., :2], np.ones_like(keypoints[..., :1])], -1)
@@ -43,7 +43,7 @@ def triangulate(keypoints: NDArray, cameras: Cameras, outlier: float = OUTLIER_M
         system = weighted.sum(0)
         points = np.linalg.solve(system + 1e-12 * np.eye(3), (weighted @ centres[..., None]).sum(0))[..., 0]
         misses = np.linalg.norm((across @ (points - centres)[..., None])[..., 0], axis=-1) * (weights > 0)
-        if not (bad := np.flatnonzero(misses.max(0) > outlier)).size:
+        if not (bad := np.flatnonzero(misses.max(0) > OUTLIER_M)).size:
             break
         weights[misses.argmax(0)[bad], bad] = 0
     views, total = (weights > 0).sum(0), weights.sum(0)

@@ -80,7 +80,7 @@ def check(
         poses = roma.rotmat_to_rotvec(poses.detach().cpu().double()).flatten(1)
     people, scene = people_of(body, bodies, poses, betas, track_ids, frame_ids), None
     if together or floor is not None:
-        scene = scene_of(people, None if trans is None else as_numpy(trans), together, floor, up, None, threads)
+        scene = scene_of(people, trans, together, floor, up, None, threads)
     found = examine(people, scene, crease, creases, threads, progress)
     crossings, inside = torch.from_numpy(np.stack([found.crossings, found.inside])).to(device)
     creased = None if found.creased is None else torch.from_numpy(found.creased).to(device)

@@ -16,25 +16,12 @@ from cloaf.collision.scenes import DEPTH_M, Meeting, Scene
 from cloaf.collision.search import Anchor, Hits, Mesh
 
 
-class Counts(NamedTuple):
-    crossings: NDArray[np.int64]
-    inside: NDArray[np.int64]
-    parts: tuple[tuple[tuple[str, str], ...], ...]
-    creased: NDArray[np.bool_] | None
-
-
 def _inspect(collider: Collider, mesh: Mesh) -> tuple[Hits, NDArray[np.bool_]]:
     hits = collider.hits(mesh)[0]
     return hits, buried_vertices(collider.surface, mesh, hits.found)
 
 
-def count_crossings(
-    rows: Rows,
-    crease: float = CREASE_M,
-    threads: int | None = None,
-    progress: Progress | None = None,
-    creases: bool = False,
-) -> Counts:
+def _examine_rows(rows: Rows, crease: float, creases: bool, threads: int | None, progress: Progress | None) -> dict:
     collider, names = collider_of(rows.body, crease), rows.body.joint_names
     labels = [(a, b) for a in names for b in names]
 
@@ -46,10 +33,7 @@ def count_crossings(
         creased = folds is not None and folds.any_in(mesh, collider.surface)
         return len(hits.found), int(np.count_nonzero(buried)), creased, parts
 
-    by_row = rows.posed(collider, work, threads, progress)
-    found = [by_row.get(row, (-1, -1, False, ())) for row in range(len(rows))]
-    crossings, inside, creased = np.array([row[:3] for row in found], np.int64).reshape(-1, 3).T
-    return Counts(crossings, inside, tuple(row[3] for row in found), creased > 0 if creases else None)
+    return rows.posed(collider, work, threads, progress)
 
 
 def buried_mask(rows: Rows, index: int) -> NDArray[np.bool_]:
@@ -79,17 +63,21 @@ class Findings(NamedTuple):
 
 
 def examine(
-    people: People, scene: Scene | None, crease: float, creases: bool, threads: int | None, progress: Progress | None
+    people: People,
+    scene: Scene | None = None,
+    crease: float = CREASE_M,
+    creases: bool = False,
+    threads: int | None = None,
+    progress: Progress | None = None,
 ) -> Findings:
     """Test each row alone and, given a scene, against the others and the floor."""
     count = len(people.poses)
-    crossings, inside, creased = np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count, bool)
-    parts: dict[int, tuple[tuple[str, str], ...]] = {}
+    crossings, inside, creased = np.full(count, -1), np.full(count, -1), np.zeros(count, bool)
+    parts: list[tuple[tuple[str, str], ...]] = [()] * count
     for some, rows in people.by_body():
-        found = count_crossings(rows, crease, threads, progress, creases)
-        crossings[some], inside[some], creased[some] = found.crossings, found.inside, found.creased
-        parts.update(zip(some.tolist(), found.parts, strict=True))
-    alone = crossings, inside, tuple(parts[row] for row in range(count)), creased if creases else None
+        for index, found in _examine_rows(rows, crease, creases, threads, progress).items():
+            crossings[some[index]], inside[some[index]], creased[some[index]], parts[some[index]] = found
+    alone = crossings, inside, tuple(parts), creased if creases else None
     if scene is None:
         return Findings(*alone, (), np.zeros(count), None)
     survey = scene.survey(threads, progress=progress)
@@ -102,12 +90,12 @@ def buried_in(scene: Scene, rows: NDArray) -> Iterator[tuple[int, NDArray, NDArr
     the floor."""
     meshes = {row: vertices for row, vertices, _ in scene.placed(rows)}
     for row, vertices in meshes.items():
-        collider = collider_of(scene.bodies[scene.cast[row]], CREASE_M)
+        collider = collider_of(scene.body_of(row), CREASE_M)
         buried = _inspect(collider, collider.placed(vertices - scene.trans[row]))[1]
         for other, mesh in meshes.items() if scene.together else ():
             some = np.flatnonzero(((vertices > mesh.min(0)) & (vertices < mesh.max(0))).all(1))
             if other != row and len(some):
-                buried[some] |= encloses(mesh, scene.bodies[scene.cast[other]].faces, vertices[some])
+                buried[some] |= encloses(mesh, scene.body_of(other).faces, vertices[some])
         yield (
             row,
             vertices,

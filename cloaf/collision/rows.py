@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays, check_betas
+from cloaf.body.poses import PoseRows
 from cloaf.body.rig import shaped
 from cloaf.body.rotations import to_matrices
 from cloaf.collision.collider import Collider
@@ -32,23 +33,21 @@ def as_numpy(values: Any) -> NDArray:
     return np.asarray(values)
 
 
-class Rows:
-    def __init__(self, body: BodyArrays, poses: Any, betas: Any) -> None:
+@dataclass(init=False, eq=False)
+class Rows(PoseRows[NDArray]):
+    body: BodyArrays
+
+    def __init__(self, body: BodyArrays, poses: Any, betas: Any, **columns: Any) -> None:
         """`poses` (N, D) and `betas`, (N, B), (B,) or None, are arrays or tensors."""
-        self.body, self.poses = body, as_numpy(poses)
+        poses, betas = _checked(body, poses, betas)
+        super().__init__(poses=poses, betas=betas[:, : body.num_betas].astype(np.float64), **columns)
+        self.body = body
         used, count = body.columns_used(self.poses.shape, self.poses.dtype), len(self.poses)
         self.rotvecs = np.zeros((count, body.num_joints, 3))
         self.rotvecs.reshape(count, 3 * body.num_joints)[:, :used] = self.poses[:, :used]
-        shapes = np.zeros(0) if betas is None else as_numpy(betas)
-        check_betas(shapes.shape, count)
-        shapes = shapes[..., : body.num_betas].astype(np.float64)
-        self.betas = np.broadcast_to(shapes, (count, shapes.shape[-1]))
         self.usable = (np.abs(self.poses) <= MAX_ANGLE).all(1) & (np.abs(self.betas) <= MAX_BETA).all(1)
         """(N,) false where a value is NaN, infinite or too large to be a pose or a shape."""
         self._last: tuple[bytes, NDArray] | None = None
-
-    def __len__(self) -> int:
-        return len(self.rotvecs)
 
     def rest(self, index: int) -> NDArray:
         """The rest shape (V + J, 3) of a row; shared, so read-only by agreement."""
@@ -76,16 +75,15 @@ class Rows:
         return dict(zip(usable.tolist(), results, strict=True))
 
 
-@dataclass(frozen=True, eq=False)
-class People:
+@dataclass(kw_only=True, eq=False)
+class People(PoseRows[NDArray]):
     """Rows of any number of people, who may have different bodies."""
 
     bodies: Sequence[BodyArrays]
     cast: NDArray  # (N,) which body each row has
-    poses: NDArray
-    betas: NDArray  # (N, B)
-    tracks: NDArray | None
-    frames: NDArray | None
+
+    def body_of(self, row: int) -> BodyArrays:
+        return self.bodies[self.cast[row]]
 
     def by_body(self) -> Iterator[tuple[NDArray, Rows]]:
         """The numbers of each body's rows, and those rows."""
@@ -93,25 +91,27 @@ class People:
             some = np.flatnonzero(self.cast == number)
             yield some, Rows(body, self.poses[some], self.betas[some])
 
-    def take(self, rows: NDArray) -> "People":
-        tracks, frames = (None if ids is None else ids[rows] for ids in (self.tracks, self.frames))
-        return People(self.bodies, self.cast[rows], self.poses[rows], self.betas[rows], tracks, frames)
+
+def _checked(body: BodyArrays, poses: Any, betas: Any) -> tuple[NDArray, NDArray]:
+    poses, shapes = as_numpy(poses), np.zeros(0) if betas is None else as_numpy(betas)
+    body.columns_used(poses.shape, poses.dtype)
+    check_betas(shapes.shape, len(poses))
+    return poses, np.broadcast_to(shapes, (len(poses), shapes.shape[-1]))
 
 
 def people_of(
     body: BodyArrays, others: Mapping[int, BodyArrays] | None, poses: Any, betas: Any, tracks: Any, frames: Any
 ) -> People:
     """From arrays or tensors. `others` are the bodies of some tracks."""
-    poses, shapes = as_numpy(poses), np.zeros(0) if betas is None else as_numpy(betas)
-    body.columns_used(poses.shape, poses.dtype)
-    check_betas(shapes.shape, count := len(poses))
+    poses, betas = _checked(body, poses, betas)
+    count = len(poses)
     tracks, frames = (None if ids is None else as_numpy(ids) for ids in (tracks, frames))
     if any(ids is not None and ids.shape != (count,) for ids in (tracks, frames)):
         raise InputError(f"track_ids and frame_ids need one entry for each of {count} poses")
     bodies, cast = list(dict.fromkeys([body, *(others or {}).values()])), np.zeros(count, int)
     for track, own in (others or {}).items():
         cast[tracks == track] = bodies.index(own)
-    return People(bodies, cast, poses, np.broadcast_to(shapes, (count, shapes.shape[-1])), tracks, frames)
+    return People(bodies=bodies, cast=cast, poses=poses, betas=betas, tracks=tracks, frames=frames)
 
 
 def upright(rotvecs: NDArray) -> NDArray:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,7 @@ from cloaf.collision import CREASE_M
 from cloaf.collision.collider import Collider, collider_of
 from cloaf.collision.inside import encloses
 from cloaf.collision.joining import joined
-from cloaf.collision.rows import People, Progress, Rows
+from cloaf.collision.rows import People, Progress, Rows, as_numpy
 from cloaf.collision.search import Hits
 from cloaf.errors import InputError
 from cloaf.native import threaded_map
@@ -54,14 +54,10 @@ class Survey(NamedTuple):
     meetings: list[Meeting]
 
 
-@dataclass(frozen=True, eq=False)
-class Scene:
+@dataclass(kw_only=True, eq=False)
+class Scene(People):
     """Rows that are placed in one space."""
 
-    bodies: Sequence[BodyArrays]
-    cast: NDArray  # (N,) which body each row has
-    poses: NDArray
-    betas: NDArray | None
     trans: NDArray  # (N, 3) metres
     tracks: NDArray  # (N,)
     frames: NDArray  # (N,)
@@ -83,9 +79,6 @@ class Scene:
     def upward(self) -> NDArray:
         return np.array(UP_AXES[self.up or "y"], float)
 
-    def posed(self, poses: NDArray) -> "Scene":
-        return replace(self, poses=poses)
-
     def by_frame(self, rows: NDArray) -> list[NDArray]:
         rows = rows[np.lexsort((self.tracks[rows], self.frames[rows]))]
         return np.split(rows, np.flatnonzero(np.diff(self.frames[rows])) + 1) if len(rows) else []
@@ -105,14 +98,14 @@ class Scene:
 
     def crossing(self, rows: Sequence[int], meshes: Sequence[NDArray], gap: float = 0.0) -> tuple[Collider, Hits]:
         """The hits between two rows' meshes, on their joined surface."""
-        one, other = (self.bodies[self.cast[row]] for row in rows)
+        one, other = (self.body_of(row) for row in rows)
         both = one.derived(
             ("between", other, gap), lambda: joined([collider_of(b, CREASE_M, gap) for b in (one, other)], own=False)
         )
         return both, both.hits(both.placed(np.concatenate(meshes)))[0]
 
     def _meeting(self, rows: tuple[int, int], meshes: Sequence[NDArray], boxes: NDArray, gap: float) -> Meeting | None:
-        hits, bodies = self.crossing(rows, meshes, gap)[1], [self.bodies[self.cast[row]] for row in rows]
+        hits, bodies = self.crossing(rows, meshes, gap)[1], [self.body_of(row) for row in rows]
         if len(hits.found):
             names = ("", *bodies[0].joint_names, "", *bodies[1].joint_names)
             return Meeting(rows, len(hits.found), tuple((names[a], names[b]) for a, b in np.argwhere(hits.touched)))
@@ -133,7 +126,7 @@ class Scene:
                 heights = self.upward @ columns
                 found.boxes[row], found.ends[row] = (columns.min(1), columns.max(1)), joints[[*ENDS, *TIPS]]
                 found.heights[row] = (
-                    *(heights[end].min(initial=np.inf) for end in _ends(self.bodies[self.cast[row]])),
+                    *(heights[end].min(initial=np.inf) for end in _ends(self.body_of(row))),
                     heights.min(),
                 )
             for people in frames if self.together else ():
@@ -201,7 +194,7 @@ def holds(box: NDArray, vertices: NDArray, faces: NDArray, inner_box: NDArray, i
 
 def scene_of(
     people: People,
-    trans: NDArray | None,
+    trans: Any,
     together: bool,
     floor: float | Literal["auto"] | None,
     up: str | None,
@@ -210,7 +203,7 @@ def scene_of(
 ) -> Scene:
     """Checks what it is given. Without frame numbers, each track's rows are its frames in order."""
     poses, tracks, frames = people.poses, people.tracks, people.frames
-    count = len(poses)
+    count, trans = len(poses), None if trans is None else as_numpy(trans)
     if together and (trans is None or not np.nan_to_num(trans).any()):
         raise InputError(
             "there are no translations, so nothing says where the people stand; add `trans`, or leave out --together"
@@ -230,17 +223,6 @@ def scene_of(
         )
     if floor not in (None, "auto") and not (isinstance(floor, int | float | np.number) and abs(floor) <= MAX_METRES):
         raise InputError(f"the floor is {floor!r}; give its height in metres, or `auto`")
-    scene = Scene(
-        people.bodies,
-        people.cast,
-        poses,
-        people.betas,
-        trans,
-        tracks,
-        np.asarray(frames, np.int64),
-        together,
-        None,
-        up,
-        fps or 30.0,
-    )
+    columns = vars(people) | {"trans": trans, "tracks": tracks, "frames": np.asarray(frames, np.int64)}
+    scene = Scene(**columns, together=together, up=up, fps=fps or 30.0)
     return scene.on_floor(floor, threads)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.collision.rows import Progress, Rows, as_numpy, people_of
+from cloaf.collision.rows import Progress, Rows, people_of
 from cloaf.collision.scenes import scene_of
 from cloaf.errors import InputError
 from cloaf.repair.batch import Batch
@@ -107,13 +107,12 @@ def untangle_motion(
     camera_translations = checked_translations(camera_translation, len(poses))
     given = None
     if settings.in_scene:
-        places = None if trans is None else as_numpy(trans)
-        given = scene_of(people, places, settings.together, settings.floor, up, fps, settings.threads)
+        given = scene_of(people, trans, settings.together, settings.floor, up, fps, settings.threads)
     found, status = repair_people(people, settings, rounding_of(poses), progress, camera_translations)
     if given is not None:
         from cloaf.repair.scene.repair import repair_scene
 
-        scene, status = repair_scene(given.posed(found), given, status, settings, rounding_of(poses))
+        scene, status = repair_scene(replace(given, poses=found), given, status, settings, rounding_of(poses))
         like = poses if trans is None else torch.as_tensor(trans)
         found = scene.poses
         trans = torch.from_numpy(scene.trans).to(like.device, torch.promote_types(like.dtype, torch.float32))

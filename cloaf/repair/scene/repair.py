@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cloaf.body.rig import SLIDE_M
 from cloaf.body.rotations import to_rotvecs
-from cloaf.collision.rows import Progress, Rows
+from cloaf.collision.rows import Progress
 from cloaf.collision.scenes import NEAR_M, Scene, Survey, near
 from cloaf.native import threaded_map
 from cloaf.repair.motion.repair import CHUNK_FRAMES
@@ -107,7 +107,7 @@ def _settle(
     poses, trans = scene.poses.copy(), scene.trans.copy()
 
     def problem_of(rows: NDArray, hasty: bool = True) -> GroupProblem:
-        bodies = [scene.bodies[number] for number in scene.cast[rows]]
+        bodies = [scene.body_of(row) for row in rows]
         return GroupProblem(
             group_of(bodies, scene.floor is not None, settings.crease, gap), scene, footing, rows.tolist(), hasty
         )
@@ -149,11 +149,9 @@ def _settle(
         wrong = unsettled(
             now, now.survey(settings.threads, np.flatnonzero(np.isin(scene.frames, scene.frames[rows])), gap)
         )
-        for number, body in enumerate(scene.bodies):
-            some, alone = rows[scene.cast[rows] == number], articulation_of(body, settings.crease, gap)
-            blamed = Rows(body, poses[some], scene.rows[number].betas[some]).posed(
-                alone.collider, alone.colliding, settings.threads
-            )
+        for own, on_body in now.take(rows).by_body():
+            some, alone = rows[own], articulation_of(on_body.body, settings.crease, gap)
+            blamed = on_body.posed(alone.collider, alone.colliding, settings.threads)
             wrong[some] |= np.array([bool(blamed.get(k, True)) for k in range(len(some))], bool)
         return wrong
 

@@ -15,8 +15,8 @@ from cloaf.body.model import Body
 from cloaf.collision import CREASE_M
 from cloaf.collision.counts import examine
 from cloaf.collision.inside import encloses
-from cloaf.collision.rows import Progress, as_numpy, people_of
-from cloaf.collision.scenes import Meeting, scene_of
+from cloaf.collision.rows import Progress, as_numpy, checked_rows
+from cloaf.collision.scenes import Meeting, place_rows
 from cloaf.collision.topology import hole_caps
 
 
@@ -78,9 +78,9 @@ def check(
     device = (poses := torch.as_tensor(poses)).device
     if poses.ndim == 4 and poses.shape[2:] == (3, 3) and poses.is_floating_point():
         poses = roma.rotmat_to_rotvec(poses.detach().cpu().double()).flatten(1)
-    people, scene = people_of(body, bodies, poses, betas, track_ids, frame_ids), None
+    people, scene = checked_rows(body, bodies, poses, betas, track_ids, frame_ids), None
     if together or floor is not None:
-        scene = scene_of(people, trans, together, floor, up, None, threads)
+        scene = place_rows(people, trans, together, floor, up, None, threads)
     found = examine(people, scene, crease, creases, threads, progress)
     crossings, inside = torch.from_numpy(np.stack([found.crossings, found.inside])).to(device)
     creased = None if found.creased is None else torch.from_numpy(found.creased).to(device)

@@ -11,8 +11,8 @@ from cloaf.collision.buried import buried_vertices
 from cloaf.collision.collider import Collider, collider_of
 from cloaf.collision.creases import creases_of
 from cloaf.collision.inside import encloses
-from cloaf.collision.rows import People, Progress, Rows
-from cloaf.collision.scenes import DEPTH_M, Meeting, Scene
+from cloaf.collision.rows import MultiBodyRows, Progress, SingleBodyRows
+from cloaf.collision.scenes import DEPTH_M, Meeting, PlacedRows
 from cloaf.collision.search import Anchor, Hits, Mesh
 
 
@@ -21,7 +21,9 @@ def _inspect(collider: Collider, mesh: Mesh) -> tuple[Hits, NDArray[np.bool_]]:
     return hits, buried_vertices(collider.surface, mesh, hits.found)
 
 
-def _examine_rows(rows: Rows, crease: float, creases: bool, threads: int | None, progress: Progress | None) -> dict:
+def _examine_rows(
+    rows: SingleBodyRows, crease: float, creases: bool, threads: int | None, progress: Progress | None
+) -> dict:
     collider, names = collider_of(rows.body, crease), rows.body.joint_names
     labels = [(a, b) for a in names for b in names]
 
@@ -36,12 +38,14 @@ def _examine_rows(rows: Rows, crease: float, creases: bool, threads: int | None,
     return rows.posed(collider, work, threads, progress)
 
 
-def buried_mask(rows: Rows, index: int) -> NDArray[np.bool_]:
+def inside_mask(rows: SingleBodyRows, index: int) -> NDArray[np.bool_]:
     """The vertices (V,) that count as inside."""
     if not rows.usable[index]:
         return np.zeros(len(rows.body.template), bool)
     collider = collider_of(rows.body, CREASE_M)
-    return _inspect(collider, collider.posed(collider.anchors([rows.rest(index)], rows.local(index)[None])[0]))[1]
+    return _inspect(
+        collider, collider.posed(collider.anchors([rows.rest_shape(index)], rows.rotations(index)[None])[0])
+    )[1]
 
 
 class Findings(NamedTuple):
@@ -63,8 +67,8 @@ class Findings(NamedTuple):
 
 
 def examine(
-    people: People,
-    scene: Scene | None = None,
+    people: MultiBodyRows,
+    scene: PlacedRows | None = None,
     crease: float = CREASE_M,
     creases: bool = False,
     threads: int | None = None,
@@ -85,10 +89,10 @@ def examine(
     return Findings(*alone, tuple(survey.meetings), scene.depths(survey), scene.floor)
 
 
-def buried_in(scene: Scene, rows: NDArray) -> Iterator[tuple[int, NDArray, NDArray[np.bool_]]]:
+def inside_in_frame(scene: PlacedRows, rows: NDArray) -> Iterator[tuple[int, NDArray, NDArray[np.bool_]]]:
     """The rows of one frame, each with its vertices (V, 3) and those (V,) that are in itself, in another or in
     the floor."""
-    meshes = {row: vertices for row, vertices, _ in scene.placed(rows)}
+    meshes = {row: vertices for row, vertices, _ in scene.meshes(rows)}
     for row, vertices in meshes.items():
         collider = collider_of(scene.body_of(row), CREASE_M)
         buried = _inspect(collider, collider.placed(vertices - scene.trans[row]))[1]
@@ -101,3 +105,7 @@ def buried_in(scene: Scene, rows: NDArray) -> Iterator[tuple[int, NDArray, NDArr
             vertices,
             buried if scene.floor is None else buried | (vertices @ scene.upward < scene.floor - DEPTH_M),
         )
+
+
+buried_mask = inside_mask  # OLD
+buried_in = inside_in_frame  # OLD

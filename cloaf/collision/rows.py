@@ -34,7 +34,7 @@ def as_numpy(values: Any) -> NDArray:
 
 
 @dataclass(init=False, eq=False)
-class Rows(PoseRows[NDArray]):
+class SingleBodyRows(PoseRows[NDArray]):
     body: BodyArrays
 
     def __init__(self, body: BodyArrays, poses: Any, betas: Any, **columns: Any) -> None:
@@ -49,15 +49,18 @@ class Rows(PoseRows[NDArray]):
         """(N,) false where a value is NaN, infinite or too large to be a pose or a shape."""
         self._last: tuple[bytes, NDArray] | None = None
 
-    def rest(self, index: int) -> NDArray:
+    def rest_shape(self, index: int) -> NDArray:
         """The rest shape (V + J, 3) of a row; shared, so read-only by agreement."""
         key, last = self.betas[index].tobytes(), self._last
         if last is None or last[0] != key:
             self._last = last = key, shaped(self.body, self.betas[index])
         return last[1]
 
-    def local(self, index: int | NDArray) -> NDArray:
-        return upright(self.rotvecs[index])
+    def rotations(self, index: int | NDArray) -> NDArray:
+        return rotations_without_root(self.rotvecs[index])
+
+    rest = rest_shape  # OLD
+    local = rotations  # OLD
 
     def posed(
         self, collider: Collider, work: Callable[[Anchor], T], threads: int | None, progress: Progress | None = None
@@ -65,7 +68,10 @@ class Rows(PoseRows[NDArray]):
         """`work` on each usable row's anchor, by row."""
 
         def chunk(rows: NDArray) -> list[T]:
-            return [work(anchor) for anchor in collider.anchors([self.rest(row) for row in rows], self.local(rows))]
+            return [
+                work(anchor)
+                for anchor in collider.anchors([self.rest_shape(row) for row in rows], self.rotations(rows))
+            ]
 
         usable, report, results = np.flatnonzero(self.usable), progress or (lambda count: None), []
         report(len(self) - len(usable))
@@ -76,20 +82,22 @@ class Rows(PoseRows[NDArray]):
 
 
 @dataclass(kw_only=True, eq=False)
-class People(PoseRows[NDArray]):
+class MultiBodyRows(PoseRows[NDArray]):
     """Rows of any number of people, who may have different bodies."""
 
     bodies: Sequence[BodyArrays]
-    cast: NDArray  # (N,) which body each row has
+    body_index: NDArray  # (N,) which body each row has
+
+    cast = property(lambda self: self.body_index)  # OLD
 
     def body_of(self, row: int) -> BodyArrays:
-        return self.bodies[self.cast[row]]
+        return self.bodies[self.body_index[row]]
 
-    def by_body(self) -> Iterator[tuple[NDArray, Rows]]:
+    def by_body(self) -> Iterator[tuple[NDArray, SingleBodyRows]]:
         """The numbers of each body's rows, and those rows."""
         for number, body in enumerate(self.bodies):
-            some = np.flatnonzero(self.cast == number)
-            yield some, Rows(body, self.poses[some], self.betas[some])
+            some = np.flatnonzero(self.body_index == number)
+            yield some, SingleBodyRows(body, self.poses[some], self.betas[some])
 
 
 def _checked(body: BodyArrays, poses: Any, betas: Any) -> tuple[NDArray, NDArray]:
@@ -99,23 +107,31 @@ def _checked(body: BodyArrays, poses: Any, betas: Any) -> tuple[NDArray, NDArray
     return poses, np.broadcast_to(shapes, (len(poses), shapes.shape[-1]))
 
 
-def people_of(
+def checked_rows(
     body: BodyArrays, others: Mapping[int, BodyArrays] | None, poses: Any, betas: Any, tracks: Any, frames: Any
-) -> People:
+) -> MultiBodyRows:
     """From arrays or tensors. `others` are the bodies of some tracks."""
     poses, betas = _checked(body, poses, betas)
     count = len(poses)
     tracks, frames = (None if ids is None else as_numpy(ids) for ids in (tracks, frames))
     if any(ids is not None and ids.shape != (count,) for ids in (tracks, frames)):
         raise InputError(f"track_ids and frame_ids need one entry for each of {count} poses")
-    bodies, cast = list(dict.fromkeys([body, *(others or {}).values()])), np.zeros(count, int)
+    bodies, body_index = list(dict.fromkeys([body, *(others or {}).values()])), np.zeros(count, int)
     for track, own in (others or {}).items():
-        cast[tracks == track] = bodies.index(own)
-    return People(bodies=bodies, cast=cast, poses=poses, betas=betas, tracks=tracks, frames=frames)
+        body_index[tracks == track] = bodies.index(own)
+    return MultiBodyRows(bodies=bodies, body_index=body_index, poses=poses, betas=betas, tracks=tracks, frames=frames)
 
 
-def upright(rotvecs: NDArray) -> NDArray:
+def rotations_without_root(rotvecs: NDArray) -> NDArray:
     """Local rotations (..., J, 3, 3) without the root's, which cannot change what collides."""
     local = to_matrices(rotvecs)
     local[..., 0, :, :] = np.eye(3)
     return local
+
+
+def People(bodies: Any, cast: Any, poses: Any, betas: Any, tracks: Any, frames: Any) -> MultiBodyRows:  # OLD
+    return MultiBodyRows(bodies=bodies, body_index=cast, poses=poses, betas=betas, tracks=tracks, frames=frames)
+
+
+Rows = SingleBodyRows  # OLD
+upright = rotations_without_root  # OLD

@@ -16,7 +16,7 @@ from cloaf.collision import CREASE_M
 from cloaf.collision.collider import Collider, collider_of
 from cloaf.collision.inside import encloses
 from cloaf.collision.joining import joined
-from cloaf.collision.rows import People, Progress, Rows, as_numpy
+from cloaf.collision.rows import MultiBodyRows, Progress, SingleBodyRows, as_numpy
 from cloaf.collision.search import Hits
 from cloaf.errors import InputError
 from cloaf.native import threaded_map
@@ -55,7 +55,7 @@ class Survey(NamedTuple):
 
 
 @dataclass(kw_only=True, eq=False)
-class Scene(People):
+class PlacedRows(MultiBodyRows):
     """Rows that are placed in one space."""
 
     trans: NDArray  # (N, 3) metres
@@ -67,28 +67,32 @@ class Scene(People):
     fps: float = 30.0
 
     @cached_property
-    def rows(self) -> list[Rows]:
+    def on_body(self) -> list[SingleBodyRows]:
         """All rows on each of the bodies."""
-        return [Rows(body, self.poses, self.betas) for body in self.bodies]
+        return [SingleBodyRows(body, self.poses, self.betas) for body in self.bodies]
 
     @cached_property
     def usable(self) -> NDArray[np.bool_]:
-        return self.rows[0].usable & (np.abs(self.trans) <= MAX_METRES).all(1)
+        return self.on_body[0].usable & (np.abs(self.trans) <= MAX_METRES).all(1)
 
     @property
     def upward(self) -> NDArray:
         return np.array(UP_AXES[self.up or "y"], float)
 
+    rows = property(lambda self: self.on_body)  # OLD
+    placed = property(lambda self: self.meshes)  # OLD
+    posed = property(lambda self: lambda poses: replace(self, poses=poses))  # OLD
+
     def by_frame(self, rows: NDArray) -> list[NDArray]:
         rows = rows[np.lexsort((self.tracks[rows], self.frames[rows]))]
         return np.split(rows, np.flatnonzero(np.diff(self.frames[rows])) + 1) if len(rows) else []
 
-    def placed(self, rows: NDArray) -> Iterator[tuple[int, NDArray, NDArray]]:
+    def meshes(self, rows: NDArray) -> Iterator[tuple[int, NDArray, NDArray]]:
         """Each row with its vertices (V, 3) and joints (J, 3)."""
-        for number, (body, on_body) in enumerate(zip(self.bodies, self.rows, strict=True)):
-            some, collider = rows[self.cast[rows] == number], collider_of(body, CREASE_M)
+        for number, (body, on_body) in enumerate(zip(self.bodies, self.on_body, strict=True)):
+            some, collider = rows[self.body_index[rows] == number], collider_of(body, CREASE_M)
             anchors = (
-                collider.anchors([on_body.rest(row) for row in some], to_matrices(on_body.rotvecs[some]))
+                collider.anchors([on_body.rest_shape(row) for row in some], to_matrices(on_body.rotvecs[some]))
                 if len(some)
                 else []
             )
@@ -121,7 +125,7 @@ class Scene(People):
 
         def look(frames: list[NDArray]) -> tuple[int, list[Meeting]]:
             meshes, meetings = {}, []
-            for row, vertices, joints in self.placed(np.concatenate(frames)):
+            for row, vertices, joints in self.meshes(np.concatenate(frames)):
                 columns, meshes[row] = np.ascontiguousarray(vertices.T), vertices
                 heights = self.upward @ columns
                 found.boxes[row], found.ends[row] = (columns.min(1), columns.max(1)), joints[[*ENDS, *TIPS]]
@@ -162,7 +166,7 @@ class Scene(People):
         result[order] = np.where(known, sides, 0).sum(0) / np.maximum(known.sum(0), 1)
         return np.interp(result, STILL_M_S, (1, 0))
 
-    def on_floor(self, floor: float | Literal["auto"] | None, threads: int | None) -> "Scene":
+    def on_floor(self, floor: float | Literal["auto"] | None, threads: int | None) -> "PlacedRows":
         """With a floor. `auto` is the median height of the lowest point while a foot is planted."""
         if floor != "auto":
             return replace(self, floor=floor)
@@ -192,15 +196,15 @@ def holds(box: NDArray, vertices: NDArray, faces: NDArray, inner_box: NDArray, i
     )
 
 
-def scene_of(
-    people: People,
+def place_rows(
+    people: MultiBodyRows,
     trans: Any,
     together: bool,
     floor: float | Literal["auto"] | None,
     up: str | None,
     fps: float | None,
     threads: int | None,
-) -> Scene:
+) -> PlacedRows:
     """Checks what it is given. Without frame numbers, each track's rows are its frames in order."""
     poses, tracks, frames = people.poses, people.tracks, people.frames
     count, trans = len(poses), None if trans is None else as_numpy(trans)
@@ -224,5 +228,9 @@ def scene_of(
     if floor not in (None, "auto") and not (isinstance(floor, int | float | np.number) and abs(floor) <= MAX_METRES):
         raise InputError(f"the floor is {floor!r}; give its height in metres, or `auto`")
     columns = vars(people) | {"trans": trans, "tracks": tracks, "frames": np.asarray(frames, np.int64)}
-    scene = Scene(**columns, together=together, up=up, fps=fps or 30.0)
+    scene = PlacedRows(**columns, together=together, up=up, fps=fps or 30.0)
     return scene.on_floor(floor, threads)
+
+
+Scene = PlacedRows  # OLD
+scene_of = place_rows  # OLD

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from cloaf.body.rotations import identities, right_jacobians, to_rotvecs
 from cloaf.body.skeleton import SHARED_JOINTS
-from cloaf.collision.rows import Progress, Rows, upright
+from cloaf.collision.rows import Progress, SingleBodyRows, rotations_without_root
 from cloaf.collision.search import Anchor
 from cloaf.native import thread_count, threaded_map
 from cloaf.repair.repairer import Repair, Repairer, brought_to_rest
@@ -28,7 +28,7 @@ class Batch:
 
     def __init__(
         self,
-        rows: Rows,
+        rows: SingleBodyRows,
         settings: RepairSettings,
         rounded: Callable[[NDArray], NDArray] | None = None,
         camera_translation: NDArray | None = None,
@@ -58,13 +58,13 @@ class Batch:
         """Return a row's camera in the solver's frame."""
         if self.camera_translation is None or not self.rows.usable[index]:
             return NO_CAMERA
-        pelvis = self.rows.rest(index)[-self.rows.body.num_joints]
+        pelvis = self.rows.rest_shape(index)[-self.rows.body.num_joints]
         return camera_of(self.camera_translation[index], self.rows.rotvecs[index, 0], pelvis, self.depth_weight)
 
     def problem(self, index: int, anchor: Anchor | None = None, hasty: bool = True) -> Problem:
         """Return a row as a problem for the solver."""
-        rest = self.rows.rest(index)
-        problem = Problem(self.articulation, rest, self.rows.local(index), anchor, hasty, self.camera(index))
+        rest = self.rows.rest_shape(index)
+        problem = Problem(self.articulation, rest, self.rows.rotations(index), anchor, hasty, self.camera(index))
         if self.blamed is not None:
             problem.colliding = self.blamed.get(index, frozenset())
         return problem
@@ -76,7 +76,9 @@ class Batch:
         @lru_cache(12)
         def block(number: int) -> list[Anchor]:
             some = np.array(indices[WIDE * number : WIDE * (number + 1)])
-            return self.articulation.collider.anchors([self.rows.rest(index) for index in some], self.rows.local(some))
+            return self.articulation.collider.anchors(
+                [self.rows.rest_shape(index) for index in some], self.rows.rotations(some)
+            )
 
         @lru_cache(128)
         def problem_at(index: int) -> Problem:
@@ -143,8 +145,8 @@ class Batch:
             after[free] = to_rotvecs(np.array([repair.local for _, repair in some])[free], before[free])
             stored = self.rounded(after)
             # From scratch, so that it is the very computation that `check` makes.
-            rests = [self.rows.rest(index) for index, _ in some]
-            anchors = articulation.collider.anchors(rests, upright(stored))
+            rests = [self.rows.rest_shape(index) for index, _ in some]
+            anchors = articulation.collider.anchors(rests, rotations_without_root(stored))
             for (index, repair), values, anchor in zip(some, stored, anchors, strict=True):
                 if clean := np.isfinite(values).all() and not articulation.colliding(anchor):
                     self.status[index], self.at_rest[index], kept[index] = "fixed", repair.at_rest, repair

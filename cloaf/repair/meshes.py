@@ -12,8 +12,8 @@ from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.collision.counts import examine
-from cloaf.collision.rows import people_of
-from cloaf.collision.scenes import scene_of
+from cloaf.collision.rows import checked_rows
+from cloaf.collision.scenes import place_rows
 from cloaf.repair.settings import RepairSettings
 from cloaf.repair.strict.rows import unfold_scene
 
@@ -49,8 +49,8 @@ def strict_meshes(
     `floor` are kept too. The other arguments are those of `untangle_motion`.
     """
     settings = replace(settings or RepairSettings(), **options)
-    people = people_of(body, bodies, poses, betas, track_ids, frame_ids)
-    scene = scene_of(people, trans, settings.together, settings.floor, up, None, settings.threads)
+    people = checked_rows(body, bodies, poses, betas, track_ids, frame_ids)
+    scene = place_rows(people, trans, settings.together, settings.floor, up, None, settings.threads)
     clean = examine(people, scene if settings.in_scene else None, settings.crease, False, settings.threads, None).clean
     vertices, strict = np.full((len(clean), len(body.template), 3), np.nan, np.float32), np.zeros(len(clean), bool)
     narrow: list[tuple[str, ...]] = [()] * len(clean)

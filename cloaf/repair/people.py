@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from cloaf.body.arrays import BodyArrays
 from cloaf.body.rotations import to_matrices
 from cloaf.body.skeleton import SHARED_JOINTS
-from cloaf.collision.rows import People, Progress, Rows, as_numpy
+from cloaf.collision.rows import MultiBodyRows, Progress, SingleBodyRows, as_numpy
 from cloaf.errors import InputError
 from cloaf.io.assets import shipped_keyposes
 from cloaf.repair.batch import WIDTH, Batch
@@ -63,7 +63,7 @@ def repair_poses(batch: Batch, settings: RepairSettings, progress: Progress | No
 
 
 def repair_people(
-    people: People,
+    people: MultiBodyRows,
     settings: RepairSettings,
     rounded: Callable[[NDArray], NDArray] | None,
     progress: Progress | None,
@@ -94,7 +94,7 @@ def _repair_motion(given: Batch, spans: list[NDArray], settings: RepairSettings,
     repairer = repairer_for(settings)
     if settings.smooth:
         poses = given.rounded(smoothed(rows.poses, spans, settings.smooth))
-        batch = Batch(Rows(rows.body, poses, rows.betas), settings, given.rounded, given.camera_translation)
+        batch = Batch(SingleBodyRows(rows.body, poses, rows.betas), settings, given.rounded, given.camera_translation)
     if settings.field != "direct":
         from cloaf.repair import proposals
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.skeleton import SHARED_JOINTS
-from cloaf.collision.rows import Progress, Rows
+from cloaf.collision.rows import Progress, SingleBodyRows
 from cloaf.flow.kinematics import TURNED
 from cloaf.flow.learned import LearnedField
 from cloaf.native import threaded_map
@@ -65,7 +65,9 @@ def through_ode(
             routes[index] = *found, waypoints
         report(1)
     proposed = torch.stack(ends) if ends else poses
-    batch = Batch(Rows(given.rows.body, proposed, given.rows.betas), settings, given.rounded, given.camera_translation)
+    batch = Batch(
+        SingleBodyRows(given.rows.body, proposed, given.rows.betas), settings, given.rounded, given.camera_translation
+    )
     batch.status = given.status
 
     def follow(index: int, problem: Problem) -> Repair | None:

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.collision.rows import Progress, Rows, people_of
-from cloaf.collision.scenes import scene_of
+from cloaf.collision.rows import Progress, SingleBodyRows, checked_rows
+from cloaf.collision.scenes import place_rows
 from cloaf.errors import InputError
 from cloaf.repair.batch import Batch
 from cloaf.repair.gradient import EndPoint, rounding_of
@@ -34,7 +34,7 @@ def untangle(
     settings: RepairSettings | None = None,
     **options: Any,
 ) -> Untangled:
-    """Move each colliding pose to the nearest clean one that the flow finds. Rows are independent.
+    """Move each colliding pose to the nearest clean one that the flow finds. SingleBodyRows are independent.
 
     The result is differentiable in `poses`, once. That includes the root, which turns the body against the camera's
     rays. `betas` and `camera_translation` are held fixed, and get no gradient.
@@ -60,7 +60,7 @@ def untangle(
             "`together` and `floor` need translations; use `cloaf.untangle_motion`, with `independent=True` for stills"
         )
     poses = torch.as_tensor(poses)
-    rows = Rows(body, poses, betas)
+    rows = SingleBodyRows(body, poses, betas)
     batch = Batch(rows, settings, rounding_of(poses), checked_translations(camera_translation, len(rows)))
     if settings.field != "direct":
         from cloaf.repair.proposals import through_ode
@@ -103,11 +103,11 @@ def untangle_motion(
     """
     settings = prepared(replace(settings or RepairSettings(), **options), body)
     poses = torch.as_tensor(poses)
-    people = people_of(body, bodies, poses, betas, track_ids, frame_ids)
+    people = checked_rows(body, bodies, poses, betas, track_ids, frame_ids)
     camera_translations = checked_translations(camera_translation, len(poses))
     given = None
     if settings.in_scene:
-        given = scene_of(people, trans, settings.together, settings.floor, up, fps, settings.threads)
+        given = place_rows(people, trans, settings.together, settings.floor, up, fps, settings.threads)
     found, status = repair_people(people, settings, rounding_of(poses), progress, camera_translations)
     if given is not None:
         from cloaf.repair.scene.repair import repair_scene

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.filters import gaussian, lower_envelope
-from cloaf.collision.scenes import Scene, Survey
+from cloaf.collision.scenes import PlacedRows, Survey
 
 STANDING_M = (0.015, 0.05)
 """A foot or a hand stands on the floor at the first height, and no longer at the second."""
@@ -18,7 +18,7 @@ class Footing(NamedTuple):
     pins: NDArray  # (N, 8) from 0 to 1, how firmly each of the `ENDS` and `TIPS` is planted
 
 
-def footing_of(scene: Scene, survey: Survey, spans: list[NDArray]) -> Footing:
+def footing_of(scene: PlacedRows, survey: Survey, spans: list[NDArray]) -> Footing:
     """The body's lift is a smooth curve under its depth, so that it vanishes in clean frames. The legs do the rest."""
     pins, lift = scene.stillness(survey), scene.depths(survey)
     for span in spans:

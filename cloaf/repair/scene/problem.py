@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from cloaf.body.rig import SLIDE_M
 from cloaf.body.rotations import identities, to_matrices, turned
 from cloaf.body.skeleton import descendants
-from cloaf.collision.scenes import DEPTH_M, ENDS, TIPS, Scene, holds
+from cloaf.collision.scenes import DEPTH_M, ENDS, TIPS, PlacedRows, holds
 from cloaf.collision.surface import GROUP_LEAVES
 from cloaf.repair.scene.footing import Footing
 from cloaf.solver.articulation import Articulation
@@ -29,15 +29,15 @@ class GroupProblem(Problem):
     """The translations are part of the rest shape, so each slider holds only its person's correction."""
 
     def __init__(
-        self, articulation: Articulation, scene: Scene, footing: Footing, rows: Sequence[int], hasty: bool = True
+        self, articulation: Articulation, scene: PlacedRows, footing: Footing, rows: Sequence[int], hasty: bool = True
     ) -> None:
         self.scene, self.footing, self.rows = scene, footing, list(rows)
         self.sliders = np.flatnonzero(articulation.collider.rig.slides)
         self.places = scene.trans[self.rows].astype(np.float64)
         centre, vertices, joints, poses = self.places.mean(0), [], [], []
         for row, place in zip(rows, self.places - centre, strict=True):
-            on_body = scene.rows[scene.cast[row]]
-            rest, count = on_body.rest(row) + place, on_body.body.num_joints
+            on_body = scene.on_body[scene.body_index[row]]
+            rest, count = on_body.rest_shape(row) + place, on_body.body.num_joints
             vertices.append(rest[:-count])
             joints += [rest[-count, None], rest[-count:]]
             poses += [identities(1), to_matrices(on_body.rotvecs[row])]
@@ -131,7 +131,7 @@ class GroupProblem(Problem):
         blamed = super().colliding_in(local)
         if blamed or len(self.rows) == 1:
             return blamed
-        bodies, boxes = [self.scene.bodies[self.scene.cast[row]] for row in self.rows], self._boxes(local)
+        bodies, boxes = [self.scene.bodies[self.scene.body_index[row]] for row in self.rows], self._boxes(local)
         meshes = np.split(
             self.articulation.collider.room[0].vertices[:, :3], np.cumsum([len(body.template) for body in bodies])
         )

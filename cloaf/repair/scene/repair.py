@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from cloaf.body.rig import SLIDE_M
 from cloaf.body.rotations import to_rotvecs
 from cloaf.collision.rows import Progress
-from cloaf.collision.scenes import NEAR_M, Scene, Survey, near
+from cloaf.collision.scenes import NEAR_M, PlacedRows, Survey, near
 from cloaf.native import threaded_map
 from cloaf.repair.motion.repair import CHUNK_FRAMES
 from cloaf.repair.motion.spans import stretches
@@ -38,14 +38,14 @@ class _Job(NamedTuple):
     own: slice  # the others are only a run-up and a run-out
 
 
-def unsettled(scene: Scene, survey: Survey) -> NDArray[np.bool_]:
+def unsettled(scene: PlacedRows, survey: Survey) -> NDArray[np.bool_]:
     """(N,) the rows that meet another, or reach below the floor."""
     result = scene.depths(survey) > 0
     result[[row for meeting in survey.meetings for row in meeting.rows]] = True
     return result
 
 
-def _groups(scene: Scene, survey: Survey, rows: NDArray) -> Iterator[NDArray]:
+def _groups(scene: PlacedRows, survey: Survey, rows: NDArray) -> Iterator[NDArray]:
     """The people of each frame who are near each other, where one of them has to move."""
     wrong = unsettled(scene, survey)
     for people in scene.by_frame(rows):
@@ -70,14 +70,14 @@ def _jobs(groups: Iterator[NDArray], spans: list[NDArray], count: int) -> Iterat
 
 
 def repair_scene(
-    scene: Scene,
-    given: Scene,
+    scene: PlacedRows,
+    given: PlacedRows,
     status: NDArray[np.str_],
     settings: RepairSettings,
     rounded: Callable[[NDArray], NDArray],
     progress: Progress | None = None,
     memo: Memo = lambda name, work: list(work()),
-) -> tuple[Scene, NDArray[np.str_]]:
+) -> tuple[PlacedRows, NDArray[np.str_]]:
     """Settle a scene whose rows have been repaired alone, with this `status`, from those that were `given`."""
     settled, failed = _settle(scene, status == "failed", settings, rounded, progress, memo)
     poses, trans, news = settled.poses, settled.trans, failed
@@ -91,13 +91,13 @@ def repair_scene(
 
 
 def _settle(
-    scene: Scene,
+    scene: PlacedRows,
     failed: NDArray[np.bool_],
     settings: RepairSettings,
     rounded: Callable[[NDArray], NDArray],
     progress: Progress | None,
     memo: Memo,
-) -> tuple[Scene, NDArray[np.bool_]]:
+) -> tuple[PlacedRows, NDArray[np.bool_]]:
     """Also gives the rows (N,) that could not be settled. Those that have `failed` alone are not moved."""
     gap, report, count = settings.gap / 1000, progress or (lambda count: None), len(scene.poses)
     survey, sound = scene.survey(settings.threads, gap=gap), scene.usable & ~failed

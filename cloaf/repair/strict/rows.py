@@ -9,8 +9,8 @@ from scipy.sparse import csr_matrix
 
 from cloaf.body.filters import gaussian_window
 from cloaf.body.rotations import to_matrices
-from cloaf.collision.rows import Rows
-from cloaf.collision.scenes import DEPTH_M, Scene, near
+from cloaf.collision.rows import SingleBodyRows
+from cloaf.collision.scenes import DEPTH_M, PlacedRows, near
 from cloaf.collision.search import Anchor, Mesh
 from cloaf.native import threaded_map
 from cloaf.repair.motion.spans import stretches
@@ -31,7 +31,9 @@ def as_float32(vertices: NDArray) -> NDArray:
 
 
 class _Unfolding:
-    def __init__(self, rows: Rows, trans: NDArray, gap: float, rounded: Rounding, threads: int | None) -> None:
+    def __init__(
+        self, rows: SingleBodyRows, trans: NDArray, gap: float, rounded: Rounding, threads: int | None
+    ) -> None:
         """`gap` is in metres, and `rounded` gives vertices as they will be stored."""
         self.rows, self.trans, self.rounded, self.threads = rows, trans, rounded, threads
         self.unfolder = rows.body.derived(("unfolder", gap), lambda: Unfolder(rows.body, gap))
@@ -39,7 +41,7 @@ class _Unfolding:
 
     def _posed(self, row: int) -> tuple[Anchor, Mesh]:
         collider = self.unfolder.creases.collider
-        anchor = collider.anchors([self.rows.rest(row)], to_matrices(self.rows.rotvecs[row, None]))[0]
+        anchor = collider.anchors([self.rows.rest_shape(row)], to_matrices(self.rows.rotvecs[row, None]))[0]
         return anchor, collider.posed(anchor)
 
     def skin(self, row: int) -> Skin:
@@ -87,12 +89,12 @@ class _Unfolding:
             yield from list(threaded_map(again, block.tolist(), self.threads))
 
 
-def _above(scene: Scene, rounded: Rounding, vertices: NDArray) -> NDArray:
+def _above(scene: PlacedRows, rounded: Rounding, vertices: NDArray) -> NDArray:
     assert scene.floor is not None
     return rounded(vertices + np.maximum(scene.floor - DEPTH_M - vertices @ scene.upward, 0)[:, None] * scene.upward)
 
 
-def _part(scene: Scene, unfoldings: list[_Unfolding], meshes: dict[int, Unfolded]) -> None:
+def _part(scene: PlacedRows, unfoldings: list[_Unfolding], meshes: dict[int, Unfolded]) -> None:
     """Where smoothing has carried skin into a partner, both give way."""
     rows = np.array(list(meshes))
     for attempt in range(PARTING_ROUNDS + 1):
@@ -100,7 +102,7 @@ def _part(scene: Scene, unfoldings: list[_Unfolding], meshes: dict[int, Unfolded
         for pair in rows[np.argwhere(np.triu(near(boxes, 0), 1))].tolist():
             both, hits = scene.crossing(pair, [meshes[row].vertices for row in pair])
             for side, row in enumerate(pair if len(hits.found) else ()):
-                own, crossed = unfoldings[scene.cast[row]], True
+                own, crossed = unfoldings[scene.body_index[row]], True
                 pressed = both.surface.clusters.faces[hits.found[:, side]] - side * len(meshes[pair[0]].vertices)
                 last = meshes[row]._replace(strict=False)
                 meshes[row] = (
@@ -113,23 +115,29 @@ def _part(scene: Scene, unfoldings: list[_Unfolding], meshes: dict[int, Unfolded
 
 
 def unfold_scene(
-    scene: Scene, clean: NDArray[np.bool_], settings: RepairSettings, rounded: Rounding = as_float32
+    scene: PlacedRows, clean: NDArray[np.bool_], settings: RepairSettings, rounded: Rounding = as_float32
 ) -> Iterator[tuple[int, Unfolded]]:
     """The meshes of the rows that are `clean`, frame by frame."""
     window = gaussian_window(SIGMA_S, scene.fps)
     clean, half = clean & scene.usable, len(window) // 2
     around = np.arange(len(clean))[:, None].repeat(len(window), 1)
     for span in (
-        () if settings.independent else stretches(clean, scene.tracks * len(scene.bodies) + scene.cast, scene.frames)
+        ()
+        if settings.independent
+        else stretches(clean, scene.tracks * len(scene.bodies) + scene.body_index, scene.frames)
     ):
         around[span] = span[np.clip(np.arange(len(span))[:, None] + np.arange(-half, half + 1), 0, len(span) - 1)]
     rounded = rounded if scene.floor is None else partial(_above, scene, rounded)
-    unfoldings = [_Unfolding(rows, scene.trans, settings.gap / 1000, rounded, settings.threads) for rows in scene.rows]
+    unfoldings = [
+        _Unfolding(rows, scene.trans, settings.gap / 1000, rounded, settings.threads) for rows in scene.on_body
+    ]
     frames = scene.by_frame(np.flatnonzero(clean))
     order = np.concatenate([np.zeros(0, int), *frames])
-    streams = [own.along(order[scene.cast[order] == number], around, window) for number, own in enumerate(unfoldings)]
+    streams = [
+        own.along(order[scene.body_index[order] == number], around, window) for number, own in enumerate(unfoldings)
+    ]
     for people in frames:
-        meshes = {row: next(streams[scene.cast[row]]) for row in people.tolist()}
+        meshes = {row: next(streams[scene.body_index[row]]) for row in people.tolist()}
         if scene.together and len(people) > 1:
             _part(scene, unfoldings, meshes)
         yield from meshes.items()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,25 +42,32 @@ class Batch:
         """
         self.rows = rows
         self.camera_translation = camera_translation
-        self.depth_weight = settings.depth_weight
+        self.settings = settings
+        self.repairer = Repairer(settings)
         self.poses = rows.poses.copy()
         self.width = rows.body.columns_used(rows.poses.shape, rows.poses.dtype)
         self.articulation = articulation_of(
             rows.body, settings.crease, settings.gap / 1000, settings.fingers and self.width > WIDTH
         )
-        if camera_translation is not None and self.depth_weight < 1:
+        if camera_translation is not None and self.settings.depth_weight < 1:
             self.articulation = self.articulation.for_camera
         self.rounded = rounded or (lambda values: values.astype(self.poses.dtype))
         self.status = np.where(self.rows.usable, "clean", "failed")
         self.at_rest = np.ones(len(rows), bool)
         self.blamed: dict[int, Limbs] | None = None
 
+    def with_poses(self, poses: Any) -> "Batch":
+        rows = SingleBodyRows(self.rows.body, poses, self.rows.betas)
+        return Batch(rows, self.settings, self.rounded, self.camera_translation)
+
     def camera(self, index: int) -> Camera:
         """Return a row's camera in the solver's frame."""
         if self.camera_translation is None or not self.rows.usable[index]:
             return NO_CAMERA
         pelvis = self.rows.rest_shape(index)[-self.rows.body.num_joints]
-        return camera_of(self.camera_translation[index], self.rows.rotvecs[index, 0], pelvis, self.depth_weight)
+        return camera_of(
+            self.camera_translation[index], self.rows.rotvecs[index, 0], pelvis, self.settings.depth_weight
+        )
 
     def problem(self, index: int, anchor: Anchor | None = None, hasty: bool = True) -> Problem:
         """Return a row as a problem for the solver."""
@@ -87,27 +95,23 @@ class Batch:
 
         return problem_at
 
-    def colliding(self, threads: int | None) -> list[int]:
+    def colliding(self) -> list[int]:
         """Test every row, and give those that collide."""
-        blamed = self.rows.posed(self.articulation.collider, self.articulation.colliding, threads)
+        blamed = self.rows.posed(self.articulation.collider, self.articulation.colliding, self.settings.threads)
         self.blamed = {index: limbs for index, limbs in blamed.items() if limbs}
         return list(self.blamed)
 
     def solve(
-        self,
-        indices: Sequence[int],
-        work: Callable[[int, Problem], Repair | None],
-        repairer: Repairer,
-        threads: int | None,
-        progress: Progress | None,
+        self, indices: Sequence[int], work: Callable[[int, Problem], Repair | None], progress: Progress | None
     ) -> dict[int, Repair]:
         """Repair some rows one by one, on threads, bring them to rest, and keep the results."""
 
         def chunk(some: Sequence[int]) -> dict[int, Repair | None]:
             problem_at = self.problems(some)
             repairs = {index: brought_to_rest(problem_at(index), work(index, problem_at(index))) for index in some}
-            return self.keep(repairs, repairer, brought_to_rest)
+            return self.keep(repairs, brought_to_rest)
 
+        threads = self.settings.threads
         size = int(np.clip(len(indices) // (4 * (threads or thread_count())), 1, WIDE))
         kept: dict[int, Repair | None] = {}
         for some in threaded_map(chunk, (indices[at : at + size] for at in range(0, len(indices), size)), threads):
@@ -119,7 +123,6 @@ class Batch:
     def keep(
         self,
         repairs: Mapping[int, Repair | None],
-        repairer: Repairer,
         finish: Callable[[Problem, Repair | None], Repair | None] = lambda problem, repair: repair,
     ) -> dict[int, Repair | None]:
         """`store` repairs, and make those that fail its test again without haste."""
@@ -127,7 +130,7 @@ class Batch:
         for index, repair in repairs.items():
             if repair and not kept[index]:
                 problem = self.problem(index, hasty=False)
-                again[index] = finish(problem, repairer.afresh(problem, problem, repair))
+                again[index] = finish(problem, self.repairer.afresh(problem, problem, repair))
         return kept | self.store(again)
 
     def store(self, repairs: Mapping[int, Repair | None], regardless: bool = False) -> dict[int, Repair | None]:

@@ -22,17 +22,19 @@ class EndPoint(torch.autograd.Function):
     """Gives the repaired poses the derivative of the flow's end point."""
 
     @staticmethod
-    def forward(ctx: Any, poses: Tensor, batch: Batch, repairs: dict[int, Repair], threads: int | None) -> Tensor:
-        ctx.saved = batch, repairs, threads
+    def forward(ctx: Any, poses: Tensor, batch: Batch, repairs: dict[int, Repair]) -> Tensor:
+        ctx.saved = batch, repairs
         return torch.tensor(batch.poses).to(poses)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        batch, repairs, threads = ctx.saved
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        batch, repairs = ctx.saved
         rows = gradient.detach().cpu().double().numpy().copy()
         needed = [index for index in repairs if rows[index].any()]
-        pulled = threaded_map(lambda index: batch.pull_back(index, repairs[index], rows[index]), needed, threads)
+        pulled = threaded_map(
+            lambda index: batch.pull_back(index, repairs[index], rows[index]), needed, batch.settings.threads
+        )
         for index, result in zip(needed, pulled, strict=True):
             rows[index] = result
-        return torch.from_numpy(rows).to(gradient), None, None, None
+        return torch.from_numpy(rows).to(gradient), None, None

@@ -2,23 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
-from cloaf.body.rotations import to_matrices
-from cloaf.body.skeleton import SHARED_JOINTS
-from cloaf.collision.rows import MultiBodyRows, Progress, SingleBodyRows, as_numpy
+from cloaf.collision.rows import MultiBodyRows, Progress, as_numpy
 from cloaf.errors import InputError
 from cloaf.io.assets import shipped_keyposes
 from cloaf.repair.batch import WIDTH, Batch
 from cloaf.repair.motion.repair import repair_spans
 from cloaf.repair.motion.smoothing import smoothed
 from cloaf.repair.motion.spans import stretches
-from cloaf.repair.repairer import Repair, Repairer
+from cloaf.repair.repairer import Repair
 from cloaf.repair.settings import RepairSettings
 
 
@@ -42,24 +39,18 @@ def prepared(settings: RepairSettings, body: BodyArrays) -> RepairSettings:
     return replace(settings, field=field, keyposes=keyposes)
 
 
-def repairer_for(settings: RepairSettings) -> Repairer:
-    keyposes = to_matrices(settings.keyposes[:, :WIDTH].reshape(-1, SHARED_JOINTS, 3))
-    return Repairer(settings.start, settings.seed, settings.restarts, keyposes)
-
-
-def repair_poses(batch: Batch, settings: RepairSettings, progress: Progress | None) -> dict[int, Repair]:
+def repair_poses(batch: Batch, progress: Progress | None) -> dict[int, Repair]:
     """Repair each row alone, with `prepared` settings. The direct field's repairs are returned, by row."""
-    repairer = repairer_for(settings)
-    if settings.field != "direct":
+    if batch.settings.field != "direct":
         from cloaf.repair.proposals import through_ode
 
-        batch.poses[:] = through_ode(batch.rows.poses, batch, repairer, settings, progress)[0].numpy()
+        batch.poses[:] = through_ode(batch.rows.poses, batch, progress)[0].numpy()
         return {}
 
-    colliding = batch.colliding(settings.threads)
+    colliding = batch.colliding()
     if progress:
         progress(len(batch.rows) - len(colliding))
-    return batch.solve(colliding, lambda _, problem: repairer.stably(problem), repairer, settings.threads, progress)
+    return batch.solve(colliding, lambda _, problem: batch.repairer.stably(problem), progress)
 
 
 def repair_people(
@@ -79,28 +70,26 @@ def repair_people(
         batch = Batch(rows, settings, rounded, None if camera_translation is None else camera_translation[some])
         own = people.take(some)
         if settings.independent:
-            repair_poses(batch, settings, progress)
+            repair_poses(batch, progress)
         else:
-            batch = _repair_motion(batch, stretches(rows.usable, own.tracks, own.frames), settings, progress)
+            batch = _repair_motion(batch, stretches(rows.usable, own.tracks, own.frames), progress)
         poses[some] = batch.poses
         status[some] = batch.status
     return poses, status
 
 
-def _repair_motion(given: Batch, spans: list[NDArray], settings: RepairSettings, progress: Progress | None) -> Batch:
+def _repair_motion(given: Batch, spans: list[NDArray], progress: Progress | None) -> Batch:
     """Repair spans of consecutive rows, with `prepared` settings."""
     batch = given
     rows = given.rows
-    repairer = repairer_for(settings)
+    settings = given.settings
     if settings.smooth:
-        poses = given.rounded(smoothed(rows.poses, spans, settings.smooth))
-        batch = Batch(SingleBodyRows(rows.body, poses, rows.betas), settings, given.rounded, given.camera_translation)
+        batch = given.with_poses(given.rounded(smoothed(rows.poses, spans, settings.smooth)))
     if settings.field != "direct":
-        from cloaf.repair import proposals
+        from cloaf.repair.proposals import LearnedRepairer
 
-        carry = partial(proposals.carry, settings.field, settings.guarded)
-        repairer = replace(repairer, carry=carry, restarts=settings.restarts * settings.guarded)
-    repair_spans(batch, spans, repairer, settings, progress)
+        batch.repairer = LearnedRepairer(settings if settings.guarded else replace(settings, restarts=0))
+    repair_spans(batch, spans, progress)
     failed = batch.status == "failed"
     if settings.guarded:
         batch.poses[failed] = rows.poses[failed]

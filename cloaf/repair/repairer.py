@@ -1,21 +1,21 @@
 """Repairing one pose: choose a start, flow, and restart limbs that may be caught on the wrong side."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.repair.settings import Start
+from cloaf.body.rotations import to_matrices
+from cloaf.body.skeleton import SHARED_JOINTS
+from cloaf.repair.settings import RepairSettings
 from cloaf.solver import starts
 from cloaf.solver.descent import COARSE, MARGIN_M, Tolerances
 from cloaf.solver.limbs import Limbs
 from cloaf.solver.problem import NO_CONTACTS, Descent, Problem, lengths
 from cloaf.solver.sensitivity import Balance
-
-Carry = Callable[[Problem, NDArray, Limbs, Tolerances, NDArray], Descent]
-"""A field: takes a problem's free limbs from a clean start towards the target, given tolerances and likely contacts."""
 
 TIGHT = Tolerances(MARGIN_M, 1e-10, 5)
 """With a fresh Hessian for each few steps. Comes to rest to rounding error, so that the end point is a smooth function
@@ -46,21 +46,14 @@ def direct_field(problem: Problem, start: NDArray, limbs: Limbs, tolerances: Tol
 
 @dataclass(frozen=True)
 class Repairer:
-    start: Start
-    seed: int
-    restarts: int
-    keyposes: NDArray  # (K, 22, 3, 3)
-    carry: Carry = direct_field
+    settings: RepairSettings
 
-    def flow(
-        self,
-        problem: Problem,
-        start: NDArray,
-        limbs: Limbs,
-        tolerances: Tolerances = COARSE,
-        hint: NDArray = NO_CONTACTS,
-    ) -> Repair:
-        return measured(problem, self.carry(problem, start, limbs, tolerances, hint), limbs)
+    @cached_property
+    def keyposes(self) -> NDArray:
+        return to_matrices(self.settings.keyposes[:, : 3 * SHARED_JOINTS].reshape(-1, SHARED_JOINTS, 3))
+
+    def flow(self, problem: Problem, start: NDArray, limbs: Limbs, hint: NDArray = NO_CONTACTS) -> Repair:
+        return measured(problem, direct_field(problem, start, limbs, COARSE, hint), limbs)
 
     def clean_start(self, problem: Problem) -> tuple[NDArray, Limbs] | None:
         """A clean pose and the limbs in which it differs: the colliding ones if any start allows it, else all."""
@@ -72,7 +65,7 @@ class Repairer:
 
     def from_scratch(self, problem: Problem) -> Repair | None:
         found = self.clean_start(problem)
-        return found and self.restarted(problem, self.flow(problem, *found), range(1, 1 + self.restarts))
+        return found and self.restarted(problem, self.flow(problem, *found), range(1, 1 + self.settings.restarts))
 
     def stably(self, problem: Problem) -> Repair | None:
         """From scratch, in such a way that a tiny change of the target seldom changes the way out.
@@ -97,7 +90,7 @@ class Repairer:
         became, hint = (repair.local, repair.contacts) if repair else (neighbour.target, NO_CONTACTS)
         for limbs in dict.fromkeys([problem.limbs, problem.limbs | needed]):
             if (start := starts.previous_frame(problem, limbs, neighbour.target, became)) is not None:
-                return self.flow(problem, start, limbs, COARSE, hint)
+                return self.flow(problem, start, limbs, hint)
         return None
 
     def restarted(self, problem: Problem, best: Repair, attempts: range) -> Repair:
@@ -105,7 +98,7 @@ class Repairer:
         for attempt in attempts:
             for limb in sorted(best.strained - problem.articulation.trunks):
                 alone = frozenset({limb})
-                start = starts.jitter(problem, alone, self.seed, attempt, best.local)
+                start = starts.jitter(problem, alone, self.settings.seed, attempt, best.local)
                 if start is not None:
                     rough = direct_field(problem, start, alone, ROUGH, NO_CONTACTS)
                     if problem.mean_move(rough.local) < best.move:
@@ -117,10 +110,10 @@ class Repairer:
         return best
 
     def _starts(self, problem: Problem, limbs: Limbs) -> Iterator[NDArray | None]:
-        if self.start == "keyposes":
+        if self.settings.start == "keyposes":
             yield starts.nearest_keypose(problem, limbs, self.keyposes)
-        yield starts.jitter(problem, limbs, self.seed)
-        if self.start != "keyposes":
+        yield starts.jitter(problem, limbs, self.settings.seed)
+        if self.settings.start != "keyposes":
             yield starts.nearest_keypose(problem, limbs, self.keyposes)
         yield starts.rest_pose(problem, limbs)
 

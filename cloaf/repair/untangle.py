@@ -15,7 +15,7 @@ from cloaf.collision.scenes import place_rows
 from cloaf.errors import InputError
 from cloaf.repair.batch import Batch
 from cloaf.repair.gradient import EndPoint, rounding_of
-from cloaf.repair.people import prepared, repair_people, repair_poses, repairer_for
+from cloaf.repair.people import prepared, repair_people, repair_poses
 from cloaf.repair.settings import RepairSettings, shows_settings
 from cloaf.solver.camera import checked_translations
 from cloaf.solver.outcome import Untangled
@@ -65,9 +65,9 @@ def untangle(
     if settings.field != "direct":
         from cloaf.repair.proposals import through_ode
 
-        return Untangled(*through_ode(poses, batch, repairer_for(settings), settings, progress))
-    repairs = repair_poses(batch, settings, progress)
-    repaired = EndPoint.apply(poses, batch, repairs, settings.threads)
+        return Untangled(*through_ode(poses, batch, progress))
+    repairs = repair_poses(batch, progress)
+    repaired = EndPoint.apply(poses, batch, repairs)
     return Untangled(repaired, batch.status, batch.at_rest)
 
 

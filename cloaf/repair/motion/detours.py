@@ -88,7 +88,7 @@ def _bridge(run: _Run, limbs: Limbs, first: int, last: int, ways: Ways) -> None:
 
     best, least = {}, roughness({})
     current = least
-    for guides in islice(_guides(run, limbs, first, last, ways.repairer.seed), 1 + DETOURS):
+    for guides in islice(_guides(run, limbs, first, last, ways.repairer.settings.seed), 1 + DETOURS):
         detour = _follow(run, guides)
         strays = (ways.nearer(frame, run.problem_at(frame), repair, detour=True) for frame, repair in detour.items())
         if (rough := roughness(detour)) < least and not any(strays):

@@ -12,8 +12,7 @@ from cloaf.repair.batch import Batch
 from cloaf.repair.motion.detours import bridge_jumps
 from cloaf.repair.motion.straying import FAR_M, Ways
 from cloaf.repair.motion.tracking import track
-from cloaf.repair.repairer import Repair, Repairer
-from cloaf.repair.settings import RepairSettings
+from cloaf.repair.repairer import Repair
 from cloaf.solver.problem import Problem
 
 CHUNK_FRAMES = 96
@@ -35,12 +34,11 @@ class _Run(NamedTuple):
 _Job = list[tuple[_Run, range]]
 
 
-def repair_spans(
-    batch: Batch, spans: list[NDArray], repairer: Repairer, settings: RepairSettings, progress: Progress | None
-) -> None:
+def repair_spans(batch: Batch, spans: list[NDArray], progress: Progress | None) -> None:
     """Each span is one person's rows in time order."""
+    repairer, settings = batch.repairer, batch.settings
     report, colliding = progress or (lambda count: None), np.zeros(len(batch.rows), bool)
-    colliding[batch.colliding(settings.threads)] = True
+    colliding[batch.colliding()] = True
     report(int((~colliding).sum()))
     runs = [_Run(span, frames, {}, Ways(repairer)) for span in spans for frames in _runs(colliding[span])]
     jobs: list[_Job] = []
@@ -73,7 +71,7 @@ def repair_spans(
 
     def keep(job: _Job) -> None:
         repairs = {run.span[frame]: run.repairs[frame] for run, frames in job for frame in frames}
-        batch.keep(repairs, repairer) if settings.guarded else batch.store(repairs, regardless=True)
+        batch.keep(repairs) if settings.guarded else batch.store(repairs, regardless=True)
 
     for count in threaded_map(follow, jobs, settings.threads):
         report(count)

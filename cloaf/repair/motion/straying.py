@@ -9,7 +9,6 @@ from collections.abc import Callable
 import numpy as np
 
 from cloaf.repair.repairer import Repair, Repairer
-from cloaf.solver.descent import COARSE
 from cloaf.solver.problem import Problem
 
 FAR_M = 0.07
@@ -70,7 +69,7 @@ class Ways:
         limbs = problem.articulation.beyond(problem.moves(repair.local), alone.farthest + LEEWAY_M / 2)
         if not problem.colliding_in(start := problem.mix(limbs, alone.local, repair.local)):
             both = self.repairer.flow(
-                problem, start, repair.limbs | limbs & alone.limbs, COARSE, np.r_[repair.contacts, alone.contacts]
+                problem, start, repair.limbs | limbs & alone.limbs, np.r_[repair.contacts, alone.contacts]
             )
             if both.farthest < alone.farthest + LEEWAY_M / 2:
                 return both

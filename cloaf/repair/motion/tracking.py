@@ -25,18 +25,18 @@ def track(
 
     for frame in frames:
         problem, followed = problem_at(frame), None
-        if repairer.start in ("auto", "previous") and repairs.get(frame - 1, after_clean):
+        if repairer.settings.start in ("auto", "previous") and repairs.get(frame - 1, after_clean):
             followed = follow(frame, frame - 1)
         if followed is None:
             repairs[frame] = repairer.from_scratch(problem)
         elif followed.farthest > far:
             repairs[frame] = followed
-        elif repairer.restarts and ((frame - frames.start) % RESTART_EVERY == 0 or frame == frames[-1]):
+        elif repairer.settings.restarts and ((frame - frames.start) % RESTART_EVERY == 0 or frame == frames[-1]):
             attempt = 1 + (frame - frames.start) // RESTART_EVERY
             repairs[frame] = repairer.restarted(problem, followed, range(attempt, attempt + 1))
         else:
             repairs[frame] = followed
-        if repairs[frame] and repairs[frame] is not followed and repairer.start in ("auto", "previous"):
+        if repairs[frame] and repairs[frame] is not followed and repairer.settings.start in ("auto", "previous"):
             for earlier in range(frame - 1, max(frames.start, frame - LOOK_BACK) - 1, -1):
                 old, new = repairs[earlier], follow(earlier, earlier + 1)
                 if new is None or (old is not None and new.move >= WORTHWHILE * old.move):

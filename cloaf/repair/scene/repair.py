@@ -103,7 +103,7 @@ def _settle(
     survey, sound = scene.survey(settings.threads, gap=gap), scene.usable & ~failed
     spans = [] if settings.independent else stretches(sound, scene.tracks, scene.frames)
     footing = footing_of(scene, survey, spans)
-    repairer = GroupRepairer("auto", settings.seed, min(settings.restarts, 2), np.zeros(0))
+    repairer = GroupRepairer(replace(settings, start="auto", restarts=min(settings.restarts, 2)))
     poses, trans = scene.poses.copy(), scene.trans.copy()
 
     def problem_of(rows: NDArray, hasty: bool = True) -> GroupProblem:

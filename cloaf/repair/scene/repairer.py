@@ -1,7 +1,5 @@
 """Clean poses for a group to start from."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,7 +7,6 @@ from cloaf.body.rotations import differences, turned
 from cloaf.repair.repairer import WORTHWHILE, Repair, Repairer
 from cloaf.repair.scene.problem import GroupProblem
 from cloaf.solver import starts
-from cloaf.solver.descent import COARSE
 from cloaf.solver.limbs import Limbs
 from cloaf.solver.problem import NO_CONTACTS, Problem
 
@@ -17,7 +14,6 @@ LIMB_TRIES = 24
 """After so many turns of the colliding limbs, people also step apart."""
 
 
-@dataclass(frozen=True)
 class GroupRepairer(Repairer):
     def clean_start(self, problem: Problem) -> tuple[NDArray, Limbs] | None:
         assert isinstance(problem, GroupProblem)
@@ -26,7 +22,7 @@ class GroupRepairer(Repairer):
         away = problem.places - problem.places.mean(0) + 1e-6 * np.outer(np.arange(len(problem.rows)) - 0.5, [1, 0, 0])
         away -= np.outer(away @ up, up)
         away /= np.linalg.norm(away, axis=1).max()
-        for attempt, turn in enumerate(starts.jitters(articulation, self.seed, 0)):
+        for attempt, turn in enumerate(starts.jitters(articulation, self.settings.seed, 0)):
             if not (blamed := problem.colliding_in(pose := problem.raised(pose))):
                 return pose, problem.limbs
             pose = problem.mix(blamed - articulation.trunks, turned(problem.target, turn), pose)
@@ -44,7 +40,7 @@ class GroupRepairer(Repairer):
         offers = [turned(problem.target, gain * correction) for gain in (1.05, 1.3)]
         for offer in (*offers, problem.mix(problem.limbs, problem.slid(became, neighbour.places - problem.places))):
             if not problem.colliding_in(start := problem.raised(offer)):
-                return self.flow(problem, start, problem.limbs, COARSE, repair.contacts if repair else NO_CONTACTS)
+                return self.flow(problem, start, problem.limbs, repair.contacts if repair else NO_CONTACTS)
         return None
 
     def restarted(self, problem: Problem, best: Repair, attempts: range) -> Repair:

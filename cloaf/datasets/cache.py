@@ -1,9 +1,8 @@
 """HDF5 indexes in the user's cache: built once under a lock, and again whenever stale or damaged."""
 
-import hashlib
 import json
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,10 @@ from filelock import FileLock
 
 from cloaf.datasets.records import Records
 from cloaf.io.atomic import atomic_path
+from cloaf.io.cache import (
+    file_stamps,  # noqa: F401  # OLD
+    json_digest,
+)
 from cloaf.paths import cache_dir
 
 log = logging.getLogger(__name__)
@@ -21,17 +24,9 @@ Built = tuple[Records, list[bytes]]
 """A table, and one encoded image for each row if the dataset has no image files."""
 
 
-def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:20]
-
-
-def file_stamps(paths: Iterable[Path]) -> str:
-    return digest([(path.name, (stat := path.stat()).st_size, stat.st_mtime_ns) for path in paths])
-
-
 def cached(identity: Any, stamp: Any, build: Callable[[], Built]) -> tuple[Records, Path]:
     """The index called `identity`, and its file. It is rebuilt unless it was made from inputs with this `stamp`."""
-    path, wanted = cache_dir() / "datasets" / f"{digest(identity)}.h5", digest([VERSION, stamp])
+    path, wanted = cache_dir() / "datasets" / f"{json_digest(identity)}.h5", json_digest([VERSION, stamp])
     if (records := _read(path, wanted)) is None:
         path.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(path.with_suffix(".lock")):

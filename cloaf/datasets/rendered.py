@@ -13,9 +13,10 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from scipy.spatial.transform import Rotation
 
 from cloaf.body.model import Body
-from cloaf.datasets.cache import Built, cached, file_stamps
+from cloaf.datasets.cache import Built, cached
 from cloaf.datasets.motions import sample_clips
 from cloaf.datasets.records import Records, box_around
+from cloaf.io.cache import file_stamps
 from cloaf.io.images import encode_jpeg
 from cloaf.native import threaded_map
 from cloaf.poses.motions import Clip, motion_files, read_clips

@@ -14,10 +14,11 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from cloaf.body.model import Body
 from cloaf.datasets import coco, folder, spin, threedpw
-from cloaf.datasets.cache import Built, cached, cached_image, file_stamps
+from cloaf.datasets.cache import Built, cached, cached_image
 from cloaf.datasets.records import SMPL_LABELS, Records, text_of
 from cloaf.datasets.rendered import Rendering, rendered_shards
 from cloaf.errors import InputError
+from cloaf.io.cache import file_stamps
 from cloaf.io.images import image_size, images_in, read_image
 from cloaf.io.text import MAX_JSON_BYTES, existing_file
 from cloaf.settings import Settings, UserPath

@@ -1,6 +1,5 @@
 """A frozen backbone's features on disk, so that a head trains without running it again."""
 
-import hashlib
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import Tensor
 from cloaf.hps.models.movenet import Maps, MoveNet
 from cloaf.hps.regressor import unit_range
 from cloaf.io.atomic import atomic_path
+from cloaf.io.cache import bytes_digest
 from cloaf.paths import cache_dir
 
 VERSION = 1
@@ -21,14 +21,13 @@ class FeatureCache:
     """Files are named after the weights and the crop's pixels, so none can be stale. They hold half precision."""
 
     def __init__(self, backbone: MoveNet) -> None:
-        stamp = hashlib.sha256(f"{VERSION} MoveNet".encode())
-        for tensor in backbone.state_dict().values():
-            stamp.update(tensor.cpu().numpy().tobytes())
-        self.folder, self.backbone = cache_dir() / "features" / stamp.hexdigest()[:20], backbone
+        weights = [tensor.cpu().numpy().tobytes() for tensor in backbone.state_dict().values()]
+        self.folder = cache_dir() / "features" / bytes_digest([f"{VERSION} MoveNet".encode(), *weights], 20)
+        self.backbone = backbone
 
     @torch.no_grad()
     def __call__(self, crops: UInt8[Tensor, "N 3 S S"]) -> Maps:
-        names = (hashlib.sha256(pixels).hexdigest()[:32] for pixels in crops.contiguous().cpu().numpy())
+        names = (bytes_digest([pixels], 32) for pixels in crops.contiguous().cpu().numpy())
         paths = [self.folder / name[:2] / f"{name}.npy" for name in names]
         found = {row: values for row, path in enumerate(paths) if (values := _read(path)) is not None}
         missing = [row for row in range(len(paths)) if row not in found]

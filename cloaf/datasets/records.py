@@ -7,10 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cloaf.body.poses import concatenate_rows, take_rows
+
 GENDERS = ("neutral", "male", "female")
 SMPL_LABELS = "smpl"
 BOX_MARGIN = 1.2
 """A crop is this many times as wide as the longer side of the person's box."""
+
+
+def _column(*shape: int, unlabelled: Any = 0, dtype: type = np.float32) -> Any:
+    """Declare a column by the shape of one row, and by what a row holds where the dataset gives nothing."""
+    return field(metadata={"blank": np.full(shape, unlabelled, dtype)})
 
 
 @dataclass
@@ -18,22 +25,23 @@ class Records:
     """Columns of equal length. Keypoints are COCO's 17; a confidence of zero means not labelled."""
 
     image: NDArray  # (N,) a path under the dataset's image folder, as UTF-8 bytes
-    box: NDArray  # (N, 3) centre x, y and side of the square crop, in pixels
-    keypoints2d: NDArray  # (N, 17, 3) x, y in pixels, confidence
-    keypoints3d: NDArray  # (N, 17, 4) x, y, z in metres and camera axes, confidence
-    pose: NDArray  # (N, 72) axis-angle, the root in camera axes
-    betas: NDArray  # (N, 10)
-    has_pose: NDArray  # (N,) whether `pose` and `betas` are labelled
-    gender: NDArray  # (N,) index into GENDERS
     sequence: NDArray  # (N,) a name, as UTF-8 bytes; empty for stills
-    track: NDArray  # (N,) one number for each person in each sequence; -1 for stills
-    frame: NDArray  # (N,)
-    valid: NDArray  # (N,) false where the dataset distrusts its camera; most protocols leave those out
-    annotation: NDArray  # (N,) COCO's annotation id, or -1
-    aspect: NDArray  # (N,) width over height of the person's own box; 1 where the dataset gives only a square
-    extra_joints: NDArray  # (N, 19, 4) as `keypoints3d`, for the joints that HMR2.0 adds to OpenPose's
-    focal_length: NDArray  # (N,) in pixels, with the principal point at the image's centre; 0 where it is unknown
-    image_size: NDArray  # (N, 2) width and height in pixels; known wherever the focal length is
+    box: NDArray = _column(3)  # (N, 3) centre x, y and side of the square crop, in pixels
+    keypoints2d: NDArray = _column(17, 3)  # (N, 17, 3) x, y in pixels, confidence
+    keypoints3d: NDArray = _column(17, 4)  # (N, 17, 4) x, y, z in metres and camera axes, confidence
+    pose: NDArray = _column(72)  # (N, 72) axis-angle, the root in camera axes
+    betas: NDArray = _column(10)  # (N, 10)
+    has_pose: NDArray = _column(dtype=bool)  # (N,) whether `pose` and `betas` are labelled
+    gender: NDArray = _column(dtype=np.int8)  # (N,) index into GENDERS
+    track: NDArray = _column(unlabelled=-1, dtype=np.int64)  # (N,) one for each person in each sequence
+    frame: NDArray = _column(dtype=np.int64)  # (N,)
+    valid: NDArray = _column(unlabelled=True, dtype=bool)
+    """(N,) false where the dataset distrusts its camera; most protocols leave those out"""
+    annotation: NDArray = _column(unlabelled=-1, dtype=np.int64)  # (N,) COCO's annotation id, or -1
+    aspect: NDArray = _column(unlabelled=1)  # (N,) width over height of the person's own box; 1 if it is a square
+    extra_joints: NDArray = _column(19, 4)  # as `keypoints3d`, for the joints that HMR2.0 adds to OpenPose's
+    focal_length: NDArray = _column()  # (N,) in pixels, with the principal point at the image's centre; 0 if unknown
+    image_size: NDArray = _column(2)  # (N, 2) width and height in pixels; known wherever the focal length is
     labelled_for: str = ""
     """Which body the poses and betas belong to: `SMPL_LABELS`, a `Body.mesh_id`, or empty if there are none."""
     skipped: dict[str, int] = field(default_factory=dict)
@@ -46,23 +54,9 @@ class Records:
     def of(image: Any, box: Any, labelled_for: str = "", skipped: Any = None, **columns: Any) -> "Records":
         """Build a table; columns that are not given are unlabelled."""
         count = len(image)
-        table: dict[str, Any] = {
-            "box": np.zeros((count, 3), np.float32),
-            "keypoints2d": np.zeros((count, 17, 3), np.float32),
-            "keypoints3d": np.zeros((count, 17, 4), np.float32),
-            "pose": np.zeros((count, 72), np.float32),
-            "betas": np.zeros((count, 10), np.float32),
-            "has_pose": np.full(count, "pose" in columns),
-            "gender": np.zeros(count, np.int8),
-            "track": np.full(count, -1),
-            "frame": np.zeros(count, np.int64),
-            "valid": np.ones(count, bool),
-            "annotation": np.full(count, -1),
-            "aspect": np.ones(count, np.float32),
-            "extra_joints": np.zeros((count, 19, 4), np.float32),
-            "focal_length": np.zeros(count, np.float32),
-            "image_size": np.zeros((count, 2), np.float32),
-        }
+        blanks = {column.name: column.metadata["blank"] for column in fields(Records) if column.metadata}
+        table: dict[str, Any] = {name: np.repeat(blank[None], count, axis=0) for name, blank in blanks.items()}
+        table["has_pose"][:] = "pose" in columns
         texts = {"image": image, "sequence": columns.pop("sequence", [""] * count)}
         for name, values in {"box": box, **columns}.items():
             if count:
@@ -75,16 +69,14 @@ class Records:
         return {f.name: value for f in fields(self) if isinstance(value := getattr(self, f.name), np.ndarray)}
 
     def take(self, rows: NDArray | slice) -> "Records":
-        columns = {name: values[rows] for name, values in self.columns().items()}
-        return Records(**columns, labelled_for=self.labelled_for, skipped=dict(self.skipped))
+        return take_rows(self, rows)
 
     def without(self, unwanted: NDArray, reason: str) -> "Records":
         """Leave out the rows of a mask, and count them."""
         if not unwanted.any():
             return self
-        result = self.take(~unwanted)
-        result.skipped[reason] = result.skipped.get(reason, 0) + int(unwanted.sum())
-        return result
+        skipped = self.skipped | {reason: self.skipped.get(reason, 0) + int(unwanted.sum())}
+        return replace(self.take(~unwanted), skipped=skipped)
 
     def framed(self, visible_width: float) -> "Records":
         """With the crops of a network that sees only the middle columns."""
@@ -100,11 +92,11 @@ class Records:
     @staticmethod
     def join(parts: list["Records"]) -> "Records":
         """One table; tracks are renumbered so that those of different parts stay apart."""
-        columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].columns()}
+        joined = concatenate_rows(parts)
         offsets = np.cumsum([0, *(part.track.max(initial=-1) + 1 for part in parts[:-1])])
-        columns["track"] += np.repeat(offsets, [len(part) for part in parts]) * (columns["track"] >= 0)
+        joined.track += np.repeat(offsets, [len(part) for part in parts]) * (joined.track >= 0)
         skipped = sum((Counter(part.skipped) for part in parts), Counter())
-        return Records(**columns, labelled_for=max(part.labelled_for for part in parts), skipped=dict(skipped))
+        return replace(joined, labelled_for=max(part.labelled_for for part in parts), skipped=dict(skipped))
 
 
 def text_of(value: bytes) -> str:

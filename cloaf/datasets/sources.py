@@ -15,6 +15,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from cloaf.body.model import Body
 from cloaf.datasets import coco, folder, spin, threedpw
 from cloaf.datasets.cache import Built, cached, cached_image
+from cloaf.datasets.crops import crop
 from cloaf.datasets.records import SMPL_LABELS, Records, text_of
 from cloaf.datasets.rendered import Rendering, rendered_shards
 from cloaf.errors import InputError
@@ -25,6 +26,7 @@ from cloaf.settings import Settings, UserPath
 
 log = logging.getLogger(__name__)
 MOST_BAD_IMAGES = 0.01
+THUMBNAIL_PIXELS = 256
 INDEX_VERSION = 3
 """Raised whenever a reader learns more from the same files, so that older indexes are built again."""
 
@@ -100,6 +102,9 @@ class People:
         if self.places is None:
             return read_image(Path(self.folder or "") / text_of(self.records.image[row]))
         return read_image(cached_image(self.shards[self.places[row, 0]], self.places[row, 1]))
+
+    def thumbnail(self, row: int) -> NDArray[np.uint8]:
+        return crop(self.image(row), self.records.box[row], THUMBNAIL_PIXELS).permute(1, 2, 0).numpy()
 
     def take(self, rows: NDArray | slice) -> "People":
         places = None if self.places is None else self.places[rows]

@@ -6,14 +6,13 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
-from cloaf.evaluation.metrics import THRESHOLDS
+from cloaf.evaluation.metrics import AVERAGED, THRESHOLDS
 from cloaf.evaluation.scoring import PerPerson
 
 CONFIDENCE_PERCENT = 95
 RESAMPLES = 2000
 FEWEST_RELIABLE_UNITS = 10
 """With fewer sequences or people to draw from, a percentile interval is clearly too narrow."""
-_MEANS = ("mpjpe", "pa_mpjpe", "pve", "accel_error", "collision_depth")
 
 
 def resampling_units(sequences: NDArray[np.str_]) -> tuple[Int[NDArray, " N"], str]:
@@ -61,7 +60,7 @@ def paired_difference(
 def _figures(per_person: PerPerson) -> dict[str, tuple[NDArray, NDArray]]:
     """Return, for each figure of a report, the people's values and the weights under which it is their mean."""
     equal = np.ones(len(per_person["inside"]))
-    figures = {name: (per_person[name], equal) for name in _MEANS if name in per_person}
+    figures = {name: (per_person[name], equal) for name in AVERAGED if name in per_person}
     if "pck_hits" in per_person:
         labelled = per_person["pck_labelled"].astype(float)
         figures["pck"] = (100 * per_person["pck_hits"] / labelled.clip(min=1), labelled)

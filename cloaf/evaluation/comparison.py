@@ -4,14 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from jaxtyping import Float
 from numpy.typing import NDArray
-from torch import Tensor
 
-from cloaf.body.model import Body
 from cloaf.evaluation.bootstrap import differences_of
-from cloaf.evaluation.metrics import CHUNK
 from cloaf.evaluation.scoring import Estimates, Outcome
 from cloaf.evaluation.testset import TestSet
 
@@ -38,18 +34,6 @@ class Comparison:
             figures |= differences_of(self.before.per_person, self.after.per_person, self.tests.truth().sequences)
         return figures
 
-    def vertex_changes(self) -> Float[NDArray, " N"]:
-        """Return the mean distance in millimetres between each person's two meshes, with their pelvises together."""
-        assert self.before is not None
-        body = self.tests.evaluator.body
-        changes = []
-        for first in range(0, len(self.tests.people), CHUNK):
-            rows = slice(first, first + CHUNK)
-            before = centred_vertices(body, self.before.before, rows)
-            after = centred_vertices(body, self.after.before, rows)
-            changes.append(1000 * (after - before).norm(dim=-1).mean(dim=1))
-        return torch.cat(changes).numpy()
-
     def largest(self, values: Float[NDArray, " N"], count: int) -> list[int]:
         """Return up to `count` rows with the largest positive values. Each track gives at most one."""
         tracks = self.tests.truth().tracks
@@ -57,10 +41,3 @@ class Comparison:
         order = order[values[order] > 0]
         _, first_of_track = np.unique(tracks[order], return_index=True)
         return order[np.sort(first_of_track)][:count].tolist()
-
-
-@torch.no_grad()
-def centred_vertices(body: Body, estimates: Estimates, rows: slice) -> Float[Tensor, "N V 3"]:
-    """Return the meshes of some estimates, in metres from their pelvises and in the camera's axes."""
-    posed = body.pose(estimates.poses[rows], estimates.betas[rows])
-    return posed.vertices - posed.joints[:, :1]

@@ -1,6 +1,5 @@
 """Errors of predicted poses against true ones, and how often the predictions collide."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +11,9 @@ from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.body.skeleton import LIMB_KEYPOINTS
-from cloaf.collision.check import Collisions
 from cloaf.datasets.records import BOX_MARGIN
-from cloaf.evaluation.protocols import J19_PELVIS, J19_SCORED, Evaluator
+from cloaf.evaluation.poses import Estimates, GroundTruth
+from cloaf.evaluation.protocols import J19_PELVIS, J19_SCORED, Evaluator, Protocol
 
 CHUNK = 64
 """Meshes are made and measured this many at a time, so memory does not grow with the set."""
@@ -22,38 +21,10 @@ DATASET_FPS = 30
 THRESHOLDS = (0, 100)
 PCK_RADIUS = 0.1
 """Of the longer side of the person's labelled box."""
+AVERAGED = ("mpjpe", "pa_mpjpe", "pve", "accel_error", "collision_depth")
 HIP_KEYPOINTS = [11, 12]
 FEWEST_ALIGNED = 3
 """A similarity maps any two points onto any other two, so P-MPJPE needs this many joints."""
-
-
-@dataclass(frozen=True)
-class Truth:
-    """Rows in the order that the protocol measures them."""
-
-    poses: Float[Tensor, "N D"]
-    betas: Float[Tensor, "N B"]
-    genders: NDArray[np.str_]
-    tracks: NDArray[np.int64]
-    frames: NDArray[np.int64]
-    sequences: NDArray[np.str_]
-    extra_joints: Float[Tensor, "N 19 3"] | None = None
-    """For HMR2.0's protocol, which has these in place of posed bodies."""
-    keypoints3d: Float[Tensor, "N 17 4"] | None = None
-    """For a set with 3D keypoints and no poses: x, y, z in metres and a confidence, in the estimates' axes."""
-
-
-class Errors(NamedTuple):
-    """For each row, in millimetres. The acceleration error is per frame squared, and NaN without both neighbours.
-
-    The vertex error is NaN where the truth has no mesh. Against 3D keypoints, MPJPE is NaN without both hips, and
-    P-MPJPE with fewer than three joints.
-    """
-
-    mpjpe: NDArray
-    pa_mpjpe: NDArray
-    pve: NDArray
-    accel_error: NDArray
 
 
 def aligned(points: Float[Tensor, "N K 3"], target: Float[Tensor, "N K 3"]) -> Float[Tensor, "N K 3"]:
@@ -78,7 +49,9 @@ def pa_mpjpe(joints: Float[Tensor, "N J 3"], true_joints: Float[Tensor, "N J 3"]
     return mpjpe((aligned(joints, true_joints) - true_joints).numpy())
 
 
-def acceleration_error(residuals: Float[NDArray, "N J 3"], truth: Truth, across_tracks: bool) -> Float[NDArray, " N"]:
+def acceleration_error(
+    residuals: Float[NDArray, "N J 3"], truth: GroundTruth, across_tracks: bool
+) -> Float[NDArray, " N"]:
     """Return each frame's acceleration error in metres per frame squared, or NaN where it lacks a neighbour."""
     consecutive = (np.diff(truth.tracks) == 0) & (np.diff(truth.frames) == 1)
     consecutive |= across_tracks  # VIBE's protocol also differences across the joins between tracks.
@@ -96,7 +69,7 @@ class _Residuals(NamedTuple):
     pve: Float[NDArray, " N"]
 
 
-def _against_bodies(evaluator: Evaluator, poses: Tensor, betas: Tensor, truth: Truth) -> _Residuals:
+def _against_bodies(evaluator: Evaluator, poses: Tensor, betas: Tensor, truth: GroundTruth) -> _Residuals:
     """Compare on the protocol's joints, with the posed true bodies or with the joints that HMR2.0 stores."""
     residuals: list[Any] = [None] * len(poses)
     aligned_errors = np.zeros(len(poses))
@@ -139,28 +112,38 @@ def _against_keypoints(body: Body, poses: Tensor, betas: Tensor, labels: Float[T
 
 
 @torch.no_grad()
-def errors_of(evaluator: Evaluator, poses: Tensor, betas: Tensor, truth: Truth) -> Errors:
-    """Return the 3D errors of axis-angle poses (N, D) with shapes (N, B)."""
+def pose_errors(evaluator: Evaluator, estimates: Estimates, truth: GroundTruth) -> dict[str, NDArray]:
+    """Return each row's 3D errors by name, in millimetres. The acceleration error is in the protocol's unit.
+
+    That one is NaN without both neighbours, and the vertex error where the truth has no mesh. Against 3D keypoints,
+    MPJPE is NaN without both hips, and P-MPJPE with fewer than three joints.
+    """
     if truth.keypoints3d is None:
-        residuals = _against_bodies(evaluator, poses, betas, truth)
+        residuals = _against_bodies(evaluator, estimates.poses, estimates.betas, truth)
     else:
-        residuals = _against_keypoints(evaluator.body, poses, betas, truth.keypoints3d)
-    return Errors(
-        mpjpe=1000 * mpjpe(residuals.joints),
-        pa_mpjpe=1000 * residuals.pa_mpjpe,
-        pve=1000 * residuals.pve,
-        accel_error=1000 * acceleration_error(residuals.joints, truth, evaluator.protocol.across_tracks),
-    )
+        residuals = _against_keypoints(evaluator.body, estimates.poses, estimates.betas, truth.keypoints3d)
+    scale = DATASET_FPS**2 if evaluator.protocol.accel_unit == "m/s^2" else 1000
+    return {
+        "mpjpe": 1000 * mpjpe(residuals.joints),
+        "pa_mpjpe": 1000 * residuals.pa_mpjpe,
+        "pve": 1000 * residuals.pve,
+        "accel_error": scale * acceleration_error(residuals.joints, truth, evaluator.protocol.across_tracks),
+    }
 
 
 @torch.no_grad()
-def mean_vertex_move(body: Body, poses: Tensor, moved: Tensor, betas: Tensor) -> Float[NDArray, " N"]:
-    """Return the mean distance in millimetres between the vertices of two batches of poses (N, D), row by row."""
-    distances = np.zeros(len(poses))
-    differing = np.flatnonzero((poses != moved).any(dim=1).numpy())
-    for first in range(0, len(differing), CHUNK):
-        rows = differing[first : first + CHUNK]
-        offsets = body.pose(moved[rows], betas[rows]).vertices - body.pose(poses[rows], betas[rows]).vertices
+def centred_vertices(body: Body, estimates: Estimates) -> Float[Tensor, "N V 3"]:
+    """Return the meshes of some estimates, in metres from their pelvises and in the camera's axes."""
+    posed = body.pose(estimates.poses, estimates.betas)
+    return posed.vertices - posed.joints[:, :1]
+
+
+def mesh_distances(body: Body, first: Estimates, second: Estimates) -> Float[NDArray, " N"]:
+    """Return the mean distance in millimetres between each row's two meshes, with their pelvises together."""
+    distances = np.zeros(len(first))
+    for start in range(0, len(first), CHUNK):
+        rows = slice(start, start + CHUNK)
+        offsets = centred_vertices(body, second.take(rows)) - centred_vertices(body, first.take(rows))
         distances[rows] = 1000 * offsets.norm(dim=-1).mean(dim=1)
     return distances
 
@@ -179,22 +162,11 @@ def collision_rates(inside: Int[NDArray, " N"]) -> dict[str, float]:
     return {str(threshold): float(100 * (inside > threshold).mean()) for threshold in THRESHOLDS}
 
 
-def summary(
-    evaluator: Evaluator,
-    errors: Errors | None,
-    collisions: Collisions,
-    sequences: NDArray[np.str_],
-    depths: Float[NDArray, " N"] | None = None,
-) -> dict[str, Any]:
-    """Return the report's figures, over all rows and for each sequence. Without 3D labels there are no `errors`.
-
-    `depths` are the rows' depths of collision in millimetres, if they were measured.
-    """
-    inside = collisions.inside.numpy()
-    colliding = ~collisions.clean.numpy()
-    averaged = in_reported_units(evaluator, errors) if errors else {}
-    if depths is not None:
-        averaged["collision_depth"] = depths
+def summarise(protocol: Protocol, per_person: dict[str, NDArray], sequences: NDArray[np.str_]) -> dict[str, Any]:
+    """Return the report's figures, over all rows and for each sequence."""
+    inside = per_person["inside"]
+    colliding = per_person["colliding"]
+    averaged = {name: per_person[name] for name in AVERAGED if name in per_person}
 
     def figures_over(rows: NDArray | slice) -> dict[str, Any]:
         means = {name: float(mean_of_known(values[rows])) for name, values in averaged.items()}
@@ -205,17 +177,27 @@ def summary(
             "frames": len(inside[rows]),
         }
 
-    report = figures_over(slice(None)) | {"protocol": evaluator.protocol.name}
-    if errors:
-        report["accel_unit"] = evaluator.protocol.accel_unit
-        report["accel_frames"] = int((~np.isnan(errors.accel_error)).sum())
-    if depths is not None:
-        report["unknown_depths"] = int(np.isnan(depths).sum())
+    report = figures_over(slice(None)) | {"protocol": protocol.name}
+    if "accel_error" in per_person:
+        report["accel_unit"] = protocol.accel_unit
+        report["accel_frames"] = int((~np.isnan(per_person["accel_error"])).sum())
+    if "collision_depth" in per_person:
+        report["unknown_depths"] = int(np.isnan(per_person["collision_depth"]).sum())
     report["sequences"] = {str(name): figures_over(sequences == name) for name in np.unique(sequences) if name}
     return report
 
 
-def in_reported_units(evaluator: Evaluator, errors: Errors) -> dict[str, NDArray]:
-    """Return the errors by name, with the acceleration error in the protocol's unit and the others in millimetres."""
-    scale = DATASET_FPS**2 / 1000 if evaluator.protocol.accel_unit == "m/s^2" else 1.0
-    return errors._asdict() | {"accel_error": errors.accel_error * scale}
+def Truth(*columns: Any) -> GroundTruth:  # OLD: GroundTruth, with its columns by name
+    return GroundTruth(
+        **dict(zip(("poses", "betas", "genders", "tracks", "frames", "sequences"), columns, strict=True))
+    )
+
+
+def errors_of(evaluator: Any, poses: Any, betas: Any, truth: Any) -> Any:  # OLD: scoring.score
+    return pose_errors(evaluator, Estimates(poses=poses, betas=betas), truth)
+
+
+def summary(evaluator: Any, errors: Any, found: Any, sequences: Any) -> Any:  # OLD: scoring.score
+    return summarise(
+        evaluator.protocol, errors | {"inside": found.inside.numpy(), "colliding": ~found.clean.numpy()}, sequences
+    )

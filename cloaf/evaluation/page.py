@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from cloaf.collision.counts import buried_mask
 from cloaf.collision.rows import Rows
-from cloaf.datasets.crops import crop
 from cloaf.datasets.records import text_of
+from cloaf.datasets.sources import THUMBNAIL_PIXELS
 from cloaf.errors import InputError
-from cloaf.evaluation.comparison import Comparison, centred_vertices
+from cloaf.evaluation.comparison import Comparison
+from cloaf.evaluation.metrics import centred_vertices, mesh_distances
 from cloaf.evaluation.scoring import Outcome
 from cloaf.evaluation.tables import FIGURES, LEGEND, Table, comparison_table
 from cloaf.io.atomic import atomic_path
@@ -26,7 +27,6 @@ Curves = dict[str, NDArray]
 """Rows (N, 2) of a training step and a value, by the name under which the run logged them."""
 PEOPLE_SHOWN = 3
 """In each group of each set."""
-PHOTO_PIXELS = 256
 JPEG_QUALITY = 85
 
 
@@ -93,15 +93,15 @@ def _person(comparison: Comparison, row: int) -> str:
         models = [("before", comparison.before, BLUE), ("after", comparison.after, GREEN)]
 
     try:
-        photo = crop(people.image(row), people.records.box[row], PHOTO_PIXELS).permute(1, 2, 0).numpy()
+        photo = people.thumbnail(row)
     except InputError:  # The image has gone since it was scored, but its bodies can still be shown.
-        photo = np.zeros((PHOTO_PIXELS, PHOTO_PIXELS, 3), np.uint8)
+        photo = np.zeros((THUMBNAIL_PIXELS, THUMBNAIL_PIXELS, 3), np.uint8)
     pictures = [_picture(photo, "render" if comparison.tests.is_rendered else "photo")]
 
     only = slice(row, row + 1)
-    meshes = [centred_vertices(body, outcome.before, only)[0].numpy() for _, outcome, _ in models]
+    meshes = [centred_vertices(body, outcome.estimates.take(only))[0].numpy() for _, outcome, _ in models]
     for (title, outcome, color), mesh in zip(models, meshes, strict=True):
-        inside = buried_mask(Rows(body, outcome.before.poses[only], outcome.before.betas[only]), 0)
+        inside = buried_mask(Rows(body, outcome.estimates.poses[only], outcome.estimates.betas[only]), 0)
         front, side = front_and_side(mesh, body.faces, color, framing=np.concatenate(meshes), marked=inside)
         pictures += [_picture(front, f"{title}, front"), _picture(side, f"{title}, side")]
 
@@ -118,7 +118,9 @@ def _people(name: str, comparison: Comparison) -> str:
     else:
         rankings = {
             "the collisions that changed most": np.abs(depths - comparison.before.per_person["collision_depth"]),
-            "the poses that changed most": comparison.vertex_changes(),
+            "the poses that changed most": mesh_distances(
+                comparison.tests.evaluator.body, comparison.before.estimates, comparison.after.estimates
+            ),
         }
 
     sections = []

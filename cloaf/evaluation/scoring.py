@@ -1,22 +1,20 @@
 """Scoring estimates, with and without the repair."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from pydantic import Field, NonNegativeFloat, PositiveInt
-from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.collision.check import check
-from cloaf.datasets.crops import crop
 from cloaf.datasets.sources import People
-from cloaf.evaluation.metrics import Truth, collision_rates, errors_of, in_reported_units, mean_vertex_move, summary
+from cloaf.evaluation.metrics import collision_rates, mesh_distances, pose_errors, summarise
+from cloaf.evaluation.poses import Estimates, GroundTruth
 from cloaf.evaluation.protocols import Evaluator, ProtocolName
-from cloaf.hps.camera import project
 from cloaf.io.images import write_image
 from cloaf.progress import progress_bar
 from cloaf.render.figures import worst_collisions
@@ -46,60 +44,41 @@ class Evaluation(Settings):
     A run does not store this key, so it may resume with another value."""
 
 
-class Estimates(NamedTuple):
-    poses: Tensor
-    betas: Tensor
-    trans: Tensor | None = None
-    intrinsics: Tensor | None = None
-    """With `trans`, where the bodies are in their images."""
-
-    def take(self, rows: NDArray) -> "Estimates":
-        return Estimates(*(part if part is None else part[torch.from_numpy(rows)] for part in self))  # type: ignore[arg-type]
-
-    def pixels(self, body: Body) -> NDArray | None:
-        """(N, 17, 2) the bodies' keypoints in their images, if their cameras are known."""
-        if self.trans is None or self.intrinsics is None or body.keypoint_regressor is None:
-            return None
-        points = body.keypoints(self.poses, self.betas, self.trans)
-        return project(points, self.intrinsics.to(points)).numpy()
-
-
 @dataclass
 class Outcome:
     """A report, and the poses and per-person figures behind it."""
 
     report: dict[str, Any]
-    before: Estimates
-    after: Tensor
-    """The repaired poses, or the estimated ones if there was no repair."""
+    estimates: Estimates
+    repaired: Estimates
+    """The same as `estimates` if there was no repair."""
     per_person: PerPerson
     per_person_after_fix: PerPerson | None = None
 
     def draw(self, path: Path, body: Body, people: People | None = None) -> None:
         """Write a picture of the worst collisions, before and after their repair."""
-
-        def photo(row: int) -> NDArray:
-            assert people is not None
-            return crop(people.image(row), people.records.box[row], 256).permute(1, 2, 0).numpy()
-
-        poses, betas = self.before[:2]
+        poses = self.estimates.poses
+        photo = people.thumbnail if people else None
         inside = self.per_person["inside"]
-        write_image(path, worst_collisions(body, poses, self.after, betas, inside, photo if people else None))
+        write_image(path, worst_collisions(body, poses, self.repaired.poses, self.estimates.betas, inside, photo))
+
+    before = property(lambda self: self.estimates)  # OLD
+    after = property(lambda self: self.repaired.poses)  # OLD
 
 
-def collision_depths(body: Body, poses: Tensor, betas: Tensor) -> NDArray:
+def collision_depths(body: Body, estimates: Estimates) -> NDArray:
     """Return how deep each pose (N, D) collides: the mean move of its vertices under the exact repair, in millimetres.
 
     Each pose is repaired alone, with the default settings and no camera, so the depth is a property of the pose.
     It is zero for a clean pose, and NaN where the repair fails.
     """
-    with progress_bar(len(poses), "depth of collision") as bar, torch.no_grad():
-        repaired = untangle(body, poses, betas, progress=bar.update)
-    depths = mean_vertex_move(body, poses, repaired.poses, betas)
+    with progress_bar(len(estimates), "depth of collision") as bar, torch.no_grad():
+        repaired = untangle(body, estimates.poses, estimates.betas, progress=bar.update)
+    depths = mesh_distances(body, estimates, replace(estimates, poses=repaired.poses))
     return np.where(repaired.status == "failed", np.nan, depths)
 
 
-def label_figures(evaluator: Evaluator, truth: Truth, has_pose: NDArray[np.bool_]) -> dict[str, Any]:
+def label_figures(evaluator: Evaluator, truth: GroundTruth, has_pose: NDArray[np.bool_]) -> dict[str, Any]:
     """Return `label_collision_rate`, Col.Rate@C of the labelled poses on the bodies that the protocol gives them.
 
     The result is empty if no row has a pose.
@@ -113,45 +92,42 @@ def label_figures(evaluator: Evaluator, truth: Truth, has_pose: NDArray[np.bool_
 
 
 def _measure(
-    evaluator: Evaluator, poses: Tensor, betas: Tensor, truth: Truth, depth: bool
+    evaluator: Evaluator, estimates: Estimates, truth: GroundTruth, depth: bool
 ) -> tuple[dict[str, Any], PerPerson]:
     """Return the report on some poses, and each one's own figures."""
-    collisions = check(evaluator.body, poses, betas)
+    collisions = check(evaluator.body, estimates.poses, estimates.betas)
     colliding = ~collisions.clean.numpy()
     per_person = {"inside": collisions.inside.numpy(), "colliding": colliding}
 
-    errors = None
     if evaluator.truth_bodies or truth.keypoints3d is not None:
-        errors = errors_of(evaluator, poses, betas, truth)
-        per_person |= in_reported_units(evaluator, errors)
+        per_person |= pose_errors(evaluator, estimates, truth)
     if depth:
-        depths = np.zeros(len(poses))
+        depths = np.zeros(len(estimates))
         if colliding.any():
-            depths[colliding] = collision_depths(evaluator.body, poses[colliding], betas[colliding])
+            depths[colliding] = collision_depths(evaluator.body, estimates.take(colliding))
         per_person["collision_depth"] = depths
-    return summary(evaluator, errors, collisions, truth.sequences, per_person.get("collision_depth")), per_person
+    return summarise(evaluator.protocol, per_person, truth.sequences), per_person
 
 
 def score(
-    evaluator: Evaluator, estimates: Estimates, truth: Truth, settings: Evaluation, depth: bool | None = None
+    evaluator: Evaluator, estimates: Estimates, truth: GroundTruth, settings: Evaluation, depth: bool | None = None
 ) -> Outcome:
     """Return the figures of the estimates as they are and, under `after_fix`, once repaired.
 
     The depth of collision costs a repair of its own, so by default it is measured only if the settings repair.
     """
-    poses, betas = estimates[:2]
     repairs = settings.repair != "none"
     depth = repairs if depth is None else depth
-    report, per_person = _measure(evaluator, poses, betas, truth, depth)
+    report, per_person = _measure(evaluator, estimates, truth, depth)
     if not repairs:
-        return Outcome(report, estimates, poses, per_person)
+        return Outcome(report, estimates, estimates, per_person)
 
-    with progress_bar(len(poses), "repair") as bar:
+    with progress_bar(len(estimates), "repair") as bar:
         repaired = untangle_motion(
             evaluator.body,
-            poses,
-            betas,
-            track_ids=truth.tracks if settings.repair == "sequence" else np.arange(len(poses)),
+            estimates.poses,
+            estimates.betas,
+            track_ids=truth.tracks if settings.repair == "sequence" else np.arange(len(estimates)),
             frame_ids=truth.frames,
             camera_translation=estimates.trans,
             smooth=settings.smooth,
@@ -159,6 +135,7 @@ def score(
             start=settings.start,
             progress=bar.update,
         )
-    report_after_fix, per_person_after_fix = _measure(evaluator, repaired.poses, betas, truth, depth)
+    after_fix = replace(estimates, poses=repaired.poses)
+    report_after_fix, per_person_after_fix = _measure(evaluator, after_fix, truth, depth)
     report["after_fix"] = report_after_fix | {"failed": int((repaired.status == "failed").sum())}
-    return Outcome(report, estimates, repaired.poses, per_person, per_person_after_fix)
+    return Outcome(report, estimates, after_fix, per_person, per_person_after_fix)

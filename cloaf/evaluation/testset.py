@@ -18,9 +18,10 @@ from cloaf.datasets.records import GENDERS, image_centre, text_of
 from cloaf.datasets.sources import People, Rendered, Source, open_source, refuse_many_bad
 from cloaf.errors import InputError
 from cloaf.evaluation.matching import MISSED, rows_for, rows_for_keypoints
-from cloaf.evaluation.metrics import FEWEST_ALIGNED, Truth, keypoint_hits
+from cloaf.evaluation.metrics import FEWEST_ALIGNED, keypoint_hits
+from cloaf.evaluation.poses import Estimates, GroundTruth
 from cloaf.evaluation.protocols import J19_PELVIS, J19_SCORED, PROTOCOLS, Evaluator, Protocol, evaluator_for
-from cloaf.evaluation.scoring import Estimates, Evaluation, Outcome, PerPerson, label_figures, score
+from cloaf.evaluation.scoring import Evaluation, Outcome, PerPerson, label_figures, score
 from cloaf.hps.camera import crop_cameras, in_crops, pinhole, towards, translation
 from cloaf.hps.camera_form import MOST_PEOPLE, CameraCheck
 from cloaf.hps.regressor import Prediction, Regressor
@@ -58,7 +59,7 @@ def _with_cameras(estimates: Estimates, file: PoseFile) -> Estimates:
     if not file.trans.any():  # A file without `trans` is read with zeros.
         return estimates
     cameras = torch.tensor(np.broadcast_to(intrinsics, (count, 3, 3)).astype(np.float32))
-    return estimates._replace(trans=torch.tensor(file.trans), intrinsics=cameras)
+    return replace(estimates, trans=torch.tensor(file.trans), intrinsics=cameras)
 
 
 def _scored(people: People, protocol: Protocol) -> People:
@@ -135,11 +136,11 @@ class TestSet:
         """Whether anyone has a labelled pose or 3D keypoints."""
         return self.has_poses or bool(self.people.records.keypoints3d[..., 3].any())
 
-    def truth(self) -> Truth:
+    def truth(self) -> GroundTruth:
         """Return the labelled poses, and the order of the rows."""
         records = self.people.records
         is_hmr2 = self.evaluator.protocol.pelvis == "j19"
-        return Truth(
+        return GroundTruth(
             poses=torch.from_numpy(records.pose),
             betas=torch.from_numpy(records.betas),
             genders=np.array(GENDERS)[records.gender],
@@ -217,7 +218,12 @@ class TestSet:
             prediction = Prediction(self.evaluator.body.joint_rotations(poses[some]), betas[some], camera[some])
             CameraCheck(network, self.evaluator.body, "`model.camera`").add(prediction, labels)
         focal_length = network.focal_length
-        return Estimates(poses, betas, translation(camera, focal_length), crop_cameras(boxes, focal_length))
+        return Estimates(
+            poses=poses,
+            betas=betas,
+            trans=translation(camera, focal_length),
+            intrinsics=crop_cameras(boxes, focal_length),
+        )
 
     def _drop_unreadable(self, faults: dict[int, str]) -> Tensor:
         """Take the rows that have a fault out of the set, and return a mask of those that stay."""
@@ -277,7 +283,7 @@ class TestSet:
         report = outcome.report
         self._add_pck(estimates, report, outcome.per_person)
         if outcome.per_person_after_fix is not None:
-            self._add_pck(estimates._replace(poses=outcome.after), report["after_fix"], outcome.per_person_after_fix)
+            self._add_pck(outcome.repaired, report["after_fix"], outcome.per_person_after_fix)
         report["dataset"] = self.people.name
         report["body"] = self.evaluator.body.name
         report["skipped"] = self.people.records.skipped

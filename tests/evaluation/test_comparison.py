@@ -64,14 +64,18 @@ def test_depth_is_the_plain_repairs_mean_move_and_the_scored_repair_has_the_came
     poses = torch.cat([colliding[:2], clean[:2]])
     tests = TestSet(write_coco(tmp_path, [None] * 4), body, None, Evaluation(repair="independent"))
     trans = torch.tensor([[0, 0, 5.0]]).double().repeat(4, 1)
-    outcome = tests.score(Estimates(poses, torch.zeros(4, 10).double(), trans, torch.eye(3).repeat(4, 1, 1)))
+    outcome = tests.score(
+        Estimates(poses=poses, betas=torch.zeros(4, 10).double(), trans=trans, intrinsics=torch.eye(3).repeat(4, 1, 1))
+    )
 
     plain = cloaf.untangle(body, poses).poses
     moves = 1000 * (smplx_skinning(body)(plain)[0] - smplx_skinning(body)(poses)[0]).norm(dim=-1).mean(1)
     np.testing.assert_allclose(outcome.per_person["collision_depth"], moves, atol=1e-3)
     assert outcome.report["collision_depth"] == pytest.approx(moves.sum().item() / 4, abs=1e-3) and moves[0] > 0.1
     with_camera = cloaf.untangle_motion(body, poses, track_ids=np.arange(4), camera_translation=trans).poses
-    assert torch.allclose(outcome.after, with_camera) and not torch.allclose(outcome.after, plain, atol=1e-3)
+    assert torch.allclose(outcome.repaired.poses, with_camera) and not torch.allclose(
+        outcome.repaired.poses, plain, atol=1e-3
+    )
     assert outcome.report["after_fix"]["collision_depth"] == 0 and "pck" in outcome.report["after_fix"]
 
 

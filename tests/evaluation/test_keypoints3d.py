@@ -73,9 +73,9 @@ def test_a_stated_focal_length_turns_the_labels_to_the_crops_camera(body, clean,
     tests = TestSet(source, body, None, Evaluation())
     people = tests.people
     cameras = crop_cameras(torch.from_numpy(people.records.box), 5000 / 224)
-    estimates = Estimates(poses, torch.zeros(1, 10), torch.tensor([[0, 0, 40.0]]), cameras)
+    estimates = Estimates(poses=poses, betas=torch.zeros(1, 10), trans=torch.tensor([[0, 0, 40.0]]), intrinsics=cameras)
     assert tests.score(estimates, repair=False).report["mpjpe"] < 0.01
-    assert tests.score(Estimates(*estimates[:2]), repair=False).report["mpjpe"] > 50
+    assert tests.score(Estimates(poses=poses, betas=estimates.betas), repair=False).report["mpjpe"] > 50
 
     sample = sample_of(people.records, 0, people.image(0), 32)
     np.testing.assert_allclose(sample.keypoints3d[:, :3], in_crop_axes, atol=1e-5)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from cloaf.datasets.openpose import read_openpose
-from cloaf.datasets.records import Records, aspect_of, box_around
+from cloaf.datasets.records import Records, aspect_of, box_around, image_centre
 from cloaf.errors import InputError
 from cloaf.io.images import image_size, images_in
 
@@ -29,7 +29,7 @@ def read_folder(folder: Path) -> Records:
             width, height = image_size(path)
         except InputError:
             width = height = 1  # counted with the corrupt images, once it is read
-        whole = np.array([(width - 1) / 2, (height - 1) / 2, max(width, height)])
+        whole = np.r_[image_centre(np.array([width, height])), max(width, height)]
         rows.append((name, whole, width / height, np.zeros((17, 3))))
     names, boxes, aspects, keypoints = zip(*rows, strict=True) if rows else ((), (), (), ())
     return Records.of(names, boxes, "", +skipped, keypoints2d=keypoints, aspect=aspects)

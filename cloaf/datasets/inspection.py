@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from cloaf.body.model import Body
 from cloaf.datasets.crops import sample_of
-from cloaf.datasets.sources import People, refuse_many_bad
+from cloaf.datasets.sources import People
 from cloaf.errors import InputError
 from cloaf.native import threaded_map
 from cloaf.progress import progress_bar
@@ -21,7 +21,7 @@ SIZE = 224
 
 def without_corrupt(people: People) -> People:
     """Decode every image once."""
-    _, firsts, which = np.unique(people.records.image, return_index=True, return_inverse=True)
+    _, firsts = np.unique(people.records.image, return_index=True)
 
     def fault(row: int) -> str:
         try:
@@ -30,14 +30,12 @@ def without_corrupt(people: People) -> People:
             return str(error).partition(";")[0]
         return ""
 
-    faults = []
+    faults = {}
     with progress_bar(len(firsts), "decode", "image") as bar:
-        for found in threaded_map(fault, firsts):
-            faults.append(found)
+        for row, found in zip(firsts, threaded_map(fault, firsts), strict=True):
+            faults[row] = found
             bar.update()
-    bad = np.array([bool(found) for found in faults], bool)
-    refuse_many_bad(people.name, int(bad.sum()), len(bad), max(faults, default=""))
-    return people.without(bad[which], "image is corrupt")
+    return people.without_corrupt({row: found for row, found in faults.items() if found})
 
 
 def label_sheet(people: People, body: Body, count: int = 6) -> NDArray[np.uint8]:

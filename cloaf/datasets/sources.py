@@ -113,6 +113,13 @@ class People:
     def without(self, unwanted: NDArray, reason: str) -> "People":
         return replace(self.take(~unwanted), records=self.records.without(unwanted, reason))
 
+    def without_corrupt(self, faults: Mapping[int, str]) -> "People":
+        """Leave out the rows whose image has a fault, unless those are too many."""
+        images = self.records.image
+        is_bad = np.isin(images, images[list(faults)])
+        refuse_many_bad(self.name, len(set(images[is_bad])), len(set(images)), next(iter(faults.values()), ""))
+        return self.without(is_bad, "image is corrupt")
+
     def framed(self, visible_width: float) -> "People":
         return replace(self, records=self.records.framed(visible_width))
 

@@ -15,7 +15,7 @@ from cloaf.body.model import Body
 from cloaf.body.skeleton import LIMB_KEYPOINTS
 from cloaf.datasets.crops import crop
 from cloaf.datasets.records import GENDERS, image_centre, text_of
-from cloaf.datasets.sources import People, Rendered, Source, open_source, refuse_many_bad
+from cloaf.datasets.sources import People, Rendered, Source, open_source
 from cloaf.errors import InputError
 from cloaf.evaluation.matching import MISSED, rows_for, rows_for_keypoints
 from cloaf.evaluation.metrics import FEWEST_ALIGNED, keypoint_hits
@@ -204,7 +204,8 @@ class TestSet:
         if shared:
             outputs, faults = _gathered(outputs.to(device), faults)
 
-        outputs = outputs[self._drop_unreadable(faults)]
+        self.people = self.people.without_corrupt(faults)
+        outputs = outputs[[row not in faults for row in range(len(outputs))]]
         if not outputs.isfinite().all():
             raise InputError(
                 f"the regressor predicts NaN on {self.people.name}; check its weights and `hardware.precision`"
@@ -224,14 +225,6 @@ class TestSet:
             trans=translation(camera, focal_length),
             intrinsics=crop_cameras(boxes, focal_length),
         )
-
-    def _drop_unreadable(self, faults: dict[int, str]) -> Tensor:
-        """Take the rows that have a fault out of the set, and return a mask of those that stay."""
-        images = self.people.records.image
-        is_bad = np.isin(np.arange(len(images)), list(faults))
-        refuse_many_bad(self.people.name, len(set(images[is_bad])), len(set(images)), next(iter(faults.values()), ""))
-        self.people = self.people.without(is_bad, "image is corrupt")
-        return torch.from_numpy(~is_bad)
 
     def match(self, file: PoseFile, estimates: Estimates, name: Path) -> Estimates:
         """Return a prediction file's rows in this set's order. On keypoints, absent people count as missed."""

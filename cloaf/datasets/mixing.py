@@ -80,7 +80,7 @@ class Mixture(Dataset):
         crops: list[int | None] | None = None,
     ) -> None:
         """`crops` limits, for each dataset, how many different crops a person has."""
-        self.parts, self.size, self.augment, self.seed = parts, size, augment, seed
+        self.datasets, self.size, self.augment, self.seed = parts, size, augment, seed
         self.crops = crops or [None] * len(parts)
         self.counts = np.maximum(1, np.rint(ROUND * np.array(weights) / sum(weights))).astype(int)
         slots = sorted(((k + 0.5) / n, part, k) for part, n in enumerate(self.counts) for k in range(n))
@@ -88,24 +88,26 @@ class Mixture(Dataset):
         self._orders: dict[int, tuple[int, NDArray]] = {}
         self._bad: list[set[bytes]] = [set() for _ in parts]
 
+    parts = property(lambda self: self.datasets)  # OLD
+
     def _row(self, part: int, draw: int) -> int:
-        epoch, at = divmod(draw, len(self.parts[part]))
+        epoch, at = divmod(draw, len(self.datasets[part]))
         if self._orders.get(part, (None,))[0] != epoch:
             self._orders[part] = (
                 epoch,
-                np.random.default_rng([self.seed, part, epoch]).permutation(len(self.parts[part])),
+                np.random.default_rng([self.seed, part, epoch]).permutation(len(self.datasets[part])),
             )
         return int(self._orders[part][1][at])
 
     def _view(self, part: int, row: int, rng: np.random.Generator) -> View:
         if (count := self.crops[part]) is None:
             return View.random(self.augment, rng)
-        return numbered_view(self.augment, self.parts[part].records.image[row], int(rng.integers(count)))
+        return numbered_view(self.augment, self.datasets[part].records.image[row], int(rng.integers(count)))
 
     def __getitem__(self, number: int) -> Sample:
         rounds, slot = divmod(number, len(self.slots))
         part, k = self.slots[slot]
-        people, rng = self.parts[part], np.random.default_rng([self.seed, number])
+        people, rng = self.datasets[part], np.random.default_rng([self.seed, number])
         row = self._row(part, rounds * int(self.counts[part]) + k)
         while True:
             try:
@@ -115,7 +117,7 @@ class Mixture(Dataset):
                 row = int(rng.integers(len(people)))
 
     def _note_bad(self, part: int, row: int, error: InputError) -> None:
-        people, bad = self.parts[part], self._bad[part]
+        people, bad = self.datasets[part], self._bad[part]
         if people.records.image[row] not in bad:
             bad.add(people.records.image[row])
             total = len(np.unique(people.records.image))

@@ -17,7 +17,7 @@ BOX_MARGIN = 1.2
 
 def _column(*shape: int, unlabelled: Any = 0, dtype: type = np.float32) -> Any:
     """Declare a column by the shape of one row, and by what a row holds where the dataset gives nothing."""
-    return field(metadata={"blank": np.full(shape, unlabelled, dtype)})
+    return {"blank": np.full(shape, unlabelled, dtype)}
 
 
 @dataclass
@@ -26,22 +26,36 @@ class Records:
 
     image: NDArray  # (N,) a path under the dataset's image folder, as UTF-8 bytes
     sequence: NDArray  # (N,) a name, as UTF-8 bytes; empty for stills
-    box: NDArray = _column(3)  # (N, 3) centre x, y and side of the square crop, in pixels
-    keypoints2d: NDArray = _column(17, 3)  # (N, 17, 3) x, y in pixels, confidence
-    keypoints3d: NDArray = _column(17, 4)  # (N, 17, 4) x, y, z in metres and camera axes, confidence
-    pose: NDArray = _column(72)  # (N, 72) axis-angle, the root in camera axes
-    betas: NDArray = _column(10)  # (N, 10)
-    has_pose: NDArray = _column(dtype=bool)  # (N,) whether `pose` and `betas` are labelled
-    gender: NDArray = _column(dtype=np.int8)  # (N,) index into GENDERS
-    track: NDArray = _column(unlabelled=-1, dtype=np.int64)  # (N,) one for each person in each sequence
-    frame: NDArray = _column(dtype=np.int64)  # (N,)
-    valid: NDArray = _column(unlabelled=True, dtype=bool)
+    box: NDArray = field(metadata=_column(3))
+    """(N, 3) centre x, y and side of the square crop, in pixels"""
+    keypoints2d: NDArray = field(metadata=_column(17, 3))
+    """(N, 17, 3) x, y in pixels, confidence"""
+    keypoints3d: NDArray = field(metadata=_column(17, 4))
+    """(N, 17, 4) x, y, z in metres and camera axes, confidence"""
+    pose: NDArray = field(metadata=_column(72))
+    """(N, 72) axis-angle, the root in camera axes"""
+    betas: NDArray = field(metadata=_column(10))
+    """(N, 10)"""
+    has_pose: NDArray = field(metadata=_column(dtype=bool))
+    """(N,) whether `pose` and `betas` are labelled"""
+    gender: NDArray = field(metadata=_column(dtype=np.int8))
+    """(N,) index into GENDERS"""
+    track: NDArray = field(metadata=_column(unlabelled=-1, dtype=np.int64))
+    """(N,) one for each person in each sequence"""
+    frame: NDArray = field(metadata=_column(dtype=np.int64))
+    """(N,)"""
+    valid: NDArray = field(metadata=_column(unlabelled=True, dtype=bool))
     """(N,) false where the dataset distrusts its camera; most protocols leave those out"""
-    annotation: NDArray = _column(unlabelled=-1, dtype=np.int64)  # (N,) COCO's annotation id, or -1
-    aspect: NDArray = _column(unlabelled=1)  # (N,) width over height of the person's own box; 1 if it is a square
-    extra_joints: NDArray = _column(19, 4)  # as `keypoints3d`, for the joints that HMR2.0 adds to OpenPose's
-    focal_length: NDArray = _column()  # (N,) in pixels, with the principal point at the image's centre; 0 if unknown
-    image_size: NDArray = _column(2)  # (N, 2) width and height in pixels; known wherever the focal length is
+    annotation: NDArray = field(metadata=_column(unlabelled=-1, dtype=np.int64))
+    """(N,) COCO's annotation id, or -1"""
+    aspect: NDArray = field(metadata=_column(unlabelled=1))
+    """(N,) width over height of the person's own box; 1 if it is a square"""
+    extra_joints: NDArray = field(metadata=_column(19, 4))
+    """as `keypoints3d`, for the joints that HMR2.0 adds to OpenPose's"""
+    focal_length: NDArray = field(metadata=_column())
+    """(N,) in pixels, with the principal point at the image's centre; 0 if unknown"""
+    image_size: NDArray = field(metadata=_column(2))
+    """(N, 2) width and height in pixels; known wherever the focal length is"""
     labelled_for: str = ""
     """Which body the poses and betas belong to: `SMPL_LABELS`, a `Body.mesh_id`, or empty if there are none."""
     skipped: dict[str, int] = field(default_factory=dict)
@@ -78,7 +92,7 @@ class Records:
         skipped = self.skipped | {reason: self.skipped.get(reason, 0) + int(unwanted.sum())}
         return replace(self.take(~unwanted), skipped=skipped)
 
-    def framed(self, visible_width: float) -> "Records":
+    def with_widened_boxes(self, visible_width: float) -> "Records":
         """With the crops of a network that sees only the middle columns."""
         return replace(self, box=widened(self.box, self.aspect, visible_width).astype(np.float32))
 

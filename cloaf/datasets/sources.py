@@ -120,8 +120,10 @@ class People:
         refuse_many_bad(self.name, len(set(images[is_bad])), len(set(images)), next(iter(faults.values()), ""))
         return self.without(is_bad, "image is corrupt")
 
-    def framed(self, visible_width: float) -> "People":
-        return replace(self, records=self.records.framed(visible_width))
+    def with_widened_boxes(self, visible_width: float) -> "People":
+        return replace(self, records=self.records.with_widened_boxes(visible_width))
+
+    framed = with_widened_boxes  # OLD
 
     def require_labels_for(self, body: Body) -> None:
         """Pose and shape labels mean something only on the body that they were made for."""

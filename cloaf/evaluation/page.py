@@ -86,8 +86,8 @@ def _own_figures(outcomes: list[Outcome], row: int) -> str:
 
 def _person(comparison: Comparison, row: int) -> str:
     """Return one person's crop, and each model's body from the front and the side."""
-    people = comparison.tests.people
-    body = comparison.tests.evaluator.body
+    people = comparison.test_set.dataset
+    body = comparison.test_set.evaluator.body
     models = [("trained", comparison.after, GREEN)]
     if comparison.before is not None:
         models = [("before", comparison.before, BLUE), ("after", comparison.after, GREEN)]
@@ -96,7 +96,7 @@ def _person(comparison: Comparison, row: int) -> str:
         photo = people.thumbnail(row)
     except InputError:  # The image has gone since it was scored, but its bodies can still be shown.
         photo = np.zeros((THUMBNAIL_PIXELS, THUMBNAIL_PIXELS, 3), np.uint8)
-    pictures = [_picture(photo, "render" if comparison.tests.is_rendered else "photo")]
+    pictures = [_picture(photo, "render" if comparison.test_set.is_rendered else "photo")]
 
     only = slice(row, row + 1)
     meshes = [centred_vertices(body, outcome.estimates.take(only))[0].numpy() for _, outcome, _ in models]
@@ -119,7 +119,7 @@ def _people(name: str, comparison: Comparison) -> str:
         rankings = {
             "the collisions that changed most": np.abs(depths - comparison.before.per_person["collision_depth"]),
             "the poses that changed most": mesh_distances(
-                comparison.tests.evaluator.body, comparison.before.estimates, comparison.after.estimates
+                comparison.test_set.evaluator.body, comparison.before.estimates, comparison.after.estimates
             ),
         }
 

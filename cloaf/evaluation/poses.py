@@ -28,6 +28,9 @@ class Estimates(PoseRows[Tensor]):
     betas: Tensor = field(kw_only=False)  # OLD: pass it by name
     _replace = replace  # OLD: use dataclasses.replace
 
+    def __getitem__(self, part: slice) -> tuple[Tensor, ...]:  # OLD: use .poses and .betas
+        return (self.poses, self.betas)[part]
+
 
 @dataclass(kw_only=True, eq=False)
 class GroundTruth(PoseRows[Tensor]):

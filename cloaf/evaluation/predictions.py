@@ -26,7 +26,7 @@ def _tracks_and_frames(records: Records) -> tuple[NDArray, NDArray]:
 
 def write_predictions(path: Path, tests: TestSet, estimates: Estimates, per_person: PerPerson) -> None:
     """Write cloaf's npz, with each row's `image` and its own figures beside its pose."""
-    records = tests.people.records
+    records = tests.dataset.records
     body = tests.evaluator.body
     extras = {"image": np.array([text_of(name) for name in records.image]), **per_person}
     if (records.annotation >= 0).all():

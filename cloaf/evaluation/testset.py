@@ -33,11 +33,11 @@ log = logging.getLogger(__name__)
 
 class _Crops(Dataset):
     def __init__(self, people: People, size: int) -> None:
-        self.people, self.size = people, size
+        self.dataset, self.size = people, size
 
     def __getitem__(self, row: int) -> tuple[int, Tensor, str]:
         try:
-            return row, crop(self.people.image(row), self.people.records.box[row], self.size), ""
+            return row, crop(self.dataset.image(row), self.dataset.records.box[row], self.size), ""
         except InputError as error:
             return row, torch.zeros(3, self.size, self.size, dtype=torch.uint8), str(error).partition(";")[0]
 
@@ -112,6 +112,7 @@ class TestSet:
     """
 
     __test__ = False
+    people = property(lambda self: self.dataset)  # OLD
 
     def __init__(self, source: Source, body: Body, body_path: Path | None, settings: Evaluation) -> None:
         whole = open_source(source.model_copy(update={"every": 1}), body)
@@ -124,21 +125,21 @@ class TestSet:
         self.has_poses = bool(people.records.has_pose.any()) or protocol.pelvis == "j19"
         if self.has_poses:
             people.require_labels_for(body)
-            self.people = _in_order(_scored(people, protocol))
-            genders = {GENDERS[gender] for gender in np.unique(self.people.records.gender)}
+            self.dataset = _in_order(_scored(people, protocol))
+            genders = {GENDERS[gender] for gender in np.unique(self.dataset.records.gender)}
             self.evaluator = evaluator_for(settings.protocol, body, body_path, genders, settings.joint_regressor)
         else:
-            self.people = _in_order(_with_keypoints(people))
+            self.dataset = _in_order(_with_keypoints(people))
             self.evaluator = Evaluator(PROTOCOLS["body"], body, {})
 
     @property
     def has_3d_labels(self) -> bool:
         """Whether anyone has a labelled pose or 3D keypoints."""
-        return self.has_poses or bool(self.people.records.keypoints3d[..., 3].any())
+        return self.has_poses or bool(self.dataset.records.keypoints3d[..., 3].any())
 
     def truth(self) -> GroundTruth:
         """Return the labelled poses, and the order of the rows."""
-        records = self.people.records
+        records = self.dataset.records
         is_hmr2 = self.evaluator.protocol.pelvis == "j19"
         return GroundTruth(
             poses=torch.from_numpy(records.pose),
@@ -156,7 +157,7 @@ class TestSet:
         A regressor predicts for a camera that looks straight at its crop, so a person at the edge of a wide view
         comes out turned by the angle of their ray. The rotation that undoes it is the one that `infer --focal` uses.
         """
-        records = self.people.records
+        records = self.dataset.records
         keypoints3d = torch.tensor(records.keypoints3d)
         if estimates.intrinsics is None:
             return keypoints3d
@@ -189,11 +190,11 @@ class TestSet:
         shared = shared and distributed.is_available() and distributed.is_initialized()
         rank = distributed.get_rank() if shared else 0
         world_size = distributed.get_world_size() if shared else 1
-        batches = [rows.tolist() for rows in torch.arange(len(self.people)).split(self.settings.batch_size)]
+        batches = [rows.tolist() for rows in torch.arange(len(self.dataset)).split(self.settings.batch_size)]
         own_batches = batches[rank::world_size]
-        dataset = _Crops(self.people.framed(network.visible_width), network.image_size)
+        dataset = _Crops(self.dataset.with_widened_boxes(network.visible_width), network.image_size)
 
-        outputs = torch.zeros(len(self.people), 85)
+        outputs = torch.zeros(len(self.dataset), 85)
         faults: dict[int, str] = {}
         with progress_bar(len(own_batches), "predict", "batch", quiet=rank > 0) as bar:
             for rows, crops, errors in DataLoader(dataset, batch_sampler=own_batches, num_workers=workers):
@@ -204,14 +205,14 @@ class TestSet:
         if shared:
             outputs, faults = _gathered(outputs.to(device), faults)
 
-        self.people = self.people.without_corrupt(faults)
+        self.dataset = self.dataset.without_corrupt(faults)
         outputs = outputs[[row not in faults for row in range(len(outputs))]]
         if not outputs.isfinite().all():
             raise InputError(
-                f"the regressor predicts NaN on {self.people.name}; check its weights and `hardware.precision`"
+                f"the regressor predicts NaN on {self.dataset.name}; check its weights and `hardware.precision`"
             )
         poses, betas, camera = outputs.split([72, 10, 3], 1)
-        records = self.people.records.framed(network.visible_width)
+        records = self.dataset.records.with_widened_boxes(network.visible_width)
         boxes = torch.from_numpy(records.box)
         if run is None and rank == 0:
             some = slice(None, None, 1 + len(poses) // MOST_PEOPLE)
@@ -230,19 +231,19 @@ class TestSet:
         """Return a prediction file's rows in this set's order. On keypoints, absent people count as missed."""
         estimates = _with_cameras(estimates, file)
         if self.has_poses:
-            return estimates.take(rows_for(file, self.people.records, self.whole, name))
+            return estimates.take(rows_for(file, self.dataset.records, self.whole, name))
         if estimates.intrinsics is None and not self.has_3d_labels:
             raise InputError(
-                f"{name}: {self.people.name} has only 2D labels, so the bodies must be placed in their images; "
+                f"{name}: {self.dataset.name} has only 2D labels, so the bodies must be placed in their images; "
                 "give `trans` and `intrinsics`, as `cloaf infer` does"
             )
 
-        rows = rows_for_keypoints(file, estimates.pixels(self.evaluator.body), self.people.records, name)
+        rows = rows_for_keypoints(file, estimates.pixels(self.evaluator.body), self.dataset.records, name)
         is_missed = rows == MISSED
         if is_missed.all():
-            raise InputError(f"{name}: has nobody from {self.people.name}; check its `image` or `annotation_ids`")
-        self.missed = self.people.records.take(is_missed)
-        self.people = self.people.take(~is_missed)
+            raise InputError(f"{name}: has nobody from {self.dataset.name}; check its `image` or `annotation_ids`")
+        self.missed = self.dataset.records.take(is_missed)
+        self.dataset = self.dataset.take(~is_missed)
         return estimates.take(rows[~is_missed])
 
     def _add_pck(self, estimates: Estimates, report: dict[str, Any], per_person: PerPerson) -> None:
@@ -250,7 +251,7 @@ class TestSet:
         pixels = estimates.pixels(self.evaluator.body)
         if pixels is None:
             return
-        hits, labelled = keypoint_hits(pixels, self.people.records.keypoints2d, self.people.records.box[:, 2]).T
+        hits, labelled = keypoint_hits(pixels, self.dataset.records.keypoints2d, self.dataset.records.box[:, 2]).T
         total = labelled.sum() + (self.missed.keypoints2d[:, LIMB_KEYPOINTS, 2] > 0).sum()
         if total:
             report["pck"] = float(100 * hits.sum() / total)
@@ -258,7 +259,7 @@ class TestSet:
 
     def label_figures(self) -> dict[str, Any]:
         """Return what the labels add to a report: their own `label_collision_rate`, if there are labelled poses."""
-        return label_figures(self.evaluator, self.truth(), self.people.records.has_pose)
+        return label_figures(self.evaluator, self.truth(), self.dataset.records.has_pose)
 
     def score(self, estimates: Estimates, repair: bool = True, depth: bool | None = None) -> Outcome:
         """Return the figures of estimates for this set's rows. Each person's own are in `Outcome.per_person`.
@@ -277,9 +278,9 @@ class TestSet:
         self._add_pck(estimates, report, outcome.per_person)
         if outcome.per_person_after_fix is not None:
             self._add_pck(outcome.repaired, report["after_fix"], outcome.per_person_after_fix)
-        report["dataset"] = self.people.name
+        report["dataset"] = self.dataset.name
         report["body"] = self.evaluator.body.name
-        report["skipped"] = self.people.records.skipped
+        report["skipped"] = self.dataset.records.skipped
         if not self.has_poses:
             report["missed"] = len(self.missed)
         if truth.keypoints3d is not None:

@@ -71,7 +71,7 @@ def test_a_stated_focal_length_turns_the_labels_to_the_crops_camera(body, clean,
     source = write_coco(tmp_path, [labelled(rotation.apply(in_crop_axes))], [{"focal_length": FOCAL_LENGTH}])
 
     tests = TestSet(source, body, None, Evaluation())
-    people = tests.people
+    people = tests.dataset
     cameras = crop_cameras(torch.from_numpy(people.records.box), 5000 / 224)
     estimates = Estimates(poses=poses, betas=torch.zeros(1, 10), trans=torch.tensor([[0, 0, 40.0]]), intrinsics=cameras)
     assert tests.score(estimates, repair=False).report["mpjpe"] < 0.01

@@ -141,7 +141,7 @@ def test_each_protocol_keeps_its_authors_frames(protocol, frames, downloads, mod
     confidence[5, [0, 1, 14, 15, 16, 17]] = 0.1
     path.write_bytes(pickle.dumps(sequence))
     source, body = ThreeDPW(kind="3dpw", path=tmp_path), cloaf.load_body(models)
-    records = TestSet(source, body, models, Evaluation(protocol=protocol)).people.records
+    records = TestSet(source, body, models, Evaluation(protocol=protocol)).dataset.records
     assert records.frame[records.track == 0].tolist() == frames
 
 
@@ -171,7 +171,7 @@ def test_hmr2s_protocol_scores_the_joints_in_its_npz(downloads, models, run, ref
     assert report["mpjpe"] == pytest.approx(1000 * np.linalg.norm(predicted - true, axis=-1).mean(), rel=1e-4)
     assert report["pve"] is None and report["frames"] == 12
     records = open_source(Annotated2D(kind="hmr2", path=tmp_path / "test.npz", images=root / "3dpw"), body).records
-    assert np.allclose(records.framed(0.75).box[:, 2], 200 * truth["scale"])
+    assert np.allclose(records.with_widened_boxes(0.75).box[:, 2], 200 * truth["scale"])
     assert np.allclose(records.keypoints2d[:, 9], truth["part"][:, 11], atol=1e-3)  # the left wrist
 
 

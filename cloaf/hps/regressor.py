@@ -8,6 +8,8 @@ import torch
 from jaxtyping import Float, UInt8
 from torch import Tensor, nn
 
+from cloaf.body.per_device import without_autocast
+
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)
 CameraForm = Literal["s(X+t)", "sX+t"]
@@ -66,11 +68,11 @@ class Normalisation(nn.Module):
 
     def __init__(self, mean: tuple[float, ...], std: tuple[float, ...]) -> None:
         super().__init__()
-        self.mean = nn.Buffer(torch.tensor(mean)[:, None, None], persistent=False)
-        self.std = nn.Buffer(torch.tensor(std)[:, None, None], persistent=False)
+        self.mean = constant(mean)
+        self.std = constant(std)
 
     def forward(self, images: Float[Tensor, "N 3 H W"]) -> Float[Tensor, "N 3 H W"]:
-        return (images - self.mean) / self.std
+        return (images - self.mean[:, None, None]) / self.std[:, None, None]
 
 
 def constant(values: Sequence[float]) -> Tensor:
@@ -78,7 +80,14 @@ def constant(values: Sequence[float]) -> Tensor:
     return nn.Buffer(torch.tensor(values), persistent=False)
 
 
+def standing_columns(num_joints: int) -> Float[Tensor, "J 3 2"]:
+    """The rest pose in the 6D representation, upright before the camera."""
+    columns = torch.eye(3)[:, :2].repeat(num_joints, 1, 1)
+    columns[0, 1, 1] = -1  # the camera's y points down
+    return columns
+
+
 def rotations_from_columns(columns: Float[Tensor, "N J 3 2"]) -> Float[Tensor, "N J 3 3"]:
     """The 6D representation: two columns, made orthonormal in float32."""
-    with torch.autocast(columns.device.type, enabled=False):
+    with without_autocast(columns):
         return roma.special_gramschmidt(columns.float(), epsilon=1e-8)

@@ -15,9 +15,8 @@ def lightning_arguments(hardware: Hardware) -> dict[str, Any]:
     if kind in ("auto", "gpu"):
         kind = next((name for name, count in present.items() if count), "cpu" if kind == "auto" else "cuda")
     chosen = hardware.devices
-    count = chosen if isinstance(chosen, int) else len(chosen)
     needed = chosen if isinstance(chosen, int) else max(chosen, default=0) + 1
-    if not count or (kind != "cpu" and needed > present[kind]):
+    if not hardware.count or (kind != "cpu" and needed > present[kind]):
         raise InputError(
             f"hardware.devices is {chosen}, but this machine has {present.get(kind, 0)} {kind} devices; "
             "ask for fewer, or pass `--hardware.accelerator cpu`"
@@ -29,7 +28,7 @@ def lightning_arguments(hardware: Hardware) -> dict[str, Any]:
         "devices": chosen,
         "num_nodes": hardware.nodes,
         "precision": hardware.precision,
-        "strategy": "ddp" if count * hardware.nodes > 1 else "auto",
+        "strategy": "ddp" if hardware.count * hardware.nodes > 1 else "auto",
     }
 
 
@@ -37,6 +36,5 @@ def share_cores(hardware: Hardware) -> None:
     """Tell the processes that Lightning is about to start how many they are on this node, as torchrun would."""
     from lightning_fabric.plugins.environments import SLURMEnvironment
 
-    count = hardware.devices if isinstance(hardware.devices, int) else len(hardware.devices)
-    if count > 1 and not SLURMEnvironment.detect():
-        os.environ.setdefault("LOCAL_WORLD_SIZE", str(count))
+    if hardware.count > 1 and not SLURMEnvironment.detect():
+        os.environ.setdefault("LOCAL_WORLD_SIZE", str(hardware.count))

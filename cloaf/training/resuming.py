@@ -61,7 +61,7 @@ def resumed(recipe: Recipe) -> Recipe:
     The shipped configs may have changed since a run that an earlier release began. Such a run keeps its own settings
     wherever the user's files and flags do not set them. A run does not store `eval.report`, so read that from `recipe`.
     """
-    path = recipe.output / "last.ckpt"
+    path = recipe.last_checkpoint
     if not path.exists():
         return recipe
     stored = read_run(path)

@@ -78,12 +78,12 @@ class _LogAndSave(Callback):
         scratch = self.folder / ".next.ckpt"
         trainer.save_checkpoint(scratch)
         if trainer.is_global_zero:
-            scratch.replace(self.folder / "last.ckpt")
+            scratch.replace(self.task.recipe.last_checkpoint)
 
 
 def latest_weights(recipe: Recipe) -> Path | None:
     """What a run has trained so far: its final weights, or the checkpoint of a run that was interrupted."""
-    final, last = recipe.output / "model.safetensors", recipe.output / "last.ckpt"
+    final, last = recipe.output / "model.safetensors", recipe.last_checkpoint
     if last.exists() and (not final.exists() or last.stat().st_mtime_ns > final.stat().st_mtime_ns):
         stored = read_run(last)
         if (step := stored["global_step"]) < (steps := stored["cloaf_recipe"].get("trainer", {}).get("steps", 0)):
@@ -96,7 +96,7 @@ def fit(task: Task) -> Path:
     """Train, or go on training, and return the path of the final weights. The recipe has passed `resumed`."""
     recipe, plan = task.recipe, task.recipe.trainer
     logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
-    checkpoint = last if (last := recipe.output / "last.ckpt").exists() else None
+    checkpoint = last if (last := recipe.last_checkpoint).exists() else None
     share_cores(recipe.hardware)
     trainer = Trainer(
         **lightning_arguments(recipe.hardware),

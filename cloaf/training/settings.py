@@ -1,13 +1,15 @@
 """Settings common to all recipes."""
 
 from dataclasses import dataclass, field
-from typing import Literal, Self
+from pathlib import Path
+from typing import Any, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, PrivateAttr
 
 from cloaf.body.model import Body
 from cloaf.io.bodies import load_body
 from cloaf.io.configs import Key
+from cloaf.io.weights import header_for
 from cloaf.settings import Settings, UserPath
 
 
@@ -20,6 +22,10 @@ class Hardware(Settings):
     """Of the networks. Geometry stays in float32 or float64."""
     workers: NonNegativeInt = 0
     """Data-loading processes for each device."""
+
+    @property
+    def count(self) -> int:
+        return self.devices if isinstance(self.devices, int) else len(self.devices)
 
 
 class Schedule(Settings):
@@ -69,6 +75,13 @@ class Recipe(Settings):
         """Return whether the user set this key, a section that holds it, or a key inside it."""
         own_keys = self._origin.own_keys
         return own_keys is None or any(own == key[: len(own)] or key == own[: len(key)] for own in own_keys)
+
+    @property
+    def last_checkpoint(self) -> Path:
+        return self.output / "last.ckpt"
+
+    def header(self, sizes: Settings, body: Body | None) -> dict[str, Any]:
+        return header_for(self.recipe, sizes.model_dump(), body)
 
     def chosen_body(self) -> Body:
         return load_body(self.body, family=self.family)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from cloaf.errors import InputError
 from cloaf.training.resuming import CONFIGS_VERSION, configs_version_of
@@ -21,7 +21,7 @@ class Task(LightningModule):
     Sample i depends only on i and the seed, and each batch reseeds torch, so a resumed run continues exactly.
     """
 
-    def __init__(self, recipe: Recipe, network: nn.Module, samples: Dataset, header: dict[str, Any]) -> None:
+    def __init__(self, recipe: Recipe, network: nn.Module, samples: Any, header: dict[str, Any]) -> None:
         super().__init__()
         self.recipe = recipe
         self.network = network
@@ -46,12 +46,6 @@ class Task(LightningModule):
 
     def save_extras(self) -> None:
         """Write what a finished run has besides the weights."""
-
-    def _numbers(self) -> Iterator[list[int]]:
-        plan, world = self.recipe.trainer, self.trainer.world_size
-        for batch in range(self.global_step * plan.accumulate, plan.steps * plan.accumulate):
-            first = (batch * world + self.global_rank) * plan.batch_size
-            yield list(range(first, first + plan.batch_size))
 
     def train_dataloader(self) -> DataLoader:
         workers, pinned = self.recipe.hardware.workers, self.device.type == "cuda"
@@ -90,7 +84,7 @@ class Task(LightningModule):
             self.diverged("the gradient is not finite")
 
     def diverged(self, cause: str) -> None:
-        last = self.recipe.output / "last.ckpt"
+        last = self.recipe.last_checkpoint
         kept = f"the last good checkpoint is {last}" if last.exists() else "no checkpoint had been written yet"
         raise InputError(
             f"step {self.global_step + 1}: {cause}; {kept}. Lower trainer.learning_rate, or check the labels"
@@ -124,4 +118,7 @@ class _Lazy:
         self.task = task
 
     def __iter__(self) -> Iterator[list[int]]:
-        return self.task._numbers()
+        plan, world = self.task.recipe.trainer, self.task.trainer.world_size
+        for batch in range(self.task.global_step * plan.accumulate, plan.steps * plan.accumulate):
+            first = (batch * world + self.task.global_rank) * plan.batch_size
+            yield list(range(first, first + plan.batch_size))

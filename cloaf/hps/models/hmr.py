@@ -15,6 +15,7 @@ from cloaf.hps.regressor import (
     Prediction,
     Regressor,
     rotations_from_columns,
+    standing_columns,
 )
 from cloaf.settings import Settings
 
@@ -60,9 +61,7 @@ class HMR(Regressor):
         for decoder in (self.decpose, self.decshape, self.deccam):
             nn.init.xavier_uniform_(decoder.weight, gain=0.01)
             nn.init.zeros_(decoder.bias)
-        upright = torch.eye(3)[:, :2].repeat(24, 1, 1)
-        upright[0, 1, 1] = -1  # the camera's y points down
-        self.init_pose = nn.Buffer(upright.reshape(1, 144))
+        self.init_pose = nn.Buffer(standing_columns(24).reshape(1, 144))
         self.init_shape = nn.Buffer(torch.zeros(1, 10))
         self.init_cam = nn.Buffer(torch.tensor([[0.9, 0.0, 0.0]]))
         self.train()

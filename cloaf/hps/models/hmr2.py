@@ -1,5 +1,6 @@
 """HMR2.0 (Goel et al., 2023): a vision transformer and a transformer head, under the released tensor names."""
 
+from functools import partial
 from typing import Literal
 
 import torch
@@ -18,6 +19,7 @@ from cloaf.hps.regressor import (
 from cloaf.settings import Settings
 
 HEAD_SIZE = 64
+_Norm = partial(nn.LayerNorm, eps=1e-6)
 
 
 class HMR2Settings(Settings):
@@ -43,11 +45,6 @@ class _Backbone(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         tokens = self.patch_embed["proj"](images).flatten(2).mT
         return self.last_norm(self.blocks(tokens + self.pos_embed[:, 1:] + self.pos_embed[:, :1]))
-
-
-class _Norm(nn.LayerNorm):
-    def __init__(self, width: int, **options: object) -> None:
-        super().__init__(width, eps=1e-6)
 
 
 class _Attention(nn.Module):

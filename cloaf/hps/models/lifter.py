@@ -13,10 +13,11 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize, pad
 
 from cloaf.body.model import Body
+from cloaf.body.per_device import without_autocast
 from cloaf.body.skeleton import SHARED_JOINTS, descendants
-from cloaf.body.skinning import turning_rates
+from cloaf.body.skinning import identity, turning_rates
 from cloaf.hps.camera import pinhole, placed
-from cloaf.hps.regressor import Prediction, constant, rotations_from_columns
+from cloaf.hps.regressor import Prediction, constant, rotations_from_columns, standing_columns
 
 FOCAL_LENGTH = 3.0
 """In crop sides: a standing person is about six metres away."""
@@ -115,9 +116,7 @@ class Lifter(nn.Module):
         self.body, self.sizes = body, [3 * SHARED_JOINTS, 10, 3 * 17, 2 * 17, 3 * len(_TURNED)]
         self.guess = _Stage(5 * 17 + 3 * len(_TO) + 3, width, depth, 6 * SHARED_JOINTS + 10)
         self.corrections = nn.ModuleList(_Stage(7 * 17, width, 1, sum(self.sizes)) for _ in range(corrections))
-        standing = torch.eye(3)[:, :2].repeat(SHARED_JOINTS, 1, 1)
-        standing[0, 1, 1] = -1  # the camera's y points down
-        self.standing = nn.Buffer(standing, persistent=False)
+        self.standing = nn.Buffer(standing_columns(SHARED_JOINTS), persistent=False)
         moves = descendants(body.parents)[:SHARED_JOINTS, _CARRIERS]
         self.moves = nn.Buffer(torch.from_numpy(moves).float(), persistent=False)
         self.upright = _Upright()
@@ -137,16 +136,15 @@ class Lifter(nn.Module):
 
     def _corrected(self, stage: nn.Module, state: _State, keypoints: Tensor, roll: Tensor) -> _State:
         """Return the state after one stage of the network and its step of inverse kinematics."""
-        in_float32 = torch.autocast(keypoints.device.type, enabled=False)
         confidence = keypoints[..., 3:]
-        with in_float32:
+        with without_autocast(keypoints):
             points, metres, jacobian = self._linearised(state.rotations, state.betas, keypoints, state.weights)
             depths = points[..., 2:] - points[:, 11:13, 2:].mean(1, keepdim=True)
             residuals = keypoints[..., :3] * metres - torch.cat([points[..., :2], depths], 2)
             residual_features = (residuals.detach() * confidence @ roll).mul(8).asinh()
             features = torch.cat([residual_features, 3 * (points - points[:, 11:12]) @ roll, 3 * confidence - 2], 2)
         hidden, output = stage(state.hidden, features.flatten(1))
-        with in_float32:
+        with without_autocast(keypoints):
             rotvecs, betas_change, adjustments, keypoint_spreads, joint_spreads = output.split(self.sizes, 1)
             rotvecs = rotvecs / 2
 
@@ -170,26 +168,21 @@ class Lifter(nn.Module):
     def forward(self, keypoints: Float[Tensor, "N 17 4"]) -> Lifted:
         """`keypoints` are those of a `Detection`."""
         keypoints = torch.cat([keypoints[..., :3], keypoints[..., 3:].detach()], 2).float()
-        exact = torch.autocast(keypoints.device.type, enabled=False)
-        with exact:
+        with without_autocast(keypoints):
             features, roll = self.upright(keypoints)
         hidden, output = self.guess(0.0, features)
-        with exact:
+        with without_autocast(keypoints):
             columns, betas = output.split([6 * SHARED_JOINTS, 10], 1)
             rotations = rotations_from_columns(self.standing + columns.unflatten(1, (-1, 3, 2)))
             rotations = torch.cat([(roll @ rotations[:, 0])[:, None], rotations[:, 1:]], 1)
         state = _State(hidden, rotations, betas, keypoints[..., 3].square() + 1e-3)
         for stage in self.corrections:
             state = self._corrected(stage, state, keypoints, roll)
-        with exact:
+        with without_autocast(keypoints):
             shift = _shift(self.body.keypoints(state.rotations, state.betas), keypoints, state.weights)
         camera = torch.cat([2 * FOCAL_LENGTH / shift[:, 2:], shift[:, :2]], 1)
-        return Lifted(Prediction(_with_hands(state.rotations), state.betas, camera), _with_hands(rotations))
-
-
-def _with_hands(rotations: Float[Tensor, "N 22 3 3"]) -> Float[Tensor, "N 24 3 3"]:
-    identity = torch.eye(3, device=rotations.device, dtype=rotations.dtype)
-    return torch.cat([rotations, identity.expand(len(rotations), 2, 3, 3)], 1)
+        prediction = Prediction(self.body.joint_rotations(state.rotations)[:, :24], state.betas, camera)
+        return Lifted(prediction, self.body.joint_rotations(rotations)[:, :24])
 
 
 def _shift(points: Tensor, keypoints: Tensor, weights: Tensor) -> Float[Tensor, "N 3"]:
@@ -211,7 +204,7 @@ def _kalman_step(
     """Return the likeliest angles about A axes, given the variance of each residual and of each angle."""
     # The camera may follow freely: one more row zooms, and three more shift.
     zoom = 0.2 * pad((points - points.mean(1, keepdim=True))[..., :2], (0, 1)).flatten(1)[:, None]
-    shifts = 0.3 * torch.eye(3, device=points.device, dtype=points.dtype).repeat(len(points), 1, 17)
+    shifts = 0.3 * identity(3, points).repeat(len(points), 1, 17)
     jacobian = torch.cat([jacobian, zoom, shifts], 1)
     variance = pad(joint_variance, (0, 4), value=1.0)
     covariance = jacobian.mT @ (variance[..., None] * jacobian) + torch.diag_embed(noise)

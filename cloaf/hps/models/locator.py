@@ -9,9 +9,9 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
+from cloaf.hps.models.movenet import KEYPOINTS
 from cloaf.hps.regressor import constant
 
-KEYPOINTS = 17
 WIDTH = 128
 MAP_WIDTH = 64
 DETAIL = 12
@@ -26,6 +26,13 @@ def _conv(inputs: int, outputs: int, size: int, dilation: int = 1) -> nn.Module:
 def cell_centres(size: int, like: Tensor) -> Tensor:
     """Crop coordinates of a heat map's rows, or of its columns."""
     return (torch.arange(size, device=like.device, dtype=like.dtype) + 0.5) * 2 / size - 1
+
+
+def heatmap_means(heat: Float[Tensor, "N K H W"]) -> Float[Tensor, "N K 2"]:
+    """Integral regression: each keypoint is the mean of its heat map."""
+    across = heat.sum(2) @ cell_centres(heat.shape[3], heat)
+    down = heat.sum(3) @ cell_centres(heat.shape[2], heat)
+    return torch.stack([across, down], 2)
 
 
 class Locator(nn.Module):
@@ -46,11 +53,7 @@ class Locator(nn.Module):
         maps = self.merge(interpolate(self.narrow(x), fine.shape[2:], mode="bilinear") + self.beside(fine))
         logits = self.heat(maps).float()
         heat = logits.flatten(2).softmax(2)
-        grid = heat.view_as(logits)
-        # Integral regression: each keypoint is the mean of its heat map.
-        across = grid.sum(2) @ cell_centres(grid.shape[3], grid)
-        down = grid.sum(3) @ cell_centres(grid.shape[2], grid)
-        points = torch.stack([across, down], 2)
+        points = heatmap_means(heat.view_as(logits))
         details = torch.einsum("nkc,kcd->nkd", heat @ maps.flatten(2).mT.float(), self.detail)
         hips = points[:, 11:13].mean(1, keepdim=True)
         bones = points[:, self.bone_ends] - points[:, self.bone_starts]

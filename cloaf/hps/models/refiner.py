@@ -7,8 +7,9 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import interpolate, pad, pixel_shuffle, pixel_unshuffle
 
+from cloaf.body.per_device import without_autocast
 from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS
-from cloaf.hps.models.locator import cell_centres
+from cloaf.hps.models.locator import cell_centres, heatmap_means
 from cloaf.hps.models.movenet import KEYPOINTS, MAP_SHAPES, Maps
 from cloaf.hps.regressor import constant
 
@@ -78,7 +79,7 @@ class Refiner(nn.Module):
         features = self._features(maps, picked)
         change = pixel_shuffle(self.change(features), 2).float()
         swap = self.swap(features).float().sigmoid()
-        with torch.autocast(features.device.type, enabled=False):
+        with without_autocast(features):
             # MoveNet's commonest fault is to take left for right, so each keypoint may draw on its twin's heat.
             heat = maps.heat * (0.2 + picked)
             mixed = torch.lerp(heat[:, LIMB_KEYPOINTS], heat[:, self.twins], interpolate(swap, scale_factor=2))
@@ -121,4 +122,4 @@ def _peaks(logits: Float[Tensor, "N K H H"]) -> tuple[Float[Tensor, "N K 2"], Fl
     peak = heat * _bumps(torch.stack([centres[best % side], centres[best // side]], 2), side, 2 * NEAR)
     mass = peak.sum((2, 3))
     peak = peak / mass[..., None, None]
-    return torch.stack([peak.sum(2) @ centres, peak.sum(3) @ centres], 2), peak, mass
+    return heatmap_means(peak), peak, mass

@@ -15,7 +15,6 @@ from cloaf.io.configs import read_config, validate
 from cloaf.training.devices import lightning_arguments
 from cloaf.training.recipes.photo import PhotoTask
 from cloaf.training.recipes.regressor import RegressorRecipe, RegressorTask
-from cloaf.training.resuming import resumed
 from cloaf.training.run import fit
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task
@@ -57,11 +56,6 @@ def task_for(recipe: Recipe) -> Task:
     if recipe.model.cache_features or recipe.data.projected:
         raise InputError("`model.cache_features` and `data.projected` need a photo regressor; leave them out")
     return RegressorTask(recipe, body, model)
-
-
-def run_recipe(recipe: Recipe) -> Path:
-    """Run a recipe, or go on with its run, and return the path of its weights."""
-    return run_settled(resumed(recipe))
 
 
 def run_settled(recipe: Recipe) -> Path:

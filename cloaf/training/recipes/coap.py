@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from cloaf.body.model import Body
+from cloaf.body.per_device import without_autocast
 from cloaf.collision.check import contains
 from cloaf.datasets.bodies import Motions, RandomBodies
-from cloaf.io.weights import header_for
 from cloaf.occupancy.coap.network import PROBES, Coap, CoapSizes
 from cloaf.occupancy.interface import OUTSIDE
 from cloaf.occupancy.scoring import SURFACE_SIGMA_M, iou
@@ -34,13 +34,13 @@ class CoapTask(Task):
     recipe: CoapRecipe
 
     def __init__(self, recipe: CoapRecipe, body: Body) -> None:
-        header = header_for("coap", recipe.model.model_dump(), body)
+        header = recipe.header(recipe.model, body)
         super().__init__(recipe, Coap(body, recipe.model), RandomBodies(recipe.data, recipe.seed), header)
         self.held_out = RandomBodies(recipe.data, 0, held_out=True).first(20) if recipe.data.val else None
 
     def losses(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
         model, count = self.network, self.recipe.points
-        with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+        with torch.no_grad(), without_autocast(batch[0]):
             posed = model.posed(*batch)
             rows, parts = torch.ones(posed.origins.shape[:2], device=self.device).nonzero().T
             corners = model.probe_corners[:, torch.randperm(PROBES)[:count]]

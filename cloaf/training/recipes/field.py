@@ -12,12 +12,12 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from cloaf.body.model import Body
+from cloaf.body.per_device import without_autocast
 from cloaf.body.rig import shaped
 from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints
 from cloaf.collision.check import check
 from cloaf.errors import InputError
 from cloaf.flow.network import FieldSizes, Sampled, Scene, VelocityField, time_at
-from cloaf.io.weights import header_for
 from cloaf.poses.motions import FPS, read_clips
 from cloaf.settings import Settings, UserPath
 from cloaf.training.settings import Recipe
@@ -75,9 +75,7 @@ class FieldTask(Task):
 
     def __init__(self, recipe: FieldRecipe, body: Body) -> None:
         pairs = CleanPairs(body, recipe.data.train, recipe.data.seconds, recipe.seed)
-        super().__init__(
-            recipe, VelocityField(body, recipe.model), pairs, header_for("field", recipe.model.model_dump(), body)
-        )
+        super().__init__(recipe, VelocityField(body, recipe.model), pairs, recipe.header(recipe.model, body))
         self.body, self.limbs = body, limbs_of_joints(body.parents)[1:SHARED_JOINTS]
 
     def _scene(self, target: Tensor) -> tuple[Scene, Tensor, Tensor]:
@@ -96,7 +94,7 @@ class FieldTask(Task):
     def losses(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
         """The paper's shortcut: the field is evaluated on the straight path, so all its steps run as one batch."""
         network, steps = self.network, self.recipe.trajectory_steps
-        with torch.autocast(self.device.type, enabled=False):
+        with without_autocast(batch[0]):
             start, target = map(self.body.joint_rotations, batch)
             scene, rest, weights = self._scene(target)
             first = roma.rotmat_to_rotvec(target.mT @ start)[:, 1:SHARED_JOINTS] * scene.free[..., None]

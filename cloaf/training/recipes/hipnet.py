@@ -74,7 +74,7 @@ class HipNetTask(ScanTask):
         sizes = StoredHipNet(**recipe.model.model_dump(), subjects=tuple(person.name for person in samples.people))
         super().__init__(recipe, HipNet(body, sizes), samples, sizes)
 
-    def terms(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
+    def losses(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
         model, weights, subjects = self.network, self.recipe.loss, batch["subject"]
         posed = model.posed_as(batch["pose"], model.codes[subjects], model.rest_joints[subjects])
         surface, count = batch["points"], batch["points"].shape[1]

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
+from cloaf.body.per_device import without_autocast
 from cloaf.datasets.crops import Sample
 from cloaf.datasets.projected import Projections
 from cloaf.datasets.sources import Rendered
@@ -87,7 +88,7 @@ class PhotoTask(RegressorTask):
             return terms
 
         initial = self._initial_lift(batch.image, maps, keypoints[projected_rows])
-        with torch.autocast(self.device.type, enabled=False):
+        with without_autocast(keypoints):
             return self.objective.terms(lifted.prediction, initial, supervise)
 
     @torch.no_grad()

@@ -1,5 +1,6 @@
 """The `prior` recipe: poses at known distances from the data, from far to near."""
 
+import sys
 from typing import Literal
 
 import numpy as np
@@ -9,13 +10,12 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor, nn
-from torch.utils.data import Dataset
 
 from cloaf.body.model import Body
+from cloaf.body.per_device import without_autocast
 from cloaf.body.skeleton import SHARED_JOINTS, SMPL_PARENTS, limbs_of_joints, mirrored
 from cloaf.datasets.bodies import Motions
 from cloaf.datasets.coco import read_eft
-from cloaf.io.weights import header_for
 from cloaf.prior.mistakes import bent_backwards, flipped_in_depth, twisted
 from cloaf.prior.network import JOINTS, PoseNDF, PriorSizes, quaternions_of
 from cloaf.repair.untangle import untangle
@@ -61,13 +61,6 @@ def pose_distance(one: Float[Tensor, "... K 4"], other: Float[Tensor, "... K 4"]
     return (weights / 2 * (one * other).sum(-1).abs().clamp_max(1).acos().square()).sum(-1).sqrt()
 
 
-class _Numbers(Dataset):
-    """A batch is drawn as a whole, on the device, so the loader has only to count."""
-
-    def __getitems__(self, numbers: list[int]) -> list[int]:
-        return [len(numbers)]
-
-
 def _known_poses(recipe: PriorRecipe) -> NDArray:
     rng, poses = np.random.default_rng(recipe.seed), recipe.data.frames()
     if recipe.collars:
@@ -86,9 +79,8 @@ class PriorTask(Task):
     recipe: PriorRecipe
 
     def __init__(self, recipe: PriorRecipe, body: Body) -> None:
-        super().__init__(
-            recipe, PoseNDF(recipe.model), _Numbers(), header_for("prior", recipe.model.model_dump(), None)
-        )
+        # A batch is drawn as a whole, on the device, so the loader has only to count.
+        super().__init__(recipe, PoseNDF(recipe.model), range(sys.maxsize), recipe.header(recipe.model, None))
         poses = _known_poses(recipe)
         known = quaternions_of(torch.from_numpy(poses))
         self.known = nn.Buffer(known * torch.where(known[..., 3:] < 0, -1, 1), persistent=False)
@@ -124,8 +116,8 @@ class PriorTask(Task):
         return pose_distance(nearest, quaternions, self.weights)
 
     def losses(self, batch: Tensor) -> dict[str, Tensor]:
-        recipe, count = self.recipe, int(batch[0])
-        with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+        recipe, count = self.recipe, len(batch)
+        with torch.no_grad(), without_autocast(self.known):
             poses = self.known[torch.randint(len(self.known), (count,))]
             for joints in self.groups:
                 poses[:, joints] = self.known[torch.randint(len(self.known), (count,))][:, joints]

@@ -6,12 +6,11 @@ import logging
 from functools import partial
 from typing import Literal, Self
 
-import torch
 from jaxtyping import UInt8
 from torch import Tensor, nn
 
 from cloaf.body.model import Body
-from cloaf.body.per_device import PerDevice
+from cloaf.body.per_device import PerDevice, without_autocast
 from cloaf.datasets.crops import Sample
 from cloaf.datasets.mixing import Mixture, for_training
 from cloaf.datasets.overlap import warn_of_overlap
@@ -92,18 +91,12 @@ class RegressorTask(Task):
 
     def losses(self, batch: Sample) -> dict[str, Tensor]:
         prediction = self.network.predict(batch.image)
-        with torch.autocast(self.device.type, enabled=False):
+        initial = None if self.initial is None else self.initial.on(self.device).predict(batch.image)
+        with without_autocast(batch.image):
             if self.camera_check and self.global_rank == 0:
                 self.camera_check.add(prediction, batch.keypoints2d)
             labels = Labels.of(self.body, batch, prediction.betas)
-        initial = self.initial_prediction(batch.image)
-        with torch.autocast(self.device.type, enabled=False):
             return self.objective.terms(prediction, initial, partial(self.supervised, labels=labels))
-
-    @torch.no_grad()
-    def initial_prediction(self, crops: UInt8[Tensor, "N 3 S S"]) -> Prediction | None:
-        """Return what the network predicted before this run, if the loss needs that."""
-        return None if self.initial is None else self.initial.on(crops.device).predict(crops)
 
     def supervised(self, prediction: Prediction, labels: Labels) -> dict[str, Tensor]:
         return supervised_terms(self.body, prediction, labels, self.network.focal_length, self.recipe.loss.supervised)

@@ -3,13 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from cloaf.body.model import Body
+from cloaf.body.per_device import without_autocast
 from cloaf.errors import InputError
 from cloaf.io.bodies import load_body
-from cloaf.io.weights import header_for
 from cloaf.occupancy.learned import LearnedBody
 from cloaf.scans.folders import Person, Scans, gender_of, read_people, subject_folders
 from cloaf.scans.samples import ScanStream
@@ -39,7 +38,7 @@ class ScanTask(Task):
     network: LearnedBody
 
     def __init__(self, recipe: ScanRecipe, network: LearnedBody, samples: ScanStream, sizes: Settings) -> None:
-        super().__init__(recipe, network, samples, header_for(recipe.recipe, sizes.model_dump(), network.body))
+        super().__init__(recipe, network, samples, recipe.header(sizes, network.body))
         for joints, person in zip(network.rest_joints, samples.people, strict=True):
             joints.copy_(person.joints()[: len(joints)])
         settings = recipe.data.model_copy(update={"every": 1})
@@ -53,12 +52,9 @@ class ScanTask(Task):
         each = VALIDATION_SCANS // max(len(people), 1)
         self.held_out = [replace(p, frames=p.frames[:: max(1, len(p.frames) // each)][:each]) for p in people]
 
-    def terms(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
-        raise NotImplementedError
-
-    def losses(self, batch: Any) -> dict[str, Tensor]:
-        with torch.autocast(self.device.type, enabled=False):  # half precision cannot place a surface to a millimetre
-            return self.terms(batch)
+    def training_step(self, batch: Any, index: int) -> Tensor:
+        with without_autocast(batch["pose"]):  # half precision cannot place a surface to a millimetre
+            return super().training_step(batch, index)
 
     def validation(self) -> dict[str, float]:
         return score_people(self.network, self.held_out, surfaces=False)["learned"] if self.held_out else {}

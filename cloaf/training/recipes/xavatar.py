@@ -95,7 +95,7 @@ class XAvatarTask(ScanTask):
     def _refined(self, poses: Tensor, rows: Tensor) -> Tensor:
         return poses + pad(self.recipe.refine_poses * self.corrections[rows], (3, 0))
 
-    def terms(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
+    def losses(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
         posed = self.network.posed_with(self._refined(batch["pose"], batch["row"]), batch["expression"])
         terms: dict[str, Tensor] = defaultdict(lambda: torch.zeros((), device=self.device))
         if self.global_step < self.recipe.bare_steps:

@@ -1,4 +1,5 @@
 from pathlib import Path
+from types import MappingProxyType
 
 import pytest
 
@@ -99,3 +100,25 @@ def test_own_keys_are_those_of_the_users_files_and_flags(tmp_path):
     assert recipe.is_set_by_user(("data", "val", "path")) and recipe.is_set_by_user(("loss", "coap"))
     assert not recipe.is_set_by_user(("trainer", "learning_rate"))
     assert type(recipe)(output=tmp_path).is_set_by_user(("trainer", "learning_rate"))
+
+
+@pytest.mark.parametrize("overrides", [{"trainer.steps": 5}, {"trainer": MappingProxyType({"steps": 5})}])
+def test_mappings_act_as_files_and_flags_do(overrides, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("a.yaml").write_text("extends: demo\nseed: 1\n")
+    Path("b.yaml").write_text("extends: a\ndata: {val: null}\n")
+    content = {"extends": "a", "data": {"val": None}}
+    config = read_config(content, overrides)
+    expected = read_config("b.yaml", ["--trainer.steps", "5"])
+    assert config == expected and config.own_keys == expected.own_keys
+    assert content == {"extends": "a", "data": {"val": None}}
+    assert read_config({"extends": "demo"}) == read_config("demo")
+
+
+def test_faults_in_mappings_are_named():
+    with pytest.raises(InputError, match="the config: extends `absent`"):
+        read_config({"extends": "absent"})
+    endless = {}
+    endless["trainer"] = endless
+    with pytest.raises(InputError, match="the override `trainer`: over 32 levels"):
+        read_config("demo", endless)

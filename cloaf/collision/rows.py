@@ -135,3 +135,4 @@ def People(bodies: Any, cast: Any, poses: Any, betas: Any, tracks: Any, frames: 
 
 Rows = SingleBodyRows  # OLD
 upright = rotations_without_root  # OLD
+people_of = checked_rows  # OLD

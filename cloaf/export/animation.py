@@ -1,4 +1,4 @@
-"""One person's motion as the animation formats want it: +y up, in time order, with a skeleton for every frame."""
+"""Each person's motion as the animation formats want it: +y up, in time order, with a skeleton for every frame."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,55 +8,47 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from cloaf.body.arrays import BodyArrays
+from cloaf.body.rotations import bones_of
 from cloaf.poses.subjects import Subject
 
-TARGET_RMS_M = 2e-6
-"""A morph target that moves the mesh less than this, over the whole motion, is left out."""
+CONSTANT_OFFSET_M = 1e-7
+"""An offset that varies less than this need not be animated."""
 
 
 class Animation(NamedTuple):
+    """One person's motion over T frames, on a body with J joints."""
+
     body: BodyArrays
     track: int
-    frames: NDArray  # (T,) rising, from the start of the file
+    frames: NDArray
+    """(T,) rising frame numbers, counted from the start of the file. They may have gaps."""
     fps: float
-    rotations: Rotation  # (T J,) local
-    offsets: NDArray  # (T, J, 3) each joint in its parent's frame; the root in the world
-    betas: NDArray  # (T, B)
+    rotations: Rotation
+    """T x J local rotations, frame after frame."""
+    offsets: NDArray
+    """(T, J, 3) each joint's position in its parent's frame, and the root's in the world, in metres."""
+    betas: NDArray
+    """(T, B) shapes."""
 
 
 def animations(subject: Subject) -> Iterator[Animation]:
-    """One for each person. Frames that hold no pose are left out."""
-    scene, file, upright = subject.scene(), subject.file, subject.to_y_up()
-    usable, tracks = scene.usable, file.numbered()[0]
-    for track in np.unique(tracks[usable]):
-        own = np.flatnonzero(tracks == track)
-        frames = np.arange(len(own)) if file.frames is None else file.frames[own] - file.frames.min()
-        frames, first = np.unique(frames[usable[own]], return_index=True)
-        own = own[usable[own]][first]
-        body, rows = scene.bodies[scene.cast[own[0]]], scene.rows[scene.cast[own[0]]]
-        joints, rotvecs = body.rest_joints(rows.betas[own]), rows.rotvecs[own]
-        offsets = joints - joints[:, body.parents]
-        offsets[:, 0] = upright.apply(joints[:, 0] + file.trans[own])
-        rotvecs[:, 0] = (upright * Rotation.from_rotvec(rotvecs[:, 0])).as_rotvec()
+    """Yield an animation for each of a subject's people. Frames that hold no pose are left out."""
+    scene = subject.scene()
+    to_y_up = subject.to_y_up()
+    tracks, frames = subject.file.tracks_and_frames()
+    frames = frames - frames.min()
+    for track in np.unique(tracks[scene.usable]):
+        rows = np.flatnonzero((tracks == track) & scene.usable)
+        # This sorts the frames, and keeps the first row of any that is repeated.
+        track_frames, first_of_frame = np.unique(frames[rows], return_index=True)
+        rows = rows[first_of_frame]
+
+        on_body = scene.on_body[scene.body_index[rows[0]]]
+        betas = on_body.betas[rows]
+        rotvecs = on_body.rotvecs[rows]
+        offsets = bones_of(on_body.body.rest_joints(betas), on_body.body.parents)
+        # Only the root is in the file's axes. Every other joint is relative to it.
+        offsets[:, 0] = to_y_up.apply(offsets[:, 0] + subject.file.trans[rows])
+        rotvecs[:, 0] = (to_y_up * Rotation.from_rotvec(rotvecs[:, 0])).as_rotvec()
         rotations = Rotation.from_rotvec(rotvecs.reshape(-1, 3))
-        yield Animation(body, int(track), frames, scene.fps, rotations, offsets, rows.betas[own])
-
-
-def morphs(body: BodyArrays, rotations: NDArray, betas: NDArray, most: int) -> tuple[NDArray, NDArray, NDArray]:
-    """Shape changes and pose correctives as a mean mesh (V, 3), few targets (K, V, 3) and their weights (T, K)."""
-    count = len(rotations)
-    bends = (rotations - np.eye(3)).reshape(count, -1)[:, 9:]
-    amounts = np.c_[betas, bends]
-    directions = np.concatenate([body.shapedirs[..., : betas.shape[1]], body.posedirs], 2)
-    directions = directions.reshape(-1, amounts.shape[1])
-    mean = amounts.mean(0)
-    scales, axes = np.linalg.eigh(directions.T @ directions)
-    weights, sizes, _ = np.linalg.svd((amounts - mean) @ (axes * np.sqrt(scales.clip(0))), full_matrices=False)
-    weights = weights[:, sizes > TARGET_RMS_M * np.sqrt(count * len(body.template))][:, :most]
-    peaks = np.abs(weights).max(0)
-    targets = (peaks[:, None] * weights.T @ (amounts - mean)) @ directions.T
-    return (
-        body.template + (directions @ mean).reshape(-1, 3),
-        targets.reshape(-1, *body.template.shape),
-        weights / peaks,
-    )
+        yield Animation(on_body.body, int(track), track_frames, scene.fps, rotations, offsets, betas)

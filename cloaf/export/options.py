@@ -1,4 +1,4 @@
-"""What is written beside the poses."""
+"""The settings for what is written beside the poses."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,5 +15,6 @@ class Exports:
     meshes: str | Path | None = None
     """A folder for a mesh of every row."""
     mesh_format: Literal["obj", "ply"] = "obj"
+    """The file format of those meshes."""
     strict: bool = False
-    """Move the vertices in creases until no two triangles of a mesh meet. Only `meshes` can carry that."""
+    """Whether to move the vertices in creases until no two triangles of a mesh meet. Only `meshes` can carry that."""

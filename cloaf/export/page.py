@@ -1,7 +1,8 @@
-"""One web page that plays a motion before and after its repair, with no network.
+"""One web page that plays a motion before and after its repair, with no internet connection.
 
 The page skins the body itself. Rotations are stored in 16 bits and the correctives as a few morph targets, so what it
-shows is within a millimetre or two of what was tested. Which vertices are buried is worked out here, exactly.
+shows is within a millimetre or two of what was tested. Which vertices are inside is worked out here, exactly.
+The keys of what is packed here are those that `assets/viewer.js` reads.
 """
 
 import base64
@@ -14,105 +15,147 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.rotations import to_matrices
-from cloaf.collision import CREASE_M
-from cloaf.collision.counts import buried_in, examine
-from cloaf.collision.rows import People
-from cloaf.collision.scenes import Scene
-from cloaf.export.animation import morphs
+from cloaf.collision.counts import examine, inside_in_frame
+from cloaf.collision.scenes import PlacedRows
+from cloaf.export.morphs import fit_morphs
 from cloaf.io.atomic import atomic_path
 from cloaf.native import threaded_map
 from cloaf.paths import ASSETS
-from cloaf.poses.reading.representations import encoded
+from cloaf.poses.reading.representations import encode
 from cloaf.progress import progress_bar
 from cloaf.render import MANNEQUINS
 
-MOST_TARGETS = 32
+MAX_TARGETS = 32
+MIN_SKINNING_WEIGHT = 1e-3
 SPACING_M = 1.2
-"""Between people whose places are not known."""
+"""The distance between people whose places are not known."""
+QUANTISED = "<i2"
+"""Values of this type are scaled to fill its range."""
+ALIGNMENT = 4
+"""JavaScript's typed arrays must start at a multiple of their item size."""
 
 
-class _Pack:
-    """Arrays one after another, each described by its type, its place and its length."""
+class _Buffer:
+    """Arrays one after another, as the page's typed arrays read them."""
 
     def __init__(self) -> None:
         self.data = bytearray()
 
-    def __call__(self, values: NDArray, dtype: str) -> list[Any]:
-        scale = float(np.abs(values).max(initial=1e-12)) / 32767 if dtype == "<i2" else 1.0
-        self.data += bytes(-len(self.data) % 4)
-        entry = [dtype[1:], len(self.data), values.size, scale]
-        self.data += (np.round(values / scale) if dtype == "<i2" else values).astype(dtype).tobytes()
-        return entry
+    def add(self, values: NDArray, dtype: str) -> list[Any]:
+        """Append an array, and return its type, its offset in bytes, its length, and the scale that restores it."""
+        scale = 1.0
+        if dtype == QUANTISED:
+            scale = float(np.abs(values).max(initial=1e-12)) / np.iinfo(np.int16).max
+            values = np.round(values / scale)
+        self.data += bytes(-len(self.data) % ALIGNMENT)
+        offset = len(self.data)
+        self.data += values.astype(dtype).tobytes()
+        return [dtype.removeprefix("<"), offset, values.size, scale]
 
 
-def _findings(scene: Scene, shots: list[NDArray], size: int) -> tuple[NDArray, NDArray]:
-    """Which rows (N,) are not clean, and their buried vertices as bits (N, V / 8)."""
-    people = People(scene.bodies, scene.cast, scene.poses, scene.rows[0].betas, None, None)
-    wrong = ~examine(
-        people, scene if scene.together or scene.floor is not None else None, CREASE_M, False, None, None
-    ).clean
-    bits, some = np.zeros((len(wrong), (size + 7) // 8), np.uint8), [shot for shot in shots if wrong[shot].any()]
-    with progress_bar(len(some), "page") as bar:
-        for found in threaded_map(lambda shot: list(buried_in(scene, shot)), some):
-            for row, _, buried in found:
-                bits[row] = np.packbits(buried, bitorder="little")
+def write_page(
+    path: Path, title: str, before: PlacedRows, after: PlacedRows, to_y_up: NDArray, is_placed: bool
+) -> None:
+    """Write the page for a scene before and after its repair.
+
+    `to_y_up` (3, 3) rotates the scenes to +y up. Unless the scene `is_placed` in one space, its people stand in a row.
+    """
+    rows = np.flatnonzero(before.usable & after.usable)
+    rows_by_frame = after.by_frame(rows)
+    trans = np.stack([before.trans, after.trans]).astype(np.float64)
+    if not is_placed:
+        sideways = to_y_up[0]  # The page's x axis, in the file's axes.
+        for people in rows_by_frame:
+            slots = np.arange(len(people)) - (len(people) - 1) / 2
+            trans[:, people] = np.outer(slots, SPACING_M * sideways)
+    centre = np.median(trans[1, rows], axis=0)
+
+    buffer = _Buffer()
+    colliding_frames = []
+    inside_vertices = []
+    for scene in (before, after):
+        collides, inside_bits = _find_collisions(scene, rows_by_frame)
+        colliding_frames.append([int(collides[people].any()) for people in rows_by_frame])
+        inside_vertices.append(buffer.add(inside_bits, "<u1"))
+    bodies = [
+        _pack_body(buffer, before, after, rows[after.body_index[rows] == index], trans - centre)
+        for index in np.unique(after.body_index[rows])
+    ]
+    description = {
+        "title": title,
+        "fps": after.fps,
+        "upright": to_y_up.ravel().tolist(),
+        "floor": None if after.floor is None else after.floor - float(to_y_up[1] @ centre),
+        "colours": MANNEQUINS,
+        "tracks": after.tracks.tolist(),
+        "frames": [int(after.frames[people[0]]) for people in rows_by_frame],
+        "shots": [people.tolist() for people in rows_by_frame],
+        "collides": colliding_frames,
+        "buried": inside_vertices,
+        "bodies": bodies,
+    }
+    with atomic_path(path) as scratch:
+        scratch.write_text(_html(description, buffer), "utf-8")
+
+
+def _find_collisions(scene: PlacedRows, rows_by_frame: list[NDArray]) -> tuple[NDArray, NDArray]:
+    """Return a mask (N,) of the rows that are not clean, and their inside vertices as bits (N, V / 8)."""
+    has_surroundings = scene.together or scene.floor is not None
+    collides = ~examine(scene, scene if has_surroundings else None).clean
+    num_vertices = len(scene.bodies[0].template)
+    inside_bits = np.zeros((len(scene), (num_vertices + 7) // 8), np.uint8)
+    colliding_frames = [people for people in rows_by_frame if collides[people].any()]
+    with progress_bar(len(colliding_frames), "page") as bar:
+        for frame in threaded_map(lambda people: list(inside_in_frame(scene, people)), colliding_frames):
+            for row, _, is_inside in frame:
+                inside_bits[row] = np.packbits(is_inside, bitorder="little")
             bar.update()
-    return wrong, bits
+    return collides, inside_bits
 
 
-def _body(pack: _Pack, scenes: tuple[Scene, Scene], number: int, rows: NDArray, places: NDArray) -> dict[str, Any]:
-    """One body, and its rows: all as they were before, and then all as they are after."""
-    body, betas = scenes[0].bodies[number], scenes[0].rows[number].betas[rows]
-    rotvecs = np.concatenate([scene.rows[number].rotvecs[rows] for scene in scenes])
-    mean, targets, amounts = morphs(body, to_matrices(rotvecs), np.r_[betas, betas], MOST_TARGETS)
-    shapes, shape_of = np.unique(np.c_[betas, np.zeros(len(betas))], axis=0, return_inverse=True)
-    strongest = np.argsort(-body.weights, axis=1)[:, : (body.weights > 1e-3).sum(1).max()]
+def _pack_body(buffer: _Buffer, before: PlacedRows, after: PlacedRows, rows: NDArray, trans: NDArray) -> dict[str, Any]:
+    """Return the description of one body and its rows: all as they were before, and then all as they are after.
+
+    `trans` (2, N, 3) is where every row of the scene stands, before and after.
+    """
+    index = before.body_index[rows[0]]
+    body = before.bodies[index]
+    betas = before.on_body[index].betas[rows]
+    rotvecs = np.concatenate([before.on_body[index].rotvecs[rows], after.on_body[index].rotvecs[rows]])
+    morphs = fit_morphs(body, to_matrices(rotvecs), np.concatenate([betas, betas]), MAX_TARGETS)
+
+    # Rest joints are stored once for each distinct shape. `np.unique` needs a column, which B = 0 would not give it.
+    padded_shapes, shape_index = np.unique(np.pad(betas, ((0, 0), (0, 1))), axis=0, return_inverse=True)
+    rest_joints = body.rest_joints(padded_shapes[:, :-1])
+    joints_per_vertex = (body.weights > MIN_SKINNING_WEIGHT).sum(axis=1).max()
+    skinning_joints = np.argsort(-body.weights, axis=1)[:, :joints_per_vertex]
     return {
         "rows": rows.tolist(),
         "parents": body.parents.tolist(),
         "arrays": {
-            "faces": pack(body.faces, "<u4"),
-            "mean": pack(mean, "<f4"),
-            "targets": pack(targets, "<i2"),
-            "amounts": pack(amounts, "<i2"),
-            "skinJoints": pack(strongest, "<u1"),
-            "skinWeights": pack(np.take_along_axis(body.weights, strongest, 1), "<f4"),
-            "joints": pack(body.rest_joints(shapes[:, :-1]), "<i2"),
-            "shapeOf": pack(shape_of, "<u4"),
-            "turns": pack(encoded(rotvecs, "quaternions-xyzw"), "<i2"),
-            "places": pack(places[:, rows], "<f4"),
+            "faces": buffer.add(body.faces, "<u4"),
+            "mean": buffer.add(morphs.mean_vertices, "<f4"),
+            "targets": buffer.add(morphs.targets, QUANTISED),
+            "amounts": buffer.add(morphs.weights, QUANTISED),
+            "skinJoints": buffer.add(skinning_joints, "<u1"),
+            "skinWeights": buffer.add(np.take_along_axis(body.weights, skinning_joints, axis=1), "<f4"),
+            "joints": buffer.add(rest_joints, QUANTISED),
+            "shapeOf": buffer.add(shape_index, "<u4"),
+            "turns": buffer.add(encode(rotvecs, "quaternions-xyzw"), QUANTISED),
+            "places": buffer.add(trans[:, rows], "<f4"),
         },
     }
 
 
-def write_page(path: Path, title: str, before: Scene, after: Scene, upright: NDArray, placed: bool) -> None:
-    """`upright` (3, 3) turns the scenes to +y up. People who are not `placed` in one space stand in a row."""
-    pack, scenes, rows = _Pack(), (before, after), np.flatnonzero(before.usable & after.usable)
-    shots, places = after.by_frame(rows), np.stack([before.trans, after.trans]).astype(np.float64)
-    for shot in () if placed else shots:
-        places[:, shot] = np.outer(np.arange(len(shot)) - (len(shot) - 1) / 2, SPACING_M * upright[0])
-    centre = np.median(places[1, rows], 0)
-    findings = [_findings(scene, shots, len(after.bodies[0].template)) for scene in scenes]
-    own = [(number, rows[after.cast[rows] == number]) for number in np.unique(after.cast[rows])]
-    facts = {
-        "title": title,
-        "fps": after.fps,
-        "upright": upright.ravel().tolist(),
-        "floor": None if after.floor is None else after.floor - float(upright[1] @ centre),
-        "colours": MANNEQUINS,
-        "tracks": after.tracks.tolist(),
-        "frames": [int(after.frames[shot[0]]) for shot in shots],
-        "shots": [shot.tolist() for shot in shots],
-        "collides": [[int(wrong[shot].any()) for shot in shots] for wrong, _ in findings],
-        "buried": [pack(bits, "<u1") for _, bits in findings],
-        "bodies": [_body(pack, scenes, number, some, places - centre) for number, some in own],
-    }
-    # Names travel inside the packed data, so no part of one can be taken for markup.
-    text = json.dumps(facts).encode()
-    packed = gzip.compress(len(text).to_bytes(4, "little") + text + b" " * (-len(text) % 4) + pack.data, 6, mtime=0)
+def _html(description: dict[str, Any], buffer: _Buffer) -> str:
+    """Return the page, with its scripts and its data inside it."""
+    # The title travels inside the compressed data, so no part of a file's name can be taken for markup.
+    text = json.dumps(description).encode()
+    padding = b" " * (-len(text) % ALIGNMENT)
+    payload = len(text).to_bytes(4, "little") + text + padding + buffer.data
+    # Without a time stamp, the same poses always give the same page.
+    data = base64.b64encode(gzip.compress(payload, compresslevel=6, mtime=0)).decode()
+
     head, middle, tail = (ASSETS / "viewer.html").read_text("utf-8").split("<!-- part -->")
-    scripts = "".join(
-        f"<script>{(ASSETS / name).read_text('utf-8')}</script>" for name in ("three.min.js", "viewer.js")
-    )
-    with atomic_path(path) as scratch:
-        scratch.write_text(head + base64.b64encode(packed).decode() + middle + scripts + tail, "utf-8")
+    scripts = [(ASSETS / name).read_text("utf-8") for name in ("three.min.js", "viewer.js")]
+    return head + data + middle + "".join(f"<script>{script}</script>" for script in scripts) + tail

@@ -1,4 +1,4 @@
-"""Reading anyone's pose files, and writing ours."""
+"""Reading poses from anyone's file, or from a folder with a numbered file for each frame."""
 
 import re
 from collections.abc import Mapping
@@ -12,116 +12,138 @@ from cloaf.errors import InputError
 from cloaf.io.bvh import Bvh
 from cloaf.io.containers import as_text, read_container
 from cloaf.io.folders import listed, number_in
-from cloaf.poses.layouts import recognise
+from cloaf.poses.layouts import find_poses
 from cloaf.poses.options import Reading
-from cloaf.poses.reading.warnings import doubts
-from cloaf.poses.record import PoseFile, join
+from cloaf.poses.reading.warnings import find_warnings
+from cloaf.poses.record import PoseFile, rank_within_label
 from cloaf.poses.writing.npz import write_poses  # noqa: F401  # OLD
 from cloaf.progress import each_usable
 
 SUFFIXES = (".npz", ".npy", ".pkl", ".pk", ".pickle", ".joblib", ".pt", ".pth", ".json", ".bvh", ".smpl")
-"""Of the files that are looked at in a folder."""
-_UP_AXES = {"y": "y", "+y": "y", "z": "z", "+z": "z", "-y": "-y", "camera": "-y"}
+"""The suffixes of the files that are looked at in a folder. A file that is named by itself may have any."""
+UP_SPELLINGS = {"y": "y", "+y": "y", "z": "z", "+z": "z", "-y": "-y", "camera": "-y"}
+DAMAGE_ERRORS = (TypeError, LookupError, AttributeError, RecursionError, OverflowError, MemoryError, AssertionError)
+"""What a reader raises for content that has a producer's marks, but not the rest of its layout."""
+NAMES_A_REMEDY = re.compile("; (pass|add|upgrade)")
+LAST_NUMBER = re.compile(r"\d+(?=\D*$)")
+MAX_PROBED_FILES = 20
+"""How many of a folder's files are tried, to find one that shows what the folder is."""
 
 
 def read_poses(path: str | Path, reading: Reading = Reading()) -> PoseFile:
-    """Read any of the layouts in docs/files.md, recognised by content, or a folder with a file for each frame."""
-    return read_with_content(path, reading)[0]
+    """Return the poses of a file in any layout of docs/files.md, or of a folder with a file for each frame."""
+    file, _ = read_with_content(path, reading)
+    return file
 
 
 def read_with_content(path: str | Path, reading: Reading) -> tuple[PoseFile, dict[Path, Any]]:
-    """Also gives what each file holds. The `sources` of the poses lie in that."""
+    """Return the poses as `read_poses` does, and each file's content, in which the record's `blocks` lie."""
     path = Path(path).expanduser()
     if path.is_dir():
-        found, contents = _read_folder(path, reading)
+        file, contents = _read_folder(path, reading)
     else:
-        found = _recognised(path, content := read_container(path), reading)
-        contents = {path: content}
-    if found.tracks is not None and found.frames is None:
-        found.frames = found.numbered()[1]
-    found.notes += doubts(found)
-    return replace(
-        found, fps=reading.fps or found.fps, up=_UP_AXES.get(reading.up or "", found.up), up_is_given=bool(reading.up)
-    ), contents
-
-
-def _recognised(path: Path, content: Any, reading: Reading) -> PoseFile:
-    try:
-        with np.errstate(all="ignore"):
-            if isinstance(content, Bvh):
-                from cloaf.poses.producers.bvh import from_bvh
-
-                return from_bvh(content, reading)
-            found = recognise(content, reading)
-        stated = {
-            key: as_text(found.extras.pop(key)).lower() for key in ("up_axis", "model_family") if key in found.extras
-        }
-    except ValueError as error:
-        remedy = "" if re.search("; (pass|add|upgrade)", str(error)) else "; see docs/files.md for what is accepted"
-        raise InputError(f"{path}: cannot be read as poses: {error}{remedy}") from error
-    except (
-        TypeError,
-        LookupError,
-        AttributeError,
-        RecursionError,
-        OverflowError,
-        MemoryError,
-        AssertionError,
-    ) as error:
-        cause = f"{type(error).__name__}: {str(error)[:80]}"
-        raise InputError(f"{path}: its entries are incomplete or damaged ({cause}); export it again") from error
-    found.up = _UP_AXES.get(stated.get("up_axis", ""), found.up)
-    if stated.get("model_family") in ("smpl", "smplh", "smplx"):
-        found.family = stated["model_family"]
-    return found
-
-
-def _is_one_frame(found: PoseFile) -> bool:
-    return len(np.unique(found.numbered()[1])) == 1 and not found.unrelated
+        contents = {path: read_container(path)}
+        file = _read_content(path, contents[path], reading)
+    if file.tracks is not None and file.frames is None:
+        file.frames = rank_within_label(file.tracks)
+    file.warnings += find_warnings(file)
+    # The user's word outranks the file's.
+    file.fps = reading.fps or file.fps
+    file.up = UP_SPELLINGS.get(reading.up or "", file.up)
+    file.up_is_from_user = bool(reading.up)
+    return file, contents
 
 
 def numbered_files(folder: Path) -> list[Path]:
-    """A folder's pose files, if their names differ only in a number; else none."""
+    """Return a folder's pose files if their names differ only in a number, and otherwise none."""
     paths = [path for path in listed(folder, SUFFIXES) if path.is_file() and number_in(path) is not None]
-    patterns = {re.sub(r"\d+(?=\D*$)", "", path.stem) + path.suffix for path in paths}
-    return paths if len(patterns) == 1 and len({number_in(path) for path in paths}) == len(paths) else []
+    names_without_number = {LAST_NUMBER.sub("", path.stem) + path.suffix for path in paths}
+    numbers_are_distinct = len({number_in(path) for path in paths}) == len(paths)
+    return paths if len(names_without_number) == 1 and numbers_are_distinct else []
 
 
 def is_sequence(folder: Path, reading: Reading) -> bool:
-    """Whether a folder is one motion: a file for each frame or, as TRAM's, for each person."""
+    """Return whether a folder is one motion: a file for each frame or, as TRAM writes it, for each person."""
     try:
-        found = next(each_usable(numbered_files(folder)[:20], lambda path: read_poses(path, reading), quiet=True))[1]
+        paths = numbered_files(folder)[:MAX_PROBED_FILES]
+        _, first_file = next(each_usable(paths, lambda path: read_poses(path, reading), quiet=True))
     except (InputError, StopIteration):
         return False
-    return found.producer == "TRAM" or (_is_one_frame(found) and found.producer != "cloaf")
+    # cloaf writes a motion as one file, so numbered files of its own are separate results.
+    return first_file.producer == "TRAM" or (_is_one_frame(first_file) and first_file.producer != "cloaf")
+
+
+def _read_content(path: Path, content: Any, reading: Reading) -> PoseFile:
+    """Return the poses in one file's content. Whatever goes wrong becomes an InputError that names the file."""
+    try:
+        # Wrong guesses at a representation divide by zero and overflow, on their way to being rejected.
+        with np.errstate(all="ignore"):
+            if isinstance(content, Bvh):
+                from cloaf.poses.producers.bvh import read_bvh_poses
+
+                return read_bvh_poses(content, reading)
+            file = find_poses(content, reading)
+        _apply_stated_conventions(file)
+    except ValueError as error:
+        remedy = "" if NAMES_A_REMEDY.search(str(error)) else "; see docs/files.md for what is accepted"
+        raise InputError(f"{path}: cannot be read as poses: {error}{remedy}") from error
+    except DAMAGE_ERRORS as error:
+        cause = f"{type(error).__name__}: {str(error)[:80]}"
+        raise InputError(f"{path}: its entries are incomplete or damaged ({cause}); export it again") from error
+    return file
+
+
+def _apply_stated_conventions(file: PoseFile) -> None:
+    """Move `up_axis` and `model_family`, which a file of any layout may state, from the extras to their fields."""
+    up = as_text(file.extras.pop("up_axis", "")).lower()
+    file.up = UP_SPELLINGS.get(up, file.up)
+    family = as_text(file.extras.pop("model_family", "")).lower()
+    if family in ("smpl", "smplh", "smplx"):
+        file.family = family
 
 
 def _read_folder(folder: Path, reading: Reading) -> tuple[PoseFile, dict[Path, Any]]:
-    paths, contents = numbered_files(folder), {}
+    """Return a folder of numbered files as one motion, and the files' contents. A bad file costs only itself."""
+    paths = numbered_files(folder)
     if not paths:
         raise InputError(
             f"{folder}: is a folder, but not of numbered pose files, one for each frame; give one of its files"
         )
-
-    def read(path: Path) -> PoseFile | None:
-        content = contents[path] = read_container(path)
-        people = (
-            content.get("annots", content.get("pred_output_list", content)) if isinstance(content, Mapping) else content
-        )
-        if isinstance(people, list) and all(person is None for person in people):
-            return None
-        found = _recognised(path, content, reading)
-        if found.producer == "TRAM":
-            return found.labelled(track=number_in(path))
-        if not _is_one_frame(found):
-            raise InputError(f"{path}: holds several frames, unlike a file in a folder of frames; move it elsewhere")
-        return replace(found, frames=np.full(len(found.poses), number_in(path)), tracks=found.numbered()[0])
-
-    done = dict(each_usable(paths, read))
-    parts = [part for part in done.values() if part is not None]
+    parts = []
+    contents = {}
+    for path, (part, content) in each_usable(paths, lambda path: _read_numbered_file(path, reading)):
+        contents[path] = content
+        if part is not None:
+            parts.append(part)
     try:
-        return replace(join(parts), skipped=[path.name for path in paths if path not in done]), {
-            path: contents[path] for path in done
-        }
+        file = PoseFile.concatenate(parts)
     except ValueError as error:
         raise InputError(f"{folder}: cannot be read as one motion: {error}; keep one motion in a folder") from error
+    file.skipped = [path.name for path in paths if path not in contents]
+    return file, contents
+
+
+def _read_numbered_file(path: Path, reading: Reading) -> tuple[PoseFile | None, Any]:
+    """Return the poses of one file of a sequence, or None for a frame without people, and the file's content."""
+    content = read_container(path)
+    if _shows_nobody(content):
+        return None, content
+    part = _read_content(path, content, reading)
+    if part.producer == "TRAM":
+        return part.label(track=number_in(path)), content
+    if not _is_one_frame(part):
+        raise InputError(f"{path}: holds several frames, unlike a file in a folder of frames; move it elsewhere")
+    tracks, _ = part.tracks_and_frames()
+    return replace(part, tracks=tracks, frames=np.full(len(part), number_in(path))), content
+
+
+def _shows_nobody(content: Any) -> bool:
+    """Return whether some content is a list of people, as EasyMocap and FrankMocap write one, with nobody in it."""
+    people = content
+    if isinstance(content, Mapping):
+        people = content.get("annots", content.get("pred_output_list"))
+    return isinstance(people, list) and all(person is None for person in people)
+
+
+def _is_one_frame(file: PoseFile) -> bool:
+    return file.count_frames() == 1 and not file.unrelated

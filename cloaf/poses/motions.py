@@ -1,4 +1,4 @@
-"""Folders of motions in AMASS's layout, to learn from."""
+"""Folders of motions in AMASS's layout, read as clips for networks to learn from."""
 
 import logging
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
+from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.errors import InputError
 from cloaf.poses.files import read_poses
 from cloaf.progress import each_usable
@@ -16,31 +17,40 @@ from cloaf.progress import each_usable
 log = logging.getLogger(__name__)
 FPS = 30.0
 Z_UP_TO_Y_UP = Rotation.from_euler("x", -90, degrees=True)
+SHAPE_FILE_ENDINGS = ("shape.npz", "stagei.npz")
+"""AMASS keeps each subject's shape in such a file, beside the motions."""
 
 
 class Clip(NamedTuple):
+    """One motion, named by its file's path below the folder."""
+
     name: str
     poses: NDArray[np.float32]
-    """(T, 72) at about 30 frames a second, +y up, with flat hands."""
+    """(T, 72) axis-angle at about 30 frames a second, +y up, with flat hands."""
 
 
 def motion_files(path: Path) -> list[Path]:
+    """Return the motion files below a folder in a fixed order, or the path itself if it is a file."""
     if not path.exists():
         raise InputError(f"{path}: no such file or folder; give a folder of motions in AMASS's layout")
-    found = sorted(path.rglob("*.npz")) if path.is_dir() else [path]
-    found = [file for file in found if not (file.name.endswith(("shape.npz", "stagei.npz")) or file.name[0] == ".")]
-    if not found:
+    files = sorted(path.rglob("*.npz")) if path.is_dir() else [path]
+    files = [file for file in files if not file.name.endswith(SHAPE_FILE_ENDINGS) and not file.name.startswith(".")]
+    if not files:
         raise InputError(f"{path}: holds no .npz motions; give a folder of motions in AMASS's layout")
-    return found
+    return files
 
 
 def read_clips(path: Path) -> Iterator[Clip]:
-    """Each motion below a path. An unreadable file is reported and costs only itself, unless none can be read."""
+    """Yield each motion below a path. An unreadable file is reported and costs only itself, unless none can be read."""
     for file, motion in each_usable(motion_files(path), read_poses):
-        poses = motion.poses[:: max(1, round((motion.fps or FPS) / FPS)), :66].astype(np.float32)
-        if not (finite := np.isfinite(poses).all(1)).all():
-            log.warning("%s: skipped %d frames that hold NaN", file, (~finite).sum())
-        if finite.any():
-            poses = np.pad(poses[finite], ((0, 0), (0, 6)))
-            poses[:, :3] = (Z_UP_TO_Y_UP * Rotation.from_rotvec(poses[:, :3])).as_rotvec()
-            yield Clip((file.relative_to(path) if path.is_dir() else Path(file.name)).with_suffix("").as_posix(), poses)
+        stride = max(1, round((motion.fps or FPS) / FPS))
+        poses = motion.poses[::stride, : 3 * SHARED_JOINTS].astype(np.float32)
+        is_finite = np.isfinite(poses).all(axis=1)
+        if not is_finite.all():
+            log.warning("%s: skipped %d frames that hold NaN", file, (~is_finite).sum())
+        if not is_finite.any():
+            continue
+        poses = np.pad(poses[is_finite], ((0, 0), (0, 6)))  # SMPL's two hand joints stay at rest.
+        poses[:, :3] = (Z_UP_TO_Y_UP * Rotation.from_rotvec(poses[:, :3])).as_rotvec()
+        name = file.relative_to(path) if path.is_dir() else Path(file.name)
+        yield Clip(name.with_suffix("").as_posix(), poses)

@@ -1,4 +1,4 @@
-"""How pose files are read."""
+"""The settings with which pose files are read."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,10 +7,14 @@ from typing import Literal
 from cloaf.errors import InputError
 
 METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
-ROTATION_FORMS = (
+"""The length of each unit."""
+REPRESENTATIONS = (
     "axis-angle", "degrees", "matrices", "6d-rows", "6d-columns", "6d-interleaved", "quaternions-wxyz",
     "quaternions-xyzw", "positions",
 )  # fmt: skip
+"""The ways in which a file may hold a pose: as rotations, or as joint positions."""
+ROTATION_FORMS = REPRESENTATIONS  # OLD
+MAX_FPS = 1e6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,25 +22,25 @@ class Reading:
     """What a pose file may not say for itself."""
 
     body: str | Path | None = None
-    """As for `cloaf.load_body`."""
+    """The body model, as for `cloaf.load_body`."""
     gender: str | None = None
-    """Which model of a folder; by default the file's."""
+    """Which model of a folder to use. By default it is the file's gender."""
     relaxed_hands: bool = False
-    """The fingers are relative to the model's mean hand, and not to a flat one."""
+    """Whether the fingers are relative to the model's mean hand, and not to a flat one."""
     up: Literal["y", "z", "camera"] | None = None
-    """The file's up axis; by default what its producer implies, or else where the body mostly points."""
+    """The file's up axis. By default it is what its producer implies, or else where the body mostly points."""
     rotations: str | None = None
-    """The form of the pose: one of `ROTATION_FORMS`. By default the only one that fits."""
+    """How the pose is represented: one of `REPRESENTATIONS`. By default it is the only one that fits."""
     unit: Literal["m", "cm", "mm"] | None = None
-    """Of the translation, or of joint positions."""
+    """The unit of the translation, or of joint positions."""
     fps: float | None = None
+    """The frame rate. By default it is what the file states or its producer implies."""
     first_axis: Literal["people", "frames"] | None = None
     """What a file's outermost list or axis runs over, where it could be either."""
 
     def __post_init__(self) -> None:
-        if self.rotations not in (None, *ROTATION_FORMS):
-            raise InputError(
-                f"the rotation form {self.rotations!r} is unknown; choose one of {', '.join(ROTATION_FORMS)}"
-            )
-        if self.fps is not None and not 0 < self.fps < 1e6:
+        if self.rotations not in (None, *REPRESENTATIONS):
+            choices = ", ".join(REPRESENTATIONS)
+            raise InputError(f"the rotation form {self.rotations!r} is unknown; choose one of {choices}")
+        if self.fps is not None and not 0 < self.fps < MAX_FPS:
             raise InputError(f"the rate is {self.fps}; give the frames a second, such as 30")

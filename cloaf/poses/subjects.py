@@ -1,27 +1,34 @@
-"""Putting a pose file on a body: which model, which betas, which translation, and which fingers and face."""
+"""Putting a pose file on a body: which model, which betas, which translation, and which fingers and face.
+
+A *subject* is the result, and what the commands work on. It has the poses twice. `file.poses` are in the file's own
+convention, for writing. `record.poses` are as the body takes them, which differs if the fingers are relative to the
+mean hand.
+"""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
-from cloaf.body.kinematics import fit_joints
 from cloaf.body.poses import PoseRows
 from cloaf.body.rotations import to_matrices
 from cloaf.body.skeleton import JOINT_NAMES, SHARED_JOINTS
-from cloaf.collision.rows import People, Rows, people_of
-from cloaf.collision.scenes import UP_AXES, Scene, scene_of
+from cloaf.collision.rows import MultiBodyRows, SingleBodyRows, checked_rows
+from cloaf.collision.scenes import PlacedRows, place_rows
 from cloaf.errors import InputError
 from cloaf.io.bodies import chosen_path, open_families, read_body
 from cloaf.poses.files import read_with_content
+from cloaf.poses.fingers import poses_with_fingers
 from cloaf.poses.options import Reading
-from cloaf.poses.reading.plausibility import strained
+from cloaf.poses.positions import fit_positions
+from cloaf.poses.reading.plausibility import joints_out_of_range
 from cloaf.poses.record import PoseFile
+from cloaf.poses.space import likely_up, people_share_space, spine_axis
 
 if TYPE_CHECKING:
     from scipy.spatial.transform import Rotation
@@ -30,23 +37,34 @@ if TYPE_CHECKING:
     from cloaf.body.model import Body
 
 log = logging.getLogger(__name__)
-UPRIGHT = 0.8
-"""Up can be told if the spine's mean direction has this much along one axis."""
+MIN_UPRIGHTNESS = 0.8
+"""A floor may rest on a guess of the up axis if the spine's mean direction has this much along it."""
+TILT_TO_Y_UP_DEG = {"y": 0, "z": -90, "-y": 180}
+"""The rotation about x that takes each up axis to +y."""
+MAX_OUT_OF_RANGE_SHARE = 0.25
+"""A joint that is out of its range in more of the rows than this was misread, and is not just noisy."""
+FIRST_FINGER_JOINT = 25
+with_fingers = poses_with_fingers  # OLD
 
 
 @dataclass
 class Subject:
-    """A pose file, and the poses and betas that stand for it on a body."""
+    """A pose file, and the N rows that stand for it on one or more bodies."""
 
     file: PoseFile
-    record: People
-    """On SMPL-X the expression follows the shape in its betas."""
+    record: MultiBodyRows
+    """The rows on their bodies, without translations. On SMPL-X, the expression follows the shape in its betas."""
     path: Path | None = None
     contents: dict[Path, Any] = field(default_factory=dict)
-    """As from `read_with_content`."""
+    """What each file that was read holds, for writing back."""
     fit_errors: NDArray | None = None
-    """(N,) metres, if the poses were fitted to positions."""
+    """(N,) mean joint errors in metres, if the poses were fitted to positions."""
     ignores_betas: bool = False
+    """Whether the file has betas that are not used, because they were made for another model."""
+    original: PoseRows = field(init=False)
+    """The body's poses and the translations before any repair."""
+    original_file_poses: NDArray = field(init=False)
+    """`file.poses` before any repair."""
 
     def __post_init__(self) -> None:
         if isinstance(self.record, BodyArrays):  # OLD: Subject(file, body, poses, betas)
@@ -56,18 +74,21 @@ class Subject:
 
     @classmethod
     def on_body(cls, file: PoseFile, body: BodyArrays, poses: NDArray, betas: NDArray) -> "Subject":
-        return cls(file, people_of(body, None, poses, betas, file.tracks, file.frames))
+        """Return the subject for poses (N, D) and betas (N, B) that were made on one body, and not read."""
+        return cls(file, checked_rows(body, None, poses, betas, file.tracks, file.frames))
 
     @property
     def poses(self) -> NDArray:
+        """The axis-angle poses (N, D), as the body takes them."""
         return self.record.poses
 
     @poses.setter  # OLD
     def poses(self, poses: NDArray) -> None:
-        self.record = people_of(self.body, None, poses, self.betas[0], None, None)
+        self.record = checked_rows(self.body, None, poses, self.betas[0], None, None)
 
     @property
     def betas(self) -> NDArray:
+        """The betas (N, B), as the body takes them."""
         return self.record.betas
 
     @betas.setter  # OLD
@@ -86,101 +107,100 @@ class Subject:
     def arrays(self) -> BodyArrays:
         return self.record.bodies[0]
 
-    def people(self) -> People:  # OLD
+    def people(self) -> MultiBodyRows:  # OLD
         return self.record
 
     @property
     def body(self) -> BodyArrays:
+        """The body of every row. Raises InputError if the people have different ones."""
         if len(self.record.bodies) > 1:
             raise InputError(f"{self.path}: its people differ in gender, which this command cannot take; pass --gender")
         return self.record.bodies[0]
-
-    def in_torch(self) -> tuple["Body", "Tensor", "Tensor"]:
-        """The body, and copies of the poses and the betas."""
-        import torch
-
-        from cloaf.body.model import Body
-
-        return Body.of(self.body), torch.tensor(self.poses), torch.tensor(self.betas)
-
-    def rows(self) -> Rows:
-        return Rows(self.body, self.poses, self.betas)
-
-    def scene(self, together: bool = False, floor: Any = None, threads: int | None = None) -> Scene:
-        """The rows in their places. Raises InputError if the file does not say enough for `together` or a `floor`."""
-        file, up = self.file, None if floor is None else self.floor_axis()
-        together = together and len(np.unique(file.numbered()[1])) < len(self.poses)
-        try:
-            if together and (not file.shared_space or _start_alike(file, file.up or self._spine_axis()[0])):
-                raise InputError(
-                    "its people's translations are not in one space, but each in its own; "
-                    "place them in one, or leave out --together"
-                )
-            scene = scene_of(self.record, file.trans, together, floor, up, file.fps, threads)
-        except InputError as error:
-            raise InputError(f"{self.path}: {error}") from error
-        if floor == "auto":
-            log.info("%s: the floor is estimated at %.3f m along %s", self.path, scene.floor, up)
-        return scene
 
     @property
     def is_placed(self) -> bool:
         """Whether the translations put everyone in one space."""
         return self.file.shared_space and bool(np.nan_to_num(self.file.trans).any())
 
-    def floor_axis(self) -> str | None:
-        """A camera's own up is no vertical, unless the user says so."""
+    def rows(self) -> SingleBodyRows:
+        """Return the rows on their one body, as the kernels take them."""
+        return SingleBodyRows(self.body, self.poses, self.betas)
+
+    def in_torch(self) -> tuple["Body", "Tensor", "Tensor"]:
+        """Return the one body, and copies of the poses (N, D) and the betas (N, B), for torch."""
+        import torch
+
+        from cloaf.body.model import Body
+
+        return Body.of(self.body), torch.tensor(self.poses), torch.tensor(self.betas)
+
+    def scene(
+        self, together: bool = False, floor: float | Literal["auto"] | None = None, threads: int | None = None
+    ) -> PlacedRows:
+        """Return the rows in their places. Raises InputError if the file says too little for `together` or `floor`."""
+        up = None if floor is None else self._floor_axis()
+        together = together and self.file.count_frames() < len(self.record)  # Otherwise no frame has two people.
+        if together and not people_share_space(self.file):
+            raise InputError(
+                f"{self.path}: its people's translations are not in one space, but each in its own; "
+                "place them in one, or leave out --together"
+            )
+        try:
+            scene = place_rows(self.record, self.file.trans, together, floor, up, self.file.fps, threads)
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from error
+        if floor == "auto":
+            log.info("%s: the floor is estimated at %.3f m along %s", self.path, scene.floor, up)
+        return scene
+
+    def before_repair(self, scene: PlacedRows) -> PlacedRows:
+        """Return one of this subject's scenes with the original poses and translations."""
+        assert self.original.trans is not None
+        return replace(scene, poses=self.original.poses, trans=self.original.trans)
+
+    def to_y_up(self) -> "Rotation":
+        """Return the rotation from the file's axes to +y up."""
+        from scipy.spatial.transform import Rotation
+
+        return Rotation.from_euler("x", TILT_TO_Y_UP_DEG[likely_up(self.file)], degrees=True)
+
+    def trans_offsets(self, poses: NDArray) -> NDArray:
+        """Return the file's own kind of translation minus SMPL's, (N, 3) in metres, for poses (N, D)."""
+        return _trans_offsets(self.file, replace(self.record, poses=poses))
+
+    def adopt(self, poses: NDArray) -> None:
+        """Take over repaired poses (N, D). Fingers that have not moved stay bit for bit as in the file."""
+        file_poses = self.file.poses
+        if file_poses.shape == poses.shape == self.poses.shape:
+            has_changed = (poses != self.poses) & np.isfinite(poses)
+            # This is the mean hand if the file is relative to it, and otherwise zero.
+            offsets = np.nan_to_num(self.poses[has_changed] - file_poses[has_changed])
+            file_poses[has_changed] = poses[has_changed] - offsets
+        file_poses[:, : 3 * SHARED_JOINTS] = poses[:, : 3 * SHARED_JOINTS]
+        self.record = replace(self.record, poses=poses)
+
+    def revert(self, rows: NDArray) -> None:
+        """Give some rows their original poses and translations again."""
+        assert self.original.trans is not None
+        self.poses[rows] = self.original.poses[rows]
+        self.file.poses[rows] = self.original_file_poses[rows]
+        self.file.trans[rows] = self.original.trans[rows]
+
+    def take_contents(self, fresh: "Subject") -> None:
+        """Take the contents of a fresh reading of the same file. Writing back uses up those of one reading."""
+        self.contents = fresh.contents
+        self.file.blocks = fresh.file.blocks
+
+    def _floor_axis(self) -> str | None:
+        """Return the axis along which a floor's height is measured, or None if it cannot be told."""
+        # A camera may be tilted, so its own up, -y, is no vertical unless the user says so.
         if self.file.up is not None:
-            return None if self.file.up == "-y" and not self.file.up_is_given else self.file.up
-        up, clearness = self._spine_axis()
-        if clearness < UPRIGHT or up == "-y":
+            return self.file.up if self.file.up != "-y" or self.file.up_is_from_user else None
+        up, uprightness = spine_axis(self.file)
+        if uprightness < MIN_UPRIGHTNESS or up == "-y":
             return None
         log.info("%s: it does not say which way is up; taking %s, where the body points", self.path, up)
         return up
-
-    def _spine_axis(self) -> tuple[str, float]:
-        roots = self.file.poses[np.isfinite(self.file.poses[:, :3]).all(1), :3].clip(-1e4, 1e4)
-        spine = to_matrices(roots)[:, :, 1].mean(0) if len(roots) else np.zeros(3)
-        return max(((name, float(spine @ axis)) for name, axis in UP_AXES.items()), key=lambda pair: pair[1])
-
-    def pelvis_offsets(self, poses: NDArray) -> NDArray:
-        """(N, 3) what the file's own kind of translation has beyond SMPL's, in some poses."""
-        result = np.zeros((len(poses), 3))
-        if self.file.anchoring in ("pelvis", "origin"):
-            for some, rows in self.record.by_body():
-                result[some] = rows.body.rest_joints(np.nan_to_num(rows.betas))[:, 0]
-        if self.file.anchoring == "origin":
-            result -= (to_matrices(np.nan_to_num(poses[:, :3])) @ result[..., None])[..., 0]
-        return result
-
-    def adopt(self, poses: NDArray) -> None:
-        """Take over repaired poses. Fingers that have not turned stay bit for bit as in the file."""
-        stored, body = self.file.poses, slice(3 * SHARED_JOINTS)
-        if stored.shape == poses.shape == self.poses.shape:
-            turned = (poses != self.poses) & np.isfinite(poses)
-            offsets = np.nan_to_num(self.poses[turned] - stored[turned])  # the mean hand, if the file is relative to it
-            stored[turned] = poses[turned] - offsets
-        self.record, stored[:, body] = replace(self.record, poses=poses), poses[:, body]
-
-    def to_y_up(self) -> "Rotation":
-        """From the file's axes to +y up. Where the file does not say, up is where the body mostly points."""
-        from scipy.spatial.transform import Rotation
-
-        return Rotation.from_euler(
-            "x", {"y": 0, "z": -90, "-y": 180}[self.file.up or self._spine_axis()[0]], degrees=True
-        )
-
-
-def _start_alike(file: PoseFile, up: str) -> bool:
-    """Whether everyone starts on one spot and then goes their own way, as when each was placed from their own
-    origin."""
-    tracks, frames = file.numbered()
-    order = np.lexsort((frames, tracks))
-    firsts = file.trans[order[np.unique(tracks[order], return_index=True)[1]]]
-    lasts = file.trans[order[::-1][np.unique(tracks[order[::-1]], return_index=True)[1]]]
-    apart = np.ptp(firsts, axis=0)
-    apart[np.abs(UP_AXES[up]).argmax()] = 0  # people differ in height
-    return bool(len(firsts) > 1 and apart.max() < 0.002 and np.ptp(lasts, axis=0).max() > 0.1)
 
 
 def load_subject(
@@ -191,99 +211,108 @@ def load_subject(
     family: str | None = None,
     swap: Callable[[BodyArrays], BodyArrays] = lambda body: body,
 ) -> Subject:
-    """`family` is the model to prefer in a folder, and `swap` may put another body in the place of the one found."""
-    file, contents = read_with_content(path, reading := reading or Reading())
-    genders = (
-        np.full(len(file.poses), reading.gender or file.gender or "neutral")
-        if reading.gender or file.genders is None
-        else file.genders
-    )
-    by_gender = {
-        str(gender): swap(read_body(reading.body, str(gender), family or file.family)) for gender in np.unique(genders)
-    }
-    bodies, cast = list(dict.fromkeys(by_gender.values())), np.zeros(len(genders), int)
-    for gender, own in by_gender.items():
-        cast[genders == gender] = bodies.index(own)
+    """Return a pose file on its bodies, with SMPL's kind of translation.
+
+    Args:
+        quiet: do not log the warnings of the reading.
+        family: the model to prefer in a folder of models. By default it is the file's.
+        swap: a function that may put another body in the place of each one that is found.
+    """
+    reading = reading or Reading()
+    file, contents = read_with_content(path, reading)
+    bodies, body_index = _load_bodies(file, reading, family or file.family, swap)
+    fit_errors = None if file.positions is None else fit_positions(file, bodies, body_index)
+
+    # The bodies differ only in gender, so the first speaks for them all.
     body = bodies[0]
-    errors = None if file.positions is None else _fit(file, bodies, cast)
-    betas = np.broadcast_to(file.betas, (len(file.poses), file.betas.shape[-1]))
-    ignores = False
+    shapes = _usable_shapes(file, body, reading)
+    ignores_betas = bool(file.betas.any()) and not shapes.size
+    betas = _with_expression(shapes, file.expression, body)
+    poses = poses_with_fingers(path, file, body, reading.relaxed_hands).copy()
+    record = MultiBodyRows(
+        bodies=bodies, body_index=body_index, poses=poses, betas=betas, tracks=file.tracks, frames=file.frames
+    )
+    file.trans = (file.trans - _trans_offsets(file, record)).astype(file.trans.dtype)
+
+    _warn_of_joints_out_of_range(file, poses, reading.relaxed_hands)
+    if not quiet:
+        for warning in file.warnings:
+            log.warning("%s: %s", path, warning)
+    return Subject(file, record, Path(path), contents, fit_errors, ignores_betas)
+
+
+def _load_bodies(
+    file: PoseFile, reading: Reading, family: str | None, swap: Callable[[BodyArrays], BodyArrays]
+) -> tuple[list[BodyArrays], NDArray]:
+    """Return the distinct bodies that the file's genders need, and which of them each row has, (N,)."""
+    genders = np.full(len(file), reading.gender) if reading.gender else file.genders_by_row()
+    bodies: list[BodyArrays] = []
+    body_index = np.zeros(len(file), int)
+    for gender in np.unique(genders):
+        body = swap(read_body(reading.body, str(gender), family))
+        if body not in bodies:  # The open body, or a model that is named by its file, serves every gender.
+            bodies.append(body)
+        body_index[genders == gender] = bodies.index(body)
+    return bodies, body_index
+
+
+def _usable_shapes(file: PoseFile, body: BodyArrays, reading: Reading) -> NDArray:
+    """Return the file's betas (N, B), with B = 0 if they mean nothing on this body. Stamps the file if they do."""
+    betas = np.broadcast_to(file.betas, (len(file), file.betas.shape[-1]))
+    # Without a model of the user's the open body is used, whose shape space is not SMPL's.
     if chosen_path(reading.body) is None and file.body_id not in open_families():
-        ignores, betas = bool(betas.any()), betas[:, :0]
-        if ignores:
-            file.notes.append(
+        if betas.any():
+            file.warnings.append(
                 "its betas were made for another model, so the open body's mean shape is used; "
                 "pass --body to use your own model"
             )
+        return betas[:, :0]
+    # The open bodies of all families share one shape space.
+    is_same_space = file.body_id in (None, body.mesh_id) or (body.is_open and file.body_id in open_families())
+    if not is_same_space:
+        file.warnings.append(f"its betas were made for another body than {body.name}, and are applied as they are")
+    file.body_id = body.mesh_id
+    return betas
+
+
+def _with_expression(shapes: NDArray, expression: NDArray | None, body: BodyArrays) -> NDArray:
+    """Return the betas (N, B) that a body takes: its shape codes, and then its expression codes if it has any."""
+    if expression is None or body.num_shapes >= body.num_betas:
+        return shapes[:, : body.num_shapes]
+    all_shapes = np.pad(shapes, ((0, 0), (0, body.num_shapes)))[:, : body.num_shapes]
+    return np.concatenate([all_shapes, expression], axis=1)[:, : body.num_betas]
+
+
+def _trans_offsets(file: PoseFile, record: MultiBodyRows) -> NDArray:
+    """Return the file's own kind of translation minus SMPL's, (N, 3) in metres."""
+    rest_pelvis = np.zeros((len(record), 3))
+    if file.trans_kind not in ("pelvis", "origin"):
+        return rest_pelvis
+    for rows, on_body in record.by_body():
+        rest_pelvis[rows] = on_body.body.rest_joints(np.nan_to_num(on_body.betas))[:, 0]
+    # SMPL rotates about its rest pelvis J and then adds t, so its pelvis is at J + t.
+    if file.trans_kind == "pelvis":
+        return rest_pelvis
+    # A rotation R about the origin, and then a shift T, put the pelvis at R J + T.
+    root_rotations = to_matrices(np.nan_to_num(record.poses[:, :3]))
+    return rest_pelvis - (root_rotations @ rest_pelvis[..., None])[..., 0]
+
+
+def _warn_of_joints_out_of_range(file: PoseFile, poses: NDArray, relaxed_hands: bool) -> None:
+    """Add a warning to the file if some joints of the poses (N, D) often rotate further than a person's can."""
+    out_of_range = joints_out_of_range(poses.reshape(len(poses), -1, 3))
+    if not len(out_of_range):
+        return
+    joints = np.flatnonzero(out_of_range.mean(axis=0) > MAX_OUT_OF_RANGE_SHARE)
+    if not len(joints):
+        return
+    if joints[-1] < FIRST_FINGER_JOINT:
+        advice = "check the order of the joints, and the form of the rotations"
+    elif relaxed_hands:
+        advice = "leave out --relaxed-hands"
     else:
-        if file.body_id not in (None, body.mesh_id, *(open_families() if body.is_open else ())):
-            file.notes.append(f"its betas were made for another body than {body.name}, and are applied as they are")
-        file.body_id = body.mesh_id
-    if body.num_shapes < body.num_betas and file.expression is not None:
-        shapes = np.pad(betas, ((0, 0), (0, body.num_shapes)))[:, : body.num_shapes]
-        betas = np.c_[shapes, file.expression][:, : body.num_betas]
-    else:
-        betas = betas[:, : body.num_shapes]
-    poses = with_fingers(path, file, body, reading.relaxed_hands).copy()
-    record = People(bodies=bodies, cast=cast, poses=poses, betas=betas, tracks=file.tracks, frames=file.frames)
-    subject = Subject(file, record, Path(path), contents, errors, ignores)
-    file.trans = subject.original.trans[:] = (file.trans - subject.pelvis_offsets(poses)).astype(file.trans.dtype)
-    _note_strain(file, poses, reading.relaxed_hands)
-    for note in () if quiet else file.notes:
-        log.warning("%s: %s", path, note)
-    return subject
-
-
-def _fit(file: PoseFile, bodies: Sequence[BodyArrays], cast: NDArray) -> NDArray:
-    """Give a file of joint positions poses, translations and shapes."""
-    assert file.positions is not None
-    tracks, frames = file.numbered()
-    errors, file.betas = np.zeros(len(tracks)), np.zeros((len(tracks), 10), file.poses.dtype)
-    order = np.lexsort((frames, tracks))
-    for rows in np.split(order, np.flatnonzero(np.diff(tracks[order])) + 1):
-        fitted = fit_joints(bodies[cast[rows[0]]], file.positions[rows])
-        file.poses[rows, :66], file.trans[rows], errors[rows] = fitted.poses, fitted.trans, fitted.errors
-        file.betas[rows, : len(fitted.betas)] = fitted.betas
-    file.betas, file.body_id = file.betas[0] if (file.betas == file.betas[0]).all() else file.betas, bodies[0].mesh_id
-    known = errors[np.isfinite(errors)] if np.isfinite(errors).any() else np.full(1, np.nan)
-    file.notes.append(
-        "it holds joint positions, so a pose and a shape were fitted to them; "
-        f"the fitted joints are {1000 * known.mean():.0f} mm off on average, "
-        f"and {1000 * known.max():.0f} mm in the worst frame"
-    )
-    return errors
-
-
-def _note_strain(file: PoseFile, poses: NDArray, relaxed: bool) -> None:
-    flags = strained(poses.reshape(len(poses), -1, 3))
-    joints = np.flatnonzero(flags.mean(0) > 0.25) if len(flags) else np.zeros(0, int)
-    if len(joints):
-        names = [JOINT_NAMES[flags.shape[1]][joint] for joint in joints]
-        twice = "leave out --relaxed-hands" if relaxed else "was the hands' mean pose added twice?"
-        advice = twice if joints[-1] > 24 else "check the order of the joints, and the form of the rotations"
-        file.notes.append(
-            f"{', '.join(names[:4])}{' and others' * (len(names) > 4)} turn further than a person's can; {advice}"
-        )
-
-
-def with_fingers(path: str | Path, file: PoseFile, body: BodyArrays, relaxed: bool) -> NDArray:
-    if body.num_joints == 24 or file.poses.shape[1] != 3 * body.num_joints:
-        return file.poses
-    if file.hand_codes is not None and body.is_open:
-        file.notes.append("its hands are PCA codes of another model, so the fingers are left at rest")
-    elif file.hand_codes is not None:
-        count = file.hand_codes.shape[-1]
-        if body.hand_components is None or body.hand_mean is None or body.hand_components.shape[1] < count:
-            raise InputError(
-                f"{path}: its hands are {count} PCA codes, which {body.name} cannot decode; use SMPL-X as downloaded"
-            )
-        hands = np.einsum("nsc,sck->nsk", file.hand_codes, body.hand_components[:, :count])
-        file.poses[:, -90:] = (hands + body.hand_mean * (relaxed or not file.flat_codes)).reshape(-1, 90)
-        file.notes.append("its hands are PCA codes; cloaf's npz has them as full poses, relative to flat hands")
-    elif body.hand_mean is not None and relaxed:
-        return np.c_[file.poses[:, :-90], file.poses[:, -90:] + body.hand_mean.ravel()].astype(file.poses.dtype)
-    elif body.hand_mean is not None and file.split_hands:
-        file.notes.append(
-            "taking its fingers as relative to flat hands; pass --relaxed-hands if flat_hand_mean was off"
-        )
-    return file.poses
+        advice = "was the hands' mean pose added twice?"
+    joint_names = JOINT_NAMES[out_of_range.shape[1]]
+    names = ", ".join(joint_names[joint] for joint in joints[:4])
+    others = " and others" if len(joints) > 4 else ""
+    file.warnings.append(f"{names}{others} turn further than a person's can; {advice}")

@@ -1,10 +1,10 @@
 import io
 
 import numpy as np
-import pytest
 from PIL import Image
 
 from tests.browser import CHROMIUM, opened
+from tests.skips import skip_without
 from tests.stand_ins import leg_sweep
 
 NAME = "<img src=x onerror=alert(1)>&amp;.npz"
@@ -15,8 +15,9 @@ def red_pixels(page):
     return [int((half[..., 0] > half[..., 1:].max(2) + 70).sum()) for half in np.array_split(pixels, 2, 1)]
 
 
-@pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
 def test_the_page_plays_offline_and_keeps_names_as_text(body, run, tmp_path):
+    if CHROMIUM is None:
+        skip_without("Chromium is not installed")
     poses, trans = leg_sweep(9).repeat(2, 1), np.repeat([[0.0, 1.3, 0], [2, 1.3, 0]], 9, 0)
     np.savez(tmp_path / NAME, poses=poses, trans=trans, track_ids=np.repeat([0, 1], 9), up_axis="y")
     assert run("view", tmp_path / NAME, "-o", tmp_path / "view.html", "--together", "--floor", 0)[0] == 0

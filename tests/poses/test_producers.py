@@ -67,7 +67,7 @@ def test_a_layout_is_read_rightly_and_written_back_as_it_came(name, run, tmp_pat
         and same_poses(file.poses, POSES)
         and np.allclose(file.trans, wanted.get("trans", TRANS), atol=1e-5)
     )
-    assert [ids.tolist() for ids in file.numbered()] == [list(wanted["tracks"]), list(wanted["frames"])]
+    assert [ids.tolist() for ids in file.tracks_and_frames()] == [list(wanted["tracks"]), list(wanted["frames"])]
     assert (file.up, file.fps) == (wanted.get("up"), wanted.get("fps"))
     assert wanted.get("genders") == (None if file.genders is None else file.genders.tolist())
 
@@ -189,7 +189,7 @@ ROOT, BODY, HAND = POSES[:, :3], POSES[:, 3:66], np.full((6, 45), 0.1)
 )
 def test_other_spellings_are_read_whole(content, tmp_path):
     file = load_subject(write(tmp_path / "in", "pickle", content)).file
-    assert np.allclose(file.poses[:, :66], POSES[:, :66]) and np.allclose(file.trans, TRANS) and not file.notes
+    assert np.allclose(file.poses[:, :66], POSES[:, :66]) and np.allclose(file.trans, TRANS) and not file.warnings
     assert "pose_lhand" not in content or np.allclose(file.poses[:, 66:], 0.1)
 
 
@@ -199,7 +199,7 @@ def test_other_spellings_are_read_whole(content, tmp_path):
 )
 def test_an_unread_part_is_named(key, value, kind, tmp_path):
     file = load_subject(write(tmp_path / "in", "npz", {"body_pose": BODY, key: value})).file
-    assert f"`{key}` looks like {kind}" in " ".join(file.notes)
+    assert f"`{key}` looks like {kind}" in " ".join(file.warnings)
 
 
 QUATERNIONS = Rotation.from_rotvec(POSES.reshape(-1, 3)).as_quat().reshape(6, 24, 4)
@@ -227,7 +227,7 @@ def test_two_readings_are_named_with_the_flag_that_chooses(content, cause, flags
         load_subject(path := write(tmp_path / "in", "pickle", content))
     if flags:
         file = load_subject(path, Reading(**flags)).file
-        assert same_poses(file.poses, POSES[: len(file.poses)]) and len(set(file.numbered()[0])) == 1 + (
+        assert same_poses(file.poses, POSES[: len(file.poses)]) and len(set(file.tracks_and_frames()[0])) == 1 + (
             "people" in flags.values()
         )
 
@@ -282,7 +282,7 @@ def test_a_changed_key_gives_the_right_reading_or_a_message(tmp_path_factory, se
         not file.trans.any() and (change == "drop" or "trans" in wanted)
     )
     right = np.allclose(file.poses[:, 3:66], POSES[rows, 3:66], atol=1e-4) and rooted and placed
-    assert right or file.notes, (name, key, change)
+    assert right or file.warnings, (name, key, change)
 
 
 @pytest.fixture
@@ -326,7 +326,10 @@ def test_the_real_cases_match_their_readings(shared):
     for expected in (shared / "data/cases").glob("*.expected.npz"):
         name, wanted = expected.name.removesuffix(".expected.npz"), np.load(expected)
         file = load_subject(next(p for p in expected.parent.iterdir() if p.stem == name), quiet=True).file
-        ours, theirs = np.lexsort(file.numbered()[::-1]), np.lexsort((wanted["frame_ids"], wanted["track_ids"]))
+        ours, theirs = (
+            np.lexsort(file.tracks_and_frames()[::-1]),
+            np.lexsort((wanted["frame_ids"], wanted["track_ids"])),
+        )
         assert (file.fps, file.up) == (wanted.get("fps"), wanted.get("up_axis")), name
         if "joints" in wanted:
             assert np.allclose(file.positions[ours], wanted["joints"][theirs], atol=1e-4), name

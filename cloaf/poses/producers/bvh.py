@@ -1,6 +1,12 @@
-"""Motions in BVH: SMPL's skeleton as it is, and CMU's and Mixamo's by retargeting."""
+"""Reading and writing back motions in BVH: SMPL's skeleton as it is, and CMU's and Mixamo's by retargeting.
+
+Retargeting gives each of the body's joints the global rotation of its counterpart, times a constant *alignment* that
+makes up for the two skeletons' different rest poses.
+"""
 
 import re
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,145 +15,214 @@ from cloaf.body.rotations import logarithms, orientations, placed_joints, swings
 from cloaf.body.skeleton import JOINT_NAMES, SHARED_JOINTS, SMPL_PARENTS
 from cloaf.io.bodies import FAMILIES, open_body
 from cloaf.io.bvh import Bvh
+from cloaf.poses.blocks import Block, PoseChange
 from cloaf.poses.options import METRES, Reading
-from cloaf.poses.reading.plausibility import unit_of
-from cloaf.poses.record import Change, PoseFile, Source
+from cloaf.poses.reading.plausibility import unit_for_scale
+from cloaf.poses.record import PoseFile
 
-_SIDED = {
-    "hip": "upleg",
-    "knee": "leg",
-    "ankle": "foot",
-    "foot": "toebase",
-    "collar": "shoulder",
-    "shoulder": "arm",
-    "elbow": "forearm",
-    "wrist": "hand",
-}
-_TRUNKS = {
-    "CMU": {
-        "pelvis": "hips",
-        "spine1": "lowerback",
-        "spine2": "spine",
-        "spine3": "spine1",
-        "neck": "neck1",
-        "head": "head",
-    },
-    "Mixamo": {
-        "pelvis": "hips",
-        "spine1": "spine",
-        "spine2": "spine1",
-        "spine3": "spine2",
-        "neck": "neck",
-        "head": "head",
-    },
-}
-LIMB_BONES = {1: 4, 2: 5, 4: 7, 5: 8, 16: 18, 17: 19, 18: 20, 19: 21}
+BODY_JOINT_NAMES = JOINT_NAMES[24][:SHARED_JOINTS]
+LIMB_NAMES = {
+    "hip": "upleg", "knee": "leg", "ankle": "foot", "foot": "toebase",
+    "collar": "shoulder", "shoulder": "arm", "elbow": "forearm", "wrist": "hand",
+}  # fmt: skip
+"""What both CMU and Mixamo call SMPL's limb joints, after `left` or `right`."""
+TRUNK_NAMES = {
+    "CMU": {"pelvis": "hips", "spine1": "lowerback", "spine2": "spine", "spine3": "spine1", "neck": "neck1",
+            "head": "head"},
+    "Mixamo": {"pelvis": "hips", "spine1": "spine", "spine2": "spine1", "spine3": "spine2", "neck": "neck",
+               "head": "head"},
+}  # fmt: skip
+"""What each calls SMPL's other joints."""
+
+# Joints, by SMPL's numbers.
+PELVIS = 0
+LEFT_HIP = 1
+RIGHT_HIP = 2
+NECK = 12
+HIPS = [LEFT_HIP, RIGHT_HIP]
+LEFT_LEG = [1, 4, 7]
+LIMB_CHILDREN = {1: 4, 2: 5, 4: 7, 5: 8, 16: 18, 17: 19, 18: 20, 19: 21}
+"""The joint at the far end of each thigh, shin, upper arm and forearm."""
+T_POSE_JOINTS = [0, 3, 4, 5, 18, 19]
+"""The pelvis, lower back, knees and elbows, which CMU's added T-pose leaves unrotated."""
 
 
-def _plain(name: str) -> str:
-    name = re.sub(r"^([mf]_avg_|mixamorig\d*_?)", "", name.lower().rpartition(":")[2])
-    name = re.sub(r"^l[_.]", "left", re.sub(r"^r[_.]", "right", name))
-    return re.sub(r"[^a-z\d]", "", name).replace("palm", "hand")
+class _Retargeting(NamedTuple):
+    """How J of the body's joints correspond to a BVH skeleton."""
+
+    skeleton: str
+    """`SMPL`, `CMU` or `Mixamo`."""
+    bvh_joints: list[int]
+    """The BVH joint for each of the body's."""
+    parents: NDArray
+    """(J,) the body's kinematic tree."""
+    alignment: NDArray
+    """(J, 3, 3) the global rotations that put the body into the BVH skeleton's rest pose."""
+    unit: float
+    """The length in metres that the BVH's unit has on the body."""
+    body_rest: NDArray
+    """The body's joints at rest, in metres."""
 
 
-def _match(bvh: Bvh) -> tuple[str, list[int]]:
-    """Whose skeleton it is, and its joint for each of the body's."""
-    places = {_plain(name): at for at, name in enumerate(bvh.names)}
-    for names in (JOINT_NAMES[55], JOINT_NAMES[52], JOINT_NAMES[24], JOINT_NAMES[24][:SHARED_JOINTS]):
-        if all(_plain(name) in places for name in names):
-            found = [places[_plain(name)] for name in names]
-            if all(bvh.parents[found[joint]] == found[SMPL_PARENTS[joint]] for joint in range(1, SHARED_JOINTS)):
-                return "SMPL", found
-    for kind, trunk in _TRUNKS.items():
-        sides = (name.partition("_") for name in JOINT_NAMES[24][:SHARED_JOINTS])
-        wanted = [trunk[side] if not part else side + _SIDED[part] for side, _, part in sides]
-        if all(name in places for name in wanted):
-            return kind, [places[name] for name in wanted]
-    raise ValueError(
-        f"its skeleton, with {', '.join(name[:20] for name in bvh.names[:5])}, is not SMPL's, CMU's or Mixamo's; "
-        "rename its joints as Mixamo's"
+def read_bvh_poses(bvh: Bvh, reading: Reading) -> PoseFile:
+    """Return a BVH motion as poses of the body, with the pelvis as the translation."""
+    retargeting = _find_retargeting(bvh, reading)
+    bvh_rotations = bvh.rotations()
+    poses, pelvis = _retarget(bvh, bvh_rotations, retargeting)
+    block = Block.whole(
+        {},
+        len(poses),
+        keys={"poses": "MOTION", "trans": bvh.names[retargeting.bvh_joints[PELVIS]]},
+        writer=partial(_write_back, bvh, bvh_rotations, retargeting),
     )
+    family = FAMILIES[poses.shape[1] // 3]
+    file = PoseFile(poses=poses, betas=np.zeros(0), trans=pelvis, trans_kind="pelvis", fps=bvh.fps, family=family)
+    file.blocks = [block]
 
-
-def _alignment(given: NDArray, own: NDArray) -> NDArray:
-    """(22, 3, 3) the turn of each of the body's joints that brings it into the other skeleton's rest pose."""
-    left, up = (
-        np.eye(3)[np.abs(way).argmax()] * np.sign(way[np.abs(way).argmax()])
-        for way in (given[1] - given[2], given[12] - given[0])
-    )
-    if left @ up:
-        raise ValueError("its skeleton does not stand along an axis at rest")
-    turns = np.tile(np.stack([left, up, np.cross(left, up)], 1), (SHARED_JOINTS, 1, 1))
-    for joint in range(1, SHARED_JOINTS):
-        turns[joint] = turns[SMPL_PARENTS[joint]]
-        if child := LIMB_BONES.get(joint):
-            turns[joint] = swings(turns[joint] @ (own[child] - own[joint]), given[child] - given[joint]) @ turns[joint]
-    return turns
-
-
-def from_bvh(bvh: Bvh, reading: Reading) -> PoseFile:
-    kind, joints = _match(bvh)
-    body, local, notes = open_body("smplx" if len(joints) > 24 else "smpl"), bvh.rotations(), []
-    own = body.rest_joints(np.zeros(0))
-    given = placed_joints(np.tile(np.eye(3), (len(bvh.names), 1, 1)), bvh.offsets, bvh.parents)[joints]
-    size = float(np.divide(*(np.linalg.norm(rest[[4, 7]] - rest[[1, 4]], axis=1).sum() for rest in (given, own))))
-    if not size > 0 or (kind == "SMPL" and not (reading.unit or unit_of(size))):
-        raise ValueError("its bones have no person's lengths in m, cm or mm; pass --unit")
-    unit = METRES[reading.unit or unit_of(size) or "m"] if kind == "SMPL" or reading.unit else 1 / size
-    fitting = np.tile(np.eye(3), (len(joints), 1, 1)) if kind == "SMPL" else _alignment(given, own)
-    parents = np.array(
-        [-1, *(joints.index(bvh.parents[at]) for at in joints[1:])] if kind == "SMPL" else SMPL_PARENTS[:SHARED_JOINTS]
-    )
-    world = orientations(local, bvh.parents)
-    places, turns = placed_joints(world, bvh.places(), bvh.parents)[:, joints], world[:, joints] @ fitting
-    pelvis = unit * places[:, 0]
-    if kind != "SMPL":  # skeletons differ in where they put the pelvis, but agree on the hips
-        pelvis = unit * places[:, 1:3].mean(1) + turns[:, 0] @ (own[0] - own[1:3].mean(0))
-        notes.append(
-            f"its {kind} skeleton has been retargeted to the body, "
+    if retargeting.skeleton != "SMPL":
+        # The body stands along y, so the pelvis's alignment takes y to the file's up axis.
+        up = retargeting.alignment[PELVIS, :, 1].round().astype(int).tolist()
+        file.up = {(0, 1, 0): "y", (0, 0, 1): "z"}.get(tuple(up))
+        file.warnings.append(
+            f"its {retargeting.skeleton} skeleton has been retargeted to the body, "
             "which keeps the bones' directions but not their lengths"
         )
-    turns[:, 1:] = turns[:, parents[1:]].swapaxes(2, 3) @ turns[:, 1:]
-    poses = np.pad(logarithms(turns).reshape(len(turns), -1), ((0, 0), (0, 3 * max(24 - len(joints), 0))))
+    if retargeting.skeleton == "CMU" and _starts_with_t_pose(bvh_rotations, retargeting):
+        file.frames = np.arange(len(file))
+        file.warnings.append("its frame 0 is an added T-pose, and is left out")
+        file = file.take(file.frames > 0)
+    return file.attribute_to(f"BVH with {retargeting.skeleton}'s skeleton", "its joints' names")
 
-    def write(change: Change) -> None:
-        rows = change.changed
-        new = orientations(to_matrices(change.new[rows, : len(joints)]), parents) @ fitting.swapaxes(1, 2)
-        turned, world = local[rows], np.empty_like(local[rows])
-        for at, parent in enumerate(bvh.parents):
-            above = world[:, parent] if parent >= 0 else np.eye(3)
-            if at in joints:
-                turned[:, at] = above.swapaxes(-1, -2) @ new[:, joints.index(at)]
-            world[:, at] = above @ turned[:, at]
-        bvh.rewrite(np.flatnonzero(rows), turned, joints[0], change.moves[rows] / unit)
 
-    count = len(poses)
-    source = Source(
-        {}, count, np.arange(count), np.arange(count), {"poses": "MOTION", "trans": bvh.names[joints[0]]}, writer=write
+def _find_retargeting(bvh: Bvh, reading: Reading) -> _Retargeting:
+    """Return how the body's joints correspond to the BVH's. Raises ValueError for an unknown skeleton or unit."""
+    skeleton, bvh_joints = _match_joints(bvh)
+    body_rest = open_body("smplx" if len(bvh_joints) > 24 else "smpl").rest_joints(np.zeros(0))
+    identities = np.tile(np.eye(3), (len(bvh.names), 1, 1))
+    bvh_rest = placed_joints(identities, bvh.offsets, bvh.parents)[bvh_joints]
+
+    scale = float(_leg_length(bvh_rest) / _leg_length(body_rest))
+    # SMPL's own skeleton has a real unit. Any other is scaled to the body, unless the user names its unit.
+    unit_name = reading.unit or (unit_for_scale(scale) if skeleton == "SMPL" else None)
+    if not scale > 0 or (skeleton == "SMPL" and unit_name is None):
+        raise ValueError("its bones have no person's lengths in m, cm or mm; pass --unit")
+    unit = METRES[unit_name] if unit_name else 1 / scale
+
+    if skeleton == "SMPL":
+        parents = np.array([-1, *(bvh_joints.index(bvh.parents[joint]) for joint in bvh_joints[1:])])
+        alignment = identities[: len(bvh_joints)]
+    else:
+        parents = np.array(SMPL_PARENTS[:SHARED_JOINTS])
+        alignment = _align_rest_poses(body_rest, bvh_rest)
+    return _Retargeting(skeleton, bvh_joints, parents, alignment, unit, body_rest)
+
+
+def _match_joints(bvh: Bvh) -> tuple[str, list[int]]:
+    """Return whose skeleton the BVH has, and its joint for each of the body's."""
+    joints_by_name = {_normalise_name(name): joint for joint, name in enumerate(bvh.names)}
+    # The largest model comes first, so that fingers are read if they are there.
+    for names in (JOINT_NAMES[55], JOINT_NAMES[52], JOINT_NAMES[24], BODY_JOINT_NAMES):
+        wanted = [_normalise_name(name) for name in names]
+        if not all(name in joints_by_name for name in wanted):
+            continue
+        bvh_joints = [joints_by_name[name] for name in wanted]
+        if all(bvh.parents[bvh_joints[joint]] == bvh_joints[SMPL_PARENTS[joint]] for joint in range(1, SHARED_JOINTS)):
+            return "SMPL", bvh_joints
+    for skeleton in TRUNK_NAMES:
+        wanted = [_name_in_skeleton(name, skeleton) for name in BODY_JOINT_NAMES]
+        if all(name in joints_by_name for name in wanted):
+            return skeleton, [joints_by_name[name] for name in wanted]
+    first_names = ", ".join(name[:20] for name in bvh.names[:5])
+    raise ValueError(
+        f"its skeleton, with {first_names}, is not SMPL's, CMU's or Mixamo's; rename its joints as Mixamo's"
     )
-    up = (
-        None
-        if kind == "SMPL"
-        else {(0, 1, 0): "y", (0, 0, 1): "z"}.get(tuple(fitting[0, :, 1].round().astype(int).tolist()))
-    )
-    found = PoseFile(
-        poses,
-        np.zeros(0),
-        pelvis,
-        fps=bvh.fps,
-        up=up,
-        family=FAMILIES[max(len(joints), 24)],
-        anchoring="pelvis",
-        notes=notes,
-        sources=[source],
-    )
-    if (
-        kind == "CMU"
-        and count > 1
-        and np.allclose(local[0, [joints[k] for k in (0, 3, 4, 5, 18, 19)]], np.eye(3))
-        and not np.allclose(local[0], local[1], atol=0.1)
-    ):
-        found.frames = np.arange(count)
-        found.notes.append("its frame 0 is an added T-pose, and is left out")
-        found = found.kept(found.frames > 0)
-    return found.by(f"BVH with {kind}'s skeleton", "its joints' names")
+
+
+def _normalise_name(name: str) -> str:
+    """Return a joint's name as lower-case letters and digits, without the prefixes that exporters add."""
+    name = name.lower().rpartition(":")[2]
+    name = re.sub(r"^([mf]_avg_|mixamorig\d*_?)", "", name)
+    name = re.sub(r"^r[_.]", "right", name)
+    name = re.sub(r"^l[_.]", "left", name)
+    return re.sub(r"[^a-z\d]", "", name).replace("palm", "hand")  # smpl2bvh calls SMPL's hands palms.
+
+
+def _name_in_skeleton(smpl_name: str, skeleton: str) -> str:
+    """Return the normalised name that CMU or Mixamo gives to one of SMPL's joints."""
+    side, _, limb_joint = smpl_name.partition("_")
+    return side + LIMB_NAMES[limb_joint] if limb_joint else TRUNK_NAMES[skeleton][smpl_name]
+
+
+def _leg_length(joints: NDArray) -> np.floating:
+    return np.linalg.norm(np.diff(joints[LEFT_LEG], axis=0), axis=1).sum()
+
+
+def _align_rest_poses(body_rest: NDArray, bvh_rest: NDArray) -> NDArray:
+    """Return the global rotations (22, 3, 3) that put the body into the rest pose of another skeleton."""
+    left = _nearest_axis(bvh_rest[LEFT_HIP] - bvh_rest[RIGHT_HIP])
+    up = _nearest_axis(bvh_rest[NECK] - bvh_rest[PELVIS])
+    if left @ up != 0:
+        raise ValueError("its skeleton does not stand along an axis at rest")
+    alignment = np.empty((SHARED_JOINTS, 3, 3))
+    alignment[PELVIS] = np.stack([left, up, np.cross(left, up)], axis=1)
+    for joint in range(1, SHARED_JOINTS):
+        alignment[joint] = alignment[SMPL_PARENTS[joint]]
+        # Only the limbs' long bones are swung onto the other skeleton's. The other joints follow their parents.
+        if joint in LIMB_CHILDREN:
+            child = LIMB_CHILDREN[joint]
+            body_bone = alignment[joint] @ (body_rest[child] - body_rest[joint])
+            bvh_bone = bvh_rest[child] - bvh_rest[joint]
+            alignment[joint] = swings(body_bone, bvh_bone) @ alignment[joint]
+    return alignment
+
+
+def _nearest_axis(direction: NDArray) -> NDArray:
+    """Return the signed coordinate axis (3,) that is nearest to a direction."""
+    axis = np.abs(direction).argmax()
+    return np.eye(3)[axis] * np.sign(direction[axis])
+
+
+def _retarget(bvh: Bvh, bvh_rotations: NDArray, retargeting: _Retargeting) -> tuple[NDArray, NDArray]:
+    """Return the body's axis-angle poses (T, D) and its pelvis (T, 3) in metres, from the BVH's local rotations."""
+    bvh_global = orientations(bvh_rotations, bvh.parents)
+    positions = placed_joints(bvh_global, bvh.places(), bvh.parents)[:, retargeting.bvh_joints]
+    global_rotations = bvh_global[:, retargeting.bvh_joints] @ retargeting.alignment
+    if retargeting.skeleton == "SMPL":
+        pelvis = retargeting.unit * positions[:, PELVIS]
+    else:
+        # Skeletons differ in where they put the pelvis, but agree on the hips.
+        hips_to_pelvis = retargeting.body_rest[PELVIS] - retargeting.body_rest[HIPS].mean(axis=0)
+        pelvis = retargeting.unit * positions[:, HIPS].mean(axis=1) + global_rotations[:, PELVIS] @ hips_to_pelvis
+
+    local_rotations = global_rotations.copy()
+    local_rotations[:, 1:] = global_rotations[:, retargeting.parents[1:]].swapaxes(2, 3) @ global_rotations[:, 1:]
+    poses = logarithms(local_rotations).reshape(len(local_rotations), -1)
+    num_missing_joints = max(24 - len(retargeting.bvh_joints), 0)  # 22 joints get SMPL's hands, at rest.
+    return np.pad(poses, ((0, 0), (0, 3 * num_missing_joints))), pelvis
+
+
+def _starts_with_t_pose(bvh_rotations: NDArray, retargeting: _Retargeting) -> bool:
+    """Return whether frame 0 is the T-pose that the usual conversion of CMU's motions adds before each."""
+    if len(bvh_rotations) < 2:
+        return False
+    joints = [retargeting.bvh_joints[joint] for joint in T_POSE_JOINTS]
+    is_t_pose = np.allclose(bvh_rotations[0, joints], np.eye(3))
+    is_followed_by_jump = not np.allclose(bvh_rotations[0], bvh_rotations[1], atol=0.1)
+    return is_t_pose and is_followed_by_jump
+
+
+def _write_back(bvh: Bvh, bvh_rotations: NDArray, retargeting: _Retargeting, change: PoseChange) -> None:
+    """Put the changed frames into the BVH by inverting the retargeting. Joints that the body lacks stay as they are."""
+    rows = change.changed_rows
+    bvh_joints = retargeting.bvh_joints
+    body_local = to_matrices(change.new_rotvecs[rows, : len(bvh_joints)])
+    target_global = orientations(body_local, retargeting.parents) @ retargeting.alignment.swapaxes(1, 2)
+
+    new_local = bvh_rotations[rows]
+    new_global = np.empty_like(new_local)
+    for joint, parent in enumerate(bvh.parents):
+        parent_global = new_global[:, parent] if parent >= 0 else np.eye(3)
+        if joint in bvh_joints:
+            new_local[:, joint] = parent_global.swapaxes(-1, -2) @ target_global[:, bvh_joints.index(joint)]
+        new_global[:, joint] = parent_global @ new_local[:, joint]
+    bvh.rewrite(np.flatnonzero(rows), new_local, bvh_joints[PELVIS], change.pelvis_shifts[rows] / retargeting.unit)

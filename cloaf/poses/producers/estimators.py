@@ -1,7 +1,6 @@
-"""Tools that estimate poses from images and videos."""
+"""Readers for the tools that estimate poses from images and videos. Most write in the camera's axes, with -y up."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,137 +10,145 @@ from cloaf.io.arrays import bounded_array, numbers
 from cloaf.io.containers import as_text
 from cloaf.io.folders import number_in
 from cloaf.poses.options import Reading
-from cloaf.poses.reading.keys import has, holds_poses
-from cloaf.poses.reading.mappings import from_mapping
-from cloaf.poses.record import PoseFile, join, places_among
+from cloaf.poses.reading.keys import has_keys, holds_poses
+from cloaf.poses.reading.mappings import read_mapping
+from cloaf.poses.record import PoseFile, rank_within_label
+
+GLAMR_KEYS: dict[str, Any] = {"body": "smpl_pose", "root": "smpl_orient_world", "trans": "root_trans_world"}
+PHALP_LISTS = ("camera", "bbox", "3d_joints", "2d_joints")
+"""The lists over a frame's people that are read from 4D-Humans, besides `smpl`."""
 
 
 def read_vibe(content: Any, reading: Reading) -> PoseFile | None:
-    """VIBE, PARE and WHAM: one track in the camera's axes. `layouts` finds the tracks."""
-    mark = next((key for key in ("pose_world", "orig_cam", "pred_cam") if has(content, key)), None)
+    """Return one track of VIBE, PARE or WHAM. Their files are mappings of tracks, which `layouts` goes through."""
+    mark = next((key for key in ("pose_world", "orig_cam", "pred_cam") if has_keys(content, key)), None)
     if mark is None or not holds_poses(content):
         return None
-    found = from_mapping(content, reading)
-    return found.by("WHAM" if mark == "pose_world" else "VIBE, PARE or the like", f"it has `{mark}`", up="-y")
+    producer = "WHAM" if mark == "pose_world" else "VIBE, PARE or the like"
+    return read_mapping(content, reading).attribute_to(producer, f"it has `{mark}`", up="-y")
 
 
 def read_romp(content: Any, reading: Reading) -> PoseFile | None:
-    """ROMP: the people in one image, or tracks through a video."""
-    if has(content, "sequence_results") and (tracks := content["sequence_results"]):
-        parts = [from_mapping(person, reading).labelled(int(track)) for track, person in tracks.items()]
-        return join(parts).by("ROMP", "it has `sequence_results`", up="-y")
-    if not has(content, "smpl_thetas"):
+    """Return ROMP's tracks through a video, or its people in one image."""
+    if has_keys(content, "sequence_results") and content["sequence_results"]:
+        tracks = content["sequence_results"]
+        parts = [read_mapping(person, reading).label(track=int(track)) for track, person in tracks.items()]
+        return PoseFile.concatenate(parts).attribute_to("ROMP", "it has `sequence_results`", up="-y")
+    if not has_keys(content, "smpl_thetas"):
         return None
-    found = from_mapping(content, reading)
-    if found.frames is None and reading.first_axis != "frames":
-        found.tracks = np.arange(len(found.poses)) if found.tracks is None else found.tracks
-    return found.labelled(frame=None if reading.first_axis == "frames" else 0).by(
-        "ROMP", "it has `smpl_thetas`", ["pj2d", "pj2d_org"], up="-y"
-    )
+    file = read_mapping(content, reading)
+    if file.frames is None and reading.first_axis != "frames":
+        # The rows are the people of one image.
+        if file.tracks is None:
+            file.tracks = np.arange(len(file))
+        file.label(frame=0)
+    return file.attribute_to("ROMP", "it has `smpl_thetas`", stale_keys=["pj2d", "pj2d_org"], up="-y")
 
 
 def read_cliff(content: Any, reading: Reading) -> PoseFile | None:
-    """CLIFF: a row for each detection, with no tracks."""
-    if not has(content, "global_t", "detection_all") or not holds_poses(content):
+    """Return CLIFF's detections. It does not track, so a frame's k-th detection is taken as track k."""
+    if not has_keys(content, "global_t", "detection_all") or not holds_poses(content):
         return None
-    found = from_mapping(content, reading, trans="global_t")
+    file = read_mapping(content, reading, trans="global_t")
     detections = numbers(content["detection_all"], "detection_all")
-    if detections.ndim != 2 or len(detections) != len(found.poses) or not np.isfinite(detections[:, 0]).all():
-        raise ValueError(f"`detection_all` has shape {detections.shape}, which does not match {len(found.poses)} poses")
-    frames = detections[:, 0].astype(np.int64)
-    return found.by(
-        "CLIFF", "it has `global_t` and `detection_all`", up="-y", frames=frames, tracks=places_among(frames)
-    )
+    if detections.ndim != 2 or len(detections) != len(file) or not np.isfinite(detections[:, 0]).all():
+        raise ValueError(f"`detection_all` has shape {detections.shape}, which does not match {len(file)} poses")
+    file.frames = detections[:, 0].astype(np.int64)
+    file.tracks = rank_within_label(file.frames)
+    return file.attribute_to("CLIFF", "it has `global_t` and `detection_all`", up="-y")
 
 
 def read_frankmocap(content: Any, reading: Reading) -> PoseFile | None:
-    """FrankMocap: a file for each image, with a list of people."""
-    if not has(content, "pred_output_list"):
+    """Return FrankMocap's people in one image."""
+    if not has_keys(content, "pred_output_list"):
         return None
-    people = enumerate(content["pred_output_list"])
-    parts = [
-        from_mapping(person, reading, **_pose_in(person)).labelled(number, 0) for number, person in people if person
-    ]
-    found = join(parts).by("FrankMocap", "it has `pred_output_list`", up="-y")
-    return replace(found, family="smplx") if as_text(content.get("smpl_type")) == "smplx" else found
-
-
-def _pose_in(person: Mapping) -> dict[str, Any]:
-    return {"poses": "pred_body_pose"} if "pred_body_pose" in person else {}
+    parts = []
+    for track, person in enumerate(content["pred_output_list"]):
+        if not person:
+            continue
+        # Despite its name, `pred_body_pose` includes the root.
+        pose_key: dict[str, Any] = {"poses": "pred_body_pose"} if "pred_body_pose" in person else {}
+        parts.append(read_mapping(person, reading, **pose_key).label(track=track, frame=0))
+    file = PoseFile.concatenate(parts)
+    if as_text(content.get("smpl_type")) == "smplx":
+        file.family = "smplx"
+    return file.attribute_to("FrankMocap", "it has `pred_output_list`", up="-y")
 
 
 def read_hybrik(content: Any, reading: Reading) -> PoseFile | None:
-    """HybrIK's demo: one person, with the pelvis for a translation."""
-    if not has(content, "pred_thetas"):
+    """Return the one person of HybrIK's demo, whose translation is the pelvis."""
+    if not has_keys(content, "pred_thetas"):
         return None
-    found = from_mapping(
-        content, reading, poses="pred_thetas", trans="transl" if "transl" in content else "pred_cam_root"
+    trans_key = "transl" if "transl" in content else "pred_cam_root"
+    file = read_mapping(content, reading, poses="pred_thetas", trans=trans_key)
+    # Only the numbers in the images' names show where frames are missing.
+    image_paths = bounded_array(content.get("img_path", ())).ravel().tolist()
+    image_numbers = [number_in(Path(as_text(path))) for path in image_paths]
+    if len(image_numbers) == len(file) and None not in image_numbers:
+        frames = np.array(image_numbers)
+        if (np.diff(frames) > 0).all():
+            file.frames = frames - frames[0]
+    return file.attribute_to(
+        "HybrIK", "it has `pred_thetas`", stale_keys=["pred_phi", "pred_uvd"], up="-y", trans_kind="pelvis"
     )
-    paths = bounded_array(content.get("img_path", ())).ravel().tolist()
-    frames = [number_in(Path(as_text(path))) for path in paths]
-    if len(frames) == len(found.poses) and None not in frames and (np.diff(np.array(frames)) > 0).all():
-        found.frames = np.array(frames) - np.array(frames)[0]
-    return found.by("HybrIK", "it has `pred_thetas`", ["pred_phi", "pred_uvd"], up="-y", anchoring="pelvis")
 
 
 def read_glamr(content: Any, reading: Reading) -> PoseFile | None:
-    """GLAMR: people in one world, padded to the length of the video."""
-    if not has(content, "person_data"):
+    """Return GLAMR's people in its world, without the rows that pad each to the length of the video."""
+    if not has_keys(content, "person_data"):
         return None
     parts = []
     for track, person in content["person_data"].items():
         if person.get("scale") is not None and not np.allclose(numbers(person["scale"], "scale"), 1):
             raise ValueError(f"person {track} has a `scale`, which SMPL's parameters cannot express")
-        named: dict[str, Any] = {
-            "body": "smpl_pose",
-            "root": "smpl_orient_world",
-            "trans": "root_trans_world",
-            "frames": "frames",
-        }
-        if missing := [key for key in list(named.values())[:3] if key not in person]:
-            raise ValueError(f"it is GLAMR's, but person {track} has no `{missing[0]}`")
-        found = from_mapping(person, reading, **named).labelled(int(track))
-        found.frames = found.numbered()[1]
-        parts.append(found.kept(bounded_array(person["exist_frames"]).astype(bool).reshape(len(found.poses))))
-    return join(parts).by("GLAMR", "it has `person_data`", ["smpl_pose_nofill"], up="z", anchoring="pelvis")
+        for key in GLAMR_KEYS.values():
+            if key not in person:
+                raise ValueError(f"it is GLAMR's, but person {track} has no `{key}`")
+        part = read_mapping(person, reading, **GLAMR_KEYS, frames="frames").label(track=int(track))
+        # The frames are numbered while the padding is still there.
+        _, part.frames = part.tracks_and_frames()
+        exists = bounded_array(person["exist_frames"]).astype(bool).reshape(len(part))
+        parts.append(part.take(exists))
+    return PoseFile.concatenate(parts).attribute_to(
+        "GLAMR", "it has `person_data`", stale_keys=["smpl_pose_nofill"], up="z", trans_kind="pelvis"
+    )
 
 
 def read_tram(content: Any, reading: Reading) -> PoseFile | None:
-    """TRAM: a file for each person."""
-    if not has(content, "pred_rotmat", "pred_trans", "frame"):
+    """Return one of TRAM's people, who each have a file."""
+    if not has_keys(content, "pred_rotmat", "pred_trans", "frame"):
         return None
-    found = from_mapping(content, reading, poses="pred_rotmat", trans="pred_trans", frames="frame")
-    return found.by("TRAM", "it has `pred_rotmat`, `pred_trans` and `frame`", ["pred_pose"], up="-y")
+    file = read_mapping(content, reading, poses="pred_rotmat", trans="pred_trans", frames="frame")
+    evidence = "it has `pred_rotmat`, `pred_trans` and `frame`"
+    return file.attribute_to("TRAM", evidence, stale_keys=["pred_pose"], up="-y")
 
 
 def read_gvhmr(content: Any, reading: Reading) -> PoseFile | None:
-    """GVHMR: one person for SMPL-X, in the world and in the camera."""
-    key = next((key for key in ("smpl_params_global", "smpl_params_incam") if has(content, key)), None)
-    if key is None:
+    """Return GVHMR's one person for SMPL-X, in its world if the file has that and otherwise in the camera."""
+    for key, up in (("smpl_params_global", "y"), ("smpl_params_incam", "-y")):
+        if has_keys(content, key):
+            file = read_mapping({**content, **content[key]}, reading, owners=[content, content[key]])
+            return file.attribute_to("GVHMR", f"it has `{key}`", family="smplx", up=up)
+    return None
+
+
+def read_4dhumans(content: Any, reading: Reading) -> PoseFile | None:
+    """Return the tracks of 4D-Humans, whose tracker PHALP writes parallel lists of people for each image."""
+    if not isinstance(content, Mapping):
         return None
-    found = from_mapping({**content, **content[key]}, reading, homes=[content, content[key]])
-    return found.by("GVHMR", f"it has `{key}`", family="smplx", up="y" if key.endswith("global") else "-y")
-
-
-def read_phalp(content: Any, reading: Reading) -> PoseFile | None:
-    """4D-Humans: by frame, with parallel lists of people. Those only tracked, not seen, are gaps."""
-    entries = (
-        [entry for entry in content.values() if isinstance(entry, Mapping)] if isinstance(content, Mapping) else []
-    )
-    if not entries or not all(has(entry, "tid", "smpl") for entry in entries):
+    frames = [entry for entry in content.values() if isinstance(entry, Mapping)]
+    if not frames or not all(has_keys(frame, "tid", "smpl") for frame in frames):
         return None
     parts = []
-    for name, frame in content.items():
-        for k, track in enumerate(frame["tid"]):
-            if frame["tracked_time"][k] == 0:
-                listed = {
-                    key: frame[key][k]
-                    for key in ("camera", "bbox", "3d_joints", "2d_joints")
-                    if len(frame.get(key, ())) > k
-                }
-                person = {**frame["smpl"][k], "image": str(name), **listed}
-                found = from_mapping(person, reading, homes=[frame["smpl"][k], frame])
-                parts.append(found.labelled(int(track), int(frame["time"])))
+    for image_name, frame in content.items():
+        for index, track in enumerate(frame["tid"]):
+            # This counts the frames since the last detection. Someone who was only tracked leaves a gap.
+            if frame["tracked_time"][index] != 0:
+                continue
+            smpl = frame["smpl"][index]
+            details = {key: frame[key][index] for key in PHALP_LISTS if len(frame.get(key, ())) > index}
+            part = read_mapping({**smpl, "image": str(image_name), **details}, reading, owners=[smpl, frame])
+            parts.append(part.label(track=int(track), frame=int(frame["time"])))
     if not parts:
         raise ValueError("nobody was detected in any of its frames")
-    return join(parts).by("4D-Humans", "its frames have `tid` and `smpl`", up="-y")
+    return PoseFile.concatenate(parts).attribute_to("4D-Humans", "its frames have `tid` and `smpl`", up="-y")

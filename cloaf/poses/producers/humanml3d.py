@@ -1,5 +1,10 @@
-"""HumanML3D: bare joint positions, or the 263 features that are made from them."""
+"""Reading HumanML3D's joint positions, and reading and writing back the 263 features that are made from them.
 
+The features (Guo et al., 2022) describe each frame in its *heading*: the axes that follow the body's rotation about
+the vertical y. They hold no rotations of SMPL's, so they are read as joint positions.
+"""
+
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -7,86 +12,136 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.rotations import swings, to_matrices
+from cloaf.poses.blocks import PoseChange
 from cloaf.poses.options import Reading
-from cloaf.poses.reading.mappings import from_mapping
-from cloaf.poses.reading.plausibility import skeleton_size
-from cloaf.poses.record import Change, PoseFile
+from cloaf.poses.reading.mappings import read_mapping
+from cloaf.poses.reading.plausibility import skeleton_scale
+from cloaf.poses.record import PoseFile
 
-CHAINS = ((0, 2, 5, 8, 11), (0, 1, 4, 7, 10), (0, 3, 6, 9, 12, 15), (9, 14, 17, 19, 21), (9, 13, 16, 18, 20))
-AXES = {
-    joint: axis
-    for axis, joints in {
-        (1, 0, 0): (1, 13), (-1, 0, 0): (2, 14), (0, 1, 0): (3, 6, 9, 12), (0, 0, 1): (10, 11, 15),
-        (0, -1, 0): (4, 5, 7, 8, *range(16, 22)),
-    }.items()
-    for joint in joints
-}  # fmt: skip
-STILL_M2 = 0.002
+NUM_JOINTS = 22
+NUM_FEATURES = 263
+HALF_HEADING_STEP = 0  # Half the change of heading to the next frame.
+PELVIS_STEP = slice(1, 3)  # The pelvis's step in x and z to the next frame, in that frame's heading.
+PELVIS_HEIGHT = 3
+LOCAL_JOINTS = slice(4, 67)  # Joints 1 to 21, with x and z from the pelvis and y from the floor.
+BONE_SWINGS = slice(67, 193)  # 6D rotations by columns, which swing each bone from its axis and have no twist.
+JOINT_STEPS = slice(193, 259)  # Each joint's step to the next frame.
+FOOT_CONTACTS = slice(259, 263)
+
+FOOT_JOINTS = [7, 10, 8, 11]
+CONTACT_STEP_M2 = 0.002
 """A foot is in contact if the square of its step is less."""
+KINEMATIC_CHAINS = ((0, 2, 5, 8, 11), (0, 1, 4, 7, 10), (0, 3, 6, 9, 12, 15), (9, 14, 17, 19, 21), (9, 13, 16, 18, 20))
+JOINTS_BY_BONE_AXIS = {
+    (1, 0, 0): (1, 13),
+    (-1, 0, 0): (2, 14),
+    (0, 1, 0): (3, 6, 9, 12),
+    (0, -1, 0): (4, 5, 7, 8, 16, 17, 18, 19, 20, 21),
+    (0, 0, 1): (10, 11, 15),
+}
+BONE_AXES = {joint: np.array(axis, float) for axis, joints in JOINTS_BY_BONE_AXIS.items() for joint in joints}
+"""The direction in HumanML3D's rest pose of the bone that ends at each joint."""
+NECK = 12
+MAX_SPINE_ALONG_Z_M = 0.4
+MAX_CONTACT_ERROR = 0.2
+"""Contacts are 0 or 1. Further from both than this, they have been normalised."""
 
 
-def read(content: Any, reading: Reading) -> PoseFile | None:
-    if not (isinstance(content, np.ndarray) and content.dtype.kind == "f"):
+def read_humanml3d(content: Any, reading: Reading) -> PoseFile | None:
+    """Return a HumanML3D motion, from an array of features (T, 263) or of joint positions (T, 22, 3)."""
+    if not isinstance(content, np.ndarray) or content.dtype.kind != "f":
         return None
-    if content.shape[-1:] == (263,) and content.size == 263 * max(content.shape[-2:-1] or (1,)):
-        return _features(content.reshape(-1, 263), reading).by(
-            "HumanML3D features", "its rows are 263 wide", up="y", fps=20.0
-        )
-    if content.shape[1:] == (22, 3) and reading.rotations in (None, "positions") and skeleton_size(content):
-        found = from_mapping({"joints": content}, reading)
-        assert found.positions is not None
-        if (
-            np.nanmedian(found.positions[:, 12] - found.positions[:, 0], 0)[2] < 0.4
-        ):  # or else z is up, and it is another's
-            return found.by("HumanML3D joints", "it is 22 points that keep a person's bone lengths", up="y", fps=20.0)
-    return None
+    is_one_motion = all(size == 1 for size in content.shape[:-2])
+    if content.shape[-1:] == (NUM_FEATURES,) and is_one_motion:
+        file = _read_features(content.reshape(-1, NUM_FEATURES), reading)
+        return file.attribute_to("HumanML3D features", "its rows are 263 wide", up="y", fps=20.0)
+
+    may_be_positions = content.shape[1:] == (NUM_JOINTS, 3) and reading.rotations in (None, "positions")
+    if not may_be_positions or not skeleton_scale(content):
+        return None
+    file = read_mapping({"joints": content}, reading)
+    assert file.positions is not None
+    spine = np.nanmedian(file.positions[:, NECK] - file.positions[:, 0], axis=0)
+    if spine[2] >= MAX_SPINE_ALONG_Z_M:
+        return None  # z is up, so these are another tool's positions.
+    return file.attribute_to("HumanML3D joints", "it is 22 points that keep a person's bone lengths", up="y", fps=20.0)
 
 
-def _features(features: NDArray, reading: Reading) -> PoseFile:
-    contacts = features[:, 259:]
-    if np.nanmedian(np.minimum(np.abs(contacts), np.abs(contacts - 1)).max(1)) > 0.2:
+def _read_features(features: NDArray, reading: Reading) -> PoseFile:
+    """Return the joint positions that features (T, 263) describe, with a writer that updates the features."""
+    contacts = features[:, FOOT_CONTACTS]
+    contact_errors = np.minimum(np.abs(contacts), np.abs(contacts - 1)).max(axis=1)
+    if np.nanmedian(contact_errors) > MAX_CONTACT_ERROR:
         raise ValueError(
             "it has the width of HumanML3D's features, but they are normalised; "
             "multiply by Std.npy and add Mean.npy first"
         )
-    turns = np.nan_to_num(features[:, 0]).astype(np.float64)
-    to_world = to_matrices(np.outer(-2 * (turns.cumsum() - turns), [0, 1, 0]))
-    steps = np.einsum("tij,tj->ti", to_world[1:], np.insert(np.nan_to_num(features[:-1, 1:3]), 1, 0, axis=1))
-    path = np.r_[np.zeros((1, 3)), steps.cumsum(0)]
-    local = np.concatenate([np.outer(features[:, 3], [0, 1, 0])[:, None], features[:, 4:67].reshape(-1, 21, 3)], 1)
-    joints = (np.einsum("tij,tkj->tki", to_world, local) + path[:, None]).astype(features.dtype)
-    if not skeleton_size(joints):
+    heading_to_world = _heading_rotations(features)
+    joints = _world_joints(features, heading_to_world)
+    if not skeleton_scale(joints):
         raise ValueError(
             "it has the width of HumanML3D's features, but they give no person's skeleton; "
             "if they are normalised, undo that first"
         )
-    found = from_mapping({"joints": joints}, reading)
-    found.sources[0].writer = lambda change: _renew(features, to_world, joints, change)
-    return found
+    file = read_mapping({"joints": joints}, reading)
+    file.blocks[0].writer = partial(_write_features, features, heading_to_world, joints)
+    return file
 
 
-def _renew(features: NDArray, to_world: NDArray, joints: NDArray, change: Change) -> None:
-    """A step to the next frame changes in the frame before a repaired one too."""
-    moved = change.carried(joints)
-    shifts, rows = moved - joints, change.changed
-    ground = shifts[:, :1] * [1, 0, 1]
-    features[rows, 3] += shifts[rows, 0, 1]
-    features[rows, 4:67] += ((shifts - ground)[:, 1:] @ to_world)[rows].reshape(-1, 63)
-    features[rows, 67:193] = _swings(moved[rows], to_world[rows]).reshape(-1, 126)
-    steps, stepped = np.diff(shifts, axis=0), np.flatnonzero(rows[:-1] | rows[1:])
-    features[stepped, 1:3] += (steps[:, :1] @ to_world[1:])[stepped, 0, ::2]
-    features[stepped, 193:259] += (steps @ to_world[:-1])[stepped].reshape(-1, 66)
-    features[stepped, 259:] = (
-        np.square(features[stepped, 193:259].reshape(-1, 22, 3)[:, [7, 10, 8, 11]]).sum(2) < STILL_M2
-    )
+def _heading_rotations(features: NDArray) -> NDArray:
+    """Return the rotations (T, 3, 3) from each frame's heading to the world."""
+    half_steps = np.nan_to_num(features[:, HALF_HEADING_STEP]).astype(np.float64)
+    headings = 2 * (half_steps.cumsum() - half_steps)  # The sum runs over the earlier frames only.
+    return to_matrices(np.outer(-headings, [0, 1, 0]))
 
 
-def _swings(joints: NDArray, to_world: NDArray) -> NDArray:
-    """(T, 21, 6) each bone's swing from its axis, relative to the one before it in its chain."""
-    result = np.zeros((len(joints), 22, 6))
-    for chain in CHAINS:
-        before = to_world.swapaxes(1, 2)
+def _world_joints(features: NDArray, heading_to_world: NDArray) -> NDArray:
+    """Return the joints (T, 22, 3) in metres, starting over the origin."""
+    local_steps = np.insert(np.nan_to_num(features[:-1, PELVIS_STEP]), 1, 0, axis=1)  # (x, z) becomes (x, 0, z).
+    world_steps = np.einsum("tij,tj->ti", heading_to_world[1:], local_steps)
+    ground_path = np.concatenate([np.zeros((1, 3)), world_steps.cumsum(axis=0)])
+
+    pelvis = np.outer(features[:, PELVIS_HEIGHT], [0, 1, 0])
+    other_joints = features[:, LOCAL_JOINTS].reshape(-1, NUM_JOINTS - 1, 3)
+    local_joints = np.concatenate([pelvis[:, None], other_joints], axis=1)
+    joints = np.einsum("tij,tkj->tki", heading_to_world, local_joints) + ground_path[:, None]
+    return joints.astype(features.dtype)
+
+
+def _write_features(features: NDArray, heading_to_world: NDArray, joints: NDArray, change: PoseChange) -> None:
+    """Update the features in place for a change of their joints. The headings stay as they are."""
+    new_joints = change.apply_to_joints(joints)
+    shifts = new_joints - joints
+    rows = change.changed_rows
+    # A row vector times a rotation is its inverse applied, so `@ heading_to_world` goes into the heading's axes.
+    ground_shifts = shifts[:, :1] * [1, 0, 1]
+    local_shifts = (shifts - ground_shifts)[:, 1:] @ heading_to_world
+    features[rows, PELVIS_HEIGHT] += shifts[rows, 0, 1]
+    features[rows, LOCAL_JOINTS] += local_shifts.reshape(len(joints), -1)[rows]
+    swings_6d = _bone_swings(new_joints[rows], heading_to_world[rows])
+    features[rows, BONE_SWINGS] = swings_6d.reshape(-1, 6 * (NUM_JOINTS - 1))
+
+    # A step leads to the next frame, so it also changes in the frame before a repaired one.
+    step_rows = np.flatnonzero(rows[:-1] | rows[1:])
+    step_shifts = np.diff(shifts, axis=0)
+    pelvis_step_shifts = (step_shifts[:, :1] @ heading_to_world[1:])[step_rows, 0]
+    joint_step_shifts = (step_shifts @ heading_to_world[:-1])[step_rows]
+    features[step_rows, PELVIS_STEP] += pelvis_step_shifts[:, [0, 2]]
+    features[step_rows, JOINT_STEPS] += joint_step_shifts.reshape(-1, 3 * NUM_JOINTS)
+    foot_steps = features[step_rows, JOINT_STEPS].reshape(-1, NUM_JOINTS, 3)[:, FOOT_JOINTS]
+    features[step_rows, FOOT_CONTACTS] = np.square(foot_steps).sum(axis=2) < CONTACT_STEP_M2
+
+
+def _bone_swings(joints: NDArray, heading_to_world: NDArray) -> NDArray:
+    """Return each bone's swing from its axis, relative to the one before it in its chain, as 6D (T, 21, 6)."""
+    swings_6d = np.zeros((len(joints), NUM_JOINTS, 6))
+    for chain in KINEMATIC_CHAINS:
+        # HumanML3D starts every chain from the root's rotation, even the arms'.
+        previous_swing = heading_to_world.swapaxes(1, 2)
         for parent, joint in pairwise(chain):
-            swing = swings(np.array(AXES[joint], float), joints[:, joint] - joints[:, parent])
-            result[:, joint], before = (before.swapaxes(1, 2) @ swing).swapaxes(1, 2)[:, :2].reshape(-1, 6), swing
-    return result[:, 1:]
+            swing = swings(BONE_AXES[joint], joints[:, joint] - joints[:, parent])
+            relative_swing = previous_swing.swapaxes(1, 2) @ swing
+            first_two_columns = relative_swing.swapaxes(1, 2)[:, :2]
+            swings_6d[:, joint] = first_two_columns.reshape(-1, 6)
+            previous_swing = swing
+    return swings_6d[:, 1:]

@@ -1,4 +1,4 @@
-"""The key spellings that people use."""
+"""The spellings of the keys in people's pose files, and the role that each plays."""
 
 import re
 from collections.abc import Mapping
@@ -30,36 +30,48 @@ SPELLINGS = {
     "tracks": ("track_ids", "track_id", "tid", "person_ids", "person_id"),
     "frames": ("frame_ids", "frame_id"),
 }  # fmt: skip
-"""Compared without case, underscores or a leading `smpl`, `smplh` or `smplx`; the first that is present wins."""
-PARTS = ("root", "body", "hands", "left", "right", "jaw", "eyes", "left_eye", "right_eye", "head")
+"""The keys for each role, compared without case, underscores or a leading `smpl_`. The first that is present wins."""
+PART_ROLES = ("root", "body", "hands", "left", "right", "jaw", "eyes", "left_eye", "right_eye", "head")
+"""The roles that hold only some of a pose's joints. `left` and `right` are the hands; `head` is the jaw and eyes."""
 
-ROOTS = re.compile(r"orient|rootrot|rootpose|globalrot|globalpose|^rh$")
-PLACES = re.compile(r"trans(?!form|pose)|^th$|globalt$|rootpos(?!e)|pelvis|camroot|location")
-_MODEL = re.compile("^smpl[hx]?_", re.IGNORECASE)
+# These two match normalised keys that have no role, but whose names suggest one.
+ROOT_LIKE = re.compile(r"orient|rootrot|rootpose|globalrot|globalpose|^rh$")
+TRANS_LIKE = re.compile(r"trans(?!form|pose)|^th$|globalt$|rootpos(?!e)|pelvis|camroot|location")
+
+MODEL_PREFIX = re.compile("^smpl[hx]?_", re.IGNORECASE)
 
 
-def bare(key: Any) -> str:
+def normalise_key(key: Any) -> str:
+    """Return a key as lower-case text without underscores, spaces or hyphens."""
     return str(key).strip().lower().replace("_", "").replace(" ", "").replace("-", "")
 
 
-def _present(mapping: Mapping) -> dict[str, Any]:
-    keys = {bare(key): key for key, value in mapping.items() if value is not None and not isinstance(value, dict)}
-    return {bare(_MODEL.sub("", str(key))): key for name, key in keys.items() if name.startswith("smpl")} | keys
+NORMALISED_SPELLINGS = {role: [normalise_key(key) for key in keys] for role, keys in SPELLINGS.items()}
 
 
-def keys_of(mapping: Mapping) -> dict[str, Any]:
-    """The mapping's own key for each role in `SPELLINGS` that it fills."""
-    present = _present(mapping)
-    found = {role: [present[name] for name in names if name in present] for role, names in _BARE.items()}
-    return {role: keys[0] for role, keys in found.items() if keys}
+def candidate_keys(mapping: Mapping) -> dict[str, list[Any]]:
+    """Return, for every role, the mapping's keys that spell it, with the preferred first."""
+    present = {
+        normalise_key(key): key for key, value in mapping.items() if value is not None and not isinstance(value, dict)
+    }
+    without_prefix = {
+        normalise_key(MODEL_PREFIX.sub("", str(key))): key for name, key in present.items() if name.startswith("smpl")
+    }
+    # Where a file has both `betas` and `smplx_betas`, the exact spelling wins.
+    present = without_prefix | present
+    return {role: [present[name] for name in names if name in present] for role, names in NORMALISED_SPELLINGS.items()}
 
 
-_BARE = {role: [bare(name) for name in names] for role, names in SPELLINGS.items()}
+def keys_by_role(mapping: Mapping) -> dict[str, Any]:
+    """Return the mapping's preferred key for each role that it fills."""
+    return {role: keys[0] for role, keys in candidate_keys(mapping).items() if keys}
 
 
-def holds_poses(value: Any) -> bool:
-    return isinstance(value, Mapping) and bool({"poses", "body"} & keys_of(value).keys())
+def holds_poses(content: Any) -> bool:
+    """Return whether some content is a mapping with a key for a whole pose or for a body pose."""
+    return isinstance(content, Mapping) and bool({"poses", "body"} & keys_by_role(content).keys())
 
 
-def has(content: Any, *keys: str) -> bool:
+def has_keys(content: Any, *keys: str) -> bool:
+    """Return whether some content is a mapping with all of these keys, spelt exactly so."""
     return isinstance(content, Mapping) and all(key in content for key in keys)

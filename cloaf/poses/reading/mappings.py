@@ -1,262 +1,195 @@
-"""Poses from one mapping of named arrays, under the key spellings and array layouts that people use."""
+"""Reading poses from one mapping of named arrays. Every layout comes down to this."""
 
-import zlib
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.skeleton import SHARED_JOINTS
-from cloaf.io.arrays import MAX_FRAMES, bounded_array, numbers
-from cloaf.io.containers import as_text
+from cloaf.io.arrays import MAX_FRAMES, numbers
+from cloaf.io.bodies import FAMILIES
+from cloaf.poses.blocks import Block
 from cloaf.poses.options import METRES, Reading
-from cloaf.poses.reading.keys import _BARE, PARTS, _present, keys_of
-from cloaf.poses.reading.plausibility import check_body, skeleton_size, unit_of
-from cloaf.poses.reading.representations import by_joint, rotations
-from cloaf.poses.record import PoseFile, Source
+from cloaf.poses.reading.columns import broadcast_rows, extra_arrays, read_columns
+from cloaf.poses.reading.keys import PART_ROLES, candidate_keys, keys_by_role
+from cloaf.poses.reading.parts import ROOTLESS_COUNTS, assemble_pose
+from cloaf.poses.reading.plausibility import check_axis_angle, skeleton_scale, unit_for_scale
+from cloaf.poses.reading.representations import read_rotations, split_by_joint
+from cloaf.poses.record import PoseFile
 
-POSE_JOINTS = (22, 24, 52, 55)
-GENDERS = {
-    "0": "neutral",
-    "1": "male",
-    "2": "female",
-    "n": "neutral",
-    "m": "male",
-    "f": "female",
-    "unknown": "neutral",
-    "": "neutral",
-}
+JOINT_COUNTS = (22, 24, 52, 55)
+"""The joints of a whole pose: the body's alone, SMPL's, SMPL-H's and SMPL-X's."""
+SMPL_WIDTH = 72
 
 
-def _per_row(array: NDArray, key: Any, lead: tuple[int, ...], people_first: bool = True) -> NDArray:
-    """(N, W) from one row for all, one for each person, or one for each person and frame."""
-    rows = array.reshape(-1, array.shape[-1]) if array.ndim else array.reshape(1, 1)
-    count = int(np.prod(lead))
-    if len(rows) not in (1, count, lead[0 if people_first else -1]):
-        raise ValueError(f"`{key}` has shape {array.shape}, which does not match {count} poses")
-    return np.repeat(rows, count // len(rows), 0) if people_first else np.tile(rows, (count // len(rows), 1))
+class _Positions(NamedTuple):
+    """Joint positions (..., K, 3) as a file has them, and their unit in metres."""
+
+    joints: NDArray
+    unit: float
 
 
-def _assemble(mapping: Mapping, keys: dict[str, Any], form: str | None) -> tuple[NDArray, NDArray | None, str]:
-    """Rotations (..., J, 3) from separately stored parts, hand codes (N, 2, C) if the hands are compressed, and
-    the form."""
-    body, form = rotations(mapping[keys["body"]], keys["body"], (21, 23, 22, 24), form)
-    lead = body.shape[:-2] or (1,)
-    body = body.reshape(-1, *body.shape[-2:])
-
-    def part(role: str, count: int) -> NDArray:
-        if role not in keys:
-            return np.zeros((len(body), count, 3), body.dtype)
-        own = form if form not in ("axis-angle", "matrices") else None
-        found = rotations(mapping[keys[role]], keys[role], (count,), own).rotvecs
-        return _per_row(found.reshape(-1, 3 * count), keys[role], lead).reshape(-1, count, 3)
-
-    if body.shape[1] in (22, 24) and "root" in keys:
-        raise ValueError(f"`{keys['body']}` already holds a root, and there is `{keys['root']}` too")
-    parts, codes = [body] if body.shape[1] in (22, 24) else [part("root", 1), body], None
-    has_face = bool({"jaw", "eyes", "left_eye", "head"} & keys.keys())
-    if body.shape[1] in (21, 22) and (has_face or {"hands", "left", "right"} & keys.keys()):
-        if has_face:
-            eyes = [part("eyes", 2)] if "eyes" in keys else [part("left_eye", 1), part("right_eye", 1)]
-            parts += [part("head", 3)] if "head" in keys else [part("jaw", 1), *eyes]
-        width = numbers(mapping[keys["left"]], keys["left"]).shape[-1:] if "left" in keys else ()
-        if "right" in keys and width and 3 < width[0] < 45 and width[0] != 9:
-            sides = keys["left_codes"], keys["right_codes"] = keys.pop("left"), keys.pop("right")
-            codes = np.stack([_per_row(numbers(mapping[key], key), key, lead) for key in sides], 1)
-        parts += [part("hands", 30)] if "hands" in keys else [part("left", 15), part("right", 15)]
-    return np.concatenate(parts, 1).reshape(*lead, -1, 3), codes, form
-
-
-def plain_arrays(mapping: Mapping, taken: set[Any]) -> dict[str, NDArray]:
-    """The other entries that an npz can hold without pickling."""
-    extras = {}
-    for key, value in mapping.items():
-        if key not in taken and isinstance(key, str):
-            try:
-                array = bounded_array(value)
-            except (ValueError, TypeError, OverflowError):
-                continue
-            if not array.dtype.hasobject:
-                extras[key] = array
-    return extras
-
-
-def _positions(value: Any, key: Any, reading: Reading) -> tuple[NDArray, float] | None:
-    """Joint positions (..., K, 3) and their unit in metres, if that is what a value holds."""
-    array = numbers(value, key)
-    joints = None if array.shape[-2:] == (3, 3) else by_joint(array, 3, POSE_JOINTS)
-    size = None if joints is None else skeleton_size(joints)
-    if reading.rotations == "positions" and joints is None:
-        raise ValueError(f"`{key}` has shape {array.shape}, not the positions of 22, 24, 52 or 55 joints")
-    if joints is None or not (size or reading.rotations == "positions"):
-        return None
-    if (unit := reading.unit or unit_of(size or 1)) is None:
-        raise ValueError(f"`{key}` holds joint positions in no usual unit; scale them to metres, or pass --unit")
-    return joints, METRES[unit]
-
-
-def _choose_pose(mapping: Mapping, keys: dict[str, Any], reading: Reading) -> None:
-    """Settle which keys hold the pose: the first whole one that is rotations, or else its parts, or else positions."""
-    present, form = _present(mapping), None if reading.rotations == "positions" else reading.rotations
-    whole, faults = [present[name] for name in _BARE["poses"] if name in present], []
-    positions = keys.pop("positions", None)
-    keys.pop("poses", None)
-    for key in whole:
-        try:
-            if not form and _positions(mapping[key], key, reading):
-                positions = key
-                continue
-            rotations(mapping[key], key, POSE_JOINTS, form)
-            keys["poses"] = key
-            return
-        except ValueError as fault:
-            faults.append((key, fault))
-    if (
-        faults
-        and "body" not in keys
-        and "root" in keys
-        and by_joint(numbers(mapping[key := faults[0][0]], key), 3, (21, 23)) is not None
-    ):
-        keys["body"] = key
-    if "body" in keys:
-        return
-    if faults or positions is None or not _positions(mapping[positions], positions, reading):
-        listed = ", ".join(str(key)[:30] for key in list(mapping)[:8]) or "nothing"
-        raise (
-            faults[0][1]
-            if faults
-            else ValueError(
-                f"it has no `poses`, `pose` or `body_pose`, nor the positions of SMPL's joints, only {listed}"
-            )
-        )
-    keys["positions"] = positions
-
-
-def from_mapping(
+def read_mapping(
     mapping: Mapping,
     reading: Reading,
     *,
-    homes: Sequence[Any] = (),
-    form: str | None = None,
+    owners: Sequence[Any] = (),
+    representation: str | None = None,
     unit: float = 1.0,
-    **named: Any,
+    **producer_keys: Any,
 ) -> PoseFile:
-    """Raises ValueError, with the cause, for what cannot be a pose.
+    """Return the poses in a mapping of named arrays. Raises ValueError, with the cause, for what cannot be a pose.
 
-    A producer may say which key is `named` for a role (None for no key), the rotations' `form`, and the translation's
-    `unit` in metres. `homes` are as in `Source`.
+    Args:
+        owners: the content's own mappings, if `mapping` was put together from them.
+        representation, unit: the producer's rotation representation, and its translation's unit in metres. The user's
+            `reading` outranks both.
+        producer_keys: the producer's key for a role, as in `trans="Th"`, which outranks the usual spellings.
     """
-    keys, codes, positions = keys_of(mapping), None, None
-    form, unit = reading.rotations or form, METRES[reading.unit] if reading.unit else unit
-    if not {"poses", "body"} & named.keys():
-        _choose_pose(mapping, keys, reading if reading.rotations or not form else Reading(rotations=form))
-    else:
-        keys = {role: key for role, key in keys.items() if role not in ("poses", "positions")}
-    keys = {role: key for role, key in (keys | named).items() if key is not None and mapping.get(key) is not None}
-    whole = "poses" in keys
+    if representation and not reading.rotations:
+        reading = replace(reading, rotations=representation)
+    if reading.unit:
+        unit = METRES[reading.unit]
+
+    keys = _choose_keys(mapping, reading, producer_keys)
     if "positions" in keys:
-        positions, unit = _positions(mapping[keys["positions"]], keys["positions"], reading) or (None, unit)
-        assert positions is not None
-        joints = np.zeros((*positions.shape[:-2], 24, 3), positions.dtype)
-        positions = unit * positions[..., :SHARED_JOINTS, :]
-        keys = {role: key for role, key in keys.items() if role not in ("trans", "root")}
-    elif whole:
-        joints, found = rotations(mapping[keys["poses"]], keys["poses"], POSE_JOINTS, form)
+        positions = _read_positions(mapping[keys["positions"]], keys["positions"], reading)
+        assert positions is not None  # That is why the key was chosen.
+        unit = positions.unit
+        file, leading_shape = _record_of_positions(positions)
+        _drop_roles(keys, "trans", "root")  # The positions hold both.
     else:
-        joints, codes, found = _assemble(mapping, keys, form)
-    if positions is None and not form and found == "axis-angle" and "cloaf_version" not in mapping:
-        check_body(joints, keys["poses" if whole else "body"])
-    lead = tuple(size for size in joints.shape[:-2] if size != 1) or (1,)
-    if not 0 < (count := int(np.prod(lead))) <= MAX_FRAMES or len(lead) > 2:
-        raise ValueError(f"it holds {' x '.join(map(str, lead))} poses, not between 1 and {MAX_FRAMES:,} frames")
-    poses = joints.reshape(count, -1)
-    family = None if positions is not None else {72: "smpl", 156: "smplh", 165: "smplx"}.get(poses.shape[1])
-    poses = np.pad(poses, ((0, 0), (0, max(0, 72 - poses.shape[1]))))
-    if whole and "root" in keys and not poses[:, :3].any():  # the root is kept apart, with zeros in its place
-        poses[:, :3] = _per_row(
-            rotations(mapping[keys["root"]], keys["root"], (1,)).rotvecs.reshape(-1, 3), keys["root"], lead
-        )
-    elif whole:
-        keys = {role: key for role, key in keys.items() if role not in PARTS}
-    file = PoseFile(poses, np.zeros(0, poses.dtype), np.zeros((count, 3), poses.dtype), family=family, hand_codes=codes)
-    file.positions, file.split_hands = None if positions is None else positions.reshape(count, -1, 3), "left" in keys
-    _fill_columns(file, mapping, keys, lead, reading.first_axis)
-    file.trans, file.anchoring = file.trans * unit, "smpl" if {"trans", "positions"} & keys.keys() else None
-    # The parts of a pose are left out. Other copies of it are kept, and renewed when the file is written.
-    file.extras = plain_arrays(mapping, {key for role, key in keys.items() if role != "fps"})
-    file.sources = [
-        Source(mapping, count, np.arange(count), np.arange(count), keys | {"form": form}, homes or (mapping,), unit)
+        file, leading_shape = _record_of_rotations(mapping, keys, reading.rotations)
+
+    read_columns(file, mapping, keys, leading_shape, reading.first_axis)
+    file.trans = file.trans * unit
+    file.trans_kind = "smpl" if "trans" in keys or "positions" in keys else None
+    file.has_smplx_hand_keys = "left" in keys
+    # The frame rate also stays under its own key. So do other copies of the pose, which are updated on writing.
+    file.extras = extra_arrays(mapping, {key for role, key in keys.items() if role != "fps"})
+    owners = owners or (mapping,)
+    file.blocks = [
+        Block.whole(mapping, len(file), keys=keys, representation=reading.rotations, owners=owners, unit=unit)
     ]
     return file
 
 
-def _fill_columns(
-    file: PoseFile, mapping: Mapping, keys: dict[str, Any], lead: tuple[int, ...], first_axis: str | None
-) -> None:
-    """Everything but the pose."""
-    count, people_first = len(file.poses), first_axis != "frames" or len(lead) == 1
-
-    def column(role: str) -> NDArray | None:
-        given = bounded_array(mapping[keys[role]]) if role in keys else np.zeros(0)
-        if role == "tracks" and given.dtype.kind in "SU":
-            given = (
-                np.unique(given, return_inverse=True)[1].reshape(given.shape)
-                if given.size > 1
-                else np.array(_number_for(as_text(given)))
-            )
-        array = numbers(given, keys.get(role))
-        if role in ("tracks", "frames") and array.size:
-            if not (np.abs(array) < 2**53).all():
-                raise ValueError(f"`{keys[role]}` holds NaN or huge numbers")
-            by_time = role == "frames" and len(lead) == 2
-            return _per_row(array.reshape(-1, 1), keys[role], lead, people_first != by_time)[:, 0].astype(np.int64)
-        if role == "betas" and array.size and array.size == array.shape[-1]:
-            return array.reshape(-1)
-        if role == "trans" and array.shape == (3, count) != (3, 3):
-            array = array.T
-        return _per_row(array, keys[role], lead, people_first) if array.size else None
-
-    betas, trans, file.tracks, file.frames = column("betas"), column("trans"), column("tracks"), column("frames")
-    if trans is not None and trans.shape[1] != 3:
-        raise ValueError(f"`{keys['trans']}` has rows {trans.shape[1]} wide, not x, y, z")
-    file.betas, file.trans, file.expression = (
-        file.betas if betas is None else betas,
-        file.trans if trans is None else trans,
-        column("expression"),
-    )
-    if len(lead) == 2 and file.tracks is None:
-        told = (
-            betas is not None
-            and betas.ndim == 2
-            and lead[0] != lead[1]
-            and np.size(mapping[keys["betas"]]) == lead[0] * betas.shape[1]
-        )
-        if not (first_axis or told):
-            raise ValueError(
-                f"its poses have leading axes {lead}, and nothing says which is people and which frames; "
-                "pass `--first-axis people` or `--first-axis frames`"
-            )
-        file.tracks = np.indices(lead)[0 if people_first else 1].ravel()
-    elif first_axis == "people" and file.tracks is None and count > 1:
-        file.tracks = np.arange(count)
-    fps = float(numbers(mapping[keys["fps"]], keys["fps"]).ravel()[0]) if "fps" in keys else None
-    file.fps = fps if fps and 0 < fps < np.inf else None
-    if "gender" in keys:
-        genders = genders_of(mapping[keys["gender"]])
-        file.gender = genders[0]
-        if len(set(genders)) > 1:
-            file.genders = _per_row(np.array(genders)[:, None], keys["gender"], lead, people_first)[:, 0]
+def _choose_keys(mapping: Mapping, reading: Reading, producer_keys: dict[str, Any]) -> dict[str, Any]:
+    """Return the key to read for each role. The pose is under `poses`, or else `body`, or else `positions`."""
+    keys = keys_by_role(mapping)
+    # For these two roles a spelling is not enough, because the same keys are used for rotations and for positions.
+    _drop_roles(keys, "poses", "positions")
+    if "poses" not in producer_keys and "body" not in producer_keys:
+        keys |= _find_pose_key(mapping, keys, reading)
+    return {role: key for role, key in (keys | producer_keys).items() if mapping.get(key) is not None}
 
 
-def _number_for(name: str) -> int:
-    """The same for the same name, in whichever entry of a file it stands."""
-    return int(name) if name.isdecimal() and len(name) < 16 else zlib.crc32(name.encode(errors="replace"))
+def _find_pose_key(mapping: Mapping, keys: dict[str, Any], reading: Reading) -> dict[str, Any]:
+    """Return the role and key of the pose: the first whole one that is rotations, or its parts, or else positions."""
+    candidates = candidate_keys(mapping)
+    representation = None if reading.rotations == "positions" else reading.rotations
+    positions_key = next(iter(candidates["positions"]), None)
+    errors = {}
+    for key in candidates["poses"]:
+        try:
+            if not representation and _read_positions(mapping[key], key, reading):
+                positions_key = key
+                continue
+            read_rotations(mapping[key], key, JOINT_COUNTS, representation)
+            return {"poses": key}
+        except ValueError as error:
+            errors[key] = error
+
+    if "body" in keys:
+        return {"body": keys["body"]}
+    if errors:
+        key, first_error = next(iter(errors.items()))
+        # Beside a separate root, a key such as `pose` may hold only the body's joints.
+        if "root" in keys and split_by_joint(numbers(mapping[key], key), 3, ROOTLESS_COUNTS) is not None:
+            return {"body": key}
+        raise first_error
+    if positions_key is not None and _read_positions(mapping[positions_key], positions_key, reading):
+        return {"positions": positions_key}
+    first_keys = ", ".join(str(key)[:30] for key in list(mapping)[:8]) or "nothing"
+    raise ValueError(f"it has no `poses`, `pose` or `body_pose`, nor the positions of SMPL's joints, only {first_keys}")
 
 
-def genders_of(value: Any) -> list[str]:
-    texts = [as_text(item).lower() for item in bounded_array(value).ravel().tolist()]
-    found = [GENDERS.get(text, text) for text in texts]
-    if not found or not set(found) <= set(GENDERS.values()):
-        raise ValueError(f"its gender is {sorted(set(found))[:3]}, not one of neutral, male and female")
-    return found
+def _read_positions(value: Any, key: Any, reading: Reading) -> _Positions | None:
+    """Return the positions of SMPL's joints that a file's entry holds, or None if it holds something else."""
+    array = numbers(value, key)
+    user_says_positions = reading.rotations == "positions"
+    is_matrices = array.shape[-2:] == (3, 3)
+    joints = None if is_matrices else split_by_joint(array, 3, JOINT_COUNTS)
+    if joints is None:
+        if user_says_positions:
+            raise ValueError(f"`{key}` has shape {array.shape}, not the positions of 22, 24, 52 or 55 joints")
+        return None
+    scale = skeleton_scale(joints)
+    if scale is None and not user_says_positions:
+        return None
+    unit = reading.unit or unit_for_scale(scale or 1)
+    if unit is None:
+        raise ValueError(f"`{key}` holds joint positions in no usual unit; scale them to metres, or pass --unit")
+    return _Positions(joints, METRES[unit])
+
+
+def _record_of_positions(positions: _Positions) -> tuple[PoseFile, tuple[int, ...]]:
+    """Return a record with joint positions and zero poses, and the leading shape of the positions."""
+    leading_shape = _leading_shape(positions.joints)
+    file = _record_of_poses(np.zeros((math.prod(leading_shape), SMPL_WIDTH), positions.joints.dtype))
+    joints_m = positions.unit * positions.joints[..., :SHARED_JOINTS, :]
+    file.positions = joints_m.reshape(len(file), SHARED_JOINTS, 3)
+    return file, leading_shape
+
+
+def _record_of_rotations(
+    mapping: Mapping, keys: dict[str, Any], stated_representation: str | None
+) -> tuple[PoseFile, tuple[int, ...]]:
+    """Return a record with the mapping's poses, and their leading shape. Parts that are not read leave `keys`."""
+    is_whole = "poses" in keys
+    key = keys["poses"] if is_whole else keys["body"]
+    hand_codes = None
+    if is_whole:
+        rotvecs, representation = read_rotations(mapping[key], key, JOINT_COUNTS, stated_representation)
+    else:
+        rotvecs, hand_codes, representation = assemble_pose(mapping, keys, stated_representation)
+    # Any three numbers are some rotation, so axis-angle that was only guessed must also look like a person's.
+    if representation == "axis-angle" and not stated_representation and "cloaf_version" not in mapping:
+        check_axis_angle(rotvecs, key)
+
+    leading_shape = _leading_shape(rotvecs)
+    poses = rotvecs.reshape(math.prod(leading_shape), -1)
+    poses = np.pad(poses, ((0, 0), (0, max(0, SMPL_WIDTH - poses.shape[1]))))  # 22 joints get SMPL's hands, at rest.
+    if is_whole and "root" in keys and not poses[:, :3].any():
+        # The root is kept apart, with zeros in its place.
+        roots = read_rotations(mapping[keys["root"]], keys["root"], (1,)).rotvecs
+        poses[:, :3] = broadcast_rows(roots.reshape(-1, 3), keys["root"], leading_shape)
+    elif is_whole:
+        _drop_roles(keys, *PART_ROLES)  # They only repeat the whole pose.
+
+    file = _record_of_poses(poses)
+    file.family = FAMILIES.get(rotvecs.shape[-2])
+    file.hand_codes = hand_codes
+    return file, leading_shape
+
+
+def _record_of_poses(poses: NDArray) -> PoseFile:
+    """Return a record of poses (N, D) with no betas and no translation."""
+    return PoseFile(poses=poses, betas=np.zeros(0, poses.dtype), trans=np.zeros((len(poses), 3), poses.dtype))
+
+
+def _leading_shape(values: NDArray) -> tuple[int, ...]:
+    """Return the axes of values (..., K, 3) before the joints', without batch axes of size 1."""
+    leading_shape = tuple(size for size in values.shape[:-2] if size != 1) or (1,)
+    if not 0 < math.prod(leading_shape) <= MAX_FRAMES or len(leading_shape) > 2:
+        sizes = " x ".join(map(str, leading_shape))
+        raise ValueError(f"it holds {sizes} poses, not between 1 and {MAX_FRAMES:,} frames")
+    return leading_shape
+
+
+def _drop_roles(keys: dict[str, Any], *roles: str) -> None:
+    for role in roles:
+        keys.pop(role, None)

@@ -1,4 +1,8 @@
-"""Whether numbers are a person's rotations, a person's joint positions, or neither."""
+"""Telling whether numbers are a person's rotations, a person's joint positions, or neither.
+
+Both come as (..., K, 3), often under the same keys, so only their values tell them apart. Positions keep their bone
+lengths from frame to frame, and rotations stay within the joints' ranges of motion.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,129 +10,172 @@ from numpy.typing import NDArray
 from cloaf.body.skeleton import FINGER_JOINTS, JOINT_NAMES, SHARED_JOINTS, SMPL_PARENTS
 from cloaf.poses.options import METRES
 
-PARENTS = np.array(SMPL_PARENTS[1:SHARED_JOINTS])
-BONES_M = np.array([
+MAX_SAMPLED_ROWS = 500
+
+# Bone b joins joint b + 1 to its parent.
+BONE_PARENTS = np.array(SMPL_PARENTS[1:SHARED_JOINTS])
+ADULT_BONE_LENGTHS_M = np.array([
     0.11, 0.11, 0.12, 0.38, 0.38, 0.13, 0.41, 0.41, 0.07, 0.13, 0.13,
     0.2, 0.14, 0.14, 0.1, 0.11, 0.11, 0.26, 0.26, 0.25, 0.25,
 ])  # fmt: skip
-"""An adult's, from each joint but the first to its parent."""
 LONG_BONES = np.array([[4, 5], [7, 8], [18, 19], [20, 21]]) - 1
-MOST_ROWS = 500
-_LIMITS_RAD = {
-    "hip": 2.9,
-    "knee": 3.0,
-    "shoulder": 2.9,
-    "elbow": 3.0,
-    "wrist": 2.0,
-    "thumb1": 1.5,
-    "collar": 1.3,
-    "spine": 1.5,
-}
-"""How far a joint can turn at the very most, by a word in its name; 1.7 for the others in the body, and 2.2 in
-the hand."""
+"""The thighs, shins, upper arms and forearms, each as left and right."""
+MAX_BONE_VARIATION = 0.08
+"""By what share a long bone's length may usually vary between frames."""
+MAX_BONE_ASYMMETRY = 0.15
+"""By what share a long bone may be shorter than its twin."""
+# How far a skeleton's proportions may be from an adult's, as absolute log ratios of bone lengths.
+MAX_LONG_BONE_LOG_RATIO = 0.45
+MAX_MEDIAN_LOG_RATIO = 0.35
+MAX_LOG_RATIO = 1.6
+# The sizes of a small child and of a giant, as multiples of an adult's.
+MIN_PERSON_SCALE = 0.45
+MAX_PERSON_SCALE = 1.6
+
+JOINT_LIMITS_RAD = {
+    "hip": 2.9, "knee": 3.0, "shoulder": 2.9, "elbow": 3.0, "wrist": 2.0, "thumb1": 1.5, "collar": 1.3, "spine": 1.5,
+}  # fmt: skip
+"""How far a joint can rotate at the very most, by a word in its name."""
+OTHER_BODY_LIMIT_RAD = 1.7
+OTHER_HAND_LIMIT_RAD = 2.2
+KNEES = [4, 5]
+MAX_KNEE_OVEREXTENSION_RAD = 0.9
+MAX_KNEE_OFF_AXIS_RAD = 1.4
+MAX_FINGER_TWIST_RAD = 1.05
+MAX_JOINTS_OUT_OF_RANGE = 7
+"""A third of the body's joints. If a typical row has so many out of range, the numbers are no rotations."""
+
+MAX_RIGIDITY_ROWS = 60
+MIN_RIGIDITY_ROWS = 4
+MIN_MOVING_POINTS = 13
+MAX_INTERLEAVED_PEOPLE = 8
+MIN_INTERLEAVED_STEP_M = 0.3
 
 
-def _some(joints: NDArray) -> NDArray:
-    joints = joints.reshape(-1, *joints.shape[-2:])
-    joints = joints[:: 1 + len(joints) // MOST_ROWS].astype(np.float64)
-    return joints[np.isfinite(joints).all((1, 2)) & joints.any((1, 2))]
-
-
-def skeleton_size(joints: NDArray) -> float | None:
-    """If these (..., K, 3) are the positions of SMPL's joints, the size of the skeleton as a multiple of an
-    adult's in metres."""
-    if not len(joints := _some(joints)):
+def skeleton_scale(joints: NDArray) -> float | None:
+    """Return the size of a skeleton (..., K, 3) as a multiple of an adult's in metres, or None if it is not SMPL's."""
+    joints = _sample_rows(joints)
+    if not len(joints):
         return None
-    bones = np.linalg.norm(joints[:, 1:SHARED_JOINTS] - joints[:, PARENTS], axis=2)
-    usual = np.median(bones, 0)
-    size = float(np.median((usual / BONES_M)[LONG_BONES]))
-    if not size > 0:
+    lengths = np.linalg.norm(joints[:, 1:SHARED_JOINTS] - joints[:, BONE_PARENTS], axis=2)
+    median_lengths = np.median(lengths, axis=0)
+    scale = float(np.median((median_lengths / ADULT_BONE_LENGTHS_M)[LONG_BONES]))
+    if not scale > 0:
         return None
-    ratios = np.abs(np.log(usual / BONES_M / size + 1e-9))
-    steady = np.median(np.abs(bones - usual), 0)[LONG_BONES] < 0.08 * usual[LONG_BONES]
-    even = np.abs(np.diff(usual[LONG_BONES])) < 0.15 * usual[LONG_BONES].max(1, keepdims=True)
-    return (
-        size
-        if steady.all()
-        and even.all()
-        and ratios[LONG_BONES].max() < 0.45
-        and np.median(ratios) < 0.35
-        and ratios.max() < 1.6
-        else None
+
+    long_lengths = median_lengths[LONG_BONES]
+    variation = np.median(np.abs(lengths - median_lengths), axis=0)[LONG_BONES]
+    is_steady = (variation < MAX_BONE_VARIATION * long_lengths).all()
+    asymmetry = np.abs(long_lengths[:, 0] - long_lengths[:, 1])
+    is_symmetric = (asymmetry < MAX_BONE_ASYMMETRY * long_lengths.max(axis=1)).all()
+    # Skeletons disagree on where the spine's and the collar's joints lie, so short bones get more slack.
+    log_ratios = np.abs(np.log(median_lengths / ADULT_BONE_LENGTHS_M / scale + 1e-9))
+    has_human_proportions = (
+        log_ratios[LONG_BONES].max() < MAX_LONG_BONE_LOG_RATIO
+        and np.median(log_ratios) < MAX_MEDIAN_LOG_RATIO
+        and log_ratios.max() < MAX_LOG_RATIO
     )
+    return scale if is_steady and is_symmetric and has_human_proportions else None
 
 
-def unit_of(size: float) -> str | None:
-    """The unit in which a skeleton of this size is a person's."""
-    return next((name for name, metres in METRES.items() if 0.45 < size * metres < 1.6), None)
+def unit_for_scale(scale: float) -> str | None:
+    """Return the unit in which a skeleton of this scale has a person's size, or None if there is none."""
+    return next((unit for unit, metres in METRES.items() if MIN_PERSON_SCALE < scale * metres < MAX_PERSON_SCALE), None)
 
 
-def is_rigid(joints: NDArray) -> bool:
-    """Whether nearly all points (..., K, 3) that move keep their distance from some other, as the joints of any
-    skeleton do."""
-    if len(joints := _some(joints)[:60]) < 4:
+def is_articulated(points: NDArray) -> bool:
+    """Return whether points (..., K, 3) move as the joints of any skeleton do, each rigidly tied to another."""
+    points = _sample_rows(points)[:MAX_RIGIDITY_ROWS]
+    if len(points) < MIN_RIGIDITY_ROWS:
         return False
-    moves = joints.std(0).max(1)
-    distances = np.linalg.norm(joints[:, :, None] - joints[:, None], axis=3)
-    apart = np.linalg.norm((joints[:, :, None] - joints[:, None]).std(0), axis=2)
-    tied = ((distances.std(0) < 0.01 * apart) & (distances.mean(0) > apart)).any(1)
-    moving = moves > 0.1 * moves.max()
-    return bool(moving.sum() > 12 and tied[moving].mean() > 0.8)
+    offsets = points[:, :, None] - points[:, None]
+    distances = np.linalg.norm(offsets, axis=3)
+    swing = np.linalg.norm(offsets.std(axis=0), axis=2)
+    # A bone swings about while its length hardly changes, and it is longer than its swing.
+    is_bone = (distances.std(axis=0) < 0.01 * swing) & (distances.mean(axis=0) > swing)
+    has_bone = is_bone.any(axis=1)
+    # A point that stands still says nothing, so only those that move a tenth as much as the liveliest count.
+    motion = points.std(axis=0).max(axis=1)
+    is_moving = motion > 0.1 * motion.max()
+    return bool(is_moving.sum() >= MIN_MOVING_POINTS and has_bone[is_moving].mean() > 0.8)
 
 
-def strained(rotvecs: NDArray) -> NDArray[np.bool_]:
-    """(M, K) for some of the rows (..., K, 3), the joints that turn further than a person's can.
+def joints_out_of_range(rotvecs: NDArray) -> NDArray[np.bool_]:
+    """Return a mask (M, K) of the joints that rotate further than a person's can, in a sample of rows (..., K, 3)."""
+    rotvecs = _sample_rows(rotvecs)
+    num_joints = rotvecs.shape[1]
+    angles = np.linalg.norm(rotvecs, axis=2)
+    shortest_angles = np.abs((angles + np.pi) % (2 * np.pi) - np.pi)
+    out_of_range = shortest_angles > _joint_limits(num_joints)
 
-    The root never does.
-    """
-    joints = _some(rotvecs)
-    count = joints.shape[1]
-    names = JOINT_NAMES.get(count, JOINT_NAMES[24])[:count]
-    usual = np.where(np.arange(count) < SHARED_JOINTS, 1.7, 2.2)
-    limits = [
-        next((limit for word, limit in _LIMITS_RAD.items() if word in name), other)
-        for name, other in zip(names, usual, strict=True)
-    ]
-    angles = np.linalg.norm(joints, axis=2)
-    result = np.abs((angles + np.pi) % (2 * np.pi) - np.pi) > limits
-    short = angles < np.pi
-    result[:, [4, 5]] |= short[:, [4, 5]] & (
-        (joints[:, [4, 5], 0] < -0.9) | (np.abs(joints[:, [4, 5], 1:]).max(2) > 1.4)
-    )
-    if count > FINGER_JOINTS:  # a finger cannot twist about its length, which is nearly along x
-        fingers = np.arange(count)[-FINGER_JOINTS:].reshape(2, 15)[:, :12].ravel()
-        result[:, fingers] |= short[:, fingers] & (np.abs(joints[:, fingers, 0]) > 1.05)
-    result[:, 0] = False
-    return result
+    # Past pi a rotation vector points against its shortest form, so its components cannot be judged.
+    is_shortest = angles < np.pi
+    # A knee is a hinge that bends about +x.
+    knees = rotvecs[:, KNEES]
+    is_overextended = knees[..., 0] < -MAX_KNEE_OVEREXTENSION_RAD
+    is_off_axis = np.abs(knees[..., 1:]).max(axis=2) > MAX_KNEE_OFF_AXIS_RAD
+    out_of_range[:, KNEES] |= is_shortest[:, KNEES] & (is_overextended | is_off_axis)
+    if num_joints > FINGER_JOINTS:
+        # A finger cannot twist about its length, which is nearly along x. The thumb, a hand's last three joints, can.
+        hands = np.arange(num_joints)[-FINGER_JOINTS:].reshape(2, -1)
+        fingers = hands[:, :-3].ravel()
+        is_twisted = np.abs(rotvecs[:, fingers, 0]) > MAX_FINGER_TWIST_RAD
+        out_of_range[:, fingers] |= is_shortest[:, fingers] & is_twisted
+    out_of_range[:, 0] = False  # The root may have any rotation.
+    return out_of_range
 
 
-def check_body(rotvecs: NDArray, key: object) -> None:
-    """Raises ValueError unless these (..., K, 3) can be a person's rotations in radians."""
-    angles = np.linalg.norm(_some(rotvecs)[:, 1:SHARED_JOINTS], axis=2)
-    if is_rigid(rotvecs):
+def check_axis_angle(rotvecs: NDArray, key: object) -> None:
+    """Raise ValueError unless values (..., K, 3) can be a person's rotations in radians. `key` names them."""
+    if is_articulated(rotvecs):
         raise ValueError(
             f"`{key}` holds joint positions, but not of SMPL's joints in their order; "
             "reorder them, or pass `--rotations axis-angle` if they are rotations"
         )
+    angles = np.linalg.norm(_sample_rows(rotvecs)[:, 1:SHARED_JOINTS], axis=2)
+    # Radians hardly ever pass a full turn, while a fifth or more of the angles in degrees do.
     if angles.any() and np.mean(angles[angles > 0] > 2 * np.pi + 0.1) > 0.2:
         raise ValueError(
             f"`{key}` turns joints by up to {angles.max():.4g}, so it is in degrees or is no pose; "
             "pass `--rotations degrees` if it is"
         )
-    if len(angles) and np.median(strained(rotvecs)[:, :SHARED_JOINTS].sum(1)) >= 7:
+    num_out_of_range = joints_out_of_range(rotvecs)[:, :SHARED_JOINTS].sum(axis=1)
+    if len(num_out_of_range) and np.median(num_out_of_range) >= MAX_JOINTS_OUT_OF_RANGE:
         raise ValueError(
             f"read as rotations, `{key}` bends a third of the joints further than a person can; "
             "pass `--rotations axis-angle` to read it so all the same"
         )
 
 
-def interleaved_people(trans: NDArray) -> int | None:
-    """How many people take turns in the rows, if the translations (N, 3) show that some do."""
-    trans = trans[: 4 * MOST_ROWS]
+def count_interleaved_people(trans: NDArray) -> int | None:
+    """Return how many people take turns in the rows, or None if translations (N, 3) in metres do not show any."""
+    trans = trans[: 4 * MAX_SAMPLED_ROWS]
 
-    def step(rows: int) -> float:
-        return float(np.median(np.nan_to_num(np.linalg.norm(trans[rows:] - trans[:-rows], axis=1))))
+    def median_step(stride: int) -> float:
+        steps = np.linalg.norm(trans[stride:] - trans[:-stride], axis=1)
+        return float(np.median(np.nan_to_num(steps)))
 
-    return next(
-        (count for count in range(2, 9) if len(trans) >= 3 * count and step(1) > max(0.3, 4 * step(count))), None
-    )
+    for num_people in range(2, MAX_INTERLEAVED_PEOPLE + 1):
+        # With P people in turn, a row lies far from the next one and near the P-th next. Three frames show that.
+        has_three_frames = len(trans) >= 3 * num_people
+        if has_three_frames and median_step(1) > max(MIN_INTERLEAVED_STEP_M, 4 * median_step(num_people)):
+            return num_people
+    return None
+
+
+def _sample_rows(values: NDArray) -> NDArray:
+    """Return evenly spaced rows (M, K, 3) of values (..., K, 3), without those that are NaN or all zero."""
+    rows = values.reshape(-1, *values.shape[-2:])
+    stride = 1 + len(rows) // MAX_SAMPLED_ROWS
+    rows = rows[::stride].astype(np.float64)
+    return rows[np.isfinite(rows).all(axis=(1, 2)) & rows.any(axis=(1, 2))]
+
+
+def _joint_limits(num_joints: int) -> list[float]:
+    """Return the largest angle in radians by which each of a model's joints can rotate."""
+    names = JOINT_NAMES.get(num_joints, JOINT_NAMES[24])[:num_joints]
+    limits = []
+    for joint, name in enumerate(names):
+        default = OTHER_BODY_LIMIT_RAD if joint < SHARED_JOINTS else OTHER_HAND_LIMIT_RAD
+        limits.append(next((limit for word, limit in JOINT_LIMITS_RAD.items() if word in name), default))
+    return limits

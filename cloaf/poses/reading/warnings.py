@@ -1,71 +1,104 @@
-"""What a reading has left out or may have got wrong, so that it is never silent."""
+"""Warnings about what a reading has left out or may have got wrong, so that a misreading is never silent."""
 
 import re
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cloaf.poses.reading.keys import PLACES, ROOTS, bare
-from cloaf.poses.record import PoseFile, Source
+from cloaf.poses.blocks import Block
+from cloaf.poses.reading.keys import ROOT_LIKE, TRANS_LIKE, normalise_key
+from cloaf.poses.record import PoseFile
 
-FAR_M = 30.0
-MOST_SOURCES = 100
-_CAMERA = re.compile("cam(?!t$)")
-"""Of a weak camera, which has three numbers too."""
-PLAIN_PRODUCERS = ("unknown", "AMASS", "VIBE, PARE or the like")
-"""Their marks are borrowed by others, who add keys of their own."""
+MAX_BLOCKS = 100
+"""A file may have a block for every frame. They are alike, so only the first are looked at."""
+FAR_FROM_ORIGIN_M = 30.0
+GENERIC_PRODUCERS = ("unknown", "AMASS", "VIBE, PARE or the like")
+"""Other tools borrow these layouts, and add keys of their own."""
+WEAK_CAMERA_LIKE = re.compile("cam(?!t$)")
+"""A weak-perspective camera has three numbers too, but is no translation."""
+ROTATION_WIDTHS = (3, 4, 6, 9)
+HAND_WIDTHS = (45, 90, 135, 270)
+"""The numbers of one hand or of both, as axis-angle, 6D or matrices."""
+
+
+def find_warnings(file: PoseFile) -> list[str]:
+    """Return warnings of unread keys that look like part of the pose, and of a translation in another unit."""
+    warnings = [warning for block in file.blocks[:MAX_BLOCKS] for warning in _unread_part_warnings(file, block)]
+    warnings = list(dict.fromkeys(warnings))
+
+    block = file.blocks[0]
+    # A crop's camera may well be far from the person, so only other translations are doubted.
+    is_cameras = "cam" in str(block.keys.get("trans"))
+    metres_are_assumed = file.producer in GENERIC_PRODUCERS and block.unit == 1 and not is_cameras
+    distances = np.linalg.norm(file.trans[np.isfinite(file.trans).all(axis=1)], axis=1)
+    if metres_are_assumed and len(distances) and np.median(distances) > FAR_FROM_ORIGIN_M:
+        warnings.append(
+            f"its translation is about {np.median(distances):.0f} m from the origin; "
+            "if it is not in metres, pass --unit"
+        )
+    return warnings
 
 
 def unread_keys(file: PoseFile) -> list[str]:
-    names: dict[str, None] = {}
-    for source in file.sources[:MOST_SOURCES]:
-        read = set(source.keys.values())
-        for mapping in (source.mapping, *source.homes):
-            names |= {
-                str(key): None for key, value in mapping.items() if key not in read and value is not source.mapping
-            }
-    return list(names)
+    """Return the keys that stand beside the poses and were not read, in the file's order."""
+    names = []
+    for block in file.blocks[:MAX_BLOCKS]:
+        read_keys = set(block.keys.values())
+        for mapping in (block.mapping, *block.owners):
+            # An outer mapping's key for the block itself has been read.
+            names += [str(key) for key, value in mapping.items() if key not in read_keys and value is not block.mapping]
+    return list(dict.fromkeys(names))
 
 
-def _is_root(name: str, has_one: bool) -> bool:
-    """A file whose root has not been found is asked for less likeness."""
-    like = ROOTS.search(name) or name in ("r", "rot", "rotation", "root")
-    return bool(like or (not has_one and re.search("root|rot|glob", name) and not PLACES.search(name)))
-
-
-def _unread_parts(file: PoseFile, source: Source) -> Iterator[str]:
-    """A known producer's other keys are known too, so they count only where its own root or translation is missing."""
-    plain, has_root = file.producer in PLAIN_PRODUCERS, "root" in source.keys or "poses" in source.keys
-    has_place = "trans" in source.keys or "positions" in source.keys
-    if not plain and has_root and has_place:
+def _unread_part_warnings(file: PoseFile, block: Block) -> Iterator[str]:
+    """Yield a warning for each unread array that looks like a root, a translation, a scale or fingers."""
+    is_generic = file.producer in GENERIC_PRODUCERS
+    has_root = "root" in block.keys or "poses" in block.keys
+    has_trans = "trans" in block.keys or "positions" in block.keys
+    # A known producer's other keys are known too, so they matter only where its root or translation is missing.
+    if not is_generic and has_root and has_trans:
         return
-    known = file.poses[source.rows, :3], file.trans[source.rows]
-    for key, value in source.mapping.items():
-        if key in source.keys.values() or isinstance(value, dict | str) or value is None:
-            continue
-        try:
-            name, values = bare(key), np.asarray(value, np.float64)
-        except (TypeError, ValueError, OverflowError):
-            continue
-        copied = any(
-            values.size == own.size and np.allclose(values.ravel(), own.ravel(), equal_nan=True) for own in known
-        )
-        if copied or not values.any():
-            continue
-        by_row = values.size / source.count
-        if by_row in (3, 4, 6, 9) and _is_root(name, has_root) and (plain or not has_root):
+    for key, values in _unread_arrays(file, block):
+        name = normalise_key(key)
+        width = values.size / block.num_rows
+        is_root = width in ROTATION_WIDTHS and _is_named_like_root(name, has_root) and (is_generic or not has_root)
+        # Where no translation has been found, any three numbers may be it.
+        is_trans = width == 3 and (TRANS_LIKE.search(name) or not (has_trans or WEAK_CAMERA_LIKE.search(name)))
+        is_scale = width <= 1 and "scal" in name and "bbox" not in name and not np.allclose(values, 1)
+        is_fingers = width in HAND_WIDTHS and "hand" in name and file.poses.shape[1] == 72
+        if is_root:
             yield f"`{key}` looks like a root rotation, and is not read; call it `global_orient` if it is the one"
-        elif by_row == 3 and (PLACES.search(name) or not (has_place or _CAMERA.search(name))):
+        elif is_trans:
             yield f"`{key}` looks like a translation, and is not read; call it `trans` if it is SMPL's"
-        elif plain and "scal" in name and by_row <= 1 and not np.allclose(values, 1) and "bbox" not in name:
+        elif is_generic and is_scale:
             yield f"`{key}` looks like a scale, and is not read; apply it yourself, or pass --unit"
-        elif by_row in (45, 90, 135, 270) and "hand" in name and plain and file.poses.shape[1] == 72:
+        elif is_generic and is_fingers:
             yield f"`{key}` looks like fingers, and is not read; call the two `left_hand_pose` and `right_hand_pose`"
 
 
-def doubts(file: PoseFile) -> Iterator[str]:
-    yield from dict.fromkeys(doubt for source in file.sources[:MOST_SOURCES] for doubt in _unread_parts(file, source))
-    source, reach = file.sources[0], np.linalg.norm(file.trans[np.isfinite(file.trans).all(1)], axis=1)
-    in_metres = file.producer in PLAIN_PRODUCERS and "cam" not in str(source.keys.get("trans")) and source.unit == 1
-    if in_metres and len(reach) and np.median(reach) > FAR_M:
-        yield f"its translation is about {np.median(reach):.0f} m from the origin; if it is not in metres, pass --unit"
+def _unread_arrays(file: PoseFile, block: Block) -> Iterator[tuple[Any, NDArray]]:
+    """Yield the key and numbers of each unread entry, unless it is zero or repeats the root or the translation."""
+    roots = file.poses[block.file_rows, :3]
+    trans = file.trans[block.file_rows]
+    for key, value in block.mapping.items():
+        if key in block.keys.values() or value is None or isinstance(value, dict | str):
+            continue
+        try:
+            values = np.asarray(value, np.float64)
+        except (TypeError, ValueError, OverflowError):
+            continue
+        if values.any() and not _is_copy(values, roots) and not _is_copy(values, trans):
+            yield key, values
+
+
+def _is_copy(values: NDArray, original: NDArray) -> bool:
+    return values.size == original.size and np.allclose(values.ravel(), original.ravel(), equal_nan=True)
+
+
+def _is_named_like_root(name: str, has_root: bool) -> bool:
+    """Return whether a normalised key suggests a root rotation. A vague likeness will do if no root has been found."""
+    if ROOT_LIKE.search(name) or name in ("r", "rot", "rotation", "root"):
+        return True
+    return not has_root and bool(re.search("root|rot|glob", name)) and not TRANS_LIKE.search(name)

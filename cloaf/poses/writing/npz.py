@@ -1,4 +1,4 @@
-"""Writing cloaf's own npz."""
+"""Writing cloaf's own npz, whose keys docs/files.md lists."""
 
 from pathlib import Path
 from typing import Any
@@ -13,29 +13,33 @@ from cloaf.poses.record import PoseFile
 
 
 def write_poses(
-    path: str | Path, poses: PoseFile, status: NDArray[np.str_] | None, strict: NDArray | None = None
+    path: str | Path, file: PoseFile, status: NDArray[np.str_] | None, strict: NDArray | None = None
 ) -> None:
-    """An npz that needs no pickling and that AMASS loaders read."""
-    arrays: dict[str, Any] = dict(poses.extras)
-    arrays.update(
-        poses=poses.poses,
-        betas=poses.betas if poses.betas.shape[-1] else np.zeros(10, poses.poses.dtype),
-        trans=poses.trans,
-        gender=poses.gender or "neutral" if poses.genders is None else poses.genders,
-        **{VERSION_KEY: VERSION},
-    )
+    """Write an npz that needs no pickling and that AMASS loaders read.
+
+    `status` (N,) is `clean`, `fixed` or `failed` for each row, and `strict` (N,) says which rows have a strict mesh.
+    """
+    # AMASS loaders expect betas and a gender, even where the input had none.
+    required = {
+        "poses": file.poses,
+        "betas": file.betas if file.betas.shape[-1] else np.zeros(10, file.poses.dtype),
+        "trans": file.trans,
+        "gender": (file.gender or "neutral") if file.genders is None else file.genders,
+        VERSION_KEY: VERSION,
+    }
     optional = {
         "status": status,
         "strict": strict,
-        "track_ids": poses.tracks,
-        "frame_ids": poses.frames,
-        "mocap_framerate": poses.fps,
-        "expression": poses.expression,
-        "up_axis": poses.up,
-        "betas_body": poses.body_id,
-        "model_family": poses.family,
-        "shared_space": None if poses.shared_space else False,
+        "track_ids": file.tracks,
+        "frame_ids": file.frames,
+        "mocap_framerate": file.fps,
+        "expression": file.expression,
+        "up_axis": file.up,
+        "betas_body": file.body_id,
+        "model_family": file.family,
+        "shared_space": None if file.shared_space else False,
     }
-    arrays.update({key: value for key, value in optional.items() if value is not None})
+    arrays: dict[str, Any] = {**file.extras, **required}
+    arrays |= {key: value for key, value in optional.items() if value is not None}
     with atomic_path(path) as scratch:
         write_npz(scratch, {key: np.asarray(value) for key, value in arrays.items()})

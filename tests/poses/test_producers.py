@@ -31,16 +31,12 @@ def write(path, kind, content):
 
 def load(path, kind):
     """As the producer would."""
-    if kind in ("npz", "npy"):
-        found = np.load(path, allow_pickle=True)
-        found = dict(found) if kind == "npz" else found
-        return (
-            {k: v.item() if v.dtype == object else v for k, v in found.items()}
-            if kind == "npz"
-            else found
-            if found.ndim
-            else found.item()
-        )
+    if kind == "npz":
+        arrays = np.load(path, allow_pickle=True)
+        return {key: array.item() if array.dtype == object else array for key, array in arrays.items()}
+    if kind == "npy":
+        array = np.load(path, allow_pickle=True)
+        return array if array.ndim else array.item()
     return pickle.loads(path.read_bytes()) if kind == "pickle" else json.loads(path.read_text())
 
 
@@ -141,17 +137,38 @@ def test_positions_are_fitted_and_written_back(name, run, tmp_path):
     )
 
 
+BONES = REST - np.where(PARENTS[:, None] < 0, 0, REST[PARENTS])
+
+
+def rig_names(*spine_and_neck):
+    """Return CMU's or Mixamo's joint names, in SMPL's order."""
+    limbs = "UpLeg", "Leg", "Foot", "ToeBase", "Shoulder", "Arm", "ForeArm", "Hand"
+    names = [side + limb for limb in limbs for side in ("Left", "Right")]
+    for joint, name in zip((0, 3, 6, 9, 12, 15), ("Hips", *spine_and_neck, "Head"), strict=True):
+        names.insert(joint, name)
+    return names
+
+
+def test_a_cmu_motion_is_scaled_to_the_body_and_loses_its_added_t_pose(tmp_path):
+    rotations = MATRICES.copy()
+    rotations[0] = np.eye(3)
+    names = rig_names("LowerBack", "Spine", "Spine1", "Neck1")
+    units_per_metre = 0.45 / 0.0254
+    text = producers.bvh_of(names, units_per_metre * BONES, rotations, units_per_metre * PELVIS)
+    (tmp_path / "in.bvh").write_text(text)
+    file = load_subject(tmp_path / "in.bvh").file
+    assert file.frames.tolist() == [1, 2, 3, 4, 5] and file.up == "y"
+    assert np.abs(producers.joints_of(file.poses, file.trans) - JOINTS[1:])[:, :22].max() < 1e-3
+
+
 @pytest.mark.parametrize("skeleton", ["SMPL", "Mixamo"])
 def test_bvh_is_read_and_written_back(skeleton, run, tmp_path):
-    offsets = 100 * (REST - np.where(PARENTS[:, None] < 0, 0, REST[PARENTS]))
+    offsets = 100 * BONES
     names = JOINT_NAMES[24]
     rotations = MATRICES.copy()
     if skeleton == "Mixamo":  # its left arm hangs at rest
-        parts = "UpLeg", "Leg", "Foot", "ToeBase", "Shoulder", "Arm", "ForeArm", "Hand"
-        names = [side + part for part in parts for side in ("Left", "Right")]
-        for at, name in {0: "Hips", 3: "Spine", 6: "Spine1", 9: "Spine2", 12: "Neck", 15: "Head"}.items():
-            names.insert(at, name)
-        names, hang = [f"mixamorig:{name}" for name in names], Rotation.from_euler("z", -0.8)
+        names = [f"mixamorig:{name}" for name in rig_names("Spine", "Spine1", "Spine2", "Neck")]
+        hang = Rotation.from_euler("z", -0.8)
         offsets[[18, 20]], rotations[:, 16] = hang.apply(offsets[[18, 20]]), rotations[:, 16] @ hang.inv().as_matrix()
     text = producers.bvh_of(names, offsets, rotations, 100 * PELVIS)
     (path := tmp_path / "in.bvh").write_text(text.replace("\n", "\r\n"), "utf-16", newline="")

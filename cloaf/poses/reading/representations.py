@@ -17,7 +17,7 @@ WIDTHS = {
     "axis-angle": 3, "degrees": 3, "matrices": 9, "6d-rows": 6, "6d-columns": 6, "6d-interleaved": 6,
     "quaternions-wxyz": 4, "quaternions-xyzw": 4,
 }  # fmt: skip
-JOINT_SHAPES = {3: [(3,)], 4: [(4,)], 6: [(2, 3), (3, 2), (6,)], 9: [(3, 3), (9,)]}
+JOINT_SHAPES: dict[int, list[tuple[int, ...]]] = {3: [(3,)], 4: [(4,)], 6: [(2, 3), (3, 2), (6,)], 9: [(3, 3), (9,)]}
 """The shapes in which one joint's numbers may come, by their width."""
 MATRIX_ENTRIES = {
     "matrices": [0, 1, 2, 3, 4, 5, 6, 7, 8],

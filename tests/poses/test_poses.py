@@ -214,6 +214,7 @@ def test_mangled_files_are_read_or_refused(name, tmp_path):
         ({"poses": POSES, "betas": BETAS[:3]}, "does not match"),
         ({"poses": np.zeros((5, 2, 72))}, "which is people"),
         ({"poses": np.zeros((0, 72))}, "holds 0 poses"),
+        ({"global_orient": np.zeros((0, 3)), "body_pose": np.zeros((0, 63))}, "holds 0 poses"),
         ({"poses": POSES, "gender": "robot"}, "gender"),
         ({"poses": POSES, "cloaf_version": 2}, "upgrade"),
         ({"joints": np.zeros((4, 24, 3))}, "only joints"),

@@ -38,6 +38,8 @@ def assemble_pose(mapping: Mapping, keys: dict[str, Any], representation: str | 
     """
     body_counts = (*ROOTLESS_COUNTS, *ROOTED_COUNTS)
     body, representation = read_rotations(mapping[keys["body"]], keys["body"], body_counts, representation)
+    if not body.size:
+        raise ValueError(f"`{keys['body']}` holds 0 poses")
     leading_shape = body.shape[:-2] or (1,)
     body = body.reshape(-1, *body.shape[-2:])
     # Axis-angle and matrices are known by their shapes, and files mix them. Anything else must match the body's.

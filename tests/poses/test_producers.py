@@ -249,6 +249,11 @@ def test_two_readings_are_named_with_the_flag_that_chooses(content, cause, flags
         )
 
 
+def test_rotations_that_are_called_positions_are_not_reported_as_damage(refused, tmp_path):
+    path = write(tmp_path / "in", "npz", {"global_orient": ROOT, "body_pose": BODY})
+    assert "`body_pose` holds rotations, not positions" in refused("info", path, "--rotations", "positions")
+
+
 def test_info_says_what_was_read_and_what_was_left(run, tmp_path):
     content = {
         "poses": QUATERNIONS,

@@ -61,6 +61,8 @@ def read_rotations(value: Any, key: Any, joint_counts: tuple[int, ...], represen
     array = numbers(value, key)
     if not representation:
         return _guess_rotations(array, key, joint_counts)
+    if representation not in WIDTHS:
+        raise ValueError(f"`{key}` holds rotations, not {representation}; pass another --rotations, or none")
     values = split_by_joint(array, WIDTHS[representation], joint_counts)
     rotvecs = None if values is None else decode(values, representation)
     if rotvecs is None:

@@ -16,7 +16,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
-from cloaf.body.rotations import identities
 from cloaf.body.vectors import Vec, add, column, cross, dot, row, scale, store, sub
 from cloaf.native import helper, int64, tight
 from cloaf.simd import WIDE, first_three, load_four, load_wide, multiply_add, store_vector, zeros_like
@@ -238,27 +237,3 @@ def _carry_each(
     chain(parents, slides, rest, local, frames)
     for s in range(len(joints)):
         store(out, s, carry(frames, joints[s], row(points, s)))
-
-
-def point_jacobian(rig: Rig, rest: NDArray, local: NDArray, vertex_ids: NDArray) -> tuple[NDArray, NDArray]:
-    """Posed vertices (S, 3) in metres, and their velocities (S, 3, 3 J) per radian about each joint's axes."""
-    count = len(local)
-    out = np.empty((len(vertex_ids), 3)), np.zeros((len(vertex_ids), 3, 3 * count))
-    tables = identities(count), np.zeros((5 * count, 4)), np.empty((count, 10)), 3 * np.arange(count)
-    _differentiate(rig, rest, local, vertex_ids, tables, *out)
-    return out
-
-
-@tight
-def _differentiate(
-    rig: Rig, rest: NDArray, local: NDArray, vertex_ids: NDArray, tables: tuple, points: NDArray, jacobian: NDArray
-) -> None:
-    straight, frames, bends, columns = tables
-    chain(rig.parents, rig.slides, rest, local, frames)
-    bend(straight, local, bends)
-    for s in range(len(vertex_ids)):
-        point = corrected(rig, rest, bends, vertex_ids[s])
-        store(points, s, first_three(blended(rig, frames, vertex_ids[s], point)))
-        for k in range(3):
-            force = 1.0 * (k == 0), 1.0 * (k == 1), 1.0 * (k == 2)
-            push(rig, local, frames, columns, vertex_ids[s], point, force, jacobian[s, k])

@@ -39,6 +39,10 @@ class Rig(NamedTuple):
     corrective: NDArray  # (entries + 1, 27) float32, as `smplx` has them: an offset for each entry of a joint's matrix
 
 
+def starts_of(counts: NDArray) -> NDArray:
+    return np.r_[0, counts.cumsum()].astype(np.uint32)
+
+
 def rig_of(body: BodyArrays) -> Rig:
     return body.derived("rig", lambda: _build(body))
 
@@ -51,10 +55,10 @@ def _build(body: BodyArrays) -> Rig:
     return Rig(
         parents=body.parents.astype(np.int64),
         slides=np.zeros(body.num_joints, bool),
-        skin_start=np.r_[0, skinned.sum(1).cumsum()].astype(np.uint32),
+        skin_start=starts_of(skinned.sum(1)),
         skin_joint=np.nonzero(skinned)[1].astype(np.uint16),
         skin_weight=body.weights[skinned].astype(np.float64),
-        corrective_start=np.r_[0, corrected.sum(1).cumsum()].astype(np.uint32),
+        corrective_start=starts_of(corrected.sum(1)),
         corrective_joint=(np.nonzero(corrected)[1] + 1).astype(np.uint16),
         corrective=table,
     )

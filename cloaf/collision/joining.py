@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rig import Rig
+from cloaf.body.rig import Rig, starts_of
 from cloaf.collision.collider import Collider
 from cloaf.collision.surface import ALL_FAR, GROUP_LEAVES, Clusters, Fans, FarPairs, Surface
 
@@ -40,7 +40,7 @@ def _ids(lists: Sequence[NDArray], offsets: NDArray) -> NDArray:
 
 
 def _starts(lists: Sequence[NDArray]) -> NDArray:
-    return np.r_[0, np.concatenate([np.diff(starts) for starts in lists]).cumsum()].astype(np.uint32)
+    return starts_of(np.concatenate([np.diff(starts) for starts in lists]))
 
 
 def _stacked(lists: Sequence[NDArray]) -> NDArray:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
+from cloaf.body.rig import starts_of
 from cloaf.body.skeleton import WRISTS, descendants
 from cloaf.collision import CREASE_M, HAND_SCALE
 from cloaf.errors import InputError
@@ -94,10 +95,6 @@ def _halve(members: NDArray, centres: NDArray, most: int) -> Iterator[NDArray]:
     yield from _halve(order[cut:], centres, most)
 
 
-def _starts(owners: NDArray, count: int) -> NDArray:
-    return np.r_[0, np.bincount(owners, minlength=count).cumsum()].astype(np.uint32)
-
-
 def build_surface(body: BodyArrays, near: NDArray[np.uint8]) -> Surface:
     from cloaf.collision.topology import hole_caps
 
@@ -113,12 +110,16 @@ def build_surface(body: BodyArrays, near: NDArray[np.uint8]) -> Surface:
     def distinct(per: int) -> tuple[NDArray, NDArray]:
         owners, vertices = np.divmod(np.unique(places[:, None] // per * count + faces), count)
         order = np.lexsort((np.count_nonzero(body.weights, axis=1)[vertices], owners))  # so that branches are foreseen
-        return _starts(owners, slots.size // per), vertices[order].astype(np.uint32)
+        return starts_of(np.bincount(owners, minlength=slots.size // per)), vertices[order].astype(np.uint32)
 
-    leaf_start = _starts(places // LEAF_FACES, slots.size // LEAF_FACES)
+    leaf_start = starts_of((slots >= 0).sum(2))
     clusters = Clusters(faces.astype(np.uint32), leaf_start, *distinct(LEAF_FACES), *distinct(size))
     around = (np.argsort(faces.ravel(), kind="stable") // 3).astype(np.uint32)
-    fans = Fans(_starts(faces.ravel(), count), around, np.ascontiguousarray(hole_caps(body.faces), np.uint32))
+    fans = Fans(
+        starts_of(np.bincount(faces.ravel(), minlength=count)),
+        around,
+        np.ascontiguousarray(hole_caps(body.faces), np.uint32),
+    )
     return Surface(clusters, _far_pairs(body.faces[slots], slots >= 0, near), fans, joint[slots[:, 0, 0]])
 
 

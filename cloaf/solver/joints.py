@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from cloaf.body.rotations import between
 from cloaf.body.skeleton import FINGER_JOINTS, WRISTS
+from cloaf.body.surfaces import unit
 from cloaf.body.vectors import add, column, cross, dot, row, scale
 from cloaf.native import helper
 
@@ -59,21 +60,17 @@ def stiffness_of(joints: NDArray) -> Stiffness:
     result = ball_joints(damping)
     for side, hand in enumerate(np.arange(len(joints))[-FINGER_JOINTS:].reshape(2, 5, 3)):
         index, pinky = joints[hand[[0, 2], 0]] - joints[WRISTS[side]]
-        palm = _unit(np.cross(pinky, index)) * (1 - 2 * side)
+        palm = unit(np.cross(pinky, index)) * (1 - 2 * side)
         for finger, bone in np.ndindex(5, 3):
             joint, thumb = hand[finger, bone], finger == 4
-            along = _unit(np.diff(joints[hand[finger]], axis=0)[min(bone, 1)])
-            inward = palm + 1.5 * _unit(pinky - index) if thumb else palm  # the thumb folds across the palm
-            inward = _unit(inward - along * (along @ inward))
+            along = unit(np.diff(joints[hand[finger]], axis=0)[min(bone, 1)])
+            inward = palm + 1.5 * unit(pinky - index) if thumb else palm  # the thumb folds across the palm
+            inward = unit(inward - along * (along @ inward))
             stiffer = (_SPREADS[thumb][bone] - 1) * np.outer(inward, inward) + (LOCKED - 1) * np.outer(along, along)
             result.damping[joint] += FINGER_DAMPING * stiffer
             result.hinges[2 * joint : 2 * joint + 2] = along, inward
             result.limits[joint] = *_RANGES_RAD[thumb][bone], LOCKED * FINGER_DAMPING
     return result
-
-
-def _unit(vector: NDArray) -> NDArray:
-    return vector / max(float(np.linalg.norm(vector)), 1e-12)
 
 
 @helper

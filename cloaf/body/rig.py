@@ -1,12 +1,14 @@
-"""Compiled skinning and its closed-form derivative, in float64.
+"""Compiled linear blend skinning with SMPL's pose correctives, and its closed-form derivative, in float64.
 
-`Body.pose` is the same function for autograd. The collision test and the flow use this one, because they pose a few
-vertices many thousand times a second.
+`Body.pose` is the same function for autograd. The collision test and the solver use this one, because they pose a few
+vertices many thousand times a second. These arrays recur here and in those two packages:
 
-A pose, `local` (J, 3, 3), has each joint's rotation relative to its parent. A rest shape (V + J, 3) has the vertices
-and then the joints. A posed skeleton, `frames` (5 J, 4), has five padded rows for each joint: its three axes, the shift
-that follows the rotation, and the joint's place. `bends` (J, 10) has the change of each joint's matrix from some base
-pose, and that change's norm. SMPL's correctives are a dense table of 17 MB, and only those of bent joints are read.
+- `rotations` (J, 3, 3) is a pose: each joint's rotation relative to its parent.
+- `rest` (V + J, 3) is a rest shape, in metres: the vertices, and then the joints.
+- `transforms` (5 J, 4) is a posed skeleton. Each joint has five rows, padded to four numbers for vector loads: its
+  three axes in the world, the translation that follows that rotation, and the joint's position.
+- `features` (J, 10) are SMPL's pose features, counted from any base pose: the nine entries of R - R_base, and then
+  their norm. SMPL's correctives are a dense table of 17 MB, and only those of joints with a positive norm are read.
 """
 
 from collections.abc import Sequence
@@ -16,11 +18,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
-from cloaf.body.vectors import Vec, add, column, cross, dot, row, scale, store, sub
-from cloaf.native import helper, int64, tight
-from cloaf.simd import WIDE, first_three, load_four, load_wide, multiply_add, store_vector, zeros_like
+from cloaf.body.vectors import UNIT_AXES, ZERO, Vec, add, column, cross, dot, matvec, row, scale, store, sub
+from cloaf.native import helper, int64, noalloc_kernel
+from cloaf.simd import LANES, first_three, load_four, load_lanes, multiply_add, store_vector, zeros_like
 
-SHIFT, PLACE = 3, 4
+JOINT_ROWS = 5
+TRANSLATION_ROW = 3
+POSITION_ROW = 4
+FEATURE_NORM = 9
+"""The last column of `features`."""
+CORRECTIVE_SIZE = 27
+"""One joint's corrective of one vertex is an offset (x, y, z) for each of the nine entries of the joint's matrix."""
 SLIDE_M = 100.0
 """A sliding joint's offset is kept as a tiny rotation, at this many metres a radian. Tiny rotations add as offsets do,
 so whatever blends, exaggerates or differences poses serves both."""
@@ -30,214 +38,267 @@ class Rig(NamedTuple):
     """A body in sparse tables. Vertex v owns entries `start[v]` to `start[v + 1]` of its skin and corrective lists."""
 
     parents: NDArray  # (J,)
-    slides: NDArray  # (J,) a root that moves without turning, by `SLIDE_M`
-    skin_start: NDArray
+    slides: NDArray  # (J,) whether a joint is a root that translates without rotating; see `SLIDE_M`
+    skin_start: NDArray  # (V + 1,)
     skin_joint: NDArray
     skin_weight: NDArray
-    corrective_start: NDArray
+    corrective_start: NDArray  # (V + 1,)
     corrective_joint: NDArray
-    corrective: NDArray  # (entries + 1, 27) float32, as `smplx` has them: an offset for each entry of a joint's matrix
+    corrective: NDArray  # (entries + 1, 27) metres, in float32 as `smplx` has them
 
-
-def starts_of(counts: NDArray) -> NDArray:
-    return np.r_[0, counts.cumsum()].astype(np.uint32)
+    @property
+    def num_vertices(self) -> int:
+        return len(self.skin_start) - 1
 
 
 def rig_of(body: BodyArrays) -> Rig:
-    return body.derived("rig", lambda: _build(body))
+    """Return a body's sparse tables, which are built once."""
+    return body.derived("rig", lambda: _build_rig(body))
 
 
-def _build(body: BodyArrays) -> Rig:
-    blocks = body.posedirs.reshape(len(body.template), 3, -1, 9).transpose(0, 2, 3, 1).astype(np.float32, order="C")
-    skinned, corrected = body.weights != 0, np.einsum("vjka,vjka->vj", blocks, blocks) > 0
-    table = np.zeros((corrected.sum() + 1, 27), np.float32)  # offsets are read four numbers at a time
-    np.compress(corrected.ravel(), blocks.reshape(-1, 27), 0, table[:-1])
+def _build_rig(body: BodyArrays) -> Rig:
+    """Return the skinning weights and correctives of a body that are not zero."""
+    is_skinned = body.weights != 0
+    posedirs = body.posedirs.reshape(len(body.template), 3, -1, 9)
+    blocks = posedirs.transpose(0, 2, 3, 1).astype(np.float32, order="C")  # (V, J - 1, 9, 3)
+    is_corrected = np.einsum("vjka,vjka->vj", blocks, blocks) > 0
+    # Offsets are loaded four numbers at a time, so the last one needs a spare row after it.
+    corrective = np.zeros((is_corrected.sum() + 1, CORRECTIVE_SIZE), np.float32)
+    np.compress(is_corrected.ravel(), blocks.reshape(-1, CORRECTIVE_SIZE), axis=0, out=corrective[:-1])
     return Rig(
         parents=body.parents.astype(np.int64),
         slides=np.zeros(body.num_joints, bool),
-        skin_start=starts_of(skinned.sum(1)),
-        skin_joint=np.nonzero(skinned)[1].astype(np.uint16),
-        skin_weight=body.weights[skinned].astype(np.float64),
-        corrective_start=starts_of(corrected.sum(1)),
-        corrective_joint=(np.nonzero(corrected)[1] + 1).astype(np.uint16),
-        corrective=table,
+        skin_start=starts_of(is_skinned.sum(axis=1)),
+        skin_joint=np.nonzero(is_skinned)[1].astype(np.uint16),
+        skin_weight=body.weights[is_skinned].astype(np.float64),
+        corrective_start=starts_of(is_corrected.sum(axis=1)),
+        corrective_joint=(np.nonzero(is_corrected)[1] + 1).astype(np.uint16),  # The root has no corrective.
+        corrective=corrective,
     )
 
 
-def shaped(body: BodyArrays, betas: NDArray) -> NDArray:
-    """The rest shape for some leading betas."""
+def starts_of(lengths: NDArray) -> NDArray[np.uint32]:
+    """Return where each of N concatenated lists with these lengths starts, and where the last ends, (N + 1,)."""
+    return np.r_[0, lengths.cumsum()].astype(np.uint32)
 
-    def with_joints(table: NDArray) -> NDArray:
-        return np.concatenate([table, body.joint_regressor @ table])
+
+def axis_columns(free: NDArray[np.bool_]) -> NDArray[np.int64]:
+    """Return the first of each free joint's three columns in a Jacobian, (J,), with -1 for a joint that is not free."""
+    return np.where(free, 3 * free.cumsum() - 3, -1)
+
+
+def rest_shape(body: BodyArrays, betas: NDArray) -> NDArray:
+    """Return the rest shape (V + J, 3) in metres, for any number of leading betas."""
+
+    def with_joints(vertices: NDArray) -> NDArray:
+        return np.concatenate([vertices, body.joint_regressor @ vertices])
+
+    def shape_direction(index: int) -> NDArray:
+        return body.derived(("shape", index), lambda: with_joints(body.shapedirs[..., index].copy()))
 
     rest = body.derived("mean shape", lambda: with_joints(body.template)).copy()
-    for b in np.flatnonzero(betas).tolist():
-        rest += betas[b] * body.derived(("shape", b), lambda: with_joints(body.shapedirs[..., b].copy()))  # noqa: B023
+    for index in np.flatnonzero(betas).tolist():
+        rest += betas[index] * shape_direction(index)
     return rest
 
 
-def with_correctives(rig: Rig, rests: Sequence[NDArray], poses: NDArray) -> NDArray:
-    """Rest shapes (N, V + J, 3) plus the correctives of their poses (N, J, 3, 3).
+def add_correctives(rig: Rig, rests: Sequence[NDArray], rotations: NDArray) -> NDArray:
+    """Return rest shapes (N, V + J, 3) plus the pose correctives of their rotations (N, J, 3, 3).
 
-    `WIDE` poses share one pass over the table, and cost what one does. No result depends on the others in its pass.
+    `LANES` poses share one pass over the table, and cost what one does. No result depends on the others in its pass.
     """
-    result, bends = np.array(rests), (poses - np.eye(3)).reshape(len(poses), -1, 9)
-    for at in range(0, len(poses), WIDE):
-        lanes, some = np.zeros((bends.shape[1], 9, WIDE)), bends[at : at + WIDE]
-        lanes[..., : len(some)] = some.transpose(1, 2, 0)
-        _correct(rig, lanes, some.any((0, 2)), np.empty((3, WIDE)), result[at : at + WIDE])
-    return result
+    num_poses, num_joints = rotations.shape[:2]
+    corrected = np.array(rests)
+    features = (rotations - np.eye(3)).reshape(num_poses, num_joints, 9)
+    for first in range(0, num_poses, LANES):
+        batch = features[first : first + LANES]
+        lanes = np.zeros((num_joints, 9, LANES))
+        lanes[..., : len(batch)] = batch.transpose(1, 2, 0)
+        is_bent = batch.any(axis=(0, 2))
+        _add_correctives(rig, lanes, is_bent, np.empty((3, LANES)), corrected[first : first + LANES])
+    return corrected
 
 
-@tight
-def _correct(rig: Rig, lanes: NDArray, bent: NDArray, sums: NDArray, rests: NDArray) -> None:
-    start, joints, table = rig.corrective_start, rig.corrective_joint, rig.corrective
+@noalloc_kernel
+def _add_correctives(rig: Rig, lanes: NDArray, is_bent: NDArray, offsets: NDArray, rests: NDArray) -> None:
+    """Add to `rests` the correctives of the pose features in `lanes` (J, 9, LANES). `offsets` is scratch space."""
+    start = rig.corrective_start
     for vertex in range(len(start) - 1):
         if start[vertex] == start[vertex + 1]:
             continue
-        x = y = z = zeros_like(load_wide(lanes, 0))
+        x = y = z = zeros_like(load_lanes(lanes, 0))
         for entry in range(start[vertex], start[vertex + 1]):
-            if bent[joints[entry]]:
+            joint = rig.corrective_joint[entry]
+            if is_bent[joint]:
                 for k in range(9):
-                    bend = load_wide(lanes, (9 * joints[entry] + k) * WIDE)
-                    x = multiply_add(bend, table[entry, 3 * k], x)
-                    y = multiply_add(bend, table[entry, 3 * k + 1], y)
-                    z = multiply_add(bend, table[entry, 3 * k + 2], z)
-        store_vector(sums, 0, x)
-        store_vector(sums, WIDE, y)
-        store_vector(sums, 2 * WIDE, z)
+                    feature = load_lanes(lanes, (9 * joint + k) * LANES)
+                    x = multiply_add(feature, rig.corrective[entry, 3 * k], x)
+                    y = multiply_add(feature, rig.corrective[entry, 3 * k + 1], y)
+                    z = multiply_add(feature, rig.corrective[entry, 3 * k + 2], z)
+        store_vector(offsets, 0, x)
+        store_vector(offsets, LANES, y)
+        store_vector(offsets, 2 * LANES, z)
         for pose in range(len(rests)):
             for axis in range(3):
-                rests[pose, vertex, axis] += sums[axis, pose]
+                rests[pose, vertex, axis] += offsets[axis, pose]
+
+
+def rigid_points(rig: Rig, rest: NDArray, rotations: NDArray, joints: NDArray, points: NDArray) -> NDArray:
+    """Return where points (S, 3 or 4) of the rest shape go, (S, 3), if each rides rigidly on one of `joints` (S,)."""
+    transforms = np.empty((JOINT_ROWS * len(rotations), 4))
+    posed = np.empty((len(joints), 3))
+    _rigid_points(rig.parents, rig.slides, rest, rotations, joints, points, transforms, posed)
+    return posed
+
+
+@noalloc_kernel
+def _rigid_points(
+    parents: NDArray,
+    slides: NDArray,
+    rest: NDArray,
+    rotations: NDArray,
+    joints: NDArray,
+    points: NDArray,
+    transforms: NDArray,
+    posed: NDArray,
+) -> None:
+    forward_kinematics(parents, slides, rest, rotations, transforms)
+    for s in range(len(joints)):
+        store(posed, s, transform_point(transforms, joints[s], row(points, s)))
 
 
 @helper
-def rotate(frames: NDArray, joint: int, a: Vec) -> Vec:
-    x, y, z = row(frames, 5 * joint), row(frames, 5 * joint + 1), row(frames, 5 * joint + 2)
-    return add(add(scale(x, a[0]), scale(y, a[1])), scale(z, a[2]))
-
-
-@helper
-def carry(frames: NDArray, joint: int, point: Vec) -> Vec:
-    """Where a joint takes a point of the rest shape."""
-    return add(rotate(frames, joint, point), row(frames, 5 * joint + SHIFT))
-
-
-@helper
-def chain(parents: NDArray, slides: NDArray, rest: NDArray, local: NDArray, frames: NDArray) -> None:
-    """Forward kinematics, into `frames`."""
+def forward_kinematics(
+    parents: NDArray, slides: NDArray, rest: NDArray, rotations: NDArray, transforms: NDArray
+) -> None:
+    """Write the posed skeleton into `transforms`. Parents come before their children."""
+    num_vertices = len(rest) - len(parents)
     for joint in range(len(parents)):
-        parent, pivot = parents[joint], row(rest, len(rest) - len(parents) + joint)
-        place = pivot if parent < 0 else carry(frames, parent, pivot)
+        parent = parents[joint]
+        pivot = row(rest, num_vertices + joint)
+        position = pivot if parent < 0 else transform_point(transforms, parent, pivot)
         for k in range(3):
-            axis = column(local, joint, k) if parent < 0 else rotate(frames, parent, column(local, joint, k))
-            store(frames, 5 * joint + k, (1.0 * (k == 0), 1.0 * (k == 1), 1.0 * (k == 2)) if slides[joint] else axis)
+            axis = column(rotations, joint, k)
+            if slides[joint]:
+                axis = UNIT_AXES[k]
+            elif parent >= 0:
+                axis = rotate(transforms, parent, axis)
+            store(transforms, JOINT_ROWS * joint + k, axis)
         if slides[joint]:
-            place = add(place, scale((local[joint, 2, 1], local[joint, 0, 2], local[joint, 1, 0]), SLIDE_M))
-        store(frames, 5 * joint + PLACE, place)
-        store(frames, 5 * joint + SHIFT, sub(place, rotate(frames, joint, pivot)))
+            # A tiny rotation is I + [w]x, so these three entries are its rotation vector.
+            rotvec = rotations[joint, 2, 1], rotations[joint, 0, 2], rotations[joint, 1, 0]
+            position = add(position, scale(rotvec, SLIDE_M))
+        store(transforms, JOINT_ROWS * joint + POSITION_ROW, position)
+        store(transforms, JOINT_ROWS * joint + TRANSLATION_ROW, sub(position, rotate(transforms, joint, pivot)))
 
 
 @helper
-def bend(base: NDArray, local: NDArray, bends: NDArray) -> None:
-    """The change from one pose to another, into `bends`."""
-    for joint in range(len(local)):
-        total = 0.0
+def rotate(transforms: NDArray, joint: int, vector: Vec) -> Vec:
+    """Return a vector of the rest shape, rotated into the world by a joint."""
+    x_axis = row(transforms, JOINT_ROWS * joint)
+    y_axis = row(transforms, JOINT_ROWS * joint + 1)
+    z_axis = row(transforms, JOINT_ROWS * joint + 2)
+    return add(add(scale(x_axis, vector[0]), scale(y_axis, vector[1])), scale(z_axis, vector[2]))
+
+
+@helper
+def transform_point(transforms: NDArray, joint: int, point: Vec) -> Vec:
+    """Return where a joint takes a point of the rest shape."""
+    return add(rotate(transforms, joint, point), row(transforms, JOINT_ROWS * joint + TRANSLATION_ROW))
+
+
+@helper
+def pose_features(base_rotations: NDArray, rotations: NDArray, features: NDArray) -> None:
+    """Write each joint's R - R_base, and its Frobenius norm, into `features`."""
+    for joint in range(len(rotations)):
+        squared_norm = 0.0
         for k in range(9):
-            bends[joint, k] = local[joint, k // 3, k % 3] - base[joint, k // 3, k % 3]
-            total += bends[joint, k] * bends[joint, k]
-        bends[joint, 9] = np.sqrt(total)
+            change = rotations[joint, k // 3, k % 3] - base_rotations[joint, k // 3, k % 3]
+            features[joint, k] = change
+            squared_norm += change * change
+        features[joint, FEATURE_NORM] = np.sqrt(squared_norm)
 
 
 @helper
-def corrected(rig: Rig, base: NDArray, bends: NDArray, vertex: int) -> Vec:
-    """A vertex of a rest shape that has some pose's correctives, with those of the bends from that pose."""
-    table = rig.corrective
-    total = zero = zeros_like(load_four(table, 0))
+def corrected_vertex(rig: Rig, base_shape: NDArray, features: NDArray, vertex: int) -> Vec:
+    """Return a vertex at rest with its pose correctives. `base_shape` already has those of the features' base pose."""
+    zeros = zeros_like(load_four(rig.corrective, 0))
+    total = zeros
     for entry in range(rig.corrective_start[vertex], rig.corrective_start[vertex + 1]):
-        joint, own = rig.corrective_joint[entry], zero
-        if bends[joint, 9] > 0:
+        joint = rig.corrective_joint[entry]
+        if features[joint, FEATURE_NORM] > 0:
+            # Each joint has a sum of its own, so that the processor can work on several at once.
+            offset = zeros
             for k in range(9):
-                own = multiply_add(load_four(table, 27 * entry + 3 * k), bends[joint, k], own)
-            total = multiply_add(own, 1.0, total)
-    return add(row(base, vertex), first_three(total))
+                direction = load_four(rig.corrective, CORRECTIVE_SIZE * entry + 3 * k)
+                offset = multiply_add(direction, features[joint, k], offset)
+            total = multiply_add(offset, 1.0, total)
+    return add(row(base_shape, vertex), first_three(total))
 
 
 @helper
-def blended(rig: Rig, frames: NDArray, vertex: int, point: Vec) -> Any:
-    """Where a vertex's joints carry its corrected rest position, as a padded vector."""
-    total = zeros_like(load_four(frames, 0))
+def skin_vertex(rig: Rig, transforms: NDArray, vertex: int, rest_point: Vec) -> Any:
+    """Return the linear blend skinning of a vertex that lies at `rest_point`, as a padded vector of four."""
+    total = zeros_like(load_four(transforms, 0))
     for entry in range(rig.skin_start[vertex], rig.skin_start[vertex + 1]):
-        at = 20 * rig.skin_joint[entry]
-        carried = multiply_add(load_four(frames, at), point[0], load_four(frames, at + 4 * SHIFT))
-        carried = multiply_add(load_four(frames, at + 4), point[1], carried)
-        carried = multiply_add(load_four(frames, at + 8), point[2], carried)
-        total = multiply_add(carried, rig.skin_weight[entry], total)
+        first = 4 * JOINT_ROWS * rig.skin_joint[entry]
+        # This is `transform_point` in vector instructions.
+        point = load_four(transforms, first + 4 * TRANSLATION_ROW)
+        point = multiply_add(load_four(transforms, first), rest_point[0], point)
+        point = multiply_add(load_four(transforms, first + 4), rest_point[1], point)
+        point = multiply_add(load_four(transforms, first + 8), rest_point[2], point)
+        total = multiply_add(point, rig.skin_weight[entry], total)
     return total
 
 
 @helper
-def push(
-    rig: Rig, local: NDArray, frames: NDArray, columns: NDArray, vertex: int, point: Vec, force: Vec, out: NDArray
+def add_joint_torques(
+    rig: Rig,
+    rotations: NDArray,
+    transforms: NDArray,
+    columns: NDArray,
+    vertex: int,
+    rest_point: Vec,
+    force: Vec,
+    torques: NDArray,
 ) -> None:
-    """Add to `out` (n,) what a force on a vertex does about each free axis: J^T f. `point` is as for `blended`.
+    """Add J^T f to `torques` (n,), where f is a force on a vertex and J is that vertex's Jacobian (CLOAF, equation 3).
 
-    Joint j turns about its own axes, and owns entries `columns[j]` to `columns[j] + 2`, or none if that is negative.
+    Each joint rotates about its own axes. `columns` is from `axis_columns`, and `rest_point` from `corrected_vertex`.
     """
-    at_rest = (0.0, 0.0, 0.0)
+    # Through the skinning, each of the vertex's joints passes its share of the force to itself and its ancestors.
+    rest_force = ZERO
     for entry in range(rig.skin_start[vertex], rig.skin_start[vertex + 1]):
-        joint, share = int64(rig.skin_joint[entry]), scale(force, rig.skin_weight[entry])
-        carried = carry(frames, joint, point)
-        at_rest = add(at_rest, unrotate(frames, joint, share))
+        joint = int64(rig.skin_joint[entry])
+        share = scale(force, rig.skin_weight[entry])
+        point = transform_point(transforms, joint, rest_point)
+        rest_force = add(rest_force, matvec(transforms, JOINT_ROWS * joint, share))  # R^T undoes the rotation.
         while joint >= 0:
             if columns[joint] >= 0:
-                torque = cross(sub(carried, row(frames, 5 * joint + PLACE)), share)
-                torque = scale(share, SLIDE_M) if rig.slides[joint] else torque
+                lever = sub(point, row(transforms, JOINT_ROWS * joint + POSITION_ROW))
+                torque = scale(share, SLIDE_M) if rig.slides[joint] else cross(lever, share)
                 for k in range(3):
-                    out[columns[joint] + k] += dot(row(frames, 5 * joint + k), torque)
+                    torques[columns[joint] + k] += dot(row(transforms, JOINT_ROWS * joint + k), torque)
             joint = rig.parents[joint]
-    table = rig.corrective
+
+    # Through the correctives, a joint moves the vertex at rest. A rotation w changes each row r of its matrix by r x w.
     for entry in range(rig.corrective_start[vertex], rig.corrective_start[vertex + 1]):
         joint = int64(rig.corrective_joint[entry])
         if columns[joint] >= 0:
-            torque = (0.0, 0.0, 0.0)
-            for i in range(3):  # a turn w changes each row r of the joint's matrix by r x w
-                at = 27 * entry + 9 * i
-                a, b, c = load_four(table, at), load_four(table, at + 3), load_four(table, at + 6)
-                pull = dot(first_three(a), at_rest), dot(first_three(b), at_rest), dot(first_three(c), at_rest)
-                torque = add(torque, cross(pull, (local[joint, i, 0], local[joint, i, 1], local[joint, i, 2])))
+            torque = ZERO
+            for i in range(3):
+                first = CORRECTIVE_SIZE * entry + 9 * i
+                row_gradient = (
+                    dot(first_three(load_four(rig.corrective, first)), rest_force),
+                    dot(first_three(load_four(rig.corrective, first + 3)), rest_force),
+                    dot(first_three(load_four(rig.corrective, first + 6)), rest_force),
+                )
+                matrix_row = rotations[joint, i, 0], rotations[joint, i, 1], rotations[joint, i, 2]
+                torque = add(torque, cross(row_gradient, matrix_row))
             for k in range(3):
-                out[columns[joint] + k] += torque[k]
+                torques[columns[joint] + k] += torque[k]
 
 
-@helper
-def unrotate(frames: NDArray, joint: int, a: Vec) -> Vec:
-    return dot(row(frames, 5 * joint), a), dot(row(frames, 5 * joint + 1), a), dot(row(frames, 5 * joint + 2), a)
-
-
-def columns_of(free: NDArray[np.bool_]) -> NDArray[np.int64]:
-    """Number the axes of the free joints (J,), for `push`."""
-    return np.where(free, 3 * free.cumsum() - 3, -1)
-
-
-def carried_points(rig: Rig, rest: NDArray, local: NDArray, joints: NDArray, points: NDArray) -> NDArray:
-    """Where some joints (S,) each take one point (S, 3 or more) of the rest shape."""
-    frames, out = np.empty((5 * len(local), 4)), np.empty((len(joints), 3))
-    _carry_each(rig.parents, rig.slides, rest, local, frames, joints, points, out)
-    return out
-
-
-@tight
-def _carry_each(
-    parents: NDArray,
-    slides: NDArray,
-    rest: NDArray,
-    local: NDArray,
-    frames: NDArray,
-    joints: NDArray,
-    points: NDArray,
-    out: NDArray,
-) -> None:
-    chain(parents, slides, rest, local, frames)
-    for s in range(len(joints)):
-        store(out, s, carry(frames, joints[s], row(points, s)))
+shaped = rest_shape  # OLD
+PLACE = POSITION_ROW  # OLD
+SHIFT = TRANSLATION_ROW  # OLD

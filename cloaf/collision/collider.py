@@ -1,161 +1,230 @@
-"""The exact test on one body: its tables, and room for each thread to pose it in."""
+"""The exact test on one body: its tables, and a workspace for each thread to pose it in.
+
+A descent may use *approximate* tests, which take two short cuts. They underestimate how far the correctives have moved,
+and they skip the pairs of groups that the free joints can hardly move against each other. What they find is always a
+crossing, but they may miss one, so the end of such a descent needs the full test.
+"""
 
 import threading
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
-from cloaf.body.rig import Rig, rig_of, with_correctives
+from cloaf.body.rig import Rig, add_correctives, rig_of
 from cloaf.body.skeleton import WRISTS, descendants
 from cloaf.collision.contacts import Spacing
-from cloaf.collision.search import Anchor, Hits, Mesh, Shell, refit_all, repose, search
-from cloaf.collision.surface import GROUP_LEAVES, Surface, surface_of
+from cloaf.collision.posing import CollisionModel, PosedMesh, ReferencePose, fit_all_boxes, pose_mesh
+from cloaf.collision.search import Hits, search
+from cloaf.collision.surface import Surface, pack_bits, surface_of
 
-MOST_HITS = 4096
-SLIGHT = 0.005
-"""A skinning weight that hasty tests take for none."""
-HASTE = 0.1
-"""A hasty test allows for this share of the most that the correctives can have moved since the anchor. The bound is
-some ten times the usual move, and boxes are loose, so it seldom misses a crossing. What it finds is always one."""
+HIT_CAPACITY = 4096
+"""A thread's buffers hold so many hits."""
+NEGLIGIBLE_WEIGHT = 0.005
+"""Approximate tests take a skinning weight below this for zero."""
+APPROXIMATE_SLACK = 0.1
+"""Approximate tests allow for this share of the bound on the correctives' move. The bound is some ten times the usual
+move, and boxes are loose, so they seldom miss a crossing."""
+BOUND_SAFETY = 1.0001
+"""The bound on the correctives is grown by this factor, because it is summed in float32."""
+
+
+class CollisionWorkspace(NamedTuple):
+    """One thread's buffers. Each use overwrites the last."""
+
+    mesh: PosedMesh  # the one that `Collider`'s methods return
+    spare_mesh: PosedMesh  # for a descent, which holds two poses at once
+    hit_pairs: NDArray  # (`HIT_CAPACITY`, 5)
+    hit_keys: NDArray  # (`HIT_CAPACITY`,)
 
 
 class Collider:
+    """Poses one body, and tests it exactly. Any number of threads may share a collider."""
+
     def __init__(self, rig: Rig, surface: Surface, gap: float = 0.0, zones: NDArray | None = None) -> None:
-        """Surfaces nearer than `gap` metres count as hits, unless they share one of the vertices' `zones` (V,)."""
-        self.rig, self.surface, self._rooms = rig, surface, threading.local()
-        zones = np.zeros(len(rig.skin_start) - 1, np.int64) if zones is None else zones
-        least, most = self._by_group(np.minimum, zones), self._by_group(np.maximum, zones)
-        self.spacing = Spacing(float(gap), zones, least * (least == most))
-        self._whole = Shell(
-            rig, surface.clusters, surface.far, self.spacing, np.zeros((len(rig.parents), 2, len(least)))
+        """Count surfaces nearer than `gap` metres as hits, unless they share one of the vertices' `zones` (V,)."""
+        self.rig = rig
+        self.surface = surface
+        self._per_thread = threading.local()
+        if zones is None:
+            zones = np.zeros(rig.num_vertices, np.int64)
+        lowest_zone = self._reduce_groups(np.minimum, zones)
+        highest_zone = self._reduce_groups(np.maximum, zones)
+        self.spacing = Spacing(float(gap), zones, group_zones=lowest_zone * (lowest_zone == highest_zone))
+        # A mesh that is skinned in full has no use for the joints' influence, which takes time to work out.
+        shape = len(rig.parents), len(surface.group_joint)
+        self._plain_model = CollisionModel(
+            rig, surface.clusters, surface.far, self.spacing, np.zeros(shape, bool), np.zeros(shape)
         )
 
-    def _by_group(self, pick: np.ufunc, values: NDArray) -> NDArray:
-        clusters = self.surface.clusters
-        return pick.reduceat(values[clusters.members], clusters.member_start[:-1].astype(np.intp))
+    def reference_poses(self, rests: Sequence[NDArray], rotations: NDArray) -> list[ReferencePose]:
+        """Return poses (N, J, 3, 3) with the correctives added to their rest shapes. `LANES` cost what one does."""
+        corrected = add_correctives(self.rig, rests, rotations)
+        return [ReferencePose(pose, shape) for pose, shape in zip(rotations, corrected, strict=True)]
 
-    @cached_property
-    def shell(self) -> Shell:
-        """With the joints' influence, which only poses near an anchor need."""
-        rig = self.rig
-        count, joints = len(rig.skin_start) - 1, len(rig.parents)
-
-        sizes = np.zeros((count, joints))
-        owners = np.repeat(np.arange(count), np.diff(rig.corrective_start))
-        sizes[owners, rig.corrective_joint] = np.sqrt(np.einsum("ek,ek->e", rig.corrective, rig.corrective)[:-1])
-        weights = np.abs(self._weights)
-        both = np.stack([weights @ descendants(rig.parents).T > 0, 1.0001 * sizes * weights.sum(1, keepdims=True)], 2)
-        influence = self._by_group(np.maximum, both)
-        return self._whole._replace(influence=np.ascontiguousarray(influence.transpose(1, 2, 0)))
-
-    @property
-    def _weights(self) -> NDArray:
-        rig = self.rig
-        weights = np.zeros((len(rig.skin_start) - 1, len(rig.parents)))
-        weights[np.repeat(np.arange(len(weights)), np.diff(rig.skin_start)), rig.skin_joint] = rig.skin_weight
-        return weights
-
-    @cached_property
-    def _carried(self) -> NDArray:
-        """(J, G) 1 where a joint carries all of a group, 0 where it carries none, and NaN in between."""
-        shares = self._weights @ descendants(self.rig.parents).T
-        least, most = self._by_group(np.minimum, shares).T, self._by_group(np.maximum, shares).T
-        return np.where(least > 1 - SLIGHT, 1, np.where(most < SLIGHT, 0, np.nan))
-
-    def hasty(self, free: NDArray[np.bool_]) -> Shell:
-        """For hasty tests. They leave out the groups that the free joints (J,) cannot move against each other."""
-        carried = self._carried[free]
-        shell = _watching(self.shell, (carried[:, None] != carried[..., None]).any(0))
-        return shell._replace(influence=shell.influence * [[1], [HASTE]])
-
-    @property
-    def room(self) -> tuple[Mesh, Mesh, NDArray, NDArray]:
-        """This thread's two meshes, and its `found` and `ranks` for `Hits`. Each use overwrites the last."""
-        if not hasattr(self._rooms, "own"):
-            self._rooms.own = self._mesh(), self._mesh(), np.empty((MOST_HITS, 5), np.int64), np.empty(MOST_HITS)
-        return self._rooms.own
-
-    def _mesh(self) -> Mesh:
-        count, joints, groups = len(self.rig.skin_start) - 1, len(self.rig.parents), len(self.surface.group_joint)
-        return Mesh(
-            local=np.zeros((joints, 3, 3)),
-            frames=np.zeros((5 * joints, 4)),
-            bends=np.zeros((joints, 10)),
-            sway=np.zeros((2, groups)),
-            vertices=np.zeros((count, 4)),
-            exact=np.zeros(count, bool),
-            boxes=np.full((2 * groups + (groups + 7) // 8, 6, 8), np.nan, np.float32),
-            face_boxes=np.zeros((GROUP_LEAVES * groups, 6, 8), np.float32),
-            boxed=np.zeros(GROUP_LEAVES * groups, bool),
-        )
-
-    def anchors(self, rests: Sequence[NDArray], poses: NDArray) -> list[Anchor]:
-        """For poses (N, J, 3, 3). `WIDE` cost what one does."""
-        return [Anchor(*pair) for pair in zip(poses, with_correctives(self.rig, rests, poses), strict=True)]
-
-    def mesh_for(self, anchor: Anchor | None) -> Mesh:
-        """This thread's first mesh, ready to be reposed near an anchor."""
-        mesh = self.room[0]
-        if anchor is None or anchor is not getattr(self._rooms, "anchor", None):
-            self._rooms.anchor, mesh.local[0, 0, 0] = anchor, np.nan
-        return mesh
-
-    def posed(self, anchor: Anchor) -> Mesh:
-        """This thread's first mesh, skinned in full."""
-        repose(self._whole, anchor, anchor.local, mesh := self.mesh_for(None))
-        return mesh
-
-    def reposed(self, anchor: Anchor, shell: Shell, local: NDArray) -> Mesh:
-        """This thread's first mesh, in a pose near an anchor."""
-        repose(shell, anchor, local, mesh := self.mesh_for(anchor))
-        return mesh
-
-    def placed(self, vertices: NDArray) -> Mesh:
-        """This thread's first mesh, with any vertices (V, 3)."""
+    def skin(self, reference: ReferencePose) -> PosedMesh:
+        """Return this thread's mesh, skinned in full in a reference pose."""
         mesh = self.mesh_for(None)
-        mesh.vertices[:, :3], mesh.exact[:], mesh.boxed[:], mesh.sway[:] = vertices, True, False, 0
-        refit_all(self.surface.clusters, mesh)
+        pose_mesh(self._plain_model, reference, reference.rotations, mesh)
         return mesh
 
-    def touching(
-        self, anchor: Anchor, parts: NDArray, count: int, reach: float = 0.0, near: tuple[Shell, NDArray] | None = None
-    ) -> NDArray[np.bool_]:
-        """(count, count) which parts cross or come within `reach` metres, given each group's part (G,).
+    def skin_near(self, reference: ReferencePose, model: CollisionModel, rotations: NDArray) -> PosedMesh:
+        """Return this thread's mesh in a pose (J, 3, 3) near a reference, with its vertices not yet exact."""
+        mesh = self.mesh_for(reference)
+        pose_mesh(model, reference, rotations, mesh)
+        return mesh
 
-        The pose is the anchor's own, or one `near` it that is tested with a given shell.
+    def set_vertices(self, vertices: NDArray) -> PosedMesh:
+        """Return this thread's mesh with any vertices, (V, 3) in metres."""
+        mesh = self.mesh_for(None)
+        mesh.vertices[:, :3] = vertices
+        mesh.is_exact[:] = True
+        mesh.has_face_boxes[:] = False
+        mesh.slack[:] = 0
+        fit_all_boxes(self.surface.clusters, mesh)
+        return mesh
+
+    def find_hits(self, mesh: PosedMesh, reach: float = 0.0, groups: NDArray | None = None) -> tuple[Hits, bool]:
+        """Return every hit in a mesh from `skin` or `set_vertices`, and whether they are crossings.
+
+        The parts are the joints. With a mask of `groups` (G,), only the pairs with one of those in them are searched.
         """
-        shell, mesh = (near[0], self.reposed(anchor, *near)) if near else (self._whole, self.posed(anchor))
-        hits = Hits(*self.room[2:], parts, np.zeros((count, count), bool))
-        search(shell, anchor.corrected, mesh, reach, True, hits)
+        model = self._plain_model
+        if groups is not None:
+            model = _restrict(model, groups | groups[:, None])
+        num_joints = len(self.rig.parents)
+        _, _, pairs, keys = self.workspace
+        while True:
+            hits = Hits(pairs, keys, self.surface.group_joint, np.zeros((num_joints, num_joints), bool))
+            # Every vertex is exact already, so the base shape is never read, and any array will do for it.
+            count, has_crossing = search(model, mesh.vertices, mesh, reach, False, hits)
+            if count <= len(keys):
+                return hits._replace(pairs=pairs[:count], keys=keys[:count]), has_crossing
+            pairs = np.empty((count, 5), np.int64)
+            keys = np.empty(count)
+
+    def touching_parts(
+        self,
+        reference: ReferencePose,
+        parts: NDArray,
+        num_parts: int,
+        reach: float = 0.0,
+        near: tuple[CollisionModel, NDArray] | None = None,
+    ) -> NDArray[np.bool_]:
+        """Return which parts cross or come within `reach` metres, (num_parts, num_parts), given each group's part (G,).
+
+        The pose is the reference's own, unless `near` gives a model to test with and the rotations of a pose nearby.
+        """
+        if near is None:
+            model = self._plain_model
+            mesh = self.skin(reference)
+        else:
+            model, rotations = near
+            mesh = self.skin_near(reference, model, rotations)
+        hits = self.empty_hits(parts, num_parts)
+        search(model, reference.corrected, mesh, reach, True, hits)
         return hits.touched
 
-    def hits(self, mesh: Mesh, reach: float = 0.0, groups: NDArray | None = None) -> tuple[Hits, bool]:
-        """Every hit in a whole mesh, with the joints for parts, and whether they are crossings.
+    @property
+    def workspace(self) -> CollisionWorkspace:
+        """This thread's buffers."""
+        if not hasattr(self._per_thread, "workspace"):
+            sizes = self.rig.num_vertices, len(self.rig.parents), len(self.surface.group_joint)
+            self._per_thread.workspace = CollisionWorkspace(
+                mesh=PosedMesh.allocate(*sizes),
+                spare_mesh=PosedMesh.allocate(*sizes),
+                hit_pairs=np.empty((HIT_CAPACITY, 5), np.int64),
+                hit_keys=np.empty(HIT_CAPACITY),
+            )
+        return self._per_thread.workspace
 
-        Given some `groups` (G,), pairs of the others are left out.
-        """
-        found, ranks, joints = *self.room[2:], len(self.rig.parents)
-        shell = self._whole if groups is None else _watching(self._whole, groups | groups[:, None])
-        while True:
-            hits = Hits(found, ranks, self.surface.group_joint, np.zeros((joints, joints), bool))
-            count, crossed = search(shell, mesh.vertices, mesh, reach, False, hits)
-            if count <= len(ranks):
-                return hits._replace(found=found[:count], ranks=ranks[:count]), crossed
-            found, ranks = np.empty((count, 5), np.int64), np.empty(count)
+    def mesh_for(self, reference: ReferencePose | None) -> PosedMesh:
+        """Return this thread's mesh, which keeps its boxes only if it was last posed near the same reference."""
+        mesh = self.workspace.mesh
+        if reference is None or reference is not getattr(self._per_thread, "reference", None):
+            self._per_thread.reference = reference
+            mesh.forget_pose()
+        return mesh
+
+    def empty_hits(self, parts: NDArray, num_parts: int) -> Hits:
+        """Return this thread's buffers for a search in which group g belongs to `parts[g]`."""
+        workspace = self.workspace
+        return Hits(workspace.hit_pairs, workspace.hit_keys, parts, np.zeros((num_parts, num_parts), bool))
+
+    @cached_property
+    def model(self) -> CollisionModel:
+        """The model for exact tests near a reference pose, with each joint's influence on each group."""
+        rig = self.rig
+        weights = np.abs(self._dense_weights())
+        carries_vertex = weights @ descendants(rig.parents).T > 0
+
+        # A corrective is linear in R, so by Cauchy-Schwarz it changes by at most its Frobenius norm times |R - R_ref|.
+        corrective_norms = np.zeros(weights.shape)
+        entry_vertices = np.repeat(np.arange(rig.num_vertices), np.diff(rig.corrective_start))
+        squared_norms = np.einsum("ek,ek->e", rig.corrective, rig.corrective)[:-1]
+        corrective_norms[entry_vertices, rig.corrective_joint] = np.sqrt(squared_norms)
+        # Skinning then lengthens that change by at most the sum of the weights.
+        bounds = BOUND_SAFETY * corrective_norms * weights.sum(axis=1, keepdims=True)
+        return self._plain_model._replace(
+            carries=np.ascontiguousarray(self._reduce_groups(np.maximum, carries_vertex).T),
+            corrective_bounds=np.ascontiguousarray(self._reduce_groups(np.maximum, bounds).T),
+        )
+
+    def approximate_model(self, free: NDArray[np.bool_]) -> CollisionModel:
+        """Return the model for approximate tests while only the `free` joints (J,) rotate."""
+        # Two groups keep their distance if each free joint carries both wholly or neither. NaN differs from anything.
+        shares = self._carried_shares[free]
+        can_approach = (shares[:, None] != shares[..., None]).any(axis=0)
+        model = _restrict(self.model, can_approach)
+        return model._replace(corrective_bounds=APPROXIMATE_SLACK * model.corrective_bounds)
+
+    @cached_property
+    def _carried_shares(self) -> NDArray:
+        """(J, G) 1 where a joint carries all of a group, 0 where it carries none of it, and NaN in between."""
+        shares = self._dense_weights() @ descendants(self.rig.parents).T
+        carries_all = self._reduce_groups(np.minimum, shares).T > 1 - NEGLIGIBLE_WEIGHT
+        carries_none = self._reduce_groups(np.maximum, shares).T < NEGLIGIBLE_WEIGHT
+        return np.where(carries_all, 1, np.where(carries_none, 0, np.nan))
+
+    def _dense_weights(self) -> NDArray:
+        """Return the skinning weights, (V, J)."""
+        rig = self.rig
+        weights = np.zeros((rig.num_vertices, len(rig.parents)))
+        entry_vertices = np.repeat(np.arange(rig.num_vertices), np.diff(rig.skin_start))
+        weights[entry_vertices, rig.skin_joint] = rig.skin_weight
+        return weights
+
+    def _reduce_groups(self, reduction: np.ufunc, values: NDArray) -> NDArray:
+        """Return the reduction (G, ...) of the values (V, ...) of each group's vertices."""
+        clusters = self.surface.clusters
+        return reduction.reduceat(values[clusters.members], clusters.member_start[:-1].astype(np.intp))
+
+    anchors = reference_poses  # OLD
+    posed = skin  # OLD
+    reposed = skin_near  # OLD
+    placed = set_vertices  # OLD
+    hits = find_hits  # OLD
+    touching = touching_parts  # OLD
+    hasty = approximate_model  # OLD
+    room = workspace  # OLD
+    shell = property(lambda self: self.model)  # OLD
 
 
-def _watching(shell: Shell, pairs: NDArray[np.bool_]) -> Shell:
-    return shell._replace(far=shell.far._replace(groups=shell.far.groups & np.packbits(pairs, 1, bitorder="little")))
+def _restrict(model: CollisionModel, group_pairs: NDArray[np.bool_]) -> CollisionModel:
+    """Return a model that searches only these pairs of groups, (G, G)."""
+    return model._replace(far=model.far._replace(groups=model.far.groups & pack_bits(group_pairs)))
 
 
 def collider_of(body: BodyArrays, crease: float, gap: float = 0.0) -> Collider:
-    """No gap is asked within a hand, whose fingers lie close in any pose."""
+    """Return a body's collider for a crease distance and a gap in metres, which is built once."""
 
     def build() -> Collider:
-        hands = descendants(body.parents)[list(WRISTS)][:, body.weights.argmax(1)]
-        return Collider(rig_of(body), surface_of(body, crease), gap, ([1, 2] @ hands).astype(np.int64))
+        """Make each hand a zone that needs no gap, because its fingers lie close in any pose."""
+        is_in_hand = descendants(body.parents)[list(WRISTS)][:, body.weights.argmax(axis=1)]
+        zones = (is_in_hand[0] + 2 * is_in_hand[1]).astype(np.int64)
+        return Collider(rig_of(body), surface_of(body, crease), gap, zones)
 
     return body.derived(("collider", crease, gap), build)

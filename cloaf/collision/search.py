@@ -1,11 +1,8 @@
-"""Finding the far-apart triangles of a posed mesh that cross or come close.
+"""The exact test: finding the far-apart triangles of a posed mesh that cross or come close.
 
-Boxes are held in float32, eight to a block, and tested eight at a time. Rounding keeps the order of numbers, so it
-never parts two boxes that meet.
-
-Near an anchor, a pose is not skinned in full. Only the groups whose joints have turned since the last pose get new
-boxes, and without the change in the correctives, which is bounded and widens every test. A vertex is posed exactly
-once a test reaches it.
+It descends three levels of boxes, from pairs of groups to pairs of leaves to pairs of faces. At each level, a bit mask
+of the boxes that overlap is cut down by the mask of the pairs that count, from `FarPairs`. The loops visit the set bits
+of a mask in turn: `lowest_bit` finds one, and `mask &= mask - 1` clears it.
 """
 
 from typing import NamedTuple
@@ -13,225 +10,152 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rig import Rig, bend, blended, chain, corrected
-from cloaf.body.vectors import row
-from cloaf.collision.contacts import Spacing, clearance, closest
-from cloaf.collision.surface import GROUP_LEAVES, Clusters, FarPairs
-from cloaf.collision.triangles import beyond_plane, corners, triangles_meet
-from cloaf.native import helper, int64, tight
-from cloaf.simd import first_three, greater, lesser, load_four, lowest_bit, overlapping, store_vector
+from cloaf.collision.boxes import GROUP_BLOCKS, overlapping_leaves, padded_box
+from cloaf.collision.contacts import closest_contact, required_gap
+from cloaf.collision.posing import CollisionModel, PosedMesh, ReferencePose, pose_leaf
+from cloaf.collision.surface import GROUP_LEAVES, LEAF_FACES
+from cloaf.collision.triangles import beyond_plane, triangle_of, triangles_meet
+from cloaf.native import inlined, noalloc_kernel
+from cloaf.simd import BLOCK_BOXES, lowest_bit, overlap_mask
 
-Box = tuple[float, float, float, float, float, float]
-"""Three lower bounds, then three upper bounds."""
-EMPTY = np.inf, np.inf, np.inf, -np.inf, -np.inf, -np.inf
 ROUNDING_M = 1e-5
-
-
-class Shell(NamedTuple):
-    """What the search needs of a body."""
-
-    rig: Rig
-    clusters: Clusters
-    far: FarPairs
-    spacing: Spacing
-    influence: NDArray  # (J, 2, G) whether a joint carries a group, and the most that its correctives move it per bend
-
-
-class Anchor(NamedTuple):
-    """A pose from which nearby poses are reached cheaply."""
-
-    local: NDArray  # (J, 3, 3)
-    corrected: NDArray  # (V + J, 3) the rest shape with this pose's correctives
-
-
-class Mesh(NamedTuple):
-    """Room for a posed body."""
-
-    local: NDArray  # (J, 3, 3) the pose that has been boxed; NaN after a change of anchor
-    frames: NDArray
-    bends: NDArray  # from the anchor
-    sway: NDArray  # (2, G) whether a group has just moved, and how far the correctives may have moved it
-    vertices: NDArray  # (V, 4), padded
-    exact: NDArray  # (V,) which of those are posed in full
-    boxes: NDArray  # (2 G + G / 8, 6, 8) of the leaves, then of the groups
-    face_boxes: NDArray  # (16 G, 6, 8)
-    boxed: NDArray  # (16 G,) which leaves have those, and exact vertices
+"""Boxes are padded by this much more, to cover their rounding to float32."""
 
 
 class Hits(NamedTuple):
-    """Room for what a search finds: the pairs of faces that cross or, if none does, the contacts within reach."""
+    """The buffers for what a search finds: the pairs of faces that cross or, if none do, the contacts within reach."""
 
-    found: NDArray  # (P, 5) two faces, or a contact
-    ranks: NDArray  # (P,) of the contacts
-    parts: NDArray  # (G,) the part that each group belongs to
-    touched: NDArray  # (parts, parts) the pairs that cross or are within reach
+    pairs: NDArray  # (P, 5) two faces and three zeros, or a contact
+    keys: NDArray  # (P,) each contact's `contact_key`, which is its distance in metres
+    parts: NDArray  # (G,) the part that each group belongs to, as the caller numbers them
+    touched: NDArray  # (parts, parts) the pairs of parts that cross or are within reach
 
-
-@helper
-def box_at(blocks: NDArray, index: int, pad: float) -> Box:
-    block, k = index >> 3, index & 7
-    x, y, z = blocks[block, 0, k] - pad, blocks[block, 1, k] - pad, blocks[block, 2, k] - pad
-    return x, y, z, blocks[block, 3, k] + pad, blocks[block, 4, k] + pad, blocks[block, 5, k] + pad
+    found = property(lambda self: self.pairs)  # OLD
+    ranks = property(lambda self: self.keys)  # OLD
 
 
-@helper
-def _set_box(blocks: NDArray, index: int, box: Box) -> None:
-    for k in range(6):
-        blocks[index >> 3, k, index & 7] = box[k]
-
-
-@helper
-def leaves_in(blocks: NDArray, group: int, box: Box) -> int:
-    return overlapping(blocks, 2 * group, box) | overlapping(blocks, 2 * group + 1, box) << 8
-
-
-@helper
-def refit(clusters: Clusters, vertices: NDArray, boxes: NDArray, group: int) -> None:
-    start, corners = clusters.corner_start, clusters.corners
-    lowest = highest = load_four(vertices, 4 * corners[start[GROUP_LEAVES * group]])
-    for leaf in range(GROUP_LEAVES * group, GROUP_LEAVES * (group + 1)):
-        box = EMPTY
-        if start[leaf] < start[leaf + 1]:
-            low = high = load_four(vertices, 4 * corners[start[leaf]])
-            for entry in range(start[leaf], start[leaf + 1]):
-                point = load_four(vertices, 4 * corners[entry])
-                low, high = lesser(low, point), greater(high, point)
-            box, lowest, highest = first_three(low) + first_three(high), lesser(lowest, low), greater(highest, high)
-        _set_box(boxes, leaf, box)
-    _set_box(boxes, len(start) - 1 + group, first_three(lowest) + first_three(highest))
-
-
-@helper
-def box_faces(clusters: Clusters, vertices: NDArray, face_boxes: NDArray, leaf: int) -> None:
-    faces, first, last = clusters.faces, int64(clusters.leaf_start[leaf]), int64(clusters.leaf_start[leaf + 1])
-    for face in range(first, first + 8):
-        box = EMPTY
-        if face < last:
-            a, b = load_four(vertices, 4 * faces[face, 0]), load_four(vertices, 4 * faces[face, 1])
-            c = load_four(vertices, 4 * faces[face, 2])
-            box = first_three(lesser(lesser(a, b), c)) + first_three(greater(greater(a, b), c))
-        _set_box(face_boxes, 8 * leaf + face - first, box)
-
-
-@helper
-def make_exact(rig: Rig, base: NDArray, mesh: Mesh, vertex: int) -> None:
-    if not mesh.exact[vertex]:
-        mesh.exact[vertex] = True
-        store_vector(
-            mesh.vertices, 4 * vertex, blended(rig, mesh.frames, vertex, corrected(rig, base, mesh.bends, vertex))
-        )
-
-
-@helper
-def articulate(rig: Rig, anchor: Anchor, local: NDArray, mesh: Mesh) -> None:
-    """Pose the skeleton alone. That is enough for `make_exact`."""
-    chain(rig.parents, rig.slides, anchor.corrected, local, mesh.frames)
-    bend(anchor.local, local, mesh.bends)
-    for vertex in range(len(mesh.exact)):
-        mesh.exact[vertex] = False
-
-
-@tight
-def repose(shell: Shell, anchor: Anchor, local: NDArray, mesh: Mesh) -> None:
-    rig, clusters, influence, sway = shell.rig, shell.clusters, shell.influence, mesh.sway
-    articulate(rig, anchor, local, mesh)
-    for group in range(sway.shape[1]):
-        sway[0, group], sway[1, group] = np.isnan(mesh.local[0, 0, 0]), 0.0
-    for joint in range(len(local)):
-        turned = False
-        for k in range(9):
-            turned |= mesh.local[joint, k // 3, k % 3] != local[joint, k // 3, k % 3]
-            mesh.local[joint, k // 3, k % 3] = local[joint, k // 3, k % 3]
-        for group in range(sway.shape[1]):
-            sway[0, group] += influence[joint, 0, group] * turned
-            sway[1, group] += influence[joint, 1, group] * mesh.bends[joint, 9]
-    for leaf in range(len(mesh.boxed)):
-        mesh.boxed[leaf] = False
-    for group in range(sway.shape[1]):
-        if sway[0, group] > 0:
-            for entry in range(clusters.member_start[group], clusters.member_start[group + 1]):
-                vertex = int64(clusters.members[entry])
-                store_vector(
-                    mesh.vertices, 4 * vertex, blended(rig, mesh.frames, vertex, row(anchor.corrected, vertex))
-                )
-                mesh.exact[vertex] = sway[1, group] == 0
-            refit(clusters, mesh.vertices, mesh.boxes, group)
-
-
-@tight
-def refit_all(clusters: Clusters, mesh: Mesh) -> None:
-    """Box a mesh whose vertices have been given, and not posed."""
-    for group in range(mesh.sway.shape[1]):
-        refit(clusters, mesh.vertices, mesh.boxes, group)
-
-
-@helper
-def _open(shell: Shell, base: NDArray, mesh: Mesh, leaf: int) -> None:
-    clusters, mesh.boxed[leaf] = shell.clusters, True
-    for entry in range(clusters.corner_start[leaf], clusters.corner_start[leaf + 1]):
-        make_exact(shell.rig, base, mesh, int64(clusters.corners[entry]))
-    box_faces(clusters, mesh.vertices, mesh.face_boxes, leaf)
-
-
-@tight
+@noalloc_kernel
 def search(
-    shell: Shell, base: NDArray, mesh: Mesh, reach: float, once: bool | np.bool_, hits: Hits
+    model: CollisionModel, base_shape: NDArray, mesh: PosedMesh, reach: float, parts_only: bool | np.bool_, hits: Hits
 ) -> tuple[int, bool]:
-    """The exact test: how many hits there are, of which as many as fit are written, and whether they are crossings.
+    """Return the number of hits and whether they are crossings, and write as many as fit into `hits`.
 
-    The reach is counted from the gap. `base` is the anchor's corrected shape. With `once`, the first hit
-    between two parts is enough.
+    Args:
+        base_shape: the corrected shape of the mesh's reference pose.
+        reach: contacts count up to this many metres beyond the model's gap.
+        parts_only: only `hits.touched` is wanted, so one hit between two parts is enough.
     """
-    far, faces, leaf_start = shell.far, shell.clusters.faces, shell.clusters.leaf_start
-    boxes, face_boxes, vertices, slack = mesh.boxes, mesh.face_boxes, mesh.vertices, mesh.sway[1]
-    gap, zones, group_zones = shell.spacing
-    groups, count, crossed, widest = len(slack), 0, False, 0.0
-    for one in range(groups):
-        widest = slack[one] if slack[one] > widest else widest
-    for one in range(groups):
-        around = box_at(boxes, GROUP_LEAVES * groups + one, reach + gap + slack[one] + widest + ROUNDING_M)
-        for block in range(one >> 3, far.groups.shape[1]):
-            others = overlapping(boxes, 2 * groups + block, around) & far.groups[one, block]
-            while others:
-                other, others = 8 * block + lowest_bit(others), others & (others - 1)
-                apart = reach + clearance(gap, group_zones, one, other)
-                pad, pair = apart + slack[one] + slack[other] + ROUNDING_M, far.table[one, other]
-                part, other_part = hits.parts[one], hits.parts[other]
-                firsts = leaves_in(boxes, one, box_at(boxes, GROUP_LEAVES * groups + other, pad))
-                while firsts and not (once and hits.touched[part, other_part]):
-                    i, firsts = lowest_bit(firsts), firsts & (firsts - 1)
-                    a = GROUP_LEAVES * one + i
-                    seconds = leaves_in(boxes, other, box_at(boxes, a, pad)) & far.leaves[pair, i]
-                    while seconds:
-                        j, seconds = lowest_bit(seconds), seconds & (seconds - 1)
-                        b = GROUP_LEAVES * other + j
-                        for leaf in (a, b):
-                            if not mesh.boxed[leaf]:
-                                _open(shell, base, mesh, leaf)
-                        near = 0.0 if crossed and not once else apart
-                        slots = overlapping(face_boxes, a, box_at(boxes, b, near + slack[other] + ROUNDING_M))
-                        while slots:
-                            slot, slots = lowest_bit(slots), slots & (slots - 1)
-                            met = overlapping(face_boxes, b, box_at(face_boxes, 8 * a + slot, near + ROUNDING_M))
-                            met &= far.faces[pair, i, j, slot]
-                            while met:
-                                f, g, met = leaf_start[a] + slot, leaf_start[b] + lowest_bit(met), met & (met - 1)
-                                first, second = corners(vertices, faces, f), corners(vertices, faces, g)
-                                if beyond_plane(first, second, near) or beyond_plane(second, first, near):
-                                    continue
-                                hit, rank = (f, g, 0, 0, 0), 0.0
-                                if triangles_meet(first, second):
-                                    count, crossed = count if crossed else 0, True
-                                elif near > 0 and (once or not crossed):
-                                    hit, rank = closest(vertices, faces, f, g)
-                                    if rank >= reach + clearance(gap, zones, hit[1], hit[4]):
-                                        continue
-                                else:
-                                    continue
-                                hits.touched[part, other_part] = True
-                                if count < len(hits.ranks):
-                                    hits.ranks[count] = rank
-                                    for k in range(5):
-                                        hits.found[count, k] = hit[k]
-                                count += 1
-    return count, crossed
+    num_groups = len(mesh.slack)
+    max_slack = 0.0
+    for group in range(num_groups):
+        max_slack = max(max_slack, mesh.slack[group])
+
+    tally = (0, False)  # The number of hits so far, and whether they are crossings.
+    for group in range(num_groups):
+        padding = reach + model.spacing.gap + mesh.slack[group] + max_slack + ROUNDING_M
+        box = padded_box(mesh.boxes, GROUP_LEAVES * num_groups + group, padding)
+        for block in range(group // BLOCK_BOXES, model.far.groups.shape[1]):
+            mask = overlap_mask(mesh.boxes, GROUP_BLOCKS * num_groups + block, box) & model.far.groups[group, block]
+            while mask:
+                other_group = BLOCK_BOXES * block + lowest_bit(mask)
+                mask &= mask - 1
+                tally = _search_groups(model, base_shape, mesh, reach, parts_only, hits, group, other_group, tally)
+    return tally
+
+
+@inlined
+def _search_groups(
+    model: CollisionModel,
+    base_shape: NDArray,
+    mesh: PosedMesh,
+    reach: float,
+    parts_only: bool | np.bool_,
+    hits: Hits,
+    group: int,
+    other_group: int,
+    tally: tuple[int, bool],
+) -> tuple[int, bool]:
+    """Search the overlapping leaves of two groups, and return the new tally."""
+    group_pair = model.far.table[group, other_group]
+    distance = reach + required_gap(model.spacing.gap, model.spacing.group_zones, group, other_group)
+    padding = distance + mesh.slack[group] + mesh.slack[other_group] + ROUNDING_M
+    other_box = padded_box(mesh.boxes, GROUP_LEAVES * len(mesh.slack) + other_group, padding)
+    part = hits.parts[group]
+    other_part = hits.parts[other_group]
+
+    mask = overlapping_leaves(mesh.boxes, group, other_box)
+    while mask and not (parts_only and hits.touched[part, other_part]):
+        i = lowest_bit(mask)
+        mask &= mask - 1
+        leaf = GROUP_LEAVES * group + i
+        other_mask = overlapping_leaves(mesh.boxes, other_group, padded_box(mesh.boxes, leaf, padding))
+        other_mask &= model.far.leaves[group_pair, i]
+        while other_mask:
+            j = lowest_bit(other_mask)
+            other_mask &= other_mask - 1
+            leaves = leaf, GROUP_LEAVES * other_group + j
+            for k in range(2):
+                if not mesh.has_face_boxes[leaves[k]]:
+                    pose_leaf(model, base_shape, mesh, leaves[k])
+            far_faces = model.far.faces[group_pair, i, j]
+            tally = _search_leaves(model, mesh, reach, parts_only, hits, leaves, far_faces, distance, tally)
+    return tally
+
+
+@inlined
+def _search_leaves(
+    model: CollisionModel,
+    mesh: PosedMesh,
+    reach: float,
+    parts_only: bool | np.bool_,
+    hits: Hits,
+    leaves: tuple[int, int],
+    far_faces: NDArray,
+    distance: float,
+    tally: tuple[int, bool],
+) -> tuple[int, bool]:
+    """Test the faces of two posed leaves whose boxes are within `distance` metres, and return the new tally."""
+    leaf, other_leaf = leaves
+    count, has_crossing = tally
+    faces = model.clusters.faces
+    other_group = other_leaf // GROUP_LEAVES
+    if has_crossing and not parts_only:
+        distance = 0.0  # After the first crossing, contacts are of no use.
+
+    other_box = padded_box(mesh.boxes, other_leaf, distance + mesh.slack[other_group] + ROUNDING_M)
+    mask = overlap_mask(mesh.face_boxes, leaf, other_box)
+    while mask:
+        slot = lowest_bit(mask)
+        mask &= mask - 1
+        face = model.clusters.leaf_start[leaf] + slot
+        face_box = padded_box(mesh.face_boxes, LEAF_FACES * leaf + slot, distance + ROUNDING_M)
+        other_mask = overlap_mask(mesh.face_boxes, other_leaf, face_box) & far_faces[slot]
+        while other_mask:
+            other_face = model.clusters.leaf_start[other_leaf] + lowest_bit(other_mask)
+            other_mask &= other_mask - 1
+            triangle = triangle_of(mesh.vertices, faces, face)
+            other_triangle = triangle_of(mesh.vertices, faces, other_face)
+            if beyond_plane(triangle, other_triangle, distance) or beyond_plane(other_triangle, triangle, distance):
+                continue
+            if triangles_meet(triangle, other_triangle):
+                count = count if has_crossing else 0  # The first crossing discards the contacts before it.
+                has_crossing = True
+                pair = (face, other_face, 0, 0, 0)
+                key = 0.0
+            elif distance > 0 and (parts_only or not has_crossing):
+                pair, key = closest_contact(mesh.vertices, faces, face, other_face)
+                if key >= reach + required_gap(model.spacing.gap, model.spacing.zones, pair[1], pair[4]):
+                    continue
+            else:
+                continue
+            hits.touched[hits.parts[leaf // GROUP_LEAVES], hits.parts[other_group]] = True
+            if count < len(hits.keys):
+                hits.keys[count] = key
+                for k in range(5):
+                    hits.pairs[count, k] = pair[k]
+            count += 1
+    return count, has_crossing
+
+
+Anchor = ReferencePose  # OLD
+Mesh = PosedMesh  # OLD

@@ -1,7 +1,7 @@
-"""A body's triangles in fixed clusters, with the pairs that are far enough apart to count.
+"""A body's triangles in fixed clusters, with the pairs that are far enough apart to count as crossings.
 
-Triangles are sorted into leaves of up to 8, and leaves into groups of 16, some of them empty. Both stay compact under
-skinning because a group never spans two joints, so posing only has to refit their boxes.
+Triangles are sorted into *leaves* of up to 8, and leaves into *groups* of 16, some of them empty. Both stay compact
+under skinning because a group never spans two joints, so posing only has to refit their boxes. G counts the groups.
 """
 
 from collections.abc import Iterator
@@ -15,40 +15,48 @@ from cloaf.body.rig import starts_of
 from cloaf.body.skeleton import WRISTS, descendants
 from cloaf.collision import CREASE_M, HAND_SCALE
 from cloaf.errors import InputError
-from cloaf.native import stamp_of
+from cloaf.native import source_hash
 
 LEAF_FACES = 8
 GROUP_LEAVES = 16
+GROUP_FACES = GROUP_LEAVES * LEAF_FACES
 ALL_FAR = 0
+"""The entry of `FarPairs.table` for two groups in which every pair of faces counts. All such pairs share it."""
+NONE_FAR = -1
+"""The entry for two groups in which no pair counts."""
 
 
 class Clusters(NamedTuple):
-    """Lists are delimited by `*_start`: item i owns entries `start[i]` to `start[i + 1]`."""
+    """The faces and vertices of leaves and groups. Item i owns entries `start[i]` to `start[i + 1]` of a list."""
 
-    faces: NDArray  # (F, 3), leaf after leaf
-    leaf_start: NDArray  # into faces
-    corner_start: NDArray  # into corners
+    faces: NDArray  # (F, 3) leaf after leaf
+    leaf_start: NDArray  # (16 G + 1,) into `faces`
+    corner_start: NDArray  # (16 G + 1,) into `corners`
     corners: NDArray  # each leaf's distinct vertices
-    member_start: NDArray  # into members
+    member_start: NDArray  # (G + 1,) into `members`
     members: NDArray  # each group's distinct vertices
 
 
 class FarPairs(NamedTuple):
-    """Which pairs count, as bits. Each pair is there once, with the earlier group or face first."""
+    """Which pairs count, as bit masks. Each pair is there once, with the earlier group or face first."""
 
-    groups: NDArray  # (G, G / 8) the groups that have a face which counts against each group
-    table: NDArray  # (G, G) a pair of groups' place in the next two; `ALL_FAR` is shared
-    leaves: NDArray  # (P, 16) for each leaf of the first group, 16 bits for the second's
-    faces: NDArray  # (P, 16, 16, 8) for two leaves, and each face of the first, 8 bits for the second's
+    groups: NDArray  # (G, G / 8) for each group, the groups that have a face which counts against it
+    table: NDArray  # (G, G) the row of a pair of groups in the next two arrays, or `NONE_FAR`
+    leaves: NDArray  # (P, 16) for each leaf of the first group, 16 bits for the leaves of the second
+    faces: NDArray  # (P, 16, 16, 8) for two leaves and each face of the first, 8 bits for the faces of the second
 
 
 class Fans(NamedTuple):
-    start: NDArray  # into faces
-    faces: NDArray  # around each vertex
-    caps: NDArray  # (C, 3) triangles that close holes
+    """The faces around each vertex."""
+
+    start: NDArray  # (V + 1,) into `faces`
+    faces: NDArray  # (3 F,) rows of `Clusters.faces`
+    caps: NDArray  # (C, 3) extra triangles that close the mesh's holes
 
 
 class Surface(NamedTuple):
+    """All that follows from a body's template, weights and crease distance."""
+
     clusters: Clusters
     far: FarPairs
     fans: Fans
@@ -56,91 +64,139 @@ class Surface(NamedTuple):
 
 
 def surface_of(body: BodyArrays, crease: float = CREASE_M) -> Surface:
+    """Return a body's surface for a crease distance in metres. It is built once, and may be kept on disk."""
     if not 0 <= crease < np.inf:
         raise InputError(f"the crease distance is {crease}; give a distance in metres, such as {CREASE_M}")
 
-    def build() -> list[NDArray]:
-        clusters, far, fans, joints = build_surface(body, near_vertices(body, crease))
-        return [*clusters, *far, *fans, joints]
+    def build_arrays() -> list[NDArray]:
+        surface = build_surface(body, near_vertices(body, crease))
+        return [*surface.clusters, *surface.far, *surface.fans, surface.group_joint]
 
     def load() -> Surface:
-        arrays = body.stored([stamp_of(__name__), crease, HAND_SCALE], build)
-        return Surface(Clusters(*arrays[:6]), FarPairs(*arrays[6:10]), Fans(*arrays[10:13]), arrays[13])
+        """Return the surface from its stored arrays, which come in the order of its fields."""
+        arrays = iter(body.stored([source_hash(__name__), crease, HAND_SCALE], build_arrays))
+        clusters = Clusters._make(next(arrays) for _ in Clusters._fields)
+        far = FarPairs._make(next(arrays) for _ in FarPairs._fields)
+        fans = Fans._make(next(arrays) for _ in Fans._fields)
+        return Surface(clusters, far, fans, group_joint=next(arrays))
 
     return body.derived(("surface", crease), load)
 
 
 def near_vertices(body: BodyArrays, crease: float) -> NDArray[np.uint8]:
-    """Packed bits (V, V / 8): which vertices lie within the crease distance of each other."""
-    from cloaf.collision.topology import joined_graph, within  # SciPy is slow to import
+    """Return packed bits (V, V / 8) that say which vertices lie within `crease` metres along the template's edges."""
+    from cloaf.collision.topology import connected_graph, within_distance  # SciPy is slow to import.
 
     def build() -> NDArray[np.uint8]:
-        graph = joined_graph(body.template, body.faces).tocoo()
-        scale = 1 + (HAND_SCALE - 1) * body.weights @ descendants(body.parents)[list(WRISTS)].sum(0)
-        graph.data *= (scale[graph.row] + scale[graph.col]) / 2
-        return within(graph.tocsr(), crease)
+        """Stretch the edges by up to `HAND_SCALE`, as far as the skinning weights make them a hand's."""
+        graph = connected_graph(body.template, body.faces).tocoo()
+        is_hand_joint = descendants(body.parents)[list(WRISTS)].sum(axis=0)
+        stretch = 1 + (HAND_SCALE - 1) * body.weights @ is_hand_joint
+        graph.data *= (stretch[graph.row] + stretch[graph.col]) / 2
+        return within_distance(graph.tocsr(), crease)
 
     return body.derived(("near", crease), build)
 
 
-def _halve(members: NDArray, centres: NDArray, most: int) -> Iterator[NDArray]:
-    """Split along the longest axis until no cluster has more than `most` members, keeping clusters full."""
-    if len(members) <= most:
-        yield members
-        return
-    points = centres[members]
-    order = members[np.argsort(points[:, (points.max(0) - points.min(0)).argmax()], kind="stable")]
-    cut = most * ((len(members) + most - 1) // most // 2)
-    yield from _halve(order[:cut], centres, most)
-    yield from _halve(order[cut:], centres, most)
+def pack_bits(masks: NDArray) -> NDArray[np.uint8]:
+    """Return booleans (..., N) as bytes (..., N / 8), with the first in the lowest bit."""
+    return np.packbits(masks, axis=-1, bitorder="little")
 
 
 def build_surface(body: BodyArrays, near: NDArray[np.uint8]) -> Surface:
-    from cloaf.collision.topology import hole_caps
+    """Return a body's surface, on which two faces count unless two of their corners are `near` (V, V / 8)."""
+    from cloaf.collision.topology import hole_caps  # SciPy is slow to import.
 
-    centres, joint = body.template[body.faces].mean(1), body.weights[body.faces].sum(1).argmax(1)
-    size, count = LEAF_FACES * GROUP_LEAVES, len(body.template)
-    groups = [group for part in np.unique(joint) for group in _halve(np.flatnonzero(joint == part), centres, size)]
-    slots = np.full((len(groups), GROUP_LEAVES, LEAF_FACES), -1)
-    for own, group in zip(slots, groups, strict=True):
-        for leaf, members in zip(own, _halve(group, centres, LEAF_FACES), strict=False):
-            leaf[: len(members)] = members
-    faces, places = body.faces[slots[slots >= 0]], np.flatnonzero(slots >= 0)
+    face_joints = body.weights[body.faces].sum(axis=1).argmax(axis=1)
+    slots = _assign_slots(body.template[body.faces].mean(axis=1), face_joints)
+    is_used = slots >= 0
+    faces = body.faces[slots[is_used]]
 
-    def distinct(per: int) -> tuple[NDArray, NDArray]:
-        owners, vertices = np.divmod(np.unique(places[:, None] // per * count + faces), count)
-        order = np.lexsort((np.count_nonzero(body.weights, axis=1)[vertices], owners))  # so that branches are foreseen
-        return starts_of(np.bincount(owners, minlength=slots.size // per)), vertices[order].astype(np.uint32)
+    used_slots = np.flatnonzero(is_used)
+    corner_start, corners = _distinct_vertices(body, faces, used_slots // LEAF_FACES, GROUP_LEAVES * len(slots))
+    member_start, members = _distinct_vertices(body, faces, used_slots // GROUP_FACES, len(slots))
+    leaf_start = starts_of(is_used.sum(axis=2).ravel())
+    clusters = Clusters(faces.astype(np.uint32), leaf_start, corner_start, corners, member_start, members)
 
-    leaf_start = starts_of((slots >= 0).sum(2))
-    clusters = Clusters(faces.astype(np.uint32), leaf_start, *distinct(LEAF_FACES), *distinct(size))
-    around = (np.argsort(faces.ravel(), kind="stable") // 3).astype(np.uint32)
     fans = Fans(
-        starts_of(np.bincount(faces.ravel(), minlength=count)),
-        around,
-        np.ascontiguousarray(hole_caps(body.faces), np.uint32),
+        start=starts_of(np.bincount(faces.ravel(), minlength=len(body.template))),
+        faces=(np.argsort(faces.ravel(), kind="stable") // 3).astype(np.uint32),
+        caps=np.ascontiguousarray(hole_caps(body.faces), np.uint32),
     )
-    return Surface(clusters, _far_pairs(body.faces[slots], slots >= 0, near), fans, joint[slots[:, 0, 0]])
+    far = _far_pairs(body.faces[slots], is_used, near)
+    return Surface(clusters, far, fans, group_joint=face_joints[slots[:, 0, 0]])
 
 
-def _far_pairs(corners: NDArray, used: NDArray[np.bool_], near: NDArray[np.uint8]) -> FarPairs:
-    """`corners` (G, 16, 8, 3) are those of the face in each slot, if it is `used`."""
-    count, size = len(used), LEAF_FACES * GROUP_LEAVES
-    table = np.full((count, count), -1, np.int32)
-    blocks = [np.full((1, GROUP_LEAVES, LEAF_FACES, GROUP_LEAVES), 255, np.uint8)]
-    earlier = np.packbits(np.triu(np.ones((size, size), bool), 1), 1, bitorder="little").reshape(blocks[0].shape[1:])
-    for second in range(count):
-        rows = np.bitwise_or.reduce(near[corners[second].reshape(size, 3)], 1)
-        columns = np.packbits(np.unpackbits(rows, 1, len(near), "little").T.copy(), 1, bitorder="little")
-        close = np.bitwise_or.reduce(columns[np.moveaxis(corners[: second + 1], -1, 0)], 0)
-        real = np.packbits(used[second].ravel(), bitorder="little") * used[: second + 1, ..., None]
-        far = ~close & real
-        far[second] &= earlier
-        some, every = far.any((1, 2, 3)), (far == real).all((1, 2, 3))
-        table[np.flatnonzero(every), second] = ALL_FAR
-        mixed = np.flatnonzero(some & ~every)
-        table[mixed, second] = sum(map(len, blocks)) + np.arange(len(mixed))
-        blocks.append(far[mixed])
-    faces = np.ascontiguousarray(np.concatenate(blocks).swapaxes(2, 3))
-    leaves = (faces.any(3) @ (1 << np.arange(GROUP_LEAVES))).astype(np.uint16)
-    return FarPairs(np.packbits(table >= 0, 1, bitorder="little"), table, leaves, faces)
+def _assign_slots(centres: NDArray, face_joints: NDArray) -> NDArray:
+    """Return the face in each slot of each leaf of each group, (G, 16, 8), or -1, from the faces' centres (F, 3)."""
+    groups: list[NDArray] = []
+    for joint in np.unique(face_joints):
+        groups += _split(np.flatnonzero(face_joints == joint), centres, GROUP_FACES)
+    slots = np.full((len(groups), GROUP_LEAVES, LEAF_FACES), -1)
+    for group, group_faces in enumerate(groups):
+        for leaf, leaf_faces in enumerate(_split(group_faces, centres, LEAF_FACES)):
+            slots[group, leaf, : len(leaf_faces)] = leaf_faces
+    return slots
+
+
+def _split(face_ids: NDArray, centres: NDArray, capacity: int) -> Iterator[NDArray]:
+    """Yield clusters of at most `capacity` faces, by halving along the longest axis again and again."""
+    if len(face_ids) <= capacity:
+        yield face_ids
+        return
+    points = centres[face_ids]
+    longest_axis = np.ptp(points, axis=0).argmax()
+    face_ids = face_ids[np.argsort(points[:, longest_axis], kind="stable")]
+    # Cutting at a multiple of the capacity leaves every cluster full but the last.
+    num_clusters = (len(face_ids) + capacity - 1) // capacity
+    cut = capacity * (num_clusters // 2)
+    yield from _split(face_ids[:cut], centres, capacity)
+    yield from _split(face_ids[cut:], centres, capacity)
+
+
+def _distinct_vertices(
+    body: BodyArrays, faces: NDArray, face_clusters: NDArray, num_clusters: int
+) -> tuple[NDArray, NDArray]:
+    """Return the starts (num_clusters + 1,) and the list of each cluster's vertices, given each face's cluster (F,)."""
+    num_vertices = len(body.template)
+    codes = np.unique(face_clusters[:, None] * num_vertices + faces)
+    clusters, vertices = np.divmod(codes, num_vertices)
+    # Vertices with equally many joints come together, so that the processor predicts the skinning loop's length.
+    num_weights = np.count_nonzero(body.weights, axis=1)[vertices]
+    order = np.lexsort((num_weights, clusters))
+    return starts_of(np.bincount(clusters, minlength=num_clusters)), vertices[order].astype(np.uint32)
+
+
+def _far_pairs(corners: NDArray, is_used: NDArray[np.bool_], near: NDArray[np.uint8]) -> FarPairs:
+    """Return the pairs that count, from the corners (G, 16, 8, 3) of the face in each slot that `is_used` (G, 16, 8).
+
+    The masks for two groups are (16, 8, 16) here: for each slot of the first, a byte for each leaf of the second.
+    """
+    num_groups = len(is_used)
+    mask_shape = (GROUP_LEAVES, LEAF_FACES, GROUP_LEAVES)
+    is_later_slot = pack_bits(np.triu(np.ones((GROUP_FACES, GROUP_FACES), bool), 1)).reshape(mask_shape)
+    table = np.full((num_groups, num_groups), NONE_FAR, np.int32)
+    masks = [np.full(mask_shape, 0xFF, np.uint8)]  # This first one is `ALL_FAR`.
+
+    for second in range(num_groups):
+        # Find the vertices that are near each face of this group, and transpose that into a mask for each vertex.
+        vertices_by_face = np.bitwise_or.reduce(near[corners[second].reshape(GROUP_FACES, 3)], axis=1)
+        is_near = np.unpackbits(vertices_by_face, axis=1, count=len(near), bitorder="little")
+        faces_by_vertex = pack_bits(is_near.T.copy())
+
+        # Set every group up to this one against it. Two faces are near if any corner of the first is near the second.
+        first_corners = np.moveaxis(corners[: second + 1], -1, 0)
+        near_pairs = np.bitwise_or.reduce(faces_by_vertex[first_corners], axis=0)
+        used_pairs = pack_bits(is_used[second].ravel()) * is_used[: second + 1, ..., None]
+        far_pairs = used_pairs & ~near_pairs
+        far_pairs[second] &= is_later_slot
+
+        all_far = (far_pairs == used_pairs).all(axis=(1, 2, 3))
+        partly_far = np.flatnonzero(far_pairs.any(axis=(1, 2, 3)) & ~all_far)
+        table[np.flatnonzero(all_far), second] = ALL_FAR
+        table[partly_far, second] = len(masks) + np.arange(len(partly_far))
+        masks.extend(far_pairs[partly_far])
+
+    faces = np.ascontiguousarray(np.stack(masks).swapaxes(2, 3))
+    leaves = (faces.any(axis=3) @ (1 << np.arange(GROUP_LEAVES))).astype(np.uint16)
+    return FarPairs(pack_bits(table != NONE_FAR), table, leaves, faces)

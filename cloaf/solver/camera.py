@@ -15,10 +15,9 @@ from cloaf.body.rotations import to_matrices
 from cloaf.body.vectors import Vec
 from cloaf.collision.rows import as_numpy
 from cloaf.errors import InputError, ranges
+from cloaf.solver import DEPTH_WEIGHT, checked_depth_weight  # noqa: F401  # OLD
 
 log = logging.getLogger(__name__)
-DEPTH_WEIGHT = 0.2
-"""What a squared move along the camera's ray costs by default, beside one across it."""
 
 NEAREST_CAMERA_M = 0.3
 """A camera that is nearer than this to the body's origin is in the trunk or against it, and cannot have seen a pose."""
@@ -37,13 +36,15 @@ class Camera(NamedTuple):
         if self.depth_weight == 1:
             return moves
         rays = points - self.centre
-        along = np.einsum("sk,sk->s", moves, rays) / np.einsum("sk,sk->s", rays, rays)
-        return moves - (1 - np.sqrt(self.depth_weight)) * along[:, None] * rays
+        along_rays = np.einsum("sk,sk->s", moves, rays) / np.einsum("sk,sk->s", rays, rays)
+        # The metric's square root is I - (1 - sqrt(w)) r r^T.
+        return moves - (1 - np.sqrt(self.depth_weight)) * along_rays[:, None] * rays
 
     def rounded(self, grid_rad: float) -> "Camera":
         """Return the camera on a grid whose cells look about `grid_rad` radians wide from the body."""
         if self.depth_weight == 1:
             return self
+        # The distance is rounded down to a power of two, so that nearby cameras share a grid.
         cell = grid_rad * 2 ** np.floor(np.log2(np.linalg.norm(self.centre)))
         centre = np.round(np.array(self.centre) / cell) * cell
         return Camera(tuple(centre.tolist()), self.depth_weight)
@@ -51,13 +52,6 @@ class Camera(NamedTuple):
 
 NO_CAMERA = Camera((0.0, 0.0, 0.0), 1.0)
 """With a depth weight of 1, a move costs the same in every direction, and the centre is never read."""
-
-
-def checked_depth_weight(depth_weight: float) -> float:
-    """Return the weight of moves along the camera's rays, or raise InputError if it is out of range."""
-    if not 0 < depth_weight <= 1:
-        raise InputError(f"depth_weight is {depth_weight}; give more than 0 and at most 1, such as 0.2")
-    return depth_weight
 
 
 def checked_translations(camera_translation: Any, count: int) -> Float[NDArray, "N 3"] | None:
@@ -71,7 +65,7 @@ def checked_translations(camera_translation: Any, count: int) -> Float[NDArray, 
             f"give ({count}, 3) numbers, the translation in metres that puts each body into its camera's space"
         )
     translations = translations.astype(np.float64)
-    distances = np.hypot.reduce(translations, axis=1)
+    distances = np.hypot.reduce(translations, axis=1)  # A sum of squares could overflow.
     usable = np.isfinite(distances) & (distances >= NEAREST_CAMERA_M)
     if not usable.all():
         log.warning(
@@ -80,7 +74,8 @@ def checked_translations(camera_translation: Any, count: int) -> Float[NDArray, 
             ranges(np.flatnonzero(~usable).tolist()),
         )
     translations[~usable] = np.nan
-    return translations * np.minimum(1, FARTHEST_CAMERA_M / np.where(usable, distances, 1))[:, None]
+    shrinkage = np.minimum(1, FARTHEST_CAMERA_M / np.where(usable, distances, 1))
+    return translations * shrinkage[:, None]
 
 
 def camera_of(

@@ -1,4 +1,8 @@
-"""One pose to repair: what collides in it, which joints may therefore turn, and the direct field towards it."""
+"""One pose to repair: what collides in it, which joints may therefore move, and the descent towards it.
+
+The colliding pose is the *target*, CLOAF's Theta_1. A descent starts from a clean pose, Theta_0, and by default follows
+the *direct field*, in which every sample point heads straight for its place in the target.
+"""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -7,41 +11,52 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rig import carried_points
+from cloaf.body.rig import rigid_points
 from cloaf.body.rotations import differences, identities, turned
-from cloaf.collision.search import Anchor, Hits
+from cloaf.collision.posing import ReferencePose
 from cloaf.solver.articulation import Articulation
 from cloaf.solver.camera import NO_CAMERA, Camera
-from cloaf.solver.descent import Tolerances, descend
+from cloaf.solver.descent import Tolerances, checked_descent
 from cloaf.solver.limbs import Limbs
 from cloaf.solver.projection import Goal
 
 SOFTNESS_M = 0.01
-FINGER_STRIDE_M = 0.006
-"""The longest step while a finger is free: under half its thickness."""
+"""The scale of the Charbonnier cost. Beyond it, a point's distance from its target counts linearly, not squared."""
+FINGER_STEP_M = 0.006
+"""The longest step while a finger is free, which is under half its thickness."""
 GRID_RAD = 2.0**-6
+"""The spacing of the grid of `Problem.rounded`."""
 NO_CONTACTS = np.zeros((0, 5), np.int64)
 NO_FACTOR = np.zeros((0, 0))
 
 
 def lengths(vectors: NDArray) -> NDArray:
-    """Return the lengths (S,) of vectors (S, 3)."""
+    """Return the lengths (S,) of vectors (S, 3), in less time than `np.linalg.norm` takes."""
     return np.sqrt(np.einsum("sk,sk->s", vectors, vectors))
 
 
 class Descent(NamedTuple):
-    local: NDArray  # (J, 3, 3), clean
-    path: NDArray  # (steps, J, 3, 3) every pose on the way, `local` included
-    contacts: NDArray = NO_CONTACTS  # (K, 5) those that are pressed
-    forces: NDArray = np.zeros(0)  # (K,)
-    at_rest: bool = False
+    """Where a descent has ended, and how it got there."""
+
+    rotations: NDArray  # (J, 3, 3) a clean pose
+    path: NDArray  # (steps, J, 3, 3) every pose on the way, the last included
+    contacts: NDArray = NO_CONTACTS  # (K, 5) those that are active at the end
+    multipliers: NDArray = np.zeros(0)  # (K,) their Lagrange multipliers
+    converged: bool = False
+
+    local = property(lambda self: self.rotations)  # OLD
+    forces = property(lambda self: self.multipliers)  # OLD
+    at_rest = property(lambda self: self.converged)  # OLD
 
 
 class Problem:
-    """A target pose (J, 3, 3) on one rest shape, which is tested from an anchor at or near it.
+    """A target pose (J, 3, 3) on one rest shape (V + J, 3).
 
-    With `hasty` tests, a pose that is taken for clean may rarely not be, and the caller must test the result.
-    With a `camera`, moves along its rays count less, both in the descent and wherever ways out are compared.
+    Args:
+        reference: a pose at or near the target, from which other poses are tested. By default it is the target.
+        approximate: use the approximate tests of `cloaf.collision.collider`. A pose that they take for clean may
+            rarely not be, so the caller must test the result.
+        camera: moves along its rays count less, both in the descent and wherever results are compared.
     """
 
     def __init__(
@@ -49,83 +64,81 @@ class Problem:
         articulation: Articulation,
         rest: NDArray,
         target: NDArray,
-        anchor: Anchor | None = None,
-        hasty: bool = False,
+        reference: ReferencePose | None = None,
+        approximate: bool = False,
         camera: Camera = NO_CAMERA,
+        hasty: bool = False,  # OLD
     ) -> None:
         self.articulation = articulation
         self.rest = rest
         self.target = target
-        self.hasty = hasty
+        self.approximate = approximate
+        self.approximate |= hasty  # OLD
         self.camera = camera
-        self._anchor = anchor
+        if reference is not None:
+            self.reference = reference
 
-    @cached_property
-    def anchor(self) -> Anchor:
-        return self._anchor or self.articulation.collider.anchors([self.rest], self.target[None])[0]
+    def descend(
+        self,
+        start: NDArray,
+        goal: Goal,
+        tolerances: Tolerances,
+        hint: NDArray = NO_CONTACTS,
+        factor: NDArray = NO_FACTOR,
+    ) -> Descent:
+        """Return the checked descent from a clean pose (J, 3, 3) towards a goal.
 
-    def colliding_in(self, local: NDArray) -> Limbs:
-        """The limbs that collide in a pose on this shape; none if it is clean."""
-        return self.articulation.colliding(self.anchor, local, self.hasty)
-
-    @cached_property
-    def colliding(self) -> Limbs:
-        return self.colliding_in(self.target)
-
-    @cached_property
-    def limbs(self) -> Limbs:
-        """Those that a repair may turn."""
-        return self.articulation.to_free(self.colliding, self.anchor, self.target)
-
-    @cached_property
-    def samples(self) -> NDArray:
-        return self.articulation.samples_of(self.rest)
-
-    def points(self, local: NDArray) -> NDArray:
+        Args:
+            hint: contacts (K, 5) that are likely to be met.
+            factor: from `KKTSystem.newton_factor`, to take Newton's steps in place of Gauss-Newton's.
+        """
         articulation = self.articulation
-        return carried_points(articulation.collider.rig, self.rest, local, articulation.sample_joints, self.samples)
+        collider = articulation.collider
+        free = goal.columns >= 0
+        if articulation.fingers and free[articulation.joints_of(articulation.fingers)].any():
+            tolerances = tolerances._replace(max_step=FINGER_STEP_M)
 
-    @cached_property
-    def target_points(self) -> NDArray:
-        return self.points(self.target)
+        workspace = articulation.workspace(num_axes=int(goal.columns.max()) + 3)
+        contacts = workspace.known.contacts
+        multipliers = workspace.qp.multipliers
+        hint = hint[: len(contacts) // 2]  # The other half is for the contacts that the descent finds.
+        contacts[: len(hint)] = hint
+        multipliers[:] = 0
+        path = np.empty((tolerances.budget + 1, *start.shape))
+        path[0] = start
 
-    def offsets(self, local: NDArray) -> NDArray:
-        """Return the vectors (S, 3) in metres from the sample points' targets to their places in a pose."""
-        return self.points(local) - self.target_points
-
-    def foreshortened(self, offsets: NDArray) -> NDArray:
-        """Return the sample points' offsets (S, 3), shrunk along the camera's rays if there is a camera."""
-        return self.camera.foreshortened(offsets, self.target_points)
-
-    def moves(self, local: NDArray) -> NDArray:
-        """Return how far each sample point is from its target, (S,) in metres, as the camera's metric counts it."""
-        return lengths(self.foreshortened(self.offsets(local)))
-
-    def mean_move(self, local: NDArray) -> float:
-        """Return the weighted mean of `moves`, by which ways out are compared."""
-        return self.articulation.mean(self.moves(local))
-
-    def mix(self, limbs: Limbs, local: NDArray, others: NDArray | None = None) -> NDArray:
-        """Some limbs from one pose, and the rest from another, by default the target."""
-        return np.where(
-            self.articulation.joints_of(limbs)[:, None, None], local, self.target if others is None else others
+        model = articulation.collision_model(free, self.approximate)
+        meshes = collider.workspace.spare_mesh, collider.mesh_for(self.reference)
+        hits = collider.empty_hits(articulation.group_parts, articulation.num_parts)
+        num_steps, num_contacts, converged = checked_descent(
+            model, self.reference, goal, tolerances, factor, meshes, hits, workspace, len(hint), path
+        )
+        active = np.flatnonzero(multipliers[:num_contacts] > 0)
+        return Descent(
+            path[num_steps].copy(), path[1 : num_steps + 1], contacts[active], multipliers[active], converged
         )
 
-    def towards(self, target: NDArray) -> "Problem":
-        return Problem(self.articulation, self.rest, target, self.anchor, self.hasty, self.camera)
+    def descend_along(
+        self, start: NDArray, waypoints: Iterable[NDArray], free: NDArray[np.bool_], tolerances: Tolerances
+    ) -> Descent:
+        """Return the descent towards each waypoint (J, 3, 3) in turn, with `start` first on its path.
 
-    def rounded(self) -> "Problem":
-        """Put the target and the camera on grids, so that problems which differ by rounding get the same search."""
-        straight = identities(len(self.target))
-        target = turned(straight, np.round(differences(straight, self.target) / GRID_RAD) * GRID_RAD)
-        return Problem(self.articulation, self.rest, target, hasty=self.hasty, camera=self.camera.rounded(GRID_RAD))
+        The waypoints need not be clean.
+        """
+        descent = Descent(start, start[None])
+        paths = [descent.path]
+        for waypoint in waypoints:
+            goal = self.towards(waypoint).goal(free)
+            descent = self.descend(descent.rotations, goal, tolerances, descent.contacts)
+            paths.append(descent.path)
+        return descent._replace(path=np.concatenate(paths))
 
     def goal(self, free: NDArray[np.bool_]) -> Goal:
-        """The direct field: each point that the free joints (J,) carry heads straight for its place in the target."""
-        columns, spans = self.articulation.freed(free)
+        """Return the direct field towards the target, for a mask (J,) of the joints that may rotate."""
+        columns, spans = self.articulation.columns_and_spans(free)
         return Goal(
             columns=columns,
-            local=self.target,
+            rotations=self.target,
             spans=spans,
             samples=self.samples,
             points=self.target_points,
@@ -135,39 +148,75 @@ class Problem:
             depth_weight=self.camera.depth_weight,
         )
 
-    def flow(
-        self,
-        start: NDArray,
-        goal: Goal,
-        tolerances: Tolerances,
-        hint: NDArray = NO_CONTACTS,
-        factor: NDArray = NO_FACTOR,
-    ) -> Descent:
-        """Checked steps from a clean pose. `hint` (K, 5) are contacts that are likely to be met."""
-        articulation = self.articulation
-        collider = self.articulation.collider
-        path = np.empty((tolerances.budget + 1, *start.shape))
-        room, (_, mesh, found, ranks) = articulation.room(int(goal.columns.max()) + 3), collider.room
-        hint = hint[: len(room.contacts.which) // 2]
-        path[0], room.contacts.which[: len(hint)], room.programme.forces[:] = start, hint, 0
-        hits = Hits(found, ranks, articulation.group_parts, articulation.untouched())
-        shell = articulation.shell(goal.columns >= 0, self.hasty)
-        if articulation.fingers and (goal.columns[articulation.joints_of(articulation.fingers)] >= 0).any():
-            tolerances = tolerances._replace(stride=FINGER_STRIDE_M)
-        meshes = mesh, collider.mesh_for(self.anchor)
-        steps, count, at_rest = descend(
-            shell, self.anchor, goal, tolerances, factor, meshes, hits, room, len(hint), path
-        )
-        pressed = (room.programme.forces[:count] > 0).nonzero()[0]
-        contacts, forces = room.contacts.which[pressed], room.programme.forces[pressed]
-        return Descent(path[steps].copy(), path[1 : steps + 1], contacts, forces, at_rest)
+    @cached_property
+    def reference(self) -> ReferencePose:
+        """The pose whose correctives are known, and from which all others are tested."""
+        return self.articulation.collider.reference_poses([self.rest], self.target[None])[0]
 
-    def flow_along(
-        self, start: NDArray, waypoints: Iterable[NDArray], free: NDArray[np.bool_], tolerances: Tolerances
-    ) -> Descent:
-        """Checked steps towards each of some poses (J, 3, 3) in turn, which need not be clean."""
-        descent, paths = Descent(start, start[None]), []
-        for waypoint in waypoints:
-            descent = self.flow(descent.local, self.towards(waypoint).goal(free), tolerances, descent.contacts)
-            paths.append(descent.path)
-        return descent._replace(path=np.concatenate([start[None], *paths]))
+    def colliding_in(self, rotations: NDArray) -> Limbs:
+        """Return the limbs that collide in a pose (J, 3, 3) on this shape. A clean pose has none."""
+        return self.articulation.colliding_limbs(self.reference, rotations, self.approximate)
+
+    @cached_property
+    def colliding(self) -> Limbs:
+        """The limbs that collide in the target."""
+        return self.colliding_in(self.target)
+
+    @cached_property
+    def limbs(self) -> Limbs:
+        """The limbs that a repair may move."""
+        return self.articulation.limbs_to_free(self.colliding, self.reference, self.target)
+
+    @cached_property
+    def samples(self) -> NDArray:
+        """(S, 4) the sample points in the rest shape, and their weights."""
+        return self.articulation.samples_of(self.rest)
+
+    def points(self, rotations: NDArray) -> NDArray:
+        """Return the sample points in a pose (J, 3, 3), (S, 3) in metres."""
+        articulation = self.articulation
+        return rigid_points(articulation.collider.rig, self.rest, rotations, articulation.sample_joints, self.samples)
+
+    @cached_property
+    def target_points(self) -> NDArray:
+        """(S, 3) where the sample points should go, in metres."""
+        return self.points(self.target)
+
+    def offsets(self, rotations: NDArray) -> NDArray:
+        """Return the vectors (S, 3) in metres from the sample points' targets to their places in a pose."""
+        return self.points(rotations) - self.target_points
+
+    def foreshortened(self, offsets: NDArray) -> NDArray:
+        """Return the sample points' offsets (S, 3), shrunk along the camera's rays if there is a camera."""
+        return self.camera.foreshortened(offsets, self.target_points)
+
+    def moves(self, rotations: NDArray) -> NDArray:
+        """Return how far each sample point is from its target, (S,) in metres, as the camera's metric counts it."""
+        return lengths(self.foreshortened(self.offsets(rotations)))
+
+    def mean_move(self, rotations: NDArray) -> float:
+        """Return the weighted mean of `moves` in metres, by which two repairs are compared."""
+        return self.articulation.mean(self.moves(rotations))
+
+    def mix(self, limbs: Limbs, rotations: NDArray, others: NDArray | None = None) -> NDArray:
+        """Return the pose (J, 3, 3) with some limbs from `rotations` and the rest from `others`, or from the target."""
+        if others is None:
+            others = self.target
+        return np.where(self.articulation.joints_of(limbs)[:, None, None], rotations, others)
+
+    def towards(self, target: NDArray) -> "Problem":
+        """Return the problem with another target (J, 3, 3), which is tested from the same reference pose."""
+        return Problem(self.articulation, self.rest, target, self.reference, self.approximate, self.camera)
+
+    def rounded(self) -> "Problem":
+        """Return the problem with its target and camera on grids, so that rounding errors cannot steer a search."""
+        rest_pose = identities(len(self.target))
+        rotvecs = np.round(differences(rest_pose, self.target) / GRID_RAD) * GRID_RAD
+        target = turned(rest_pose, rotvecs)
+        camera = self.camera.rounded(GRID_RAD)
+        return Problem(self.articulation, self.rest, target, approximate=self.approximate, camera=camera)
+
+    flow = descend  # OLD
+    flow_along = descend_along  # OLD
+    hasty = property(lambda self: self.approximate)  # OLD
+    anchor = property(lambda self: self.reference, lambda self, value: setattr(self, "reference", value))  # OLD

@@ -1,10 +1,12 @@
-"""The terms that project a velocity field onto joint rotations: least squares, damping and contacts.
+"""The terms that project a velocity field onto the joints (CLOAF, equation 5), and those of the contacts.
 
-A field is given by where it wants the sample points to be, f = goal - x. The angular velocities w minimise
-|J w - f|^2 plus a damping term that pulls each joint towards its goal rotation, while no contact closes past a margin.
+A field is given by where it wants the sample points to be, f = goal - x. The angular velocities w of the n free axes
+minimise |J w - f|^2 plus the joints' springs, so their normal equations are J^T J w = J^T f, with the springs added to
+both sides. A contact's gap changes by C w to first order, where C is the contact Jacobian.
 
 Each sample point rides rigidly on one joint. J^T J is then the inertia of a tree of rigid bodies, and is summed joint
 by joint (Featherstone's composite rigid bodies), with no Jacobian and no correctives. Contacts use the true surface.
+A rigid motion is a *twist* (omega, v), which gives a point x the velocity omega x x + v.
 
 With a camera, the norm is that of `cloaf.solver.camera`. A rigid motion moves a point along its ray r at the speed
 r . v(c), where v(c) is the velocity that it would give the camera's centre. So the rays' share of J^T J needs only one
@@ -16,81 +18,120 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rig import PLACE, SLIDE_M, blended, carry, corrected, push
+from cloaf.body.rig import (
+    JOINT_ROWS,
+    POSITION_ROW,
+    SLIDE_M,
+    add_joint_torques,
+    corrected_vertex,
+    skin_vertex,
+    transform_point,
+)
 from cloaf.body.rotations import turn
-from cloaf.body.vectors import Vec, add, cross, dot, norm, row, scale, store, sub
-from cloaf.collision.contacts import clearance, rank_of, separation
-from cloaf.collision.search import Shell
-from cloaf.native import helper
+from cloaf.body.vectors import ZERO, Vec, add, cross, dot, matvec, norm, row, scale, store, sub
+from cloaf.collision.contacts import TINY, contact_key, required_gap, separation
+from cloaf.collision.posing import CollisionModel
+from cloaf.native import helper, int64
 from cloaf.simd import first_three
-from cloaf.solver.joints import Stiffness, resist
+from cloaf.solver.joints import Stiffness, add_joint_spring
 
-_FIRST, _FORCE, _TORQUE, _MASS, _SPIN, _DRIFT, _RAYS = range(3, 10)
-SUMS = 12
-"""Rows of three for each joint: its points' second moments, the four sums named above, its twist, and sum r r^T."""
+# Each joint has these rows in `NormalEquations.sums`. The first ten are weighted sums over the points below it.
+SECOND_MOMENT = 0  # three rows, x x^T
+FIRST_MOMENT = 3  # x
+FORCE = 4  # f
+TORQUE = 5  # x x f
+MASS = 6  # (1, 0, 0)
+RAY_MOMENT = 7  # three rows, (1 - depth_weight) r r^T
+ANGULAR_VELOCITY = 10  # the joint's twist during a step
+LINEAR_VELOCITY = 11
+SUM_ROWS = 12
 
 
 class Goal(NamedTuple):
-    """Where a flow is heading, and with which joints."""
+    """Where a descent is heading, and with which joints."""
 
-    columns: NDArray  # (J,) from `columns_of` the joints that may turn
-    local: NDArray  # (J, 3, 3)
-    spans: NDArray  # (J, 2) the sample points that each joint carries; none if it cannot move
-    samples: NDArray  # (S, 4) their places at rest, and their weights
-    points: NDArray  # (S, 3) where they should be
+    columns: NDArray  # (J,) the `axis_columns` of the joints that may rotate
+    rotations: NDArray  # (J, 3, 3) the pose towards which the joints' springs pull
+    spans: NDArray  # (J, 2) the range of the sample points that each joint carries, which is empty if it cannot move
+    samples: NDArray  # (S, 4) their places in the rest shape, and their weights
+    points: NDArray  # (S, 3) where they should be, in metres
     softness: float  # metres; beyond it a point's distance counts linearly, not squared
     stiffness: Stiffness
     camera_centre: Vec  # metres
     depth_weight: float  # what a squared move along a ray costs, beside one across it; 1 without a camera
 
-
-class Terms(NamedTuple):
-    """Room for the field's terms at one pose."""
-
-    pull: NDArray  # (n,) J^T f
-    metric: NDArray  # (n, n) the lower triangle of J^T J
-    points: NDArray  # (S, 3)
-    sums: NDArray  # (`SUMS` J, 3)
+    local = property(lambda self: self.rotations)  # OLD
 
 
-class Contacts(NamedTuple):
-    """Room for the known contacts."""
-
-    which: NDArray  # (K, 5)
-    ranks: NDArray  # (K,)
-    gaps: NDArray  # (K,) metres, beyond the gap that is asked for
-    rates: NDArray  # (K, n) at which each angular velocity opens each gap
+_replace = Goal._replace  # OLD
+Goal._replace = lambda self, **k: _replace(self, **{n.replace("local", "rotations"): k[n] for n in k})  # type: ignore  # OLD
 
 
-@helper
-def _twist(slides: NDArray, frames: NDArray, joint: int, k: int) -> tuple[Vec, Vec]:
-    """A unit speed about a joint's axis gives a point x the velocity spin x x + drift."""
-    axis = row(frames, 5 * joint + k)
-    if slides[joint]:
-        return (0.0, 0.0, 0.0), scale(axis, SLIDE_M)
-    return axis, cross(row(frames, 5 * joint + PLACE), axis)
+class NormalEquations(NamedTuple):
+    """The buffers for the field's terms at one pose."""
+
+    jtf: NDArray  # (n,)
+    jtj: NDArray  # (n, n) of which only the lower triangle is filled
+    points: NDArray  # (S, 3) the posed sample points
+    sums: NDArray  # (`SUM_ROWS` J, 3)
+
+    pull = property(lambda self: self.jtf)  # OLD
 
 
-@helper
-def _gather(sums: NDArray, at: int, value: Vec, weight: float) -> None:
-    store(sums, at, add(row(sums, at), scale(value, weight)))
+class ContactSet(NamedTuple):
+    """The buffers for the contacts that a descent knows of, and for their terms at one pose."""
+
+    contacts: NDArray  # (K, 5) as in `cloaf.collision.contacts`
+    keys: NDArray  # (K,) each one's `contact_key`
+    gaps: NDArray  # (K,) metres, beyond the gap that the model asks for
+    jacobian: NDArray  # (K, n) C, in metres per radian
+    rest_corners: NDArray  # (4, 3) scratch space for one contact's vertices at rest
+    corners: NDArray  # (4, 3) and for the same vertices when posed
 
 
 @helper
-def _times(sums: NDArray, at: int, vector: Vec) -> Vec:
-    """Multiply a vector by the matrix in the three rows of `sums` from `at` on."""
-    return dot(row(sums, at), vector), dot(row(sums, at + 1), vector), dot(row(sums, at + 2), vector)
+def build_normal_equations(
+    parents: NDArray, slides: NDArray, transforms: NDArray, rotations: NDArray, goal: Goal, equations: NormalEquations
+) -> None:
+    """Write J^T J and J^T f, with the joints' springs. Entries for joints on different branches are left untouched."""
+    jtf, jtj, _, sums = equations
+    for index in range(len(sums)):
+        store(sums, index, ZERO)
+    # Going from the leaves to the root, a joint's sums cover every point below it by the time that they are used.
+    for joint in range(len(parents) - 1, -1, -1):
+        first_row = SUM_ROWS * joint
+        _sum_points(transforms, joint, goal, equations)
+        if parents[joint] >= 0:
+            for k in range(ANGULAR_VELOCITY):
+                _accumulate(sums, SUM_ROWS * parents[joint] + k, row(sums, first_row + k), 1.0)
+        first_column = goal.columns[joint]
+        if first_column < 0:
+            continue
+        for k in range(3):
+            omega, v = _unit_twist(slides, transforms, joint, k)
+            jtf[first_column + k] = dot(omega, row(sums, first_row + TORQUE)) + dot(v, row(sums, first_row + FORCE))
+            # An entry of J^T J is one axis's twist times the momentum that another's gives the points that both move.
+            angular_momentum, linear_momentum = _momentum(sums, first_row, goal, omega, v)
+            ancestor = joint
+            while ancestor >= 0:
+                if goal.columns[ancestor] >= 0:
+                    for i in range(3):
+                        omega, v = _unit_twist(slides, transforms, ancestor, i)
+                        entry = dot(omega, angular_momentum) + dot(v, linear_momentum)
+                        jtj[first_column + k, goal.columns[ancestor] + i] = entry
+                ancestor = parents[ancestor]
+        add_joint_spring(goal.stiffness, rotations, goal.rotations, joint, first_column, jtf, jtj)
 
 
 @helper
-def _gather_points(frames: NDArray, joint: int, goal: Goal, terms: Terms) -> None:
+def _sum_points(transforms: NDArray, joint: int, goal: Goal, equations: NormalEquations) -> None:
     """Pose the sample points that a joint carries, and add them to its sums."""
-    sums = terms.sums
-    at = SUMS * joint
+    sums = equations.sums
+    first_row = SUM_ROWS * joint
     discount = 1 - goal.depth_weight
     for s in range(goal.spans[joint, 0], goal.spans[joint, 1]):
-        x = carry(frames, joint, row(goal.samples, s))
-        store(terms.points, s, x)
+        x = transform_point(transforms, joint, row(goal.samples, s))
+        store(equations.points, s, x)
         residual = sub(row(goal.points, s), x)
         force = residual
         if discount > 0:
@@ -99,120 +140,119 @@ def _gather_points(frames: NDArray, joint: int, goal: Goal, terms: Terms) -> Non
             force = sub(residual, scale(ray, discount * dot(ray, residual) / dot(ray, ray)))
         # This is the IRLS weight of a Charbonnier cost.
         weight = goal.samples[s, 3] / np.sqrt(1 + dot(residual, force) / (goal.softness * goal.softness))
-        parts = scale(x, x[0]), scale(x, x[1]), scale(x, x[2]), x, force, cross(x, force), (1.0, 0.0, 0.0)
-        for k in range(_SPIN):
-            _gather(sums, at + k, parts[k], weight)
+        # These are the rows from `SECOND_MOMENT` to `MASS`.
+        terms = scale(x, x[0]), scale(x, x[1]), scale(x, x[2]), x, force, cross(x, force), (1.0, 0.0, 0.0)
+        for k in range(RAY_MOMENT):
+            _accumulate(sums, first_row + k, terms[k], weight)
         if discount > 0:
             # J^T J takes the ray through the point itself, for which r . v(c) is exact. It shapes only the steps.
             ray = sub(x, goal.camera_centre)
             ray_weight = discount * weight / dot(ray, ray)
             for k in range(3):
-                _gather(sums, at + _RAYS + k, ray, ray_weight * ray[k])
+                _accumulate(sums, first_row + RAY_MOMENT + k, ray, ray_weight * ray[k])
 
 
 @helper
-def _momentum(sums: NDArray, at: int, goal: Goal, spin: Vec, drift: Vec) -> tuple[Vec, Vec]:
-    """Return the angular and linear momentum, in the goal's metric, that a twist gives the points summed at `at`."""
-    first_moment = row(sums, at + _FIRST)
-    trace = sums[at, 0] + sums[at + 1, 1] + sums[at + 2, 2]
-    linear = add(scale(drift, sums[at + _MASS, 0]), cross(spin, first_moment))
-    angular = sub(add(cross(first_moment, drift), scale(spin, trace)), _times(sums, at, spin))
+def _accumulate(sums: NDArray, index: int, value: Vec, weight: float) -> None:
+    store(sums, index, add(row(sums, index), scale(value, weight)))
+
+
+@helper
+def _unit_twist(slides: NDArray, transforms: NDArray, joint: int, k: int) -> tuple[Vec, Vec]:
+    """Return the twist of one radian per unit of time about a joint's axis k."""
+    axis = row(transforms, JOINT_ROWS * joint + k)
+    if slides[joint]:
+        return ZERO, scale(axis, SLIDE_M)
+    return axis, cross(row(transforms, JOINT_ROWS * joint + POSITION_ROW), axis)
+
+
+@helper
+def _momentum(sums: NDArray, first_row: int, goal: Goal, omega: Vec, v: Vec) -> tuple[Vec, Vec]:
+    """Return the angular and linear momentum, in the goal's metric, that a twist gives the points of a joint's sums."""
+    first_moment = row(sums, first_row + FIRST_MOMENT)
+    linear = add(scale(v, sums[first_row + MASS, 0]), cross(omega, first_moment))
+    # The inertia tensor is trace(M) I - M, for the second moment M.
+    moment_row = first_row + SECOND_MOMENT
+    trace = sums[moment_row, 0] + sums[moment_row + 1, 1] + sums[moment_row + 2, 2]
+    angular = sub(add(cross(first_moment, v), scale(omega, trace)), matvec(sums, moment_row, omega))
     if goal.depth_weight < 1:
-        velocity_at_camera = add(cross(spin, goal.camera_centre), drift)
-        along_rays = _times(sums, at + _RAYS, velocity_at_camera)
+        velocity_at_camera = add(cross(omega, goal.camera_centre), v)
+        along_rays = matvec(sums, first_row + RAY_MOMENT, velocity_at_camera)
         linear = sub(linear, along_rays)
         angular = sub(angular, cross(goal.camera_centre, along_rays))
     return angular, linear
 
 
 @helper
-def field_terms(parents: NDArray, slides: NDArray, frames: NDArray, local: NDArray, goal: Goal, terms: Terms) -> None:
-    """Fill `terms`, with the damping. Entries of the metric for unrelated joints are left as they were."""
-    pull, metric, _, sums = terms
-    for at in range(len(sums)):
-        store(sums, at, (0.0, 0.0, 0.0))
-    for joint in range(len(parents) - 1, -1, -1):
-        at = SUMS * joint
-        _gather_points(frames, joint, goal, terms)
-        # Children come first, so these sums now cover every point below the joint.
-        if parents[joint] >= 0:
-            for k in range(_SPIN):
-                _gather(sums, SUMS * parents[joint] + k, row(sums, at + k), 1.0)
-            for k in range(_RAYS, SUMS):
-                _gather(sums, SUMS * parents[joint] + k, row(sums, at + k), 1.0)
-        own = goal.columns[joint]
-        if own < 0:
-            continue
-        for k in range(3):
-            spin, drift = _twist(slides, frames, joint, k)
-            pull[own + k] = dot(spin, row(sums, at + _TORQUE)) + dot(drift, row(sums, at + _FORCE))
-            angular, linear = _momentum(sums, at, goal, spin, drift)
-            above = joint
-            while above >= 0:
-                for i in range(3 if goal.columns[above] >= 0 else 0):
-                    spin, drift = _twist(slides, frames, above, i)
-                    metric[own + k, goal.columns[above] + i] = dot(spin, angular) + dot(drift, linear)
-                above = parents[above]
-        resist(goal.stiffness, local, goal.local, joint, own, pull, metric)
-
-
-@helper
-def fastest_point(
-    parents: NDArray, slides: NDArray, frames: NDArray, goal: Goal, terms: Terms, velocity: NDArray
-) -> float:
-    """How far, in metres and to first order, the sample point that moves most goes under angular velocities (n,)."""
-    most, sums = 0.0, terms.sums
-    for joint in range(len(parents)):
-        spin = drift = (0.0, 0.0, 0.0)
-        if parents[joint] >= 0:
-            spin, drift = row(sums, SUMS * parents[joint] + _SPIN), row(sums, SUMS * parents[joint] + _DRIFT)
-        for k in range(3 if goal.columns[joint] >= 0 else 0):
-            twist, speed = _twist(slides, frames, joint, k), velocity[goal.columns[joint] + k]
-            spin, drift = add(spin, scale(twist[0], speed)), add(drift, scale(twist[1], speed))
-        store(sums, SUMS * joint + _SPIN, spin)
-        store(sums, SUMS * joint + _DRIFT, drift)
-        for s in range(goal.spans[joint, 0], goal.spans[joint, 1]):
-            move = add(cross(spin, row(terms.points, s)), drift)
-            most = dot(move, move) if dot(move, move) > most else most
-    return np.sqrt(most)
-
-
-@helper
-def contact_terms(
-    shell: Shell,
-    base: NDArray,
-    local: NDArray,
-    frames: NDArray,
-    bends: NDArray,
+def linearise_contact(
+    model: CollisionModel,
+    base_shape: NDArray,
+    rotations: NDArray,
+    transforms: NDArray,
+    features: NDArray,
     columns: NDArray,
-    contacts: Contacts,
+    known: ContactSet,
     k: int,
-    room: NDArray,
 ) -> None:
-    """Measure contact k. `base` and `bends` are as for `corrected`, and `room` (8, 3) is overwritten."""
-    rig, spacing = shell.rig, shell.spacing
+    """Write the gap, the key and the row of the contact Jacobian of contact k. The arrays are those of `body.rig`."""
+    contacts, keys, gaps, jacobian, rest_corners, corners = known
     for corner in range(4):
-        vertex = contacts.which[k, 1 + corner]
-        store(room, 4 + corner, corrected(rig, base, bends, vertex))
-        store(room, corner, first_three(blended(rig, frames, vertex, row(room, 4 + corner))))
-    points, rates = (row(room, 0), row(room, 1), row(room, 2), row(room, 3)), contacts.rates[k]
-    offset, shares = separation(contacts.which[k, 0], points)
-    contacts.gaps[k] = norm(offset) - clearance(spacing.gap, spacing.zones, contacts.which[k, 1], contacts.which[k, 4])
-    contacts.ranks[k] = rank_of(points, offset, shares)
-    for i in range(len(rates)):
-        rates[i] = 0.0
+        vertex = contacts[k, 1 + corner]
+        rest_point = corrected_vertex(model.rig, base_shape, features, vertex)
+        store(rest_corners, corner, rest_point)
+        store(corners, corner, first_three(skin_vertex(model.rig, transforms, vertex, rest_point)))
+    points = row(corners, int64(0)), row(corners, int64(1)), row(corners, int64(2)), row(corners, int64(3))
+    offset, weights = separation(contacts[k, 0], points)
+    distance = norm(offset)
+    gaps[k] = distance - required_gap(model.spacing.gap, model.spacing.zones, contacts[k, 1], contacts[k, 4])
+    keys[k] = contact_key(points, offset, weights)
+
+    # The weights minimise the distance, so their own change does not matter. Its gradient in a vertex is then that
+    # vertex's weight times the unit normal, and J^T takes it to the joints.
+    gradient = jacobian[k]
+    for i in range(len(gradient)):
+        gradient[i] = 0.0
     for corner in range(4):
-        if shares[corner] != 0:
-            force = scale(offset, shares[corner] / (norm(offset) + 1e-300))
-            push(rig, local, frames, columns, contacts.which[k, 1 + corner], row(room, 4 + corner), force, rates)
+        if weights[corner] != 0:
+            vertex = contacts[k, 1 + corner]
+            rest_point = row(rest_corners, corner)
+            force = scale(offset, weights[corner] / (distance + TINY))
+            add_joint_torques(model.rig, rotations, transforms, columns, vertex, rest_point, force, gradient)
 
 
 @helper
-def advance(columns: NDArray, velocity: NDArray, share: float, local: NDArray, ahead: NDArray) -> None:
-    """Write into `ahead` the pose that a share of some angular velocities (n,) leads to."""
-    for joint in range(len(local)):
+def largest_move(
+    parents: NDArray, slides: NDArray, transforms: NDArray, goal: Goal, equations: NormalEquations, step: NDArray
+) -> float:
+    """Return the furthest that a step (n,) in radians moves any sample point, in metres and to first order."""
+    sums = equations.sums
+    largest_squared = 0.0
+    for joint in range(len(parents)):
+        # A joint's twist is its parent's plus those of its own axes.
+        omega = v = ZERO
+        if parents[joint] >= 0:
+            omega = row(sums, SUM_ROWS * parents[joint] + ANGULAR_VELOCITY)
+            v = row(sums, SUM_ROWS * parents[joint] + LINEAR_VELOCITY)
+        if goal.columns[joint] >= 0:
+            for k in range(3):
+                unit_omega, unit_v = _unit_twist(slides, transforms, joint, k)
+                angle = step[goal.columns[joint] + k]
+                omega = add(omega, scale(unit_omega, angle))
+                v = add(v, scale(unit_v, angle))
+        store(sums, SUM_ROWS * joint + ANGULAR_VELOCITY, omega)
+        store(sums, SUM_ROWS * joint + LINEAR_VELOCITY, v)
+        for s in range(goal.spans[joint, 0], goal.spans[joint, 1]):
+            move = add(cross(omega, row(equations.points, s)), v)
+            largest_squared = max(largest_squared, dot(move, move))
+    return np.sqrt(largest_squared)
+
+
+@helper
+def apply_step(columns: NDArray, step: NDArray, fraction: float, rotations: NDArray, result: NDArray) -> None:
+    """Write into `result` (J, 3, 3) the pose to which a fraction of a step (n,) in radians leads."""
+    for joint in range(len(rotations)):
         for k in range(9):
-            ahead[joint, k // 3, k % 3] = local[joint, k // 3, k % 3]
-        at = columns[joint]
-        if at >= 0:
-            turn(ahead, joint, scale((velocity[at], velocity[at + 1], velocity[at + 2]), share))
+            result[joint, k // 3, k % 3] = rotations[joint, k // 3, k % 3]
+        first = columns[joint]
+        if first >= 0:
+            turn(result, joint, scale((step[first], step[first + 1], step[first + 2]), fraction))

@@ -1,7 +1,13 @@
-"""A small dense quadratic programme, solved through its dual by non-negative least squares.
+"""A small dense quadratic programme (QP), solved through its dual by non-negative least squares.
 
-Written out rather than taken from SciPy because it runs inside compiled code, hundreds of times a pose. Arrays may be
-larger than the problem, which uses their leading `size` unknowns and `count` constraints.
+    minimise  w^T H w / 2 - g^T w    subject to  C w >= b
+
+With the Cholesky factor H = L L^T and x = L^T w, this asks for the point x that is nearest to L^-1 g and has A x >= b,
+where A = C L^-T. The solution is x = L^-1 g + A^T m, with a Lagrange multiplier m >= 0 for each constraint, which is
+positive only if that constraint is *active*: if it holds as an equality.
+
+It is written out rather than taken from SciPy because it runs inside compiled code, hundreds of times for each pose.
+Arrays may be larger than the problem, which uses their leading `size` unknowns and `count` constraints.
 """
 
 from typing import NamedTuple
@@ -9,26 +15,126 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.native import fused, helper, int64
+from cloaf.native import fastmath_helper, helper, inlined, int64
+
+MIN_VIOLATION = 1e-11
+"""A constraint becomes active only if it is violated by more than this."""
+FEASIBILITY_TOLERANCE = 1e-7
+"""A solution is feasible if no constraint is violated by this much."""
+TIE = 1e-13
+"""Of two violations that are this close, the first wins, so that rounding does not decide."""
+RIDGE = 1e-11
+"""The Gram matrix's diagonal is raised by this share, because active constraints may be linearly dependent."""
 
 
-class Programme(NamedTuple):
-    """Room for the dual. Its rows are the constraints' normals, after `forward` with the Hessian's factor."""
+class QPWorkspace(NamedTuple):
+    """The constraints of a QP with n unknowns, and the buffers in which its dual is solved."""
 
-    rows: NDArray  # (K, n)
-    bounds: NDArray  # (K,)
-    forces: NDArray  # (K,) the multipliers
-    active: NDArray  # (n + 1,)
-    gram: NDArray  # (n + 2, n + 1) the factor of the active rows' products, and a row to solve in
+    normals: NDArray  # (K, n) the rows of A
+    bounds: NDArray  # (K,) b
+    multipliers: NDArray  # (K,) m
+    active: NDArray  # (n + 1,) the indices of the active constraints
+    gram: NDArray  # (n + 1, n + 1) the Cholesky factor of A A^T over the active rows
+    candidates: NDArray  # (n + 1,) the multipliers with which every active constraint would hold as an equality
+
+    @staticmethod
+    def allocate(size: int, max_constraints: int) -> "QPWorkspace":
+        """Return a workspace for `size` unknowns."""
+        return QPWorkspace(
+            normals=np.zeros((max_constraints, size)),
+            bounds=np.zeros(max_constraints),
+            multipliers=np.zeros(max_constraints),
+            active=np.zeros(size + 1, np.int64),
+            gram=np.zeros((size + 1, size + 1)),
+            candidates=np.zeros(size + 1),
+        )
 
 
-def programme_for(size: int, count: int) -> Programme:
-    active, gram = np.zeros(size + 1, np.int64), np.zeros((size + 2, size + 1))
-    return Programme(np.zeros((count, size)), np.zeros(count), np.zeros(count), active, gram)
+@helper
+def solve_qp(qp: QPWorkspace, unconstrained: NDArray, gain: float, size: int, count: int, x: NDArray) -> bool:
+    """Write into `x` the nearest point to `gain * unconstrained` that has A x >= b, and return whether it is feasible.
+
+    This is Lawson and Hanson's active-set method. It activates the most violated constraint, moves the multipliers
+    towards the solution for the active set, and releases any constraint whose multiplier reaches zero on the way.
+    """
+    normals, bounds, multipliers, active, gram, candidates = qp
+    num_active = int64(0)
+    num_factored = int64(0)  # So many leading rows of `gram` are still valid.
+    has_released = False
+    for k in range(count):
+        multipliers[k] = 0.0
+    for _ in range(20 * size + 40):  # The method ends long before this, unless rounding makes it cycle.
+        if not has_released:
+            for i in range(size):
+                x[i] = gain * unconstrained[i]
+            for k in range(num_active):
+                for i in range(size):
+                    x[i] += multipliers[active[k]] * normals[active[k], i]
+            violated, is_feasible = _most_violated(qp, x, size, count)
+            if violated < 0 or num_active > size:
+                return is_feasible
+            active[num_active] = violated
+            num_active += 1
+
+        # Solve (A A^T) m = b - gain A unconstrained, over the active rows.
+        for k in range(num_active):
+            candidates[k] = bounds[active[k]] - gain * inner(normals[active[k]], unconstrained, size)
+        for k in range(num_factored, num_active):
+            for j in range(k + 1):
+                gram[k, j] = inner(normals[active[k]], normals[active[j]], size)
+            gram[k, k] *= 1 + RIDGE
+        if not cholesky(gram, num_factored, num_active):
+            break
+        solve_lower(gram, candidates, num_active)
+        solve_upper(gram, candidates, num_active)
+
+        blocking = _move_multipliers(qp, num_active)
+        num_factored = blocking
+        has_released = blocking < num_active
+        if has_released:
+            num_active -= 1
+            multipliers[active[blocking]] = 0.0
+            active[blocking] = active[num_active]
+    return False
 
 
-@fused
+@inlined
+def _most_violated(qp: QPWorkspace, x: NDArray, size: int, count: int) -> tuple[int, bool]:
+    """Return the inactive constraint that x violates most, or -1 if there is none, and whether x is feasible."""
+    worst = -1
+    worst_violation = MIN_VIOLATION
+    is_feasible = True
+    for k in range(count):
+        violation = qp.bounds[k] - inner(qp.normals[k], x, size)
+        is_feasible &= violation < FEASIBILITY_TOLERANCE
+        if violation > worst_violation + TIE and qp.multipliers[k] == 0:
+            worst = k
+            worst_violation = violation
+    return worst, is_feasible
+
+
+@inlined
+def _move_multipliers(qp: QPWorkspace, num_active: int) -> int:
+    """Move the active multipliers towards their candidates until one reaches zero.
+
+    Returns that one's place in the active set, or `num_active` if they all arrive.
+    """
+    fraction = 1.0
+    blocking = num_active
+    for k in range(num_active):
+        multiplier = qp.multipliers[qp.active[k]]
+        decrease = multiplier - qp.candidates[k]
+        if qp.candidates[k] < 0 and multiplier < fraction * decrease:
+            fraction = multiplier / decrease
+            blocking = k
+    for k in range(num_active):
+        qp.multipliers[qp.active[k]] += fraction * (qp.candidates[k] - qp.multipliers[qp.active[k]])
+    return blocking
+
+
+@fastmath_helper
 def inner(a: NDArray, b: NDArray, size: int) -> float:
+    """Return the dot product of the first `size` entries of two vectors."""
     total = 0.0
     for i in range(size):
         total += a[i] * b[i]
@@ -36,13 +142,15 @@ def inner(a: NDArray, b: NDArray, size: int) -> float:
 
 
 @helper
-def forward(factor: NDArray, x: NDArray, size: int) -> None:
+def solve_lower(factor: NDArray, x: NDArray, size: int) -> None:
+    """Replace x by L^-1 x, where L is the lower triangle of `factor`."""
     for i in range(size):
         x[i] = (x[i] - inner(factor[i], x, i)) / factor[i, i]
 
 
 @helper
-def backward(factor: NDArray, x: NDArray, size: int) -> None:
+def solve_upper(factor: NDArray, x: NDArray, size: int) -> None:
+    """Replace x by L^-T x, where L is the lower triangle of `factor`."""
     for i in range(size - 1, -1, -1):
         x[i] /= factor[i, i]
         for j in range(i):
@@ -50,61 +158,15 @@ def backward(factor: NDArray, x: NDArray, size: int) -> None:
 
 
 @helper
-def cholesky(matrix: NDArray, first: int, size: int) -> bool:
-    """Factor a lower triangle in place, from row `first` on; false unless it is positive definite."""
-    for i in range(first, size):
-        forward(matrix, matrix[i], i)
-        value = matrix[i, i] - inner(matrix[i], matrix[i], i)
-        if not value > 0:
-            return False
-        matrix[i, i] = np.sqrt(value)
-    return True
+def cholesky(matrix: NDArray, first_row: int, size: int) -> bool:
+    """Replace a lower triangle by its Cholesky factor, and return whether it is positive definite.
 
-
-@helper
-def solve(programme: Programme, free: NDArray, speed: float, size: int, count: int, x: NDArray) -> bool:
-    """Write into `x` the nearest point to `speed * free` with rows x >= bounds; false if a bound is not met.
-
-    This is Lawson and Hanson's method: take on the worst row, and release those whose force would turn negative.
+    The rows before `first_row` must hold their part of the factor already.
     """
-    rows, bounds, forces, active, gram = programme
-    wanted, held, factored, released = gram[len(gram) - 1], int64(0), int64(0), False
-    for k in range(count):
-        forces[k] = 0.0
-    for _ in range(20 * size + 40):
-        if not released:
-            for i in range(size):
-                x[i] = speed * free[i]
-            for i in range(held):
-                for j in range(size):
-                    x[j] += forces[active[i]] * rows[active[i], j]
-            worst, chosen, met = 1e-11, -1, True
-            for k in range(count):
-                shortfall = bounds[k] - inner(rows[k], x, size)
-                met &= shortfall < 1e-7
-                if shortfall > worst + 1e-13 and forces[k] == 0:
-                    worst, chosen = shortfall, k
-            if chosen < 0 or held > size:
-                return met
-            active[held] = chosen
-            held += 1
-        for i in range(held):
-            wanted[i] = bounds[active[i]] - speed * inner(rows[active[i]], free, size)
-            for j in range(i + 1 if i >= factored else 0):
-                gram[i, j] = inner(rows[active[i]], rows[active[j]], size) * (1 + 1e-11 * (i == j))  # may be dependent
-        if not cholesky(gram, factored, held):
-            break
-        forward(gram, wanted, held)
-        backward(gram, wanted, held)
-        share, factored = 1.0, held
-        for i in range(held):
-            force = forces[active[i]]
-            if wanted[i] < 0 and force < share * (force - wanted[i]):
-                share, factored = force / (force - wanted[i]), i
-        for i in range(held):
-            forces[active[i]] += share * (wanted[i] - forces[active[i]])
-        released = factored < held
-        if released:
-            held -= 1
-            forces[active[factored]], active[factored] = 0.0, active[held]
-    return False
+    for i in range(first_row, size):
+        solve_lower(matrix, matrix[i], i)
+        pivot = matrix[i, i] - inner(matrix[i], matrix[i], i)
+        if not pivot > 0:
+            return False
+        matrix[i, i] = np.sqrt(pivot)
+    return True

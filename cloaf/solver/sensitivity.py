@@ -1,119 +1,206 @@
-"""The balance of forces at the flow's end point: Newton's steps towards it, and how it moves with the goal.
+"""The KKT conditions at the end of a descent: Newton's steps towards them, and how their solution moves with the goal.
 
-At rest, the field's pull and the contacts' forces cancel and every pressed contact sits at the margin. Differentiating
-those equations gives the end point's exact derivative without going back through the steps. The pull and the contact
-rates are closed forms; their own derivatives, which bring in the surfaces' curvature, are central differences of those.
+Once a descent has converged, the field and the active contacts, with their Lagrange multipliers m, are in balance, and
+every active contact sits at the margin:
+
+    J^T f + C^T m = 0,    gaps = margin
+
+Call the two left sides the *residuals*. The implicit function theorem gives the exact derivative of the solution
+without going back through the steps. For a change of the goal, the free axes' rotations dw and the multipliers obey
+
+    [  H  -C^T ] [ dw ]
+    [ -C    0  ] [ dm ]  =  the change of the residuals while w and m are held,
+
+where H is the Hessian of the Lagrangian. J^T f and C are closed forms. Their own derivatives, which bring in the
+surfaces' curvature, are central differences of those.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rig import bend, carry, chain
+from cloaf.body.rig import FEATURE_NORM, JOINT_ROWS, forward_kinematics, pose_features, transform_point
 from cloaf.body.vectors import row, store
-from cloaf.collision.search import Anchor, Shell
-from cloaf.native import int64, tight
-from cloaf.solver.descent import Room, room_for
-from cloaf.solver.projection import Goal, advance, contact_terms, field_terms
+from cloaf.collision.posing import CollisionModel, ReferencePose
+from cloaf.native import inlined, int64, noalloc_kernel
+from cloaf.solver.descent import Workspace
+from cloaf.solver.projection import Goal, apply_step, build_normal_equations, linearise_contact
 from cloaf.solver.qp import cholesky
 
 NUDGE_RAD = 1e-7
-MOST_GAIN = 10.0
-"""Away from rest, no turn of the goal is taken to turn the end point more than this times as far."""
+"""The step of the central differences."""
+MAX_GAIN = 10.0
+"""Before convergence, no rotation of the goal is taken to rotate the end point more than this many times as far."""
+CONTACT_PENALTY = 100.0
+"""H need be positive only along the active contacts. Adding this times C^T C makes it so across them as well."""
+HESSIAN_SHARES = (1.0, 0.9, 0.6, 0.0)
+"""Newton's step blends H with J^T J, and takes the first of these shares of H that gives a positive definite matrix."""
+
+# A *nudge* is a tiny rotation about one axis of one joint, in the pose, the goal or both. These are its columns.
+JOINT, AXIS, NUDGES_POSE, NUDGES_GOAL = range(4)
 
 
-@tight
-def _differentiate(
-    shell: Shell,
-    anchor: Anchor,
-    local: NDArray,
-    goal: Goal,
-    room: Room,
-    nudges: NDArray,
-    poses: NDArray,
-    tables: tuple,
-    out: NDArray,
-) -> None:
-    """Write into each row of `out` (m, n + K) the derivative of the net forces and the gaps along one of the nudges.
+class _NudgeBuffers(NamedTuple):
+    """The scratch space of `_central_differences`."""
 
-    A nudge is a joint, an axis, and whether it turns the pose and the goal. The last one should turn neither, which
-    leaves the room with the terms of the pose itself. `goal` is overwritten, and `poses` holds it and room for a pose.
+    goal: Goal  # a copy, whose rotations and points are overwritten
+    rotations: NDArray  # (J, 3, 3)
+    transforms: NDArray  # (5 J, 4)
+    features: NDArray  # (J, 10)
+    columns: NDArray  # (J,) all -1, except for the one joint that is being nudged
+    unit_steps: NDArray  # (3, 3) the identity
+
+
+class KKTSystem:
+    """The KKT conditions at a pose (J, 3, 3), linearised for its active contacts (K, 5) and their multipliers (K,).
+
+    Attributes:
+        lagrangian_hessian: H, (n, n).
+        jtj: the Gauss-Newton matrix with the joints' springs, (n, n).
+        contact_jacobian: C, (K, n) in metres per radian.
     """
-    (frames, bends, columns, unit), terms, contacts = tables, room.terms, room.contacts
-    rig, size, forces, tracker = shell.rig, len(terms.pull), room.programme.forces, poses[1]
-    for step in range(2 * len(nudges)):
-        at, angle = step >> 1, NUDGE_RAD if step & 1 else -NUDGE_RAD
-        joint, axis = nudges[at, 0], unit[nudges[at, 1]]
-        columns[joint] = 0
-        advance(columns, axis, angle * nudges[at, 2], local, tracker)
-        advance(columns, axis, angle * nudges[at, 3], poses[0], goal.local)
-        columns[joint] = -1
-        if nudges[at, 3] or (at and nudges[at - 1, 3]):
-            chain(rig.parents, rig.slides, anchor.corrected, goal.local, frames)
-            for carrier in range(len(columns)):
-                for s in range(goal.spans[carrier, 0], goal.spans[carrier, 1]):
-                    store(goal.points, s, carry(frames, carrier, row(goal.samples, s)))
-        chain(rig.parents, rig.slides, anchor.corrected, tracker, frames)
-        bend(anchor.local, tracker, bends)
-        field_terms(rig.parents, rig.slides, frames, tracker, goal, terms)
-        for k in range(len(forces)):
-            contact_terms(shell, anchor.corrected, tracker, frames, bends, goal.columns, contacts, k, room.corners)
-            out[at, size + k] += contacts.gaps[k] / (2 * angle)
-            for i in range(size):
-                terms.pull[i] += forces[k] * contacts.rates[k, i]
-        for i in range(size):
-            out[at, i] += terms.pull[i] / (2 * angle)
-
-
-class Balance:
-    """The derivatives at a pose, given the contacts (K, 5) that are pressed there and their forces (K,)."""
 
     def __init__(
-        self, shell: Shell, anchor: Anchor, local: NDArray, goal: Goal, contacts: NDArray, forces: NDArray
+        self,
+        model: CollisionModel,
+        reference: ReferencePose,
+        rotations: NDArray,
+        goal: Goal,
+        contacts: NDArray,
+        multipliers: NDArray,
     ) -> None:
-        self.given, self.goal, self.free = (shell, anchor, local), goal, goal.columns >= 0
-        self.room = room_for(size := 3 * int(self.free.sum()), len(local), len(goal.samples), len(forces))
-        self.room.contacts.which[:], self.room.programme.forces[:] = contacts, forces
-        self.stiffness = -self._along(np.flatnonzero(self.free), True, False)[:size]
-        """(n, n) the Hessian of the Lagrangian."""
-        lower = np.tril(self.room.terms.metric)
-        self.metric, self.rates = lower + np.tril(lower, -1).T, self.room.contacts.rates
+        self.model = model
+        self.reference = reference
+        self.rotations = rotations
+        self.goal = goal
+        self.free = goal.columns >= 0
+        num_axes = 3 * int(self.free.sum())
+        self.workspace = Workspace.allocate(num_axes, len(rotations), len(goal.samples), len(contacts))
+        self.workspace.known.contacts[:] = contacts
+        self.workspace.qp.multipliers[:] = multipliers
 
-    def _along(self, joints: NDArray, pose: NDArray | bool, goal: bool) -> NDArray:
-        count, nudges = len(self.free), np.zeros((len(joints) + 1, 3, 4), np.int64)
-        nudges[:-1, :, 0] = joints[:, None]
-        nudges[..., 1] = range(3)
-        nudges[:-1, :, 2].T[:] = pose
-        nudges[:-1, :, 3] = goal
-        nudges = nudges.reshape(-1, 4)[:-2]
-        own = self.goal._replace(local=self.goal.local.copy(), points=self.goal.points.copy())
-        tables = np.zeros((5 * count, 4)), np.zeros((count, 10)), np.full(count, -1), np.eye(3)
-        out = np.zeros((len(nudges), sum(self.room.contacts.rates.shape)))
-        _differentiate(*self.given, own, self.room, nudges, np.stack([own.local] * 2), tables, out)
-        return out[:-1].T
+        # The first residual is minus the Lagrangian's gradient.
+        derivatives = self._residual_derivatives(np.flatnonzero(self.free), pose=True, goal=False)
+        self.lagrangian_hessian = -derivatives[:num_axes]
+        # That call has left the terms of the pose itself in the workspace.
+        lower = np.tril(self.workspace.equations.jtj)
+        self.jtj = lower + np.tril(lower, -1).T
+        self.contact_jacobian = self.workspace.known.jacobian
 
     def newton_factor(self) -> NDArray:
-        """Factor the true Hessian, stiffened along the pressed contacts, or as much of it as is positive definite."""
-        curved = (self.stiffness + self.stiffness.T) / 2 + 100 * np.einsum("ki,kj->ij", self.rates, self.rates)
-        for share in (1.0, 0.9, 0.6, 0.0):
-            if _factored(factor := np.ascontiguousarray(share * curved + (1 - share) * self.metric)):
+        """Return the Cholesky factor (n, n) for Newton's steps, with as much of the true Hessian as is safe."""
+        symmetric = (self.lagrangian_hessian + self.lagrangian_hessian.T) / 2
+        hessian = symmetric + CONTACT_PENALTY * np.einsum("ki,kj->ij", self.contact_jacobian, self.contact_jacobian)
+        for share in HESSIAN_SHARES:
+            factor = np.ascontiguousarray(share * hessian + (1 - share) * self.jtj)
+            if _factor_in_place(factor):
                 break
         return factor
 
-    def sensitivity(self, at_rest: bool) -> NDArray:
-        """The free axes' turns (n, 3 J) per turn of each joint of the goal, all in the joints' frames.
+    def solution_jacobian(self, converged: bool) -> NDArray:
+        """Return d(solution)/d(goal), (n, 3 J) in radians per radian, by implicit differentiation.
 
-        Away from rest the forces do not balance, and the curvature may give any number. It is then left out.
+        Both rotations are about the joints' own axes.
         """
-        joints, size = np.arange(len(self.free)), len(self.metric)
-        drive, hessian = self._along(joints, ~self.free, True), self.stiffness if at_rest else self.metric
-        system = np.block([[hessian, -self.rates.T], [-self.rates, np.zeros((len(self.rates),) * 2)]])
-        turns = np.linalg.lstsq(system, drive, rcond=1e-12)[0][:size]
-        if at_rest:
-            return turns
-        left, gains, right = np.linalg.svd(turns, full_matrices=False)
-        return left * np.minimum(gains, MOST_GAIN) @ right
+        num_contacts, num_axes = self.contact_jacobian.shape
+        # Before convergence the multipliers are unreliable, so the Gauss-Newton matrix stands in for the Hessian.
+        hessian = self.lagrangian_hessian if converged else self.jtj
+        zeros = np.zeros((num_contacts, num_contacts))
+        kkt_matrix = np.block([[hessian, -self.contact_jacobian.T], [-self.contact_jacobian, zeros]])
+        # A joint that is not free is a copy of its goal, so it moves in the pose as well.
+        rhs = self._residual_derivatives(np.arange(len(self.free)), pose=~self.free, goal=True)
+        # Active contacts can be linearly dependent, which makes the matrix singular.
+        jacobian = np.linalg.lstsq(kkt_matrix, rhs, rcond=1e-12)[0][:num_axes]
+        if converged:
+            return jacobian
+        left, singular_values, right = np.linalg.svd(jacobian, full_matrices=False)
+        return left * np.minimum(singular_values, MAX_GAIN) @ right
+
+    def _residual_derivatives(self, joints: NDArray, pose: NDArray | bool, goal: bool) -> NDArray:
+        """Return the residuals' derivatives (n + K, 3 M) as each of M joints rotates in the `pose`, `goal` or both."""
+        # The last nudge stays zero. It rotates nothing, and so leaves the workspace with the terms of the pose itself.
+        nudges = np.zeros((3 * len(joints) + 1, 4), np.int64)
+        by_joint = nudges[:-1].reshape(len(joints), 3, 4)
+        by_joint[..., JOINT] = joints[:, None]
+        by_joint[..., AXIS] = range(3)
+        by_joint[..., NUDGES_POSE] = np.reshape(pose, (-1, 1))
+        by_joint[..., NUDGES_GOAL] = goal
+
+        num_joints = len(self.free)
+        buffers = _NudgeBuffers(
+            goal=self.goal._replace(rotations=self.goal.rotations.copy(), points=self.goal.points.copy()),
+            rotations=np.empty((num_joints, 3, 3)),
+            transforms=np.zeros((JOINT_ROWS * num_joints, 4)),
+            features=np.zeros((num_joints, FEATURE_NORM + 1)),
+            columns=np.full(num_joints, -1),
+            unit_steps=np.eye(3),
+        )
+        num_contacts, num_axes = self.workspace.known.jacobian.shape
+        derivatives = np.zeros((len(nudges), num_axes + num_contacts))
+        poses = self.rotations, self.goal.rotations
+        _central_differences(self.model, self.reference, *poses, nudges, self.workspace, buffers, derivatives)
+        return derivatives[:-1].T
+
+    sensitivity = solution_jacobian  # OLD
+    metric = property(lambda self: self.jtj)  # OLD
+    room = property(lambda self: self.workspace)  # OLD
 
 
-@tight
-def _factored(matrix: NDArray) -> bool:
+@noalloc_kernel
+def _central_differences(
+    model: CollisionModel,
+    reference: ReferencePose,
+    rotations: NDArray,
+    goal_rotations: NDArray,
+    nudges: NDArray,
+    workspace: Workspace,
+    buffers: _NudgeBuffers,
+    derivatives: NDArray,
+) -> None:
+    """Add to each row of `derivatives` (M, n + K) the derivative of the residuals along one of the nudges (M, 4)."""
+    goal, nudged, transforms, features, columns, unit_steps = buffers
+    equations, known, qp, _, _ = workspace
+    rig = model.rig
+    num_axes = len(equations.jtf)
+    for evaluation in range(2 * len(nudges)):
+        index = evaluation // 2
+        angle = NUDGE_RAD if evaluation % 2 else -NUDGE_RAD
+        unit_step = unit_steps[nudges[index, AXIS]]
+        columns[nudges[index, JOINT]] = 0
+        apply_step(columns, unit_step, angle * nudges[index, NUDGES_POSE], rotations, nudged)
+        apply_step(columns, unit_step, angle * nudges[index, NUDGES_GOAL], goal_rotations, goal.rotations)
+        columns[nudges[index, JOINT]] = -1
+        # The goal's points follow its rotations, and must be put back after the last nudge of those.
+        if nudges[index, NUDGES_GOAL] or (index > 0 and nudges[index - 1, NUDGES_GOAL]):
+            _pose_goal_points(model, reference, goal, transforms)
+
+        forward_kinematics(rig.parents, rig.slides, reference.corrected, nudged, transforms)
+        pose_features(reference.rotations, nudged, features)
+        build_normal_equations(rig.parents, rig.slides, transforms, nudged, goal, equations)
+        # The angle has a sign, so the two evaluations add up to (r(+h) - r(-h)) / 2 h.
+        for k in range(len(known.contacts)):
+            linearise_contact(model, reference.corrected, nudged, transforms, features, goal.columns, known, k)
+            derivatives[index, num_axes + k] += known.gaps[k] / (2 * angle)
+            for i in range(num_axes):
+                equations.jtf[i] += qp.multipliers[k] * known.jacobian[k, i]
+        for i in range(num_axes):
+            derivatives[index, i] += equations.jtf[i] / (2 * angle)
+
+
+@inlined
+def _pose_goal_points(model: CollisionModel, reference: ReferencePose, goal: Goal, transforms: NDArray) -> None:
+    """Move a goal's points to where its rotations put the samples. `transforms` is scratch space."""
+    forward_kinematics(model.rig.parents, model.rig.slides, reference.corrected, goal.rotations, transforms)
+    for joint in range(len(goal.spans)):
+        for s in range(goal.spans[joint, 0], goal.spans[joint, 1]):
+            store(goal.points, s, transform_point(transforms, joint, row(goal.samples, s)))
+
+
+@noalloc_kernel
+def _factor_in_place(matrix: NDArray) -> bool:
+    """Run `cholesky` from Python. LAPACK's result could depend on its number of threads."""
     return cholesky(matrix, int64(0), len(matrix))
+
+
+Balance = KKTSystem  # OLD

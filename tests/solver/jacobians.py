@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cloaf.body.rig import bend, blended, chain, corrected, push
-from cloaf.body.vectors import store
-from cloaf.native import tight
+from cloaf.body.rig import add_joint_torques, corrected_vertex, forward_kinematics, pose_features, skin_vertex
+from cloaf.body.vectors import UNIT_AXES, store
+from cloaf.native import noalloc_kernel
 from cloaf.simd import first_three
 
 
@@ -19,14 +19,13 @@ def point_jacobian(rig, rest, rotations, vertex_ids):
     return points, jacobian
 
 
-@tight
+@noalloc_kernel
 def _fill(rig, rest, rotations, vertex_ids, tables, points, jacobian):
-    identities, transforms, bends, columns = tables
-    chain(rig.parents, rig.slides, rest, rotations, transforms)
-    bend(identities, rotations, bends)
+    identities, transforms, features, columns = tables
+    forward_kinematics(rig.parents, rig.slides, rest, rotations, transforms)
+    pose_features(identities, rotations, features)
     for s in range(len(vertex_ids)):
-        point = corrected(rig, rest, bends, vertex_ids[s])
-        store(points, s, first_three(blended(rig, transforms, vertex_ids[s], point)))
+        point = corrected_vertex(rig, rest, features, vertex_ids[s])
+        store(points, s, first_three(skin_vertex(rig, transforms, vertex_ids[s], point)))
         for k in range(3):
-            force = 1.0 * (k == 0), 1.0 * (k == 1), 1.0 * (k == 2)
-            push(rig, rotations, transforms, columns, vertex_ids[s], point, force, jacobian[s, k])
+            add_joint_torques(rig, rotations, transforms, columns, vertex_ids[s], point, UNIT_AXES[k], jacobian[s, k])

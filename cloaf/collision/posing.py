@@ -1,0 +1,166 @@
+"""Posing a mesh for the exact test, with as little skinning as the test allows.
+
+A pose is reached from a *reference pose* nearby, whose correctives are known. Only the groups whose joints have rotated
+since the last pose get new boxes, and they are skinned without the change in the correctives. That change is bounded,
+and the bound, a group's *slack*, widens every test of its boxes. A vertex is posed exactly once a test reaches it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cloaf.body.rig import (
+    FEATURE_NORM,
+    JOINT_ROWS,
+    POSITION_ROW,
+    Rig,
+    corrected_vertex,
+    forward_kinematics,
+    pose_features,
+    skin_vertex,
+)
+from cloaf.body.vectors import row
+from cloaf.collision.boxes import GROUP_BLOCKS, fit_face_boxes, fit_group_boxes
+from cloaf.collision.contacts import Spacing
+from cloaf.collision.surface import GROUP_LEAVES, LEAF_FACES, Clusters, FarPairs
+from cloaf.native import helper, int64, noalloc_kernel
+from cloaf.simd import BLOCK_BOXES, store_vector
+
+
+class CollisionModel(NamedTuple):
+    """The tables that the exact test needs of a body."""
+
+    rig: Rig
+    clusters: Clusters
+    far: FarPairs
+    spacing: Spacing
+    carries: NDArray  # (J, G) whether rotating a joint moves a group
+    corrective_bounds: (
+        NDArray  # (J, G) the most metres that a joint's correctives move a group, per unit of |R - R_ref|
+    )
+
+
+class ReferencePose(NamedTuple):
+    """A pose from which nearby poses are reached cheaply."""
+
+    rotations: NDArray  # (J, 3, 3)
+    corrected: NDArray  # (V + J, 3) the rest shape with this pose's correctives
+
+
+class PosedMesh(NamedTuple):
+    """The buffers for a posed body, which are used again for pose after pose."""
+
+    rotations: NDArray  # (J, 3, 3) the pose that the boxes fit; see `forget_pose`
+    transforms: NDArray  # (5 J, 4) as in `cloaf.body.rig`
+    features: NDArray  # (J, 10) counted from the reference pose
+    has_moved: NDArray  # (G,) whether a group has moved since the last pose
+    slack: NDArray  # (G,) how many metres a group's vertices may lie outside its boxes
+    vertices: NDArray  # (V, 4) metres, padded for vector loads
+    is_exact: NDArray  # (V,) whether a vertex has been posed with all its correctives
+    boxes: NDArray  # (2 G + G / 8, 6, 8) of the leaves, and then of the groups
+    face_boxes: NDArray  # (16 G, 6, 8)
+    has_face_boxes: NDArray  # (16 G,) whether a leaf has those, and exact vertices
+
+    @staticmethod
+    def allocate(num_vertices: int, num_joints: int, num_groups: int) -> "PosedMesh":
+        """Return the buffers for a body of this size."""
+        num_leaves = GROUP_LEAVES * num_groups
+        num_blocks = GROUP_BLOCKS * num_groups + (num_groups + BLOCK_BOXES - 1) // BLOCK_BOXES
+        return PosedMesh(
+            rotations=np.zeros((num_joints, 3, 3)),
+            transforms=np.zeros((JOINT_ROWS * num_joints, 4)),
+            features=np.zeros((num_joints, FEATURE_NORM + 1)),
+            has_moved=np.zeros(num_groups, bool),
+            slack=np.zeros(num_groups),
+            vertices=np.zeros((num_vertices, 4)),
+            is_exact=np.zeros(num_vertices, bool),
+            # The unused end of the last block stays NaN, which overlaps nothing.
+            boxes=np.full((num_blocks, 6, BLOCK_BOXES), np.nan, np.float32),
+            face_boxes=np.zeros((num_leaves, 6, LEAF_FACES), np.float32),
+            has_face_boxes=np.zeros(num_leaves, bool),
+        )
+
+    def forget_pose(self) -> None:
+        """Make the next `pose_mesh` refit every group, as it must after a change of the reference pose."""
+        self.rotations[0, 0, 0] = np.nan
+
+    @property
+    def joints(self) -> NDArray:
+        """A view of the joints' positions, (J, 3) in metres."""
+        return self.transforms[POSITION_ROW::JOINT_ROWS, :3]
+
+    @property
+    def group_boxes(self) -> NDArray:
+        """The lower and upper corner of each group's box, (G, 2, 3) in metres, without the slack."""
+        num_groups = len(self.slack)
+        return self.boxes[GROUP_BLOCKS * num_groups :].swapaxes(1, 2).reshape(-1, 2, 3)[:num_groups]
+
+    frames = property(lambda self: self.transforms)  # OLD
+
+
+@noalloc_kernel
+def pose_mesh(model: CollisionModel, reference: ReferencePose, rotations: NDArray, mesh: PosedMesh) -> None:
+    """Bring a mesh's skeleton, boxes and slack to a pose (J, 3, 3) near a reference pose."""
+    clusters = model.clusters
+    num_groups = len(mesh.slack)
+    pose_skeleton(model.rig, reference, rotations, mesh)
+
+    is_forgotten = np.isnan(mesh.rotations[0, 0, 0])
+    for group in range(num_groups):
+        mesh.has_moved[group] = is_forgotten
+        mesh.slack[group] = 0.0
+    for joint in range(len(rotations)):
+        has_rotated = False
+        for k in range(9):
+            has_rotated |= mesh.rotations[joint, k // 3, k % 3] != rotations[joint, k // 3, k % 3]
+            mesh.rotations[joint, k // 3, k % 3] = rotations[joint, k // 3, k % 3]
+        for group in range(num_groups):
+            mesh.has_moved[group] |= model.carries[joint, group] & has_rotated
+            mesh.slack[group] += model.corrective_bounds[joint, group] * mesh.features[joint, FEATURE_NORM]
+
+    for leaf in range(len(mesh.has_face_boxes)):
+        mesh.has_face_boxes[leaf] = False
+    for group in range(num_groups):
+        if mesh.has_moved[group]:
+            for entry in range(clusters.member_start[group], clusters.member_start[group + 1]):
+                vertex = int64(clusters.members[entry])
+                point = skin_vertex(model.rig, mesh.transforms, vertex, row(reference.corrected, vertex))
+                store_vector(mesh.vertices, 4 * vertex, point)
+                mesh.is_exact[vertex] = mesh.slack[group] == 0
+            fit_group_boxes(clusters, mesh.vertices, mesh.boxes, group)
+
+
+@noalloc_kernel
+def fit_all_boxes(clusters: Clusters, mesh: PosedMesh) -> None:
+    """Fit the boxes of every group and leaf, for a mesh whose vertices were set and not skinned."""
+    for group in range(len(mesh.slack)):
+        fit_group_boxes(clusters, mesh.vertices, mesh.boxes, group)
+
+
+@helper
+def pose_skeleton(rig: Rig, reference: ReferencePose, rotations: NDArray, mesh: PosedMesh) -> None:
+    """Pose a mesh's skeleton alone, which is enough for `pose_vertex`."""
+    forward_kinematics(rig.parents, rig.slides, reference.corrected, rotations, mesh.transforms)
+    pose_features(reference.rotations, rotations, mesh.features)
+    for vertex in range(len(mesh.is_exact)):
+        mesh.is_exact[vertex] = False
+
+
+@helper
+def pose_vertex(rig: Rig, base_shape: NDArray, mesh: PosedMesh, vertex: int) -> None:
+    """Pose a vertex exactly, unless that has been done. `base_shape` is the reference pose's corrected shape."""
+    if not mesh.is_exact[vertex]:
+        mesh.is_exact[vertex] = True
+        rest_point = corrected_vertex(rig, base_shape, mesh.features, vertex)
+        store_vector(mesh.vertices, 4 * vertex, skin_vertex(rig, mesh.transforms, vertex, rest_point))
+
+
+@helper
+def pose_leaf(model: CollisionModel, base_shape: NDArray, mesh: PosedMesh, leaf: int) -> None:
+    """Pose a leaf's vertices exactly, and fit the boxes of its faces."""
+    clusters = model.clusters
+    for entry in range(clusters.corner_start[leaf], clusters.corner_start[leaf + 1]):
+        pose_vertex(model.rig, base_shape, mesh, int64(clusters.corners[entry]))
+    fit_face_boxes(clusters, mesh.vertices, mesh.face_boxes, leaf)
+    mesh.has_face_boxes[leaf] = True

@@ -14,7 +14,7 @@ from torch import Tensor
 import cloaf
 from benchmarks.common import DATA, acceleration, clips, drifting, hard_poses, main, report, seconds, timed
 from benchmarks.paper_flow import Contacts, Field, advect, integrate, kernel_field, linear_field, recipe_field
-from cloaf.body.rig import point_jacobian, rig_of, shaped
+from cloaf.body.rig import rig_of, shaped
 from cloaf.body.rotations import to_matrices, to_rotvecs, turned
 from cloaf.collision import CREASE_M
 from cloaf.collision.collider import collider_of
@@ -27,6 +27,7 @@ from cloaf.solver.articulation import articulation_of
 from cloaf.solver.problem import Problem
 from cloaf.training.recipes.field import CleanPairs
 from tests.reference import Referee, mean_moves
+from tests.solver.jacobians import point_jacobian
 
 BODY = cloaf.load_body()
 RUNS = Path("runs")

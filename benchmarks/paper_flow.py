@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 import cloaf
 from benchmarks.common import clips
-from cloaf.body.rig import point_jacobian, rig_of, shaped
+from cloaf.body.rig import rig_of, shaped
 from cloaf.body.rotations import differences, logarithms, to_matrices, turned
 from cloaf.body.vectors import row
 from cloaf.collision import CREASE_M
@@ -26,6 +26,7 @@ from cloaf.collision.collider import collider_of
 from cloaf.collision.contacts import separation
 from cloaf.flow import load_field
 from cloaf.flow.network import Scene, sample_points
+from tests.solver.jacobians import point_jacobian
 
 BODY = cloaf.load_body()
 REST = shaped(BODY, np.zeros(0))

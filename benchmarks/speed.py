@@ -17,9 +17,10 @@ import torch
 
 import cloaf
 from benchmarks.common import DATA, clips, hard_poses, libigl_seconds, main, report, seconds, timed
-from cloaf.body.rig import point_jacobian, rig_of, shaped
+from cloaf.body.rig import rig_of, shaped
 from cloaf.body.rotations import to_matrices
 from tests.reference import smplx_skinning
+from tests.solver.jacobians import point_jacobian
 
 DENSE = DATA / "dense_body.npz"
 BODIES = {"dense": DENSE, "open": None, "dense SMPL-X": DATA / "dense_smplx.npz"}

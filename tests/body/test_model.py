@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import cloaf
-from cloaf.body.rig import point_jacobian, rig_of, shaped
+from cloaf.body.rig import rig_of, shaped
 from cloaf.body.rotations import differences, right_jacobians, to_matrices, to_rotvecs, turned
 from tests.reference import smplx_skinning
+from tests.solver.jacobians import point_jacobian
 
 
 def test_exported_body_loads_in_smplx_and_matches(body, run, tmp_path):

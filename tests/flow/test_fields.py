@@ -7,11 +7,12 @@ import pytest
 import torch
 
 import cloaf
-from cloaf.body.rig import point_jacobian, rig_of, shaped
+from cloaf.body.rig import rig_of, shaped
 from cloaf.body.rotations import to_matrices
 from cloaf.flow import Obstacle, Reach, follow, interpolate, load_field
 from cloaf.flow.network import FieldSizes, Sampled, Scene, VelocityField
 from tests.reference import Referee, mean_moves
+from tests.solver.jacobians import point_jacobian
 from tests.stand_ins import arms_down, leg_sweep
 
 TARGET = np.array([0.1, 0.15, 0.4])

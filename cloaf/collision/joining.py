@@ -81,7 +81,7 @@ def _floor_collider() -> Collider:
 
 def _join_rigs(rigs: Sequence[Rig], joint_offsets: NDArray, has_slider: NDArray[np.bool_]) -> Rig:
     """Return one rig in which each rig's joints start at its offset, right after its slider if it has one."""
-    parents = []
+    parents: list[int] = []
     for rig, offset, slides in zip(rigs, joint_offsets, has_slider, strict=True):
         # A pelvis has the parent -1, which the offset turns into the slider before it.
         parents += [-1, *(rig.parents + offset)] if slides else [-1]

@@ -5,7 +5,7 @@ since the last pose get new boxes, and they are skinned without the change in th
 and the bound, a group's *slack*, widens every test of its boxes. A vertex is posed exactly once a test reaches it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -96,7 +96,9 @@ class PosedMesh(NamedTuple):
         num_groups = len(self.slack)
         return self.boxes[GROUP_BLOCKS * num_groups :].swapaxes(1, 2).reshape(-1, 2, 3)[:num_groups]
 
-    frames = property(lambda self: self.transforms)  # OLD
+    @property  # OLD
+    def frames(self) -> Any:  # OLD
+        return self.transforms  # OLD
 
 
 @noalloc_kernel

@@ -12,7 +12,7 @@ the programme is solved again. So only the few contacts that matter are ever mea
 the pose is clean.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,7 +56,9 @@ class Tolerances(NamedTuple):
     budget: int  # the most runs of the exact test
     max_step: float = 0.02  # no point moves more metres in one step, so that no limb can tunnel through another
 
-    stride = property(lambda self: self.max_step)  # OLD
+    @property  # OLD
+    def stride(self) -> Any:  # OLD
+        return self.max_step  # OLD
 
 
 COARSE = Tolerances(MARGIN_M, 4e-4, 150)
@@ -92,7 +94,9 @@ class Workspace(NamedTuple):
         qp = QPWorkspace.allocate(num_axes, max_contacts)
         return Workspace(equations, known, qp, np.zeros(num_axes), np.zeros(num_axes))
 
-    terms = property(lambda self: self.equations)  # OLD
+    @property  # OLD
+    def terms(self) -> Any:  # OLD
+        return self.equations  # OLD
 
 
 @noalloc_kernel

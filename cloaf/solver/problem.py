@@ -6,7 +6,7 @@ the *direct field*, in which every sample point heads straight for its place in 
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,9 +44,17 @@ class Descent(NamedTuple):
     multipliers: NDArray = np.zeros(0)  # (K,) their Lagrange multipliers
     converged: bool = False
 
-    local = property(lambda self: self.rotations)  # OLD
-    forces = property(lambda self: self.multipliers)  # OLD
-    at_rest = property(lambda self: self.converged)  # OLD
+    @property  # OLD
+    def local(self) -> Any:  # OLD
+        return self.rotations  # OLD
+
+    @property  # OLD
+    def forces(self) -> Any:  # OLD
+        return self.multipliers  # OLD
+
+    @property  # OLD
+    def at_rest(self) -> Any:  # OLD
+        return self.converged  # OLD
 
 
 class Problem:

@@ -13,7 +13,7 @@ r . v(c), where v(c) is the velocity that it would give the camera's centre. So 
 more sum for each joint, that of r r^T.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,7 +60,9 @@ class Goal(NamedTuple):
     camera_centre: Vec  # metres
     depth_weight: float  # what a squared move along a ray costs, beside one across it; 1 without a camera
 
-    local = property(lambda self: self.rotations)  # OLD
+    @property  # OLD
+    def local(self) -> Any:  # OLD
+        return self.rotations  # OLD
 
 
 _replace = Goal._replace  # OLD
@@ -75,7 +77,9 @@ class NormalEquations(NamedTuple):
     points: NDArray  # (S, 3) the posed sample points
     sums: NDArray  # (`SUM_ROWS` J, 3)
 
-    pull = property(lambda self: self.jtf)  # OLD
+    @property  # OLD
+    def pull(self) -> Any:  # OLD
+        return self.jtf  # OLD
 
 
 class ContactSet(NamedTuple):

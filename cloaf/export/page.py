@@ -19,11 +19,11 @@ from cloaf.collision.counts import examine, inside_in_frame
 from cloaf.collision.scenes import PlacedRows
 from cloaf.export.morphs import fit_morphs
 from cloaf.io.atomic import atomic_path
-from cloaf.native import threaded_map
 from cloaf.paths import ASSETS
 from cloaf.poses.reading.representations import encode
 from cloaf.progress import progress_bar
 from cloaf.render import MANNEQUINS
+from cloaf.threads import threaded_map
 
 MAX_TARGETS = 32
 MIN_SKINNING_WEIGHT = 1e-3

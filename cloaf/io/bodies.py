@@ -14,9 +14,9 @@ from cloaf.body.arrays import BodyArrays, mesh_id
 from cloaf.body.skeleton import JOINT_NAMES, SHARED_JOINTS, SMPL_PARENTS
 from cloaf.collision.rows import as_numpy
 from cloaf.errors import InputError
+from cloaf.io.cache import cached_tables
 from cloaf.io.containers import read_container
 from cloaf.io.smplx_models import smplx_content
-from cloaf.io.tables import cached_tables
 from cloaf.io.unpickle import as_array
 from cloaf.paths import ASSETS
 

@@ -41,6 +41,14 @@ class _Inflating(io.RawIOBase):
         return b""
 
 
+COMPRESSIONS: dict[bytes, tuple[Any, Any]] = {
+    b"x": (_Inflating, zlib.compress),
+    b"\x1f\x8b": (gzip.open, gzip.compress),
+    b"BZh": (bz2.open, bz2.compress),
+    b"\xfd7zXZ": (lzma.open, lzma.compress),
+}
+
+
 class _Bounded(io.RawIOBase):
     def __init__(self, source: Any, limit: int) -> None:
         self.source, self.left = source, limit
@@ -97,9 +105,9 @@ def _content(path: Path, stream: IO[bytes], limit: int) -> Any:
         return _array(stream, path.stat().st_size)
     if TORCH_MAGIC.to_bytes(10, "little") in head[:32]:
         return load_legacy_torch(stream)
-    for magic, unpack in ((b"x", _Inflating), (b"\x1f\x8b", gzip.open), (b"BZh", bz2.open), (b"\xfd7zXZ", lzma.open)):
+    for magic, (unpack, _) in COMPRESSIONS.items():
         if head.startswith(magic):
-            return Unpickler(io.BufferedReader(_Bounded(unpack(stream), limit))).load()  # type: ignore[operator]
+            return Unpickler(io.BufferedReader(_Bounded(unpack(stream), limit))).load()
     text = head.decode(encoding_of(head), "ignore").lstrip("\ufeff \t\r\n")
     if text[:9].upper() == "HIERARCHY":
         from cloaf.io.bvh import read_bvh

@@ -13,15 +13,15 @@ from numpy.typing import ArrayLike, NDArray
 import cloaf
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
+from cloaf.io.cache import digest, file_stamps
 from cloaf.io.containers import read_container
-from cloaf.io.tables import digest
 
 log = logging.getLogger(__name__)
 
 
-def stamp(*paths: Path | None) -> list[tuple[str, int, int]]:
+def stamp(*paths: Path | None) -> str:
     """What tells that files have changed, without reading them."""
-    return [(path.name, (facts := path.stat()).st_size, facts.st_mtime_ns) for path in paths if path and path.exists()]
+    return file_stamps(path for path in paths if path and path.exists())
 
 
 class Journal:

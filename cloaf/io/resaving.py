@@ -1,16 +1,12 @@
 """Saving a file's content again, in the kind of container that it came in."""
 
-import bz2
 import codecs
-import gzip
 import io
 import json
-import lzma
 import pickle
 import re
 import zipfile
-import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +14,9 @@ import numpy as np
 from numpy.lib import format as npy
 
 from cloaf.io.bvh import Bvh
+from cloaf.io.containers import COMPRESSIONS
 from cloaf.io.text import encoding_of
 from cloaf.io.unpickle import TORCH_MAGIC, restored
-
-_PACKERS: dict[bytes, Callable[[bytes], bytes]] = {
-    b"x": zlib.compress,
-    b"\x1f\x8b": gzip.compress,
-    b"BZh": bz2.compress,
-    b"\xfd7zXZ": lzma.compress,
-}
 
 
 def _npy(value: Any) -> bytes:
@@ -70,7 +60,7 @@ def resave(content: Any, like: Path, path: Path) -> None:
         write_npz(path, content, members[0].compress_type)
     elif head.startswith(npy.MAGIC_PREFIX):
         path.write_bytes(_npy(content))
-    elif pack := next((pack for magic, pack in _PACKERS.items() if head.startswith(magic)), None):
+    elif pack := next((pack for magic, (_, pack) in COMPRESSIONS.items() if head.startswith(magic)), None):
         path.write_bytes(pack(pickle.dumps(content, 4)))
     elif head[:1] in b"\x80(}]c":
         path.write_bytes(pickle.dumps(content, head[1] if head[:1] == b"\x80" else 0))

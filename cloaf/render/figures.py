@@ -50,11 +50,15 @@ def portrait(
     intrinsics = np.array([[focal, 0, width / 2], [0, focal, height * 0.52], [0, 0, 1]])
     image = np.full((height, width, 3), 255, np.uint8)
     draw_mesh(image, points, faces, colors, intrinsics)
-    if marked is not None and marked.any():
-        through = image.copy()
+    return finish_panel(image, [] if marked is None else [(points, faces, marked)], intrinsics, 0.8)
+
+
+def finish_panel(image: Image, marks: list[tuple[NDArray, NDArray, NDArray]], intrinsics: NDArray, red: float) -> Image:
+    through = image.copy()
+    for points, faces, marked in marks:
         draw_mesh(through, points, faces[marked[faces].any(1)], RED, intrinsics)
-        cv2.addWeighted(image, 0.2, through, 0.8, 0, image)
-    return np.asarray(cv2.resize(image, size, interpolation=cv2.INTER_AREA), np.uint8)
+    blended = cv2.addWeighted(image, 1 - red, through, red, 0)
+    return np.asarray(cv2.resize(blended, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA), np.uint8)
 
 
 def front_and_side(

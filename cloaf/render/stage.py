@@ -1,14 +1,13 @@
 """A motion before and after its repair, side by side: everyone who shares a frame, and the floor."""
 
-import cv2
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
+from cloaf.body.filters import gaussian
 from cloaf.collision.counts import buried_in
 from cloaf.collision.scenes import Scene
-from cloaf.render.figures import RED, Image, caption, colour_of
+from cloaf.render.figures import Image, caption, colour_of, finish_panel
 from cloaf.render.raster import draw_mesh
 
 SIZE = (400, 420)
@@ -32,11 +31,9 @@ class Stage:
         alone = rows[np.lexsort((after.frames[rows], after.tracks[rows]))][:, None]
         self.shots = after.by_frame(rows) if placed else list(alone)
         places = [after.trans[shot] @ upright.T for shot in self.shots]
-        self.centres = gaussian_filter1d(
-            np.array([own.mean(0) for own in places], float), 8, axis=0, mode="nearest"
-        ) - [0, 0.3, 0]
+        self.centres = gaussian(np.array([own.mean(0) for own in places], float), 8, 1) - [0, 0.3, 0]
         reach = [np.linalg.norm(own - centre, axis=1).max() for own, centre in zip(places, self.centres, strict=True)]
-        self.distances = 3.3 + 2.2 * gaussian_filter1d(np.array(reach), 15, mode="nearest")
+        self.distances = 3.3 + 2.2 * gaussian(np.array(reach), 15, 1)
         x, _, z = upright @ Rotation.from_rotvec(after.poses[self.shots[0][0], :3]).apply([0, 0, 1])
         self.view = Rotation.from_euler(
             "yx", [(0.4 if len(self.shots[0]) == 1 else 1.2) - np.arctan2(x, z), 0.2 + np.pi]
@@ -62,9 +59,6 @@ class Stage:
             points, faces = seen(vertices @ self.upright.T), scene.bodies[scene.cast[row]].faces
             depth = draw_mesh(image, points, faces, colour_of(scene.tracks[row]), intrinsics, depth=depth)
             hidden.append((points, faces, buried))
-        through = image.copy()
-        for points, faces, marked in hidden:
-            draw_mesh(through, points, faces[marked[faces].any(1)], RED, intrinsics)
-        small = cv2.resize(cv2.addWeighted(image, 0.3, through, 0.7, 0), SIZE, interpolation=cv2.INTER_AREA)
+        small = finish_panel(image, hidden, intrinsics, 0.7)
         count = sum(int(marked.sum()) for *_, marked in hidden)
-        return caption(np.asarray(small, np.uint8), f"frame {scene.frames[self.shots[shot][0]]} {when}: {count} buried")
+        return caption(small, f"frame {scene.frames[self.shots[shot][0]]} {when}: {count} buried")

@@ -48,9 +48,6 @@ class Video:
     def _open(self) -> av.container.InputContainer:
         return av.open(f"file:{self.path}", options=_OPTIONS, metadata_errors="ignore")
 
-    def __iter__(self) -> Iterator[NDArray[np.uint8]]:
-        return (frame.image() for frame in self.frames())
-
     def frames(self) -> Iterator[Frame]:
         """Their times rise, and follow the file's own clock, so a variable rate is ordinary."""
         start, last = None, -1 / self.fps

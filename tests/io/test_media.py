@@ -144,8 +144,8 @@ def test_a_phone_video_is_turned_upright(tmp_path):
     at = data.index(b"tkhd") + 44  # the track's display matrix, set as a phone held upright sets it
     data[at : at + 20] = np.array([0, 1 << 16, 0, -1 << 16, 0], ">i4").tobytes()
     path.write_bytes(data)
-    (frame,) = Video(path)
-    assert np.abs(frame.astype(int) - PICTURE).mean() < 6
+    (frame,) = Video(path).frames()
+    assert np.abs(frame.image().astype(int) - PICTURE).mean() < 6
 
 
 def test_damaged_media_name_their_file(tmp_path):

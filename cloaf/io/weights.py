@@ -96,6 +96,15 @@ def _read_checkpoint(path: Path) -> tuple[dict[str, Tensor], Any]:
     state = next((content[k] for k in ("state_dict", "model", "model_state_dict") if k in content), content)
     if not isinstance(state, dict):
         raise InputError(f"{path}: holds a whole pickled model, which cannot be read safely; save its `state_dict()`")
-    prefix = "network." if header else "module."
-    tensors = {str(k).removeprefix(prefix): torch.as_tensor(v) for k, v in state.items() if hasattr(v, "__array__")}
+    prefix = "network." if isinstance(header, dict) and header else "module."
+    tensors = {}
+    for key, value in state.items():
+        if not hasattr(value, "__array__"):
+            continue
+        try:
+            tensors[str(key).removeprefix(prefix)] = torch.as_tensor(value)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"{path}: is no checkpoint, since `{key}` is no tensor; give a network's weights"
+            ) from error
     return tensors, header

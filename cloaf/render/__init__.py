@@ -1,4 +1,4 @@
-"""Pictures, drawn in software."""
+"""Pictures, drawn in software. Colours are RGB in [0, 255], and the size of a picture is (width, height) in pixels."""
 
 MANNEQUINS = (
     (130, 170, 230),
@@ -10,4 +10,4 @@ MANNEQUINS = (
     (105, 120, 225),
     (215, 130, 230),
 )
-"""Bodies are drawn in these, one for each track. None is a skin tone, or the red that marks a collision."""
+"""The colours of bodies, one for each track. None of them is a skin tone, or the red that marks a collision."""

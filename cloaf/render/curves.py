@@ -1,35 +1,28 @@
-"""Line charts as SVG."""
+"""Line charts as SVG. Lengths are in the SVG's own units, with +y down."""
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
 
-WIDTH, HEIGHT = 200, 120
-LEFT, RIGHT, TOP, BOTTOM = 62, 194, 8, 100
-"""The edges of the plotted area."""
-MOST_POINTS = 200
-
-
-def _thinned(values: Float[NDArray, " N"]) -> NDArray:
-    """Return at most `MOST_POINTS` values, each the mean of a run of neighbours."""
-    return np.array([run.mean() for run in np.array_split(values, min(len(values), MOST_POINTS))])
-
-
-def _scaled(values: NDArray, start: float, end: float) -> NDArray:
-    """Map the least value to `start` and the greatest to `end`. Equal values lie at `end`."""
-    if np.ptp(values) == 0:
-        return np.full(len(values), end)
-    return start + (end - start) * (values - values.min()) / np.ptp(values)
+WIDTH = 200
+HEIGHT = 120
+# These are the edges of the plotted area.
+LEFT = 62
+RIGHT = 194
+TOP = 8
+BOTTOM = 100
+MAX_POINTS = 200
 
 
 def line_chart(steps: Float[NDArray, " N"], values: Float[NDArray, " N"]) -> str:
     """Return an `<svg>` of finite values against training steps. Both axes are labelled at their ends."""
-    shown = _thinned(values)
-    across = _scaled(_thinned(steps), LEFT, RIGHT)
-    down = _scaled(shown, BOTTOM, TOP)
-    points = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(across, down, strict=True))
+    values = _downsample(values)
+    xs = _rescale(_downsample(steps), LEFT, RIGHT)
+    ys = _rescale(values, BOTTOM, TOP)
+    points = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(xs, ys, strict=True))
 
-    labels = {(LEFT - 4, down[row] + 4, "end"): f"{shown[row]:.3g}" for row in (shown.argmin(), shown.argmax())}
+    # Labels are keyed by their place, so that a constant curve gets one label and not two.
+    labels = {(LEFT - 4, ys[row] + 4, "end"): f"{values[row]:.3g}" for row in (values.argmin(), values.argmax())}
     labels[RIGHT, HEIGHT - 5, "end"] = f"step {steps[-1]:.0f}"
     if len(steps) > 1:
         labels[LEFT, HEIGHT - 5, "start"] = f"{steps[0]:.0f}"
@@ -38,6 +31,19 @@ def line_chart(steps: Float[NDArray, " N"], values: Float[NDArray, " N"]) -> str
         f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" font-size="12" fill="#556">'
         f'<path d="M{LEFT} {TOP}V{BOTTOM}H{RIGHT}" fill="none" stroke="#bbc"/>'
         f'<polyline points="{points}" fill="none" stroke="#2a62b8" stroke-width="1.5"/>'
-        f'<circle cx="{across[-1]:.1f}" cy="{down[-1]:.1f}" r="2.5" fill="#2a62b8"/>'
+        f'<circle cx="{xs[-1]:.1f}" cy="{ys[-1]:.1f}" r="2.5" fill="#2a62b8"/>'
         f"{''.join(texts)}</svg>"
     )
+
+
+def _downsample(values: Float[NDArray, " N"]) -> NDArray:
+    """Return at most `MAX_POINTS` values, each the mean of a run of neighbours."""
+    runs = np.array_split(values, min(len(values), MAX_POINTS))
+    return np.array([run.mean() for run in runs])
+
+
+def _rescale(values: NDArray, start: float, end: float) -> NDArray:
+    """Return the values with the least mapped to `start` and the greatest to `end`. Equal values lie at `end`."""
+    if np.ptp(values) == 0:
+        return np.full(len(values), end)
+    return start + (end - start) * (values - values.min()) / np.ptp(values)

@@ -1,7 +1,10 @@
-"""Pictures of bodies: portraits, and collisions before and after their repair."""
+"""Pictures of bodies: portraits, and collisions before and after their repair.
+
+A *portrait* shows one mesh on white, framed to fill the picture. A *panel* is one picture among several in a figure.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -11,19 +14,44 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.collision.counts import buried_mask
-from cloaf.collision.rows import Rows
+from cloaf.collision.counts import inside_mask
+from cloaf.collision.rows import SingleBodyRows
 from cloaf.render import MANNEQUINS
 from cloaf.render.raster import draw_mesh
 
 Image = NDArray[np.uint8]
-BLUE, GREEN, RED = np.array(MANNEQUINS[0], float), np.array(MANNEQUINS[1], float), np.array([255.0, 25, 25])
-DISTANCE_M = 6.0
+BLUE = np.array(MANNEQUINS[0], float)
+GREEN = np.array(MANNEQUINS[1], float)
+RED = np.array([255.0, 25, 25])
+CAMERA_TO_Y_UP = np.array([1, -1, -1])
+"""Points in a camera's axes, times this, have +y up and +z towards the camera."""
+
 PANEL = (300, 380)
 SMALL_PANEL = (240, 280)
+SUPERSAMPLING = 2
+"""Panels are drawn this many times as large and then shrunk, which smooths their edges."""
+DISTANCE_M = 6.0
+FILL = 0.86
+"""A portrait's subject spans this share of its width or of its height."""
+CENTRE_HEIGHT = 0.52
+"""The subject's centre lies this far down a portrait, which leaves room for a caption."""
+MARK_OPACITY = 0.8
+MAX_YAW = 0.7
+"""To show a collision, the view turns at most this many radians from the front or the back."""
+NUM_WORST = 5
+MAX_SPACING_ROWS = 30
+
+
+class MarkedMesh(NamedTuple):
+    """A mesh in camera space, with a mask (V,) of the vertices to show in red."""
+
+    vertices: NDArray
+    faces: NDArray
+    marked: NDArray
 
 
 def colour_of(track: int) -> NDArray:
+    """Return the colour (3,) in which a track's body is drawn."""
     return np.array(MANNEQUINS[track % len(MANNEQUINS)], float)
 
 
@@ -37,28 +65,50 @@ def portrait(
     framing: NDArray | None = None,
     marked: NDArray | None = None,
 ) -> Image:
-    """A mesh with +y up, seen from `yaw` radians round from +z, on white, `size` pixels wide and high.
+    """Return a picture of a mesh (V, 3) with +y up, seen from `yaw` radians round from +z.
 
     The picture fits the points `framing`, by default the mesh. `marked` vertices show in red through what hides them.
     """
-    turn = Rotation.from_euler("yx", [-yaw, np.pi]).as_matrix()
-    seen = (vertices if framing is None else framing) @ turn.T
-    low, high = seen.min(0), seen.max(0)
-    points = vertices @ turn.T - (low + high) / 2 + [0, 0, DISTANCE_M]
-    width, height = 2 * size[0], 2 * size[1]
-    focal = DISTANCE_M * min(0.86 * np.array([width, height]) / np.maximum((high - low)[:2], 1e-3))
-    intrinsics = np.array([[focal, 0, width / 2], [0, focal, height * 0.52], [0, 0, 1]])
-    image = np.full((height, width, 3), 255, np.uint8)
-    draw_mesh(image, points, faces, colors, intrinsics)
-    return finish_panel(image, [] if marked is None else [(points, faces, marked)], intrinsics, 0.8)
+    to_camera = Rotation.from_euler("yx", [-yaw, np.pi]).as_matrix()
+    framed = (vertices if framing is None else framing) @ to_camera.T
+    low = framed.min(axis=0)
+    high = framed.max(axis=0)
+    in_camera = vertices @ to_camera.T - (low + high) / 2 + [0, 0, DISTANCE_M]
+
+    image = blank_panel(size)
+    height, width = image.shape[:2]
+    extent_m = np.maximum((high - low)[:2], 1e-3)
+    pixels_per_metre = min(FILL * np.array([width, height]) / extent_m)
+    focal = DISTANCE_M * pixels_per_metre
+    intrinsics = np.array([[focal, 0, width / 2], [0, focal, height * CENTRE_HEIGHT], [0, 0, 1]])
+    draw_mesh(image, in_camera, faces, colors, intrinsics)
+    marks = [] if marked is None else [MarkedMesh(in_camera, faces, marked)]
+    return finish_panel(image, marks, intrinsics, MARK_OPACITY)
 
 
-def finish_panel(image: Image, marks: list[tuple[NDArray, NDArray, NDArray]], intrinsics: NDArray, red: float) -> Image:
-    through = image.copy()
-    for points, faces, marked in marks:
-        draw_mesh(through, points, faces[marked[faces].any(1)], RED, intrinsics)
-    blended = cv2.addWeighted(image, 1 - red, through, red, 0)
-    return np.asarray(cv2.resize(blended, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA), np.uint8)
+def blank_panel(size: tuple[int, int]) -> Image:
+    """Return a white image to draw on, which `finish_panel` shrinks to `size`."""
+    width, height = size
+    return np.full((SUPERSAMPLING * height, SUPERSAMPLING * width, 3), 255, np.uint8)
+
+
+def finish_panel(image: Image, meshes: Sequence[MarkedMesh], intrinsics: NDArray, opacity: float) -> Image:
+    """Return a panel at its final size, with the marked vertices of the meshes in red over whatever hides them."""
+    marked_meshes = [mesh for mesh in meshes if mesh.marked.any()]
+    if marked_meshes:
+        with_marks = image.copy()
+        for vertices, faces, marked in marked_meshes:
+            draw_mesh(with_marks, vertices, faces[marked[faces].any(axis=1)], RED, intrinsics)
+        image = np.asarray(cv2.addWeighted(image, 1 - opacity, with_marks, opacity, 0), np.uint8)
+    height, width = image.shape[:2]
+    size = (width // SUPERSAMPLING, height // SUPERSAMPLING)
+    return np.asarray(cv2.resize(image, size, interpolation=cv2.INTER_AREA), np.uint8)
+
+
+def caption(image: Image, text: str) -> Image:
+    """Write a line of text in an image's top left corner, in place, and return the image."""
+    cv2.putText(image, text, (8, 20), cv2.FONT_HERSHEY_SIMPLEX, 0.5, (40, 40, 40), 1, cv2.LINE_AA)
+    return image
 
 
 def front_and_side(
@@ -68,58 +118,33 @@ def front_and_side(
 
     Both are at one scale, which fits the points `framing`. The `marked` vertices are red.
     """
-    to_y_up = np.array([1, -1, -1])
     low = framing.min(axis=0)
     high = framing.max(axis=0)
     half_extent = (high - low) / 2
     half_extent[[0, 2]] = half_extent[[0, 2]].max()  # A box that is as deep as wide looks alike from both sides.
-    box = ((low + high) / 2 + np.outer([-1, 1], half_extent)) * to_y_up
-    front, side = (
-        portrait(vertices * to_y_up, faces, color, yaw=yaw, size=SMALL_PANEL, framing=box, marked=marked)
-        for yaw in (0, np.pi / 2)
-    )
+    box = ((low + high) / 2 + np.outer([-1, 1], half_extent)) * CAMERA_TO_Y_UP
+    upright = vertices * CAMERA_TO_Y_UP
+    front = portrait(upright, faces, color, yaw=0, size=SMALL_PANEL, framing=box, marked=marked)
+    side = portrait(upright, faces, color, yaw=np.pi / 2, size=SMALL_PANEL, framing=box, marked=marked)
     return front, side
 
 
-def among(
-    vertices: NDArray, faces: NDArray, color: NDArray, things: Sequence[tuple[Any, NDArray]], yaw: float = 0.5
+def portrait_with_objects(
+    vertices: NDArray, faces: NDArray, color: NDArray, objects: Sequence[tuple[Any, NDArray]], yaw: float = 0.5
 ) -> Image:
-    """A portrait of a body with other things, each a mesh with `vertices` and `faces`, and a colour."""
-    # Each face of a thing gets its own corners, so that edges stay sharp.
-    loose = [(thing.vertices[thing.faces].reshape(-1, 3), tint) for thing, tint in things]
-    points = np.concatenate([vertices, *(corners for corners, _ in loose)])
-    colors = np.concatenate([np.broadcast_to(tint, part.shape) for part, tint in [(vertices, color), *loose]])
-    triangles = np.r_[faces, np.arange(len(vertices), len(points)).reshape(-1, 3)]
-    return portrait(points, triangles, colors, yaw=yaw, framing=np.array([[-0.4, -1.2, 0], [0.6, 0.6, 0.4]]))
-
-
-def caption(image: Image, text: str) -> Image:
-    cv2.putText(image, text, (8, 20), cv2.FONT_HERSHEY_SIMPLEX, 0.5, (40, 40, 40), 1, cv2.LINE_AA)
-    return image
-
-
-def before_and_after(body: Body, before: Tensor, after: Tensor, betas: Tensor, label: str = "") -> tuple[Image, Image]:
-    """Two portraits of one pose (D,), with the buried vertices in red.
-
-    The body is set upright, and turned to show its collision.
-    """
-    poses = torch.stack([before, after]).detach().cpu().double()
-    poses[:, :3] = 0
-    posed = body.pose(poses, betas.cpu())
-    meshes = (posed.vertices - posed.joints[:, :1]).numpy()
-    buried = [buried_mask(Rows(body, poses, betas), k) for k in (0, 1)]
-    x, _, z = meshes[0, buried[0]].mean(0) if buried[0].any() else (0, 0, 1)
-    yaw = np.clip(np.arctan2(x, abs(z) + 0.15), -0.7, 0.7)
-    yaw = np.pi - yaw if z < -0.08 else yaw
-    framing = meshes.reshape(-1, 3)
-    first, second = (
-        caption(
-            portrait(mesh, body.faces, color, yaw=yaw, framing=framing, marked=mask),
-            f"{label}{when}: {mask.sum()} buried",
-        )
-        for mesh, mask, color, when in zip(meshes, buried, (BLUE, GREEN), ("before", "after"), strict=True)
-    )
-    return first, second
+    """Return a portrait of a standing body and some objects, each a mesh with `vertices` and `faces`, and a colour."""
+    points = [vertices]
+    colors = [np.broadcast_to(color, vertices.shape)]
+    for mesh, object_color in objects:
+        # Each face of an object gets its own corners, so that its edges stay sharp under smooth shading.
+        corners = mesh.vertices[mesh.faces].reshape(-1, 3)
+        points.append(corners)
+        colors.append(np.broadcast_to(object_color, corners.shape))
+    all_points = np.concatenate(points)
+    object_faces = np.arange(len(vertices), len(all_points)).reshape(-1, 3)
+    # The box is fixed, in metres, so that several such portraits are at one scale.
+    box = np.array([[-0.4, -1.2, 0], [0.6, 0.6, 0.4]])
+    return portrait(all_points, np.concatenate([faces, object_faces]), np.concatenate(colors), yaw=yaw, framing=box)
 
 
 def worst_collisions(
@@ -130,20 +155,61 @@ def worst_collisions(
     inside: NDArray,
     photo: Callable[[int], Image] | None = None,
 ) -> Image:
-    """A column for each of the worst of many poses (N, D), by their counts `inside`: the photo, before, and after."""
+    """Return a figure of the poses (N, D) with the highest counts (N,) of `inside` vertices.
+
+    Each has a column: its `photo` if there is one, the pose before its repair, and the pose after.
+    """
     columns = []
-    for row in _deepest(inside):
-        panels = before_and_after(body, before[row], after[row], betas[row], f"row {row} ")
-        top = [cv2.resize(photo(row), (PANEL[0], PANEL[0]), interpolation=cv2.INTER_CUBIC)] if photo else []
-        columns.append(np.vstack([*top, *panels]))
-    return np.hstack(columns).astype(np.uint8) if columns else caption(np.full((*PANEL, 3), 255, np.uint8), "no poses")
+    for row in _worst_rows(inside):
+        panels = _before_and_after(body, before[row], after[row], betas[row], f"row {row}")
+        if photo:
+            square = cv2.resize(photo(row), (PANEL[0], PANEL[0]), interpolation=cv2.INTER_CUBIC)
+            panels.insert(0, np.asarray(square))
+        columns.append(np.vstack(panels))
+    if not columns:
+        return caption(np.full((*PANEL, 3), 255, np.uint8), "no poses")
+    return np.hstack(columns).astype(np.uint8)
 
 
-def _deepest(inside: NDArray, count: int = 5) -> list[int]:
-    """The rows with the most buried vertices, keeping clear of each other so as not to show one moment five times."""
-    depth, spacing = inside.astype(float), min(30, len(inside) // (4 * count))
+def _worst_rows(inside: NDArray) -> list[int]:
+    """Return up to `NUM_WORST` colliding rows, worst first, or one clean row. A negative count rules a row out."""
+    counts = inside.astype(float)
+    # The neighbours of a chosen row are ruled out, so as not to show one moment of a motion five times.
+    spacing = min(MAX_SPACING_ROWS, len(inside) // (4 * NUM_WORST))
     rows: list[int] = []
-    while len(rows) < count and depth.max() >= (1 if rows else 0):
-        rows.append(int(depth.argmax()))
-        depth[max(0, rows[-1] - spacing) : rows[-1] + spacing + 1] = -1
+    while len(rows) < NUM_WORST and counts.max() >= (1 if rows else 0):
+        row = int(counts.argmax())
+        rows.append(row)
+        counts[max(0, row - spacing) : row + spacing + 1] = -1
     return rows
+
+
+def _before_and_after(body: Body, before: Tensor, after: Tensor, betas: Tensor, label: str) -> list[Image]:
+    """Return two portraits of a pose (D,), set upright and turned to show its collision, with inside vertices red."""
+    poses = torch.stack([before, after]).detach().cpu().double()
+    poses[:, :3] = 0
+    posed = body.pose(poses, betas.cpu())
+    meshes = (posed.vertices - posed.joints[:, :1]).numpy()
+    rows = SingleBodyRows(body, poses, betas)
+    masks = [inside_mask(rows, 0), inside_mask(rows, 1)]
+    yaw = _yaw_to_show(meshes[0, masks[0]])
+
+    panels = []
+    for mesh, mask, color, when in zip(meshes, masks, (BLUE, GREEN), ("before", "after"), strict=True):
+        panel = portrait(mesh, body.faces, color, yaw=yaw, framing=meshes.reshape(-1, 3), marked=mask)
+        panels.append(caption(panel, f"{label} {when}: {mask.sum()} buried"))
+    return panels
+
+
+def _yaw_to_show(points: NDArray) -> float:
+    """Return the yaw in radians that best shows some points (P, 3), given in metres from an upright body's pelvis."""
+    if not len(points):
+        return 0.0
+    x, _, z = points.mean(axis=0)
+    # The added 15 cm keep the view frontal for points near the body's axis.
+    yaw = np.clip(np.arctan2(x, abs(z) + 0.15), -MAX_YAW, MAX_YAW)
+    is_behind = z < -0.08
+    return np.pi - yaw if is_behind else yaw
+
+
+among = portrait_with_objects  # OLD

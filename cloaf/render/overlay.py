@@ -6,34 +6,60 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.render.figures import Image, caption, colour_of, portrait
+from cloaf.render.figures import CAMERA_TO_Y_UP, Image, caption, colour_of, portrait
 from cloaf.render.raster import draw_mesh
 
 LONGEST_SIDE = 1280
-MOST_SIDE_VIEWS = 9
+MAX_SIDE_VIEWS = 9
+BODY_OPACITY = 0.85
 
 
 def overlay(
     image: Image, meshes: NDArray, faces: NDArray, intrinsics: NDArray, tracks: NDArray, longest: int = LONGEST_SIDE
 ) -> Image:
-    """Meshes (N, V, 3) in camera space, each through its own camera (N, 3, 3). The size depends only on the image's."""
-    shrink = min(1.0, longest / max(image.shape))
-    size = tuple(max(2, round(n * shrink)) for n in image.shape[1::-1])
-    photo = np.asarray(
-        cv2.resize(image, size, interpolation=cv2.INTER_LINEAR if shrink > 0.5 else cv2.INTER_AREA), np.uint8
-    )
-    resized = np.array([[shrink, 0, (shrink - 1) / 2], [0, shrink, (shrink - 1) / 2], [0, 0, 1]])
-    drawn, nearness = photo.copy(), np.argsort(meshes[:, 0, 2] / intrinsics[:, 0, 0])
-    for k in nearness[::-1]:  # by apparent size, since depths under different cameras do not compare
-        draw_mesh(drawn, meshes[k], faces, colour_of(tracks[k]), resized @ intrinsics[k])
+    """Return an image with meshes (N, V, 3) in camera space drawn over it, each through its own camera (N, 3, 3).
 
-    shown = sorted(nearness[:MOST_SIDE_VIEWS], key=lambda k: tracks[k])
-    side, across = np.full((size[1], max(2, size[1] * 2 // 3), 3), 255, np.uint8), math.ceil(math.sqrt(len(shown))) or 1
-    height, width = max(1, side.shape[0] // across), max(1, side.shape[1] // across)
-    for slot, k in enumerate(shown):
-        view = portrait(meshes[k] * [1, -1, -1], faces, colour_of(tracks[k]), yaw=np.pi / 2, size=(width, height))
-        top, left = slot // across * height, slot % across * width
-        side[top : top + height, left : left + width] = caption(view, str(tracks[k]))[
-            : len(side) - top, : side.shape[1] - left
-        ]
-    return np.hstack([cv2.addWeighted(photo, 0.15, drawn, 0.85, 0), side]).astype(np.uint8)
+    The image is shrunk to at most `longest` pixels a side. The result's size does not depend on the meshes, so that
+    the frames of a video all have one size.
+    """
+    photo, to_photo_pixels = _shrink(image, longest)
+    # Depths under different cameras do not compare, so people are ordered by their apparent size.
+    nearest_first = np.argsort(meshes[:, 0, 2] / intrinsics[:, 0, 0])
+    with_bodies = photo.copy()
+    for person in nearest_first[::-1]:
+        draw_mesh(with_bodies, meshes[person], faces, colour_of(tracks[person]), to_photo_pixels @ intrinsics[person])
+    blended = cv2.addWeighted(photo, 1 - BODY_OPACITY, with_bodies, BODY_OPACITY, 0)
+
+    people = sorted(nearest_first[:MAX_SIDE_VIEWS], key=lambda person: tracks[person])
+    side_views = _side_views(meshes[people], faces, tracks[people], height=len(photo))
+    return np.hstack([blended, side_views]).astype(np.uint8)
+
+
+def _shrink(image: Image, longest: int) -> tuple[Image, NDArray]:
+    """Return an image of at most `longest` pixels a side, and the matrix (3, 3) from the old pixels to the new."""
+    scale = min(1.0, longest / max(image.shape))
+    height, width = image.shape[:2]
+    size = (max(2, round(width * scale)), max(2, round(height * scale)))
+    # Linear interpolation is quicker, but aliases below half the size.
+    interpolation = cv2.INTER_LINEAR if scale > 0.5 else cv2.INTER_AREA
+    resized = np.asarray(cv2.resize(image, size, interpolation=interpolation), np.uint8)
+    offset = (scale - 1) / 2  # The image's corner, at -0.5, stays where it is.
+    return resized, np.array([[scale, 0, offset], [0, scale, offset], [0, 0, 1]])
+
+
+def _side_views(meshes: NDArray, faces: NDArray, tracks: NDArray, height: int) -> Image:
+    """Return a grid of the meshes (N, V, 3) as seen from the camera's right, two thirds as wide as it is high."""
+    width = max(2, height * 2 // 3)
+    grid = np.full((height, width, 3), 255, np.uint8)
+    num_columns = max(1, math.ceil(math.sqrt(len(meshes))))
+    cell_height = max(1, height // num_columns)
+    cell_width = max(1, width // num_columns)
+    for index, (mesh, track) in enumerate(zip(meshes, tracks, strict=True)):
+        view = portrait(mesh * CAMERA_TO_Y_UP, faces, colour_of(track), yaw=np.pi / 2, size=(cell_width, cell_height))
+        caption(view, str(track))
+        row, column = divmod(index, num_columns)
+        top = row * cell_height
+        left = column * cell_width
+        # In an image of a few pixels, a cell can overhang the grid.
+        grid[top : top + cell_height, left : left + cell_width] = view[: height - top, : width - left]
+    return grid

@@ -1,4 +1,4 @@
-"""A z-buffer rasteriser with smooth shading.
+"""A z-buffer rasteriser with Gouraud shading.
 
 Camera space is OpenCV's: +x right, +y down, +z away. The centre of pixel (0, 0) is at coordinates (0, 0).
 """
@@ -12,6 +12,9 @@ from cloaf.body.surfaces import vertex_normals
 from cloaf.native import kernel
 
 NEAR_M = 0.01
+"""A triangle with a corner this near to the camera, or behind it, is left out whole."""
+EDGE_TOLERANCE = 1e-9
+"""A barycentric coordinate may be this far below zero, so that rounding leaves no crack between two triangles."""
 
 
 class Light(NamedTuple):
@@ -38,43 +41,65 @@ def draw_mesh(
 ) -> NDArray[np.float32]:
     """Draw a mesh (V, 3), in camera space and metres, over an RGB image (H, W, 3), in place.
 
-    `colors` is one colour (3,) or one per vertex (V, 3), in [0, 255]. Returns the depth (H, W), infinite where
-    nothing was drawn; pass it back in to draw several meshes that hide each other.
+    `colors` is one colour (3,) or one per vertex (V, 3), in [0, 255]. Returns the depth (H, W) in metres, infinite
+    where nothing was drawn; pass it back in to draw several meshes that hide each other.
     """
     vertices = np.ascontiguousarray(vertices, np.float64)
     direction = np.array(light.direction) / np.linalg.norm(light.direction)
-    lit = light.ambient + light.strength * np.maximum(vertex_normals(vertices, faces) @ direction, 0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        pixels = vertices[:, :2] / vertices[:, 2:] * intrinsics[[0, 1], [0, 1]] + intrinsics[:2, 2]
+    lambertian = np.maximum(vertex_normals(vertices, faces) @ direction, 0)
+    brightness = light.ambient + light.strength * lambertian
+    shaded = np.minimum(brightness[:, None] * colors, 255.0)
+
+    focal_lengths = intrinsics[[0, 1], [0, 1]]
+    principal_point = intrinsics[:2, 2]
+    with np.errstate(divide="ignore", invalid="ignore"):  # The kernel skips a triangle whose corners are not finite.
+        pixels = vertices[:, :2] / vertices[:, 2:] * focal_lengths + principal_point
     if depth is None:
         depth = np.full(image.shape[:2], np.inf, np.float32)
-    _fill(image, depth, pixels, vertices[:, 2].copy(), faces, np.minimum(lit[:, None] * colors, 255.0))
+    _rasterise(image, depth, pixels, vertices[:, 2].copy(), faces, shaded)
     return depth
 
 
 @kernel
-def _fill(image: NDArray, depth: NDArray, pixels: NDArray, z: NDArray, faces: NDArray, colors: NDArray) -> None:
+def _rasterise(image: NDArray, depth: NDArray, pixels: NDArray, z: NDArray, faces: NDArray, colors: NDArray) -> None:
+    """Fill the triangles over vertices at `pixels` (V, 2) and depths `z` (V,), wherever they are nearest."""
     height, width = depth.shape
-    for f in range(len(faces)):
-        a, b, c = faces[f, 0], faces[f, 1], faces[f, 2]
-        ax, ay, bx, by, cx, cy = pixels[a, 0], pixels[a, 1], pixels[b, 0], pixels[b, 1], pixels[c, 0], pixels[c, 1]
-        area = (bx - ax) * (cy - ay) - (by - ay) * (cx - ax)
-        if not (0 < abs(area) < np.inf and min(z[a], z[b], z[c]) > NEAR_M):
+    for face in range(len(faces)):
+        a = faces[face, 0]
+        b = faces[face, 1]
+        c = faces[face, 2]
+        ax = pixels[a, 0]
+        ay = pixels[a, 1]
+        bx = pixels[b, 0]
+        by = pixels[b, 1]
+        cx = pixels[c, 0]
+        cy = pixels[c, 1]
+        double_area = (bx - ax) * (cy - ay) - (by - ay) * (cx - ax)
+        if not (0 < abs(double_area) < np.inf and min(z[a], z[b], z[c]) > NEAR_M):
             continue
-        left, right = max(np.ceil(min(ax, bx, cx)), 0.0), min(np.floor(max(ax, bx, cx)), width - 1.0)
-        top, bottom = max(np.ceil(min(ay, by, cy)), 0.0), min(np.floor(max(ay, by, cy)), height - 1.0)
+
+        # The bounds stay floats until they are known to lie in the image, since a far corner would overflow an int.
+        left = max(np.ceil(min(ax, bx, cx)), 0.0)
+        right = min(np.floor(max(ax, bx, cx)), width - 1.0)
+        top = max(np.ceil(min(ay, by, cy)), 0.0)
+        bottom = min(np.floor(max(ay, by, cy)), height - 1.0)
         if left > right or top > bottom:
             continue
+
         for y in range(int(top), int(bottom) + 1):
             for x in range(int(left), int(right) + 1):
-                u = ((bx - x) * (cy - y) - (by - y) * (cx - x)) / area
-                v = ((cx - x) * (ay - y) - (cy - y) * (ax - x)) / area
+                # These are the pixel's barycentric coordinates in the image.
+                u = ((bx - x) * (cy - y) - (by - y) * (cx - x)) / double_area
+                v = ((cx - x) * (ay - y) - (cy - y) * (ax - x)) / double_area
                 w = 1 - u - v
-                if min(u, v, w) < -1e-9:
+                if min(u, v, w) < -EDGE_TOLERANCE:
                     continue
-                u, v, w = u / z[a], v / z[b], w / z[c]
-                distance = 1 / (u + v + w)
-                if distance < depth[y, x]:
-                    depth[y, x] = distance
+                # Under perspective, it is a value over its depth that is linear in the image.
+                u /= z[a]
+                v /= z[b]
+                w /= z[c]
+                pixel_depth = 1 / (u + v + w)
+                if pixel_depth < depth[y, x]:
+                    depth[y, x] = pixel_depth
                     for k in range(3):
-                        image[y, x, k] = (u * colors[a, k] + v * colors[b, k] + w * colors[c, k]) * distance
+                        image[y, x, k] = (u * colors[a, k] + v * colors[b, k] + w * colors[c, k]) * pixel_depth

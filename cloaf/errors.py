@@ -1,5 +1,8 @@
 """The one error that blames the input rather than the program."""
 
+MAX_RANGES = 12
+"""A message lists at most this many runs of rows."""
+
 
 class InputError(ValueError):
     """A file, argument or setting cannot be used.
@@ -9,13 +12,13 @@ class InputError(ValueError):
     """
 
 
-def ranges(rows: list[int], most: int = 12) -> str:
-    """Row numbers for a message, such as `3-7, 12`."""
+def ranges(rows: list[int]) -> str:
+    """Return ascending row numbers as text for a message, such as `3-7, 12`."""
     spans: list[list[int]] = []
     for row in rows:
         if spans and row == spans[-1][1] + 1:
             spans[-1][1] = row
         else:
             spans.append([row, row])
-    told = ", ".join(f"{a}-{b}" if b > a else str(a) for a, b in spans[:most])
-    return told + (", ..." if len(spans) > most else "")
+    text = ", ".join(f"{first}-{last}" if last > first else str(first) for first, last in spans[:MAX_RANGES])
+    return f"{text}, ..." if len(spans) > MAX_RANGES else text

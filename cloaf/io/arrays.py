@@ -8,27 +8,40 @@ from numpy.typing import NDArray
 from cloaf.io.unpickle import as_array
 
 MAX_FRAMES = 20_000_000
+MAX_VALUES = 200 * MAX_FRAMES
+MAX_NESTING = 8
 
 
 def bounded_array(value: Any) -> NDArray:
-    """`as_array`, but refuses lists that nest deeply or, by repeating one list, expand without bound."""
-    size, first = 1, value
-    for _ in range(8):
-        if isinstance(first, list | tuple) and first:
-            size, first = size * len(first), first[0]
-    if (isinstance(first, list | tuple) and first) or size * getattr(first, "size", 1) > 200 * MAX_FRAMES:
+    """Return `as_array(value)`, or raise ValueError for lists that nest too deeply or expand to too many values."""
+    # A small pickle can repeat one list at every level, so the size is estimated first, from the leading items.
+    size = 1
+    first = value
+    for _ in range(MAX_NESTING):
+        if _has_items(first):
+            size *= len(first)
+            first = first[0]
+    if _has_items(first) or size * getattr(first, "size", 1) > MAX_VALUES:
         raise ValueError("it is too large or nested too deeply")
     return as_array(value)
 
 
+def _has_items(value: Any) -> bool:
+    return isinstance(value, list | tuple) and len(value) > 0
+
+
 def numbers(value: Any, key: Any) -> NDArray:
-    """A float32 or float64 array; JSON's null is NaN."""
+    """Return a value as a new array of floats, or raise a ValueError that names its `key`.
+
+    Floats of up to 32 bits become float32. All else becomes float64, and JSON's null becomes NaN.
+    """
     try:
         array = bounded_array(value)
         if array.dtype == object:
             array = np.array(bounded_array(array.tolist()), np.float64)
-        if array.dtype.kind not in "fiuSU":
+        if array.dtype.kind not in "fiuSU":  # Text passes here, since it may spell numbers.
             raise ValueError(f"its type is {array.dtype}")
-        return np.array(array, np.float32 if array.dtype.kind == "f" and array.itemsize <= 4 else np.float64, order="C")
+        fits_float32 = array.dtype.kind == "f" and array.itemsize <= 4
+        return np.array(array, np.float32 if fits_float32 else np.float64, order="C")
     except (ValueError, TypeError, OverflowError) as error:
         raise ValueError(f"`{key}` is not a regular array of numbers ({str(error)[:60]})") from error

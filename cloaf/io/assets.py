@@ -13,6 +13,6 @@ POSE_MIXTURE_FILE = ASSETS / "pose_mixture.npz"
 
 @cache
 def shipped_keyposes() -> NDArray[np.float64]:
-    """Axis-angle rows (128, 66)."""
+    """Return the shipped keyposes as axis-angle rows (128, 66). All callers share the array."""
     with np.load(KEYPOSES_FILE) as data:
         return data["poses"].astype(np.float64)

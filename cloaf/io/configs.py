@@ -168,6 +168,7 @@ def _copy_as_dicts(value: Any, source: str) -> Any:
     num_values = 0
 
     def copy(item: Any, depth: int) -> Any:
+        """Return a copy of an item that lies `depth` levels down."""
         nonlocal num_values
         num_values += 1
         if depth >= MAX_DEPTH or num_values > MAX_VALUES:

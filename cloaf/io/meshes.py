@@ -1,114 +1,171 @@
-"""Meshes and point clouds on disk."""
+"""Meshes and point clouds on disk. trimesh is imported on first use, so that commands start quickly."""
 
 import io
 import re
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.surfaces import Geometry, unit
 from cloaf.errors import InputError
+from cloaf.io.arrays import bounded_array
 from cloaf.io.atomic import atomic_path
+from cloaf.io.containers import read_container
 from cloaf.io.text import encoding_of, existing_file
 
 MESH_SUFFIXES = (".obj", ".ply")
 OBJ_DECIMALS = 8
 MAX_BYTES = 8 << 30
+MAX_COLUMNS = 12
+UNIT_LENGTH_TOLERANCE = 0.02
+MIN_UNIT_SHARE = 0.9
+"""Three columns are normals if more than this share of their rows have unit length."""
+# A row of an XYZ file starts with a number, and has something after it.
+_POINT_ROW = re.compile(r"\s*([-+.\d]\S*|nan)[\s,;]+\S", re.IGNORECASE)
+
+
+class _RawGeometry(NamedTuple):
+    """What a reader found in a file, before any check. A point may have more than three columns."""
+
+    points: Any
+    faces: Any = ()
+    normals: Any = None
+    colors: Any = None
 
 
 def write_mesh(path: Path, vertices: NDArray, faces: NDArray, colors: NDArray | None = None) -> None:
-    """OBJ or PLY by the suffix, with the vertices in their order. `colors` are (V, 3) in [0, 255]."""
+    """Write OBJ or PLY, by the suffix, with the vertices in their order. `colors` are (V, 3) in [0, 255]."""
     import trimesh
 
-    if path.suffix.lower() not in MESH_SUFFIXES:
+    suffix = path.suffix.lower()
+    if suffix not in MESH_SUFFIXES:
         raise InputError(f"{path}: cannot write a mesh with this suffix; end the name in .obj or .ply")
-    mesh = trimesh.Trimesh(
-        vertices, faces, vertex_colors=None if colors is None else colors.astype(np.uint8), process=False
-    )
+    vertex_colors = None if colors is None else colors.astype(np.uint8)
+    mesh = trimesh.Trimesh(vertices, faces, vertex_colors=vertex_colors, process=False)
+    options = {"digits": OBJ_DECIMALS} if suffix == ".obj" else {}
     with atomic_path(path) as scratch:
-        kind = path.suffix.lower()[1:]
-        mesh.export(scratch, kind, **({"digits": OBJ_DECIMALS} if kind == "obj" else {}))
+        mesh.export(scratch, suffix[1:], **options)
 
 
-def _from_arrays(path: Path) -> tuple[Any, ...]:
-    from cloaf.io.arrays import bounded_array
-    from cloaf.io.containers import read_container
+def read_geometry(path: Path, *, colors: bool = False) -> Geometry:
+    """Return the mesh or point cloud in a PLY, OBJ, STL, OFF, GLB or XYZ file, or in arrays in npy, npz or a pickle.
 
+    Among a point's further columns, three in a row that have unit length are its normal. Colours are read on request.
+    """
+    path = existing_file(path, MAX_BYTES)
+    try:
+        points, faces, normals, vertex_colors = _read_arrays(path, colors)
+    except InputError:
+        raise
+    except Exception as error:  # Each format's reader has its own ways to fail.
+        raise InputError(f"{path}: not a readable mesh or point cloud ({str(error)[:80]}); save it as PLY") from error
+
+    if not points.size:
+        raise InputError(f"{path}: holds no points; export it again")
+    is_table = points.ndim == 2 and 3 <= points.shape[1] <= MAX_COLUMNS
+    if not is_table or (len(faces) and (faces.min() < 0 or faces.max() >= len(points))):
+        raise InputError(f"{path}: its points have shape {points.shape}, or its faces miss them; give points (P, 3)")
+
+    if normals is None:
+        normals = _normals_in_columns(points)
+    if normals is not None:
+        normals = np.nan_to_num(normals)
+        normals = unit(normals) if normals.any() else None
+    if vertex_colors is not None and vertex_colors.max() > 1:
+        vertex_colors = vertex_colors / 255
+    return Geometry(points[:, :3], faces, normals, vertex_colors)
+
+
+def _read_arrays(path: Path, with_colors: bool) -> tuple[NDArray, NDArray, NDArray | None, NDArray | None]:
+    """Return a file's points (P, C) and faces (F, 3), a point cloud's normals (P, 3), and colours (P, 3)."""
+    suffix = path.suffix.lower()
+    if suffix in (".npy", ".npz", ".pkl"):
+        raw = _read_container(path)
+    elif suffix == ".xyz":
+        raw = _read_xyz(path)
+    else:
+        raw = _read_with_trimesh(path, with_colors)
+
+    points = np.array(raw.points, np.float64)
+    faces = np.array(raw.faces, np.int64).reshape(-1, 3)
+    normals = None
+    if raw.normals is not None and not len(faces):  # A mesh's normals follow from its faces.
+        normals = np.array(raw.normals, np.float64).reshape(len(points), 3)
+    colors = None
+    if with_colors and raw.colors is not None:
+        colors = np.array(raw.colors, np.float64).reshape(len(points), -1)[:, :3]
+    return points, faces, normals, colors
+
+
+def _normals_in_columns(points: NDArray) -> NDArray | None:
+    """Return the first three columns in a row, after x, y and z, that have unit length; None if there are none."""
+    for first in range(3, points.shape[1] - 2):
+        columns = points[:, first : first + 3]
+        has_unit_length = np.abs(np.linalg.norm(columns, axis=1) - 1) < UNIT_LENGTH_TOLERANCE
+        if has_unit_length.mean() > MIN_UNIT_SHARE:
+            return columns
+    return None
+
+
+def _read_container(path: Path) -> _RawGeometry:
+    """Return one bare array of points, or the arrays of a dict under their usual keys."""
     content = read_container(path)
     if not isinstance(content, dict):
         content = {"points": content}
     points = next((content[key] for key in ("points", "vertices", "arr_0") if key in content), None)
-    found = points, content.get("faces", ()), content.get("normals"), content.get("colors")
-    return tuple(None if value is None else bounded_array(value) for value in found)
+    values = (points, content.get("faces", ()), content.get("normals"), content.get("colors"))
+    return _RawGeometry(*(None if value is None else bounded_array(value) for value in values))
 
 
-def _text_of(path: Path) -> str:
-    """With any line ends. Only the numbers matter, so a comment may be in any code page."""
-    data = path.read_bytes()
-    return "\n".join(data.decode(encoding_of(data[:4]), "replace").splitlines()) + "\n"
+def _read_xyz(path: Path) -> _RawGeometry:
+    """Return the points of a text with a row of numbers for each. Titles and counts are passed over."""
+    rows = [line for line in _read_any_text(path).splitlines() if _POINT_ROW.match(line)]
+    if not rows:
+        return _RawGeometry(points=())
+    # If semicolons or spaces separate the numbers, a comma is a decimal mark. Otherwise commas separate them.
+    has_decimal_commas = re.search(r";|\d\s+[-+\d]", rows[0])
+    marks = str.maketrans({",": "." if has_decimal_commas else " ", ";": " "})
+    return _RawGeometry(np.loadtxt([row.translate(marks) for row in rows], ndmin=2))
 
 
-def _from_columns(path: Path) -> tuple[Any, ...]:
-    """XYZ: a row of numbers for each point. Titles and counts are passed over."""
-    rows = [line for line in _text_of(path).splitlines() if re.match(r"\s*([-+.\d]\S*|nan)[\s,;]+\S", line, re.I)]
-    decimal_commas = any(re.search(r";|\d\s+[-+\d]", line) for line in rows[:1])
-    marks = str.maketrans(",;", ". " if decimal_commas else "  ")
-    return np.loadtxt([line.translate(marks) for line in rows], ndmin=2) if rows else (), (), None, None
-
-
-def _from_trimesh(path: Path, colors: bool) -> tuple[Any, ...]:
+def _read_with_trimesh(path: Path, with_colors: bool) -> _RawGeometry:
+    """Return all the meshes of a file as one, or else all its points."""
     import trimesh
 
     from cloaf.io.images import only_plain_formats
 
-    kind, folder = path.suffix.lower()[1:], trimesh.resolvers.FilePathResolver(str(path))
-    source: Any = io.StringIO(_text_of(path)) if kind in ("obj", "off") else path
+    file_type = path.suffix.lower()[1:]
+    source: Any = io.StringIO(_read_any_text(path)) if file_type in ("obj", "off") else path
+    resolver = trimesh.resolvers.FilePathResolver(str(path))  # It finds the materials and textures beside the file.
     with only_plain_formats():
-        parts: Any = trimesh.load_scene(source, kind, folder, process=False, skip_materials=not colors).dump()
-    if meshes := [part for part in parts if isinstance(part, trimesh.Trimesh) and len(part.faces)]:
-        whole: Any = trimesh.util.concatenate(meshes)
-        painted = whole.visual.to_color() if colors and whole.visual.kind == "texture" else whole.visual
-        tints = np.asarray(painted.vertex_colors)[..., :3] if colors and painted.kind else np.zeros(1)
-        # One grey throughout is what trimesh makes of a texture that is missing.
-        return whole.vertices, whole.faces, None, tints if tints.ndim == 2 and np.ptp(tints) else None
-    if parts and kind == "ply":  # trimesh's point clouds drop their normals
+        scene = trimesh.load_scene(source, file_type, resolver, process=False, skip_materials=not with_colors)
+        parts: Any = scene.dump()
+
+    meshes = [part for part in parts if isinstance(part, trimesh.Trimesh) and len(part.faces)]
+    if meshes:
+        mesh: Any = trimesh.util.concatenate(meshes)
+        return _RawGeometry(mesh.vertices, mesh.faces, colors=_vertex_colors(mesh) if with_colors else None)
+    if parts and file_type == "ply":  # trimesh's point clouds drop their normals, which its PLY parser keeps.
         with path.open("rb") as stream:
             cloud = trimesh.exchange.ply.load_ply(stream, skip_materials=True)
-        return cloud["vertices"], (), cloud.get("vertex_normals"), cloud.get("vertex_colors")
-    points = np.concatenate([np.zeros((0, 3)), *(part.vertices for part in parts)])
-    return points, (), None, None
+        return _RawGeometry(cloud["vertices"], normals=cloud.get("vertex_normals"), colors=cloud.get("vertex_colors"))
+    return _RawGeometry(np.concatenate([np.zeros((0, 3)), *(part.vertices for part in parts)]))
 
 
-def read_geometry(path: Path, *, colors: bool = False) -> Geometry:
-    """A mesh or point cloud: PLY, OBJ, STL, OFF, GLB, XYZ, or arrays in npy, npz or a pickle.
+def _vertex_colors(mesh: Any) -> NDArray | None:
+    """Return the colours (V, 3) in [0, 255] of a trimesh's vertices or texture, or None if it has none."""
+    visual = mesh.visual.to_color() if mesh.visual.kind == "texture" else mesh.visual
+    if not visual.kind:
+        return None
+    colors = np.asarray(visual.vertex_colors)[..., :3]
+    # One grey throughout is what trimesh makes of a texture that is missing.
+    return colors if colors.ndim == 2 and np.ptp(colors) else None
 
-    Among further columns, three in a row that are of unit length are the normals.
-    """
-    path = existing_file(path, MAX_BYTES)
-    try:
-        reader = {".npy": _from_arrays, ".npz": _from_arrays, ".pkl": _from_arrays, ".xyz": _from_columns}
-        vertices, faces, normals, tints = reader.get(path.suffix.lower(), partial(_from_trimesh, colors=colors))(path)
-        vertices, faces = np.array(vertices, np.float64), np.array(faces, np.int64).reshape(-1, 3)
-        normals = None if normals is None or len(faces) else np.array(normals, np.float64).reshape(len(vertices), 3)
-        tints = np.array(tints, np.float64).reshape(len(vertices), -1)[:, :3] if colors and tints is not None else None
-    except InputError:
-        raise
-    except Exception as error:  # each format's reader has its own ways to fail
-        raise InputError(f"{path}: not a readable mesh or point cloud ({str(error)[:80]}); save it as PLY") from error
-    if not vertices.size:
-        raise InputError(f"{path}: holds no points; export it again")
-    if (
-        vertices.ndim != 2
-        or not 3 <= vertices.shape[1] <= 12
-        or (len(faces) and not 0 <= faces.min() <= faces.max() < len(vertices))
-    ):
-        raise InputError(f"{path}: its points have shape {vertices.shape}, or its faces miss them; give points (P, 3)")
-    for first in range(3, vertices.shape[1] - 2):
-        further = vertices[:, first : first + 3]
-        if normals is None and (np.abs(np.linalg.norm(further, axis=1) - 1) < 0.02).mean() > 0.9:
-            normals = further
-    normals = unit(np.nan_to_num(normals)) if normals is not None and np.nan_to_num(normals).any() else None
-    return Geometry(vertices[:, :3], faces, normals, tints / 255 if tints is not None and tints.max() > 1 else tints)
+
+def _read_any_text(path: Path) -> str:
+    """Return a file's text with plain line ends. Only its numbers matter, so a comment may be in any code page."""
+    data = path.read_bytes()
+    text = data.decode(encoding_of(data[:4]), "replace")
+    return "\n".join(text.splitlines()) + "\n"

@@ -17,40 +17,57 @@ from cloaf.io.text import existing_file
 
 log = logging.getLogger(__name__)
 VIDEO_SUFFIXES = frozenset({".mp4", ".mov", ".m4v", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".mts", ".wmv", ".3gp"})
+MAX_BYTES = 1 << 40
+DEFAULT_FPS = 30
+MIN_WRITTEN_FPS = 0.01
+MAX_WRITTEN_FPS = 1000
 # Playlists are left out, since they make the decoder open other files and addresses.
-_OPTIONS = {"format_whitelist": "mov,matroska,avi,mpeg,mpegts,asf", "protocol_whitelist": "file"}
+_READ_OPTIONS = {"format_whitelist": "mov,matroska,avi,mpeg,mpegts,asf", "protocol_whitelist": "file"}
 
 
 class Frame(NamedTuple):
+    """A frame of a video, which is converted to RGB only on request."""
+
     time: float
-    """Seconds from the first."""
+    """Seconds since the first frame."""
     decoded: av.VideoFrame
 
     def image(self) -> NDArray[np.uint8]:
-        """RGB (H, W, 3), turned as a player shows it."""
-        return np.ascontiguousarray(
-            np.rot90(self.decoded.to_ndarray(format="rgb24"), round(self.decoded.rotation / 90)), np.uint8
-        )
+        """Return the frame as RGB (H, W, 3), turned as a player shows it."""
+        quarter_turns = round(self.decoded.rotation / 90)
+        upright = np.rot90(self.decoded.to_ndarray(format="rgb24"), quarter_turns)
+        return np.ascontiguousarray(upright, np.uint8)
 
 
 class Video:
-    """A video file; iterate it, any number of times, for RGB frames (H, W, 3) turned as a player shows them."""
+    """A video file, with its mean frame rate `fps`, and its number of frames `count` if it states one."""
 
     def __init__(self, path: Path) -> None:
-        self.path = existing_file(path, 1 << 40)
+        self.path = existing_file(path, MAX_BYTES)
         try:
             with self._open() as container:
                 stream = container.streams.video[0]
-                self.fps, self.count = float(stream.average_rate or stream.guessed_rate or 30), stream.frames or None
+                self.fps = float(stream.average_rate or stream.guessed_rate or DEFAULT_FPS)
+                self.count = stream.frames or None
         except (av.FFmpegError, IndexError) as error:
             raise InputError(f"{path}: not a readable video ({error}); save it again as H.264 MP4") from error
 
-    def _open(self) -> av.container.InputContainer:
-        return av.open(f"file:{self.path}", options=_OPTIONS, metadata_errors="ignore")
-
     def frames(self) -> Iterator[Frame]:
-        """Their times rise, and follow the file's own clock, so a variable rate is ordinary."""
-        start, last = None, -1 / self.fps
+        """Yield the frames from the start. Their times follow the file's own clock, so a variable rate is ordinary."""
+        start = None
+        time = -1 / self.fps
+        for frame in self._decode():
+            if start is None:
+                start = frame.time
+            # Times always rise: a frame with no time, or with one that runs backwards, comes one mean step later.
+            if start is not None and frame.time is not None and frame.time - start > time:
+                time = frame.time - start
+            else:
+                time += 1 / self.fps
+            yield Frame(time, frame)
+
+    def _decode(self) -> Iterator[av.VideoFrame]:
+        """Yield every frame that can be decoded, and warn of the damage in between."""
         with self._open() as container:
             container.streams.video[0].thread_type = "AUTO"
             try:
@@ -62,28 +79,35 @@ class Video:
                         continue
                     for frame in frames:
                         assert isinstance(frame, av.VideoFrame)
-                        start = frame.time if start is None else start
-                        stated = None if frame.time is None or start is None else frame.time - start
-                        last = stated if stated is not None and stated > last else last + 1 / self.fps
-                        yield Frame(last, frame)
+                        yield frame
             except av.FFmpegError as error:
                 log.warning("%s: ends early (%s)", self.path, error)
+
+    def _open(self) -> av.container.InputContainer:
+        # Without the prefix, FFmpeg would take a name with a colon for an address.
+        return av.open(f"file:{self.path}", options=_READ_OPTIONS, metadata_errors="ignore")
 
 
 @contextmanager
 def video_writer(path: Path, fps: float) -> Iterator[Callable[[NDArray[np.uint8]], None]]:
-    """Yield a function that appends an RGB frame to an H.264 MP4."""
+    """Yield a function that appends an RGB frame (H, W, 3) to an H.264 MP4. The first frame sets the size."""
+    # A denominator of 1001 gives NTSC's rates, such as 29.97, exactly.
+    rate = Fraction(min(max(fps, MIN_WRITTEN_FPS), MAX_WRITTEN_FPS)).limit_denominator(1001)
     with atomic_path(path) as scratch, av.open(f"file:{scratch}", "w", format="mp4") as container:
-        rate = Fraction(min(max(fps, 0.01), 1000)).limit_denominator(1001)
         stream = container.add_stream("h264", rate, options={"preset": "veryfast", "crf": "20"})
-        stream.pix_fmt, stream.thread_type, started = "yuv420p", "AUTO", False
+        stream.pix_fmt = "yuv420p"
+        stream.thread_type = "AUTO"
+        has_size = False
 
         def append(image: NDArray[np.uint8]) -> None:
-            nonlocal started
-            even = np.pad(image, ((0, image.shape[0] % 2), (0, image.shape[1] % 2), (0, 0)), "edge")
-            if not started:
-                stream.height, stream.width, started = even.shape[0], even.shape[1], True
-            container.mux(stream.encode(av.VideoFrame.from_ndarray(even, "rgb24")))
+            """Encode a frame, padded to the even width and height that yuv420p needs."""
+            nonlocal has_size
+            height, width = image.shape[:2]
+            padded = np.pad(image, ((0, height % 2), (0, width % 2), (0, 0)), "edge")
+            if not has_size:
+                stream.height, stream.width = padded.shape[:2]
+                has_size = True
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(padded, "rgb24")))
 
         yield append
-        container.mux(stream.encode())
+        container.mux(stream.encode())  # This flushes the frames that the encoder still holds.

@@ -13,13 +13,18 @@ from cloaf.body.model import Body
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
 from cloaf.io.bodies import FAMILIES
+from cloaf.io.containers import read_container
 from cloaf.io.text import existing_file
 
 VERSION = 1
 MAX_BYTES = 64 << 30
+_STATE_DICT_KEYS = ("state_dict", "model", "model_state_dict")
+"""The keys under which training scripts usually save a network's tensors."""
 
 
 class Weights(NamedTuple):
+    """The tensors of a file, on the CPU, and what the file says of them."""
+
     path: Path
     tensors: dict[str, Tensor]
     header: dict[str, Any]
@@ -28,8 +33,8 @@ class Weights(NamedTuple):
     def expect(self, kind: str, body: Body | None) -> None:
         """Refuse weights of another kind of network, or made for another body than the one given."""
         if self.header.get("kind") != kind:
-            found = f"a {self.header['kind']} network" if self.header else "no network that cloaf knows"
-            raise InputError(f"{self.path}: holds {found}; give the weights of a {kind} network")
+            content = f"a {self.header['kind']} network" if self.header else "no network that cloaf knows"
+            raise InputError(f"{self.path}: holds {content}; give the weights of a {kind} network")
         if body is not None and self.header.get("mesh_id") != body.mesh_id:
             raise InputError(
                 f"{self.path}: these weights were made for another body ({self.header.get('body')}) than {body.name}; "
@@ -37,38 +42,44 @@ class Weights(NamedTuple):
             )
 
     def load_into(self, network: nn.Module) -> None:
-        """Every tensor of the file must find its place, and none of the network's may stay as initialised."""
-        own = network.state_dict()
-        # Files from before torch 0.4.1 have no batch counters, which play no part in the result.
-        missing = [key for key in own if key not in self.tensors and not key.endswith("num_batches_tracked")]
-        faults = {
-            "missing": missing,
-            "unexpected": [key for key in self.tensors if key not in own],
-            "of another shape": [key for key, t in self.tensors.items() if key in own and own[key].shape != t.shape],
-            "not finite": [key for key, tensor in self.tensors.items() if not tensor.isfinite().all()],
+        """Load the tensors into a network. Each must find its place, and none of the network's may be left out."""
+        state = network.state_dict()
+        tensors = self.tensors
+        keys_by_fault = {
+            # Files from before torch 0.4.1 have no batch counters, which play no part in the result.
+            "missing": [key for key in state if key not in tensors and not key.endswith("num_batches_tracked")],
+            "unexpected": [key for key in tensors if key not in state],
+            "of another shape": [key for key in tensors if key in state and state[key].shape != tensors[key].shape],
+            "not finite": [key for key in tensors if not tensors[key].isfinite().all()],
         }
-        if told := [f"{len(keys)} {fault} (such as {keys[0]})" for fault, keys in faults.items() if keys]:
-            raise InputError(f"{self.path}: its tensors do not fit the network: {', '.join(told)}; check the file")
-        network.load_state_dict({**own, **self.tensors})
+        faults = [f"{len(keys)} {fault} (such as {keys[0]})" for fault, keys in keys_by_fault.items() if keys]
+        if faults:
+            raise InputError(f"{self.path}: its tensors do not fit the network: {', '.join(faults)}; check the file")
+        network.load_state_dict({**state, **tensors})
 
 
 def header_for(kind: str, architecture: dict[str, Any], body: Body | None) -> dict[str, Any]:
-    made_for = {} if body is None else {"mesh_id": body.mesh_id, "body": Path(body.name).name}
-    made_for |= {} if body is None else {"family": FAMILIES[body.num_joints]}
-    return {"version": VERSION, "kind": kind, "architecture": architecture, **made_for}
+    """Return the header to store with a network's tensors. `body` is None for a network that suits any body."""
+    header: dict[str, Any] = {"version": VERSION, "kind": kind, "architecture": architecture}
+    if body is not None:
+        header.update(mesh_id=body.mesh_id, body=Path(body.name).name, family=FAMILIES[body.num_joints])
+    return header
 
 
 def write_weights(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]) -> None:
+    """Write a safetensors file, with the header as JSON in its metadata."""
+    # safetensors refuses tensors that are strided or share memory.
+    copies = {key: tensor.detach().cpu().contiguous().clone() for key, tensor in tensors.items()}
     with atomic_path(path) as scratch:
-        plain = {key: tensor.detach().cpu().contiguous().clone() for key, tensor in tensors.items()}
-        scratch.write_bytes(save(plain, {"cloaf": json.dumps(header)}))  # `save_file` would make it private
+        # `save_file` would make a file that only its owner can read.
+        scratch.write_bytes(save(copies, metadata={"cloaf": json.dumps(header)}))
 
 
 def read_weights(path: str | Path) -> Weights:
-    """Read a safetensors file or a torch checkpoint onto the CPU, without running any of its code."""
+    """Return the weights in a safetensors file or a torch checkpoint, without running any of its code."""
     path = existing_file(path, MAX_BYTES)
     with path.open("rb") as stream:
-        is_safetensors = stream.read(9)[8:] == b"{"
+        is_safetensors = stream.read(9)[8:] == b"{"  # Such a file starts with a length in 8 bytes, and then JSON.
     tensors, header = _read_safetensors(path) if is_safetensors else _read_checkpoint(path)
     if not isinstance(header, dict) or (header and not {"kind", "architecture"} <= header.keys()):
         raise InputError(f"{path}: its description is damaged; copy or train it again")
@@ -78,24 +89,28 @@ def read_weights(path: str | Path) -> Weights:
 
 
 def _read_safetensors(path: Path) -> tuple[dict[str, Tensor], Any]:
+    """Return the tensors and the unchecked header of a safetensors file."""
     try:
         with safe_open(path, "pt") as file:
             keys = file.keys()
-            return {key: file.get_tensor(key) for key in keys}, json.loads((file.metadata() or {}).get("cloaf", "{}"))
+            tensors = {key: file.get_tensor(key) for key in keys}
+            metadata = file.metadata() or {}
+            return tensors, json.loads(metadata.get("cloaf", "{}"))
     except (SafetensorError, ValueError) as error:
         raise InputError(f"{path}: is truncated or damaged ({error}); copy or download it again") from error
 
 
 def _read_checkpoint(path: Path) -> tuple[dict[str, Tensor], Any]:
-    from cloaf.io.containers import read_container
-
+    """Return the tensors and the unchecked header of a state dict, or of a training checkpoint that holds one."""
     content = read_container(path, MAX_BYTES)
     if not isinstance(content, dict):
         raise InputError(f"{path}: holds no named tensors; save the model's `state_dict()`")
-    header = content.get("cloaf", {})
-    state = next((content[k] for k in ("state_dict", "model", "model_state_dict") if k in content), content)
+    state = next((content[key] for key in _STATE_DICT_KEYS if key in content), content)
     if not isinstance(state, dict):
         raise InputError(f"{path}: holds a whole pickled model, which cannot be read safely; save its `state_dict()`")
+
+    # Our training holds the network as `network`, and torch's DataParallel holds it as `module`.
+    header = content.get("cloaf", {})
     prefix = "network." if isinstance(header, dict) and header else "module."
     tensors = {}
     for key, value in state.items():
@@ -103,7 +118,7 @@ def _read_checkpoint(path: Path) -> tuple[dict[str, Tensor], Any]:
             continue
         try:
             tensors[str(key).removeprefix(prefix)] = torch.as_tensor(value)
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError) as error:  # A pose file, for one, has arrays of text.
             raise InputError(
                 f"{path}: is no checkpoint, since `{key}` is no tensor; give a network's weights"
             ) from error

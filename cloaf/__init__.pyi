@@ -12,6 +12,7 @@ from .hps.collision_loss import CollisionTerms as CollisionTerms
 from .inference.inferred import Inferred as Inferred
 from .inference.pipeline import infer as infer
 from .io.bodies import load_body as load_body
+from .io.smplx_models import smplx_layer as smplx_layer
 from .repair.meshes import StrictMeshes as StrictMeshes
 from .repair.meshes import strict_meshes as strict_meshes
 from .repair.settings import RepairSettings as RepairSettings

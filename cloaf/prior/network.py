@@ -1,4 +1,7 @@
-"""The hierarchical encoder and the distance network."""
+"""Pose-NDF's network (section 3.2): a hierarchical encoder of the joints, and an MLP that gives the distance.
+
+`PoseNDF` is the one that cloaf trains. `ReleasedPoseNDF` computes what the authors' checkpoint does.
+"""
 
 import math
 from itertools import pairwise
@@ -21,8 +24,17 @@ from cloaf.prior.moments import Moments
 from cloaf.settings import Settings
 
 JOINTS = SHARED_JOINTS - 1
-"""The part of a pose that the prior sees: neither the root nor the hands."""
+"""How many joints the prior sees: neither the root nor the hands."""
 PARENTS = np.array(SMPL_PARENTS[1:SHARED_JOINTS]) - 1
+"""The paper's tau. It is -1 for the root's children."""
+IDENTITY = (0, 0, 0, 1)
+"""The quaternion of no rotation, in RoMa's order."""
+
+INPUT_SCALE = 4
+"""Quaternions differ from the identity by a few tenths, and the encoder takes them at about unit size."""
+HIDDEN_SHARPNESS = 10
+OUTPUT_SHARPNESS = 30
+"""The betas of softplus. It stands in for ReLU, since projection and the eikonal loss need a smooth gradient."""
 
 
 class PriorSizes(Settings):
@@ -35,123 +47,134 @@ class PriorSizes(Settings):
     """Also keep the training poses' mean and covariance, which denoising and fitting use."""
 
 
-def quaternions_of(poses: Float[Tensor, "N D"]) -> Float[Tensor, "N 21 4"]:
-    if poses.ndim != 2 or poses.shape[1] < BODY_COLUMNS.stop or not poses.is_floating_point():
-        raise InputError(f"poses have shape {tuple(poses.shape)}; give axis-angle rows such as (N, 72), root first")
-    return roma.rotvec_to_unitquat(poses[:, BODY_COLUMNS].unflatten(1, (JOINTS, 3)))
-
-
-def _activate(x: Tensor) -> Tensor:
-    return softplus(x.clamp_min(-2), beta=10)  # the clamp keeps denormals, which are slow, out of the gradient
-
-
-class _Level(nn.Module):
-    """The two-layer networks of all joints at one depth of the skeleton, run as one batched product."""
-
-    def __init__(self, count: int, inputs: int, width: int, outputs: int) -> None:
-        super().__init__()
-        shapes = (inputs, width), (width, outputs)
-        self.weights = nn.ParameterList(torch.randn(count, a, b) * math.sqrt(1.5 / a) for a, b in shapes)
-        self.biases = nn.ParameterList(torch.zeros(count, 1, b) for _, b in shapes)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return torch.baddbmm(
-            self.biases[1], _activate(torch.baddbmm(self.biases[0], x, self.weights[0])), self.weights[1]
-        )
-
-
 class PoseNDF(nn.Module):
-    """It knows joints only, not a mesh, so one set of weights serves every body. It follows its input's device."""
+    """The distance of a pose from the plausible ones.
+
+    It knows joints only, not a mesh, so one set of weights serves every body. It follows its input's device and dtype.
+    """
 
     def __init__(self, sizes: PriorSizes) -> None:
         super().__init__()
-        self.joints = levels(PARENTS)
-        self.above = [np.searchsorted(upper, PARENTS[lower]) for upper, lower in pairwise(self.joints)]
-        self.encoder = nn.ModuleList(
-            _Level(len(joints), 4 + sizes.features * (level > 0), sizes.encoder_width, sizes.features)
-            for level, joints in enumerate(self.joints)
-        )
-        self.layers = nn.ModuleList(nn.Linear(a, b) for a, b in pairwise((JOINTS * sizes.features, *sizes.hidden, 1)))
+        self._levels = levels(PARENTS)
+        # For each level but the first, this has where each joint's parent is in the level above.
+        self._parent_positions = [np.searchsorted(upper, PARENTS[lower]) for upper, lower in pairwise(self._levels)]
+        self.encoder = nn.ModuleList()
+        for depth, joints in enumerate(self._levels):
+            num_inputs = 4 if depth == 0 else 4 + sizes.features
+            self.encoder.append(_LevelEncoder(len(joints), num_inputs, sizes.encoder_width, sizes.features))
+        self.layers = nn.ModuleList(_distance_layers(sizes))
         self.moments = Moments(3 * JOINTS) if sizes.moments else None
 
     def forward(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
-        """The distance for quaternions in RoMa's order, x y z w. Exactly equal for q and -q."""
-        self._follow(quaternions)
-        unit = normalize(quaternions, dim=-1)
-        # A sign of the first non-zero component from the end, so that a half turn has one spelling too.
-        sign = torch.sign((unit.detach().sign() * unit.new_tensor([1, 2, 4, 8])).sum(-1, keepdim=True))
-        inputs = 4 * (unit * sign - unit.new_tensor([0, 0, 0, 1])).transpose(0, 1)
-        features = [self.encoder[0](inputs[self.joints[0]])]
-        for level, joints, above in zip(self.encoder[1:], self.joints[1:], self.above, strict=True):
-            features.append(level(torch.cat([inputs[joints], features[-1][above]], -1)))
-        x = torch.cat(features).transpose(0, 1).flatten(1)
-        for k, layer in enumerate(self.layers):
-            x = layer(_activate(x) if k else x)
-        return softplus(x[:, 0], beta=30)
+        """Return the distance for quaternions in RoMa's order, x y z w. It is exactly equal for q and -q."""
+        self._move_to(quaternions)
+        canonical = _with_canonical_sign(normalize(quaternions, dim=-1))
+        inputs = INPUT_SCALE * (canonical - canonical.new_tensor(IDENTITY))
+        inputs = inputs.transpose(0, 1)  # (21, N, 4)
 
-    def _follow(self, like: Tensor) -> None:
-        own = next(self.parameters())
-        if (own.device, own.dtype) != (like.device, like.dtype):
-            with torch.inference_mode(False):
-                self.to(like.device, like.dtype)
+        # Equation 3: a joint's features come from its own rotation and from its parent's features.
+        features = [self.encoder[0](inputs[self._levels[0]])]
+        for encoder, joints, parents in zip(self.encoder[1:], self._levels[1:], self._parent_positions, strict=True):
+            parent_features = features[-1][parents]
+            features.append(encoder(torch.cat([inputs[joints], parent_features], dim=-1)))
+        embedding = torch.cat(features).transpose(0, 1).flatten(1)
 
-    def squared(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
-        """Internal: the square of equation 2's distance, whatever the network's own unit."""
-        return self(quaternions).square()
+        first_layer, *later_layers = self.layers
+        hidden = first_layer(embedding)
+        for layer in later_layers:
+            hidden = layer(_activation(hidden))
+        return softplus(hidden[:, 0], beta=OUTPUT_SHARPNESS)
 
     def distance(self, poses: Float[Tensor, "N D"]) -> Float[Tensor, " N"]:
-        """How far axis-angle poses are from plausible ones, by the paper's equation 2; differentiable.
+        """Return how far axis-angle poses are from plausible ones, by the paper's equation 2. It is differentiable.
 
         Noise of 0.2 rad on every axis gives about 0.5. The root and the hands play no part.
         """
+        # Half precision is too coarse for the small distances of nearly plausible poses.
+        dtype = torch.promote_types(poses.dtype, torch.float32)
         with torch.autocast(poses.device.type, enabled=False):
-            return self(quaternions_of(poses.to(torch.promote_types(poses.dtype, torch.float32))))
+            return self(body_quaternions(poses.to(dtype)))
+
+    def squared(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
+        """Internal: return the square of equation 2's distance, whatever the network's own unit."""
+        return self(quaternions).square()
+
+    def _move_to(self, like: Tensor) -> None:
+        """Give the weights the device and the dtype of a tensor."""
+        weight = next(self.parameters())
+        if weight.device != like.device or weight.dtype != like.dtype:
+            # Weights that were copied in inference mode could never again take part in a gradient.
+            with torch.inference_mode(False):
+                self.to(like.device, like.dtype)
+
+
+class _LevelEncoder(nn.Module):
+    """The two-layer networks of all joints at one depth of the skeleton, run as one batched product."""
+
+    def __init__(self, num_joints: int, num_inputs: int, width: int, num_outputs: int) -> None:
+        super().__init__()
+        self.weights = nn.ParameterList()
+        self.biases = nn.ParameterList()
+        for fan_in, fan_out in pairwise((num_inputs, width, num_outputs)):
+            # The variance lies between LeCun's for a linear layer and He's for ReLU.
+            self.weights.append(torch.randn(num_joints, fan_in, fan_out) * math.sqrt(1.5 / fan_in))
+            self.biases.append(torch.zeros(num_joints, 1, fan_out))
+
+    def forward(self, inputs: Float[Tensor, "J N I"]) -> Float[Tensor, "J N O"]:
+        """Return each joint's features."""
+        hidden = torch.baddbmm(self.biases[0], inputs, self.weights[0])
+        return torch.baddbmm(self.biases[1], _activation(hidden), self.weights[1])
 
 
 class ReleasedPoseNDF(PoseNDF):
     """The authors' network, with their tensors' names. Its distance is the joints' mean of 1 - |q . q'|."""
 
     TREE = (-1, -1, -1, 1, 2, 3, 4, 5, 6, 7, 8, 9, 9, 9, 12, 13, 14, 16, 17, 18, 19)
-    """It is not SMPL's."""
+    """The parents with which the weights were trained. They are not SMPL's."""
 
     def __init__(self) -> None:
-        nn.Module.__init__(self)
-        sizes, self.moments = PriorSizes(), None
-
-        def joint(parent: int) -> nn.Module:
-            first = nn.Linear(4 + sizes.features * (parent >= 0), sizes.encoder_width)
-            return nn.ModuleDict(
-                {
-                    "net": nn.Sequential(
-                        first, nn.LeakyReLU(), nn.Linear(sizes.encoder_width, sizes.features), nn.LeakyReLU()
-                    )
-                }
+        nn.Module.__init__(self)  # It shares the methods of `PoseNDF`, but none of its layers.
+        sizes = PriorSizes()
+        encoders = nn.ModuleList()
+        for parent in self.TREE:
+            num_inputs = 4 if parent < 0 else 4 + sizes.features
+            mlp = nn.Sequential(
+                nn.Linear(num_inputs, sizes.encoder_width),
+                nn.LeakyReLU(),
+                nn.Linear(sizes.encoder_width, sizes.features),
+                nn.LeakyReLU(),
             )
-
-        self.enc = nn.ModuleDict({"net": nn.ModuleList(map(joint, self.TREE))})
-        widths = pairwise((JOINTS * sizes.features, *sizes.hidden, 1))
-        self.dfnet = nn.ModuleDict({f"lin{k}": nn.Linear(*pair) for k, pair in enumerate(widths)})
+            encoders.append(nn.ModuleDict({"net": mlp}))
+        self.enc = nn.ModuleDict({"net": encoders})
+        self.dfnet = nn.ModuleDict({f"lin{index}": layer for index, layer in enumerate(_distance_layers(sizes))})
+        self.moments = None
 
     def forward(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
-        self._follow(quaternions)
-        inputs, features = normalize(quaternions.roll(1, -1), dim=1), list[Tensor]()  # across the joints, as released
+        """Return the distance for quaternions in RoMa's order, x y z w."""
+        self._move_to(quaternions)
+        # The released code has w first, and normalises across the joints rather than each quaternion.
+        inputs = normalize(quaternions.roll(1, dims=-1), dim=1)
+        features: list[Tensor] = []
         for joint, parent in enumerate(self.TREE):
-            own = inputs[:, joint] if parent < 0 else torch.cat([inputs[:, joint], features[parent]], 1)
-            features.append(self.enc.get_submodule(f"net.{joint}.net")(own))
-        x = torch.cat(features, 1)
-        for k, layer in enumerate(self.dfnet.values()):
-            x = layer(leaky_relu(x) if k else x)
-        return x[:, 0].relu()
+            joint_inputs = inputs[:, joint] if parent < 0 else torch.cat([inputs[:, joint], features[parent]], dim=1)
+            features.append(self.enc.get_submodule(f"net.{joint}.net")(joint_inputs))
+
+        first_layer, *later_layers = self.dfnet.values()
+        hidden = first_layer(torch.cat(features, dim=1))
+        for layer in later_layers:
+            hidden = layer(leaky_relu(hidden))
+        return hidden[:, 0].relu()
 
     def squared(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
-        """Internal: for small turns, 1 - cos is half the square."""
+        """Internal: return the square of equation 2's distance. For a small angle, 1 - cos is half its square."""
         return JOINTS * self(quaternions)
 
 
 def load(path: str | Path) -> PoseNDF:
-    """A prior that `cloaf train` wrote, or the authors' released checkpoint; frozen, and ready to use."""
+    """Return a prior that `cloaf train` wrote, or the authors' released checkpoint, frozen and ready to use."""
     weights = read_weights(path)
-    if not weights.header and "dfnet.lin0.weight" in weights.tensors:
+    is_released = not weights.header and "dfnet.lin0.weight" in weights.tensors
+    if is_released:
         network: PoseNDF = ReleasedPoseNDF()
     else:
         weights.expect("prior", None)
@@ -161,5 +184,33 @@ def load(path: str | Path) -> PoseNDF:
 
 
 def pretrained() -> PoseNDF:
-    """The shipped prior, which has learned from 18 minutes of motion capture and from fits to sports photos."""
+    """Return the shipped prior, which has learned from 18 minutes of motion capture and from fits to sports photos."""
     return load(ASSETS / "prior.safetensors")
+
+
+def body_quaternions(poses: Float[Tensor, "N D"]) -> Float[Tensor, "N 21 4"]:
+    """Return the joints of axis-angle poses that the prior sees, or raise InputError if these are no such poses."""
+    if poses.ndim != 2 or poses.shape[1] < BODY_COLUMNS.stop or not poses.is_floating_point():
+        raise InputError(f"poses have shape {tuple(poses.shape)}; give axis-angle rows such as (N, 72), root first")
+    return roma.rotvec_to_unitquat(poses[:, BODY_COLUMNS].unflatten(1, (JOINTS, 3)))
+
+
+def _distance_layers(sizes: PriorSizes) -> list[nn.Linear]:
+    """Return the layers of the paper's f^df, which lead from the features of all joints to one number."""
+    widths = (JOINTS * sizes.features, *sizes.hidden, 1)
+    return [nn.Linear(fan_in, fan_out) for fan_in, fan_out in pairwise(widths)]
+
+
+def _with_canonical_sign(quaternions: Tensor) -> Tensor:
+    """Return whichever of q and -q has a positive last non-zero component. So a half turn has one spelling too."""
+    # Each power of two outweighs all the smaller ones together.
+    votes = quaternions.detach().sign() * quaternions.new_tensor([1, 2, 4, 8])
+    return quaternions * votes.sum(dim=-1, keepdim=True).sign()
+
+
+def _activation(values: Tensor) -> Tensor:
+    """Return a smooth ReLU. The clamp keeps denormals, which are slow, out of the gradient."""
+    return softplus(values.clamp_min(-2), beta=HIDDEN_SHARPNESS)
+
+
+quaternions_of = body_quaternions  # OLD

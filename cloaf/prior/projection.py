@@ -1,4 +1,4 @@
-"""Moving poses onto the prior's manifold: projection, sampling and interpolation."""
+"""Moving poses onto the prior's manifold: projection, sampling and interpolation (Pose-NDF, 3.4, 4.4 and 4.5)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,12 +13,21 @@ from torch.nn.functional import normalize
 
 from cloaf.body.skeleton import BODY_COLUMNS
 from cloaf.errors import InputError
-from cloaf.prior.network import JOINTS, PoseNDF, quaternions_of
+from cloaf.prior.network import JOINTS, PoseNDF, body_quaternions
+
+TOLERANCE = 0.05
+"""By default, a pose at this distance counts as being on the manifold."""
+STEP_GROWTH = 1.2
+STEP_SHRINKAGE = 0.5
+"""A pose's step size is multiplied by the first after a step that helped, and by the second after one that did not."""
+MAX_STEP_SIZE = 2
+MIN_STEP_SIZE = 1e-3
+"""A pose whose step size has shrunk to this has stalled."""
 
 
 @dataclass(frozen=True)
 class Projected:
-    """Plausible is not clean: pass the poses through `cloaf.untangle` for that."""
+    """Poses on or near the manifold. Plausible is not clean: pass the poses through `cloaf.untangle` for that."""
 
     poses: Float[Tensor, "N D"]
     distance: Float[Tensor, " N"]
@@ -26,49 +35,57 @@ class Projected:
     """(N,) `converged`; `stalled` in a local minimum; `budget` if the steps ran out; `failed` for a row of NaN."""
 
 
-def slope_of(prior: Callable[[Tensor], Tensor], quaternions: Tensor) -> tuple[Tensor, Tensor]:
-    """The distance (N,) and its gradient (N, 21, 4), which lies along the spheres."""
-    with torch.enable_grad():
-        quaternions = quaternions.detach().requires_grad_()
-        distance = prior(quaternions)
-        return distance.detach(), torch.autograd.grad(distance.sum(), quaternions)[0]
-
-
 @torch.no_grad()
-def project(prior: PoseNDF, poses: Float[Tensor, "N D"], *, steps: int = 100, tolerance: float = 0.05) -> Projected:
-    """Descend the distance until it is under `tolerance` (the paper's equation 6). The root and hands stay."""
-    current = quaternions_of(poses)
-    distance, slope = slope_of(prior, current)
-    rate, moved = torch.ones_like(distance), torch.zeros_like(distance, dtype=torch.bool)
+def project(
+    prior: PoseNDF, poses: Float[Tensor, "N D"], *, steps: int = 100, tolerance: float = TOLERANCE
+) -> Projected:
+    """Return poses moved down the distance until it is under `tolerance`. The root and the hands stay."""
+    quaternions = body_quaternions(poses)
+    distances, gradients = value_and_gradient(prior, quaternions)
+    step_sizes = torch.ones_like(distances)
+    has_moved = torch.zeros_like(distances, dtype=torch.bool)
     for _ in range(steps):
-        rows = ((distance > tolerance) & (rate > 1e-3)).nonzero()[:, 0]
-        if not len(rows):
+        active = ((distances > tolerance) & (step_sizes > MIN_STEP_SIZE)).nonzero()[:, 0]
+        if not len(active):
             break
-        trial = normalize(current[rows] - (rate * distance)[rows, None, None] * slope[rows], dim=-1)
-        new_distance, new_slope = slope_of(prior, trial)
-        better = new_distance < distance[rows]
-        kept = rows[better]
-        current[kept] = trial[better]
-        distance[kept] = new_distance[better]
-        slope[kept] = new_slope[better]
-        moved[kept] = True
-        rate[rows] = (rate[rows] * torch.where(better, 1.2, 0.5)).clamp_max(2)
-    result = poses.detach().clone()
-    result[moved, BODY_COLUMNS] = roma.unitquat_to_rotvec(current[moved]).flatten(1)
-    cases = [case.cpu().numpy() for case in (distance.isnan(), distance <= tolerance, rate <= 1e-3)]
-    return Projected(result, distance, np.select(cases, ["failed", "converged", "stalled"], "budget"))
+        # Equation 6, with an alpha for each pose. Normalising takes the step back onto the 3-spheres.
+        step_lengths = (step_sizes * distances)[active, None, None]
+        trials = normalize(quaternions[active] - step_lengths * gradients[active], dim=-1)
+        trial_distances, trial_gradients = value_and_gradient(prior, trials)
+
+        # A learned field is no true distance, so a step may overshoot. It is then not taken.
+        is_better = trial_distances < distances[active]
+        improved = active[is_better]
+        quaternions[improved] = trials[is_better]
+        distances[improved] = trial_distances[is_better]
+        gradients[improved] = trial_gradients[is_better]
+        has_moved[improved] = True
+        factors = torch.where(is_better, STEP_GROWTH, STEP_SHRINKAGE)
+        step_sizes[active] = (step_sizes[active] * factors).clamp_max(MAX_STEP_SIZE)
+
+    # A pose that has not moved comes back bit for bit.
+    projected = poses.detach().clone()
+    projected[has_moved, BODY_COLUMNS] = roma.unitquat_to_rotvec(quaternions[has_moved]).flatten(1)
+    outcomes = {
+        "failed": distances.isnan(),
+        "converged": distances <= tolerance,
+        "stalled": step_sizes <= MIN_STEP_SIZE,
+    }
+    status = np.select([mask.cpu().numpy() for mask in outcomes.values()], list(outcomes), default="budget")
+    return Projected(projected, distances, status)
 
 
 def sample(prior: PoseNDF, count: int, *, spread: float = 0.6, seed: int = 0, steps: int = 200) -> Projected:
-    """Poses (count, 72) from projecting random ones, whose axes deviate by `spread` radians."""
-    own = next(prior.parameters())
+    """Return poses (count, 72) from projecting random ones, whose axes have a deviation of `spread` radians."""
+    # They are drawn on the CPU, so that a seed gives the same poses on every device.
+    generator = torch.Generator().manual_seed(seed)
     poses = torch.zeros(count, 72)
-    poses[:, BODY_COLUMNS] = spread * torch.randn(count, 3 * JOINTS, generator=torch.Generator().manual_seed(seed))
-    return project(prior, poses.to(own), steps=steps)
+    poses[:, BODY_COLUMNS] = spread * torch.randn(count, 3 * JOINTS, generator=generator)
+    return project(prior, poses.to(next(prior.parameters())), steps=steps)
 
 
 def interpolate(prior: PoseNDF, start: Float[Tensor, " D"], end: Float[Tensor, " D"], frames: int) -> Projected:
-    """`frames` poses from `start` to `end`, both kept: the geodesic between them, pulled onto the manifold.
+    """Return `frames` poses from `start` to `end`, both kept: the geodesic between them, pulled onto the manifold.
 
     Each frame is pulled only until it is as plausible as the ends are, so the motion leaves them smoothly.
     """
@@ -78,5 +95,19 @@ def interpolate(prior: PoseNDF, start: Float[Tensor, " D"], end: Float[Tensor, "
         )
     times = torch.linspace(0, 1, frames).to(start)
     path = roma.rotvec_slerp(start.view(-1, 3), end.view(-1, 3), times).flatten(1)
-    path[0], path[-1] = start, end
-    return project(prior, path, tolerance=max(0.05, 1.001 * float(prior.distance(path[[0, -1]]).max())))
+    path[0] = start
+    path[-1] = end
+    # The tolerance is a little above the ends' distance, so that no rounding error sets them moving.
+    end_distance = float(prior.distance(path[[0, -1]]).max())
+    return project(prior, path, tolerance=max(TOLERANCE, 1.001 * end_distance))
+
+
+def value_and_gradient(
+    distance: Callable[[Tensor], Tensor], quaternions: Float[Tensor, "N 21 4"]
+) -> tuple[Float[Tensor, " N"], Float[Tensor, "N 21 4"]]:
+    """Return a prior's distances and their gradients, which are tangent to the 3-spheres. Both are detached."""
+    with torch.enable_grad():
+        quaternions = quaternions.detach().requires_grad_()
+        distances = distance(quaternions)
+        (gradients,) = torch.autograd.grad(distances.sum(), quaternions)
+    return distances.detach(), gradients

@@ -7,9 +7,9 @@ from scipy.ndimage import gaussian_filter1d
 import cloaf
 from cloaf.datasets.motions import sample_clips
 from cloaf.prior import denoise, interpolate, pretrained, project, sample
-from cloaf.prior.mistakes import bent_backwards
+from cloaf.prior.mistakes import bend_backwards
 from cloaf.prior.moments import Moments
-from cloaf.prior.network import quaternions_of
+from cloaf.prior.network import body_quaternions
 from cloaf.training.recipes.catalogue import load_recipe
 from cloaf.training.recipes.prior import PriorTask, separation
 from tests.reference import mean_moves
@@ -42,7 +42,7 @@ def test_training_labels_are_nearest_neighbour_distances(body, motions):
     task = PriorTask(
         load_recipe("prior", ["--data", f"{{train: {motions}, val: null}}", "--limbs_apart", "false"]), body
     )
-    asked = quaternions_of(noisy_poses(20, seed=0).float())
+    asked = body_quaternions(noisy_poses(20, seed=0).float())
     angles = roma.unitquat_geodesic_distance(asked[:, None], task.known[None])
     assert torch.allclose(task.distances(asked), ((angles / 2).square().sum(-1) / 2).sqrt().amin(1), atol=2e-3)
 
@@ -97,8 +97,8 @@ def test_the_command_fills_in_hidden_joints(body, motion, run, tmp_path):
 
 
 def test_a_backward_knee_or_elbow_is_stranger_than_real_poses(prior):
-    real = quaternions_of(noisy_poses(200, seed=0, noise=0))
-    assert (prior(bent_backwards(real, 0.8)) > prior(real).quantile(0.99)).float().mean() > 0.95
+    real = body_quaternions(noisy_poses(200, seed=0, noise=0))
+    assert (prior(bend_backwards(real, 0.8)) > prior(real).quantile(0.99)).float().mean() > 0.95
 
 
 def test_the_released_weights_are_read(tmp_path):
@@ -115,7 +115,7 @@ def test_the_released_weights_are_read(tmp_path):
         return torch.nn.functional.leaky_relu(x @ state[f"{name}.weight"].T + state[f"{name}.bias"], slope)
 
     poses, features = noisy_poses(5, seed=0).float(), []
-    quaternions = quaternions_of(poses)[..., [3, 0, 1, 2]]
+    quaternions = body_quaternions(poses)[..., [3, 0, 1, 2]]
     for joint, own in enumerate((quaternions / quaternions.norm(dim=1, keepdim=True)).unbind(1)):
         own = own if tree[joint] < 0 else torch.cat([own, features[tree[joint]]], 1)
         features.append(layer(f"enc.net.{joint}.net.2", layer(f"enc.net.{joint}.net.0", own)))

@@ -15,8 +15,9 @@ from cloaf.body.model import Body
 from cloaf.collision import CREASE_M
 from cloaf.collision.counts import examine
 from cloaf.collision.inside import encloses
+from cloaf.collision.meetings import Meeting, rows_that_meet
 from cloaf.collision.rows import Progress, as_numpy, checked_rows
-from cloaf.collision.scenes import Meeting, place_rows
+from cloaf.collision.scenes import place_rows
 from cloaf.collision.topology import hole_caps
 
 
@@ -27,7 +28,7 @@ class Collisions:
     crossings: Int[Tensor, " N"]
     """Pairs of triangles that meet although they are far apart along the surface."""
     inside: Int[Tensor, " N"]
-    """Vertices buried in the body, in patches that touch a crossing."""
+    """Vertices inside the body, in patches that touch a crossing."""
     parts: tuple[tuple[tuple[str, str], ...], ...]
     """For each row, the pairs of body parts that cross, each named after the joint that carries it."""
     creased: Bool[Tensor, " N"] | None = None
@@ -41,10 +42,13 @@ class Collisions:
 
     @property
     def clean(self) -> Bool[Tensor, " N"]:
+        """Whether each row crosses neither itself, nor anyone else, nor the floor."""
         clean = self.crossings == 0
+        if self.below is not None:
+            clean &= self.below == 0
         if self.meetings:
-            clean[[row for meeting in self.meetings for row in meeting.rows]] = False
-        return clean if self.below is None else clean & (self.below == 0)
+            clean[rows_that_meet(self.meetings)] = False
+        return clean
 
 
 def check(
@@ -75,21 +79,30 @@ def check(
         creases: also say which poses cross in their creases.
         together, floor: as in `RepairSettings`. The arguments after them are those of `untangle_motion`.
     """
-    device = (poses := torch.as_tensor(poses)).device
-    if poses.ndim == 4 and poses.shape[2:] == (3, 3) and poses.is_floating_point():
+    poses = torch.as_tensor(poses)
+    device = poses.device
+    are_matrices = poses.ndim == 4 and poses.shape[2:] == (3, 3) and poses.is_floating_point()
+    if are_matrices:
         poses = roma.rotmat_to_rotvec(poses.detach().cpu().double()).flatten(1)
-    people, scene = checked_rows(body, bodies, poses, betas, track_ids, frame_ids), None
+    people = checked_rows(body, bodies, poses, betas, track_ids, frame_ids)
+    scene = None
     if together or floor is not None:
-        scene = place_rows(people, trans, together, floor, up, None, threads)
-    found = examine(people, scene, crease, creases, threads, progress)
-    crossings, inside = torch.from_numpy(np.stack([found.crossings, found.inside])).to(device)
-    creased = None if found.creased is None else torch.from_numpy(found.creased).to(device)
-    below = None if floor is None else torch.from_numpy(found.below).float().to(device)
-    return Collisions(crossings, inside, found.parts, creased, found.meetings, below, found.floor)
+        scene = place_rows(people, trans, together, floor, up, fps=None, threads=threads)
+    findings = examine(people, scene, crease, creases, threads, progress)
+
+    # Both counts go to the device in one transfer.
+    crossings, inside = torch.from_numpy(np.stack([findings.crossings, findings.inside])).to(device)
+    creased = None if findings.creased is None else torch.from_numpy(findings.creased).to(device)
+    below = None if floor is None else torch.from_numpy(findings.below).float().to(device)
+    return Collisions(crossings, inside, findings.parts, creased, findings.meetings, below, findings.floor)
 
 
 def contains(body: Body, vertices: Float[Tensor, "N V 3"], points: Float[Tensor, "N P 3"]) -> Bool[Tensor, "N P"]:
-    """Whether each point lies inside its mesh, which has the body's faces."""
-    faces = body.derived("capped faces", lambda: np.r_[body.faces, hole_caps(body.faces)])
-    pairs = zip(as_numpy(vertices), as_numpy(points), strict=True)
-    return torch.from_numpy(np.array([encloses(mesh, faces, some, True) for mesh, some in pairs])).to(points.device)
+    """Return whether each point lies inside its mesh, which has the body's faces."""
+    # With its holes capped, such as SMPL-X's mouth, the mesh is closed, and one ray for each point is enough.
+    faces = body.derived("capped faces", lambda: np.concatenate([body.faces, hole_caps(body.faces)]))
+    is_inside = [
+        encloses(mesh_vertices, faces, mesh_points, closed=True)
+        for mesh_vertices, mesh_points in zip(as_numpy(vertices), as_numpy(points), strict=True)
+    ]
+    return torch.from_numpy(np.array(is_inside)).to(points.device)

@@ -1,199 +1,199 @@
-"""People who share frames and a floor: where they are, who is near whom, and who crosses whom."""
+"""People who share frames and a floor: where they are, who meets whom, and who reaches below the floor.
+
+A *survey* poses the rows of a scene and notes what later steps need of them. The *end effectors* are the two feet and
+the two hands. One of them is *planted* while it hardly moves.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
-from cloaf.body.rig import PLACE
 from cloaf.body.rotations import to_matrices
-from cloaf.body.skeleton import WRISTS, descendants
+from cloaf.body.skeleton import TOES, WRISTS, descendants
 from cloaf.collision import CREASE_M
-from cloaf.collision.collider import Collider, collider_of
-from cloaf.collision.inside import encloses
-from cloaf.collision.joining import joined
-from cloaf.collision.rows import MultiBodyRows, Progress, SingleBodyRows, as_numpy
-from cloaf.collision.search import Hits
+from cloaf.collision.collider import collider_of
+from cloaf.collision.meetings import Meeting, find_meeting, near_pairs
+from cloaf.collision.rows import MultiBodyRows, Progress, SingleBodyRows, as_numpy, chunks
 from cloaf.errors import InputError
-from cloaf.native import threaded_map
-from cloaf.simd import WIDE
+from cloaf.simd import LANES
+from cloaf.threads import threaded_map
 
 UP_AXES = {"y": (0, 1, 0), "z": (0, 0, 1), "-y": (0, -1, 0)}
-ENDS = (7, 8, *WRISTS)
-"""The joints that carry the feet and the hands."""
-TIPS = (10, 11, *WRISTS)
-DEPTH_M = 5e-5
-"""A vertex is below the floor if it is this far below it."""
-NEAR_M = 0.15
-"""People whose boxes come this close are repaired as one."""
-STILL_M_S = (0.15, 0.45)
-"""A foot or a hand is planted at the first speed, and no longer at the second."""
+DEFAULT_FPS = 30.0
 MAX_METRES = 1e4
+"""A row with a larger translation is not usable."""
 
+ANKLES = (7, 8)
+END_EFFECTORS = (*ANKLES, *WRISTS)
+"""The joints that carry the feet and the hands."""
+CONTACT_JOINTS = (*END_EFFECTORS, *TOES, *WRISTS)
+"""The base of each end effector, and then its tip. A heel and a toe are planted apart; a hand has only its wrist."""
+IS_FOOT_CONTACT = np.isin(CONTACT_JOINTS, (*ANKLES, *TOES))
+PLANTED_SPEEDS_M_S = (0.15, 0.45)
+"""A joint is planted at the first speed, and no longer at the second."""
 
-class Meeting(NamedTuple):
-    """Two people of one frame who cross."""
-
-    rows: tuple[int, int]
-    crossings: int
-    """Pairs of triangles; 0 if one body lies wholly inside the other."""
-    parts: tuple[tuple[str, str], ...]
-    """As in `Collisions`, with the first person's part first."""
+FLOOR_TOLERANCE_M = 5e-5
+"""A vertex is below the floor if it is this far below it."""
+FIRMLY_PLANTED = 0.9
+"""The floor is estimated from the frames in which a foot is planted more than this."""
+FLOOR_PERCENTILE = 20
+"""If there is no such frame, it is this percentile of the heights of the body's lowest point."""
 
 
 class Survey(NamedTuple):
-    """For each row, in the scene's space. NaN where a row is unusable or was not looked at."""
+    """Where each row is, in metres in the scene's space. NaN where a row is unusable or was not looked at."""
 
-    boxes: NDArray  # (N, 2, 3)
-    ends: NDArray  # (N, 8, 3) the joints `ENDS`, then `TIPS`
-    heights: NDArray  # (N, 5) of the lowest point of each of the `ENDS`, and of the whole body
+    boxes: NDArray
+    """(N, 2, 3) the least and the greatest corner of each mesh's bounding box."""
+    contact_joints: NDArray
+    """(N, 8, 3) the positions of `CONTACT_JOINTS`."""
+    effector_heights: NDArray
+    """(N, 4) the height of the lowest point of each end effector."""
+    body_heights: NDArray
+    """(N,) the height of the lowest point of the whole body."""
     meetings: list[Meeting]
 
 
 @dataclass(kw_only=True, eq=False)
 class PlacedRows(MultiBodyRows):
-    """Rows that are placed in one space."""
+    """A scene: rows that are placed in one space. Each has a translation, a track and a frame."""
 
-    trans: NDArray  # (N, 3) metres
-    tracks: NDArray  # (N,)
-    frames: NDArray  # (N,)
+    trans: NDArray
+    tracks: NDArray
+    frames: NDArray
     together: bool
+    """Whether people who share a frame are tested against each other."""
     floor: float | None = None
+    """Its height in metres along the up axis."""
     up: str | None = None
-    fps: float = 30.0
-
-    @cached_property
-    def on_body(self) -> list[SingleBodyRows]:
-        """All rows on each of the bodies."""
-        return [SingleBodyRows(body, self.poses, self.betas) for body in self.bodies]
-
-    @cached_property
-    def usable(self) -> NDArray[np.bool_]:
-        return self.on_body[0].usable & (np.abs(self.trans) <= MAX_METRES).all(1)
-
-    @property
-    def upward(self) -> NDArray:
-        return np.array(UP_AXES[self.up or "y"], float)
+    """A key of `UP_AXES`."""
+    fps: float = DEFAULT_FPS
 
     rows = property(lambda self: self.on_body)  # OLD
     placed = property(lambda self: self.meshes)  # OLD
     posed = property(lambda self: lambda poses: replace(self, poses=poses))  # OLD
 
+    @cached_property
+    def on_body(self) -> list[SingleBodyRows]:
+        """All rows on each of the bodies, so that a row has the same number in every one."""
+        return [SingleBodyRows(body, self.poses, self.betas) for body in self.bodies]
+
+    @cached_property
+    def usable(self) -> NDArray[np.bool_]:
+        """(N,) whether each row holds a pose, a shape and a translation."""
+        return self.on_body[0].usable & (np.abs(self.trans) <= MAX_METRES).all(axis=1)
+
+    @property
+    def upward(self) -> NDArray:
+        """The unit vector (3,) that points up, which is +y if the scene does not say."""
+        return np.array(UP_AXES[self.up or "y"], float)
+
     def by_frame(self, rows: NDArray) -> list[NDArray]:
+        """Return some row numbers grouped by frame, with the frames and each one's tracks in order."""
+        if not len(rows):
+            return []
         rows = rows[np.lexsort((self.tracks[rows], self.frames[rows]))]
-        return np.split(rows, np.flatnonzero(np.diff(self.frames[rows])) + 1) if len(rows) else []
+        return np.split(rows, np.flatnonzero(np.diff(self.frames[rows])) + 1)
 
     def meshes(self, rows: NDArray) -> Iterator[tuple[int, NDArray, NDArray]]:
-        """Each row with its vertices (V, 3) and joints (J, 3)."""
-        for number, (body, on_body) in enumerate(zip(self.bodies, self.on_body, strict=True)):
-            some, collider = rows[self.body_index[rows] == number], collider_of(body, CREASE_M)
-            anchors = (
-                collider.anchors([on_body.rest_shape(row) for row in some], to_matrices(on_body.rotvecs[some]))
-                if len(some)
-                else []
-            )
-            for row, anchor in zip(some.tolist(), anchors, strict=True):
-                mesh = collider.posed(anchor)
-                yield row, mesh.vertices[:, :3] + self.trans[row], mesh.frames[PLACE::5, :3] + self.trans[row]
-
-    def crossing(self, rows: Sequence[int], meshes: Sequence[NDArray], gap: float = 0.0) -> tuple[Collider, Hits]:
-        """The hits between two rows' meshes, on their joined surface."""
-        one, other = (self.body_of(row) for row in rows)
-        both = one.derived(
-            ("between", other, gap), lambda: joined([collider_of(b, CREASE_M, gap) for b in (one, other)], own=False)
-        )
-        return both, both.hits(both.placed(np.concatenate(meshes)))[0]
-
-    def _meeting(self, rows: tuple[int, int], meshes: Sequence[NDArray], boxes: NDArray, gap: float) -> Meeting | None:
-        hits, bodies = self.crossing(rows, meshes, gap)[1], [self.body_of(row) for row in rows]
-        if len(hits.found):
-            names = ("", *bodies[0].joint_names, "", *bodies[1].joint_names)
-            return Meeting(rows, len(hits.found), tuple((names[a], names[b]) for a, b in np.argwhere(hits.touched)))
-        inside = any(holds(boxes[k], meshes[k], bodies[k].faces, boxes[1 - k], meshes[1 - k]) for k in (0, 1))
-        return Meeting(rows, 0, ()) if inside else None
+        """Yield some rows, body after body, each with its vertices (V, 3) and joints (J, 3) in the scene's space."""
+        for index, on_body in enumerate(self.on_body):
+            body_rows = rows[self.body_index[rows] == index]
+            if not len(body_rows):
+                continue
+            collider = collider_of(on_body.body, CREASE_M)
+            rest_shapes = [on_body.rest_shape(row) for row in body_rows]
+            # Unlike a test for self-intersections, this needs the root's rotation.
+            references = collider.reference_poses(rest_shapes, to_matrices(on_body.rotvecs[body_rows]))
+            for row, reference in zip(body_rows.tolist(), references, strict=True):
+                mesh = collider.skin(reference)
+                yield row, mesh.vertices[:, :3] + self.trans[row], mesh.joints + self.trans[row]
 
     def survey(
         self, threads: int | None, rows: NDArray | None = None, gap: float = 0.0, progress: Progress | None = None
     ) -> Survey:
-        """Look at some rows, by default all. People who are nearer than `gap` metres meet."""
-        count = len(self.poses)
-        found = Survey(np.full((count, 2, 3), np.nan), np.full((count, 8, 3), np.nan), np.full((count, 5), np.nan), [])
-
-        def look(frames: list[NDArray]) -> tuple[int, list[Meeting]]:
-            meshes, meetings = {}, []
-            for row, vertices, joints in self.meshes(np.concatenate(frames)):
-                columns, meshes[row] = np.ascontiguousarray(vertices.T), vertices
-                heights = self.upward @ columns
-                found.boxes[row], found.ends[row] = (columns.min(1), columns.max(1)), joints[[*ENDS, *TIPS]]
-                found.heights[row] = (
-                    *(heights[end].min(initial=np.inf) for end in _ends(self.body_of(row))),
-                    heights.min(),
-                )
-            for people in frames if self.together else ():
-                for pair in people[np.argwhere(np.triu(near(found.boxes[people], gap), 1))].tolist():
-                    meetings.append(self._meeting(tuple(pair), [meshes[row] for row in pair], found.boxes[pair], gap))
-            return len(meshes), [meeting for meeting in meetings if meeting]
-
-        frames = self.by_frame(np.flatnonzero(self.usable) if rows is None else rows[self.usable[rows]])
-        size = max(1, WIDE // max(map(len, frames), default=1))
-        for done, meetings in threaded_map(
-            look, (frames[at : at + size] for at in range(0, len(frames), size)), threads
-        ):
-            found.meetings.extend(meetings)
-            if progress:
-                progress(done)
-        return found
-
-    def depths(self, survey: Survey) -> NDArray:
-        """(N,) how far each row reaches below the floor, in metres."""
-        depths = np.zeros(len(self.poses)) if self.floor is None else self.floor - survey.heights[:, -1]
-        return np.where(depths > DEPTH_M, depths, 0.0)
-
-    def stillness(self, survey: Survey) -> NDArray:
-        """(N, 8) from 1 where one of the ends is planted to 0 where it moves. A row with no neighbour is still."""
-        order = np.lexsort((self.frames, self.tracks))
-        seconds = np.where(
-            self.tracks[order][1:] == self.tracks[order][:-1], np.diff(self.frames[order]) / self.fps, np.nan
+        """Return a survey of some rows, by default of all. People who are nearer than `gap` metres meet."""
+        survey = Survey(
+            boxes=np.full((len(self), 2, 3), np.nan),
+            contact_joints=np.full((len(self), len(CONTACT_JOINTS), 3), np.nan),
+            effector_heights=np.full((len(self), len(END_EFFECTORS)), np.nan),
+            body_heights=np.full(len(self), np.nan),
+            meetings=[],
         )
-        with np.errstate(all="ignore"):
-            speeds = np.linalg.norm(np.diff(survey.ends[order], axis=0), axis=2) / seconds[:, None]
-        sides = np.stack([np.pad(speeds, (pad, (0, 0)), constant_values=np.nan) for pad in ((1, 0), (0, 1))])
-        known, result = np.isfinite(sides), np.empty((len(order), 8))
-        result[order] = np.where(known, sides, 0).sum(0) / np.maximum(known.sum(0), 1)
-        return np.interp(result, STILL_M_S, (1, 0))
+        usable_rows = np.flatnonzero(self.usable) if rows is None else rows[self.usable[rows]]
+        frames = self.by_frame(usable_rows)
+        # A job has whole frames, and about as many rows as one pass over the pose correctives serves.
+        most_people = max(map(len, frames), default=1)
+        jobs = chunks(frames, max(1, LANES // most_people))
+        for num_rows, meetings in threaded_map(partial(self._survey_frames, survey, gap), jobs, threads):
+            survey.meetings.extend(meetings)
+            if progress:
+                progress(num_rows)
+        return survey
 
-    def on_floor(self, floor: float | Literal["auto"] | None, threads: int | None) -> "PlacedRows":
-        """With a floor. `auto` is the median height of the lowest point while a foot is planted."""
-        if floor != "auto":
-            return replace(self, floor=floor)
+    def _survey_frames(self, survey: Survey, gap: float, frames: Sequence[NDArray]) -> tuple[int, list[Meeting]]:
+        """Fill in the survey for the rows of some frames, and return how many they are, and their meetings."""
+        meshes = {}
+        for row, vertices, joints in self.meshes(np.concatenate(frames)):
+            meshes[row] = vertices
+            coordinates = np.ascontiguousarray(vertices.T)  # NumPy reduces a long last axis much faster.
+            heights = self.upward @ coordinates
+            effector_masks = _effector_vertices(self.body_of(row))
+            survey.boxes[row] = [coordinates.min(axis=1), coordinates.max(axis=1)]
+            survey.contact_joints[row] = joints[list(CONTACT_JOINTS)]
+            survey.effector_heights[row] = [heights[mask].min(initial=np.inf) for mask in effector_masks]
+            survey.body_heights[row] = heights.min()
+        if not self.together:
+            return len(meshes), []
+
+        meetings = []
+        for people in frames:
+            for pair in near_pairs(people, survey.boxes[people], gap):
+                bodies = [self.body_of(row) for row in pair]
+                meeting = find_meeting(pair, bodies, [meshes[row] for row in pair], survey.boxes[list(pair)], gap)
+                if meeting:
+                    meetings.append(meeting)
+        return len(meshes), meetings
+
+    def floor_depths(self, survey: Survey) -> NDArray:
+        """Return how far each row reaches below the floor, (N,) in metres."""
+        if self.floor is None:
+            return np.zeros(len(self))
+        depths = self.floor - survey.body_heights
+        return np.where(depths > FLOOR_TOLERANCE_M, depths, 0.0)
+
+    def plantedness(self, survey: Survey) -> NDArray:
+        """Return (N, 8) from 1 where a contact joint is planted to 0 where it moves. A lone frame is planted."""
+        order = np.lexsort((self.frames, self.tracks))
+        same_track = self.tracks[order][1:] == self.tracks[order][:-1]
+        step_seconds = np.where(same_track, np.diff(self.frames[order]) / self.fps, np.nan)
+        with np.errstate(all="ignore"):  # Two rows of one track may share a frame number.
+            step_metres = np.linalg.norm(np.diff(survey.contact_joints[order], axis=0), axis=2)
+            step_speeds = step_metres / step_seconds[:, None]
+
+        # A row's speed is the mean over the steps into it and out of it, as far as those are known.
+        padded = np.pad(step_speeds, ((1, 1), (0, 0)), constant_values=np.nan)
+        both_steps = np.stack([padded[:-1], padded[1:]])
+        is_known = np.isfinite(both_steps)
+        speeds = np.empty((len(self), len(CONTACT_JOINTS)))
+        speeds[order] = np.where(is_known, both_steps, 0).sum(axis=0) / np.maximum(is_known.sum(axis=0), 1)
+        return np.interp(speeds, PLANTED_SPEEDS_M_S, (1, 0))
+
+    def estimate_floor(self, threads: int | None) -> float:
+        """Return the median height in metres of the body's lowest point while a foot is planted."""
         if not self.usable.any():
             raise InputError("no row holds a pose, so the floor cannot be estimated; give its height")
         survey = replace(self, together=False).survey(threads)
-        planted = self.usable & (self.stillness(survey)[:, [0, 1, 4, 5]].max(1) > 0.9)
-        lowest = survey.heights[:, -1]
-        return replace(self, floor=float(np.median(lowest[planted]) if planted.any() else np.nanpercentile(lowest, 20)))
-
-
-def _ends(body: BodyArrays) -> list[NDArray]:
-    owners = body.derived("ends", lambda: descendants(body.parents)[list(ENDS)][:, body.weights.argmax(1)] > 0)
-    return list(owners)
-
-
-def near(boxes: NDArray, reach: float) -> NDArray[np.bool_]:
-    """(K, K) which of some boxes (K, 2, 3) come within `reach` of each other along every axis."""
-    before = (boxes[:, None, 0] <= boxes[:, 1] + reach).all(2)
-    return before & before.T
-
-
-def holds(box: NDArray, vertices: NDArray, faces: NDArray, inner_box: NDArray, inner: NDArray) -> bool:
-    """Whether a mesh encloses another that it does not cross."""
-    return bool(
-        (box[0] <= inner_box[0]).all() and (box[1] >= inner_box[1]).all() and encloses(vertices, faces, inner[:1])[0]
-    )
+        foot_plantedness = self.plantedness(survey)[:, IS_FOOT_CONTACT].max(axis=1)
+        is_standing = self.usable & (foot_plantedness > FIRMLY_PLANTED)
+        if is_standing.any():
+            return float(np.median(survey.body_heights[is_standing]))
+        return float(np.nanpercentile(survey.body_heights, FLOOR_PERCENTILE))
 
 
 def place_rows(
@@ -205,31 +205,76 @@ def place_rows(
     fps: float | None,
     threads: int | None,
 ) -> PlacedRows:
-    """Checks what it is given. Without frame numbers, each track's rows are its frames in order."""
-    poses, tracks, frames = people.poses, people.tracks, people.frames
-    count, trans = len(poses), None if trans is None else as_numpy(trans)
+    """Return rows as a scene, or raise InputError if too little is known for `together` or for the `floor`.
+
+    `trans` is (N, 3) in metres, or None. Without frame numbers, each track's rows are its frames in order.
+    """
+    trans = _checked_trans(trans, people.poses, together)
+    up = "-y" if up == "camera" else up  # A camera's y axis points down.
+    _check_floor(floor, up)
+    # Tracks may have any labels, so they are numbered from 0.
+    tracks = np.zeros(len(people), int) if people.tracks is None else np.unique(people.tracks, return_inverse=True)[1]
+    frames = _ranks_within_tracks(tracks) if people.frames is None else np.asarray(people.frames, np.int64)
+    scene = PlacedRows(
+        bodies=people.bodies,
+        body_index=people.body_index,
+        poses=people.poses,
+        betas=people.betas,
+        trans=trans,
+        tracks=tracks,
+        frames=frames,
+        together=together,
+        up=up,
+        fps=fps or DEFAULT_FPS,
+    )
+    return replace(scene, floor=scene.estimate_floor(threads) if floor == "auto" else floor)
+
+
+def _checked_trans(trans: Any, poses: NDArray, together: bool) -> NDArray:
+    """Return a floating-point copy (N, 3) of the translations, or zeros if there are none and none are needed."""
+    trans = None if trans is None else as_numpy(trans)
     if together and (trans is None or not np.nan_to_num(trans).any()):
         raise InputError(
             "there are no translations, so nothing says where the people stand; add `trans`, or leave out --together"
         )
-    trans = np.zeros((count, 3), poses.dtype) if trans is None else trans.astype(np.result_type(trans, np.float32))
-    tracks = np.zeros(count, int) if tracks is None else np.unique(np.asarray(tracks), return_inverse=True)[1]
-    if trans.shape != (count, 3):
-        raise InputError(f"the translations have shape {trans.shape}; give ({count}, 3), in metres")
-    if frames is None:
-        order, frames = np.argsort(tracks, kind="stable"), np.empty(count, int)
-        frames[order] = np.arange(count) - np.searchsorted(tracks[order], tracks[order])
-    up = "-y" if up == "camera" else up
-    if floor is not None and up not in UP_AXES:
+    if trans is None:
+        return np.zeros((len(poses), 3), poses.dtype)
+    if trans.shape != (len(poses), 3):
+        raise InputError(f"the translations have shape {trans.shape}; give ({len(poses)}, 3), in metres")
+    return trans.astype(np.result_type(trans, np.float32))
+
+
+def _check_floor(floor: Any, up: str | None) -> None:
+    """Raise InputError if there is a floor that has no up axis, or that is no height."""
+    if floor is None:
+        return
+    if up not in UP_AXES:
         raise InputError(
             "a floor needs the up axis, which cannot be told; "
             "pass `--up y` or `--up z`, or `--up camera` for a level one"
         )
-    if floor not in (None, "auto") and not (isinstance(floor, int | float | np.number) and abs(floor) <= MAX_METRES):
+    is_height = isinstance(floor, int | float | np.number) and abs(floor) <= MAX_METRES
+    if floor != "auto" and not is_height:
         raise InputError(f"the floor is {floor!r}; give its height in metres, or `auto`")
-    columns = vars(people) | {"trans": trans, "tracks": tracks, "frames": np.asarray(frames, np.int64)}
-    scene = PlacedRows(**columns, together=together, up=up, fps=fps or 30.0)
-    return scene.on_floor(floor, threads)
+
+
+def _ranks_within_tracks(tracks: NDArray) -> NDArray:
+    """Return for each row (N,) how many rows of its track come before it."""
+    order = np.argsort(tracks, kind="stable")
+    track_starts = np.searchsorted(tracks[order], tracks[order])
+    ranks = np.empty(len(tracks), np.int64)
+    ranks[order] = np.arange(len(tracks)) - track_starts
+    return ranks
+
+
+def _effector_vertices(body: BodyArrays) -> NDArray[np.bool_]:
+    """Return masks (4, V) of the vertices of each end effector."""
+
+    def build() -> NDArray[np.bool_]:
+        effector_joints = descendants(body.parents)[list(END_EFFECTORS)] > 0
+        return effector_joints[:, body.weights.argmax(axis=1)]
+
+    return body.derived("end effector vertices", build)
 
 
 Scene = PlacedRows  # OLD

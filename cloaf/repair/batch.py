@@ -1,4 +1,8 @@
-"""The rows of one repair: their results, the last exact test on each, and their gradients."""
+"""The rows of one repair: each as a problem for the solver, and the last exact test before its result is stored.
+
+The solver's tests are approximate and run in float64. So a result counts as `fixed` only once it has been rounded to
+the output's precision and has passed the exact test.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
@@ -7,174 +11,185 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rotations import identities, right_jacobians, to_rotvecs
+from cloaf.body.rotations import to_rotvecs
 from cloaf.body.skeleton import SHARED_JOINTS
-from cloaf.collision.rows import Progress, SingleBodyRows, rotations_without_root
-from cloaf.collision.search import Anchor
-from cloaf.native import thread_count, threaded_map
-from cloaf.repair.repairer import Repair, Repairer, brought_to_rest
+from cloaf.collision.posing import ReferencePose
+from cloaf.collision.rows import Progress, SingleBodyRows, chunks, rotations_without_root
+from cloaf.repair.repairer import Repair, Repairer, converge
 from cloaf.repair.settings import RepairSettings
-from cloaf.simd import WIDE
+from cloaf.simd import LANES
 from cloaf.solver.articulation import articulation_of
 from cloaf.solver.camera import NO_CAMERA, Camera, camera_of
 from cloaf.solver.limbs import Limbs
 from cloaf.solver.problem import Problem
-from cloaf.solver.sensitivity import Balance
+from cloaf.threads import thread_count, threaded_map
 
-WIDTH = 3 * SHARED_JOINTS
+Rounding = Callable[[NDArray], NDArray]
+"""Returns values as the output will hold them."""
+Repairs = dict[int, Repair | None]
+"""Repairs by row or by frame. None marks a failure."""
+
+CACHED_BLOCKS = 12
+CACHED_PROBLEMS = 128
+"""Both caches hold a chunk of a motion with its neighbours, since a chunk is gone through more than once."""
+JOBS_PER_THREAD = 4
+"""A small batch is cut into at least this many jobs for each thread, because rows differ much in cost."""
 
 
 class Batch:
-    """The rows of one call, and their results as they come in."""
+    """The rows of one call on one body, and their results as they come in."""
 
     def __init__(
         self,
         rows: SingleBodyRows,
         settings: RepairSettings,
-        rounded: Callable[[NDArray], NDArray] | None = None,
+        rounding: Rounding | None = None,
         camera_translation: NDArray | None = None,
     ) -> None:
         """Start with every row as it was given.
 
         Args:
-            rounded: gives values as the output will hold them, if its type is not that of the rows.
+            settings: from `load_settings`.
+            rounding: needed if the output's type is not that of the rows, as for bfloat16.
             camera_translation: (N, 3) in metres, from `checked_translations`.
         """
         self.rows = rows
-        self.camera_translation = camera_translation
         self.settings = settings
+        self.rounding = rounding or (lambda values: values.astype(rows.poses.dtype))
+        self.camera_translation = camera_translation
         self.repairer = Repairer(settings)
-        self.poses = rows.poses.copy()
-        self.width = rows.body.columns_used(rows.poses.shape, rows.poses.dtype)
-        self.articulation = articulation_of(
-            rows.body, settings.crease, settings.gap / 1000, settings.fingers and self.width > WIDTH
-        )
-        if camera_translation is not None and self.settings.depth_weight < 1:
+
+        # A finger may turn only if the rows have columns in which to store that.
+        fingers = settings.fingers and rows.width > 3 * SHARED_JOINTS
+        self.articulation = articulation_of(rows.body, settings.crease, settings.gap_m, fingers)
+        if camera_translation is not None and settings.depth_weight < 1:
             self.articulation = self.articulation.for_camera
-        self.rounded = rounded or (lambda values: values.astype(self.poses.dtype))
-        self.status = np.where(self.rows.usable, "clean", "failed")
-        self.at_rest = np.ones(len(rows), bool)
-        self.blamed: dict[int, Limbs] | None = None
+
+        self.poses = rows.poses.copy()
+        self.status = np.where(rows.usable, "clean", "failed")
+        self.converged = np.ones(len(rows), bool)
+        self._colliding_limbs: dict[int, Limbs] | None = None
 
     def with_poses(self, poses: Any) -> "Batch":
+        """Return a fresh batch for other poses (N, D) of the same people."""
         rows = SingleBodyRows(self.rows.body, poses, self.rows.betas)
-        return Batch(rows, self.settings, self.rounded, self.camera_translation)
+        return Batch(rows, self.settings, self.rounding, self.camera_translation)
 
-    def camera(self, index: int) -> Camera:
-        """Return a row's camera in the solver's frame."""
-        if self.camera_translation is None or not self.rows.usable[index]:
-            return NO_CAMERA
-        pelvis = self.rows.rest_shape(index)[-self.rows.body.num_joints]
-        return camera_of(
-            self.camera_translation[index], self.rows.rotvecs[index, 0], pelvis, self.settings.depth_weight
-        )
+    def repair_independently(self, progress: Progress | None) -> dict[int, Repair]:
+        """Repair each colliding row alone with the direct field, and return the repairs that were stored, by row."""
+        colliding = self.find_colliding()
+        if progress:
+            progress(len(self.rows) - len(colliding))
+        return self.solve(colliding, lambda _, problem: self.repairer.repair_stably(problem), progress)
 
-    def problem(self, index: int, anchor: Anchor | None = None, hasty: bool = True) -> Problem:
+    def find_colliding(self) -> list[int]:
+        """Test every row exactly, and return the numbers of those that collide."""
+        articulation = self.articulation
+        by_row = self.rows.map_usable(articulation.collider, articulation.colliding_limbs, self.settings.threads)
+        self._colliding_limbs = {row: limbs for row, limbs in by_row.items() if limbs}
+        return list(self._colliding_limbs)
+
+    def solve(
+        self, rows: Sequence[int], search: Callable[[int, Problem], Repair | None], progress: Progress | None
+    ) -> dict[int, Repair]:
+        """Search for a repair of each row on threads, converge it, and return those that were stored, by row."""
+
+        def solve_chunk(chunk: Sequence[int]) -> Repairs:
+            """Return the chunk's repairs as they were stored."""
+            problem_at = self.cached_problems(chunk)
+            repairs: Repairs = {}
+            for row in chunk:
+                repair = search(row, problem_at(row))
+                repairs[row] = converge(problem_at(row), repair) if repair else None
+            return self.store_or_retry(repairs, must_converge=True)
+
+        threads = self.settings.threads or thread_count()
+        chunk_size = int(np.clip(len(rows) // (JOBS_PER_THREAD * threads), 1, LANES))
+        stored: Repairs = {}
+        for chunk_repairs in threaded_map(solve_chunk, chunks(rows, chunk_size), threads):
+            stored |= chunk_repairs
+            if progress:
+                progress(len(chunk_repairs))
+        return {row: repair for row, repair in stored.items() if repair}
+
+    def problem(self, row: int, reference: ReferencePose | None = None, approximate: bool = True) -> Problem:
         """Return a row as a problem for the solver."""
-        rest = self.rows.rest_shape(index)
-        problem = Problem(self.articulation, rest, self.rows.rotations(index), anchor, hasty, self.camera(index))
-        if self.blamed is not None:
-            problem.colliding = self.blamed.get(index, frozenset())
+        rest_shape = self.rows.rest_shape(row)
+        target = self.rows.rotations(row)
+        problem = Problem(self.articulation, rest_shape, target, reference, approximate, self._camera(row))
+        if self._colliding_limbs is not None:  # The exact test has run, so the problem need not test its target.
+            problem.colliding = self._colliding_limbs.get(row, frozenset())
         return problem
 
-    def problems(self, indices: Sequence[int]) -> Callable[[int], Problem]:
-        """`problem` for rows that will be tested roughly in this order, whose anchors are made several at a time."""
-        places = {index: place for place, index in enumerate(indices)}
+    def cached_problems(self, expected_rows: Sequence[int] = ()) -> Callable[[int], Problem]:
+        """Return `problem` with a cache, for one thread.
 
-        @lru_cache(12)
-        def block(number: int) -> list[Anchor]:
-            some = np.array(indices[WIDE * number : WIDE * (number + 1)])
-            return self.articulation.collider.anchors(
-                [self.rows.rest_shape(index) for index in some], self.rows.rotations(some)
-            )
+        The `expected_rows` will be asked for roughly in this order, so their reference poses are made `LANES` at once.
+        """
+        positions = {row: position for position, row in enumerate(expected_rows)}
+        blocks = list(chunks(np.array(expected_rows), LANES))
 
-        @lru_cache(128)
-        def problem_at(index: int) -> Problem:
-            place = places.get(index)
-            return self.problem(index, None if place is None else block(place // WIDE)[place % WIDE])
+        @lru_cache(CACHED_BLOCKS)
+        def references_of(block: int) -> list[ReferencePose]:
+            return self.rows.reference_poses(self.articulation.collider, blocks[block])
+
+        @lru_cache(CACHED_PROBLEMS)
+        def problem_at(row: int) -> Problem:
+            """Return any row's problem. One that was not expected makes its own reference pose."""
+            if row not in positions:
+                return self.problem(row)
+            block, lane = divmod(positions[row], LANES)
+            return self.problem(row, references_of(block)[lane])
 
         return problem_at
 
-    def colliding(self) -> list[int]:
-        """Test every row, and give those that collide."""
-        blamed = self.rows.posed(self.articulation.collider, self.articulation.colliding, self.settings.threads)
-        self.blamed = {index: limbs for index, limbs in blamed.items() if limbs}
-        return list(self.blamed)
+    def _camera(self, row: int) -> Camera:
+        """Return a row's camera in the solver's frame."""
+        if self.camera_translation is None or not self.rows.usable[row]:
+            return NO_CAMERA
+        pelvis = self.rows.rest_shape(row)[-self.rows.body.num_joints]
+        root_rotvec = self.rows.rotvecs[row, 0]
+        return camera_of(self.camera_translation[row], root_rotvec, pelvis, self.settings.depth_weight)
 
-    def solve(
-        self, indices: Sequence[int], work: Callable[[int, Problem], Repair | None], progress: Progress | None
-    ) -> dict[int, Repair]:
-        """Repair some rows one by one, on threads, bring them to rest, and keep the results."""
+    def store_or_retry(self, repairs: Mapping[int, Repair | None], must_converge: bool = False) -> Repairs:
+        """Do as `store`, but make a repair that fails its test once more, with exact tests all the way."""
+        stored = self.store(repairs)
+        retries: Repairs = {}
+        for row, repair in repairs.items():
+            if repair and not stored[row]:
+                problem = self.problem(row, approximate=False)
+                retry = self.repairer.repair_like(problem, problem, repair)
+                retries[row] = converge(problem, retry) if retry and must_converge else retry
+        return stored | self.store(retries)
 
-        def chunk(some: Sequence[int]) -> dict[int, Repair | None]:
-            problem_at = self.problems(some)
-            repairs = {index: brought_to_rest(problem_at(index), work(index, problem_at(index))) for index in some}
-            return self.keep(repairs, brought_to_rest)
+    def store(self, repairs: Mapping[int, Repair | None], even_if_colliding: bool = False) -> Repairs:
+        """Store each repair that is clean as the output will hold it, and return them, with None for the others.
 
-        threads = self.settings.threads
-        size = int(np.clip(len(indices) // (4 * (threads or thread_count())), 1, WIDE))
-        kept: dict[int, Repair | None] = {}
-        for some in threaded_map(chunk, (indices[at : at + size] for at in range(0, len(indices), size)), threads):
-            kept |= some
-            if progress:
-                progress(len(some))
-        return {index: repair for index, repair in kept.items() if repair}
-
-    def keep(
-        self,
-        repairs: Mapping[int, Repair | None],
-        finish: Callable[[Problem, Repair | None], Repair | None] = lambda problem, repair: repair,
-    ) -> dict[int, Repair | None]:
-        """`store` repairs, and make those that fail its test again without haste."""
-        kept, again = self.store(repairs), {}
-        for index, repair in repairs.items():
-            if repair and not kept[index]:
-                problem = self.problem(index, hasty=False)
-                again[index] = finish(problem, self.repairer.afresh(problem, problem, repair))
-        return kept | self.store(again)
-
-    def store(self, repairs: Mapping[int, Repair | None], regardless: bool = False) -> dict[int, Repair | None]:
-        """Store each row's repair if it is clean once rounded to the output's precision; else mark the row failed.
-
-        With `regardless`, a pose that fails the test is stored too. Gives the repairs that are clean.
+        Those others are marked `failed`. Their poses stay as they were given, unless `even_if_colliding`.
         """
-        articulation, kept = self.articulation, dict.fromkeys(repairs)
+        stored: Repairs = dict.fromkeys(repairs)
         self.status[list(repairs)] = "failed"
-        made = [(index, repair) for index, repair in repairs.items() if repair]
-        for some in (made[at : at + WIDE] for at in range(0, len(made), WIDE)):
-            before = self.rows.rotvecs[[index for index, _ in some]]
-            free = np.array([articulation.joints_of(repair.limbs) for _, repair in some])
-            after = before.copy()
-            after[free] = to_rotvecs(np.array([repair.local for _, repair in some])[free], before[free])
-            stored = self.rounded(after)
-            # From scratch, so that it is the very computation that `check` makes.
-            rests = [self.rows.rest_shape(index) for index, _ in some]
-            anchors = articulation.collider.anchors(rests, rotations_without_root(stored))
-            for (index, repair), values, anchor in zip(some, stored, anchors, strict=True):
-                if clean := np.isfinite(values).all() and not articulation.colliding(anchor):
-                    self.status[index], self.at_rest[index], kept[index] = "fixed", repair.at_rest, repair
-                if clean or regardless:
-                    self.poses[index, 3 : self.width] = values.ravel()[3 : self.width]
-        return kept
+        candidates = [(row, repair) for row, repair in repairs.items() if repair]
+        after_root = slice(3, self.rows.width)
+        for chunk in chunks(candidates, LANES):
+            rotvecs = self._output_rotvecs(chunk)
+            # These are made from scratch, so that it is the very computation that `check` makes.
+            rest_shapes = [self.rows.rest_shape(row) for row, _ in chunk]
+            references = self.articulation.collider.reference_poses(rest_shapes, rotations_without_root(rotvecs))
+            for (row, repair), pose, reference in zip(chunk, rotvecs, references, strict=True):
+                is_clean = np.isfinite(pose).all() and not self.articulation.colliding_limbs(reference)
+                if is_clean:
+                    self.status[row] = "fixed"
+                    self.converged[row] = repair.converged
+                    stored[row] = repair
+                if is_clean or even_if_colliding:
+                    self.poses[row, after_root] = pose.ravel()[after_root]
+        return stored
 
-    def pull_back(self, index: int, repair: Repair, gradient: NDArray) -> NDArray:
-        """Turn the gradient (D,) of a repaired row into that of its input."""
-        problem = self.problem(index)
-        before = self.rows.rotvecs[index]
-        free = self.articulation.joints_of(repair.limbs)
-        straight = Anchor(identities(len(before)), problem.rest)
-        balance = Balance(
-            self.articulation.collider.shell, straight, repair.local, problem.goal(free), repair.contacts, repair.forces
-        )
-        # The chain runs from the output's rotation vectors to its turns, to the target's turns, to the input's vectors.
-        moved = np.flatnonzero(np.repeat(free, 3))
-        rotvecs_per_turn = np.linalg.inv(right_jacobians(to_rotvecs(repair.local, before)[free]))
-        by_output_turn = (gradient[moved].reshape(-1, 1, 3) @ rotvecs_per_turn).ravel()
-        by_target_turn = by_output_turn @ balance.sensitivity(repair.at_rest)
-        by_input = (by_target_turn.reshape(-1, 1, 3) @ right_jacobians(before)).ravel()
-        # The root turns the body against the camera's rays. Without a camera, its share is only rounding error.
-        columns = slice(3 if problem.camera.depth_weight == 1 else 0, self.width)
-        result = gradient.copy()
-        result[moved] = 0
-        result[columns] += by_input[columns]
-        return result
+    def _output_rotvecs(self, repairs: Sequence[tuple[int, Repair]]) -> NDArray:
+        """Return some rows' repairs as rounded axis-angle (K, J, 3). Joints that were not free keep their bits."""
+        rotvecs = self.rows.rotvecs[[row for row, _ in repairs]]
+        rotations = np.array([repair.rotations for _, repair in repairs])
+        is_free = np.array([self.articulation.joints_of(repair.limbs) for _, repair in repairs])
+        rotvecs[is_free] = to_rotvecs(rotations[is_free], rotvecs[is_free])
+        return self.rounding(rotvecs)

@@ -15,12 +15,12 @@ from cloaf.collision.counts import examine
 from cloaf.collision.rows import checked_rows
 from cloaf.collision.scenes import place_rows
 from cloaf.repair.settings import RepairSettings
-from cloaf.repair.strict.rows import unfold_scene
+from cloaf.repair.strict.rows import untangle_meshes
 
 
 @dataclass(frozen=True)
 class StrictMeshes:
-    """On the device of the poses."""
+    """What `strict_meshes` made, on the device of its poses."""
 
     vertices: Float[Tensor, "N V 3"]
     """In float32, as they were tested. NaN where a mesh is not strict."""
@@ -43,21 +43,24 @@ def strict_meshes(
     settings: RepairSettings | None = None,
     **options: Any,
 ) -> StrictMeshes:
-    """The meshes of repaired poses, with the few vertices in creases moved until no two triangles meet. No gradients.
+    """Return the meshes of repaired poses, with the few vertices in creases moved until no two triangles meet.
 
     The rows are a motion, and the offsets change smoothly along it, unless `independent=True`. `gap`, `together` and
-    `floor` are kept too. The other arguments are those of `untangle_motion`.
+    `floor` are kept too. The other arguments are those of `untangle_motion`. There are no gradients.
     """
     settings = replace(settings or RepairSettings(), **options)
     people = checked_rows(body, bodies, poses, betas, track_ids, frame_ids)
-    scene = place_rows(people, trans, settings.together, settings.floor, up, None, settings.threads)
-    clean = examine(people, scene if settings.in_scene else None, settings.crease, False, settings.threads, None).clean
-    vertices, strict = np.full((len(clean), len(body.template), 3), np.nan, np.float32), np.zeros(len(clean), bool)
-    narrow: list[tuple[str, ...]] = [()] * len(clean)
-    for row, mesh in unfold_scene(scene, clean, settings):
+    scene = place_rows(people, trans, settings.together, settings.floor, up, fps=None, threads=settings.threads)
+    # Moving vertices undoes creases, but not a limb in the body. So only clean poses get a mesh.
+    findings = examine(people, scene if settings.in_scene else None, settings.crease, threads=settings.threads)
+
+    vertices = np.full((len(people), len(body.template), 3), np.nan, np.float32)
+    strict = np.zeros(len(people), bool)
+    narrow: list[tuple[str, ...]] = [()] * len(people)
+    for row, mesh in untangle_meshes(scene, findings.clean, settings):
         if mesh.strict:
             vertices[row] = mesh.vertices
             strict[row] = True
-            narrow[row] = tuple(np.array(body.joint_names)[mesh.narrow].tolist())
+            narrow[row] = tuple(body.joint_names[joint] for joint in np.flatnonzero(mesh.narrow))
     device = torch.as_tensor(poses).device
     return StrictMeshes(torch.from_numpy(vertices).to(device), torch.from_numpy(strict).to(device), tuple(narrow))

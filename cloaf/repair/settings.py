@@ -1,4 +1,7 @@
-"""The settings of a repair, which the command line and Python share."""
+"""The settings of a repair, which the command line and Python share.
+
+The flags take their defaults from here, so this module imports neither NumPy nor torch.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -8,12 +11,12 @@ from typing import Any, Literal, TypeVar, get_args
 
 from cloaf.collision import CREASE_M
 from cloaf.errors import InputError
-from cloaf.solver.camera import DEPTH_WEIGHT, checked_depth_weight
+from cloaf.solver import DEPTH_WEIGHT, checked_depth_weight
 
-F = TypeVar("F", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., Any])
 Start = Literal["auto", "previous", "jitter", "keyposes"]
 FieldName = Literal["direct", "learned"]
-WIDEST_GAP_MM = 30
+MAX_GAP_MM = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +26,7 @@ class RepairSettings:
     independent: bool = False
     """The rows are unrelated poses, and not a motion. `cloaf.untangle` always takes them so."""
     start: Start = "auto"
-    """Where to look first for a clean pose to flow from; the others are tried if it gives none. For unrelated poses
+    """Where to look first for a clean pose to start from; the others are tried if it gives none. For unrelated poses
     `auto` means `jitter`. In a motion it means `previous`, and also leads a limb around the body where the input
     carries it straight through."""
     keyposes: Any = None
@@ -69,9 +72,11 @@ class RepairSettings:
             raise InputError(f"the start {self.start!r} is unknown; choose one of {', '.join(get_args(Start))}")
         if self.seed < 0 or self.restarts < 0:
             raise InputError(f"seed is {self.seed} and restarts is {self.restarts}; neither may be negative")
-        if not 0 <= self.gap <= WIDEST_GAP_MM:
-            raise InputError(f"the gap is {self.gap}; give between 0 and {WIDEST_GAP_MM} millimetres")
+        if not 0 <= self.gap <= MAX_GAP_MM:
+            raise InputError(f"the gap is {self.gap}; give between 0 and {MAX_GAP_MM} millimetres")
         checked_depth_weight(self.depth_weight)
+
+        # The rest are settings that cannot go together.
         if self.independent and (self.smooth or self.start == "previous"):
             raise InputError("--smooth and `--start previous` need a motion, not --independent; change one of them")
         if self.in_scene and not self.guarded:
@@ -84,8 +89,13 @@ class RepairSettings:
         """Internal: whether the rows' places matter."""
         return self.together or self.floor is not None
 
+    @property
+    def gap_m(self) -> float:
+        """Internal: the gap in metres."""
+        return self.gap / 1000
 
-def shows_settings(*names: str) -> Callable[[F], F]:
+
+def shows_settings(*names: str) -> Callable[[Function], Function]:
     """Show some fields of `RepairSettings`, with their defaults, in the signature of a function of `**options`.
 
     As parameters of its own, the function could not tell a keyword that was left out from one that was passed at its
@@ -93,7 +103,8 @@ def shows_settings(*names: str) -> Callable[[F], F]:
     """
     fields = inspect.signature(RepairSettings).parameters
 
-    def decorate(function: F) -> F:
+    def decorate(function: Function) -> Function:
+        """Return the function, with the fields put before `**options` in the signature that it reports."""
         signature = inspect.signature(function)
         *named, options = signature.parameters.values()
         shown = [*named, *(fields[name] for name in names), options]

@@ -1,4 +1,4 @@
-"""The repair for batches of poses and for motions."""
+"""The repair for tensors: `untangle` for a batch of unrelated poses, and `untangle_motion` for frames in order."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,13 +14,15 @@ from cloaf.collision.rows import Progress, SingleBodyRows, checked_rows
 from cloaf.collision.scenes import place_rows
 from cloaf.errors import InputError
 from cloaf.repair.batch import Batch
-from cloaf.repair.gradient import EndPoint, rounding_of
-from cloaf.repair.people import prepared, repair_people, repair_poses
+from cloaf.repair.gradient import RepairedPoses, rounding_of
+from cloaf.repair.loading import load_settings
+from cloaf.repair.people import repair_people
 from cloaf.repair.settings import RepairSettings, shows_settings
 from cloaf.solver.camera import checked_translations
 from cloaf.solver.outcome import Untangled
 
 COMMON_SETTINGS = ("field", "guarded", "start", "keyposes", "restarts", "seed", "crease", "threads")
+"""The fields of `RepairSettings` that both signatures show by name."""
 
 
 @shows_settings(*COMMON_SETTINGS)
@@ -34,7 +36,7 @@ def untangle(
     settings: RepairSettings | None = None,
     **options: Any,
 ) -> Untangled:
-    """Move each colliding pose to the nearest clean one that the flow finds. SingleBodyRows are independent.
+    """Move each colliding pose to the nearest clean one that the search finds. SingleBodyRows are independent.
 
     The result is differentiable in `poses`, once. That includes the root, which turns the body against the camera's
     rays. `betas` and `camera_translation` are held fixed, and get no gradient.
@@ -54,21 +56,21 @@ def untangle(
         progress: called with the number of rows that have just been finished.
         settings: how to repair. Every other keyword is a field of `RepairSettings`, and overrides that field.
     """
-    settings = prepared(replace(settings or RepairSettings(), **options), body)
+    settings = load_settings(replace(settings or RepairSettings(), **options), body)
     if settings.in_scene:
         raise InputError(
             "`together` and `floor` need translations; use `cloaf.untangle_motion`, with `independent=True` for stills"
         )
     poses = torch.as_tensor(poses)
     rows = SingleBodyRows(body, poses, betas)
-    batch = Batch(rows, settings, rounding_of(poses), checked_translations(camera_translation, len(rows)))
+    camera_translations = checked_translations(camera_translation, len(rows))
+    batch = Batch(rows, settings, rounding_of(poses), camera_translations)
     if settings.field != "direct":
-        from cloaf.repair.proposals import through_ode
+        from cloaf.repair.proposals import repair_through_ode  # Only a learned field needs the ODE solvers.
 
-        return Untangled(*through_ode(poses, batch, progress))
-    repairs = repair_poses(batch, progress)
-    repaired = EndPoint.apply(poses, batch, repairs)
-    return Untangled(repaired, batch.status, batch.at_rest)
+        return repair_through_ode(poses, batch, progress)
+    repairs = batch.repair_independently(progress)
+    return Untangled(RepairedPoses.apply(poses, batch, repairs), batch.status, batch.converged)
 
 
 @shows_settings("smooth", *COMMON_SETTINGS)
@@ -101,19 +103,24 @@ def untangle_motion(
 
     The other arguments are those of `untangle`.
     """
-    settings = prepared(replace(settings or RepairSettings(), **options), body)
+    settings = load_settings(replace(settings or RepairSettings(), **options), body)
     poses = torch.as_tensor(poses)
     people = checked_rows(body, bodies, poses, betas, track_ids, frame_ids)
     camera_translations = checked_translations(camera_translation, len(poses))
-    given = None
-    if settings.in_scene:
-        given = place_rows(people, trans, settings.together, settings.floor, up, fps, settings.threads)
-    found, status = repair_people(people, settings, rounding_of(poses), progress, camera_translations)
-    if given is not None:
-        from cloaf.repair.scene.repair import repair_scene
+    rounding = rounding_of(poses)
+    original_scene = None
+    if settings.in_scene:  # The scene is made first, so that bad input is refused before any long work.
+        original_scene = place_rows(people, trans, settings.together, settings.floor, up, fps, settings.threads)
 
-        scene, status = repair_scene(replace(given, poses=found), given, status, settings, rounding_of(poses))
-        like = poses if trans is None else torch.as_tensor(trans)
-        found = scene.poses
-        trans = torch.from_numpy(scene.trans).to(like.device, torch.promote_types(like.dtype, torch.float32))
-    return Untangled(torch.from_numpy(found).to(poses), status, trans=trans)
+    repaired, status = repair_people(people, settings, rounding, progress, camera_translations)
+    if original_scene is None:
+        return Untangled(torch.from_numpy(repaired).to(poses), status, trans=trans)
+
+    from cloaf.repair.scene.repair import repair_scene  # SciPy's graphs are slow to import.
+
+    # Now that everyone is clean alone, people are moved out of each other and out of the floor.
+    scene, status = repair_scene(replace(original_scene, poses=repaired), original_scene, status, settings, rounding)
+    like = poses if trans is None else torch.as_tensor(trans)
+    trans_dtype = torch.promote_types(like.dtype, torch.float32)  # Half precision is too coarse for a place in metres.
+    trans = torch.from_numpy(scene.trans).to(like.device, trans_dtype)
+    return Untangled(torch.from_numpy(scene.poses).to(poses), status, trans=trans)

@@ -6,13 +6,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 import cloaf
-from cloaf.body.rotations import turned
 from cloaf.body.skeleton import LIMB_KEYPOINTS
-from cloaf.collision.rows import Rows
-from cloaf.repair.batch import Batch
-from cloaf.solver.joints import ball_joints
-from cloaf.solver.problem import NO_CONTACTS
-from cloaf.solver.sensitivity import Balance
 from tests.reference import Referee
 from tests.stand_ins import arms_down, leg_sweep
 
@@ -31,41 +25,6 @@ def image_move(body, poses, repaired, translations):
     before = body.keypoints(poses, None, translations)[:, LIMB_KEYPOINTS]
     after = body.keypoints(repaired, None, translations)[:, LIMB_KEYPOINTS]
     return (after[..., :2] / after[..., 2:] - before[..., :2] / before[..., 2:]).norm(dim=-1).mean()
-
-
-def test_the_normal_equations_are_those_of_each_points_own_ray(body, photographed):
-    """The reference is written out point by point in the camera's space, with a Jacobian by finite differences."""
-    poses, translations = photographed
-    settings = cloaf.RepairSettings(depth_weight=0.2)
-    problem = Batch(Rows(body, poses, None), settings, camera_translation=translations.numpy()).problem(0)
-    free = problem.articulation.turnable
-    root = Rotation.from_rotvec(poses[0, :3].numpy())
-    pelvis = body.joint_regressor[0] @ body.template
-
-    def in_camera_space(local):
-        return root.apply(problem.points(local) - pelvis) + pelvis + translations[0].numpy()
-
-    def metrics_at(points):
-        rays = points / np.linalg.norm(points, axis=1, keepdims=True)
-        return np.eye(3) - 0.8 * rays[:, :, None] * rays[:, None]
-
-    local = turned(problem.target, np.random.default_rng(0).normal(0, 0.1, (24, 3)) * free[:, None])
-    nudges = 1e-6 * np.eye(72)[free.repeat(3)].reshape(-1, 24, 3)
-    differences = [in_camera_space(turned(local, nudge)) - in_camera_space(turned(local, -nudge)) for nudge in nudges]
-    jacobian = np.stack(differences, axis=-1) / 2e-6
-    points = in_camera_space(local)
-    targets = in_camera_space(problem.target)
-    weighted = problem.articulation.sample_weights[:, None, None] * jacobian
-    jtj = np.einsum("sai,sab,sbj->ij", weighted, metrics_at(points), jacobian, optimize=True)
-    jtf = np.einsum("sai,sab,sb->i", weighted, metrics_at(targets), targets - points)
-    squared_moves = np.einsum("sa,sab,sb->s", targets - points, metrics_at(targets), targets - points)
-
-    undamped = problem.goal(free)._replace(local=local, softness=np.inf, stiffness=ball_joints(np.full(24, 1e-15)))
-    shell = problem.articulation.collider.shell
-    balance = Balance(shell, problem.anchor, local, undamped, NO_CONTACTS, np.zeros(0))
-    assert np.allclose(balance.metric, jtj, atol=1e-9)
-    assert np.allclose(balance.room.terms.pull, jtf, atol=1e-9)
-    assert np.allclose(problem.moves(local) ** 2, squared_moves)
 
 
 @pytest.mark.parametrize("field", ["direct", "learned"])

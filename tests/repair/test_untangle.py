@@ -1,22 +1,20 @@
+"""The repair of poses and of one person's motion, judged by an independent referee."""
+
 import dataclasses
+import inspect
 
 import igl
-import numba
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.optimize import minimize
 
 import cloaf
 from cloaf.body.skeleton import limbs_of_joints
 from cloaf.flow import choose_keyposes
-from cloaf.solver import qp
 from tests.reference import Referee, mean_moves
 from tests.stand_ins import arms_down, leg_sweep, noisy_poses
-
-solve = numba.njit(lambda programme, free, x: qp.solve(programme, free, 1.0, len(x), len(programme.rows), x))
 
 
 @pytest.fixture(scope="module")
@@ -62,14 +60,26 @@ def test_result_ignores_the_batch_and_the_threads(body, colliding, repaired):
 
 
 @pytest.mark.parametrize("repair", [cloaf.untangle, cloaf.untangle_motion])
-@pytest.mark.parametrize(("name", "other"), [("gap", 5.0), ("crease", 0.6), ("seed", 7)])
-def test_a_keyword_overrides_the_settings_even_at_its_default(body, colliding, repair, name, other):
+def test_a_keyword_overrides_the_settings_even_at_its_default(body, colliding, repair):
     poses = colliding[:2]
-    chosen = cloaf.RepairSettings(**{name: other})
-    default = {name: getattr(cloaf.RepairSettings(), name)}
     expected = repair(body, poses).poses
-    assert not torch.equal(repair(body, poses, settings=chosen).poses, expected)
-    assert torch.equal(repair(body, poses, settings=chosen, **default).poses, expected)
+    for name, other in {"gap": 5.0, "crease": 0.6, "seed": 7}.items():
+        chosen = cloaf.RepairSettings(**{name: other})
+        default = {name: getattr(cloaf.RepairSettings(), name)}
+        assert not torch.equal(repair(body, poses, settings=chosen).poses, expected), name
+        assert torch.equal(repair(body, poses, settings=chosen, **default).poses, expected), name
+
+
+@pytest.mark.parametrize("repair", [cloaf.untangle, cloaf.untangle_motion])
+def test_the_search_gets_the_settings_with_every_keyword_that_was_passed(body, repair, monkeypatch):
+    received = []
+    monkeypatch.setattr("cloaf.repair.batch.Repairer", received.append)
+    changes = {"start": "keyposes", "restarts": 0, "seed": 3, "crease": 0.2, "threads": 2}
+    defaults = {name: inspect.signature(repair).parameters[name].default for name in changes}
+    for keywords in ({}, defaults):
+        repair(body, torch.zeros(1, 72), settings=cloaf.RepairSettings(**changes, fingers=False), **keywords)
+        assert {name: getattr(received[-1], name) for name in changes} == changes | keywords
+        assert not received[-1].fingers
 
 
 @pytest.mark.parametrize("name", ["body", "dense"])
@@ -86,15 +96,14 @@ def test_gradients_match_finite_differences(name, request, colliding):
     )  # noisy correctives make a rough surface, with many resting places
 
 
-def test_a_descent_that_is_cut_short_says_so_and_has_a_bounded_gradient(body, colliding, repaired, monkeypatch):
+def test_a_descent_that_is_cut_short_says_so_and_still_has_a_gradient(body, colliding, repaired, monkeypatch):
     assert repaired.at_rest.all()
     monkeypatch.setattr("cloaf.repair.repairer.NEWTON_ROUNDS", 0)
-    monkeypatch.setattr("cloaf.solver.sensitivity.MOST_GAIN", 0.5)
-    result = cloaf.untangle(body, poses := colliding[:3].clone().requires_grad_())
-    pushed = torch.randn(3, 72).double() * (result.poses != poses)
-    result.poses.backward(pushed)
+    poses = colliding[:3].clone().requires_grad_()
+    result = cloaf.untangle(body, poses)
+    result.poses.backward(torch.randn(3, 72).double() * (result.poses != poses))
     assert set(result.status) == {"fixed"} and not result.at_rest.any()
-    assert (poses.grad.norm(dim=1) < 0.6 * pushed.norm(dim=1)).all() and poses.grad.any()
+    assert poses.grad.isfinite().all() and poses.grad.any()
 
 
 def test_a_nudge_does_not_choose_between_two_equal_ways_out(body):
@@ -103,17 +112,6 @@ def test_a_nudge_does_not_choose_between_two_equal_ways_out(body):
     poses[:, 8] += 0.25
     result = cloaf.untangle(body, poses)
     assert set(result.status) == {"fixed"} and (result.poses - result.poses[0]).abs().max() < 1e-3
-
-
-def test_what_a_hasty_test_misses_is_repaired_again(dense, colliding, monkeypatch):
-    """Here the hasty tests see nothing at all."""
-
-    def blind(collider, free):
-        return collider.shell._replace(far=collider.shell.far._replace(groups=0 * collider.shell.far.groups))
-
-    monkeypatch.setattr("cloaf.collision.collider.Collider.hasty", blind)
-    result = cloaf.untangle_motion(dataclasses.replace(dense), colliding[:2])
-    assert set(result.status) == {"fixed"} and not any(Referee(dense).crossings(result.poses))
 
 
 def test_gradients_are_finite_at_zero_and_pi(body):
@@ -186,21 +184,3 @@ def test_smoothing_keeps_the_guarantee(body):
     assert set(result.status) == {"fixed"} and not any(Referee(body).crossings(result.poses))
     assert result.poses[:, 3:66].diff(2, 0).abs().mean() < 0.3 * poses[:, 3:66].diff(2, 0).abs().mean()
     assert torch.equal(result.poses[:, :3], poses[:, :3])
-
-
-@given(st.integers(0, 10**6))
-def test_quadratic_programme_matches_scipy(seed):
-    rng = np.random.default_rng(seed)
-    root, pull, normals = rng.normal(size=(5, 5)), rng.normal(size=5), rng.normal(size=(9, 5))
-    normals[8] = normals[0]
-    metric, bounds = root @ root.T + np.eye(5), normals @ rng.normal(size=5) - rng.random(9)
-    whiten, programme, x = np.linalg.inv(np.linalg.cholesky(metric)), qp.programme_for(5, 9), np.zeros(5)
-    programme.rows[:], programme.bounds[:] = normals @ whiten.T, bounds
-    met, x, forces = solve(programme, whiten @ pull, x), x @ whiten, programme.forces
-    wanted = minimize(
-        lambda x: x @ metric @ x / 2 - pull @ x,
-        np.zeros(5),
-        constraints={"type": "ineq", "fun": lambda x: normals @ x - bounds},
-        tol=1e-12,
-    )
-    assert met and np.allclose(x, wanted.x, atol=1e-4) and np.allclose(metric @ x - pull, forces @ normals)

@@ -1,26 +1,44 @@
-"""Filtering poses over time."""
+"""The `smooth` setting: filtering a motion over time before it is repaired."""
 
+from functools import partial
 from typing import Literal
 
 from numpy.typing import NDArray
 
-from cloaf.body.filters import MAX_SIGMA_FRAMES, MIN_FRAMES, auto_whittaker, filter_rotations, gaussian_rotations
-from cloaf.body.skeleton import SHARED_JOINTS
+from cloaf.body.filters import MAX_SIGMA_FRAMES, MIN_FRAMES, auto_whittaker, filter_rotations, gaussian
+from cloaf.body.skeleton import BODY_COLUMNS
 from cloaf.errors import InputError
 
 
-def smoothed(poses: NDArray, spans: list[NDArray], sigma: float | Literal["auto"], first: int = 1) -> NDArray:
-    """Poses (N, D) with the body's joints, from joint `first` on, filtered along each span by `sigma` frames.
+def smooth_poses(poses: NDArray, spans: list[NDArray], smooth: float | Literal["auto"]) -> NDArray:
+    """Return a copy of axis-angle poses (N, D) that is filtered along each span.
 
-    `auto` filters every joint, the root and the fingers too, by the noise that it shows.
+    A number is the sigma, in frames, of a Gaussian for the body's joints. `auto` filters every joint, the root and the
+    fingers too, by the noise that it shows.
     """
-    if sigma != "auto" and (isinstance(sigma, str) or not 0 < sigma <= MAX_SIGMA_FRAMES):
+    if smooth == "auto":
+        smoother = auto_whittaker
+        columns = slice(None)
+        min_frames = MIN_FRAMES
+    elif not isinstance(smooth, str) and 0 < smooth <= MAX_SIGMA_FRAMES:
+        smoother = partial(gaussian, sigma_s=smooth, fps=1)  # At one frame a second, seconds are frames.
+        columns = BODY_COLUMNS
+        min_frames = 2
+    else:
         raise InputError(
-            f"smooth is {sigma}; give `auto`, or a width between 0 and {MAX_SIGMA_FRAMES} frames, such as 1.5"
+            f"smooth is {smooth}; give `auto`, or a width between 0 and {MAX_SIGMA_FRAMES} frames, such as 1.5"
         )
-    result, columns = poses.copy(), slice(None) if sigma == "auto" else slice(3 * first, 3 * SHARED_JOINTS)
-    for span in (span for span in spans if len(span) >= (MIN_FRAMES if sigma == "auto" else 2)):
-        given = poses[span, columns].reshape(len(span), -1, 3)
-        rotvecs = filter_rotations(given, auto_whittaker) if sigma == "auto" else gaussian_rotations(given, sigma, 1)
-        result[span, columns] = rotvecs.reshape(len(span), -1)
+
+    smoothed = poses.copy()
+    for span in spans:
+        if len(span) >= min_frames:
+            rotvecs = poses[span, columns].reshape(len(span), -1, 3)
+            smoothed[span, columns] = filter_rotations(rotvecs, smoother).reshape(len(span), -1)
+    return smoothed
+
+
+def smoothed(poses: NDArray, spans: list[NDArray], sigma: float, first: int) -> NDArray:  # OLD
+    result = smooth_poses(poses, spans, sigma)
+    if len(poses) > 1:
+        result[:, :3] = filter_rotations(poses[:, None, :3], partial(gaussian, sigma_s=sigma, fps=1))[:, 0]
     return result

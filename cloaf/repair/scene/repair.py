@@ -1,178 +1,177 @@
 """Repairing the frames in which people cross each other or the floor. Each person must be clean alone already."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import connected_components
 
-from cloaf.body.rig import SLIDE_M
-from cloaf.body.rotations import to_rotvecs
-from cloaf.collision.rows import Progress
-from cloaf.collision.scenes import NEAR_M, PlacedRows, Survey, near
-from cloaf.native import threaded_map
-from cloaf.repair.motion.repair import CHUNK_FRAMES
-from cloaf.repair.motion.spans import stretches
+from cloaf.collision.rows import Progress, chunks, no_progress
+from cloaf.collision.scenes import PlacedRows
+from cloaf.repair.batch import Rounding
+from cloaf.repair.motion.spans import consecutive_spans
 from cloaf.repair.motion.tracking import track
 from cloaf.repair.repairer import Repair
-from cloaf.repair.scene.easing import eased
-from cloaf.repair.scene.footing import footing_of
-from cloaf.repair.scene.group import group_of
+from cloaf.repair.scene.foot_contacts import find_foot_contacts
+from cloaf.repair.scene.group import group_articulation
+from cloaf.repair.scene.jobs import Job, collides_in_scene, colliding_groups, link_into_jobs
 from cloaf.repair.scene.problem import GroupProblem
 from cloaf.repair.scene.repairer import GroupRepairer
+from cloaf.repair.scene.smoothing import smooth_repairs
 from cloaf.repair.settings import RepairSettings
-from cloaf.simd import WIDE
+from cloaf.simd import LANES
 from cloaf.solver.articulation import articulation_of
+from cloaf.threads import threaded_map
 
 Memo = Callable[[str, Callable[[], tuple[NDArray, ...]]], list[NDArray]]
-"""Gives the result of some named work, perhaps from an earlier run."""
-RUN_UP = 6
-"""A piece of a long run has this many frames more at each end, so that it joins its neighbours smoothly."""
-
-
-class _Job(NamedTuple):
-    rows: NDArray  # (frames, people) the same people in consecutive frames
-    own: slice  # the others are only a run-up and a run-out
-
-
-def unsettled(scene: PlacedRows, survey: Survey) -> NDArray[np.bool_]:
-    """(N,) the rows that meet another, or reach below the floor."""
-    result = scene.depths(survey) > 0
-    result[[row for meeting in survey.meetings for row in meeting.rows]] = True
-    return result
-
-
-def _groups(scene: PlacedRows, survey: Survey, rows: NDArray) -> Iterator[NDArray]:
-    """The people of each frame who are near each other, where one of them has to move."""
-    wrong = unsettled(scene, survey)
-    for people in scene.by_frame(rows):
-        if wrong[people].any():
-            linked = near(survey.boxes[people], NEAR_M) if scene.together else np.eye(len(people), dtype=bool)
-            labels = connected_components(linked)[1] if len(people) > 1 else np.zeros(1)
-            yield from (people[labels == label] for label in np.unique(labels[wrong[people]]))
-
-
-def _jobs(groups: Iterator[NDArray], spans: list[NDArray], count: int) -> Iterator[_Job]:
-    before = np.full(count, -1)
-    for span in spans:
-        before[span[1:]] = span[:-1]
-    runs: dict[tuple[int, ...], list[NDArray]] = {}
-    for group in groups:
-        run = runs[tuple(group)] = runs.pop(tuple(before[group]), [])
-        run.append(group)
-    for rows in map(np.array, runs.values()):
-        for at in range(0, len(rows), CHUNK_FRAMES):
-            first = min(at, RUN_UP)
-            yield _Job(rows[at - first : at + CHUNK_FRAMES + RUN_UP], slice(first, first + CHUNK_FRAMES))
+"""Returns the arrays that some named work gives, perhaps from an earlier run that was interrupted."""
 
 
 def repair_scene(
     scene: PlacedRows,
-    given: PlacedRows,
+    original: PlacedRows,
     status: NDArray[np.str_],
     settings: RepairSettings,
-    rounded: Callable[[NDArray], NDArray],
+    rounding: Rounding,
     progress: Progress | None = None,
     memo: Memo = lambda name, work: list(work()),
 ) -> tuple[PlacedRows, NDArray[np.str_]]:
-    """Settle a scene whose rows have been repaired alone, with this `status`, from those that were `given`."""
-    settled, failed = _settle(scene, status == "failed", settings, rounded, progress, memo)
-    poses, trans, news = settled.poses, settled.trans, failed
-    while news.any():  # a row that comes back as it was given may cross someone who has moved
-        poses[failed], trans[failed] = given.poses[failed], given.trans[failed]
-        now, frames = replace(scene, poses=poses, trans=trans), np.isin(scene.frames, scene.frames[news])
-        news = unsettled(now, now.survey(settings.threads, np.flatnonzero(frames), settings.gap / 1000)) & ~failed
-        failed = failed | news
-    changed = (poses != given.poses).any(1) | (trans != given.trans).any(1)
-    return replace(scene, poses=poses, trans=trans), np.where(failed, "failed", np.where(changed, "fixed", "clean"))
+    """Return the scene with everyone out of each other and out of the floor, and each row's status (N,).
+
+    Args:
+        scene, status: the rows as `repair_people` has left them. Those that have failed there are not moved.
+        original: the same rows as they were given. A row that fails comes back as it is here.
+    """
+    is_movable = scene.usable & (status != "failed")
+    repair = _SceneRepair(scene, is_movable, settings, rounding)
+    is_colliding = repair.repair_groups(progress or no_progress, memo)
+    is_colliding = repair.retry_frames(is_colliding)
+    failed = repair.revert(is_colliding | ~is_movable, original)
+    changed = (repair.poses != original.poses).any(axis=1) | (repair.trans != original.trans).any(axis=1)
+    return repair.current_scene(), np.select([failed, changed], ["failed", "fixed"], default="clean")
 
 
-def _settle(
-    scene: PlacedRows,
-    failed: NDArray[np.bool_],
-    settings: RepairSettings,
-    rounded: Callable[[NDArray], NDArray],
-    progress: Progress | None,
-    memo: Memo,
-) -> tuple[PlacedRows, NDArray[np.bool_]]:
-    """Also gives the rows (N,) that could not be settled. Those that have `failed` alone are not moved."""
-    gap, report, count = settings.gap / 1000, progress or (lambda count: None), len(scene.poses)
-    survey, sound = scene.survey(settings.threads, gap=gap), scene.usable & ~failed
-    spans = [] if settings.independent else stretches(sound, scene.tracks, scene.frames)
-    footing = footing_of(scene, survey, spans)
-    repairer = GroupRepairer(replace(settings, start="auto", restarts=min(settings.restarts, 2)))
-    poses, trans = scene.poses.copy(), scene.trans.copy()
+class _SceneRepair:
+    """A scene, and its poses and translations as they are being repaired."""
 
-    def problem_of(rows: NDArray, hasty: bool = True) -> GroupProblem:
-        bodies = [scene.body_of(row) for row in rows]
-        return GroupProblem(
-            group_of(bodies, scene.floor is not None, settings.crease, gap), scene, footing, rows.tolist(), hasty
-        )
+    def __init__(
+        self, scene: PlacedRows, is_movable: NDArray[np.bool_], settings: RepairSettings, rounding: Rounding
+    ) -> None:
+        self.scene = scene
+        self.is_movable = is_movable
+        self.settings = settings
+        self.rounding = rounding
+        self.repairer = GroupRepairer(settings)
+        self.survey = scene.survey(settings.threads, gap=settings.gap_m)
+        self.spans = [] if settings.independent else consecutive_spans(is_movable, scene.tracks, scene.frames)
+        self.foot_contacts = find_foot_contacts(scene, self.survey, self.spans)
+        self.poses = scene.poses.copy()
+        self.trans = scene.trans.copy()
 
-    def written(problem: GroupProblem, repair: Repair | None) -> tuple[NDArray, NDArray]:
-        """The rows' poses and translations, as they will be stored."""
-        new, places = scene.poses[problem.rows].astype(np.float64), problem.places.copy()
-        for k, slider in enumerate(problem.sliders if repair else ()):
-            assert repair is not None
-            local = repair.local[slider : slider + 23]
-            free, rotvecs = problem.articulation.turnable[slider + 1 : slider + 23], new[k, :66].reshape(-1, 3)
-            rotvecs[free] = to_rotvecs(local[1:][free], rotvecs[free])
-            places[k] += SLIDE_M * local[0, [2, 0, 1], [1, 2, 0]]
-        return rounded(new), places.astype(trans.dtype)
+    def current_scene(self) -> PlacedRows:
+        """Return the scene with the results so far."""
+        return replace(self.scene, poses=self.poses, trans=self.trans)
 
-    def follow(job: _Job) -> tuple[NDArray, NDArray]:
-        @cache
-        def block(number: int) -> list[GroupProblem]:
-            problems = [problem_of(rows) for rows in job.rows[WIDE * number : WIDE * (number + 1)]]
-            rests, targets = [problem.rest for problem in problems], np.array([problem.target for problem in problems])
-            for problem, anchor in zip(
-                problems, problems[0].articulation.collider.anchors(rests, targets), strict=True
-            ):
-                problem.anchor = anchor
-            return problems
+    def repair_groups(self, progress: Progress, memo: Memo) -> NDArray[np.bool_]:
+        """Repair each colliding group over time, and return a mask (N,) of the rows that then still collide."""
+        groups = list(colliding_groups(self.scene, self.survey, np.flatnonzero(self.is_movable)))
+        jobs = list(link_into_jobs(groups, self.spans, len(self.scene)))
+        progress(len(self.scene) - sum(map(len, groups)))
 
-        def problem_at(frame: int) -> GroupProblem:
-            return block(frame // WIDE)[frame % WIDE]
+        def run_job(number: int) -> list[NDArray]:
+            return memo(f"scene{number}", lambda: self._track_group(jobs[number]))
 
-        frames = range(len(job.rows))
-        tracked = track(repairer, problem_at, frames, False)
-        repairs = eased(problem_at, [tracked[frame] for frame in frames], frames[job.own], scene.fps)
-        results = [written(problem_at(frame), repair) for frame, repair in zip(frames[job.own], repairs, strict=True)]
-        return np.array([result[0] for result in results]), np.array([result[1] for result in results])
+        results = threaded_map(run_job, range(len(jobs)), self.settings.threads)
+        for job, (poses, trans) in zip(jobs, results, strict=True):
+            rows = job.rows[job.kept]
+            self.poses[rows] = poses
+            self.trans[rows] = trans
+            progress(rows.size)
+        return self._exact_test(np.concatenate(groups) if groups else np.zeros(0, int))
 
-    def wrong_among(rows: NDArray) -> NDArray[np.bool_]:
-        """The exact tests, from scratch, on the frames of some rows as they will be stored."""
-        now = replace(scene, poses=poses, trans=trans)
-        wrong = unsettled(
-            now, now.survey(settings.threads, np.flatnonzero(np.isin(scene.frames, scene.frames[rows])), gap)
-        )
-        for own, on_body in now.take(rows).by_body():
-            some, alone = rows[own], articulation_of(on_body.body, settings.crease, gap)
-            blamed = on_body.posed(alone.collider, alone.colliding, settings.threads)
-            wrong[some] |= np.array([bool(blamed.get(k, True)) for k in range(len(some))], bool)
-        return wrong
+    def retry_frames(self, is_colliding: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Repair the frames of colliding rows from scratch, and return a mask (N,) of the rows that still collide.
 
-    groups = list(_groups(scene, survey, np.flatnonzero(sound)))
-    jobs = list(_jobs(iter(groups), spans, count))
-    report(count - sum(map(len, groups)))
-    done = threaded_map(lambda k: memo(f"scene{k}", lambda: follow(jobs[k])), range(len(jobs)), settings.threads)
-    for job, results in zip(jobs, done, strict=True):
-        poses[job.rows[job.own]], trans[job.rows[job.own]] = results
-        report(job.rows[job.own].size)
-    wrong = wrong_among(np.concatenate([np.zeros(0, int), *groups]))
-    # What a hasty test has missed, or a move has carried into someone else, is done again with the whole frame.
-    again = [people for people in scene.by_frame(np.flatnonzero(sound)) if wrong[people].any()]
-    again = again if scene.together else list(np.flatnonzero(wrong & sound)[:, None])
+        An approximate test may have missed a crossing, or a move may have carried someone into another group. So this
+        time the tests are exact, and all people of a frame are one group.
+        """
+        if self.scene.together:
+            frames = self.scene.by_frame(np.flatnonzero(self.is_movable))
+            groups = [people for people in frames if is_colliding[people].any()]
+        else:
+            groups = [np.array([row]) for row in np.flatnonzero(is_colliding & self.is_movable)]
+        if not groups:
+            return is_colliding
 
-    def afresh(rows: NDArray) -> tuple[NDArray, NDArray]:
-        return written(problem := problem_of(rows, hasty=False), repairer.from_scratch(problem))
+        def repair_exactly(rows: NDArray) -> tuple[NDArray, NDArray]:
+            problem = self._problem(rows, approximate=False)
+            return self._output(problem, self.repairer.repair_from_scratch(problem))
 
-    for rows, anew in zip(again, threaded_map(afresh, again, settings.threads), strict=True):
-        poses[rows], trans[rows] = anew
-    if again:
-        redone = np.concatenate(again)
-        wrong[redone] = wrong_among(redone)[redone]
-    return replace(scene, poses=poses, trans=trans), wrong | ~sound
+        results = threaded_map(repair_exactly, groups, self.settings.threads)
+        for rows, (poses, trans) in zip(groups, results, strict=True):
+            self.poses[rows] = poses
+            self.trans[rows] = trans
+        retried = np.concatenate(groups)
+        still_colliding = is_colliding.copy()
+        still_colliding[retried] = self._exact_test(retried)[retried]
+        return still_colliding
+
+    def revert(self, failed: NDArray[np.bool_], original: PlacedRows) -> NDArray[np.bool_]:
+        """Put the failed rows back as they were given, and return a mask (N,) of all that have failed in the end."""
+        newly_failed = failed
+        while newly_failed.any():
+            self.poses[newly_failed] = original.poses[newly_failed]
+            self.trans[newly_failed] = original.trans[newly_failed]
+            # A row that has been put back may cross someone who has moved, who then fails too.
+            newly_failed = self._test_frames_of(np.flatnonzero(newly_failed)) & ~failed
+            failed = failed | newly_failed
+        return failed
+
+    def _track_group(self, job: Job) -> tuple[NDArray, NDArray]:
+        """Return the repaired poses (frames, people, D) and translations of the frames that a job keeps."""
+        problems = [self._problem(rows) for rows in job.rows]
+        # One pass over the correctives serves a whole block of frames.
+        collider = problems[0].articulation.collider
+        for block in chunks(problems, LANES):
+            targets = np.array([problem.target for problem in block])
+            references = collider.reference_poses([problem.rest for problem in block], targets)
+            for problem, reference in zip(block, references, strict=True):
+                problem.reference = reference
+
+        frames = range(len(problems))
+        tracked = track(self.repairer, problems.__getitem__, frames, follows_clean_frame=False)
+        repairs = smooth_repairs(problems, [tracked[frame] for frame in frames], frames[job.kept], self.scene.fps)
+        poses, trans = zip(*map(self._output, problems[job.kept], repairs), strict=True)
+        return np.array(poses), np.array(trans)
+
+    def _problem(self, rows: NDArray, approximate: bool = True) -> GroupProblem:
+        """Return some rows of one frame as a problem for the solver."""
+        bodies = [self.scene.body_of(row) for row in rows]
+        articulation = group_articulation(bodies, self.scene.floor is not None, self.settings)
+        return GroupProblem(articulation, self.scene, self.foot_contacts, rows.tolist(), approximate)
+
+    def _output(self, problem: GroupProblem, repair: Repair | None) -> tuple[NDArray, NDArray]:
+        """Return a group's poses (K, D) and translations (K, 3) as they will be stored. A failure changes nothing."""
+        poses, trans = problem.poses_and_trans(repair.rotations if repair else None)
+        return self.rounding(poses), trans.astype(self.trans.dtype)
+
+    def _exact_test(self, moved_rows: NDArray) -> NDArray[np.bool_]:
+        """Return a mask (N,) of the rows that collide as they will be stored, in the frames of the moved rows."""
+        is_colliding = self._test_frames_of(moved_rows)
+        # Only someone who has moved can have come to cross themselves.
+        for positions, rows in self.current_scene().take(moved_rows).by_body():
+            articulation = articulation_of(rows.body, self.settings.crease, self.settings.gap_m)
+            colliding_limbs = rows.map_usable(
+                articulation.collider, articulation.colliding_limbs, self.settings.threads
+            )
+            for index, row in enumerate(moved_rows[positions]):
+                if not rows.usable[index] or colliding_limbs[index]:
+                    is_colliding[row] = True
+        return is_colliding
+
+    def _test_frames_of(self, rows: NDArray) -> NDArray[np.bool_]:
+        """Return a mask (N,) of the rows that now meet someone or the floor, in the frames of some rows."""
+        scene = self.current_scene()
+        rows_of_frames = np.flatnonzero(np.isin(scene.frames, scene.frames[rows]))
+        survey = scene.survey(self.settings.threads, rows_of_frames, self.settings.gap_m)
+        return collides_in_scene(scene, survey)

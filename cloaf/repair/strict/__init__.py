@@ -1,1 +1,1 @@
-"""Meshes with no crossing at all, creases included."""
+"""Strict meshes, in which no two triangles meet at all, not even in the creases that skinning makes."""

@@ -6,25 +6,25 @@ from scipy.spatial.transform import Rotation
 
 from cloaf.body.arrays import BodyArrays
 from cloaf.body.dual_quaternions import rigidly_blended
-from cloaf.body.rig import SHIFT
 
-WRUNG = (0.6, 0.9)
-"""A vertex's blended rotation keeps a share of the volume.
-
-Up to the first it is skinned anew, and from the second not.
-"""
+COLLAPSED_VOLUME = (0.6, 0.9)
+"""A vertex whose blended rotation keeps the first share of the volume is skinned anew, and from the second on not."""
 
 
-def untwisted(body: BodyArrays, rest: NDArray, frames: NDArray) -> NDArray:
-    """Offsets (V, 3) from linear blending to dual quaternions, where the first loses volume.
+def untwisting_offsets(body: BodyArrays, rest_vertices: NDArray, rotations: NDArray, translations: NDArray) -> NDArray:
+    """Return offsets (V, 3) in metres from linear blend skinning to dual quaternions, where the first loses volume.
 
-    `rest` are the vertices with their correctives, and `frames` are as in `cloaf.body.rig`.
+    `rest_vertices` (V, 3) include the pose correctives. Each joint takes them to the posed body by its global rotation
+    (J, 3, 3) and then its translation (J, 3).
     """
-    frames = frames.reshape(-1, 5, 4)[..., :3]
-    turns, shifts = frames[:, :3].swapaxes(1, 2), frames[:, SHIFT]
-    real = Rotation.from_matrix(turns).as_quat()
-    for joint, parent in enumerate(body.parents[1:], 1):
-        real[joint] *= 1 if real[joint] @ real[parent] >= 0 else -1
-    rigid, blend = rigidly_blended(rest, body.weights, real, shifts), np.tensordot(body.weights, turns, 1)
-    linear = np.einsum("vij,vj->vi", blend, rest) + body.weights @ shifts
-    return np.interp(np.linalg.det(blend), WRUNG, (1, 0))[:, None] * (rigid - linear)
+    quaternions = Rotation.from_matrix(rotations).as_quat()
+    # q and -q are one rotation, but a blend goes the short way only between quaternions of one hemisphere.
+    for joint, parent in enumerate(body.parents[1:], start=1):
+        if quaternions[joint] @ quaternions[parent] < 0:
+            quaternions[joint] *= -1
+    rigid_vertices = rigidly_blended(rest_vertices, body.weights, quaternions, translations)
+
+    blended_rotations = np.tensordot(body.weights, rotations, axes=1)
+    linear_vertices = np.einsum("vij,vj->vi", blended_rotations, rest_vertices) + body.weights @ translations
+    collapse = np.interp(np.linalg.det(blended_rotations), COLLAPSED_VOLUME, (1, 0))
+    return collapse[:, None] * (rigid_vertices - linear_vertices)

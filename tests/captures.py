@@ -44,7 +44,7 @@ def write_capture(
         np.savez(scratch, intrinsic=cameras.intrinsics, extrinsic=cameras.extrinsics)
     posed = body.pose(poses, betas, trans)
     for frame, points in enumerate(regressor @ torch.cat([posed.joints, posed.vertices], 1).numpy()):
-        for view, projection in enumerate(cameras.projections()):
+        for view, projection in enumerate(cameras.intrinsics @ cameras.extrinsics):
             seen = points @ projection[:, :3].T + projection[:, 3]
             pixels = seen[:, :2] / seen[:, 2:] + rng.normal(0, noise, (len(seen), 2))
             content = _as_openpose(np.c_[pixels, np.ones(len(seen))] * regressor.any(1, keepdims=True))

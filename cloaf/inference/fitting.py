@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cloaf.body.filters import gaussian, gaussian_rotations
 from cloaf.body.model import Body
 from cloaf.body.poses import take_rows
 from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints, mirrored
@@ -17,7 +18,6 @@ from cloaf.inference.bodies import Bodies
 from cloaf.inference.people import POINTS, DetectedPerson, stacked
 from cloaf.io.assets import shipped_keyposes
 from cloaf.prior.network import PoseNDF
-from cloaf.repair.motion.smoothing import smoothed
 
 LANDMARKS = [*range(17), 17 + 10, 17 + 11]
 IMPORTANCE = torch.tensor([0.6, 0.3, 0.3, 0.3, 0.3, 1, 1, 1, 1, 1, 1, 0.7, 0.7, 1, 1, 1, 1, 0.15, 0.15])
@@ -239,8 +239,15 @@ def fit_track(body: Body, prior: PoseNDF, seen: Observations, times: Float[Tenso
 
 def smoothed_poses(poses: Float[Tensor, "N 72"], times: Float[Tensor, " N"]) -> Float[Tensor, "N 72"]:
     """A track's poses, root included, with the jitter between frames filtered out."""
-    width = SMOOTHING_SECONDS / float(times.diff().median()) if len(times) > 1 else 1
-    return torch.from_numpy(smoothed(poses.numpy(), [np.arange(len(times))], min(width, 50), first=0))
+    if len(times) < 2:
+        return poses
+    rotvecs = poses.numpy().reshape(len(poses), -1, 3).copy()
+    rotvecs[:, :SHARED_JOINTS] = gaussian_rotations(rotvecs[:, :SHARED_JOINTS], SMOOTHING_SECONDS, _fps(times))
+    return torch.from_numpy(rotvecs).flatten(1)
+
+
+def _fps(times: Tensor) -> float:
+    return 1 / float(times.diff().median()) if len(times) > 1 else 1
 
 
 def _blend(one: Tensor, other: Tensor, share: Tensor) -> Tensor:
@@ -249,8 +256,5 @@ def _blend(one: Tensor, other: Tensor, share: Tensor) -> Tensor:
 
 def smoothed_depth(trans: Float[Tensor, "N 3"], times: Float[Tensor, " N"]) -> Float[Tensor, "N 3"]:
     """Smooth a track's depth, which one image gives poorly, by sliding along the rays so that the picture stays."""
-    from scipy.ndimage import gaussian_filter1d
-
-    width = 0.1 / float(times.diff().median()) if len(times) > 1 else 1
-    depth = torch.from_numpy(gaussian_filter1d(trans[:, 2].cpu().numpy(), width, mode="nearest")).to(trans)
+    depth = torch.from_numpy(gaussian(trans[:, 2].numpy(), 0.1, _fps(times)))
     return trans * (depth / trans[:, 2])[:, None]

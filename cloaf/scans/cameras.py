@@ -25,9 +25,6 @@ class Cameras(NamedTuple):
         """(C, 3) in the world."""
         return -np.einsum("cij,ci->cj", self.extrinsics[..., :3], self.extrinsics[..., 3])
 
-    def projections(self) -> NDArray[np.float64]:
-        return self.intrinsics @ self.extrinsics
-
 
 def read_cameras(path: Path) -> Cameras:
     """`intrinsic`, one or one each; `extrinsic`, (C, 4, 4) or (C, 3, 4); and optionally `names`. npz or JSON."""

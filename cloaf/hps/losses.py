@@ -1,4 +1,4 @@
-"""The terms that train a regressor."""
+"""The supervised terms that train a regressor. They are SPIN's, with further ones for heat maps and detections."""
 
 from typing import Literal, NamedTuple
 
@@ -8,7 +8,7 @@ from pydantic import NonNegativeFloat
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import LIMB_KEYPOINTS
+from cloaf.body.skeleton import COCO_KEYPOINTS, LIMB_KEYPOINTS
 from cloaf.datasets.crops import Sample
 from cloaf.datasets.projected import HIT_RADIUS
 from cloaf.hps.camera import project_to_crop
@@ -16,7 +16,18 @@ from cloaf.hps.models.locator import cell_centres
 from cloaf.hps.regressor import Prediction
 from cloaf.settings import Settings
 
-SPIN_ROWS_2D, SPIN_ROWS_3D = 49, 24
+NUM_KEYPOINTS = len(COCO_KEYPOINTS)
+HIPS = slice(11, 13)
+SMPL_JOINTS = 24
+# SPIN averages over all the keypoints of its own formats, labelled or not, and its weights presume that.
+SPIN_ROWS_2D = 49
+SPIN_ROWS_3D = 24
+
+# These are parts of `detection_loss`, beside a weight of 1 for the keypoints' places.
+DEPTH_WEIGHT = 2
+CONFIDENCE_WEIGHT = 0.2
+UNLABELLED_WEIGHT = 0.3
+"""A keypoint that is left out of a labelled person is probably out of view, so it counts too, but for less."""
 
 
 class SupervisedWeights(Settings):
@@ -39,11 +50,13 @@ class SupervisedWeights(Settings):
     """For a photo regressor: the place, depth and confidence of the keypoints that it lifts."""
 
     def penalty(self, errors: Tensor) -> Tensor:
+        """Return the square or the absolute value of each error."""
         return errors.square() if self.distance == "squared" else errors.abs()
 
 
-def _about_hips(keypoints: Float[Tensor, "N 17 3"]) -> Float[Tensor, "N 17 3"]:
-    return keypoints - keypoints[:, 11:13].mean(dim=1, keepdim=True)
+def _centre_on_hips(keypoints: Float[Tensor, "N 17 3"]) -> Float[Tensor, "N 17 3"]:
+    """Return keypoints relative to the middle of the hips."""
+    return keypoints - keypoints[:, HIPS].mean(dim=1, keepdim=True)
 
 
 def _mean_over(rows: Bool[Tensor, " N"], errors: Tensor) -> Tensor:
@@ -56,8 +69,8 @@ class Labels(NamedTuple):
     """A batch's labels, and what follows from them on a body."""
 
     batch: Sample
-    rotations: Tensor
-    betas: Tensor
+    rotations: Float[Tensor, "N 24 3 3"]
+    betas: Float[Tensor, "N B"]
     keypoints3d: Float[Tensor, "N 17 4"]
     """Metres from the middle of the hips, as labelled or else from the pose, and a confidence."""
     has_keypoints3d: Bool[Tensor, " N"]
@@ -69,16 +82,16 @@ class Labels(NamedTuple):
     @torch.no_grad()
     def of(body: Body, batch: Sample, betas: Tensor) -> "Labels":
         """Return a batch's labels. `betas` (N, 10) stand in where a pose is labelled and its shape is not."""
-        rotations = body.joint_rotations(batch.pose)[:, :24]
+        rotations = body.joint_rotations(batch.pose)[:, :SMPL_JOINTS]
         betas = torch.where(batch.has_shape[:, None], batch.betas, betas)
 
         # 3D keypoints are compared about the hips, so they are of no use without both.
         points, confidence = batch.keypoints3d.split([3, 1], dim=2)
-        has_keypoints3d = (confidence[:, 11:13, 0] > 0).all(dim=1)
-        is_given = has_keypoints3d[:, None, None]
-        points = torch.where(is_given, points, body.keypoints(rotations, betas))
-        confidence = torch.where(is_given, confidence, batch.has_pose.to(confidence)[:, None, None])
-        keypoints3d = torch.cat([_about_hips(points), confidence], dim=2)
+        has_keypoints3d = (confidence[:, HIPS, 0] > 0).all(dim=1)
+        use_labels = has_keypoints3d[:, None, None]
+        points = torch.where(use_labels, points, body.keypoints(rotations, betas))
+        confidence = torch.where(use_labels, confidence, batch.has_pose.to(confidence)[:, None, None])
+        keypoints3d = torch.cat([_centre_on_hips(points), confidence], dim=2)
 
         has_keypoints2d = (batch.keypoints2d[..., 2] > 0).any(dim=1)
         is_labelled = has_keypoints2d | has_keypoints3d | batch.has_pose | batch.has_shape
@@ -86,12 +99,13 @@ class Labels(NamedTuple):
 
 
 def _heatmap_loss(logits: Float[Tensor, "N 17 H W"], labels: Labels) -> Tensor:
-    """Return the cross-entropy against each keypoint shared among its four nearest cells, whose mean it then is."""
+    """Return the cross-entropy of heat maps against the labelled keypoints."""
 
     def bilinear_weights(coordinates: Tensor, size: int) -> Tensor:
         distances_in_cells = (cell_centres(size, logits) - coordinates).abs() * size / 2
         return (1 - distances_in_cells).clamp_min(0)
 
+    # The target shares each keypoint among its four nearest cells, so that its mean is exactly the keypoint.
     x, y, confidence = labels.batch.keypoints2d.split(1, dim=2)
     across = bilinear_weights(x, logits.shape[3])
     down = bilinear_weights(y, logits.shape[2])
@@ -104,23 +118,25 @@ def keypoints2d_errors(projected: Tensor, keypoints2d: Tensor, weights: Supervis
     """Return the reprojection errors (..., 17, 2) in crop coordinates, whose mean is the 2D term."""
     target, confidence = keypoints2d.split([2, 1], dim=-1)
     errors = confidence * weights.penalty(projected - target)
-    return errors * (17 / SPIN_ROWS_2D) if weights.averaging == "spin" else errors
+    return errors * (NUM_KEYPOINTS / SPIN_ROWS_2D) if weights.averaging == "spin" else errors
 
 
 def camera_penalty(camera: Float[Tensor, "N 3"]) -> Float[Tensor, "N 1"]:
-    """Return SPIN's penalty on a camera whose scale is not positive."""
+    """Return SPIN's penalty on a camera whose scale s is not positive, which is exp(-10 s) squared."""
     return torch.exp(-20 * camera[:, :1])
 
 
 def _keypoints3d_loss(keypoints: Float[Tensor, "N 17 3"], labels: Labels, weights: SupervisedWeights) -> Tensor:
+    """Return the mean error of keypoints in metres, relative to the hips."""
     target, confidence = labels.keypoints3d.split([3, 1], dim=2)
-    errors = confidence * weights.penalty(_about_hips(keypoints) - target)
+    errors = confidence * weights.penalty(_centre_on_hips(keypoints) - target)
     if weights.averaging == "spin":
-        return _mean_over(labels.has_keypoints3d, errors) * 17 / SPIN_ROWS_3D
+        return _mean_over(labels.has_keypoints3d, errors) * NUM_KEYPOINTS / SPIN_ROWS_3D
     return _mean_over(labels.is_labelled, errors)
 
 
 def _rotations_loss(rotations: Float[Tensor, "N 24 3 3"], labels: Labels) -> Tensor:
+    """Return the mean squared error of the rotation matrices' entries."""
     return _mean_over(labels.batch.has_pose, (rotations - labels.rotations).square())
 
 
@@ -130,8 +146,9 @@ def supervised_terms(
     """Return the weighted terms by name. Adding rows with no labels to the batch changes none of them."""
     keypoints = body.keypoints(prediction.rotations, prediction.betas)
     projected = project_to_crop(keypoints, prediction.camera, focal_length)
+    reprojection_errors = keypoints2d_errors(projected, labels.batch.keypoints2d, weights)
     terms = {
-        "keypoints2d": _mean_over(labels.is_labelled, keypoints2d_errors(projected, labels.batch.keypoints2d, weights)),
+        "keypoints2d": _mean_over(labels.is_labelled, reprojection_errors),
         "keypoints3d": _keypoints3d_loss(keypoints, labels, weights),
         "rotations": _rotations_loss(prediction.rotations, labels),
         "shape": _mean_over(labels.batch.has_shape, (prediction.betas - labels.batch.betas).square()),
@@ -155,22 +172,33 @@ def detection_loss(keypoints: Float[Tensor, "N 17 4"], labels: Labels) -> Tensor
     target_xy, target_z, confidence3d = labels.keypoints3d[:, LIMB_KEYPOINTS].split([2, 1, 1], dim=2)
     visible = (label_confidence > 0).to(points)
 
-    def spread(coordinates: Tensor) -> Tensor:
-        centre = (visible * coordinates).sum(dim=1, keepdim=True) / visible.sum(dim=1, keepdim=True).clamp_min(1)
-        return (visible * (coordinates - centre).square()).sum(dim=(1, 2), keepdim=True).sqrt()
-
+    # The error is capped, because a keypoint that is far off is on the wrong limb, and no small step would mend it.
     place_errors = visible * (points - target).abs().clamp_max(2 * HIT_RADIUS)
 
-    crop_units_per_metre = spread(target) / spread(target_xy).clamp_min(1e-3)
+    # Depths are in crop coordinates, and the labels in metres. The person's size in both gives the factor.
+    crop_units_per_metre = _spread(target, visible) / _spread(target_xy, visible).clamp_min(1e-3)
     depth_errors = visible * confidence3d * (depth - crop_units_per_metre * target_z).abs()
 
-    squared_errors = ((points.detach() - target) / HIT_RADIUS).square().sum(dim=2, keepdim=True)
+    confidence_errors = _confidence_errors(confidence, points.detach() - target, visible)
+    place_loss = _mean_over(labels.is_labelled, place_errors)
+    depth_loss = _mean_over(labels.is_labelled, depth_errors)
+    confidence_loss = _mean_over(labels.is_labelled, confidence_errors)
+    return place_loss + DEPTH_WEIGHT * depth_loss + CONFIDENCE_WEIGHT * confidence_loss
+
+
+def _spread(points: Float[Tensor, "N K 2"], visible: Float[Tensor, "N K 1"]) -> Float[Tensor, "N 1 1"]:
+    """Return the root of the visible points' summed squared distances from their mean."""
+    centre = (visible * points).sum(dim=1, keepdim=True) / visible.sum(dim=1, keepdim=True).clamp_min(1)
+    return (visible * (points - centre).square()).sum(dim=(1, 2), keepdim=True).sqrt()
+
+
+def _confidence_errors(
+    confidence: Float[Tensor, "N K 1"], residuals: Float[Tensor, "N K 2"], visible: Float[Tensor, "N K 1"]
+) -> Float[Tensor, "N K 1"]:
+    """Return the binary cross-entropy of each keypoint's confidence against a Gaussian of its residual."""
+    squared_errors = (residuals / HIT_RADIUS).square().sum(dim=2, keepdim=True)
     hit = visible * (-squared_errors / 2).exp()
     cross_entropy = -hit * (confidence + 1e-6).log() - (1 - hit) * (1 - confidence + 1e-6).log()
-    # A keypoint that is left out of a labelled person is probably out of view, so it counts too, but for less.
-    confidence_errors = (0.3 + 0.7 * visible) * visible.amax(dim=1, keepdim=True) * cross_entropy
-
-    rows = labels.is_labelled
-    return (
-        _mean_over(rows, place_errors) + 2 * _mean_over(rows, depth_errors) + 0.2 * _mean_over(rows, confidence_errors)
-    )
+    keypoint_weights = UNLABELLED_WEIGHT + (1 - UNLABELLED_WEIGHT) * visible
+    has_any_label = visible.amax(dim=1, keepdim=True)
+    return keypoint_weights * has_any_label * cross_entropy

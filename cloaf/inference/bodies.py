@@ -1,4 +1,4 @@
-"""Bodies in camera space."""
+"""The record of bodies that have been fitted or regressed."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,21 +6,29 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cloaf.body.model import Body
 from cloaf.body.poses import PoseRows
+
+POSE_WIDTH = 72
+NUM_BETAS = 10
 
 
 @dataclass(kw_only=True, eq=False)
-class Bodies(PoseRows[Tensor]):
-    """On the CPU, one row for each person."""
+class EstimatedBodies(PoseRows[Tensor]):
+    """Bodies in camera space, on the CPU, with SMPL's poses (N, 72) and betas (N, 10)."""
 
     trans: Tensor
     intrinsics: Tensor
+    """(N, 3, 3) the camera, in pixels, that projects each body onto its image."""
+
+    @staticmethod
+    def empty() -> "EstimatedBodies":
+        """Return a record with no rows."""
+        return EstimatedBodies(
+            poses=torch.zeros(0, POSE_WIDTH),
+            betas=torch.zeros(0, NUM_BETAS),
+            trans=torch.zeros(0, 3),
+            intrinsics=torch.zeros(0, 3, 3),
+        )
 
     def __iter__(self) -> Iterator[Tensor]:  # OLD
         return iter((self.poses, self.betas, self.trans))
-
-
-def landmarks_in_batches(body: Body, poses: Tensor, betas: Tensor) -> Tensor:
-    """Return `Body.landmarks` for any number of rows, in bounded memory."""
-    return torch.cat([body.landmarks(*part) for part in zip(poses.split(256), betas.split(256), strict=True)])

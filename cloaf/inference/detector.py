@@ -1,6 +1,7 @@
-"""Places in an image that may hold a person, by MoveNet MultiPose."""
+"""Proposals of where people are in an image, by MoveNet MultiPose."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import cv2
@@ -11,74 +12,118 @@ from numpy.typing import NDArray
 from cloaf.datasets.records import BOX_MARGIN
 from cloaf.hps.models.movenet import MultiPose
 from cloaf.hps.regressor import unit_range
-from cloaf.inference.people import tile_starts
+from cloaf.inference.windows import tile_starts
 from cloaf.io.weights import read_weights
 from cloaf.paths import ASSETS
 
-SIDE, FINE_SIDE = 320, 512
-"""The network sees an image or a tile this large, and an image again at the second. It finds people from 80 pixels."""
-EDGE = 0.04
-"""Of a tile's side. Someone who comes this near to its edge may be cut by it, and a leg alone passes for a person."""
-FAINTEST = 0.1
-MOST_PEOPLE = 30
+INPUT_SIDE = 320
+"""Images and tiles are scaled to this longer side. The network finds people from 80 pixels tall."""
+FINE_INPUT_SIDE = 512
+MIN_SIDE_FOR_FINE = 1.3 * INPUT_SIDE
+"""A smaller image has no detail that the first pass missed."""
+NETWORK_STRIDE = 32
+MIN_SCORE = 0.1
+MAX_PROPOSALS = 30
 """In one image or tile."""
+
+MIN_TILE_SIDES = {2: 224, 4: 448}
+"""For each zoom, the smallest tile in pixels that is worth the time. The image's longer side is cut by the zoom."""
+TILE_STRIDE = 0.7
+MAX_BOX_IN_TILE = 0.7
+"""In sides of the tile. A larger person is found in the whole image."""
+TILE_BORDER = 0.04
+"""In sides of the tile. Someone this near to its edge may be cut by it, and a leg alone passes for a person."""
 
 
 class Proposal(NamedTuple):
+    """A place that may hold a person."""
+
     score: float
-    box: NDArray  # (3,)
-    keypoints: NDArray  # (17, 2) rough
+    box: NDArray
+    keypoints: NDArray
+    """(17, 2) in pixels, and only rough."""
 
 
-def quickest_dtype(device: torch.device) -> torch.dtype:
-    """bfloat16 on a CPU that has it, where it takes a third off MoveNet's time."""
-    native = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-    return torch.bfloat16 if device.type == "cpu" and native else torch.float32
+def fastest_dtype(device: torch.device) -> torch.dtype:
+    """Return bfloat16 on a CPU that has it, where it takes a third off MoveNet's time, and otherwise float32."""
+    # This function of torch's is private, so it may be absent.
+    has_bfloat16 = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
+    return torch.bfloat16 if device.type == "cpu" and has_bfloat16 else torch.float32
 
 
 class Detector:
+    """Runs the shipped network on RGB images, at several scales."""
+
     def __init__(self, device: torch.device) -> None:
-        self.network, self.device, self.dtype = MultiPose(), device, quickest_dtype(device)
+        self.device = device
+        self.dtype = fastest_dtype(device)
+        self.network = MultiPose()
         read_weights(ASSETS / "multipose.safetensors").load_into(self.network)
-        self.network.eval().requires_grad_(False).to(device, self.dtype, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.network.eval().requires_grad_(False)
+        self.network.to(device, self.dtype, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
-    def look(self, image: NDArray, side: int = SIDE, turns: int = 0) -> list[Proposal]:
-        """At an image, scaled to a longer side and turned by some right angles."""
-        scale = side / max(image.shape[:2])
-        size = [max(1, round(n * scale)) for n in image.shape[1::-1]]
-        step = max(1, int(0.5 / scale))  # a large image is thinned first, which is quicker and looks the same
-        small = np.rot90(
-            cv2.resize(image[::step, ::step], size, interpolation=cv2.INTER_AREA if scale < 1 else cv2.INTER_LINEAR),
-            turns,
-        )
-        padded = np.pad(small, ((0, -small.shape[0] % 32), (0, -small.shape[1] % 32), (0, 0)))
-        pixels = unit_range(torch.from_numpy(np.ascontiguousarray(padded)).to(self.device).permute(2, 0, 1)[None])[0]
-        scores, boxes, points = (
-            part.cpu().double().numpy() for part in self.network(pixels.to(self.dtype), FAINTEST, MOST_PEOPLE)
-        )
-        places, (height, width) = np.concatenate([boxes[:, None, :2], points], 1), small.shape[:2]
-        for _ in range(turns):
-            places, height, width = np.stack([height - places[..., 1], places[..., 0]], -1), width, height
-        places, sides = places / scale, BOX_MARGIN * boxes[:, 2:].max(1, initial=0) / scale
-        return [
-            Proposal(score, np.r_[own[0], length], own[1:])
-            for score, own, length in zip(scores, places, sides, strict=True)
-        ]
+    def propose(self, image: NDArray, input_side: int = INPUT_SIDE, quarter_turns: int = 0) -> list[Proposal]:
+        """Return proposals in the image's pixels, from one pass over it, scaled and turned anticlockwise."""
+        scale = input_side / max(image.shape[:2])
+        turned = np.rot90(_resize(image, scale), quarter_turns)
+        scores, boxes, keypoints = self._run_network(turned)
+        centres = _undo_turns(boxes[:, :2], turned.shape, quarter_turns) / scale
+        keypoints = _undo_turns(keypoints, turned.shape, quarter_turns) / scale
+        sides = BOX_MARGIN * boxes[:, 2:].max(axis=1, initial=0) / scale
+        return list(map(Proposal, scores, np.c_[centres, sides], keypoints))
 
-    def finer(self, image: NDArray) -> list[Proposal]:
-        """Smaller people, in an image that has the pixels for it."""
-        return self.look(image, FINE_SIDE) if max(image.shape[:2]) > 1.3 * SIDE else []
+    def propose_finely(self, image: NDArray) -> list[Proposal]:
+        """Return proposals from a pass at a higher resolution, if the image has the pixels for it."""
+        return self.propose(image, FINE_INPUT_SIDE) if max(image.shape[:2]) > MIN_SIDE_FOR_FINE else []
 
-    def closer(self, image: NDArray) -> Iterator[Proposal]:
-        """Small people, in overlapping tiles of an image that has the pixels for it."""
+    def propose_in_tiles(self, image: NDArray) -> Iterator[Proposal]:
+        """Yield proposals of small people from overlapping tiles, if the image has the pixels for it."""
         height, width = image.shape[:2]
-        for zoom in (2, 4):
-            if (side := max(height, width) // zoom) < 0.7 * SIDE * zoom / 2:
+        for zoom, min_side in MIN_TILE_SIDES.items():
+            side = max(height, width) // zoom
+            if side < min_side:
                 return
-            tops, lefts = (tile_starts(n, side, 0.7).astype(int) for n in (height, width))
-            for top, left in ((top, left) for top in tops for left in lefts):
-                for score, box, points in self.look(image[top : top + side, left : left + side]):
-                    before, after = points.min(0) < EDGE * side, points.max(0) > (1 - EDGE) * side
-                    cut = (before & [left > 0, top > 0]) | (after & [left + side < width, top + side < height])
-                    if box[2] < 0.7 * side and not cut.any():
-                        yield Proposal(score, box + np.array([left, top, 0]), points + np.array([left, top]))
+            tops = tile_starts(height, side, TILE_STRIDE).astype(int)
+            lefts = tile_starts(width, side, TILE_STRIDE).astype(int)
+            for top, left in product(tops, lefts):
+                yield from self._propose_in_tile(image, top, left, side)
+
+    def _propose_in_tile(self, image: NDArray, top: int, left: int, side: int) -> Iterator[Proposal]:
+        """Yield proposals, in the image's pixels, of the small people who lie wholly within one tile."""
+        height, width = image.shape[:2]
+        corner = np.array([left, top])
+        # An edge that the tile shares with the image cuts nobody off. Each of these pairs is for x and y.
+        has_inner_start = corner > 0
+        has_inner_end = corner + side < (width, height)
+        for score, box, keypoints in self.propose(image[top : top + side, left : left + side]):
+            is_near_start = keypoints.min(axis=0) < TILE_BORDER * side
+            is_near_end = keypoints.max(axis=0) > (1 - TILE_BORDER) * side
+            is_cut = (is_near_start & has_inner_start) | (is_near_end & has_inner_end)
+            if box[2] < MAX_BOX_IN_TILE * side and not is_cut.any():
+                yield Proposal(score, box + np.r_[corner, 0], keypoints + corner)
+
+    def _run_network(self, image: NDArray) -> list[NDArray]:
+        """Return scores (P,), boxes (P, 4) as a centre and a size, and keypoints (P, 17, 2), in pixels."""
+        height, width = image.shape[:2]
+        padded = np.pad(image, ((0, -height % NETWORK_STRIDE), (0, -width % NETWORK_STRIDE), (0, 0)))
+        channels_first = torch.from_numpy(np.ascontiguousarray(padded)).to(self.device).permute(2, 0, 1)
+        pixels = unit_range(channels_first[None])[0].to(self.dtype)
+        return [output.cpu().double().numpy() for output in self.network(pixels, MIN_SCORE, MAX_PROPOSALS)]
+
+
+def _resize(image: NDArray, scale: float) -> NDArray:
+    """Return an image scaled by a factor, and at least one pixel wide and high."""
+    height, width = image.shape[:2]
+    size = (max(1, round(width * scale)), max(1, round(height * scale)))
+    # A large image is first thinned to about twice the size, which is quicker and looks the same.
+    step = max(1, int(0.5 / scale))
+    interpolation = cv2.INTER_AREA if scale < 1 else cv2.INTER_LINEAR
+    return cv2.resize(image[::step, ::step], size, interpolation=interpolation)
+
+
+def _undo_turns(pixels: NDArray, turned_shape: tuple[int, ...], quarter_turns: int) -> NDArray:
+    """Return where pixels (..., 2) of an image were before `np.rot90` turned it."""
+    for turn in range(quarter_turns):
+        height = turned_shape[turn % 2]  # Each turn exchanges the height and the width.
+        pixels = np.stack([height - pixels[..., 1], pixels[..., 0]], axis=-1)
+    return pixels

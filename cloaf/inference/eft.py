@@ -1,4 +1,4 @@
-"""Exemplar fine-tuning (Joo et al., 2021): a regressor's own weights, tuned to one example's 2D keypoints."""
+"""Exemplar fine-tuning (EFT; Joo et al., 2021): a regressor's own weights, tuned to one example's 2D keypoints."""
 
 import copy
 
@@ -11,44 +11,64 @@ from cloaf.body.model import Body
 from cloaf.hps.camera import project_to_crop
 from cloaf.hps.losses import SupervisedWeights, camera_penalty, keypoints2d_errors
 from cloaf.hps.regressor import Prediction, Regressor
+from cloaf.inference.landmarks import ANKLES, HIPS, KNEES
 
-STEPS = 20
+MAX_STEPS = 20
 LEARNING_RATE = 5e-6
-GOOD_ENOUGH = 1e-4
-SHORTEST_SHIN = 0.0089
 WEIGHTS = SupervisedWeights(averaging="spin")
-"""EFT averages over SPIN's 49 keypoints, labelled or not, and its weights and threshold presume that."""
+"""EFT keeps SPIN's loss, which averages over 49 keypoints, labelled or not. `STOP_AT_LOSS` presumes that too."""
+STOP_AT_LOSS = 1e-4
+"""Of the unweighted reprojection loss."""
+SHIN_WEIGHT = 0.3
+MIN_SHIN_LENGTH = 0.0089
+"""In crop coordinates. A shin under one pixel of 224 has no direction."""
 
 
 class ExemplarTuner:
+    """Tunes a copy of a regressor on one person at a time. The regressor itself does not change."""
+
     def __init__(self, network: Regressor, body: Body) -> None:
-        self.original, self.body = network, body
+        self.original = network
+        self.body = body
         self.network = copy.deepcopy(network).eval().requires_grad_(True)
+        # As in EFT, batch normalisation stays frozen, both its statistics and its weights.
         for module in self.network.modules():
             if isinstance(module, nn.modules.batchnorm._BatchNorm):
                 module.requires_grad_(False)
 
     @torch.enable_grad()
     def __call__(self, crop: UInt8[Tensor, "3 S S"], keypoints: Float[Tensor, "17 3"]) -> Prediction:
-        """`keypoints` are in crop coordinates, with a confidence. The weights start afresh for every example."""
+        """Return the tuned network's prediction, for keypoints in crop coordinates with a confidence."""
         self.network.load_state_dict(self.original.state_dict())
-        optimiser = torch.optim.Adam([p for p in self.network.parameters() if p.requires_grad], LEARNING_RATE)
-        wanted, weights = keypoints[:, :2], keypoints[:, 2].clone()
-        shins = wanted[15:17] - wanted[13:15]
-        counted = (weights[15:17] > 0) & (weights[13:15] > 0) & (shins.norm(dim=1) > SHORTEST_SHIN)
-        weights[[11, 12, 15, 16]] = 0  # labelled hips and ankles are too loose; the shins' directions stand in
-        for step in range(STEPS + 1):
+        trainable = [parameter for parameter in self.network.parameters() if parameter.requires_grad]
+        optimiser = torch.optim.Adam(trainable, LEARNING_RATE)
+        # Hips and ankles are labelled too loosely to be matched. The shins' directions stand in for them.
+        reliable_keypoints = keypoints.clone()
+        reliable_keypoints[HIPS + ANKLES, 2] = 0
+
+        for step in range(MAX_STEPS + 1):
             prediction = self.network.predict(crop[None])
-            points = self.body.keypoints(prediction.rotations, prediction.betas)
-            flat = project_to_crop(points, prediction.camera, self.network.focal_length)[0]
-            miss = keypoints2d_errors(flat, torch.cat([wanted, weights[:, None]], 1), WEIGHTS).mean()
-            if step == STEPS or miss < GOOD_ENOUGH:
+            keypoints3d = self.body.keypoints(prediction.rotations, prediction.betas)
+            projected = project_to_crop(keypoints3d, prediction.camera, self.network.focal_length)[0]
+            reprojection_loss = keypoints2d_errors(projected, reliable_keypoints, WEIGHTS).mean()
+            if step == MAX_STEPS or reprojection_loss < STOP_AT_LOSS:
                 break
-            legs = (counted * (1 - cosine_similarity(flat[15:17] - flat[13:15], shins))).sum()
-            scale = WEIGHTS.camera * camera_penalty(prediction.camera).sum()
+            loss = (
+                WEIGHTS.keypoints2d * reprojection_loss
+                + WEIGHTS.shape * prediction.betas.square().mean()
+                + WEIGHTS.camera * camera_penalty(prediction.camera).mean()
+                + SHIN_WEIGHT * _shin_direction_loss(projected, keypoints)
+            )
             optimiser.zero_grad()
-            (
-                WEIGHTS.keypoints2d * miss + WEIGHTS.shape * prediction.betas.square().mean() + scale + 0.3 * legs
-            ).backward()
+            loss.backward()
             optimiser.step()
-        return Prediction(*(part.detach() for part in prediction[:3]))
+        return Prediction(prediction.rotations.detach(), prediction.betas.detach(), prediction.camera.detach())
+
+
+def _shin_direction_loss(projected: Float[Tensor, "17 2"], keypoints: Float[Tensor, "17 3"]) -> Float[Tensor, ""]:
+    """Return 1 less the cosine between the projected and the labelled shin, summed over the labelled shins."""
+    shins = projected[ANKLES] - projected[KNEES]
+    labelled_shins = keypoints[ANKLES, :2] - keypoints[KNEES, :2]
+    has_both_ends = (keypoints[ANKLES, 2] > 0) & (keypoints[KNEES, 2] > 0)
+    is_usable = has_both_ends & (labelled_shins.norm(dim=1) > MIN_SHIN_LENGTH)
+    return (is_usable * (1 - cosine_similarity(shins, labelled_shins))).sum()

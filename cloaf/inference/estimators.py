@@ -1,10 +1,11 @@
-"""From sightings to bodies in camera space: by fitting, or by a regressor."""
+"""The two ways from detected people to bodies in camera space: fitting, and a regressor."""
 
 from dataclasses import replace
 
 import numpy as np
 import roma
 import torch
+from jaxtyping import Float
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -12,128 +13,173 @@ from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.datasets.crops import crop
 from cloaf.datasets.records import widened
-from cloaf.errors import InputError
 from cloaf.hps.camera import crop_cameras, in_crops, pinhole, placed, project, towards, translation
 from cloaf.hps.camera_form import CameraCheck
 from cloaf.hps.models.lifter import Lifter
 from cloaf.hps.regressor import Prediction, Regressor
-from cloaf.inference.bodies import Bodies, landmarks_in_batches
+from cloaf.inference.bodies import EstimatedBodies
+from cloaf.inference.detections import DetectedPerson
 from cloaf.inference.eft import ExemplarTuner
-from cloaf.inference.fitting import (
-    LANDMARKS,
-    Observations,
-    fit_people,
-    fit_track,
-    refine_track,
-    smoothed_poses,
-)
-from cloaf.inference.people import DetectedPerson, stacked
+from cloaf.inference.fitting import fit_people
+from cloaf.inference.landmarks import NUM_KEYPOINTS, POSING_BATCH, pose_landmarks, stack_landmarks
+from cloaf.inference.observations import Observations
+from cloaf.inference.smoothing import smooth_poses
+from cloaf.inference.track_fitting import fit_track, refine_track
 from cloaf.prior.network import pretrained
 
-BATCH = 32
+REGRESSOR_BATCH = 32
 
 
-def whole_image_camera(shape: tuple[int, ...], focal: float | None) -> Tensor:
-    """(3, 3). Without a known focal length, the image's diagonal stands in, which is a view of 53 degrees."""
-    height, width = shape[:2]
-    return pinhole(
-        torch.tensor([float(focal or np.hypot(height, width))]), torch.tensor([[width - 1.0, height - 1]]) / 2
-    )[0]
+def image_intrinsics(image_shape: tuple[int, ...], focal: float | None) -> Float[Tensor, "3 3"]:
+    """Return the camera of a whole image, in pixels.
+
+    Without a known focal length the image's diagonal stands in, which is a diagonal field of view of 53 degrees.
+    """
+    height, width = image_shape[:2]
+    focal_length = torch.tensor([float(focal or np.hypot(height, width))])
+    principal_point = torch.tensor([[width - 1.0, height - 1.0]]) / 2
+    return pinhole(focal_length, principal_point)[0]
 
 
-class Fitter:
-    """With a `lifter`, people who have depths start from its pose, which suits any body with SMPL's skeleton."""
+class FittingEstimator:
+    """Fits the body to each person's landmarks.
+
+    With the photo regressor's `lifter`, people who have depths start from its pose, which suits any body with SMPL's
+    skeleton. Otherwise they start from keyposes.
+    """
 
     def __init__(self, body: Body, focal: float | None, lifter: Lifter | None = None) -> None:
-        self.body, self.focal, self.prior, self.lifter = body, focal, pretrained(), lifter
+        self.body = body
+        self.focal = focal
+        self.lifter = lifter
+        self.prior = pretrained()
+
+    def estimate(self, image: NDArray, people: list[DetectedPerson]) -> EstimatedBodies:
+        """Return a body for each person in an image."""
+        observed, start = self._observe(image.shape, people)
+        return fit_people(self.body, self.prior, observed, start)
+
+    def estimate_track(
+        self, image_shape: tuple[int, ...], people: list[DetectedPerson], times: Float[Tensor, " N"]
+    ) -> EstimatedBodies:
+        """Return bodies with one shape and a smooth pose, for one person's detections at times in seconds."""
+        observed, start = self._observe(image_shape, people)
+        if start is None:
+            return fit_track(self.body, self.prior, observed, times)
+        return refine_track(self.body, self.prior, observed, start, times)
 
     @torch.no_grad()
-    def _lifted(self, seen: Observations, people: list[DetectedPerson]) -> tuple[Observations, Tensor | None]:
+    def _observe(
+        self, image_shape: tuple[int, ...], people: list[DetectedPerson]
+    ) -> tuple[Observations, Tensor | None]:
+        """Return the observations, and the lifter's joint rotations (N, 22, 3, 3) if it can give any."""
+        observed = Observations.of(people, image_intrinsics(image_shape, self.focal))
         if self.lifter is None or any(person.depths is None for person in people):
-            return seen, None
-        looks = torch.tensor(
-            np.array(
-                [np.insert(np.asarray(p.keypoints)[:17], 2, 2 * np.asarray(p.depths) / p.box[2], 1) for p in people]
-            )
-        )
-        looks = in_crops(looks.float(), seen.boxes).to(self.lifter.standing.device)
-        rotations = torch.cat(
-            [self.lifter(some).prediction.rotations[:, :SHARED_JOINTS].cpu() for some in looks.split(256)]
-        )
-        rotations[:, 0] = towards(seen.boxes[:, :2], seen.intrinsics) @ rotations[:, 0]
-        solid = landmarks_in_batches(self.body, rotations, torch.zeros(len(people), 0))[:, LANDMARKS]
-        return replace(seen, solid=solid), rotations
-
-    def people(self, image: NDArray, people: list[DetectedPerson]) -> Bodies:
-        seen = Observations.of(people, whole_image_camera(image.shape, self.focal))
-        return fit_people(self.body, self.prior, *self._lifted(seen, people))
-
-    def track(self, shape: tuple[int, ...], people: list[DetectedPerson], times: Tensor) -> Bodies:
-        seen, start = self._lifted(Observations.of(people, whole_image_camera(shape, self.focal)), people)
-        if start is None:
-            return fit_track(self.body, self.prior, seen, times)
-        return refine_track(self.body, self.prior, seen, start, times)
+            return observed, None
+        rotations = _lift(self.lifter, people, observed)
+        # The lifted pose is also the 3D evidence, which holds the depths that the 2D keypoints leave free.
+        landmarks = [pose_landmarks(self.body, batch) for batch in rotations.split(POSING_BATCH)]
+        return replace(observed, keypoints3d=torch.cat(landmarks)), rotations
 
 
-class Regression:
+def _lift(lifter: Lifter, people: list[DetectedPerson], observed: Observations) -> Float[Tensor, "N 22 3 3"]:
+    """Return the joint rotations that the lifter gives for people with depths, with the root's in camera axes."""
+    # The lifter takes x, y, depth and confidence, with the first three in crop coordinates.
+    keypoints = np.array([person.coco_keypoints for person in people])
+    depths = np.array([2 * np.asarray(person.depths) / person.box[2] for person in people])
+    inputs = torch.tensor(np.insert(keypoints, 2, depths, axis=2)).float()
+    inputs = in_crops(inputs, observed.boxes).to(next(lifter.parameters()).device)
+
+    predictions = [lifter(batch).prediction for batch in inputs.split(POSING_BATCH)]
+    rotations = torch.cat([prediction.rotations[:, :SHARED_JOINTS].cpu() for prediction in predictions])
+    crop_to_camera = towards(observed.boxes[:, :2], observed.intrinsics)
+    rotations[:, 0] = crop_to_camera @ rotations[:, 0]
+    return rotations
+
+
+class RegressionEstimator:
+    """Runs a regressor on each person's crop. With `eft`, it is first fine-tuned on that person's keypoints."""
+
     def __init__(self, body: Body, focal: float | None, network: Regressor, device: torch.device, eft: bool) -> None:
-        self.body, self.focal, self.network, self.device = body, focal, network.to(device).eval(), device
+        self.body = body
+        self.focal = focal
+        self.network = network.to(device).eval()
+        self.device = device
         self.tuner = ExemplarTuner(self.network, body) if eft else None
         self.camera_check = CameraCheck(network, body, "--camera")
 
-    def _predict(self, image: NDArray, people: list[DetectedPerson], boxes: NDArray) -> Prediction:
-        crops = torch.stack([crop(image, box, self.network.image_size) for box in boxes]).to(self.device)
-        known = stacked(person.keypoints for person in people)[:, :17]
-        wanted = in_crops(torch.from_numpy(known), torch.from_numpy(boxes)).float()
-        if self.tuner is None:
-            parts = [self.network.predict(some) for some in crops.split(BATCH)]
-        else:
-            parts = [self.tuner(*person) for person in zip(crops, wanted.to(self.device), strict=True)]
-        prediction = Prediction(
-            *(torch.cat(column).cpu() for column in zip(*(part[:3] for part in parts), strict=True))
+    @torch.no_grad()
+    def estimate(self, image: NDArray, people: list[DetectedPerson]) -> EstimatedBodies:
+        """Return a body for each person in an image.
+
+        Each gets the distant camera that the network presumes, unless the real focal length is known.
+        """
+        boxes = np.array([widened(person.box, person.aspect, self.network.visible_width) for person in people])
+        prediction = self._predict(image, people, boxes)
+        bodies = EstimatedBodies(
+            poses=prediction.poses,
+            betas=prediction.betas,
+            trans=translation(prediction.camera, self.network.focal_length),
+            intrinsics=crop_cameras(torch.from_numpy(boxes).float(), self.network.focal_length),
         )
-        if known[..., 2].any():
-            self.camera_check.add(prediction, wanted)
+        if self.focal is None:
+            return bodies
+        return self._change_camera(bodies, self._keypoints2d(bodies), image_intrinsics(image.shape, self.focal))
+
+    people = estimate  # OLD
+
+    @torch.no_grad()
+    def join_track(
+        self, image_shape: tuple[int, ...], frames: EstimatedBodies, times: Float[Tensor, " N"]
+    ) -> EstimatedBodies:
+        """Return one person's regressed frames with one shape, a smooth pose and the whole image's camera."""
+        mean_shape = frames.betas.mean(dim=0).expand(len(frames), -1)
+        smoothed = replace(frames, poses=smooth_poses(frames.poses, times), betas=mean_shape)
+        intrinsics = image_intrinsics(image_shape, self.focal)
+        batches = []
+        for first in range(0, len(frames), POSING_BATCH):
+            rows = slice(first, first + POSING_BATCH)
+            # The smoothed body is put where the network saw the person.
+            keypoints2d = self._keypoints2d(frames.take(rows))
+            batches.append(self._change_camera(smoothed.take(rows), keypoints2d, intrinsics))
+        return EstimatedBodies.concatenate(batches)
+
+    def _predict(self, image: NDArray, people: list[DetectedPerson], boxes: NDArray) -> Prediction:
+        """Return the network's prediction, on the CPU, for the people's boxes (N, 3)."""
+        crops = torch.stack([crop(image, box, self.network.image_size) for box in boxes]).to(self.device)
+        pixels = stack_landmarks(person.keypoints for person in people)[:, :NUM_KEYPOINTS]
+        keypoints = in_crops(torch.from_numpy(pixels), torch.from_numpy(boxes)).float()
+        if self.tuner is None:
+            parts = [self.network.predict(batch) for batch in crops.split(REGRESSOR_BATCH)]
+        else:
+            parts = list(map(self.tuner, crops, keypoints.to(self.device)))
+        prediction = Prediction(
+            rotations=torch.cat([part.rotations for part in parts]).cpu(),
+            betas=torch.cat([part.betas for part in parts]).cpu(),
+            camera=torch.cat([part.camera for part in parts]).cpu(),
+        )
+        if keypoints[..., 2].any():
+            self.camera_check.add(prediction, keypoints)
         return prediction
 
-    @torch.no_grad()
-    def people(self, image: NDArray, people: list[DetectedPerson]) -> Bodies:
-        """Each person gets the distant camera that the network presumes, unless the real focal length is known."""
-        squares = np.array([widened(person.box, person.aspect, self.network.visible_width) for person in people])
-        prediction, boxes = self._predict(image, people, squares), torch.tensor(squares, dtype=torch.float32)
-        trans = translation(prediction.camera, self.network.focal_length)
-        cameras = crop_cameras(boxes, self.network.focal_length)
-        bodies = Bodies(poses=prediction.poses, betas=prediction.betas, trans=trans, intrinsics=cameras)
-        return bodies if self.focal is None else self._through(whole_image_camera(image.shape, self.focal), bodies)
+    def _keypoints2d(self, bodies: EstimatedBodies) -> Float[Tensor, "N 17 2"]:
+        """Return the bodies' keypoints in pixels."""
+        return project(self.body.keypoints(bodies.poses, bodies.betas, bodies.trans), bodies.intrinsics)
 
-    def _through(
-        self, camera: Tensor, bodies: Bodies, poses: Tensor | None = None, betas: Tensor | None = None
-    ) -> Bodies:
-        """The same picture through another camera, optionally with other poses and shapes."""
-        cameras, betas = camera.expand(len(bodies.poses), 3, 3), bodies.betas if betas is None else betas
-        poses = (bodies.poses if poses is None else poses).clone()
-        pixels = project(self.body.keypoints(bodies.poses, bodies.betas, bodies.trans), bodies.intrinsics)
-        turn = towards(pixels.mean(1), cameras) @ towards(pixels.mean(1), bodies.intrinsics).mT
-        poses[:, :3] = roma.rotmat_to_rotvec(turn @ roma.rotvec_to_rotmat(poses[:, :3]))
-        trans = placed(self.body.keypoints(poses, betas), pixels, torch.ones(pixels.shape[:2]), cameras)
-        return Bodies(poses=poses, betas=betas, trans=trans, intrinsics=cameras)
+    def _change_camera(
+        self, bodies: EstimatedBodies, keypoints2d: Float[Tensor, "N 17 2"], camera: Float[Tensor, "3 3"]
+    ) -> EstimatedBodies:
+        """Return the bodies rotated and moved, so that another camera sees their keypoints at these pixels."""
+        intrinsics = camera.expand(len(bodies), 3, 3)
+        # The new camera must see each person from the same side, so the root turns with the ray through them.
+        centres = keypoints2d.mean(dim=1)
+        old_to_new = towards(centres, intrinsics) @ towards(centres, bodies.intrinsics).mT
+        poses = bodies.poses.clone()
+        poses[:, :3] = roma.rotmat_to_rotvec(old_to_new @ roma.rotvec_to_rotmat(poses[:, :3]))
 
-    @torch.no_grad()
-    def track(self, shape: tuple[int, ...], frames: Bodies, times: Tensor) -> Bodies:
-        """One shape, smooth motion, and one camera for a person's frames."""
-        poses, betas = smoothed_poses(frames.poses, times), frames.betas.mean(0)
-        camera = whole_image_camera(shape, self.focal)
-        chunks = np.array_split(np.arange(len(times)), 1 + len(times) // 256)
-        return Bodies.concatenate(
-            [self._through(camera, frames.take(rows), poses[rows], betas.expand(len(rows), -1)) for rows in chunks]
-        )
+        keypoints3d = self.body.keypoints(poses, bodies.betas)
+        trans = placed(keypoints3d, keypoints2d, torch.ones(keypoints2d.shape[:2]), intrinsics)
+        return replace(bodies, poses=poses, trans=trans, intrinsics=intrinsics)
 
 
-def device_named(name: str) -> torch.device:
-    """A device that exists, from `auto`, `cpu`, `cuda:1` and the like."""
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        return torch.empty(0, device=name).device
-    except Exception as error:  # each backend has its own way to say that it is absent
-        raise InputError(f"the device {name!r} is not available on this machine; pass `--device cpu`") from error
+Regression = RegressionEstimator  # OLD

@@ -1,7 +1,8 @@
 """Finding people and their keypoints with the shipped networks.
 
-A detector proposes places. The photo regressor's keypoint network then looks at each from a few sides, turned so that
-the person stands upright and mirrored, and the looks vote.
+A detector proposes boxes. The photo regressor's keypoint network then confirms each, with test-time augmentation: it
+sees the crop as it is, mirrored, and rotated so that the person stands upright. `voting` merges its predictions, and
+defines their columns.
 """
 
 from collections.abc import Sequence
@@ -19,151 +20,212 @@ from cloaf.datasets.records import aspect_of, box_around
 from cloaf.hps.checkpoints import ModelSettings, build_model
 from cloaf.hps.models.photo import PhotoRegressor
 from cloaf.hps.regressor import unit_range
-from cloaf.inference.detector import Detector, Proposal, quickest_dtype
-from cloaf.inference.people import POINTS, DetectedPerson, Window, to_image
+from cloaf.inference.detections import WEIGHT_FLOOR, DetectedPerson, largest_first
+from cloaf.inference.detector import Detector, Proposal, fastest_dtype
+from cloaf.inference.landmarks import FACE, HIPS, NOSE, NUM_KEYPOINTS, SHOULDERS, pad_landmarks
+from cloaf.inference.voting import BACKBONE_SCORE, CONFIDENCE, DEPTH, XY, quality, vote
+from cloaf.inference.windows import MIN_SIDE_PIXELS, WIDER, Window, box_distance, is_in_image, to_image
 from cloaf.io.bodies import open_body
 
-REGRESSOR = "photo"
-SIDES = ([1, 2, 3, 4], [5, 6, 7, 8, 9, 10], [11, 12, 13, 14, 15, 16])
-"""Keypoints whose left and right are mistaken together."""
-AGREE = 0.04
-"""Of the box's side: looks this close vote for the same place."""
-PLAIN = 0.55
-"""With a mean confidence under this, other turns of the crop are tried."""
-PRESENT = 0.55
-"""The confidence at which someone is taken to be there; `STILL_PRESENT` if they were a moment ago."""
-STILL_PRESENT = 0.3
-SURE_PROPOSAL = 0.3
-FAINT_PROPOSALS = 3
-SMALLEST_PIXELS = 24
+CHECKPOINT = "photo"
 BATCH = 8
 
+# Proposals, by the detector's score.
+STRONG_SCORE = 0.3
+MAX_WEAK_PROPOSALS = 3
+"""A thorough search tries this many proposals under `STRONG_SCORE`, and a quick one tries none."""
+UPRIGHT_SCORE = 0.45
+"""If no proposal reaches this, perhaps nobody is upright, and the image is searched again, turned."""
+TURNED_INPUT_SIDE = 256
+SCORE_OFFSET = 0.15
+"""Added to the detector's score, to bring it to the scale of the keypoint network's confidence."""
+MIN_BOX_PIXELS = 24
+SAME_BOX_DISTANCE = 0.1
+"""In sides of the box."""
+SIMILAR_BOX_DISTANCE = 0.3
 
-def _upright(look: NDArray) -> float:
-    """The turn that puts a look's head up."""
-    weights = look[:, 3] + 1e-3
-    above, below = (np.average(look[some, :2], 0, weights[some]) for some in ([0, 5, 6], [11, 12]))
-    return Window.around(below, above).angle if min(look[5:7, 3].max(), look[11:13, 3].max()) > 0.2 else 0.0
+# People, by their confidence.
+MIN_CONFIDENCE = 0.55
+MIN_FIRST_CONFIDENCE = 0.45 * MIN_CONFIDENCE
+"""Of a proposal's first crop. Below it, no further crop is worth the time."""
+MIN_TRACKED_CONFIDENCE = 0.3
+"""Of someone who was there a moment ago."""
+NUM_SCORED_KEYPOINTS = 10
+"""A person's confidence is the mean of their best keypoints' scores, since some are always hidden."""
 
+# Crops.
+CLEAR_QUALITY = 0.55
+"""Under this `quality`, the crop is tried at every quarter turn."""
+MIN_TILT_RAD = 0.5
+"""A person who leans less than this is cropped without a rotation."""
+MIN_TRUNK_CONFIDENCE = 0.2
 
-def _quality(look: NDArray) -> float:
-    """Of the better two thirds of the limbs' keypoints, since the others may be out of view."""
-    return float(np.sort(look[5:, 3])[4:].mean())
-
-
-def _voted(looks: NDArray, side: float) -> NDArray:
-    """One look (17, 5) from several (K, 17, 5)."""
-    looks, trust = looks.copy(), np.array([_quality(look) for look in looks]) ** 4 + 1e-9
-    best, twins = looks[trust.argmax()].copy(), np.array(MIRRORED_KEYPOINTS)
-    for some in SIDES:
-        as_is, crossed = (
-            np.linalg.norm(looks[:, order, :2] - best[some, :2], axis=2) @ best[some, 3]
-            for order in (some, twins[some])
-        )
-        swapped = crossed < 0.7 * as_is
-        swapped = ~swapped if trust[swapped].sum() > trust[~swapped].sum() else swapped
-        looks[np.ix_(swapped, some)] = looks[np.ix_(swapped, twins[some])]
-    weights = trust[:, None] * (looks[..., 3] + 1e-3) ** 2
-    agreeing = np.exp(-np.square(looks[:, None, :, :2] - looks[:, :, :2]).sum(3) / (2 * (AGREE * side) ** 2)) * weights
-    shares = agreeing[agreeing.sum(1).argmax(0), :, np.arange(17)].T
-    result = np.einsum("kp,kpc->pc", shares / shares.sum(0), looks)
-    result[:, 3:] *= 0.6 + 0.4 * (shares.sum(0) / weights.sum(0))[:, None]
-    return result
+# The box around a prediction.
+OUTSIDE_IMAGE_FACTOR = 0.3
+"""On the confidence of a keypoint that lies outside the image."""
+MIN_BOX_KEYPOINT_CONFIDENCE = 0.25
+MIN_BOX_KEYPOINTS = 6
+CROWN_HEIGHT = 0.7
+"""How far the top of the head is above the face, as a share of the face's height above the shoulders."""
+BOX_GROWTH = 1.05
 
 
 class PhotoFinder:
+    """The default `Finder`."""
+
     def __init__(self, device: torch.device) -> None:
-        network = build_model(ModelSettings(checkpoint=Path(REGRESSOR)), Body.of(open_body("smpl"))).network
+        # The weights belong to the open body. Only keypoints and rotations are used, which suit any other too.
+        settings = ModelSettings(checkpoint=Path(CHECKPOINT))
+        network = build_model(settings, Body.of(open_body("smpl"))).network
         assert isinstance(network, PhotoRegressor)
-        self.network, self.device = network.eval().requires_grad_(False).to(device), device
-        self.dtype = quickest_dtype(device)
+        self.network = network.eval().requires_grad_(False).to(device)
+        self.device = device
+        self.dtype = fastest_dtype(device)
         self.network.backbone.to(self.dtype, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     @cached_property
     def detector(self) -> Detector:
+        """The detector, which is never loaded if the user gives the boxes."""
         return Detector(self.device)
 
     @torch.no_grad()
-    def _looks(self, image: NDArray, views: Sequence[tuple[NDArray, float, bool]]) -> NDArray:
-        """For boxes, turns and mirrorings: (K, 17, 5) x, y and depth in pixels, a confidence, and MoveNet's own
-        score."""
-        found = []
-        for at in range(0, len(views), BATCH):
-            some = [(box, View(flip=flip, angle=angle)) for box, angle, flip in views[at : at + BATCH]]
-            crops = torch.stack([crop(image, box, self.network.image_size, view) for box, view in some]).to(self.device)
-            maps = self.network.backbone(unit_range(crops).to(self.dtype))
-            looks = torch.cat([self.network.refiner(maps).keypoints, maps.keypoints[..., 2:]], 2).cpu().double().numpy()
-            for look, (box, view) in zip(looks, some, strict=True):
-                look[:, :2], look[:, 2] = to_image(look[:, :2], box, view), look[:, 2] * box[2] / 2
-                found.append(look[MIRRORED_KEYPOINTS] if view.flip else look)
-        return np.array(found).reshape(-1, 17, 5)
+    def find(self, image: NDArray, known: Sequence[DetectedPerson] = (), thorough: bool = True) -> list[DetectedPerson]:
+        """Return everyone but those `known`, largest first. A quick search has no turns, tiles or augmentation."""
+        proposals = self.detector.propose(image)
+        if thorough and all(proposal.score < UPRIGHT_SCORE for proposal in proposals):
+            for quarter_turns in (1, 2, 3):
+                proposals += self.detector.propose(image, TURNED_INPUT_SIDE, quarter_turns)
+        people = self._confirm_all(image, proposals, known, thorough)
 
-    def _person(self, image: NDArray, look: NDArray) -> DetectedPerson:
-        inside = ((look[:, :2] > 0) & (look[:, :2] < image.shape[1::-1])).all(1)
-        keypoints = np.pad(np.c_[look[:, :2], look[:, 3] * np.where(inside, 1, 0.3)], ((0, POINTS - 17), (0, 0)))
-        face, shoulders = look[:5, :2].mean(0), look[5:7, :2].mean(0)
-        outline = np.r_[
-            look[keypoints[:17, 2] >= min(0.25, np.sort(keypoints[:17, 2])[-6]), :2], [face + 0.7 * (face - shoulders)]
-        ]
-        box = box_around(outline)
-        box[2] = max(1.05 * box[2], 8)
-        confidence = float(np.sort(look[:, 4] * inside)[-10:].mean())
-        return DetectedPerson(
-            box,
-            keypoints,
-            None,
-            confidence,
-            aspect=aspect_of(outline),
-            depths=look[:, 2],
-            following=Window(box, _upright(look)),
-        )
-
-    def _studied(self, image: NDArray, box: NDArray, first: NDArray) -> DetectedPerson:
-        looks = first[None]
-        if _quality(first) < PLAIN:
-            looks = np.r_[looks, self._looks(image, [(box, k * np.pi / 2, k == 2) for k in (1, 2, 3)])]
-        angle = _upright(max(looks, key=_quality))
-        views = [(box, angle, True), (box * [1, 1, 1.1], angle, False)] if abs(angle) > 0.5 else [(box, 0.0, True)]
-        return self._person(image, _voted(np.r_[looks, self._looks(image, views)], box[2]))
+        # Small people come second, so that a part of a large one is recognised as a duplicate.
+        proposals = self.detector.propose_finely(image)
+        if thorough:
+            proposals += self.detector.propose_in_tiles(image)
+        proposals = [proposal for proposal in proposals if proposal.score > STRONG_SCORE]
+        people += self._confirm_all(image, proposals, [*known, *people], thorough)
+        return largest_first(people)
 
     def in_box(self, image: NDArray, box: NDArray) -> DetectedPerson:
-        return self._studied(image, box, self._looks(image, [(box, 0.0, False)])[0])
+        """Return the person in a box, however low the confidence."""
+        first = self._predict(image, [(box, View())])[0]
+        return _person_from(self._predict_augmented(image, box, first), image)
 
     def follow(self, image: NDArray, windows: Sequence[Window]) -> list[DetectedPerson | None]:
-        looks = self._looks(image, [(box, angle * (abs(angle) > 0.5), False) for box, angle in windows])
-        return [person if (person := self._person(image, look)).confidence > STILL_PRESENT else None for look in looks]
+        """Return the person in each window where someone is expected, or None, from one pass of the network."""
+        crops = [(box, View(angle=angle if abs(angle) > MIN_TILT_RAD else 0.0)) for box, angle in windows]
+        people = [_person_from(prediction, image) for prediction in self._predict(image, crops)]
+        return [person if person.confidence > MIN_TRACKED_CONFIDENCE else None for person in people]
 
-    def _confirm(self, image: NDArray, proposals: list[Proposal], people: list[DetectedPerson], thorough: bool) -> None:
-        """Add to `people` those who are at the proposed places."""
-        faint = 0
-        for score, box, points in sorted(proposals, key=lambda proposal: -proposal.score):
-            rough = DetectedPerson(box, np.c_[points, np.ones(17)])
-            if box[2] < SMALLEST_PIXELS or any(rough.repeats(other) or _same_box(box, other.box) for other in people):
+    def _confirm_all(
+        self, image: NDArray, proposals: list[Proposal], known: Sequence[DetectedPerson], thorough: bool
+    ) -> list[DetectedPerson]:
+        """Return the distinct people at the proposals who are not `known`. The best proposals are tried first."""
+        people = list(known)
+        weak_tries_left = MAX_WEAK_PROPOSALS if thorough else 0
+        for proposal in sorted(proposals, key=lambda proposal: -proposal.score):
+            if proposal.box[2] < MIN_BOX_PIXELS or _is_taken(proposal, people):
                 continue
-            if (faint := faint + (score < SURE_PROPOSAL)) > FAINT_PROPOSALS * thorough:
-                break
-            first = self._looks(image, [(box, 0.0, False)])[0]
-            person = self._person(image, first)
-            if person.confidence < 0.45 * PRESENT or any(person.repeats(other) for other in people):
-                continue
-            if thorough:
-                box = person.box if _same_box(person.box, box, 3) else box
-                person = self._studied(image, box, first)
-            person.confidence = (2 * person.confidence + min(score + 0.15, 1)) / 3
-            if person.confidence > PRESENT and not any(person.repeats(other) for other in people):
+            if proposal.score < STRONG_SCORE:
+                if weak_tries_left == 0:
+                    break
+                weak_tries_left -= 1
+            person = self._confirm(image, proposal, people, thorough)
+            if person is not None:
                 people.append(person)
+        return people[len(known) :]
+
+    def _confirm(
+        self, image: NDArray, proposal: Proposal, known: Sequence[DetectedPerson], thorough: bool
+    ) -> DetectedPerson | None:
+        """Return the person at a proposal, or None if nobody is there or they are `known`."""
+        first = self._predict(image, [(proposal.box, View())])[0]
+        person = _person_from(first, image)
+        if person.confidence < MIN_FIRST_CONFIDENCE or person.is_among(known):
+            return None
+        if thorough:
+            # The box around the keypoints is the better one, unless they have strayed from the proposal.
+            is_similar = box_distance(person.box, proposal.box) < SIMILAR_BOX_DISTANCE * proposal.box[2]
+            box = person.box if is_similar else proposal.box
+            person = _person_from(self._predict_augmented(image, box, first), image)
+        # The two networks decide together, and the keypoint network counts double.
+        person.confidence = (2 * person.confidence + min(proposal.score + SCORE_OFFSET, 1)) / 3
+        return person if person.confidence > MIN_CONFIDENCE and not person.is_among(known) else None
+
+    def _predict_augmented(self, image: NDArray, box: NDArray, first: NDArray) -> NDArray:
+        """Return the vote (17, 5) of a first prediction and of those for further crops of its box."""
+        predictions = [first]
+        if quality(first) < CLEAR_QUALITY:
+            turned = [(box, View(angle=turns * np.pi / 2, flip=turns == 2)) for turns in (1, 2, 3)]
+            predictions += self._predict(image, turned)
+        angle = _upright_angle(max(predictions, key=quality))
+        if abs(angle) > MIN_TILT_RAD:
+            crops = [(box, View(angle=angle, flip=True)), (box * WIDER, View(angle=angle))]
+        else:
+            crops = [(box, View(flip=True))]
+        predictions += self._predict(image, crops)
+        return vote(np.array(predictions), box[2])
 
     @torch.no_grad()
-    def find(self, image: NDArray, known: Sequence[DetectedPerson] = (), thorough: bool = True) -> list[DetectedPerson]:
-        people = list(known)
-        proposals = self.detector.look(image)
-        if thorough and max((proposal.score for proposal in proposals), default=0) < 0.45:  # perhaps nobody is upright
-            proposals += [proposal for turns in (1, 2, 3) for proposal in self.detector.look(image, 256, turns)]
-        self._confirm(image, proposals, people, thorough)
-        small = [*self.detector.finer(image), *(self.detector.closer(image) if thorough else ())]
-        self._confirm(image, [proposal for proposal in small if proposal.score > SURE_PROPOSAL], people, thorough)
-        return sorted(people[len(known) :], key=lambda person: -person.box[2])
+    def _predict(self, image: NDArray, crops: Sequence[tuple[NDArray, View]]) -> list[NDArray]:
+        """Return a prediction (17, 5) in the image's pixels for each box and view."""
+        predictions = []
+        for first in range(0, len(crops), BATCH):
+            batch = crops[first : first + BATCH]
+            pixels = torch.stack([crop(image, box, self.network.image_size, view) for box, view in batch])
+            maps = self.network.backbone(unit_range(pixels.to(self.device)).to(self.dtype))
+            refined = self.network.refiner(maps).keypoints
+            outputs = torch.cat([refined, maps.keypoints[..., 2:]], dim=2).cpu().double().numpy()
+            for prediction, (box, view) in zip(outputs, batch, strict=True):
+                prediction[:, XY] = to_image(prediction[:, XY], box, view)
+                prediction[:, DEPTH] *= box[2] / 2  # Crop coordinates span 2.
+                predictions.append(prediction[MIRRORED_KEYPOINTS] if view.flip else prediction)
+        return predictions
 
 
-def _same_box(one: NDArray, other: NDArray, leeway: float = 1) -> bool:
-    return bool(np.abs(one - other) @ [1, 1, 0.3] < 0.1 * leeway * other[2])
+def _is_taken(proposal: Proposal, people: Sequence[DetectedPerson]) -> bool:
+    """Return whether a proposal has the box or the keypoints of one of these people."""
+    if any(box_distance(proposal.box, person.box) < SAME_BOX_DISTANCE * person.box[2] for person in people):
+        return True
+    keypoints = np.c_[proposal.keypoints, np.ones(NUM_KEYPOINTS)]
+    return DetectedPerson(proposal.box, keypoints).is_among(people)
+
+
+def _person_from(prediction: NDArray, image: NDArray) -> DetectedPerson:
+    """Return the person of a prediction (17, 5), with a box around their keypoints."""
+    pixels = prediction[:, XY]
+    in_image = is_in_image(pixels, image)
+    confidences = prediction[:, CONFIDENCE] * np.where(in_image, 1, OUTSIDE_IMAGE_FACTOR)
+    outline = _outline(pixels, confidences)
+    box = box_around(outline)
+    box[2] = max(BOX_GROWTH * box[2], MIN_SIDE_PIXELS)
+    best_scores = np.sort(prediction[:, BACKBONE_SCORE] * in_image)[-NUM_SCORED_KEYPOINTS:]
+    return DetectedPerson(
+        box=box,
+        keypoints=pad_landmarks(np.c_[pixels, confidences]),
+        confidence=float(best_scores.mean()),
+        aspect=aspect_of(outline),
+        depths=prediction[:, DEPTH],
+        next_window=Window(box, _upright_angle(prediction)),
+    )
+
+
+def _outline(pixels: NDArray, confidences: NDArray) -> NDArray:
+    """Return the pixels (P, 2) that a person's box must hold: the confident keypoints, and the top of the head."""
+    # The threshold falls until enough keypoints pass it.
+    threshold = min(MIN_BOX_KEYPOINT_CONFIDENCE, np.sort(confidences)[-MIN_BOX_KEYPOINTS])
+    face = pixels[FACE].mean(axis=0)
+    shoulders = pixels[SHOULDERS].mean(axis=0)
+    crown = face + CROWN_HEIGHT * (face - shoulders)
+    return np.vstack([pixels[confidences >= threshold], crown])
+
+
+def _upright_angle(prediction: NDArray) -> float:
+    """Return the angle in radians of the window in which a prediction's head is up, or 0 if its trunk is not seen."""
+    confidences = prediction[:, CONFIDENCE]
+    if min(confidences[SHOULDERS].max(), confidences[HIPS].max()) <= MIN_TRUNK_CONFIDENCE:
+        return 0.0
+    weights = confidences + WEIGHT_FLOOR
+    upper = [NOSE, *SHOULDERS]
+    above = np.average(prediction[upper, XY], axis=0, weights=weights[upper])
+    hips = np.average(prediction[HIPS, XY], axis=0, weights=weights[HIPS])
+    return Window.around(hips, above).angle

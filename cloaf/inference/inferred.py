@@ -1,4 +1,4 @@
-"""What inference gives."""
+"""The result of inference."""
 
 from dataclasses import dataclass, replace
 
@@ -15,20 +15,24 @@ class Inferred:
     """One row for each person and frame, in camera space: +x right, +y down, +z away, in metres."""
 
     poses: Float[Tensor, "N 72"]
+    """Axis-angle rotations in radians, with the root's in the camera's axes."""
     betas: Float[Tensor, "N 10"]
     trans: Float[Tensor, "N 3"]
     intrinsics: Float[Tensor, "N 3 3"]
+    """The camera, in pixels, that projects each body onto its image."""
     joints: Float[Tensor, "N J 3"]
     keypoints2d: Float[Tensor, "N 17 2"]
     """The body's COCO keypoints projected through `intrinsics`, in the upright image's pixels."""
     status: NDArray[np.str_]
-    """As for `untangle`. Without the repair, `failed` marks the rows that collide."""
+    """(N,) as for `untangle`. Without the repair, `failed` marks the rows that collide."""
     image: NDArray[np.str_]
-    """File names, from the folder that was given."""
+    """(N,) file names, relative to the folder that was given."""
     track_ids: NDArray[np.int64]
+    """(N,) which person each row shows. In photos, everyone has a track of their own."""
     frame_ids: NDArray[np.int64]
+    """(N,) the frame's number in a video, or the image's in a folder."""
     annotation_ids: NDArray[np.int64]
-    """-1 unless the person came from a COCO file."""
+    """(N,) the person's id in a COCO file, or else -1."""
     boxes: NDArray[np.float64]
     """(N, 3) centre x, y and side of a square around the person."""
     observed: NDArray[np.float64]
@@ -38,8 +42,7 @@ class Inferred:
     confidence: NDArray[np.float64] | None = None
     """(N,) from 0 to 1, that a person is there and has been seen well. It is 1 for those whom the user has located."""
     keypoint_confidence: NDArray[np.float64] | None = None
-    """(N, 17) that each of `keypoints2d` is right: the detector's confidence, less where the body misses that
-    keypoint."""
+    """(N, 17) that each of `keypoints2d` is right: the detector's confidence, lowered by the reprojection error."""
     times: NDArray[np.float64] | None = None
     """(N,) seconds, in a video."""
     unrepaired: Float[Tensor, "N 72"] | None = None
@@ -52,5 +55,6 @@ class Inferred:
 
     @staticmethod
     def join(parts: list["Inferred"]) -> "Inferred":
+        """Return the rows of one or more results, one after another. A column that any of them lacks is None."""
         unreadable = tuple(fault for part in parts for fault in part.unreadable)
         return replace(concatenate_rows(parts), unreadable=unreadable)

@@ -1,10 +1,10 @@
-"""From photos and videos to collision-free bodies."""
+"""From photos and videos to collision-free bodies: find the people, estimate their bodies, and repair them."""
 
 import logging
 import os
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, pairwise
 from pathlib import Path
@@ -13,23 +13,28 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.collision.check import check
 from cloaf.errors import InputError
 from cloaf.hps.camera import project
+from cloaf.hps.checkpoints import ModelSettings, build_model
 from cloaf.hps.regressor import CameraForm
-from cloaf.inference.between import every_frame
-from cloaf.inference.bodies import Bodies, landmarks_in_batches
-from cloaf.inference.estimators import Fitter, Regression, device_named
+from cloaf.inference.annotated import AnnotatedPeople
+from cloaf.inference.bodies import EstimatedBodies
+from cloaf.inference.detections import DetectedPerson, Finder
+from cloaf.inference.estimators import FittingEstimator, RegressionEstimator
 from cloaf.inference.finder import PhotoFinder
-from cloaf.inference.fitting import smoothed_depth
-from cloaf.inference.flips import settled
+from cloaf.inference.flips import resolve_flips
 from cloaf.inference.inferred import Inferred
-from cloaf.inference.people import DetectedPerson, Finder, GivenPeople, stacked
+from cloaf.inference.interpolation import fill_frames
+from cloaf.inference.landmarks import NUM_KEYPOINTS, keypoints_and_joints, stack_landmarks
 from cloaf.inference.settings import InferenceSettings
+from cloaf.inference.smoothing import smooth_depth
 from cloaf.inference.tracking import Tracker
 from cloaf.io.bodies import load_body
+from cloaf.io.configs import validate
 from cloaf.io.images import images_in, read_image
 from cloaf.io.video import VIDEO_SUFFIXES, Video
 from cloaf.progress import progress_bar
@@ -37,245 +42,44 @@ from cloaf.repair.settings import RepairSettings
 from cloaf.repair.untangle import untangle_motion
 
 log = logging.getLogger(__name__)
-NOBODY = 0.02
-"""Below this confidence a box that the user gave is taken to hold no one who can be made out."""
-SHORTEST_TRACK_SECONDS = 0.2
-LOOK_SECONDS = 0.06
-"""A video is looked at no more often than this, and the frames between are interpolated."""
-MISS = 0.05
-"""Of the box's side."""
-
-
-class Pipeline:
-    """Finds people, estimates their bodies, and repairs them."""
-
-    def __init__(self, body: Body | None = None, settings: InferenceSettings | None = None, **options: Any) -> None:
-        settings = settings or InferenceSettings(**options)  # OLD: the keywords go, and `settings` gets a default
-        checkpoint, keypoints, focal = settings.checkpoint, settings.keypoints, settings.focal
-        self.body, self.fix, self.device = body or load_body(), settings.fix, device_named(settings.device)
-        self.repair_settings = self.settings = RepairSettings(gap=settings.gap)  # OLD: `.settings`
-        self.landmarks = settings.landmarks or os.environ.get("CLOAF_LANDMARKS")
-        self.located = GivenPeople(Path(given), bool(keypoints)) if (given := settings.boxes or keypoints) else None
-        self.needs_points = settings.eft or not checkpoint
-        self.estimator: Fitter | Regression
-        if checkpoint:
-            from cloaf.hps.checkpoints import ModelSettings, build_model
-            from cloaf.io.configs import validate
-
-            model = validate(ModelSettings, {"checkpoint": checkpoint, "camera": settings.camera}, checkpoint)
-            network = build_model(model, self.body).network
-            self.estimator = Regression(self.body, focal, network, self.device, settings.eft)
-        else:
-            finder = None if keypoints else self.finder
-            self.estimator = Fitter(
-                self.body, focal, finder.network.lifter if isinstance(finder, PhotoFinder) else None
-            )
-        if not self.located or (self.needs_points and not keypoints):
-            _ = self.finder  # fail now if its weights cannot be had
-
-    @property
-    def reads_coco(self) -> bool:
-        """Whether the people come from a COCO file."""
-        return self.located is not None and not self.located.openpose
-
-    @cached_property
-    def finder(self) -> Finder:
-        if not self.landmarks:
-            return PhotoFinder(self.device)
-        from cloaf.inference.blazepose import BlazePose
-
-        return BlazePose(Path(self.landmarks))
-
-    def _completed(self, image: NDArray, name: str, given: list[DetectedPerson]) -> list[DetectedPerson]:
-        """The user's people, with landmarks if the estimator needs them."""
-        height, width = image.shape[:2]
-        people = []
-        for person in given:
-            x, y, side = person.box
-            if not (-side / 2 < x < width + side / 2 and -side / 2 < y < height + side / 2):
-                log.warning("%s: left out annotation %d, whose box lies outside the image", name, person.annotation)
-            elif person.keypoints is None and self.needs_points:
-                seen = self.finder.in_box(image, person.box)
-                people.append(replace(seen, box=person.box, aspect=person.aspect, annotation=person.annotation))
-            else:
-                people.append(replace(person))
-        if faint := [str(person.annotation) for person in people if person.confidence < NOBODY]:
-            log.warning("%s: could make out nobody in the boxes of annotations %s", name, ", ".join(faint))
-        return [person for person in people if person.confidence >= NOBODY]
-
-    def finished(
-        self, name: str, people: list[DetectedPerson], bodies: Bodies, times: NDArray | None = None
-    ) -> Inferred:
-        poses, betas, trans, intrinsics = bodies.poses, bodies.betas, bodies.trans, bodies.intrinsics
-        tracks, frames, annotations = (
-            np.array([getattr(p, key) for p in people], np.int64) for key in ("track", "frame", "annotation")
-        )
-        if self.fix:
-            repaired = untangle_motion(
-                self.body,
-                poses,
-                betas,
-                track_ids=tracks,
-                frame_ids=frames,
-                camera_translation=trans,
-                settings=self.repair_settings,
-            )
-            poses = repaired.poses
-            status = repaired.status
-        else:
-            status = np.where(check(self.body, poses, betas).clean.numpy(), "clean", "failed")
-        points = landmarks_in_batches(self.body, poses, betas) + trans[:, None]
-        observed = stacked(person.keypoints for person in people)
-        boxes, names = np.array([person.box for person in people]).reshape(-1, 3), np.full(len(people), name)
-        flat = project(points[:, :17], intrinsics)
-        order, seen = (names, tracks, frames, annotations), observed[:, :17]
-        misses = np.linalg.norm(flat.numpy() - seen[..., :2], axis=2) / (MISS * boxes[:, 2:])
-        return Inferred(
-            *(poses, betas, trans, intrinsics, points[:, 17:], flat, status, *order, boxes, seen),
-            confidence=np.array([person.confidence for person in people]).clip(0, 1),
-            keypoint_confidence=seen[..., 2].clip(0, 1) / (1 + misses**2),
-            times=np.zeros(0) if not people else None if times is None else times[frames],
-            unrepaired=bodies.poses,
-        )
-
-    def nobody(self, unreadable: tuple[str, ...] = ()) -> Inferred:
-        none = Bodies(
-            poses=torch.zeros(0, 72), betas=torch.zeros(0, 10), trans=torch.zeros(0, 3), intrinsics=torch.zeros(0, 3, 3)
-        )
-        return replace(self.finished("", [], none), unreadable=unreadable)
-
-    def photo(self, image: NDArray[np.uint8], name: str, frame: int = 0, first_track: int = 0) -> Inferred:
-        if self.located is None:
-            people = self.finder.find(image)
-        else:
-            people = self._completed(image, name, self.located.in_image(name))
-        if not people:
-            log.warning("%s: %s", name, f"{self.located.path} gives nobody for it" if self.located else "found nobody")
-            return self.nobody()
-        for track, person in enumerate(people, first_track):
-            person.track, person.frame = track, frame
-        return self.finished(name, people, self.estimator.people(image, people))
-
-    def _followed(self, video: Video) -> Iterator[tuple[float, NDArray | None, list[DetectedPerson]]]:
-        """Each frame's time and, if it is looked at, its image and people. The last frame always is."""
-        tracker, looked, frames = Tracker(), -np.inf, video.frames()
-        for number, (frame, following) in enumerate(pairwise(chain(frames, [None]))):
-            assert frame is not None
-            if not self.located and following is not None and frame.time - looked < LOOK_SECONDS:
-                yield frame.time, None, []
-                continue
-            image, looked = frame.image(), frame.time
-            if self.located:
-                yield (
-                    frame.time,
-                    image,
-                    tracker.link(self.located.in_frame(video.path, number), number, frame.time, image),
-                )
-            else:
-                yield frame.time, image, tracker.detect(self.finder, image, number, frame.time)
-
-    def video(self, video: Video) -> Inferred:
-        """Frames pass one at a time; only each person's keypoints or parameters are kept."""
-        estimator, shape, seconds = self.estimator, (), []
-        if self.located and self.reads_coco:
-            raise InputError(
-                f"{self.located.path}: a COCO file locates people in images; for a video give OpenPose's folder"
-            )
-        tracks: dict[int, list[DetectedPerson]] = defaultdict(list)
-        regressed: dict[int, list[Bodies]] = defaultdict(list)
-        with progress_bar(video.count, "find") as bar:
-            for time, image, people in self._followed(video):
-                seconds.append(time)
-                shape = shape if image is None else image.shape
-                bodies = (
-                    estimator.people(image, people)
-                    if image is not None and people and isinstance(estimator, Regression)
-                    else None
-                )
-                for row, person in enumerate(people):
-                    tracks[person.track].append(person)
-                    if bodies is not None:
-                        regressed[person.track].append(bodies.take(np.array([row])))
-                bar.update()
-        if not shape:
-            raise InputError(f"{video.path}: has no frame that can be decoded; save it again as H.264 MP4")
-        times, parts = np.array(seconds), [self.nobody()]
-        with progress_bar(sum(map(len, tracks.values())), "fit") as bar:
-            for track, people in tracks.items():
-                keys = times[[person.frame for person in people]]
-                if self.located or min(np.ptp(keys), len(keys) * 2 * LOOK_SECONDS) >= min(
-                    SHORTEST_TRACK_SECONDS, times[-1] / 2
-                ):
-                    elapsed = torch.tensor(keys - keys[0]).float()
-                    if isinstance(estimator, Regression):
-                        bodies = estimator.track(shape, Bodies.concatenate(regressed.pop(track)), elapsed)
-                    else:
-                        people = settled(people, keys)
-                        bodies = estimator.track(shape, people, elapsed)
-                    bodies.trans = smoothed_depth(bodies.trans, elapsed)
-                    whole = (people, bodies) if self.located else every_frame(people, bodies, times)
-                    parts.append(self.finished(video.path.name, *whole, times))
-                bar.update(len(people))
-        if len(parts) == 1:
-            log.warning("%s: found nobody", video.path)
-        return Inferred.join(parts)
-
-    def photos(self, source: Path) -> Iterator[tuple[NDArray[np.uint8] | None, Inferred]]:
-        """Each image of a folder, or a single one, with its people. In a folder, a bad file costs only itself."""
-        paths, tracks = images_in(source) if source.is_dir() else [source], 0
-        if not paths:
-            raise InputError(f"{source}: holds no images; give a folder of JPEG, PNG or WebP files, or one video")
-        with progress_bar(len(paths), "infer", "image") as bar:
-            for frame, path in enumerate(paths):
-                try:
-                    image = read_image(path)
-                    found = self.photo(
-                        image, path.relative_to(source).as_posix() if source.is_dir() else path.name, frame, tracks
-                    )
-                except InputError as error:
-                    if not source.is_dir():
-                        raise
-                    log.warning("skipped %s", error)
-                    yield None, self.nobody((str(error),))
-                else:
-                    tracks += len(found)
-                    yield image, found
-                bar.update()
-
-
-def is_video(path: Path) -> bool:
-    return path.suffix.lower() in VIDEO_SUFFIXES and not path.is_dir()
+MIN_BOX_CONFIDENCE = 0.02
+"""Below this confidence, a box that the user gave is taken to hold no one who can be made out."""
+KEYFRAME_INTERVAL_S = 0.06
+"""People are detected in a video no more often than this, and the frames between are interpolated."""
+MIN_TRACK_S = 0.2
+HALF_CONFIDENCE_ERROR = 0.05
+"""The reprojection error, in sides of the box, that halves a keypoint's confidence."""
 
 
 def infer(
     source: str | Path | NDArray[np.uint8],
     body: Body | None = None,
     *,
-    checkpoint: str | Path | None = None,
-    boxes: str | Path | None = None,
-    keypoints: str | Path | None = None,
+    checkpoint: str | Path | None = InferenceSettings.checkpoint,
+    boxes: str | Path | None = InferenceSettings.boxes,
+    keypoints: str | Path | None = InferenceSettings.keypoints,
     eft: bool = InferenceSettings.eft,
-    focal: float | None = None,
+    focal: float | None = InferenceSettings.focal,
     fix: bool = InferenceSettings.fix,
-    landmarks: str | Path | None = None,
+    landmarks: str | Path | None = InferenceSettings.landmarks,
     device: str = InferenceSettings.device,
-    camera: CameraForm | None = None,
+    camera: CameraForm | None = InferenceSettings.camera,
     gap: float = InferenceSettings.gap,
 ) -> Inferred:
-    """A collision-free body for each person in an image, a folder of images, a video, or an RGB array (H, W, 3).
+    """Return a collision-free body for each person in an image, a folder of images, a video or an RGB array (H, W, 3).
 
     Args:
         checkpoint: a regressor's file, or `photo`, `photo-plain` or `base`. Without one, the shipped regressor's
             pose is refined on the keypoints.
-        boxes: a COCO file whose boxes say where the people are. Its keypoints are not looked at.
+        boxes: a COCO file whose boxes say where the people are. Its keypoints are not used.
         keypoints: a COCO file, or OpenPose's file or folder, whose keypoints replace the detected ones.
         eft: fine-tune the regressor on each person's keypoints before taking its answer.
         focal: the focal length in pixels, if it is known.
         fix: False leaves collisions in, and only labels them.
         landmarks: a folder with BlazePose's weights, which then finds the people and their landmarks.
-        device: for the regressor.
+        device: where the networks run.
         camera: `sX+t` for an EFT checkpoint that means that camera, and not `s(X+t)`.
-        gap: as in `RepairSettings`.
+        gap: millimetres to keep between surfaces, as in `RepairSettings`.
     """
     settings = InferenceSettings(
         checkpoint=checkpoint,
@@ -295,6 +99,276 @@ def infer(
             raise InputError(f"the image is {source.dtype} of shape {source.shape}; give uint8 RGB (H, W, 3)")
         return pipeline.photo(np.ascontiguousarray(source), "image")
     path = Path(source).expanduser()
-    return (
-        pipeline.video(Video(path)) if is_video(path) else Inferred.join([found for _, found in pipeline.photos(path)])
-    )
+    if is_video(path):
+        return pipeline.video(Video(path))
+    return Inferred.join([inferred for _, inferred in pipeline.photos(path)])
+
+
+def is_video(path: Path) -> bool:
+    """Return whether a path names a video, going by its suffix."""
+    return path.suffix.lower() in VIDEO_SUFFIXES and not path.is_dir()
+
+
+@dataclass
+class _Track:
+    """All that is kept of one person's keyframes in a video."""
+
+    people: list[DetectedPerson] = field(default_factory=list)
+    regressed: list[EstimatedBodies] = field(default_factory=list)
+    """A regressor's row for each keyframe. It needs the image, so it runs while the frame is at hand."""
+
+
+class Pipeline:
+    """Holds the networks of inference, for any number of photos and videos."""
+
+    def __init__(self, body: Body | None = None, settings: InferenceSettings | None = None, **options: Any) -> None:
+        settings = settings or InferenceSettings(**options)  # OLD: the keywords go, and `settings` gets a default
+        self.body = body or load_body()
+        self.fix = settings.fix
+        self.device = _resolve_device(settings.device)
+        self.repair_settings = RepairSettings(gap=settings.gap)
+        self.blazepose_folder = settings.landmarks or os.environ.get("CLOAF_LANDMARKS")
+        annotations = settings.boxes or settings.keypoints
+        self.annotated = AnnotatedPeople(Path(annotations), bool(settings.keypoints)) if annotations else None
+        self.needs_keypoints = settings.eft or not settings.checkpoint
+        self.estimator = self._build_estimator(settings)
+        if not annotations or (self.needs_keypoints and not settings.keypoints):
+            _ = self.finder  # If its weights cannot be had, fail before any work is done.
+
+    settings = property(lambda self: self.repair_settings)  # OLD
+    located = property(lambda self: self.annotated)  # OLD
+
+    @property
+    def reads_coco(self) -> bool:
+        """Whether the people come from a COCO file, and so have annotation ids."""
+        return self.annotated is not None and self.annotated.is_coco
+
+    @cached_property
+    def finder(self) -> Finder:
+        """The networks that find people, which are loaded only if they are needed."""
+        if not self.blazepose_folder:
+            return PhotoFinder(self.device)
+        from cloaf.inference.blazepose import BlazePose
+
+        return BlazePose(Path(self.blazepose_folder))
+
+    def _build_estimator(self, settings: InferenceSettings) -> FittingEstimator | RegressionEstimator:
+        """Return the checkpoint's regressor, or without one, the fit to keypoints."""
+        if settings.checkpoint:
+            keys = {"checkpoint": settings.checkpoint, "camera": settings.camera}
+            network = build_model(validate(ModelSettings, keys, settings.checkpoint), self.body).network
+            return RegressionEstimator(self.body, settings.focal, network, self.device, settings.eft)
+        # The lifter needs depths, which only the shipped keypoint network gives.
+        if not settings.keypoints and isinstance(self.finder, PhotoFinder):
+            return FittingEstimator(self.body, settings.focal, self.finder.network.lifter)
+        return FittingEstimator(self.body, settings.focal)
+
+    def photos(self, source: Path) -> Iterator[tuple[NDArray[np.uint8] | None, Inferred]]:
+        """Yield each image of a folder, or a single image, with its people.
+
+        In a folder, a bad file costs only itself: it gives no image, and a result that says what was wrong.
+        """
+        is_folder = source.is_dir()
+        paths = images_in(source) if is_folder else [source]
+        if not paths:
+            raise InputError(f"{source}: holds no images; give a folder of JPEG, PNG or WebP files, or one video")
+        num_people = 0
+        with progress_bar(len(paths), "infer", "image") as bar:
+            for frame, path in enumerate(paths):
+                name = path.relative_to(source).as_posix() if is_folder else path.name
+                try:
+                    image = read_image(path)
+                    inferred = self.photo(image, name, frame, first_track=num_people)
+                except InputError as error:
+                    if not is_folder:
+                        raise
+                    log.warning("skipped %s", error)
+                    yield None, replace(self._nobody(), unreadable=(str(error),))
+                else:
+                    num_people += len(inferred)
+                    yield image, inferred
+                bar.update()
+
+    def photo(self, image: NDArray[np.uint8], name: str, frame: int = 0, first_track: int = 0) -> Inferred:
+        """Return the people of one RGB image. Each gets a track of their own, numbered from `first_track`."""
+        if self.annotated is None:
+            people = self.finder.find(image)
+            reason = "found nobody"
+        else:
+            people = self._check_annotated(image, name, self.annotated.in_image(name))
+            reason = f"{self.annotated.path} gives nobody for it"
+        if not people:
+            log.warning("%s: %s", name, reason)
+            return self._nobody()
+        people = [replace(person, track=track, frame=frame) for track, person in enumerate(people, first_track)]
+        return self.finish(name, people, self.estimator.estimate(image, people))
+
+    def _check_annotated(self, image: NDArray, name: str, annotated: list[DetectedPerson]) -> list[DetectedPerson]:
+        """Return the user's people who are in the image, with detected keypoints if they need and lack them."""
+        height, width = image.shape[:2]
+        people = []
+        for person in annotated:
+            x, y, side = person.box
+            if not (-side / 2 < x < width + side / 2 and -side / 2 < y < height + side / 2):
+                log.warning("%s: left out annotation %d, whose box lies outside the image", name, person.annotation)
+            elif person.keypoints is None and self.needs_keypoints:
+                detected = self.finder.in_box(image, person.box)
+                people.append(replace(detected, box=person.box, aspect=person.aspect, annotation=person.annotation))
+            else:
+                people.append(person)
+        empty_boxes = [str(person.annotation) for person in people if person.confidence < MIN_BOX_CONFIDENCE]
+        if empty_boxes:
+            log.warning("%s: could make out nobody in the boxes of annotations %s", name, ", ".join(empty_boxes))
+        return [person for person in people if person.confidence >= MIN_BOX_CONFIDENCE]
+
+    def video(self, video: Video) -> Inferred:
+        """Return the people of a video, track after track."""
+        if self.annotated and self.annotated.is_coco:
+            raise InputError(
+                f"{self.annotated.path}: a COCO file locates people in images; for a video give OpenPose's folder"
+            )
+        tracks, times, image_shape = self._collect_tracks(video)
+        results = []
+        with progress_bar(sum(len(track.people) for track in tracks), "fit") as bar:
+            for track in tracks:
+                key_times = times[[person.frame for person in track.people]]
+                if self.annotated or _is_long_enough(key_times, video_duration=times[-1]):
+                    people, bodies = self._estimate_track(track, key_times, image_shape)
+                    if not self.annotated:
+                        people, bodies = fill_frames(people, bodies, times)
+                    results.append(self.finish(video.path.name, people, bodies, times))
+                bar.update(len(track.people))
+        if not results:
+            log.warning("%s: found nobody", video.path)
+        return Inferred.join([self._nobody(), *results])
+
+    def _collect_tracks(self, video: Video) -> tuple[list[_Track], NDArray, tuple[int, ...]]:
+        """Return a video's tracks, every frame's time in seconds, and the images' shape. No image is kept."""
+        tracks: dict[int, _Track] = defaultdict(_Track)
+        times = []
+        image_shape = None
+        with progress_bar(video.count, "find") as bar:
+            for time, image, people in self._people_by_frame(video):
+                times.append(time)
+                if image is not None:
+                    image_shape = image.shape
+                    self._extend_tracks(tracks, image, people)
+                bar.update()
+        if image_shape is None:
+            raise InputError(f"{video.path}: has no frame that can be decoded; save it again as H.264 MP4")
+        return list(tracks.values()), np.array(times), image_shape
+
+    def _people_by_frame(self, video: Video) -> Iterator[tuple[float, NDArray | None, list[DetectedPerson]]]:
+        """Yield each frame's time and, for a keyframe, its image and its people with their tracks."""
+        tracker = Tracker()
+        last_key_time = -np.inf
+        for number, (frame, next_frame) in enumerate(pairwise(chain(video.frames(), [None]))):
+            assert frame is not None
+            if self.annotated:
+                image = frame.image()
+                people = self.annotated.in_frame(video.path, number)
+                yield frame.time, image, tracker.link(people, number, frame.time, image)
+            # The last frame is always a keyframe, because nothing after it could be interpolated.
+            elif next_frame is None or frame.time - last_key_time >= KEYFRAME_INTERVAL_S:
+                image = frame.image()
+                last_key_time = frame.time
+                yield frame.time, image, tracker.detect(self.finder, image, number, frame.time)
+            else:
+                yield frame.time, None, []
+
+    def _extend_tracks(self, tracks: dict[int, _Track], image: NDArray, people: list[DetectedPerson]) -> None:
+        """Add a keyframe's people to their tracks."""
+        for person in people:
+            tracks[person.track].people.append(person)
+        if people and isinstance(self.estimator, RegressionEstimator):
+            bodies = self.estimator.estimate(image, people)
+            for row, person in enumerate(people):
+                tracks[person.track].regressed.append(bodies.take(np.array([row])))
+
+    def _estimate_track(
+        self, track: _Track, key_times: NDArray, image_shape: tuple[int, ...]
+    ) -> tuple[list[DetectedPerson], EstimatedBodies]:
+        """Return the detections of a track's keyframes, and bodies for them with one shape and a smooth motion."""
+        elapsed = torch.tensor(key_times - key_times[0]).float()  # Times from the video's start would lose precision.
+        if isinstance(self.estimator, RegressionEstimator):
+            people = track.people
+            bodies = self.estimator.join_track(image_shape, EstimatedBodies.concatenate(track.regressed), elapsed)
+        else:
+            people = resolve_flips(track.people, key_times)
+            bodies = self.estimator.estimate_track(image_shape, people, elapsed)
+        return people, replace(bodies, trans=smooth_depth(bodies.trans, elapsed))
+
+    def finish(
+        self, name: str, people: list[DetectedPerson], bodies: EstimatedBodies, video_times: NDArray | None = None
+    ) -> Inferred:
+        """Return the result for the bodies of one file, after their repair. `video_times` has every frame's time."""
+        tracks = np.array([person.track for person in people], np.int64)
+        frames = np.array([person.frame for person in people], np.int64)
+        poses, status = self._repair(bodies, tracks, frames)
+        keypoints3d, joints = keypoints_and_joints(self.body, poses, bodies.betas)
+        keypoints2d = project(keypoints3d + bodies.trans[:, None], bodies.intrinsics)
+        boxes = np.array([person.box for person in people]).reshape(-1, 3)
+        observed = stack_landmarks(person.keypoints for person in people)[:, :NUM_KEYPOINTS]
+        return Inferred(
+            poses=poses,
+            betas=bodies.betas,
+            trans=bodies.trans,
+            intrinsics=bodies.intrinsics,
+            joints=joints + bodies.trans[:, None],
+            keypoints2d=keypoints2d,
+            status=status,
+            image=np.full(len(people), name),
+            track_ids=tracks,
+            frame_ids=frames,
+            annotation_ids=np.array([person.annotation for person in people], np.int64),
+            boxes=boxes,
+            observed=observed,
+            confidence=np.array([person.confidence for person in people]).clip(0, 1),
+            keypoint_confidence=_keypoint_confidence(keypoints2d.numpy(), observed, boxes),
+            times=None if video_times is None else video_times[frames],
+            unrepaired=bodies.poses,
+        )
+
+    def _repair(self, bodies: EstimatedBodies, tracks: NDArray, frames: NDArray) -> tuple[Tensor, NDArray[np.str_]]:
+        """Return the repaired poses and their statuses. With the repair off, the poses are only checked."""
+        if not self.fix:
+            is_clean = check(self.body, bodies.poses, bodies.betas).clean.numpy()
+            return bodies.poses, np.where(is_clean, "clean", "failed")
+        repaired = untangle_motion(
+            self.body,
+            bodies.poses,
+            bodies.betas,
+            track_ids=tracks,
+            frame_ids=frames,
+            camera_translation=bodies.trans,  # Limbs then prefer to move in depth, which keeps the picture.
+            settings=self.repair_settings,
+        )
+        return repaired.poses, repaired.status
+
+    def _nobody(self) -> Inferred:
+        """Return a result with no rows. It has the column `times`, so that a video's tracks keep theirs in a join."""
+        return self.finish("", [], EstimatedBodies.empty(), video_times=np.zeros(0))
+
+
+def _resolve_device(name: str) -> torch.device:
+    """Return a device that exists, for `auto`, `cpu`, `cuda:1` and the like."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        return torch.empty(0, device=name).device
+    except Exception as error:  # Each backend has its own way to say that it is absent.
+        raise InputError(f"the device {name!r} is not available on this machine; pass `--device cpu`") from error
+
+
+def _is_long_enough(key_times: NDArray, video_duration: float) -> bool:
+    """Return whether a track with keyframes at these times, in seconds, is too long to be a false detection."""
+    # A few detections that are far apart make no long track, so each counts for two intervals at most.
+    duration = min(np.ptp(key_times), len(key_times) * 2 * KEYFRAME_INTERVAL_S)
+    return bool(duration >= min(MIN_TRACK_S, video_duration / 2))
+
+
+def _keypoint_confidence(projected: NDArray, observed: NDArray, boxes: NDArray) -> NDArray:
+    """Return the observed keypoints' confidences (N, 17), lowered where the body's keypoints project elsewhere."""
+    pixel_errors = np.linalg.norm(projected - observed[..., :2], axis=2)
+    errors = pixel_errors / (HALF_CONFIDENCE_ERROR * boxes[:, 2:])
+    return observed[..., 2].clip(0, 1) / (1 + errors**2)

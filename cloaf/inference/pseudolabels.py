@@ -5,51 +5,75 @@ from pathlib import Path
 import numpy as np
 import roma
 import torch
+from jaxtyping import Float
+from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.datasets.coco import write_eft
 from cloaf.datasets.records import SMPL_LABELS, Records
 from cloaf.hps.camera import in_crops, towards
-from cloaf.inference.bodies import landmarks_in_batches
 from cloaf.inference.inferred import Inferred
+from cloaf.inference.landmarks import keypoints_and_joints
 
-SURE = 0.5
-"""A keypoint is a label from this confidence on, and a person from the next."""
-SURE_PERSON = 0.45
-WORST_MISS = 0.08
-"""Of the box's side. A body further than this from its keypoints, on average, makes a bad label."""
-
-
-def weak_cameras(body: Body, poses: Tensor, betas: Tensor, flat: Tensor, weights: Tensor) -> Tensor:
-    """The cameras s (X + t) (N, 3) that best put bodies on keypoints (N, 17, 2) in crop coordinates."""
-    solid = landmarks_in_batches(body, poses, betas)[:, :17, :2]
-    shares = (weights / weights.sum(1, keepdim=True))[..., None]
-    centred = solid - (shares * solid).sum(1, keepdim=True)
-    scale = ((shares * centred * flat).sum((1, 2)) / (shares * centred.square()).sum((1, 2)))[:, None]
-    return torch.cat([scale, (shares * (flat / scale[..., None] - solid)).sum(1)], 1)
+MIN_KEYPOINT_CONFIDENCE = 0.5
+MIN_PERSON_CONFIDENCE = 0.45
+MAX_REPROJECTION_ERROR = 0.08
+"""In sides of the box. A body that is further than this from its keypoints, on average, makes a bad label."""
 
 
-def write_labels(path: Path, body: Body, found: Inferred) -> int:
-    """Write, in COCO-EFT's layout, the bodies that are sure, are clean and match their keypoints; return how many."""
-    seen = found.observed[..., 2] > SURE
-    misses = np.linalg.norm(found.keypoints2d.numpy() - found.observed[..., :2], axis=-1) / found.boxes[:, 2:]
-    sure = np.ones(len(found), bool) if found.confidence is None else found.confidence > SURE_PERSON
-    rows = np.flatnonzero(sure & (found.status != "failed") & ((misses * seen).sum(1) <= WORST_MISS * seen.sum(1)))
-    boxes, poses, betas = torch.from_numpy(found.boxes[rows]).float(), found.poses[rows], found.betas[rows]
+def write_labels(path: Path, body: Body, inferred: Inferred) -> int:
+    """Write the bodies that make good labels, in COCO-EFT's layout, and return how many they are."""
+    is_labelled = inferred.observed[..., 2] > MIN_KEYPOINT_CONFIDENCE
+    rows = _good_rows(inferred, is_labelled)
+    boxes = torch.from_numpy(inferred.boxes[rows]).float()
+    poses = inferred.poses[rows]
+    betas = inferred.betas[rows]
+
     # A regressor sees only the crop, so its root is relative to the ray through the box, and its camera is weak.
-    poses[:, :3] = roma.rotmat_to_rotvec(
-        towards(boxes[:, :2], found.intrinsics[rows]).mT @ roma.rotvec_to_rotmat(poses[:, :3])
-    )
-    flat = in_crops(found.keypoints2d[rows], boxes)
+    camera_to_crop = towards(boxes[:, :2], inferred.intrinsics[rows]).mT
+    poses[:, :3] = roma.rotmat_to_rotvec(camera_to_crop @ roma.rotvec_to_rotmat(poses[:, :3]))
+    keypoints2d = in_crops(inferred.keypoints2d[rows], boxes)
+    cameras = weak_cameras(body, poses, betas, keypoints2d, weights=torch.ones(keypoints2d.shape[:2]))
+
+    # The licensed SMPL models share their labels. Betas of any other body mean something on that body alone.
+    is_smpl = not body.is_open and body.num_joints == 24
     records = Records.of(
-        found.image[rows],
-        found.boxes[rows],
-        body.mesh_id if body.is_open or body.num_joints != 24 else SMPL_LABELS,
-        keypoints2d=np.dstack([found.observed[rows, :, :2], seen[rows]]),
+        inferred.image[rows],
+        inferred.boxes[rows],
+        SMPL_LABELS if is_smpl else body.mesh_id,
+        keypoints2d=np.dstack([inferred.observed[rows, :, :2], is_labelled[rows]]),
         pose=poses.numpy(),
         betas=betas.numpy(),
-        annotation=found.annotation_ids[rows],
+        annotation=inferred.annotation_ids[rows],
     )
-    write_eft(path, records, weak_cameras(body, poses, betas, flat, torch.ones(flat.shape[:2])).numpy())
+    write_eft(path, records, cameras.numpy())
     return len(rows)
+
+
+def _good_rows(inferred: Inferred, is_labelled: NDArray[np.bool_]) -> NDArray[np.int64]:
+    """Return the rows that are confident, free of collisions, and close to their labelled keypoints (N, 17)."""
+    pixel_errors = np.linalg.norm(inferred.keypoints2d.numpy() - inferred.observed[..., :2], axis=-1)
+    errors = pixel_errors / inferred.boxes[:, 2:]
+    # Sums are compared, and not means, so that a person with no labelled keypoints passes.
+    is_good = (errors * is_labelled).sum(axis=1) <= MAX_REPROJECTION_ERROR * is_labelled.sum(axis=1)
+    is_good &= inferred.status != "failed"
+    if inferred.confidence is not None:
+        is_good &= inferred.confidence > MIN_PERSON_CONFIDENCE
+    return np.flatnonzero(is_good)
+
+
+def weak_cameras(
+    body: Body, poses: Tensor, betas: Tensor, keypoints2d: Float[Tensor, "N 17 2"], weights: Float[Tensor, "N 17"]
+) -> Float[Tensor, "N 3"]:
+    """Return the cameras s (X + t) that put bodies on keypoints in crop coordinates, by weighted least squares."""
+    keypoints3d, _ = keypoints_and_joints(body, poses, betas)
+    points = keypoints3d[..., :2]
+    weights = (weights / weights.sum(dim=1, keepdim=True))[..., None]
+    centred = points - (weights * points).sum(dim=1, keepdim=True)
+    # The scale is the slope of a linear regression, and the shift then matches the two means.
+    covariance = (weights * centred * keypoints2d).sum(dim=(1, 2))
+    variance = (weights * centred.square()).sum(dim=(1, 2))
+    scale = covariance / variance
+    shift = (weights * (keypoints2d / scale[:, None, None] - points)).sum(dim=1)
+    return torch.cat([scale[:, None], shift], dim=1)

@@ -12,10 +12,10 @@ import cloaf
 from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS
 from cloaf.evaluation.metrics import aligned
 from cloaf.hps.camera import project
-from cloaf.inference.bodies import Bodies
-from cloaf.inference.flips import settled
+from cloaf.inference.bodies import EstimatedBodies
+from cloaf.inference.detections import DetectedPerson
+from cloaf.inference.flips import resolve_flips
 from cloaf.inference.landmark_files import landmark_networks
-from cloaf.inference.people import DetectedPerson
 from cloaf.inference.pipeline import Pipeline
 from cloaf.inference.settings import InferenceSettings
 from cloaf.inference.tracking import Tracker
@@ -23,6 +23,7 @@ from cloaf.io.video import video_writer
 from cloaf.paths import cache_dir
 from cloaf.render.raster import draw_mesh
 from cloaf.render.scenery import Wardrobe
+from tests.skips import skip_without
 from tests.stand_ins import arms_down
 
 CAMERA = np.array([[600.0, 0, 239.5], [0, 600, 179.5], [0, 0, 1]])
@@ -82,9 +83,9 @@ def test_the_repair_keeps_the_keypoints_where_the_camera_saw_them(body, album, c
     poses = colliding[:3].float()
     trans = torch.tensor([0.3, 0.2, 3.8]).expand(3, 3)
     intrinsics = torch.tensor(CAMERA).float().expand(3, 3, 3)
-    bodies = Bodies(poses=poses, betas=torch.zeros(3, 10), trans=trans, intrinsics=intrinsics)
+    bodies = EstimatedBodies(poses=poses, betas=torch.zeros(3, 10), trans=trans, intrinsics=intrinsics)
     people = [DetectedPerson(np.array([240.0, 180.0, 300.0]), None, track=track) for track in range(3)]
-    found = Pipeline(body, InferenceSettings(keypoints=tmp_path / "coco.json")).finished("image", people, bodies)
+    found = Pipeline(body, InferenceSettings(keypoints=tmp_path / "coco.json")).finish("image", people, bodies)
 
     def pixels(rows):
         return project(body.keypoints(rows, None, trans), bodies.intrinsics).numpy()[:, LIMB_KEYPOINTS]
@@ -193,7 +194,7 @@ def test_blazepose_still_finds_people(album, tmp_path):
     try:
         landmark_networks()
     except cloaf.InputError as error:
-        pytest.skip(str(error))
+        skip_without(str(error))
     found = cloaf.infer(tmp_path / "in/two é.PNG", landmarks=next(cache_dir().rglob("pose_detection.tflite")).parent)
     assert misses(found.keypoints2d[np.argsort(found.boxes[:, 0])], album[0]).max() < 15
 
@@ -228,7 +229,7 @@ def test_tracks_survive_a_crossing(body):
         seen.append(
             [person.track for person in tracker.link(people, frame, frame / 15, np.zeros((360, 480, 3), np.uint8))]
         )
-    assert seen[0] == seen[-1] == [0, 1] and tracker.count == 2
+    assert seen[0] == seen[-1] == [0, 1] and tracker.num_tracks == 2
 
 
 def test_flips_are_settled_over_a_track(body):
@@ -239,7 +240,7 @@ def test_flips_are_settled_over_a_track(body):
     people[2].keypoints[11:17], people[6].depths = true.keypoints[MIRRORED_KEYPOINTS[11:]], -people[6].depths
     assert all(
         np.array_equal(own.keypoints, true.keypoints) and own.depths[9] == -40
-        for own in settled(people, np.arange(9) / 15)
+        for own in resolve_flips(people, np.arange(9) / 15)
     )
 
 

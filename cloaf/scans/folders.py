@@ -1,7 +1,5 @@
-"""Finding people's scans and pairing them with poses: X-Humans' layout, or a folder of scans beside a pose file."""
+"""Reading subjects' folders into people, by pairing each scan with its pose."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple
@@ -10,207 +8,181 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, PositiveInt
-from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.body.skeleton import EXPRESSIONS
-from cloaf.body.surfaces import Geometry, meshed
 from cloaf.errors import InputError
-from cloaf.io.bodies import FAMILIES, gender_named, load_body, open_families
+from cloaf.io.bodies import FAMILIES, load_body, open_families
 from cloaf.io.containers import read_container
 from cloaf.io.folders import listed, number_in
-from cloaf.io.text import read_text
 from cloaf.poses.files import read_poses
 from cloaf.poses.options import METRES
 from cloaf.poses.record import PoseFile
 from cloaf.poses.subjects import with_fingers
 from cloaf.scans.cameras import read_cameras
-from cloaf.scans.files import SCAN_SUFFIXES, read_rgbd, read_scan
+from cloaf.scans.files import read_rgbd, read_scan
+from cloaf.scans.layout import RGBD_FOLDER, gender_of, pose_files, scan_files, sequence_folders, subject_folders
+from cloaf.scans.people import Frame, Person, ScanReader
 from cloaf.settings import Settings, UserPath
 
-SCAN_FOLDERS = ("meshes_pkl", "meshes_ply", "scans")
-SPLITS = ("train", "val", "test")
+SMPLX_EYES = slice(23, 25)
+
+
+def _as_list(value: object) -> object:
+    return value if isinstance(value, list) else [value]
 
 
 class Scans(Settings):
-    subjects: Annotated[list[UserPath], BeforeValidator(lambda v: v if isinstance(v, list) else [v])] = Field(
-        min_length=1
-    )
+    """Which scans to read."""
+
+    subjects: Annotated[list[UserPath], BeforeValidator(_as_list)] = Field(min_length=1)
     """Each a subject's folder, or a folder of such folders."""
     source: Literal["scans", "rgbd"] = "scans"
     unit: Literal["m", "cm", "mm"] = "m"
     """Of the scans. Poses and cameras are always in metres."""
     every: PositiveInt = 1
+    """Take one frame in this many."""
 
 
-class Frame(NamedTuple):
+class _ScanFile(NamedTuple):
     path: Path
-    read: Callable[..., Geometry]
-    pose: NDArray[np.float32]
-    """(3 J,) for the person's body, with fingers relative to flat hands."""
-    trans: NDArray[np.float64]
-    expression: NDArray[np.float32]
-
-    def scan(self, *, colors: bool = True) -> Geometry:
-        """In the frame of `Body.pose` without a translation."""
-        scan = self.read(colors=colors)
-        return scan._replace(vertices=scan.vertices - self.trans)
+    read: ScanReader
 
 
-@dataclass(frozen=True, eq=False)
-class Person:
-    name: str
-    body: Body
-    shape: Tensor
-    frames: list[Frame]
+def read_people(settings: Scans, split: str, body_path: Path | None, family: str | None) -> list[Person]:
+    """Return every subject who has scans in a split, each on the model of their gender."""
+    subjects = subject_folders(settings.subjects)
+    names = [subject.resolve().name for subject in subjects]
+    for name, subject in zip(names, subjects, strict=True):
+        if names.count(name) > 1:
+            raise InputError(f"{subject}: two subjects are called {name}; rename one's folder")
 
-    def joints(self) -> Tensor:
-        """(J, 3) the rest skeleton."""
-        return self.body.skeleton(torch.zeros(1, 72), self.shape).joints[0]
-
-    def arguments(self, frame: Frame) -> tuple[Tensor, Tensor]:
-        """The poses (1, D) and betas (1, B) of a frame."""
-        betas = self.body.with_expression(self.shape, torch.from_numpy(frame.expression))
-        return torch.from_numpy(frame.pose)[None], betas[None]
-
-    def registration(self, frame: Frame) -> Geometry:
-        """The bare body in a frame's pose."""
-        return meshed(self.body.pose(*self.arguments(frame)).vertices[0].numpy(), self.body.faces)
-
-
-def _sequences(subject: Path, split: str) -> list[Path]:
-    top = subject / split
-    if not any((subject / name).is_dir() for name in SPLITS):  # undivided scans are all for training
-        top = subject if split == "train" else top
-    return [
-        folder
-        for folder in ([top, *listed(top)] if top.is_dir() else [])
-        if any((folder / name).is_dir() for name in (*SCAN_FOLDERS, "render"))
-    ]
+    people = []
+    for name, subject in zip(names, subjects, strict=True):
+        sequences = sequence_folders(subject, split)
+        if not sequences:
+            continue
+        body = load_body(body_path, gender=gender_of(subject), family=family)
+        frames = []
+        shapes = []
+        for sequence in sequences:
+            sequence_frames, sequence_shape = _read_sequence(sequence, settings, body)
+            frames += sequence_frames
+            shapes.append(sequence_shape)
+        stated_shape = _read_mean_shape(subject, body)
+        shape = shapes[0] if stated_shape is None else stated_shape
+        people.append(Person(name, body, torch.tensor(shape).float()[: body.num_shapes], frames))
+    return people
 
 
-def subject_folders(paths: Sequence[Path]) -> list[Path]:
-    def is_subject(path: Path) -> bool:
-        return any(_sequences(path, split) for split in SPLITS)
+def _read_sequence(sequence: Path, settings: Scans, body: Body) -> tuple[list[Frame], NDArray]:
+    """Return the frames that the settings take from a sequence, and the mean (B,) of its betas."""
+    scan_folder, scans = _list_scans(sequence, settings) if settings.source == "scans" else _list_rgbd(sequence)
+    source = _pose_source(sequence, body)
 
-    found = []
-    for path in paths:
-        if not path.is_dir():
+    def check_count(num_poses: int) -> None:
+        if len(scans) != num_poses:
             raise InputError(
-                f"{path}: no such folder; give a subject's scans, or make some with `cloaf scans generate`"
+                f"{scan_folder}: has {len(scans)} scans, but {source} has {num_poses} poses; give one pose for each"
             )
-        below = [folder for folder in listed(path) if folder.name not in SPLITS and is_subject(folder)]
-        if not (subjects := below or ([path] if is_subject(path) else [])):
-            raise InputError(f"{path}: holds no scans in X-Humans' layout, and no folder `scans`; see docs/scans.md")
-        found += subjects
-    return found
+
+    if source.is_dir():  # X-Humans has a file for each frame. Only those that are taken are read.
+        paths = listed(source, {".pkl"})
+        check_count(len(paths))
+        if settings.source == "scans":
+            _check_numbers_match(scans, paths)
+        files = {path: read_poses(path) for path in paths[:: settings.every]}
+        parameters = [row for path, file in files.items() for row in _parameters(path, file, body, x_humans=True)]
+    else:
+        files = {source: read_poses(source)}
+        check_count(len(files[source].poses))
+        parameters = _parameters(source, files[source], body, x_humans=False)[:: settings.every]
+
+    taken = scans[:: settings.every]
+    if len(parameters) != len(taken):
+        raise InputError(f"{source}: a file there holds several poses; give one file for each scan")
+    frames = [Frame(scan.path, scan.read, *row) for scan, row in zip(taken, parameters, strict=True)]
+    return frames, _mean_betas(list(files.values()))
 
 
-def gender_of(subject: Path) -> str:
-    if (path := subject / "gender.txt").exists():
-        if (gender := gender_named(text := read_text(path, 1000))) is None:
-            raise InputError(f"{path}: says {text[:20]!r}; write male, female or neutral")
-        return gender
-    files = [file for split in SPLITS for folder in _sequences(subject, split) for file in _pose_files(folder)]
-    return (read_poses(files[0]).gender if files else None) or "neutral"
+def _list_scans(sequence: Path, settings: Scans) -> tuple[Path, list[_ScanFile]]:
+    """Return the folder of a sequence's meshes or point clouds, and each one's file and reader."""
+    folder, paths = scan_files(sequence)
+    return folder, [_ScanFile(path, partial(read_scan, path, METRES[settings.unit])) for path in paths]
 
 
-def _pose_files(sequence: Path) -> list[Path]:
-    return [path for path in listed(sequence) if path.stem.lower() == "poses" and path.is_file()]
-
-
-def scan_files(sequence: Path) -> tuple[Path, list[Path]]:
-    """The folder that a sequence's scans are in, and its scans in order."""
-    folder = next((sequence / name for name in SCAN_FOLDERS if (sequence / name).is_dir()), sequence / "scans")
-    return folder, [path for path in listed(folder, SCAN_SUFFIXES) if not path.name.startswith("atlas-")]
-
-
-def _readers(sequence: Path, settings: Scans) -> tuple[Path, list[tuple[Path, Callable[..., Geometry]]]]:
-    """The folder that the scans are in, and each one's file and reader."""
-    if settings.source == "scans":
-        folder, files = scan_files(sequence)
-        return folder, [(path, partial(read_scan, path, METRES[settings.unit])) for path in files]
-    folder = sequence / "render"
-    depths, images = listed(folder / "depth", {".tiff", ".tif", ".png"}), listed(folder / "image", {".png", ".jpg"})
+def _list_rgbd(sequence: Path) -> tuple[Path, list[_ScanFile]]:
+    """Return the folder of a sequence's depth images, and each one's file and reader."""
+    folder = sequence / RGBD_FOLDER
+    depths = listed(folder / "depth", {".tiff", ".tif", ".png"})
+    images = listed(folder / "image", {".png", ".jpg"})
     cameras = read_cameras(folder / "cameras.npz")
-    if len(cameras.extrinsics) not in (1, len(depths)) or len(images) != len(depths):
+    num_cameras = len(cameras.extrinsics)
+    if num_cameras not in (1, len(depths)) or len(images) != len(depths):
         raise InputError(
-            f"{folder}: has {len(depths)} depth images, {len(images)} colour images and {len(cameras.extrinsics)} "
+            f"{folder}: has {len(depths)} depth images, {len(images)} colour images and {num_cameras} "
             "cameras; give one of each for every frame"
         )
-    return folder / "depth", [
-        (depth, partial(read_rgbd, depth, image, cameras.one(k % len(cameras.extrinsics))))
-        for k, (depth, image) in enumerate(zip(depths, images, strict=True))
-    ]
+    scans = []
+    for frame, (depth, image) in enumerate(zip(depths, images, strict=True)):
+        camera = cameras.select(frame if num_cameras > 1 else 0)
+        scans.append(_ScanFile(depth, partial(read_rgbd, depth, image, camera)))
+    return folder / "depth", scans
 
 
-def _registrations(sequence: Path, body: Body) -> tuple[Path, list[Path]]:
-    if files := _pose_files(sequence):
-        if len(files) > 1:
-            raise InputError(f"{sequence}: has both {files[0].name} and {files[1].name}; keep one of them")
-        return files[0], files
+def _pose_source(sequence: Path, body: Body) -> Path:
+    """Return a sequence's one pose file, or else X-Humans' folder of registrations for the body's family."""
+    files = pose_files(sequence)
+    if len(files) > 1:
+        raise InputError(f"{sequence}: has both {files[0].name} and {files[1].name}; keep one of them")
+    if files:
+        return files[0]
     folder = sequence / FAMILIES[body.num_joints].upper()
-    if not (files := listed(folder, {".pkl"})):
-        other = next((name for name in ("SMPLX", "SMPL") if listed(sequence / name, {".pkl"})), None)
-        remedy = f"pass a body of the family of its {other} folder" if other else "`cloaf register` makes one"
+    if not listed(folder, {".pkl"}):
+        others = [name for name in ("SMPLX", "SMPL") if listed(sequence / name, {".pkl"})]
+        remedy = f"pass a body of the family of its {others[0]} folder" if others else "`cloaf register` makes one"
         raise InputError(f"{sequence}: has no poses.npz and no {folder.name}/*.pkl for {body.name}; {remedy}")
-    return folder, files
+    return folder
 
 
-def _rows(path: Path, file: PoseFile, body: Body, x_humans: bool) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
-    if body.is_open and file.body_id not in open_families() and (x_humans or file.betas.any()):
+def _check_numbers_match(scans: list[_ScanFile], pose_paths: list[Path]) -> None:
+    """Raise unless each scan has the number of the pose file at its place in the order."""
+    for scan, path in zip(scans, pose_paths, strict=True):
+        if number_in(scan.path) != number_in(path):
+            raise InputError(f"{scan.path}: falls beside the pose {path.name}; give each scan the pose of its number")
+
+
+def _parameters(path: Path, file: PoseFile, body: Body, x_humans: bool) -> list[tuple[NDArray, NDArray, NDArray]]:
+    """Return the pose, the translation and the expression of each row of a pose file, as `Frame` has them."""
+    # Another model's betas would give the open body a wrong shape. X-Humans was fitted with the licensed models.
+    is_foreign = body.is_open and file.body_id not in open_families()
+    if is_foreign and (x_humans or file.betas.any()):
         raise InputError(f"{path}: was fitted with another model than {body.name}; pass that one with --body")
-    poses = body.joint_rotvecs(torch.from_numpy(with_fingers(path, file, body, relaxed=x_humans))).float().clone()
-    if body.num_joints == 55:
-        poses[:, 23:25] = 0  # a scan does not show where the eyes look
-    given = np.zeros((len(poses), 0)) if file.expression is None else file.expression
-    expression = np.pad(given, ((0, 0), (0, EXPRESSIONS)))[:, :EXPRESSIONS].astype(np.float32)
-    return zip(poses.flatten(1).numpy(), file.trans.astype(np.float64), expression, strict=True)
+    poses = with_fingers(path, file, body, relaxed=x_humans)
+    rotvecs = body.joint_rotvecs(torch.from_numpy(poses)).float().clone()
+    if FAMILIES[body.num_joints] == "smplx":
+        rotvecs[:, SMPLX_EYES] = 0  # A scan does not show where the eyes look.
+
+    expressions = np.zeros((len(poses), EXPRESSIONS), np.float32)
+    if file.expression is not None:
+        width = min(file.expression.shape[1], EXPRESSIONS)
+        expressions[:, :width] = file.expression[:, :width]
+    return list(zip(rotvecs.flatten(1).numpy(), file.trans.astype(np.float64), expressions, strict=True))
 
 
-def _frames(sequence: Path, settings: Scans, body: Body) -> tuple[list[Frame], NDArray]:
-    """A sequence's frames, and the mean of its betas."""
-    (folder, scans), (source, paths) = _readers(sequence, settings), _registrations(sequence, body)
-    x_humans = source.is_dir()
-    whole = None if x_humans else read_poses(source)
-    count = len(paths) if whole is None else len(whole.poses)
-    if len(scans) != count:
-        raise InputError(f"{folder}: has {len(scans)} scans, but {source} has {count} poses; give one pose for each")
-    if x_humans and settings.source == "scans":
-        for (scan, _), path in zip(scans, paths, strict=True):
-            if number_in(scan) != number_in(path):
-                raise InputError(f"{scan}: falls beside the pose {path.name}; give each scan the pose of its number")
-    files = [(source, whole)] if whole else [(path, read_poses(path)) for path in paths[:: settings.every]]
-    rows = [row for path, file in files for row in _rows(path, file, body, x_humans)]
-    rows = rows[:: settings.every] if whole else rows
-    if len(rows) != len(scans[:: settings.every]):
-        raise InputError(f"{source}: a file there holds several poses; give one file for each scan")
-    betas = np.concatenate([np.atleast_2d(file.betas) for _, file in files])
-    known = betas[np.isfinite(betas).all(1)]
-    frames = [Frame(*scan, *row) for scan, row in zip(scans[:: settings.every], rows, strict=True)]
-    return frames, known.sum(0) / max(len(known), 1)
+def _mean_betas(files: list[PoseFile]) -> NDArray:
+    """Return the mean (B,) of the files' finite rows of betas, or zeros if they have none."""
+    betas = np.concatenate([np.atleast_2d(file.betas) for file in files])
+    finite = betas[np.isfinite(betas).all(axis=1)]
+    return finite.sum(axis=0) / max(len(finite), 1)
 
 
-def _mean_shape(subject: Path, body: Body) -> NDArray | None:
-    if not (path := subject / f"mean_shape_{FAMILIES[body.num_joints]}.npy").exists():
+def _read_mean_shape(subject: Path, body: Body) -> NDArray | None:
+    """Return the betas (B,) that X-Humans states for a subject, or None if there is no such file."""
+    path = subject / f"mean_shape_{FAMILIES[body.num_joints]}.npy"
+    if not path.exists():
         return None
     betas = read_container(path)
     if not (isinstance(betas, np.ndarray) and betas.dtype.kind == "f" and np.isfinite(betas).all()):
         raise InputError(f"{path}: is not an array of betas; download it again")
     return betas.ravel()
-
-
-def read_people(settings: Scans, split: str, body_path: Path | None, family: str | None) -> list[Person]:
-    """Every subject who has scans in that split, each on the model of their gender."""
-    people, folders = [], subject_folders(settings.subjects)
-    names = [folder.resolve().name for folder in folders]
-    if twice := next((name for name in names if names.count(name) > 1), None):
-        raise InputError(f"{folders[names.index(twice)]}: two subjects are called {twice}; rename one's folder")
-    for name, subject in zip(names, folders, strict=True):
-        if sequences := _sequences(subject, split):
-            body = load_body(body_path, gender=gender_of(subject), family=family)
-            frames, betas = zip(*(_frames(sequence, settings, body) for sequence in sequences), strict=True)
-            stated = _mean_shape(subject, body)
-            shape = torch.tensor(betas[0] if stated is None else stated).float()[: body.num_shapes]
-            people.append(Person(name, body, shape, [frame for part in frames for frame in part]))
-    return people

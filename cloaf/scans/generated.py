@@ -1,130 +1,49 @@
-"""Scans made from a body model, written in X-Humans' layout."""
+"""Synthetic scans: a body model in random poses, with painted clothes that may have a thickness."""
 
-import pickle
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import EXPRESSIONS, mirrored, star_pose
+from cloaf.body.skeleton import BODY_COLUMNS, EXPRESSIONS, FINGER_JOINTS, SHARED_JOINTS, mirrored, star_pose
 from cloaf.body.surfaces import Geometry, meshed
 from cloaf.datasets.motions import sample_clips
 from cloaf.errors import InputError
-from cloaf.io.atomic import atomic_path
 from cloaf.io.bodies import FAMILIES
-from cloaf.io.images import write_image
 from cloaf.poses.motions import read_clips
-from cloaf.poses.producers.own import VERSION, VERSION_KEY
 from cloaf.progress import progress_bar
-from cloaf.render.raster import Light, draw_mesh
+from cloaf.render.raster import draw_mesh
 from cloaf.render.scenery import Wardrobe
+from cloaf.scans import x_humans
 from cloaf.scans.cameras import Cameras
-from cloaf.scans.folders import SPLITS
+from cloaf.scans.layout import SPLITS
 
-TRAINING_NOISE_RAD = 0.2
-IMAGE_SIZE = (400, 600)
-UNLIT = Light(strength=0.0, ambient=1.0)
+NUM_SAMPLED_POSES = 500
+MAX_TRAINING_NOISE_RAD = 0.2
+MEAN_TRANSLATION_M = (0, 0.3, 0)
+TRANSLATION_SIGMA_M = 0.1
 
+CAMERA_DISTANCE_M = 3.0
+CAMERA_TILT_RAD = 0.2
+RGBD_FOCAL_PIXELS = 700
 
-def ring_of_cameras(angles: NDArray, size: tuple[int, int], focal: float, distance: float = 3.0) -> Cameras:
-    """Cameras at these angles about +y that look at the origin, alternately from a little above and below."""
-    tilts = np.pi + 0.2 * (-1.0) ** np.arange(len(angles))
-    turns = Rotation.from_euler("yx", np.c_[-angles, tilts]).as_matrix()
-    inner = np.array([[focal, 0, size[0] / 2], [0, focal, size[1] / 2], [0, 0, 1]])
-    outer = np.concatenate([turns, np.tile([[0.0], [0], [distance]], (len(angles), 1, 1))], 2)
-    return Cameras(np.tile(inner, (len(angles), 1, 1)), outer)
+JAW = 22
+# How far each of a finger's three joints bends in a full grip, in radians.
+FINGER_CURL = (0.9, 1.1, 0.7)
+THUMB_CURL = (0.2, 0.4, 0.5)
+FINGER_SPREAD_RAD = 0.07
 
-
-def with_hands_and_face(body: Body, poses: NDArray, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
-    """Poses (N, 3 J) and expressions (N, 10), with random grips and a moving jaw: motion capture has neither."""
-    count, joints = len(poses), body.joint_rotvecs(torch.from_numpy(poses)).numpy().copy()
-    if body.num_joints != 55:
-        return joints.reshape(count, -1), np.zeros((count, EXPRESSIONS), np.float32)
-    curl = (rng.uniform(-0.3, 1, (count, 2, 1, 1)) + rng.normal(0, 0.25, (count, 2, 5, 1))).clip(-0.1, 1.1)
-    hands = np.zeros((count, 2, 5, 3, 3))
-    hands[:, :, :4, :, 2] = -curl[:, :, :4] * [0.9, 1.1, 0.7]
-    hands[:, :, :4, 0, 1] = rng.normal(0, 0.07, (count, 2, 4))
-    hands[:, :, 4, :, 1] = curl[:, :, 4] * [0.2, 0.4, 0.5]
-    hands[:, 1] *= [1, -1, -1]
-    joints[:, 25:] = hands.reshape(count, 30, 3)
-    joints[:, 22, 0] = rng.uniform(-0.1, 0.25, count).clip(0)
-    return joints.reshape(count, -1), rng.normal(size=(count, EXPRESSIONS)).astype(np.float32)
-
-
-def _visible_faces(body: Body) -> NDArray[np.int64]:
-    """The faces that a ring of cameras sees with the limbs spread: all but the inside of a mouth that cannot open."""
-    vertices = body.pose(torch.from_numpy(star_pose(24))).vertices[0].numpy()
-    seen = np.zeros(len(body.template), bool)
-    side = 1000
-    for turn in Rotation.create_group("O").as_matrix() @ Rotation.from_rotvec([0.3, 0.4, 0]).as_matrix():
-        points, inner = vertices @ turn.T + np.array([0, 0, 4]), np.array([[1500, 0, 500], [0, 1500, 500], [0, 0, 1.0]])
-        depth = draw_mesh(np.zeros((side, side, 3), np.uint8), points, body.faces, np.zeros(3), inner)
-        columns, rows = np.rint(points @ inner.T / points[:, 2:])[:, :2].astype(int).clip(0, side - 1).T
-        seen |= points[:, 2] < depth[rows, columns] + 0.004
-    return body.faces[seen[body.faces].sum(1) > 1]
-
-
-def dressed(body: Body, vertices: NDArray, thickness: float, colors: NDArray | None = None) -> Geometry:
-    """Posed vertices pushed out by `thickness` metres from the collar to the wrists and ankles."""
-    wardrobe = body.derived("wardrobe", lambda: Wardrobe(body))
-    bare = body.weights[:, [7, 8, 10, 11, 12, 15, *range(20, body.num_joints)]].sum(1)
-    cover = (1 - bare) * ((1 - wardrobe.arm) / 0.1).clip(0, 1)
-    normals = np.asarray(meshed(vertices, body.faces).normals)
-    faces = body.faces if body.num_joints == 55 else body.derived("visible faces", lambda: _visible_faces(body))
-    used, faces = np.unique(faces, return_inverse=True)
-    shell = (vertices + thickness * cover[:, None] * normals)[used]
-    return meshed(shell, faces.reshape(-1, 3), None if colors is None else colors[used])
-
-
-@lru_cache(len(SPLITS))
-def _pool(motions: Path | None, split: str) -> NDArray | None:
-    if motions is None:
-        return np.concatenate([clip.poses for clip in sample_clips(500, 1, np.random.default_rng(SPLITS.index(split)))])
-    if not (motions / "train").is_dir():
-        raise InputError(f"{motions}: has no folder `train`; divide the motions into train, and val or test")
-    return np.concatenate([clip.poses for clip in read_clips(motions / split)]) if (motions / split).is_dir() else None
-
-
-def _dump(path: Path, value: Any) -> None:
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(pickle.dumps(value, 4))
-
-
-def _write_scan(folder: Path, name: str, scan: Geometry) -> None:
-    """The atlas has one texel for each vertex."""
-    colors = 255 * np.asarray(scan.colors)
-    side = int(np.sqrt(len(colors))) + 1
-    uvs = np.stack(np.divmod(np.arange(len(colors)), side)[::-1], 1) / (side - 1)
-    arrays = {"vertices": scan.vertices, "normals": np.asarray(scan.normals), "uvs": uvs}
-    content = {key: values.astype(np.float32) for key, values in arrays.items()}
-    _dump(folder / f"atlas-{name}.pkl", np.resize(colors.astype(np.uint8), (side, side, 3)))
-    _dump(folder / f"mesh-{name}.pkl", content | {"faces": scan.faces.astype(np.int32)})
-
-
-def _registration(body: Body, pose: NDArray, shape: NDArray, trans: NDArray, expression: NDArray) -> dict[str, Any]:
-    shared = {"global_orient": pose[:3], "transl": trans, "betas": shape, VERSION_KEY: VERSION}
-    shared["betas_body"] = body.mesh_id
-    if body.num_joints == 24:
-        return shared | {"body_pose": pose[3:]}
-    left, right = pose[75:].reshape(2, 45) - (0 if body.hand_mean is None else body.hand_mean.astype(np.float32))
-    face = dict(zip(("jaw_pose", "leye_pose", "reye_pose"), pose[66:75].reshape(3, 3), strict=True))
-    hands = {"left_hand_pose": left, "right_hand_pose": right}
-    return shared | face | hands | {"body_pose": pose[3:66], "expression": expression}
-
-
-def _write_rgbd(folder: Path, number: int, scan: Geometry, camera: Cameras) -> None:
-    image, outer = np.full((*IMAGE_SIZE[::-1], 3), 255, np.uint8), camera.extrinsics[0]
-    seen = scan.vertices @ outer[:, :3].T + outer[:, 3]
-    depth = draw_mesh(image, seen, scan.faces, 255 * np.asarray(scan.colors), camera.intrinsics[0], light=UNLIT)
-    write_image(folder / "image" / f"color_{number:06d}.png", image)
-    with atomic_path(folder / "depth" / f"depth_{number:06d}.tiff") as scratch:
-        Image.fromarray(np.minimum(depth, 100)).save(scratch, compression="tiff_adobe_deflate")
+UNCLOTHED_JOINTS = (7, 8, 10, 11, 12, 15)
+"""The ankles, the feet, the neck and the head. So are the wrists, and every joint after them."""
+LEFT_WRIST = 20
+CUFF_SHARE = 0.1
+"""Sleeves thin out over this share of the arm's length."""
+VISIBLE_WITHIN_M = 0.004
+"""A vertex is seen if it is no further than this behind the rendered depth."""
 
 
 def write_subject(
@@ -138,33 +57,150 @@ def write_subject(
     clothing: float = 0.0,
     rgbd: bool = False,
 ) -> None:
-    """So many scans for each split. Only training poses are mirrored and jittered."""
-    if (family := FAMILIES[body.num_joints]) == "smplh":
+    """Write one subject in X-Humans' layout.
+
+    Args:
+        counts: the number of scans for each split.
+        motions: a folder of motions for each split. By default, poses come from the small shipped model.
+        clothing: the clothes' thickness in metres.
+        rgbd: also render each scan from a random side.
+    """
+    family = FAMILIES[body.num_joints]
+    if family == "smplh":
         raise InputError(f"{body.name}: X-Humans' layout has no place for SMPL-H; give SMPL or SMPL-X")
-    colors, shape = Wardrobe(body).colors(rng) / 255, shape.astype(np.float32)
+    colors = Wardrobe(body).colors(rng) / 255
+    shape = shape.astype(np.float32)
     for split in SPLITS:
-        if not (count := counts.get(split, 0)) or (pool := _pool(motions, split)) is None:
+        count = counts.get(split, 0)
+        pool = _pose_pool(motions, split) if count else None
+        if pool is None:
             continue
-        poses = pool[rng.choice(len(pool), count, replace=count > len(pool))]
-        if split == "train":
-            poses[::2] = mirrored(poses[::2])
-            poses[:, 3:66] += rng.normal(size=(count, 63)) * rng.uniform(0, TRAINING_NOISE_RAD, (count, 1))
-        poses, expressions = with_hands_and_face(body, poses, rng)
-        places, take = rng.normal((0, 0.3, 0), 0.1, (count, 3)).astype(np.float32), folder / split / "Take1"
-        cameras = ring_of_cameras(rng.uniform(0, 2 * np.pi, count), IMAGE_SIZE, 700)
+        poses, expressions = add_hands_and_face(body, _draw_poses(pool, count, split, rng), rng)
+        trans = rng.normal(MEAN_TRANSLATION_M, TRANSLATION_SIGMA_M, (count, 3)).astype(np.float32)
+        image_size = (x_humans.IMAGE_WIDTH, x_humans.IMAGE_HEIGHT)
+        cameras = ring_of_cameras(rng.uniform(0, 2 * np.pi, count), image_size, RGBD_FOCAL_PIXELS)
+
+        sequence = folder / split / "Take1"
         with progress_bar(count, f"{folder.name} {split}", "scan") as bar:
-            for row, (pose, expression, trans) in enumerate(zip(poses, expressions, places, strict=True)):
-                betas, name = body.with_expression(torch.tensor(shape), torch.tensor(expression)), f"f{row + 1:05d}"
-                posed = body.pose(torch.tensor(pose)[None], betas, torch.tensor(trans))
-                scan = dressed(body, posed.vertices[0].numpy(), clothing, colors)
-                _write_scan(take / "meshes_pkl", name, scan)
-                registration = _registration(body, pose, shape, trans, expression)
-                _dump(take / family.upper() / f"mesh-{name}_{family}.pkl", registration)
+            for row in range(count):
+                betas = body.with_expression(torch.tensor(shape), torch.tensor(expressions[row]))
+                posed = body.pose(torch.tensor(poses[row])[None], betas, torch.tensor(trans[row]))
+                scan = clothed_scan(body, posed.vertices[0].numpy(), clothing, colors)
+                x_humans.write_scan(sequence, row + 1, scan)
+                x_humans.write_registration(sequence, row + 1, body, poses[row], shape, trans[row], expressions[row])
                 if rgbd:
-                    _write_rgbd(take / "render", row + 1, scan, cameras.one(row))
+                    x_humans.write_rgbd(sequence, row + 1, scan, cameras.select(row))
                 bar.update()
         if rgbd:
-            outer = np.concatenate([cameras.extrinsics, np.tile([0, 0, 0, 1.0], (count, 1, 1))], 1)
-            np.savez(take / "render" / "cameras.npz", intrinsic=cameras.intrinsics[0], extrinsic=outer)
+            x_humans.write_cameras(sequence, cameras)
     (folder / "gender.txt").write_text("neutral\n")
     np.save(folder / f"mean_shape_{family}.npy", shape)
+
+
+@lru_cache(len(SPLITS))
+def _pose_pool(motions: Path | None, split: str) -> NDArray | None:
+    """Return the poses (N, 72) that every subject draws a split's from, or None if the motions lack that split."""
+    if motions is None:
+        clips = sample_clips(NUM_SAMPLED_POSES, 1, np.random.default_rng(SPLITS.index(split)))
+        return np.concatenate([clip.poses for clip in clips])
+    if not (motions / "train").is_dir():
+        raise InputError(f"{motions}: has no folder `train`; divide the motions into train, and val or test")
+    if not (motions / split).is_dir():
+        return None
+    return np.concatenate([clip.poses for clip in read_clips(motions / split)])
+
+
+def _draw_poses(pool: NDArray, count: int, split: str, rng: np.random.Generator) -> NDArray:
+    """Return poses (count, 72) from a pool. For training only, half are mirrored and all get noise."""
+    poses = pool[rng.choice(len(pool), count, replace=count > len(pool))]
+    if split == "train":
+        poses[::2] = mirrored(poses[::2])
+        noise = rng.normal(size=(count, 3 * (SHARED_JOINTS - 1)))
+        poses[:, BODY_COLUMNS] += noise * rng.uniform(0, MAX_TRAINING_NOISE_RAD, (count, 1))
+    return poses
+
+
+def add_hands_and_face(body: Body, poses: NDArray, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
+    """Return poses (N, 3 J) and expressions (N, 10). SMPL-X gets random grips and faces, which motion capture lacks."""
+    count = len(poses)
+    rotvecs = body.joint_rotvecs(torch.from_numpy(poses)).numpy().copy()
+    expressions = np.zeros((count, EXPRESSIONS), np.float32)
+    if FAMILIES[body.num_joints] == "smplx":
+        rotvecs[:, -FINGER_JOINTS:] = _random_grips(count, rng)
+        rotvecs[:, JAW, 0] = rng.uniform(-0.1, 0.25, count).clip(0)  # The clip leaves some mouths shut.
+        expressions = rng.normal(size=(count, EXPRESSIONS)).astype(np.float32)
+    return rotvecs.reshape(count, -1), expressions
+
+
+def _random_grips(count: int, rng: np.random.Generator) -> NDArray:
+    """Return the axis-angle rotations (count, 30, 3) of both hands' fingers, from a flat hand to a fist."""
+    # A curl of 0 is flat, and 1 is a full grip. Each finger varies about its hand's.
+    hand_curl = rng.uniform(-0.3, 1, (count, 2, 1, 1))
+    finger_curl = rng.normal(0, 0.25, (count, 2, 5, 1))
+    curl = (hand_curl + finger_curl).clip(-0.1, 1.1)
+
+    # The axes are the pose, the hand, the finger with the thumb last, its joint, and x, y and z.
+    rotvecs = np.zeros((count, 2, 5, 3, 3))
+    fingers = rotvecs[:, :, :4]
+    thumbs = rotvecs[:, :, 4]
+    fingers[..., 2] = -curl[:, :, :4] * FINGER_CURL
+    fingers[..., 0, 1] = rng.normal(0, FINGER_SPREAD_RAD, (count, 2, 4))
+    thumbs[..., 1] = curl[:, :, 4] * THUMB_CURL
+    rotvecs[:, 1] *= [1, -1, -1]  # The right hand mirrors the left.
+    return rotvecs.reshape(count, FINGER_JOINTS, 3)
+
+
+def clothed_scan(body: Body, vertices: NDArray, thickness: float, colors: NDArray | None = None) -> Geometry:
+    """Return a scan of posed vertices (V, 3), pushed out by `thickness` metres from the collar to wrists and ankles."""
+    wardrobe = body.derived("wardrobe", lambda: Wardrobe(body))
+    unclothed = body.weights[:, [*UNCLOTHED_JOINTS, *range(LEFT_WRIST, body.num_joints)]].sum(axis=1)
+    sleeve_taper = ((1 - wardrobe.arm) / CUFF_SHARE).clip(0, 1)
+    coverage = (1 - unclothed) * sleeve_taper
+    normals = np.asarray(meshed(vertices, body.faces).normals)
+    clothed = vertices + thickness * coverage[:, None] * normals
+
+    # A scanner cannot see into a mouth that does not open.
+    has_jaw = FAMILIES[body.num_joints] == "smplx"
+    faces = body.faces if has_jaw else body.derived("visible faces", lambda: _visible_faces(body))
+    used_vertices, renumbered = np.unique(faces, return_inverse=True)
+    used_colors = None if colors is None else colors[used_vertices]
+    return meshed(clothed[used_vertices], renumbered.reshape(-1, 3), used_colors)
+
+
+def _visible_faces(body: Body) -> NDArray[np.int64]:
+    """Return the faces (F, 3) of which cameras all around see at least two corners, with the limbs spread."""
+    vertices = body.pose(torch.from_numpy(star_pose(24))).vertices[0].numpy()
+    side = 1000
+    intrinsics = np.array([[1.5 * side, 0, side / 2], [0, 1.5 * side, side / 2], [0, 0, 1]])
+    trans = np.array([0, 0, 4])
+    # These are the 24 rotations of a cube, tilted so that no view runs along a limb.
+    views = Rotation.create_group("O").as_matrix() @ Rotation.from_rotvec([0.3, 0.4, 0]).as_matrix()
+
+    is_seen = np.zeros(len(vertices), bool)
+    for view in views:
+        points = vertices @ view.T + trans
+        depth = draw_mesh(np.zeros((side, side, 3), np.uint8), points, body.faces, np.zeros(3), intrinsics)
+        pixels = (points @ intrinsics.T / points[:, 2:])[:, :2]
+        columns, rows = np.rint(pixels).astype(int).clip(0, side - 1).T
+        is_seen |= points[:, 2] < depth[rows, columns] + VISIBLE_WITHIN_M
+    return body.faces[is_seen[body.faces].sum(axis=1) >= 2]
+
+
+def ring_of_cameras(angles: NDArray, size: tuple[int, int], focal: float) -> Cameras:
+    """Return cameras at these angles about +y that look at the origin, alternately from a little above and below.
+
+    The images' `size`, as a width and a height, and the focal length are in pixels.
+    """
+    count = len(angles)
+    width, height = size
+    # Half a turn about x takes the world's +y, which is up, to the camera's, which is down.
+    pitches = np.pi + CAMERA_TILT_RAD * (-1.0) ** np.arange(count)
+    extrinsics = np.zeros((count, 3, 4))
+    extrinsics[:, :, :3] = Rotation.from_euler("yx", np.c_[-angles, pitches]).as_matrix()
+    extrinsics[:, 2, 3] = CAMERA_DISTANCE_M
+    intrinsics = np.array([[focal, 0, width / 2], [0, focal, height / 2], [0, 0, 1]])
+    return Cameras(np.tile(intrinsics, (count, 1, 1)), extrinsics)
+
+
+with_hands_and_face = add_hands_and_face  # OLD
+dressed = clothed_scan  # OLD

@@ -1,28 +1,30 @@
-"""The points that X-Avatar learns from: drawn part by part from scans, and from the bare body to begin with."""
+"""X-Avatar's part-aware sampling: points from a scan, with a fixed number for each region of the body.
+
+Sampling by area alone would leave the hands and the face, which are small and detailed, with few points.
+"""
 
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from pydantic import Field, PositiveFloat
 from scipy.spatial import KDTree
 
 from cloaf.body.regions import BODY, FACE, FEATURES, HANDS, regions_of_vertices
-from cloaf.body.skeleton import star_pose
-from cloaf.body.surfaces import Geometry, meshed, scatter, unit
+from cloaf.body.surfaces import Geometry, unit
 from cloaf.collision.inside import encloses
 from cloaf.errors import InputError
-from cloaf.scans.folders import Frame, Person
+from cloaf.scans.bare_body import BareBody  # noqa: F401  # OLD
+from cloaf.scans.people import Frame, Person
 from cloaf.scans.samples import HIDDEN, ScanStream, Shot
 from cloaf.settings import Settings
 
-AROUND_M = 0.35
-SPARSE = 60
+MISSING = -1
+"""Fills the colour or the normal of a point that has none."""
 
 
 class Points(Settings):
-    """How many from each frame."""
+    """How many points to draw from each frame."""
 
     body: int = Field(default=2000, ge=1, le=1_000_000)
     face: int = Field(default=1000, ge=0, le=1_000_000)
@@ -33,80 +35,93 @@ class Points(Settings):
     cube: PositiveFloat = 1.8
     """Half the side of the cube that the uniform points are in, in metres."""
     noise: PositiveFloat = 0.01
+    """The deviation of the points about the surface, in metres."""
 
     def by_region(self) -> dict[int, int]:
+        """Return the number of points for each region of `body.regions`."""
         return {BODY: self.body, FACE: self.face, FEATURES: self.features, **dict.fromkeys(HANDS, self.hand)}
 
 
 class PartSamples(ScanStream):
-    """`points` with their `regions`, and the `normals` and `colors` of the surface that they were drawn from.
+    """Gives `points` with their `regions`, and the `normals` and `colors` of the surface that they were drawn from.
 
-    For occupancy they are scattered about it, the uniform ones come last, and each is labelled `inside` or not.
+    For `occupancy` the points are scattered about the surface, uniform ones follow them, and each is labelled `inside`
+    or not. With `trust_hands` too, the hands come from the registration, because a scanner joins the fingers.
     """
 
     def __init__(
         self, person: Person, counts: Points, seed: int, *, occupancy: bool, trust_hands: bool, keep: bool
     ) -> None:
-        self.counts, self.occupancy, self.trust_hands = counts, occupancy, trust_hands
+        self.counts = counts
+        self.occupancy = occupancy
+        self.trust_hands = trust_hands
         super().__init__([person], seed, keep)
 
     def label(self, person: Person, frame: Frame, scan: Geometry, bare: Geometry) -> NDArray:
+        """Return the region (V,) of each vertex of a scan, which is that of the bare body's nearest vertex."""
         if self.occupancy and not len(scan.faces):
             raise InputError(f"{frame.path}: is a point cloud, which has no inside; pass `--model.field distance`")
-        return regions_of_vertices(person.body)[KDTree(bare.vertices).query(scan.vertices)[1]]
+        _, nearest = KDTree(bare.vertices).query(scan.vertices)
+        return regions_of_vertices(person.body)[nearest]
 
     def draw(self, shot: Shot, rng: np.random.Generator) -> dict[str, Any]:
-        scan, own = shot.scan(), regions_of_vertices(shot.person.body)
-        # A scanner joins the fingers, so they are taken from the registration.
+        """Return the arrays of one sample, by name. Points are in metres."""
+        scan = shot.scan()
         bare = shot.person.registration(shot.frame) if self.occupancy and self.trust_hands else None
-        columns = []
+        parts = []
         for region, count in self.counts.by_region().items():
-            source, labels = (bare, own) if bare and region in HANDS else (scan, shot.labels)
-            spots = source.spots(count, rng, labels == region) or source.spots(count, rng, labels != HIDDEN)
-            assert spots is not None and source.normals is not None
-            points, colors = spots.of(source.vertices), np.full((count, 3), -1.0)
-            if scan.colors is not None and source is scan:
-                colors = spots.of(scan.colors)
-            elif scan.colors is not None and (hand := np.flatnonzero(shot.labels == region)).size:
-                colors = scan.colors[hand[KDTree(scan.vertices[hand]).query(points)[1]]]
-            columns.append((points, unit(spots.of(source.normals)), colors, labels[spots.corners[:, 0]]))
-        points, normals, colors, regions = map(np.concatenate, zip(*columns, strict=True))
-        drawn = {"points": points, "normals": normals, "colors": colors, "regions": regions.astype(np.int64)}
-        if not self.occupancy:
-            return drawn
-        anywhere = scan.vertices.mean(0) + rng.uniform(-1, 1, (self.counts.uniform, 3)) * self.counts.cube
-        points = np.r_[points + rng.normal(0, self.counts.noise, points.shape), anywhere]
-        drawn = {key: np.concatenate([v, np.full((len(anywhere), *v.shape[1:]), -1)]) for key, v in drawn.items()}
-        drawn["regions"] = drawn["regions"].clip(BODY)
-        inside = encloses(scan.vertices, scan.faces, points)
-        if bare and (hands := np.isin(drawn["regions"], HANDS)).any():
-            inside[hands] = encloses(bare.vertices, bare.faces, points[hands])
-        return drawn | {"points": points, "inside": inside}
+            if bare is not None and region in HANDS:
+                part = _draw_region(bare, regions_of_vertices(shot.person.body), region, count, rng)
+                _copy_nearest_colors(part, scan, shot.labels == region)
+            else:
+                part = _draw_region(scan, shot.labels, region, count, rng)
+            parts.append(part)
+        surface = _concatenate(parts)
+        return self._scatter_and_label(surface, scan, bare, rng) if self.occupancy else surface
+
+    def _scatter_and_label(
+        self, surface: dict[str, NDArray], scan: Geometry, bare: Geometry | None, rng: np.random.Generator
+    ) -> dict[str, NDArray]:
+        """Return a sample with noise on the surface's points, uniform points after them, and `inside` for all."""
+        count = self.counts.uniform
+        uniform = {
+            "points": scan.vertices.mean(axis=0) + rng.uniform(-1, 1, (count, 3)) * self.counts.cube,
+            "normals": np.full((count, 3), MISSING),
+            "colors": np.full((count, 3), MISSING),
+            "regions": np.full(count, BODY),
+        }
+        noisy_points = surface["points"] + rng.normal(0, self.counts.noise, surface["points"].shape)
+        sample = _concatenate([surface | {"points": noisy_points}, uniform])
+
+        inside = encloses(scan.vertices, scan.faces, sample["points"])
+        is_hand = np.isin(sample["regions"], HANDS)
+        if bare is not None and is_hand.any():
+            inside[is_hand] = encloses(bare.vertices, bare.faces, sample["points"][is_hand])
+        return sample | {"inside": inside}
 
 
-class BareBody:
-    """The subject's body model in the canonical pose: points about it, their signed distances and skinning weights."""
+def _draw_region(
+    surface: Geometry, regions: NDArray, region: int, count: int, rng: np.random.Generator
+) -> dict[str, NDArray]:
+    """Return the arrays of `count` points on one region of a surface, given the regions (V,) of its vertices."""
+    spots = surface.spots(count, rng, regions == region)
+    if spots is None:  # One view may not show a region at all, and every sample must have the same size.
+        spots = surface.spots(count, rng, regions != HIDDEN)
+    assert spots is not None and surface.normals is not None
+    return {
+        "points": spots.of(surface.vertices),
+        "normals": unit(spots.of(surface.normals)),
+        "colors": np.full((count, 3), MISSING, float) if surface.colors is None else spots.of(surface.colors),
+        "regions": regions[spots.corners[:, 0]].astype(np.int64),
+    }
 
-    def __init__(self, person: Person, count: int) -> None:
-        body, rng = person.body, np.random.default_rng(0)
-        mesh = meshed(
-            body.pose(torch.from_numpy(star_pose(body.num_joints)), person.shape).vertices[0].numpy(), body.faces
-        )
-        self.vertices, self.weights = torch.from_numpy(mesh.vertices).float(), torch.from_numpy(body.weights).float()
-        self.hands_and_face = torch.from_numpy(np.flatnonzero(regions_of_vertices(body) != BODY))
 
-        # Near the skin by area, and by face too, since fingers have many faces and little area; and all around.
-        dense = scatter(mesh.vertices, mesh.faces, 200_000, rng)
-        skin, fine = dense.of(mesh.vertices), mesh.faces[rng.integers(len(mesh.faces), size=count // 4)]
-        near = np.r_[skin[rng.integers(len(skin), size=count // 2)], mesh.vertices[fine].mean(1)]
-        near += rng.normal(size=near.shape) * rng.choice([0.004, 0.01, 0.06], (len(near), 1))
-        around = rng.uniform(skin.min(0) - AROUND_M, skin.max(0) + AROUND_M, (count - len(near), 3))
-        points = np.r_[near, around]
-        distances, nearest = KDTree(skin[::SPARSE]).query(points)  # a dense tree is slow for distant points
-        close, nearest = distances < 0.03, SPARSE * nearest
-        distances[close], nearest[close] = KDTree(skin).query(points[close])
-        normals = unit(dense.of(np.asarray(mesh.normals)))[nearest]
-        distances = np.where(distances < 0.01, np.abs(((points - skin[nearest]) * normals).sum(1)), distances)
-        signs = np.where(encloses(mesh.vertices, mesh.faces, points), -1, 1)
-        self.points, self.distances = torch.from_numpy(points).float(), torch.from_numpy(signs * distances).float()
-        self.nearest = torch.from_numpy(dense.nearest_corners()[nearest])
+def _copy_nearest_colors(part: dict[str, NDArray], scan: Geometry, among: NDArray[np.bool_]) -> None:
+    """Give a part's points the colours of the scan's nearest vertices within a mask (V,), if there are any."""
+    if scan.colors is not None and among.any():
+        _, nearest = KDTree(scan.vertices[among]).query(part["points"])
+        part["colors"] = scan.colors[among][nearest]
+
+
+def _concatenate(parts: list[dict[str, NDArray]]) -> dict[str, NDArray]:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -1,4 +1,4 @@
-"""A learned body, and the bare mesh beside it, against a subject's scans."""
+"""Scoring a learned body against a subject's scans, with the bare mesh beside it as a baseline."""
 
 from functools import partial
 from typing import Any
@@ -16,60 +16,104 @@ from cloaf.occupancy.interface import ImplicitBody
 from cloaf.occupancy.learned import LearnedBody
 from cloaf.occupancy.meshing import extract_mesh
 from cloaf.occupancy.scoring import Inside, OuterSurface, averaged, overlap, probes_about, surface_scores
-from cloaf.scans.folders import Frame, Person
-from cloaf.scans.samples import checked_scan, each_scan
+from cloaf.scans.checks import map_scans, read_checked_scan
+from cloaf.scans.people import Frame, Person
 
-PROBES = 10_000
+CANDIDATES = ("learned", "bare")
+NUM_PROBES = 10_000
+"""The points at which an IoU is estimated."""
+NUM_PROBES_PER_HAND = 2_500
 HAND_MARGIN_M = 0.01
 VOXEL_M = 0.006
 
-
-def _overlaps(scan: Geometry, bare: Geometry, regions: NDArray, candidates: dict[str, Inside]) -> dict[str, dict]:
-    rng = np.random.default_rng(0)
-    probes = probes_about(scan.vertices, scan.faces, PROBES, rng)
-    hands = (bare.vertices[regions == hand] for hand in HANDS)
-    boxes = [rng.uniform(v.min(0) - HAND_MARGIN_M, v.max(0) + HAND_MARGIN_M, (PROBES // 4, 3)) for v in hands]
-    around = np.concatenate(boxes)  # a hand's box may hold some of a thigh, which would flatter it
-    probes["hands_iou"] = around[np.isin(regions[KDTree(bare.vertices).query(around)[1]], HANDS)]
-    truth = {name: encloses(scan.vertices, scan.faces, points) for name, points in probes.items()}
-    return {
-        who: {name: overlap(truth[name], inside(points)) for name, points in probes.items()}
-        for who, inside in candidates.items()
-    }
-
-
-def score_frame(model: ImplicitBody, person: Person, frame: Frame, surfaces: bool = True) -> dict[str, dict]:
-    """Figures for `learned` and for `bare`. A point cloud has no inside, and so no IoU."""
-    scan, bare, _ = checked_scan(person, frame)
-    regions, (poses, betas) = regions_of_vertices(person.body), person.arguments(frame)
-    poses = poses.to(next(model.parameters()))
-    if isinstance(model, LearnedBody):
-        betas = betas * (torch.arange(betas.shape[1]) >= person.body.num_shapes)
-
-    def learned(points: NDArray) -> NDArray:
-        with torch.no_grad():
-            return (model.occupancy(torch.from_numpy(points)[None], poses, betas)[0] > 0.5).cpu().numpy()
-
-    scores: dict[str, dict] = {"learned": {}, "bare": {}}
-    if len(scan.faces):
-        scores = _overlaps(scan, bare, regions, {"learned": learned, "bare": partial(encloses, *bare[:2])})
-    if surfaces:
-        rng = np.random.default_rng(0)
-        tree = KDTree(bare.vertices)
-        mesh = extract_mesh(model, poses[0], betas[0], voxel=VOXEL_M)
-        true = OuterSurface(scan, rng)
-        for who, shape in (("learned", Geometry(mesh.vertices.astype(np.float64), mesh.faces)), ("bare", bare)):
-            found = OuterSurface(shape, rng)
-            for part, where in (("", None), ("hands_", lambda at: np.isin(regions[tree.query(at)[1]], HANDS))):
-                figures = zip(("chamfer_mm", "normal_consistency"), surface_scores(found, true, where), strict=True)
-                scores[who] |= {part + name: value for name, value in figures if np.isfinite(value)}
-    return scores
+Scores = dict[str, dict]
+"""Figures by their names, for each of `CANDIDATES`."""
 
 
 def score_people(model: ImplicitBody, people: list[Person], surfaces: bool = True) -> dict[str, Any]:
-    """The means over all scans. A HIPNet stands for each subject in turn."""
+    """Return the number of `frames`, and the means of `score_frame`. A HIPNet stands for each subject in turn."""
     scores = []
     for person in people:
-        own = model.as_subject(person.name) if isinstance(model, HipNet) else model
-        scores += each_scan([person], f"score {person.name}", partial(score_frame, own, surfaces=surfaces))
-    return {"frames": len(scores)} | {who: averaged([score[who] for score in scores]) for who in ("learned", "bare")}
+        subject_model = model.as_subject(person.name) if isinstance(model, HipNet) else model
+        scores += map_scans([person], f"score {person.name}", partial(score_frame, subject_model, surfaces=surfaces))
+    means = {candidate: averaged([frame[candidate] for frame in scores]) for candidate in CANDIDATES}
+    return {"frames": len(scores)} | means
+
+
+def score_frame(model: ImplicitBody, person: Person, frame: Frame, surfaces: bool = True) -> Scores:
+    """Return the IoUs with one scan and, with `surfaces`, the Chamfer distances and the normal consistencies."""
+    scan, bare, _ = read_checked_scan(person, frame)
+    hands = _Hands(bare, regions_of_vertices(person.body))
+    poses, betas = person.arguments(frame)
+    poses = poses.to(next(model.parameters()))
+    if isinstance(model, LearnedBody):  # Its subject's shape is in its weights, so it takes only the expression.
+        is_expression = torch.arange(betas.shape[1]) >= person.body.num_shapes
+        betas = betas * is_expression
+
+    @torch.no_grad()
+    def inside_learned(points: NDArray) -> NDArray:
+        occupancy = model.occupancy(torch.from_numpy(points)[None], poses, betas)[0]
+        return (occupancy > 0.5).cpu().numpy()
+
+    scores: Scores = {candidate: {} for candidate in CANDIDATES}
+    if len(scan.faces):  # A point cloud has no inside, and so no IoU.
+        inside_bare = partial(encloses, bare.vertices, bare.faces)
+        scores = _ious(scan, hands, {"learned": inside_learned, "bare": inside_bare})
+    if surfaces:
+        mesh = extract_mesh(model, poses[0], betas[0], voxel=VOXEL_M)
+        learned = Geometry(mesh.vertices.astype(np.float64), mesh.faces)
+        for candidate, figures in _surface_figures(scan, hands, {"learned": learned, "bare": bare}).items():
+            scores[candidate] |= figures
+    return scores
+
+
+class _Hands:
+    """The space that belongs to the hands: wherever the bare body's nearest vertex is on one."""
+
+    def __init__(self, bare: Geometry, regions: NDArray) -> None:
+        self.vertices = bare.vertices
+        self.regions = regions
+        self.tree = KDTree(bare.vertices)
+
+    def contain(self, points: NDArray) -> NDArray[np.bool_]:
+        """Return a mask (P,) of the points (P, 3) that belong to a hand."""
+        _, nearest = self.tree.query(points)
+        return np.isin(self.regions[nearest], HANDS)
+
+    def draw_probes(self, rng: np.random.Generator) -> NDArray:
+        """Return uniform points (P, 3) in and around both hands."""
+        in_boxes = []
+        for hand in HANDS:
+            vertices = self.vertices[self.regions == hand]
+            low = vertices.min(axis=0) - HAND_MARGIN_M
+            high = vertices.max(axis=0) + HAND_MARGIN_M
+            in_boxes.append(rng.uniform(low, high, (NUM_PROBES_PER_HAND, 3)))
+        points = np.concatenate(in_boxes)
+        return points[self.contain(points)]  # A hand's box may hold some of a thigh, which would flatter its IoU.
+
+
+def _ious(scan: Geometry, hands: _Hands, candidates: dict[str, Inside]) -> Scores:
+    """Return each candidate's IoU with a scan, on each set of probes."""
+    rng = np.random.default_rng(0)
+    probes = probes_about(scan.vertices, scan.faces, NUM_PROBES, rng)
+    probes["hands_iou"] = hands.draw_probes(rng)
+    truth = {name: encloses(scan.vertices, scan.faces, points) for name, points in probes.items()}
+    scores = {}
+    for candidate, inside in candidates.items():
+        scores[candidate] = {name: overlap(truth[name], inside(points)) for name, points in probes.items()}
+    return scores
+
+
+def _surface_figures(scan: Geometry, hands: _Hands, meshes: dict[str, Geometry]) -> Scores:
+    """Return each candidate's Chamfer distance in mm and normal consistency, for the whole body and for the hands."""
+    rng = np.random.default_rng(0)
+    truth = OuterSurface(scan, rng)
+    scores = {}
+    for candidate, mesh in meshes.items():
+        surface = OuterSurface(mesh, rng)
+        figures = {}
+        figures["chamfer_mm"], figures["normal_consistency"] = surface_scores(surface, truth, None)
+        figures["hands_chamfer_mm"], figures["hands_normal_consistency"] = surface_scores(surface, truth, hands.contain)
+        # A scan may not show the hands at all.
+        scores[candidate] = {name: value for name, value in figures.items() if np.isfinite(value)}
+    return scores

@@ -13,7 +13,7 @@ from cloaf.body import landmarks
 from cloaf.datasets.openpose import read_whole_people
 from cloaf.io.bodies import OPEN_SMPLX
 from cloaf.scans.folders import Scans, read_people
-from cloaf.scans.generated import ring_of_cameras, with_hands_and_face
+from cloaf.scans.generated import add_hands_and_face, ring_of_cameras
 from cloaf.scans.registration.fitting import Registrar
 from cloaf.scans.registration.triangulation import triangulate, without_overlapping_hands
 from tests.captures import write_capture
@@ -66,7 +66,7 @@ def test_landmarks_are_in_openposes_order(body55, shared):
 def capture(body55, clean, colliding, tmp_path_factory):
     """A clean frame, one that collides, and one in which nobody is seen."""
     folder, rng = tmp_path_factory.mktemp("capture"), np.random.default_rng(0)
-    poses, expression = with_hands_and_face(body55, torch.stack([clean[0], colliding[0], clean[1]]).numpy(), rng)
+    poses, expression = add_hands_and_face(body55, torch.stack([clean[0], colliding[0], clean[1]]).numpy(), rng)
     betas = torch.from_numpy(np.c_[np.tile(rng.normal(0, 0.5, 10), (3, 1)), expression])
     truth = torch.from_numpy(poses), betas, torch.tensor([[0.1, 0.2, -0.1]] * 3)
     write_capture(folder, body55, *truth)

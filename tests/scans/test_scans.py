@@ -15,15 +15,15 @@ from cloaf.body.surfaces import meshed
 from cloaf.collision.inside import buried, encloses
 from cloaf.io.bodies import OPEN_SMPLX
 from cloaf.occupancy.scoring import OuterSurface, surface_scores
+from cloaf.scans.checks import map_scans, read_checked_scan
 from cloaf.scans.files import read_scan
 from cloaf.scans.folders import Scans, read_people
-from cloaf.scans.samples import checked_scan, each_scan
 from tests.stand_ins import SIZES
 
 
 def read(folder, body=None, **settings):
     people = read_people(Scans(subjects=folder, **settings), "train", body, None)
-    return each_scan(people, "", checked_scan)
+    return map_scans(people, "", read_checked_scan)
 
 
 def write_cloud(path, points, normals=None):

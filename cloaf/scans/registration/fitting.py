@@ -1,255 +1,292 @@
-"""Registering a body to 3D landmarks and a scan, in the six stages of X-Avatar's supplement."""
+"""Registering a body to 3D landmarks and a scan, in the six stages of X-Avatar's supplement (table 5).
 
-from collections.abc import Callable, Iterator, Sequence
+As in `hps.fitting_terms`, residuals are in sigmas. The work is on the CPU, in float32.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import roma
 import torch
 from jaxtyping import Float
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 from torch import Tensor
 
-from cloaf.body import landmarks
-from cloaf.body.model import Body
+from cloaf.body.landmarks import FEET
+from cloaf.body.model import Body, PosedBody
 from cloaf.body.poses import PoseRows
-from cloaf.body.regions import HANDS, regions_of_vertices
-from cloaf.body.skeleton import EXPRESSIONS, SHARED_JOINTS
-from cloaf.body.surfaces import Geometry, meshed, scatter, unit
+from cloaf.body.skeleton import EXPRESSIONS, FINGER_JOINTS, SHARED_JOINTS
+from cloaf.body.surfaces import Geometry, meshed
 from cloaf.hps.fitting_terms import bending_loss, geman_mcclure, pose_prior_loss
-from cloaf.inference.fitting import IMPORTANCE, Observations, starting_pose
+from cloaf.inference.bodies import NUM_BETAS
+from cloaf.inference.initialisation import starting_poses
+from cloaf.inference.landmarks import NUM_KEYPOINTS
+from cloaf.inference.observations import LANDMARK_WEIGHTS, Observations
 from cloaf.prior.network import PoseNDF
-from cloaf.scans.samples import aligned_scan
+from cloaf.scans.checks import check_and_orient
+from cloaf.scans.registration.scan_term import Correspondences, ScanSurface, scan_loss
+from cloaf.scans.registration.tables import BodyTables
 
-# As in `fitting`, each term is in units of its expected error.
-SIGMAS_M = {"body": 0.015, "hands": 0.004, "face": 0.002, "scan": 0.01}
-SCAN_WEIGHT = 300.0
-"""How many independent measurements a whole scan counts as."""
-OUTSIDE_WEIGHT = 3.0
-"""On top, for skin that shows through the scan. Clothes leave it inside, never outside."""
-NEAR_START_WEIGHT = EXPRESSION_WEIGHT = 0.3
-HAND_STIFFNESS = torch.tensor([[10, 5, 0.5]] * 4 + [[2, 2, 2]])
+LANDMARK_SIGMAS_M = {"body": 0.015, "hands": 0.004, "face": 0.002}
+START_WEIGHT = 0.3
+"""Of the squared distance from the starting pose, in radians."""
+EXPRESSION_WEIGHT = 0.3
+# These weigh squared rotations about x, y and z. Four fingers and the jaw are mostly hinges, and the thumb is not.
+FINGER_STIFFNESS = torch.tensor([[10, 5, 0.5]] * 4 + [[2, 2, 2]])
 JAW_STIFFNESS = torch.tensor([5, 100, 100])
-"""About x, y and z. Four fingers and the jaw are hinges for the most part; the thumb is not."""
-SCAN_REACH_M = 0.08
-SKIN_POINTS = 1000
-SHAPES = 10
-SHAPE_FRAMES = 5
-ITERATIONS = 30
-_STEP = {
+
+LBFGS_ITERATIONS = 30
+PARAMETER_SCALES = {
     "trans": 0.3,
     "root": 0.5,
-    "shape": 15.0,
-    "expression": 20.0,
+    "body": 1.0,
     "wrists": 3.0,
     "head": 2.0,
     "jaw": 3.0,
     "fingers": 8.0,
+    "shape": 15.0,
+    "expression": 20.0,
 }
-"""L-BFGS works on each parameter over this, so that a step in any of them moves the body about equally."""
+"""L-BFGS works on each parameter divided by this, so that a step in any of them moves the body about equally."""
+START_LANDMARKS = [*range(NUM_KEYPOINTS), FEET.start, FEET.start + 3]
+"""COCO's keypoints and the big toes, which are the 19 landmarks that choose a starting pose."""
 
 
 class Stage(NamedTuple):
+    """One row of the supplement's table 5."""
+
     free: tuple[str, ...]
-    landmarks: str = "body"
-    scan: bool = False
-    inside: bool = False
+    """The parameters that are optimised."""
+    landmarks: Literal["body", "hands", "face"] = "body"
+    use_scan: bool = False
+    keep_inside: bool = False
+    """Whether skin outside the scan costs more."""
     rounds: int = 2
-    """The scan's nearest points are found again for each."""
+    """The correspondences with the scan are found again for each."""
 
 
 STAGES = (
     Stage(("root", "trans", "body", "wrists", "head")),
-    Stage(("root", "trans", "body", "wrists", "head", "shape"), scan=True),
-    Stage(("root", "trans", "body", "wrists", "head", "shape"), scan=True, inside=True, rounds=3),
-    Stage(("body", "wrists", "head"), scan=True, inside=True, rounds=1),
-    Stage(("wrists", "fingers"), "hands"),
-    Stage(("head", "jaw", "expression"), "face"),
+    Stage(("root", "trans", "body", "wrists", "head", "shape"), use_scan=True),
+    Stage(("root", "trans", "body", "wrists", "head", "shape"), use_scan=True, keep_inside=True, rounds=3),
+    Stage(("body", "wrists", "head"), use_scan=True, keep_inside=True, rounds=1),
+    Stage(("wrists", "fingers"), landmarks="hands"),
+    Stage(("head", "jaw", "expression"), landmarks="face"),
 )
 
 
 class Observation(NamedTuple):
+    """What is known of one frame."""
+
     landmarks: NDArray
-    """(116, 4) metres, and a confidence."""
+    """(116, 4) metres in the world, and a confidence."""
     scan: Geometry | None = None
-    source: Path | None = None
+    scan_path: Path | None = None
 
 
 @dataclass(kw_only=True, eq=False)
-class Registered(PoseRows[Tensor]):
+class RegisteredBodies(PoseRows[Tensor]):
+    """One person's frames in the world. `betas` has the same shape in every row, without the expression."""
+
     trans: Tensor
-    expression: Float[Tensor, "N 10"]
+    expression: Tensor
+    """(N, 10) SMPL-X's codes."""
 
     def __iter__(self) -> Iterator[Tensor]:  # OLD
         return iter((self.poses, self.trans, self.betas[0], self.expression))
 
 
-class _Target:
-    """A scan, as dense points with normals."""
-
-    def __init__(self, scan: Geometry) -> None:
-        spots = scan.spots(40_000, np.random.default_rng(0))
-        assert spots is not None and scan.normals is not None
-        self.points, self.normals = spots.of(scan.vertices), unit(spots.of(scan.normals))
-        self.tree = KDTree(self.points)
-
-    def match(self, points: NDArray, normals: NDArray) -> NDArray:
-        """(P, 6) the nearest point and its normal, which is zero if it is far or faces the other way."""
-        distances, near = self.tree.query(points)
-        sound = (distances < SCAN_REACH_M) & ((self.normals[near] * normals).sum(1) > 0.3)
-        return np.c_[self.points[near], self.normals[near] * sound[:, None]]
-
-
 class Registrar:
-    """Fits one body model to observations. The work is on the CPU, in float32."""
+    """Fits one body model to observations."""
 
     def __init__(self, body: Body, prior: PoseNDF) -> None:
-        self.body, self.prior, count = body, prior, body.num_joints
-        regressor = landmarks.landmark_regressor(body)
-        skin = scatter(body.template, body.faces, SKIN_POINTS, np.random.default_rng(0)).nearest_corners()
-        self.skin = np.unique(skin[~np.isin(regions_of_vertices(body)[skin], HANDS)])
-        self.normals = torch.from_numpy(np.asarray(meshed(body.template, body.faces).normals)[self.skin]).float()
-        self.marked = np.flatnonzero(regressor[:, count:].any(0))
-        self.regressor = torch.from_numpy(regressor[:, np.r_[:count, count + self.marked]]).float()
+        self.body = body
+        self.prior = prior
+        self.tables = BodyTables(body)
 
-        trust = {name: np.zeros(landmarks.COUNT) for name in ("body", "hands", "face")}
-        trust["body"][[*range(landmarks.FEET.stop), *landmarks.KNUCKLES]] = 1
-        trust["body"][landmarks.FACE] = 0.1
-        trust["hands"][landmarks.HANDS[0].start : landmarks.HANDS[1].stop] = trust["face"][landmarks.FACE] = 1
-        self.trust = {name: torch.from_numpy(values * regressor.any(1)).float() for name, values in trust.items()}
-        groups = {"root": [0], "head": [15], "wrists": [20, 21], "jaw": [22] * (count == 55)}
-        groups["fingers"] = list(range(count - 30, count)) * (count > 24)
-        groups["body"] = [joint for joint in range(1, 20) if joint != 15]
-        self.groups = groups
-        self.relaxed = torch.zeros(count, 3)
-        if body.hand_mean is not None and count > 24:
-            self.relaxed[-30:] = torch.from_numpy(body.hand_mean).view(30, 3)
-
-    def start(self, seen: Observation) -> tuple[Tensor, Tensor]:
-        """Joint rotations (J, 3) from the keyposes, and a translation."""
-        marks = torch.from_numpy(seen.landmarks[[*range(17), 17, 20]]).float()[None]
-        weights = marks[..., 3] * IMPORTANCE
-        evidence = Observations(torch.zeros(1, 3), marks[..., :2], weights, marks[..., :3], torch.eye(3)[None])
-        pose = torch.cat([roma.rotmat_to_rotvec(starting_pose(self.body, evidence)), self.relaxed[SHARED_JOINTS:]])
-        offsets = marks[0, :17, :3] - self.body.keypoints(pose.view(1, -1))[0]
-        return pose, weights[0, :17] @ offsets / weights[0, :17].sum()
-
-    def check(self, seen: Observation) -> None:
+    def check(self, observation: Observation) -> None:
         """Raise now what `fit` would raise for this frame."""
-        _State(self, [seen], None).meet_scans()
+        _Problem(self, [observation], shape=None)
 
     @torch.enable_grad()
-    def fit(self, frames: Sequence[Observation], shape: Tensor | None = None) -> Registered:
-        """Frames of one person, who has this shape, or else one that is fitted to them all."""
-        state = _State(self, frames, shape)
-        state.meet_scans()
+    def fit(self, frames: Sequence[Observation], shape: Tensor | None = None) -> RegisteredBodies:
+        """Return the registrations of one person's frames, with a given shape (S,) or one that fits them all."""
+        problem = _Problem(self, frames, shape)
         for stage in STAGES:
-            state.optimise(stage)
-        rotations = state.rotations().detach()
-        poses, values = roma.rotmat_to_rotvec(rotations).flatten(1), state.values
-        betas = values["shape"].expand(len(poses), -1)
-        return Registered(poses=poses, betas=betas, trans=values["trans"], expression=values["expression"])
+            problem.solve(stage)
+        return problem.result()
+
+    def starting_pose(self, observation: Observation) -> tuple[Float[Tensor, "J 3"], Float[Tensor, " 3"]]:
+        """Return an axis-angle pose from the keyposes, with relaxed hands, and its translation in metres."""
+        landmarks = torch.from_numpy(observation.landmarks[START_LANDMARKS]).float()
+        points = landmarks[:, :3]
+        weights = landmarks[:, 3] * LANDMARK_WEIGHTS
+        # Only the 3D points count. With a box on the axis of a unit camera, camera space is the world.
+        observed = Observations(
+            boxes=torch.zeros(1, 3),
+            keypoints2d=points[None, :, :2],
+            weights=weights[None],
+            keypoints3d=points[None],
+            intrinsics=torch.eye(3)[None],
+        )
+        body_pose = roma.rotmat_to_rotvec(starting_poses(self.body, observed)[0])
+        pose = torch.cat([body_pose, self.tables.relaxed_pose[SHARED_JOINTS:]])
+
+        offsets = points[:NUM_KEYPOINTS] - self.body.keypoints(pose.view(1, -1))[0]
+        keypoint_weights = weights[:NUM_KEYPOINTS]
+        return pose, keypoint_weights @ offsets / keypoint_weights.sum()
 
 
-class _State:
+class _Problem:
+    """The parameters and the objective for some frames. Building it checks their scans.
+
+    `parameters` has `trans` (N, 3), `shape` (S,), `expression` (N, 10), and for each group of K joints, their
+    axis-angle offsets (N, K, 3) from the starting pose.
+    """
+
     def __init__(self, registrar: Registrar, frames: Sequence[Observation], shape: Tensor | None) -> None:
-        self.owner, self.body, self.frames, self.fits_shape = registrar, registrar.body, frames, shape is None
-        self.first, trans = map(torch.stack, zip(*map(registrar.start, frames), strict=True))
-        self.marks = torch.from_numpy(np.array([frame.landmarks for frame in frames])).float()
-        self.values = {name: torch.zeros(len(frames), len(joints), 3) for name, joints in registrar.groups.items()}
-        self.values["shape"] = (
-            torch.zeros(min(SHAPES, self.body.num_shapes)) if shape is None else shape.float().clone()
-        )
-        self.values |= {"trans": trans, "expression": torch.zeros(len(frames), EXPRESSIONS)}
-        self.targets: list[_Target | None] = []
+        self.body = registrar.body
+        self.prior = registrar.prior
+        self.tables = registrar.tables
+        self.fits_shape = shape is None
+        landmarks = torch.from_numpy(np.array([frame.landmarks for frame in frames])).float()
+        self.landmarks = landmarks[..., :3]
+        self.confidences = landmarks[..., 3]
 
-    def rotvecs(self) -> Float[Tensor, "N J 3"]:
-        joints = torch.tensor([joint for group in self.owner.groups.values() for joint in group])
-        return self.first.index_add(
-            1, joints[1:], torch.cat([self.values[name] for name in self.owner.groups], 1)[:, 1:]
-        )
+        starts = [registrar.starting_pose(frame) for frame in frames]
+        self.start = torch.stack([pose for pose, _ in starts])
+        groups = self.tables.joint_groups
+        self.parameters = {name: torch.zeros(len(frames), len(joints), 3) for name, joints in groups.items()}
+        self.parameters["trans"] = torch.stack([trans for _, trans in starts])
+        self.parameters["expression"] = torch.zeros(len(frames), EXPRESSIONS)
+        mean_shape = torch.zeros(min(NUM_BETAS, self.body.num_shapes))
+        self.parameters["shape"] = mean_shape if shape is None else shape.float().clone()
+        self.scans = self._prepare_scans(frames)
 
-    def rotations(self, rotvecs: Tensor | None = None) -> Float[Tensor, "N J 3 3"]:
-        """The root turns from its start, since axis-angle is poorly conditioned near a half turn."""
-        matrices = roma.rotvec_to_rotmat(
-            torch.cat([self.values["root"], self.rotvecs() if rotvecs is None else rotvecs], 1)
-        )
-        return torch.cat([matrices[:, 1:2] @ matrices[:, :1], matrices[:, 2:]], 1)
-
-    def betas(self) -> Tensor:
-        return self.body.with_expression(self.values["shape"], self.values["expression"])
-
-    def meet_scans(self) -> None:
-        """Check each scan against the body in its starting pose."""
-        with torch.no_grad():
-            meshes = self.body.pose(self.rotations(), self.betas(), self.values["trans"]).vertices.numpy()
-        for (_, scan, source), mesh in zip(self.frames, meshes, strict=True):
-            if scan is not None:
-                scan, _ = aligned_scan(source, scan, meshed(mesh, self.body.faces), "give its unit with --unit")
-            self.targets.append(scan and _Target(scan))
-
-    def _matches(self) -> Float[Tensor, "N P 6"]:
-        owner = self.owner
-        with torch.no_grad():
-            posed = self.body.pose(self.rotations(), self.betas(), self.values["trans"], vertex_ids=owner.skin)
-            turns = posed.orientations[:, self.body.weights[owner.skin].argmax(1)]
-            normals = (turns @ owner.normals[..., None])[..., 0].numpy()
-        found = [
-            np.zeros((len(points), 6)) if target is None else target.match(points, facing)
-            for target, points, facing in zip(self.targets, posed.vertices.numpy(), normals, strict=True)
-        ]
-        return torch.from_numpy(np.array(found)).float()
-
-    def energy(self, stage: Stage, matches: Tensor | None) -> Tensor:
-        owner, rotvecs, values = self.owner, self.rotvecs(), self.values
-        ids = owner.marked if matches is None else np.r_[owner.marked, owner.skin]
-        posed = self.body.pose(self.rotations(rotvecs), self.betas(), values["trans"], vertex_ids=ids)
-        points = owner.regressor @ torch.cat([posed.joints, posed.vertices[:, : len(owner.marked)]], 1)
-        misses = (points - self.marks[..., :3]).square().sum(-1) / SIGMAS_M[stage.landmarks] ** 2
-        total = (self.marks[..., 3] * owner.trust[stage.landmarks] * geman_mcclure(misses)).sum()
-        if matches is not None:
-            heights = ((posed.vertices[:, len(owner.marked) :] - matches[..., :3]) * matches[..., 3:]).sum(-1)
-            costs = geman_mcclure((heights / SIGMAS_M["scan"]).square()) * (
-                1 + OUTSIDE_WEIGHT * stage.inside * (heights > 0)
-            )
-            total = total + SCAN_WEIGHT * costs.mean(1).sum()
-        return total + (self._body_prior(rotvecs) if stage.landmarks == "body" else self._detail_prior())
-
-    def _body_prior(self, rotvecs: Tensor) -> Tensor:
-        joints = rotvecs[:, 1:SHARED_JOINTS]
-        strange = pose_prior_loss(self.owner.prior, joints)
-        moved = NEAR_START_WEIGHT * (joints - self.first[:, 1:SHARED_JOINTS]).square().sum()
-        return bending_loss(joints) + strange + moved + self.values["shape"].square().sum()
-
-    def _detail_prior(self) -> Tensor:
-        squared = {name: self.values[name].square() for name in ("fingers", "jaw", "wrists", "expression")}
-        hands = squared["fingers"].unflatten(1, (len(self.owner.groups["fingers"]) // 15, 5, 3))
-        hinges = (hands * HAND_STIFFNESS[:, None]).sum() + (squared["jaw"] * JAW_STIFFNESS).sum()
-        return hinges + squared["wrists"].sum() + EXPRESSION_WEIGHT * squared["expression"].sum()
-
-    def optimise(self, stage: Stage) -> None:
-        if not (self.marks[..., 3] * self.owner.trust[stage.landmarks]).any():
+    def solve(self, stage: Stage) -> None:
+        """Optimise a stage's parameters by L-BFGS. A stage that sees none of its landmarks changes nothing."""
+        if not self._landmark_weights(stage).any():
             return
-        names = [name for name in stage.free if self.values[name].numel() and (name != "shape" or self.fits_shape)]
-        free = {name: (self.values[name].detach() / _STEP.get(name, 1)).requires_grad_() for name in names}
+        names = [name for name in stage.free if self.parameters[name].numel() and (name != "shape" or self.fits_shape)]
+        scaled = {name: (self.parameters[name] / PARAMETER_SCALES[name]).requires_grad_() for name in names}
         optimiser = torch.optim.LBFGS(
-            free.values(), max_iter=ITERATIONS, history_size=30, line_search_fn="strong_wolfe"
+            scaled.values(), max_iter=LBFGS_ITERATIONS, history_size=LBFGS_ITERATIONS, line_search_fn="strong_wolfe"
         )
         for _ in range(stage.rounds):
-            matches = self._matches() if stage.scan and any(self.targets) else None
-            optimiser.step(self._closure(stage, matches, free))
-            self.values |= {name: value.detach() * _STEP.get(name, 1) for name, value in free.items()}
+            matches = self._match_scans() if stage.use_scan and self.scans else None
+            optimiser.step(partial(self._evaluate, stage, matches, scaled))
+            self._set_parameters({name: value.detach() for name, value in scaled.items()})
 
-    def _closure(self, stage: Stage, matches: Tensor | None, free: dict[str, Tensor]) -> Callable[[], Tensor]:
-        def evaluate() -> Tensor:
-            self.values |= {name: value * _STEP.get(name, 1) for name, value in free.items()}
-            total = self.energy(stage, matches)
-            slopes = torch.autograd.grad(total, list(free.values()), materialize_grads=True)
-            for value, gradient in zip(free.values(), slopes, strict=True):
-                value.grad = gradient.contiguous()
-            return total.detach()
+    def result(self) -> RegisteredBodies:
+        """Return the bodies that the parameters now describe."""
+        poses = roma.rotmat_to_rotvec(self._rotations(self._rotvecs())).flatten(1)
+        return RegisteredBodies(
+            poses=poses,
+            betas=self.parameters["shape"].expand(len(poses), -1),
+            trans=self.parameters["trans"],
+            expression=self.parameters["expression"],
+        )
 
-        return evaluate
+    def _set_parameters(self, scaled: dict[str, Tensor]) -> None:
+        """Set some of the parameters from the optimiser's scaled ones."""
+        for name, value in scaled.items():
+            self.parameters[name] = value * PARAMETER_SCALES[name]
+
+    def _evaluate(self, stage: Stage, matches: Correspondences | None, scaled: dict[str, Tensor]) -> Tensor:
+        """Return the loss at the optimiser's scaled parameters, and set their gradients."""
+        self._set_parameters(scaled)
+        loss = self._loss(stage, matches)
+        gradients = torch.autograd.grad(loss, list(scaled.values()), materialize_grads=True)
+        for value, gradient in zip(scaled.values(), gradients, strict=True):
+            value.grad = gradient.contiguous()  # L-BFGS takes a flat view of it.
+        return loss.detach()
+
+    def _loss(self, stage: Stage, matches: Correspondences | None) -> Float[Tensor, ""]:
+        """Return a stage's objective, summed over the frames."""
+        rotvecs = self._rotvecs()
+        # The vertices of both data terms are skinned in one pass.
+        vertex_ids = self.tables.landmark_vertices
+        num_landmark_vertices = len(vertex_ids)
+        if matches is not None:
+            vertex_ids = np.concatenate([vertex_ids, self.tables.skin_vertices])
+        posed = self._pose(rotvecs, vertex_ids)
+
+        loss = self._landmark_loss(stage, posed.joints, posed.vertices[:, :num_landmark_vertices])
+        if matches is not None:
+            loss = loss + scan_loss(posed.vertices[:, num_landmark_vertices:], matches, stage.keep_inside)
+        return loss + (self._body_prior(rotvecs) if stage.landmarks == "body" else self._hands_and_face_prior())
+
+    def _landmark_weights(self, stage: Stage) -> Float[Tensor, "N 116"]:
+        return self.confidences * self.tables.landmark_weights[stage.landmarks]
+
+    def _landmark_loss(self, stage: Stage, joints: Tensor, landmark_vertices: Tensor) -> Float[Tensor, ""]:
+        """Return L_J, or its counterpart for the hands or the face: the robust error of the landmarks."""
+        landmarks = self.tables.landmark_regressor @ torch.cat([joints, landmark_vertices], dim=1)
+        errors = (landmarks - self.landmarks).square().sum(dim=-1) / LANDMARK_SIGMAS_M[stage.landmarks] ** 2
+        return (self._landmark_weights(stage) * geman_mcclure(errors)).sum()
+
+    def _body_prior(self, rotvecs: Float[Tensor, "N J 3"]) -> Float[Tensor, ""]:
+        """Return the priors on the body's pose and shape. They are those of fitting to an image."""
+        body_pose = rotvecs[:, 1:SHARED_JOINTS]
+        prior_loss = pose_prior_loss(self.prior, body_pose)
+        start_loss = START_WEIGHT * (body_pose - self.start[:, 1:SHARED_JOINTS]).square().sum()
+        shape_loss = self.parameters["shape"].square().sum()
+        return bending_loss(body_pose) + prior_loss + start_loss + shape_loss
+
+    def _hands_and_face_prior(self) -> Float[Tensor, ""]:
+        """Return the weighted squares of the fingers', jaw's and wrists' offsets, and of the expression."""
+        fingers = self.parameters["fingers"]
+        num_hands = 2 if fingers.shape[1] == FINGER_JOINTS else 0
+        by_finger = fingers.square().unflatten(1, (num_hands, 5, 3))
+        finger_loss = (by_finger * FINGER_STIFFNESS[:, None]).sum()
+        jaw_loss = (self.parameters["jaw"].square() * JAW_STIFFNESS).sum()
+        wrist_loss = self.parameters["wrists"].square().sum()
+        expression_loss = EXPRESSION_WEIGHT * self.parameters["expression"].square().sum()
+        return finger_loss + jaw_loss + wrist_loss + expression_loss
+
+    def _rotvecs(self) -> Float[Tensor, "N J 3"]:
+        """Return the starting pose plus the offsets of every joint but the root."""
+        groups = {name: joints for name, joints in self.tables.joint_groups.items() if name != "root"}
+        joint_ids = torch.tensor([joint for joints in groups.values() for joint in joints])
+        offsets = torch.cat([self.parameters[name] for name in groups], dim=1)
+        return self.start.index_add(1, joint_ids, offsets)
+
+    def _rotations(self, rotvecs: Float[Tensor, "N J 3"]) -> Float[Tensor, "N J 3 3"]:
+        """Return the matrices of `_rotvecs`, with the root's offset applied."""
+        # The root may be near a half turn, where axis-angle is poorly conditioned. So its offset is composed with it.
+        matrices = roma.rotvec_to_rotmat(torch.cat([self.parameters["root"], rotvecs], dim=1))
+        root_offset, start_root, other_joints = matrices.tensor_split([1, 2], dim=1)
+        return torch.cat([start_root @ root_offset, other_joints], dim=1)
+
+    def _pose(self, rotvecs: Float[Tensor, "N J 3"], vertex_ids: NDArray | None = None) -> PosedBody:
+        """Return the bodies in the world, with some of their vertices or all."""
+        rotations = self._rotations(rotvecs)
+        betas = self.body.with_expression(self.parameters["shape"], self.parameters["expression"])
+        return self.body.pose(rotations, betas, self.parameters["trans"], vertex_ids=vertex_ids)
+
+    @torch.no_grad()
+    def _prepare_scans(self, frames: Sequence[Observation]) -> list[ScanSurface]:
+        """Return each frame's scan, once it is checked against the starting pose. A capture has all or none."""
+        surfaces = []
+        for frame, vertices in zip(frames, self._pose(self._rotvecs()).vertices.numpy(), strict=True):
+            if frame.scan is not None:
+                bare = meshed(vertices, self.body.faces)
+                scan, _ = check_and_orient(frame.scan_path, frame.scan, bare, "give its unit with --unit")
+                surfaces.append(ScanSurface(scan))
+        return surfaces
+
+    @torch.no_grad()
+    def _match_scans(self) -> Correspondences:
+        """Return the correspondences between the skin, as it is now posed, and the scans."""
+        posed = self._pose(self._rotvecs(), self.tables.skin_vertices)
+        # Each normal turns with its vertex's main joint, which is near enough to reject a match.
+        orientations = posed.orientations[:, self.tables.skin_joints]
+        normals = (orientations @ self.tables.skin_normals[..., None])[..., 0]
+        frames = zip(self.scans, posed.vertices.numpy(), normals.numpy(), strict=True)
+        matches = [scan.match(skin, skin_normals) for scan, skin, skin_normals in frames]
+        points, scan_normals = torch.from_numpy(np.array(matches)).float().unbind(dim=1)
+        return Correspondences(points, scan_normals)

@@ -1,0 +1,88 @@
+"""What registration needs to know of a body model. It is computed once, for all frames."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cloaf.body import landmarks
+from cloaf.body.model import Body
+from cloaf.body.regions import HANDS, regions_of_vertices
+from cloaf.body.skeleton import FINGER_JOINTS, WRISTS
+from cloaf.body.surfaces import meshed, scatter
+from cloaf.io.bodies import FAMILIES
+
+NUM_SKIN_POINTS = 1000
+FACE_WEIGHT_FOR_BODY = 0.1
+"""The face's landmarks turn the head. They are many, and must not outweigh the limbs."""
+HEAD = 15
+JAW = 22
+
+
+class BodyTables:
+    """Index sets and weights for one body, in float32.
+
+    Attributes:
+        joint_groups: the joints that the stages free together, by name. The root's group is first.
+        relaxed_pose: (J, 3) axis-angle, which is zero but for relaxed fingers.
+        landmark_vertices: (M,) the ids of the vertices that any landmark depends on.
+        landmark_regressor: (116, J + M) from the joints, followed by those vertices, to the landmarks.
+        landmark_weights: (116,) for the stages of the `body`, the `hands` and the `face`.
+        skin_vertices: (P,) the ids of the vertices that are matched to a scan.
+        skin_normals: (P, 3) their normals in the rest pose.
+        skin_joints: (P,) the joint that moves each of them most.
+    """
+
+    def __init__(self, body: Body) -> None:
+        num_joints = body.num_joints
+        self.joint_groups = _joint_groups(body)
+        self.relaxed_pose = torch.zeros(num_joints, 3)
+        if body.hand_mean is not None and self.joint_groups["fingers"]:
+            self.relaxed_pose[-FINGER_JOINTS:] = torch.from_numpy(body.hand_mean).view(FINGER_JOINTS, 3)
+
+        # Only the vertices that are used are ever skinned, so the regressor keeps only their columns.
+        regressor = landmarks.landmark_regressor(body)
+        self.landmark_vertices = np.flatnonzero(regressor[:, num_joints:].any(axis=0))
+        columns = np.concatenate([np.arange(num_joints), num_joints + self.landmark_vertices])
+        self.landmark_regressor = torch.from_numpy(regressor[:, columns]).float()
+        self.landmark_weights = _landmark_weights(body_has=regressor.any(axis=1))
+
+        self.skin_vertices = _skin_vertices(body)
+        rest_normals = np.asarray(meshed(body.template, body.faces).normals)
+        self.skin_normals = torch.from_numpy(rest_normals[self.skin_vertices]).float()
+        self.skin_joints = body.weights[self.skin_vertices].argmax(axis=1)
+
+
+def _joint_groups(body: Body) -> dict[str, list[int]]:
+    """Return the joints of each group. A group that the body lacks is empty."""
+    family = FAMILIES[body.num_joints]
+    fingers = range(body.num_joints - FINGER_JOINTS, body.num_joints)
+    return {
+        "root": [0],
+        "head": [HEAD],
+        "wrists": list(WRISTS),
+        "jaw": [JAW] if family == "smplx" else [],
+        "fingers": [] if family == "smpl" else list(fingers),
+        "body": [joint for joint in range(1, min(WRISTS)) if joint != HEAD],
+    }
+
+
+def _landmark_weights(body_has: NDArray[np.bool_]) -> dict[str, Tensor]:
+    """Return the weights (116,) for each kind of stage, given a mask of the landmarks that the body has."""
+    weights = {name: np.zeros(landmarks.COUNT) for name in ("body", "hands", "face")}
+    weights["body"][landmarks.TRUNK_AND_LIMBS] = 1
+    weights["body"][landmarks.FEET] = 1
+    weights["body"][landmarks.KNUCKLES] = 1  # They turn the wrists, whatever the fingers do.
+    weights["body"][landmarks.FACE] = FACE_WEIGHT_FOR_BODY
+    for hand in landmarks.HANDS:
+        weights["hands"][hand] = 1
+    weights["face"][landmarks.FACE] = 1
+    return {name: torch.from_numpy(values * body_has).float() for name, values in weights.items()}
+
+
+def _skin_vertices(body: Body) -> NDArray[np.int64]:
+    """Return the ids of vertices that are spread evenly by area. The hands are left out, since scans blur them."""
+    spots = scatter(body.template, body.faces, NUM_SKIN_POINTS, np.random.default_rng(0))
+    vertices = spots.nearest_corners()
+    is_on_hand = np.isin(regions_of_vertices(body)[vertices], HANDS)
+    return np.unique(vertices[~is_on_hand])

@@ -16,6 +16,8 @@ from cloaf.hps.models.locator import cell_centres
 from cloaf.hps.regressor import Prediction
 from cloaf.settings import Settings
 
+Distance = Literal["squared", "absolute"]
+
 NUM_KEYPOINTS = len(COCO_KEYPOINTS)
 HIPS = slice(11, 13)
 SMPL_JOINTS = 24
@@ -41,7 +43,7 @@ class SupervisedWeights(Settings):
     """Keeps the scale positive."""
     heatmaps: NonNegativeFloat = 1.0
     """For networks that predict them."""
-    distance: Literal["squared", "absolute"] = "squared"
+    distance: Distance = "squared"
     """How a keypoint's error counts. SPIN squares it; HMR2.0 does not."""
     averaging: Literal["coco", "spin"] = "coco"
     """`coco`: keypoint terms are means over 17 keypoints and the labelled images, and a pose gives 3D keypoints too.
@@ -49,9 +51,10 @@ class SupervisedWeights(Settings):
     detections: NonNegativeFloat = 5.0
     """For a photo regressor: the place, depth and confidence of the keypoints that it lifts."""
 
-    def penalty(self, errors: Tensor) -> Tensor:
-        """Return the square or the absolute value of each error."""
-        return errors.square() if self.distance == "squared" else errors.abs()
+
+def _penalty(residuals: Tensor, distance: Distance) -> Tensor:
+    """Return the square or the absolute value of each residual."""
+    return residuals.square() if distance == "squared" else residuals.abs()
 
 
 def _centre_on_hips(keypoints: Float[Tensor, "N 17 3"]) -> Float[Tensor, "N 17 3"]:
@@ -114,11 +117,10 @@ def _heatmap_loss(logits: Float[Tensor, "N 17 H W"], labels: Labels) -> Tensor:
     return _mean_over(labels.is_labelled, cross_entropy)
 
 
-def keypoints2d_errors(projected: Tensor, keypoints2d: Tensor, weights: SupervisedWeights) -> Tensor:
-    """Return the reprojection errors (..., 17, 2) in crop coordinates, whose mean is the 2D term."""
+def keypoints2d_errors(projected: Tensor, keypoints2d: Tensor, distance: Distance) -> Tensor:
+    """Return the reprojection errors (..., 17, 2) in crop coordinates, times the keypoints' confidences."""
     target, confidence = keypoints2d.split([2, 1], dim=-1)
-    errors = confidence * weights.penalty(projected - target)
-    return errors * (NUM_KEYPOINTS / SPIN_ROWS_2D) if weights.averaging == "spin" else errors
+    return confidence * _penalty(projected - target, distance)
 
 
 def camera_penalty(camera: Float[Tensor, "N 3"]) -> Float[Tensor, "N 1"]:
@@ -126,10 +128,16 @@ def camera_penalty(camera: Float[Tensor, "N 3"]) -> Float[Tensor, "N 1"]:
     return torch.exp(-20 * camera[:, :1])
 
 
+def _keypoints2d_loss(projected: Float[Tensor, "N 17 2"], labels: Labels, weights: SupervisedWeights) -> Tensor:
+    """Return the mean reprojection error in crop coordinates."""
+    loss = _mean_over(labels.is_labelled, keypoints2d_errors(projected, labels.batch.keypoints2d, weights.distance))
+    return loss * NUM_KEYPOINTS / SPIN_ROWS_2D if weights.averaging == "spin" else loss
+
+
 def _keypoints3d_loss(keypoints: Float[Tensor, "N 17 3"], labels: Labels, weights: SupervisedWeights) -> Tensor:
     """Return the mean error of keypoints in metres, relative to the hips."""
     target, confidence = labels.keypoints3d.split([3, 1], dim=2)
-    errors = confidence * weights.penalty(_centre_on_hips(keypoints) - target)
+    errors = confidence * _penalty(_centre_on_hips(keypoints) - target, weights.distance)
     if weights.averaging == "spin":
         return _mean_over(labels.has_keypoints3d, errors) * NUM_KEYPOINTS / SPIN_ROWS_3D
     return _mean_over(labels.is_labelled, errors)
@@ -146,9 +154,8 @@ def supervised_terms(
     """Return the weighted terms by name. Adding rows with no labels to the batch changes none of them."""
     keypoints = body.keypoints(prediction.rotations, prediction.betas)
     projected = project_to_crop(keypoints, prediction.camera, focal_length)
-    reprojection_errors = keypoints2d_errors(projected, labels.batch.keypoints2d, weights)
     terms = {
-        "keypoints2d": _mean_over(labels.is_labelled, reprojection_errors),
+        "keypoints2d": _keypoints2d_loss(projected, labels, weights),
         "keypoints3d": _keypoints3d_loss(keypoints, labels, weights),
         "rotations": _rotations_loss(prediction.rotations, labels),
         "shape": _mean_over(labels.batch.has_shape, (prediction.betas - labels.batch.betas).square()),

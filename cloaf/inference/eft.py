@@ -9,19 +9,22 @@ from torch.nn.functional import cosine_similarity
 
 from cloaf.body.model import Body
 from cloaf.hps.camera import project_to_crop
-from cloaf.hps.losses import SupervisedWeights, camera_penalty, keypoints2d_errors
+from cloaf.hps.losses import SPIN_ROWS_2D, camera_penalty, keypoints2d_errors
 from cloaf.hps.regressor import Prediction, Regressor
 from cloaf.inference.landmarks import ANKLES, HIPS, KNEES
 
 MAX_STEPS = 20
 LEARNING_RATE = 5e-6
-WEIGHTS = SupervisedWeights(averaging="spin")
-"""EFT keeps SPIN's loss, which averages over 49 keypoints, labelled or not. `STOP_AT_LOSS` presumes that too."""
 STOP_AT_LOSS = 1e-4
 """Of the unweighted reprojection loss."""
-SHIN_WEIGHT = 0.3
 MIN_SHIN_LENGTH = 0.0089
 """In crop coordinates. A shin under one pixel of 224 has no direction."""
+
+# These are EFT's weights. All but the shins' are SPIN's, and the camera's is 1.
+LOSS_SCALE = 60
+REPROJECTION_WEIGHT = 5
+SHAPE_WEIGHT = 0.001
+SHIN_WEIGHT = 0.005
 
 
 class ExemplarTuner:
@@ -50,13 +53,15 @@ class ExemplarTuner:
             prediction = self.network.predict(crop[None])
             keypoints3d = self.body.keypoints(prediction.rotations, prediction.betas)
             projected = project_to_crop(keypoints3d, prediction.camera, self.network.focal_length)[0]
-            reprojection_loss = keypoints2d_errors(projected, reliable_keypoints, WEIGHTS).mean()
+            errors = keypoints2d_errors(projected, reliable_keypoints, "squared")
+            # The weights and `STOP_AT_LOSS` presume a mean over SPIN's 49 keypoints, labelled or not.
+            reprojection_loss = errors.sum() / (2 * SPIN_ROWS_2D)
             if step == MAX_STEPS or reprojection_loss < STOP_AT_LOSS:
                 break
-            loss = (
-                WEIGHTS.keypoints2d * reprojection_loss
-                + WEIGHTS.shape * prediction.betas.square().mean()
-                + WEIGHTS.camera * camera_penalty(prediction.camera).mean()
+            loss = LOSS_SCALE * (
+                REPROJECTION_WEIGHT * reprojection_loss
+                + SHAPE_WEIGHT * prediction.betas.square().mean()
+                + camera_penalty(prediction.camera).mean()
                 + SHIN_WEIGHT * _shin_direction_loss(projected, keypoints)
             )
             optimiser.zero_grad()

@@ -81,6 +81,7 @@ def _read_sequence(sequence: Path, settings: Scans, body: Body) -> tuple[list[Fr
     source = _pose_source(sequence, body)
 
     def check_count(num_poses: int) -> None:
+        """Raise unless there is one pose for each scan."""
         if len(scans) != num_poses:
             raise InputError(
                 f"{scan_folder}: has {len(scans)} scans, but {source} has {num_poses} poses; give one pose for each"

@@ -36,8 +36,6 @@ class AnnotatedPeople:
         """Whether the people come from a COCO file."""
         return not self._openpose_files
 
-    openpose = property(lambda self: self._openpose_files)  # OLD
-
     def in_image(self, name: str) -> list[DetectedPerson]:
         """Return the people in the image of that name. There are none if the annotations do not mention it."""
         return self._from_coco(name) if self.is_coco else self._from_openpose(name)

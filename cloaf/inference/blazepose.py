@@ -20,7 +20,7 @@ from cloaf.inference.detections import DetectedPerson, largest_first
 from cloaf.inference.landmark_files import landmark_networks
 from cloaf.inference.landmarks import ARMS, FACE, HIPS, NOSE, SHOULDERS
 from cloaf.inference.windows import WIDER, Window, box_distance, is_in_image, tile_starts, to_image
-from cloaf.native import thread_count
+from cloaf.threads import thread_count
 
 # BlazePose's numbering of its points.
 NUM_POINTS = 39
@@ -188,7 +188,7 @@ class BlazePose:
             small = cv2.resize(image, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
         else:  # A strip this thin would vanish, and holds nobody.
             small = image[:1, :1]
-        detections = []
+        detections: list[tuple[float, Window]] = []
         for tile in _tiles(*small.shape[:2]):
             detections += self._detect(small, tile, scale)
 

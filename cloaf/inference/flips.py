@@ -17,7 +17,7 @@ from cloaf.inference.landmarks import ARMS, EARS, EYES, HIPS, LEGS, NUM_KEYPOINT
 LIMB_BONES = ((5, 7), (6, 8), (7, 9), (8, 10), (11, 13), (12, 14), (13, 15), (14, 16))
 """The upper arms, forearms, thighs and shins, each from the keypoint that is nearer to the trunk."""
 UPPER_BODY = EYES + EARS + ARMS
-SWAPPED_KEYPOINTS = ([], LEGS, UPPER_BODY, UPPER_BODY + LEGS)
+SWAPPED_KEYPOINTS: tuple[list[int], ...] = ([], LEGS, UPPER_BODY, UPPER_BODY + LEGS)
 """The four states of left and right."""
 SWAP_COSTS = 0.012 * np.array([0, 0.6, 0.6, 1])
 """Of each of those states, in one frame."""

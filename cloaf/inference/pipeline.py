@@ -135,9 +135,6 @@ class Pipeline:
         if not annotations or (self.needs_keypoints and not settings.keypoints):
             _ = self.finder  # If its weights cannot be had, fail before any work is done.
 
-    settings = property(lambda self: self.repair_settings)  # OLD
-    located = property(lambda self: self.annotated)  # OLD
-
     @property
     def reads_coco(self) -> bool:
         """Whether the people come from a COCO file, and so have annotation ids."""

@@ -36,10 +36,10 @@ def to_image(points: NDArray, box: NDArray, view: View) -> NDArray:
     return points @ warp[:, :2].T + warp[:, 2]
 
 
-def is_in_image(pixels: NDArray, image: NDArray) -> NDArray[np.bool_]:
+def is_in_image(pixels: NDArray, image: NDArray) -> NDArray:
     """Return a mask (P,) of the pixels (P, 2) that lie within an image."""
     height, width = image.shape[:2]
-    return ((pixels > 0) & (pixels < (width, height))).all(axis=1)
+    return np.all((pixels > 0) & (pixels < (width, height)), axis=1)
 
 
 def box_distance(box: NDArray, other: NDArray, side_weight: float = 0.3) -> float:

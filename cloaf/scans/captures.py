@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from cloaf.body import landmarks
 from cloaf.datasets.openpose import read_whole_people
 from cloaf.errors import InputError
-from cloaf.io.folders import listed, number_in
+from cloaf.io.folders import list_folder, number_in
 from cloaf.scans.cameras import Cameras, read_cameras
 from cloaf.scans.layout import scan_files
 
@@ -46,7 +46,9 @@ class Capture(NamedTuple):
 
 def read_capture(folder: Path) -> Capture:
     """Return a folder's capture. Views are matched by the last number in their files' names, so some may be missing."""
-    cameras_file = next((path for path in listed(folder, {".npz", ".json"}) if path.stem.lower() == "cameras"), None)
+    cameras_file = next(
+        (path for path in list_folder(folder, {".npz", ".json"}) if path.stem.lower() == "cameras"), None
+    )
     if cameras_file is None:
         raise InputError(f"{folder}: has no cameras.npz; see docs/scans.md for a capture's layout")
     cameras = read_cameras(cameras_file)
@@ -68,7 +70,7 @@ def read_capture(folder: Path) -> Capture:
 
 def _camera_folders(root: Path, cameras: Cameras, cameras_file: Path) -> list[Path]:
     """Return each camera's folder of keypoints: by its name if the cameras have names, or else in numeric order."""
-    folders = [path for path in listed(root) if path.is_dir()]
+    folders = [path for path in list_folder(root) if path.is_dir()]
     num_cameras = len(cameras.extrinsics)
     for name in cameras.names:
         if not any(folder.name == name for folder in folders):
@@ -87,7 +89,7 @@ def _camera_folders(root: Path, cameras: Cameras, cameras_file: Path) -> list[Pa
 def _files_by_frame(folder: Path) -> dict[int, Path]:
     """Return one camera's keypoint files by the last number in their names."""
     files: dict[int, Path] = {}
-    for path in listed(folder, {".json"}):
+    for path in list_folder(folder, {".json"}):
         frame = number_in(path)
         if frame is None or frame in files:
             raise InputError(f"{path}: its name does not end in a frame number of its own; number each view's files")

@@ -14,11 +14,11 @@ from cloaf.body.skeleton import EXPRESSIONS
 from cloaf.errors import InputError
 from cloaf.io.bodies import FAMILIES, load_body, open_families
 from cloaf.io.containers import read_container
-from cloaf.io.folders import listed, number_in
+from cloaf.io.folders import list_folder, number_in
 from cloaf.poses.files import read_poses
+from cloaf.poses.fingers import poses_with_fingers
 from cloaf.poses.options import METRES
 from cloaf.poses.record import PoseFile
-from cloaf.poses.subjects import with_fingers
 from cloaf.scans.cameras import read_cameras
 from cloaf.scans.files import read_rgbd, read_scan
 from cloaf.scans.layout import RGBD_FOLDER, gender_of, pose_files, scan_files, sequence_folders, subject_folders
@@ -88,7 +88,7 @@ def _read_sequence(sequence: Path, settings: Scans, body: Body) -> tuple[list[Fr
             )
 
     if source.is_dir():  # X-Humans has a file for each frame. Only those that are taken are read.
-        paths = listed(source, {".pkl"})
+        paths = list_folder(source, {".pkl"})
         check_count(len(paths))
         if settings.source == "scans":
             _check_numbers_match(scans, paths)
@@ -115,8 +115,8 @@ def _list_scans(sequence: Path, settings: Scans) -> tuple[Path, list[_ScanFile]]
 def _list_rgbd(sequence: Path) -> tuple[Path, list[_ScanFile]]:
     """Return the folder of a sequence's depth images, and each one's file and reader."""
     folder = sequence / RGBD_FOLDER
-    depths = listed(folder / "depth", {".tiff", ".tif", ".png"})
-    images = listed(folder / "image", {".png", ".jpg"})
+    depths = list_folder(folder / "depth", {".tiff", ".tif", ".png"})
+    images = list_folder(folder / "image", {".png", ".jpg"})
     cameras = read_cameras(folder / "cameras.npz")
     num_cameras = len(cameras.extrinsics)
     if num_cameras not in (1, len(depths)) or len(images) != len(depths):
@@ -139,8 +139,8 @@ def _pose_source(sequence: Path, body: Body) -> Path:
     if files:
         return files[0]
     folder = sequence / FAMILIES[body.num_joints].upper()
-    if not listed(folder, {".pkl"}):
-        others = [name for name in ("SMPLX", "SMPL") if listed(sequence / name, {".pkl"})]
+    if not list_folder(folder, {".pkl"}):
+        others = [name for name in ("SMPLX", "SMPL") if list_folder(sequence / name, {".pkl"})]
         remedy = f"pass a body of the family of its {others[0]} folder" if others else "`cloaf register` makes one"
         raise InputError(f"{sequence}: has no poses.npz and no {folder.name}/*.pkl for {body.name}; {remedy}")
     return folder
@@ -159,7 +159,7 @@ def _parameters(path: Path, file: PoseFile, body: Body, x_humans: bool) -> list[
     is_foreign = body.is_open and file.body_id not in open_families()
     if is_foreign and (x_humans or file.betas.any()):
         raise InputError(f"{path}: was fitted with another model than {body.name}; pass that one with --body")
-    poses = with_fingers(path, file, body, relaxed=x_humans)
+    poses = poses_with_fingers(path, file, body, relaxed=x_humans)
     rotvecs = body.joint_rotvecs(torch.from_numpy(poses)).float().clone()
     if FAMILIES[body.num_joints] == "smplx":
         rotvecs[:, SMPLX_EYES] = 0  # A scan does not show where the eyes look.

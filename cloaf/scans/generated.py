@@ -154,7 +154,7 @@ def clothed_scan(body: Body, vertices: NDArray, thickness: float, colors: NDArra
     """Return a scan of posed vertices (V, 3), pushed out by `thickness` metres from the collar to wrists and ankles."""
     wardrobe = body.derived("wardrobe", lambda: Wardrobe(body))
     unclothed = body.weights[:, [*UNCLOTHED_JOINTS, *range(LEFT_WRIST, body.num_joints)]].sum(axis=1)
-    sleeve_taper = ((1 - wardrobe.arm) / CUFF_SHARE).clip(0, 1)
+    sleeve_taper = ((1 - wardrobe.along_arm) / CUFF_SHARE).clip(0, 1)
     coverage = (1 - unclothed) * sleeve_taper
     normals = np.asarray(meshed(vertices, body.faces).normals)
     clothed = vertices + thickness * coverage[:, None] * normals

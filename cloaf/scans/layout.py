@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cloaf.errors import InputError
-from cloaf.io.bodies import gender_named
-from cloaf.io.folders import listed
+from cloaf.io.bodies import parse_gender
+from cloaf.io.folders import list_folder
 from cloaf.io.text import read_text
 from cloaf.poses.files import read_poses
 
@@ -25,7 +25,7 @@ def subject_folders(paths: Sequence[Path]) -> list[Path]:
             raise InputError(
                 f"{path}: no such folder; give a subject's scans, or make some with `cloaf scans generate`"
             )
-        children = [folder for folder in listed(path) if folder.name not in SPLITS and _is_subject(folder)]
+        children = [folder for folder in list_folder(path) if folder.name not in SPLITS and _is_subject(folder)]
         if children:
             subjects += children
         elif _is_subject(path):
@@ -44,7 +44,7 @@ def sequence_folders(subject: Path, split: str) -> list[Path]:
     has_splits = any((subject / name).is_dir() for name in SPLITS)
     # Scans that are not divided into splits are all for training.
     root = subject if split == "train" and not has_splits else subject / split
-    return [folder for folder in (root, *listed(root)) if _is_sequence(folder)]
+    return [folder for folder in (root, *list_folder(root)) if _is_sequence(folder)]
 
 
 def _is_sequence(folder: Path) -> bool:
@@ -55,13 +55,13 @@ def scan_files(sequence: Path) -> tuple[Path, list[Path]]:
     """Return the folder that a sequence's scans are in, or should be in, and its scans in numeric order."""
     candidates = [sequence / name for name in SCAN_FOLDERS]
     folder = next((candidate for candidate in candidates if candidate.is_dir()), sequence / "scans")
-    scans = [path for path in listed(folder, SCAN_SUFFIXES) if not path.name.startswith("atlas-")]
+    scans = [path for path in list_folder(folder, SCAN_SUFFIXES) if not path.name.startswith("atlas-")]
     return folder, scans
 
 
 def pose_files(sequence: Path) -> list[Path]:
     """Return a sequence's files that are called `poses`, in any format. It should have one at most."""
-    return [path for path in listed(sequence) if path.stem.lower() == "poses" and path.is_file()]
+    return [path for path in list_folder(sequence) if path.stem.lower() == "poses" and path.is_file()]
 
 
 def gender_of(subject: Path) -> str:
@@ -69,7 +69,7 @@ def gender_of(subject: Path) -> str:
     path = subject / "gender.txt"
     if path.exists():
         text = read_text(path, MAX_GENDER_FILE_SIZE)
-        gender = gender_named(text)
+        gender = parse_gender(text)
         if gender is None:
             raise InputError(f"{path}: says {text[:20]!r}; write male, female or neutral")
         return gender

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch.utils.data import Dataset
 
 from cloaf.body.surfaces import Geometry
-from cloaf.collision.inside import buried
+from cloaf.collision.inside import inside_other_layer
 from cloaf.scans.checks import check_and_orient, map_scans, read_checked_scan, turn_inside_out
 from cloaf.scans.people import Frame, Person
 
@@ -80,7 +80,7 @@ class ScanStream(Dataset):
         scan, bare, is_inverted = read_checked_scan(person, frame)
         labels = self.label(person, frame, scan, bare).astype(np.uint8)
         if len(scan.faces):
-            labels[buried(scan.vertices, scan.faces, scan.vertices, np.asarray(scan.normals))] = HIDDEN
+            labels[inside_other_layer(scan.vertices, scan.faces, scan.vertices, np.asarray(scan.normals))] = HIDDEN
         cached = _in_float32(scan) if self.keeps_scans else None
         return Shot(person, frame, labels, is_inverted, cached)
 

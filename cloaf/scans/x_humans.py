@@ -45,7 +45,7 @@ def write_registration(
 ) -> None:
     """Write one frame's SMPL or SMPL-X parameters, under the names of the `smplx` package."""
     family = FAMILIES[body.num_joints]
-    parameters = {"global_orient": pose[:3], "transl": trans, "betas": shape}
+    parameters: dict[str, Any] = {"global_orient": pose[:3], "transl": trans, "betas": shape}
     parameters |= {VERSION_KEY: VERSION, "betas_body": body.mesh_id}
     if family == "smpl":
         parameters["body_pose"] = pose[3:]

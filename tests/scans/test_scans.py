@@ -12,7 +12,7 @@ from PIL import Image
 
 import cloaf
 from cloaf.body.surfaces import meshed
-from cloaf.collision.inside import buried, encloses
+from cloaf.collision.inside import encloses, inside_other_layer
 from cloaf.io.bodies import OPEN_SMPLX
 from cloaf.occupancy.scoring import OuterSurface, surface_scores
 from cloaf.scans.checks import map_scans, read_checked_scan
@@ -232,4 +232,6 @@ def test_chamfer_agrees_with_libigl_and_ignores_buried_surface():
     assert surface_scores(OuterSurface(meshed(both.vertices, both.faces), rng), other) == pytest.approx(
         (0, 1), abs=0.02
     )
-    assert buried(both.vertices, both.faces, both.vertices, both.vertex_normals).sum() == len(inner.vertices)
+    assert inside_other_layer(both.vertices, both.faces, both.vertices, both.vertex_normals).sum() == len(
+        inner.vertices
+    )

@@ -45,7 +45,7 @@ class BodyTables:
         self.landmark_vertices = np.flatnonzero(regressor[:, num_joints:].any(axis=0))
         columns = np.concatenate([np.arange(num_joints), num_joints + self.landmark_vertices])
         self.landmark_regressor = torch.from_numpy(regressor[:, columns]).float()
-        self.landmark_weights = _landmark_weights(body_has=regressor.any(axis=1))
+        self.landmark_weights = _landmark_weights(body_has=np.count_nonzero(regressor, axis=1) > 0)
 
         self.skin_vertices = _skin_vertices(body)
         rest_normals = np.asarray(meshed(body.template, body.faces).normals)

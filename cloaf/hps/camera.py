@@ -1,4 +1,11 @@
-"""The weak-perspective camera, as the distant pinhole camera that SPIN, EFT and HMR2.0 take it for."""
+"""The weak-perspective camera, as the distant pinhole camera that SPIN, EFT and HMR2.0 take it for.
+
+A *camera* (N, 3) is what a regressor predicts: a scale s and a shift (tx, ty) in metres. *Crop coordinates* run from -1
+to 1 across the square crop, with x to the right and y down. A *box* is that crop's centre (x, y) and side, in pixels.
+A `focal_length` is in crop sides, so it is twice that in crop coordinates.
+"""
+
+from typing import Literal
 
 import roma
 import torch
@@ -6,60 +13,120 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+CameraForm = Literal["s(X+t)", "sX+t"]
+"""Where a network's camera outputs put a point X. SPIN and HMR2.0 mean the first; EFT's code has both."""
 
-def translation(camera: Float[Tensor, "N 3"], focal_length: float) -> Float[Tensor, "N 3"]:
-    """Where a weak-perspective camera puts the body, in metres. `focal_length` is in crop sides."""
-    return torch.cat([camera[:, 1:], 2 * focal_length / camera[:, :1].clamp_min(1e-3)], 1)
+MIN_SCALE = 1e-3
+"""An untrained network may predict a scale of zero or less, which would put the body at or behind the camera."""
+
+
+def translation_from_camera(camera: Float[Tensor, "N 3"], focal_length: float) -> Float[Tensor, "N 3"]:
+    """Return where a weak-perspective camera puts the body, in metres. This is SPIN's `pred_cam_t`."""
+    scale, shift = camera.split([1, 2], dim=1)
+    depth = 2 * focal_length / scale.clamp_min(MIN_SCALE)
+    return torch.cat([shift, depth], dim=1)
+
+
+def camera_from_translation(translation: Float[Tensor, "N 3"], focal_length: float) -> Float[Tensor, "N 3"]:
+    """Return the weak-perspective camera that puts the body at a translation in metres."""
+    shift, depth = translation.split([2, 1], dim=1)
+    return torch.cat([2 * focal_length / depth, shift], dim=1)
+
+
+def convert_camera(camera: Float[Tensor, "N 3"], source: CameraForm, target: CameraForm) -> Float[Tensor, "N 3"]:
+    """Return the same camera in another form."""
+    if source == target:
+        return camera
+    scale, shift = camera.split([1, 2], dim=1)
+    # s (X + t) = s X + s t, so the two forms' shifts differ by the scale.
+    factor = scale.clamp_min(MIN_SCALE)
+    if target == "s(X+t)":
+        factor = factor.reciprocal()
+    return torch.cat([scale, shift * factor], dim=1)
 
 
 def project_to_crop(
     points: Float[Tensor, "N P 3"], camera: Float[Tensor, "N 3"], focal_length: float
 ) -> Float[Tensor, "N P 2"]:
-    """Points of the untranslated body, in crop coordinates."""
-    placed = points + translation(camera, focal_length)[:, None]
-    return 2 * focal_length * placed[..., :2] / placed[..., 2:]
+    """Return the crop coordinates of points on the untranslated body, which are in metres."""
+    in_camera = points + translation_from_camera(camera, focal_length)[:, None]
+    return 2 * focal_length * in_camera[..., :2] / in_camera[..., 2:]
 
 
-def pinhole(focal: Float[Tensor, " N"], centre: Float[Tensor, "N 2"]) -> Float[Tensor, "N 3 3"]:
-    """Intrinsic matrices from focal lengths and principal points, in pixels."""
-    intrinsics = torch.diag_embed(torch.stack([focal, focal, torch.ones_like(focal)], 1))
+def pinhole_intrinsics(focal: Float[Tensor, " N"], centre: Float[Tensor, "N 2"]) -> Float[Tensor, "N 3 3"]:
+    """Return the intrinsic matrices for focal lengths and principal points in pixels."""
+    diagonal = torch.stack([focal, focal, torch.ones_like(focal)], dim=1)
+    intrinsics = torch.diag_embed(diagonal)
     intrinsics[:, :2, 2] = centre
     return intrinsics
 
 
+def crop_intrinsics(boxes: Float[Tensor, "N 3"], focal_length: float) -> Float[Tensor, "N 3 3"]:
+    """Return the intrinsics, in the images' pixels, of distant cameras that look straight at some boxes."""
+    return pinhole_intrinsics(focal=focal_length * boxes[:, 2], centre=boxes[:, :2])
+
+
 def project(points: Float[Tensor, "N P 3"], intrinsics: Float[Tensor, "N 3 3"]) -> Float[Tensor, "N P 2"]:
-    """Points in camera space, in pixels."""
-    return ((points / points[..., 2:]) @ intrinsics.mT)[..., :2]
+    """Return the pixels at which a pinhole camera sees points that are in its own axes."""
+    at_unit_depth = points / points[..., 2:]
+    return (at_unit_depth @ intrinsics.mT)[..., :2]
 
 
-def towards(centres: Float[Tensor, "N 2"], intrinsics: Float[Tensor, "N 3 3"]) -> Float[Tensor, "N 3 3"]:
-    """The rotations from the axes of a camera that looks straight at these pixels to the real camera's."""
-    rays = normalize(pad((centres - intrinsics[:, :2, 2]) / intrinsics[:, :1, 0], (0, 1), value=1.0), dim=1)
-    halfway = torch.stack([-rays[:, 1], rays[:, 0], torch.zeros_like(rays[:, 0]), 1 + rays[:, 2]], 1)
-    return roma.unitquat_to_rotmat(normalize(halfway, dim=1))
+def to_crop_coordinates(keypoints: Float[Tensor, "N P C"], boxes: Float[Tensor, "N 3"]) -> Float[Tensor, "N P C"]:
+    """Return keypoints with their pixels as crop coordinates. Further columns, such as a confidence, are kept."""
+    centres, sides = boxes[:, None].split([2, 1], dim=2)
+    coordinates = (keypoints[..., :2] - centres) * 2 / sides
+    return torch.cat([coordinates, keypoints[..., 2:]], dim=2)
 
 
-def placed(
+def look_at_rotations(centres: Float[Tensor, "N 2"], intrinsics: Float[Tensor, "N 3 3"]) -> Float[Tensor, "N 3 3"]:
+    """Return the rotations from the axes of a camera that looks straight at some pixels to the real camera's axes.
+
+    A regressor sees only a crop, so it predicts the root's rotation in the first of these.
+    """
+    at_unit_depth = _unproject(centres[:, None], intrinsics)[:, 0]
+    x, y, z = normalize(pad(at_unit_depth, (0, 1), value=1.0), dim=1).unbind(dim=1)
+    # The least rotation from the optical axis a to a ray r has the quaternion (a x r, 1 + a . r), up to its length.
+    quaternions = torch.stack([-y, x, torch.zeros_like(x), 1 + z], dim=1)
+    return roma.unitquat_to_rotmat(normalize(quaternions, dim=1))
+
+
+def estimate_translation(
     points: Float[Tensor, "N P 3"],
     pixels: Float[Tensor, "N P 2"],
     weights: Float[Tensor, "N P"],
     intrinsics: Float[Tensor, "N 3 3"],
 ) -> Float[Tensor, "N 3"]:
-    """The translation that best brings points onto the rays through their pixels, by linear least squares."""
-    rays = (pixels - intrinsics[:, None, :2, 2]) / intrinsics[:, None, :1, 0]
-    shares = (weights / weights.sum(1, keepdim=True).clamp_min(1e-12))[..., None]
-    misses = points[..., :2] - rays * points[..., 2:]
-    ray, miss = (shares * rays).sum(1), (shares * misses).sum(1)
-    spread = rays - ray[:, None]
-    depth = (shares * spread * misses).sum((1, 2)) / (shares * spread.square()).sum((1, 2)).clamp_min(1e-12)
-    return torch.cat([ray * depth[:, None] - miss, depth[:, None]], 1)
+    """Return the translation in metres that best brings points onto the rays through their pixels.
+
+    It is the weighted linear least-squares solution that SPIN's function of this name finds, in closed form.
+    """
+    rays = _unproject(pixels, intrinsics)
+    weights = weights / weights.sum(dim=1, keepdim=True).clamp_min(1e-12)
+    weights = weights[..., None]
+    # A translated point is on its ray if offset + t_xy - ray * t_z = 0.
+    offsets = points[..., :2] - rays * points[..., 2:]
+    mean_ray = (weights * rays).sum(dim=1)
+    mean_offset = (weights * offsets).sum(dim=1)
+
+    # That is a line fit of the offsets against the rays, with the slope t_z and the intercept -t_xy.
+    centred_rays = rays - mean_ray[:, None]
+    covariance = (weights * centred_rays * offsets).sum(dim=(1, 2))
+    variance = (weights * centred_rays.square()).sum(dim=(1, 2))
+    depth = (covariance / variance.clamp_min(1e-12))[:, None]
+    return torch.cat([mean_ray * depth - mean_offset, depth], dim=1)
 
 
-def crop_cameras(boxes: Float[Tensor, "N 3"], focal_length: float) -> Float[Tensor, "N 3 3"]:
-    """The distant cameras that look straight at square crops (centre x, y, side), in the images' pixels."""
-    return pinhole(focal_length * boxes[:, 2], boxes[:, :2])
+def _unproject(pixels: Float[Tensor, "N P 2"], intrinsics: Float[Tensor, "N 3 3"]) -> Float[Tensor, "N P 2"]:
+    """Return the x and y, at a depth of one, of the rays through some square pixels."""
+    principal_points = intrinsics[:, None, :2, 2]
+    focal_lengths = intrinsics[:, None, :1, 0]
+    return (pixels - principal_points) / focal_lengths
 
 
-def in_crops(keypoints: Float[Tensor, "N P C"], boxes: Float[Tensor, "N 3"]) -> Float[Tensor, "N P C"]:
-    """Pixels as crop coordinates. Columns past the second stay."""
-    return torch.cat([(keypoints[..., :2] - boxes[:, None, :2]) * 2 / boxes[:, None, 2:], keypoints[..., 2:]], 2)
+translation = translation_from_camera  # OLD
+pinhole = pinhole_intrinsics  # OLD
+crop_cameras = crop_intrinsics  # OLD
+in_crops = to_crop_coordinates  # OLD
+towards = look_at_rotations  # OLD
+placed = estimate_translation  # OLD

@@ -1,4 +1,8 @@
-"""The one term that a training loop needs against collisions. cloaf's own recipes use it too."""
+"""The one term that a training loop needs against collisions: CLOAF's section 4.3. cloaf's recipes use it too.
+
+A *corrected* pose is the paper's CLOAF(x), the end point of the flow. The *drift* is a body's distance from what the
+network predicted for the same image before fine-tuning. The terms' equations are in `collision_terms`.
+"""
 
 from typing import Literal, NamedTuple, get_args
 
@@ -25,12 +29,16 @@ Target = Literal["differentiable", "detached", "optimiser"]
 Initial = tuple[Poses, Float[Tensor, "*N B"] | None]
 
 MAX_GAIN = 3.0
-CLOAF_GRADIENT, COAP_GRADIENT = 0.08, 25.0
-"""The usual length of each unweighted term's gradient on a colliding body, per radian of its joints."""
+"""The most by which the default flow may amplify a body's gradient; see `NeuralFlow`."""
+CLOAF_GRADIENT_NORM = 0.08
+COAP_GRADIENT_NORM = 25.0
+"""The usual norm of each unweighted term's gradient on a colliding body, per radian of its joints."""
+POLAR_ITERATIONS = 4
+MM_PER_M = 1000
 
 
 class CollisionTerms(NamedTuple):
-    """What `CollisionLoss.terms` found. The loss is the mean of `cloaf + coap + drift`."""
+    """The parts of a `CollisionLoss`, for each body. The loss is the mean of `cloaf + coap + drift`."""
 
     cloaf: Float[Tensor, " N"]
     """Each body's L_cloaf, times its weight."""
@@ -58,8 +66,8 @@ class CollisionLoss(nn.Module):
         drift_weight: of the drift from the `initial` bodies, if `forward` is given some. Up to about a centimetre, the
             drift is their mean vertex distance in metres. Keep it well below `cloaf_weight`, so that a collision is
             still worth leaving.
-        gradient_share: if `forward` is given the supervised loss, the weights are scaled so that a colliding body is
-            pushed this many times as hard as that loss pulls a body. That carries from one regressor to the next.
+        gradient_share: if `forward` is given the supervised loss, the weights are scaled so that a colliding body's
+            gradient is this many times as large as that loss gives a body. That carries from one regressor to the next.
         coap: your own model from `cloaf.occupancy.load`. By default it is the shipped one, which knows the parts of
             any body of the SMPL family from points on them.
         flow: `neural` is `NeuralFlow`, on the poses' device. `checked` is the exact repair, on CPU threads and with no
@@ -95,9 +103,11 @@ class CollisionLoss(nn.Module):
             )
         if target not in get_args(Target):
             raise InputError(f"the target {target!r} is unknown; choose one of {', '.join(get_args(Target))}")
-        coap = coap_for(body) if coap is None else coap
+        if coap is None:
+            coap = coap_for(body)
         if not isinstance(coap, Coap):
             raise InputError(f"{type(coap).__name__} has no parts to intersect; use `pretrained('coap', body)`")
+
         self.body = body
         self.cloaf_weight = cloaf_weight
         self.coap_weight = coap_weight
@@ -105,9 +115,10 @@ class CollisionLoss(nn.Module):
         self.gradient_share = gradient_share
         self.target = target
         self.optimiser_steps = optimiser_steps
-        self._coap = PerDevice(coap)
-        flow = _chosen_flow(body, flow, margin, depth_weight)
-        self._repair = flow if isinstance(flow, RepairSettings) else None
+        self._coap = PerDevice(coap)  # It is no submodule, so the user's optimiser and checkpoints never see it.
+
+        flow = _resolve_flow(body, flow, margin, depth_weight)
+        self._repair_settings = flow if isinstance(flow, RepairSettings) else None
         # L_coap needs the neural flow's search for contacts, whichever flow gives the target.
         self._flow = flow if isinstance(flow, NeuralFlow) else NeuralFlow(body, crease=flow.crease)
 
@@ -134,12 +145,14 @@ class CollisionLoss(nn.Module):
                 collisions by a bias on all poses, such as arms held out, and that costs accuracy.
             supervised: your own loss on these very `poses`, to scale the weights by; see `scale_for`.
         """
-        cloaf, coap, _ = self._terms(poses, betas, camera_translation, needs_flow=self.cloaf_weight > 0)
-        rows = cloaf + coap
+        cloaf, coap, _ = self._cloaf_and_coap(poses, betas, camera_translation, runs_flow=self.cloaf_weight > 0)
+        per_body = cloaf + coap
         if initial is not None:
-            rows = rows + self._drift(poses, betas, initial)
-        loss = rows.sum() / max(len(poses), 1)
-        return loss if supervised is None else self.scale_for(supervised, poses) * loss
+            per_body = per_body + self._drift(poses, betas, initial)
+        loss = per_body.sum() / max(len(poses), 1)  # The mean of an empty batch would be NaN.
+        if supervised is None:
+            return loss
+        return self.scale_for(supervised, poses) * loss
 
     def terms(
         self,
@@ -150,50 +163,124 @@ class CollisionLoss(nn.Module):
         initial: Initial | None = None,
     ) -> CollisionTerms:
         """Return the terms for each body, and the corrected poses. The arguments are as for `forward`."""
-        cloaf, coap, rotations = self._terms(poses, betas, camera_translation, needs_flow=True)
-        joints = poses if poses.ndim == 4 else poses.unflatten(1, (-1, 3))
-        used = self.body.joints_used(joints.shape[1])
-        moved = rotations[:, 1:used] if poses.ndim == 4 else roma.rotmat_to_rotvec(rotations[:, 1:used])
-        corrected = torch.cat([joints[:, :1], moved.to(poses), joints[:, used:]], dim=1)
+        cloaf, coap, corrected_rotations = self._cloaf_and_coap(poses, betas, camera_translation, runs_flow=True)
+        corrected = self._replace_joints(poses, corrected_rotations)
         if self.target != "differentiable":
             corrected = corrected.detach()
         drift = torch.zeros_like(cloaf) if initial is None else self._drift(poses, betas, initial)
-        return CollisionTerms(cloaf, coap, drift, corrected.view_as(poses))
+        return CollisionTerms(cloaf, coap, drift, corrected)
 
     def scale_for(self, supervised: Float[Tensor, ""], poses: Poses) -> Float[Tensor, ""]:
         """Return the factor on the weights that gives the terms their `gradient_share`. It has no gradient itself.
 
-        It compares the length of the supervised loss's gradient in the body's joints with the terms' usual one. So it
+        It compares the norm of the supervised loss's gradient in the body's joints with the terms' usual one. So it
         does not grow as collisions become rare, and it is zero for a batch with no labels at all. Where no gradients
         are kept, as in validation, it is one.
         """
-        usual_push = self.cloaf_weight * CLOAF_GRADIENT + self.coap_weight * COAP_GRADIENT
-        if not (torch.is_grad_enabled() and usual_push):
+        usual_norm = self.cloaf_weight * CLOAF_GRADIENT_NORM + self.coap_weight * COAP_GRADIENT_NORM
+        if not torch.is_grad_enabled() or not usual_norm:
             return torch.ones_like(supervised)
-        gradient = None
-        if supervised.requires_grad and poses.requires_grad:
-            (gradient,) = torch.autograd.grad(supervised, poses, retain_graph=True, allow_unused=True)
-        if gradient is None:
-            raise InputError(
-                "the supervised loss has no gradient in these poses; pass the tensor that it was made from"
-            )
+        gradient = _supervised_gradient(supervised, poses)
         with torch.no_grad(), without_autocast(poses):
-            gradient = gradient.to(supervised)
-            if poses.ndim == 4:
-                # Only the skew part of R^T G turns a joint, and it holds each of the three numbers twice.
-                local = poses.to(gradient).mT @ gradient
-                per_radian = (local - local.mT)[:, 1:] / 2**0.5
-            else:
-                per_radian = gradient[:, 3:]
-            # Both losses are means over their rows, so this sum is the mean pull on a labelled body.
-            pull = per_radian.flatten(1).norm(dim=1).sum()
-            return self.gradient_share * pull / usual_push
+            # The supervised loss is a mean over the labelled bodies, so this sum is the mean norm on one of them.
+            supervised_norm = _gradient_norms(gradient.to(supervised), poses).sum()
+            return self.gradient_share * supervised_norm / usual_norm
+
+    def _cloaf_and_coap(
+        self, poses: Tensor, betas: Tensor | None, camera_translation: Tensor | None, runs_flow: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each body's weighted L_cloaf (N,) and L_coap (N,), and its corrected rotations (N, J, 3, 3).
+
+        Those have the identity for their root. Without `runs_flow`, nothing is corrected and L_cloaf is zero.
+        """
+        with without_autocast(poses):
+            rotations, betas = self._rotations_and_betas(poses, betas)
+            # DDP fails on a parameter that gets no gradient, so every input joins the graph with a weight of zero.
+            zeros = 0 * (rotations.sum(dim=(1, 2, 3)) + betas.sum(dim=1))
+            if not len(poses):
+                return zeros, zeros, rotations
+            bodies = self._find_contacts(rotations, betas, camera_translation)
+
+            cloaf = zeros
+            corrected = bodies.rotations
+            if runs_flow:
+                # This is all that tells table 3's "CLOAF (diff)" from its "CLOAF (no diff)".
+                is_differentiable = self.target == "differentiable" and torch.is_grad_enabled()
+                with torch.set_grad_enabled(is_differentiable):
+                    corrected = self._correct(bodies)
+                model = self._flow.collision_model(rotations)
+                distances = cloaf_loss(model, bodies.rotations, corrected, bodies.betas)
+                cloaf = zeros.add(distances, alpha=self.cloaf_weight)
+
+            coap = zeros
+            if self.coap_weight:
+                coap = self.coap_weight * self._coap_overlaps(bodies, zeros)
+            return cloaf, coap, corrected
 
     def _rotations_and_betas(self, poses: Tensor, betas: Tensor | None) -> tuple[Tensor, Tensor]:
-        rotations = self.body.joint_rotations(poses.to(torch.promote_types(poses.dtype, torch.float32)))
-        if poses.ndim == 4:
+        """Return poses of either form as rotations (N, J, 3, 3), and betas (N, B), in at least float32."""
+        dtype = torch.promote_types(poses.dtype, torch.float32)
+        rotations = self.body.joint_rotations(poses.to(dtype))
+        if _are_matrices(poses):
             rotations = _nearest_rotations(rotations)
         return rotations, self.body.shape_rows(betas, len(poses), rotations)
+
+    def _find_contacts(self, rotations: Tensor, betas: Tensor, camera_translation: Tensor | None) -> Bodies:
+        """Return the batch as the flow takes it, with a gradient in the rotations of its joints alone."""
+        # With a gradient in the shape, a network would learn to avoid collisions by making people thinner.
+        bodies = self._flow.examine(rotations, betas.detach(), camera_translation)
+        if bodies.camera_centres is None:
+            return bodies
+        # The camera only chooses the way out of a collision, and the loss must not move it or the root.
+        return bodies._replace(camera_centres=bodies.camera_centres.detach())
+
+    def _correct(self, bodies: Bodies) -> Float[Tensor, "N J 3 3"]:
+        """Return CLOAF(x), the rotations that L_cloaf draws the bodies towards."""
+        if self.target != "optimiser" and self._repair_settings is None:
+            return self._flow_end_points(bodies)
+
+        poses = roma.rotmat_to_rotvec(bodies.rotations).flatten(1)
+        if self.target == "optimiser":
+            coap = self._coap.like(poses)
+            corrected = resolve_self_intersections(coap, poses, bodies.betas, steps=self.optimiser_steps)
+        else:
+            corrected = self._repair(poses, bodies)
+        # Adding the change keeps the very matrices of a pose that stays, which a round trip would round.
+        change = self.body.joint_rotations(corrected) - self.body.joint_rotations(poses)
+        return bodies.rotations + change
+
+    def _flow_end_points(self, bodies: Bodies) -> Float[Tensor, "N J 3 3"]:
+        """Return the rotations at which the neural ODE (CLOAF, equation 6) ends."""
+
+        def integrate(rotations: Tensor) -> Tensor:
+            offsets = self._flow.offsets(bodies._replace(rotations=rotations))
+            return turned(rotations, offsets)
+
+        return with_limited_gain(integrate, self._flow.max_gain, bodies.rotations)
+
+    def _repair(self, poses: Float[Tensor, "N D"], bodies: Bodies) -> Float[Tensor, "N D"]:
+        """Return the bodies' axis-angle poses after the exact repair."""
+        translations = None
+        if bodies.camera_centres is not None:
+            # The root is gone, so this translation puts the camera where it was in the pelvis's frame.
+            pelvises = self._flow.collision_model(poses).mesh.rest_joints(bodies.betas)[:, 0]
+            translations = -bodies.camera_centres - pelvises
+        repaired = untangle(
+            self.body, poses, bodies.betas, camera_translation=translations, settings=self._repair_settings
+        )
+        return repaired.poses
+
+    def _coap_overlaps(self, bodies: Bodies, zeros: Float[Tensor, " N"]) -> Float[Tensor, " N"]:
+        """Return the unweighted L_coap of each colliding body, and `zeros` for the others."""
+        coap = self._coap.like(bodies.rotations)
+        model = self._flow.collision_model(bodies.rotations)
+
+        def overlaps(*inputs: Tensor) -> Tensor:
+            return coap_loss(coap, model, *inputs)
+
+        pairs = bodies.pairs
+        inputs = [bodies.rotations, bodies.betas, pairs.vertex_ids, pairs.face_ids, pairs.is_inside]
+        return on_rows(bodies.is_colliding, overlaps, inputs, zeros)
 
     def _drift(self, poses: Tensor, betas: Tensor | None, initial: Initial) -> Float[Tensor, " N"]:
         """Return each body's weighted distance from its initial one."""
@@ -201,78 +288,36 @@ class CollisionLoss(nn.Module):
             raise InputError(
                 f"`initial` must be a pair of poses and betas, for the same {len(poses)} people as `poses`"
             )
+        initial_poses, initial_betas = initial
         with without_autocast(poses):
             rotations, betas = self._rotations_and_betas(poses, betas)
             with torch.no_grad():
-                initial_rotations, initial_betas = self._rotations_and_betas(initial[0].to(rotations), initial[1])
+                initial_rotations, initial_betas = self._rotations_and_betas(initial_poses.to(rotations), initial_betas)
             model = self._flow.collision_model(rotations)
-            return self.drift_weight * drift_loss(model, rotations, betas, initial_rotations, initial_betas.detach())
+            # Even under `no_grad`, a view of the caller's betas would still ask for a gradient.
+            drift = drift_loss(model, rotations, betas, initial_rotations, initial_betas.detach())
+            return self.drift_weight * drift
 
-    def _terms(
-        self, poses: Tensor, betas: Tensor | None, camera_translation: Tensor | None, needs_flow: bool
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return each body's weighted L_cloaf and L_coap, and its corrected rotations with no root."""
-        with without_autocast(poses):
-            rotations, betas = self._rotations_and_betas(poses, betas)
-            # DDP fails on a parameter that gets no gradient, so every input joins the graph with a weight of zero.
-            zeros = 0 * (rotations.sum(dim=(1, 2, 3)) + betas.sum(dim=1))
-            if not len(poses):
-                return zeros, zeros, rotations
-
-            # With a gradient in the shape, a network would learn to avoid collisions by making people thinner.
-            bodies = self._flow.examine(rotations, betas.detach(), camera_translation)
-            if bodies.camera_centres is not None:
-                bodies = bodies._replace(camera_centres=bodies.camera_centres.detach())
-            model = self._flow.collision_model(rotations)
-
-            cloaf = zeros
-            corrected = bodies.rotations
-            if needs_flow:
-                with torch.set_grad_enabled(self.target == "differentiable" and torch.is_grad_enabled()):
-                    corrected = self._corrected(bodies)
-                cloaf = zeros.add(cloaf_loss(model, bodies.rotations, corrected, bodies.betas), alpha=self.cloaf_weight)
-
-            coap = zeros
-            if self.coap_weight:
-                network = self._coap.like(rotations)
-                pairs = bodies.pairs
-                inputs = [bodies.rotations, bodies.betas, pairs.vertex_ids, pairs.face_ids, pairs.is_inside]
-                coap = on_rows(bodies.is_colliding, lambda *rows: coap_loss(network, model, *rows), inputs, zeros)
-                coap = self.coap_weight * coap
-            return cloaf, coap, corrected
-
-    def _corrected(self, bodies: Bodies) -> Float[Tensor, "N J 3 3"]:
-        """Return the rotations that L_cloaf draws the bodies towards."""
-        if self.target != "optimiser" and self._repair is None:
-
-            def end_points(rotations: Tensor) -> Tensor:
-                return turned(rotations, self._flow.offsets(bodies._replace(rotations=rotations)))
-
-            return with_limited_gain(end_points, self._flow.max_gain, bodies.rotations)
-
-        poses = roma.rotmat_to_rotvec(bodies.rotations).flatten(1)
-        if self.target == "optimiser":
-            ends = resolve_self_intersections(self._coap.like(poses), poses, bodies.betas, steps=self.optimiser_steps)
-        else:
-            translations = None
-            if bodies.camera_centres is not None:
-                # The root is gone, so this translation puts the camera where it was in the pelvis's frame.
-                pelvises = self._flow.collision_model(poses).mesh.rest_joints(bodies.betas)[:, 0]
-                translations = -bodies.camera_centres - pelvises
-            ends = untangle(
-                self.body, poses, bodies.betas, camera_translation=translations, settings=self._repair
-            ).poses
-        # As a change, so that a pose which stays keeps its very matrices.
-        return bodies.rotations + (self.body.joint_rotations(ends) - self.body.joint_rotations(poses))
+    def _replace_joints(self, poses: Tensor, rotations: Float[Tensor, "N J 3 3"]) -> Tensor:
+        """Return poses in their own form, with these rotations at every joint of the body but the root."""
+        joints = poses if _are_matrices(poses) else poses.unflatten(1, (-1, 3))
+        num_used = self.body.joints_used(joints.shape[1])
+        replacements = rotations[:, 1:num_used]
+        if not _are_matrices(poses):
+            replacements = roma.rotmat_to_rotvec(replacements)
+        root = joints[:, :1]
+        unused = joints[:, num_used:]  # These are, for example, SMPL-X's fingers on an SMPL body.
+        return torch.cat([root, replacements.to(poses), unused], dim=1).view_as(poses)
 
 
-def _chosen_flow(
+def _resolve_flow(
     body: Body, flow: str | NeuralFlow | RepairSettings, margin: float, depth_weight: float
 ) -> NeuralFlow | RepairSettings:
+    """Return the flow that a name stands for, or the caller's own once it is checked."""
     if flow == "neural":
         return NeuralFlow(body, margin=margin, max_gain=MAX_GAIN, depth_weight=depth_weight)
     if flow == "checked":
-        return RepairSettings(restarts=0, gap=1000 * margin, depth_weight=depth_weight)
+        return RepairSettings(restarts=0, gap=MM_PER_M * margin, depth_weight=depth_weight)
     if not isinstance(flow, NeuralFlow | RepairSettings):
         raise InputError(f"the flow {flow!r} is unknown; choose `neural`, `checked`, a NeuralFlow or RepairSettings")
     if margin or depth_weight != RepairSettings.depth_weight:
@@ -282,8 +327,37 @@ def _chosen_flow(
     return flow
 
 
+def _are_matrices(poses: Tensor) -> bool:
+    """Return whether poses are rotation matrices (N, K, 3, 3), and not axis-angle rows (N, D)."""
+    return poses.ndim == 4
+
+
+def _supervised_gradient(supervised: Tensor, poses: Tensor) -> Tensor:
+    """Return a loss's gradient in the poses, in their shape. The graph is kept for the caller's backward pass."""
+    gradient = None
+    if supervised.requires_grad and poses.requires_grad:
+        (gradient,) = torch.autograd.grad(supervised, poses, retain_graph=True, allow_unused=True)
+    if gradient is None:
+        raise InputError("the supervised loss has no gradient in these poses; pass the tensor that it was made from")
+    return gradient
+
+
+def _gradient_norms(gradient: Tensor, poses: Tensor) -> Float[Tensor, " N"]:
+    """Return the norm of each body's gradient per radian of its joints. The root is left out, as the terms leave it."""
+    if _are_matrices(poses):
+        # Only the skew part of R^T G turns a joint, and it holds each of the three numbers twice.
+        in_joint_frames = poses.to(gradient).mT @ gradient
+        per_radian = (in_joint_frames - in_joint_frames.mT)[:, 1:] / 2**0.5
+    else:
+        per_radian = gradient[:, 3:]
+    return per_radian.flatten(1).norm(dim=1)
+
+
 def _nearest_rotations(matrices: Float[Tensor, "N J 3 3"]) -> Float[Tensor, "N J 3 3"]:
-    """Return the polar factors, by Newton's iteration. An SVD would wait for the device, and would refuse NaN."""
-    for _ in range(4):
-        matrices = (matrices + torch.linalg.inv_ex(matrices).inverse.mT) / 2
+    """Return the rotations nearest to some matrices that are nearly rotations: their orthogonal polar factors."""
+    # This is Newton's iteration. `roma.special_procrustes` takes an SVD, which would wait for the device in every
+    # training step, and would refuse NaN. `inv_ex` does neither.
+    for _ in range(POLAR_ITERATIONS):
+        inverses = torch.linalg.inv_ex(matrices).inverse
+        matrices = (matrices + inverses.mT) / 2
     return matrices

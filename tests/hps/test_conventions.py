@@ -91,7 +91,7 @@ def test_the_camera_check_comes_to_an_end_with_labels_or_without(confidence, bat
     for _ in range(batches):
         check.add(prediction, keypoints)
     check.add(prediction._replace(rotations=None), keypoints)  # skinning this would fail
-    assert check.seen == 32 * batches
+    assert check.num_people == 32 * batches
 
 
 @pytest.mark.parametrize(

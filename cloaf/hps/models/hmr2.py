@@ -1,135 +1,196 @@
-"""HMR2.0 (Goel et al., 2023): a vision transformer and a transformer head, under the released tensor names."""
+"""HMR2.0 (Goel et al., 2023): a vision transformer, and a transformer decoder as its head.
+
+The modules are nested and named as the released checkpoint's tensors are, even where a flatter layout would do.
+"""
 
 from functools import partial
 from typing import Literal
 
 import torch
+from jaxtyping import Float
 from pydantic import Field
 from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
 
-from cloaf.hps.regressor import (
+from cloaf.hps.models.layers import (
+    CAMERA_SIZE,
     IMAGENET_MEAN,
     IMAGENET_STD,
+    INITIAL_CAMERA,
+    NUM_BETAS,
+    NUM_JOINTS,
+    POSE_6D_SIZE,
     Normalisation,
-    Prediction,
-    Regressor,
-    rotations_from_columns,
+    rot6d_to_rotmat,
 )
+from cloaf.hps.regressor import Prediction, Regressor
 from cloaf.settings import Settings
 
-HEAD_SIZE = 64
-_Norm = partial(nn.LayerNorm, eps=1e-6)
+IMAGE_SIZE = 256
+SIDE_MARGIN = 32
+"""The backbone sees 256 x 192 pixels, so it cuts this many columns from each side of the crop."""
+PATCH_SIZE = 16
+NUM_PATCHES = 16 * 12
+BACKBONE_HEADS = 16
+DECODER_HEADS = 8
+DECODER_HEAD_SIZE = 64
+ATTENTION_WIDTH = DECODER_HEADS * DECODER_HEAD_SIZE
 
 
 class HMR2Settings(Settings):
-    """The defaults are the released sizes."""
+    """The sizes of an `HMR2`. The defaults are the released ones."""
 
     kind: Literal["hmr2"] = "hmr2"
-    width: int = Field(default=1280, ge=16, le=8192, multiple_of=16)
+    width: int = Field(default=1280, ge=16, le=8192, multiple_of=BACKBONE_HEADS)
     depth: int = Field(default=32, ge=1, le=128)
     head_width: int = Field(default=1024, ge=1, le=8192)
     head_depth: int = Field(default=6, ge=1, le=64)
 
 
-class _Backbone(nn.Module):
+class HMR2(Regressor):
+    """The whole network, from a crop of 256 pixels."""
+
+    image_size = IMAGE_SIZE
+    focal_length = 5000 / IMAGE_SIZE
+    visible_width = 1 - 2 * SIDE_MARGIN / IMAGE_SIZE
+
+    def __init__(self, settings: HMR2Settings) -> None:
+        super().__init__()
+        self.normalise = Normalisation(IMAGENET_MEAN, IMAGENET_STD)
+        self.backbone = _VisionTransformer(settings.width, settings.depth)
+        self.smpl_head = _SmplHead(settings.head_width, settings.head_depth, context_width=settings.width)
+
+    def forward(self, images: Float[Tensor, "N 3 256 256"]) -> Prediction:
+        """Return the prediction for RGB crops in [0, 1]."""
+        visible = images[..., SIDE_MARGIN:-SIDE_MARGIN]
+        image_tokens = self.backbone(self.normalise(visible))
+        return self.smpl_head(image_tokens)
+
+
+class _VisionTransformer(nn.Module):
+    """ViTPose's backbone, which has no class token."""
+
     def __init__(self, width: int, depth: int) -> None:
+        from timm.models.vision_transformer import Block  # It is slow to import.
+
         super().__init__()
-        self.patch_embed = nn.ModuleDict({"proj": nn.Conv2d(3, width, 16, 16, padding=2)})
-        self.pos_embed = nn.Parameter(0.02 * torch.randn(1, 193, width))
-        from timm.models.vision_transformer import Block  # slow to import
+        layer_norm = partial(nn.LayerNorm, eps=1e-6)
+        projection = nn.Conv2d(3, width, kernel_size=PATCH_SIZE, stride=PATCH_SIZE, padding=2)
+        self.patch_embed = nn.ModuleDict({"proj": projection})
+        self.pos_embed = nn.Parameter(0.02 * torch.randn(1, 1 + NUM_PATCHES, width))
+        blocks = [Block(width, BACKBONE_HEADS, qkv_bias=True, norm_layer=layer_norm) for _ in range(depth)]
+        self.blocks = nn.Sequential(*blocks)
+        self.last_norm = layer_norm(width)
 
-        blocks = (Block(width, 16, qkv_bias=True, norm_layer=_Norm) for _ in range(depth))
-        self.blocks, self.last_norm = nn.Sequential(*blocks), _Norm(width)
-
-    def forward(self, images: Tensor) -> Tensor:
+    def forward(self, images: Float[Tensor, "N 3 256 192"]) -> Float[Tensor, "N 192 C"]:
+        """Return a token for each patch."""
         tokens = self.patch_embed["proj"](images).flatten(2).mT
-        return self.last_norm(self.blocks(tokens + self.pos_embed[:, 1:] + self.pos_embed[:, :1]))
+        # The released code adds the class token's embedding to every patch.
+        tokens = tokens + self.pos_embed[:, 1:] + self.pos_embed[:, :1]
+        return self.last_norm(self.blocks(tokens))
 
 
-class _Attention(nn.Module):
-    """Over the tokens themselves, or over a context of the given width."""
+class _SmplHead(nn.Module):
+    """Reads the pose, the shape and the camera from the decoder's token, as offsets from their means."""
 
-    def __init__(self, width: int, context: int | None = None) -> None:
+    def __init__(self, width: int, depth: int, context_width: int) -> None:
         super().__init__()
-        inner, self.crosses = 8 * HEAD_SIZE, context is not None
-        if context is None:
-            self.to_qkv = nn.Linear(width, 3 * inner, bias=False)
-        else:
-            self.to_q, self.to_kv = nn.Linear(width, inner, bias=False), nn.Linear(context, 2 * inner, bias=False)
-        self.to_out = nn.Sequential(nn.Linear(inner, width))
+        self.transformer = _Decoder(width, depth, context_width)
+        self.decpose = nn.Linear(width, POSE_6D_SIZE)
+        self.decshape = nn.Linear(width, NUM_BETAS)
+        self.deccam = nn.Linear(width, CAMERA_SIZE)
+        rest_pose_6d = torch.eye(3)[:2].repeat(NUM_JOINTS, 1, 1)
+        self.init_body_pose = nn.Buffer(rest_pose_6d.reshape(1, POSE_6D_SIZE))
+        self.init_betas = nn.Buffer(torch.zeros(1, NUM_BETAS))
+        self.init_cam = nn.Buffer(torch.tensor([INITIAL_CAMERA]))
+
+    def forward(self, image_tokens: Float[Tensor, "N T C"]) -> Prediction:
+        """Return the prediction for the backbone's tokens."""
+        token = self.transformer(image_tokens)
+        pose_6d = self.decpose(token) + self.init_body_pose
+        betas = self.decshape(token) + self.init_betas
+        camera = self.deccam(token) + self.init_cam
+        # HMR2.0 lists a rotation's two columns one after the other, where SPIN interleaves them.
+        rotations = rot6d_to_rotmat(pose_6d.unflatten(1, (NUM_JOINTS, 2, 3)).mT)
+        return Prediction(rotations, betas, camera)
+
+
+class _Decoder(nn.Module):
+    """A transformer decoder with a single query token, which attends to the image's tokens as its context."""
+
+    def __init__(self, width: int, depth: int, context_width: int) -> None:
+        super().__init__()
+        self.to_token_embedding = nn.Linear(1, width)
+        self.pos_embedding = nn.Parameter(torch.randn(1, 1, width))
+        layers = nn.ModuleList()
+        for _ in range(depth):
+            sublayers = [_SelfAttention(width), _CrossAttention(width, context_width), _FeedForward(width)]
+            layers.append(nn.ModuleList(_PreNormResidual(width, sublayer) for sublayer in sublayers))
+        self.transformer = nn.ModuleDict({"layers": layers})
+
+    def forward(self, context: Float[Tensor, "N T C"]) -> Float[Tensor, "N W"]:
+        """Return the query token after the last layer."""
+        # The released model embeds a zero, so its query is the same for every image.
+        token = self.to_token_embedding(context.new_zeros(len(context), 1, 1)) + self.pos_embedding
+        for layer in self.transformer["layers"].children():
+            for sublayer in layer.children():
+                token = sublayer(token, context)
+        return token[:, 0]
+
+
+class _PreNormResidual(nn.Module):
+    """Adds a sublayer's output to its input. Every sublayer takes the context, and only cross-attention reads it."""
+
+    def __init__(self, width: int, sublayer: nn.Module) -> None:
+        super().__init__()
+        self.norm = nn.LayerNorm(width)
+        self.fn = sublayer
 
     def forward(self, tokens: Tensor, context: Tensor) -> Tensor:
-        parts = (
-            (self.to_q(tokens), *self.to_kv(context).chunk(2, -1)) if self.crosses else self.to_qkv(tokens).chunk(3, -1)
-        )
-        query, key, value = (part.unflatten(-1, (-1, HEAD_SIZE)).transpose(1, 2) for part in parts)
-        return self.to_out(scaled_dot_product_attention(query, key, value).transpose(1, 2).flatten(2))
+        return tokens + self.fn(self.norm(tokens), context)
+
+
+class _SelfAttention(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.to_qkv = nn.Linear(width, 3 * ATTENTION_WIDTH, bias=False)
+        self.to_out = nn.Sequential(nn.Linear(ATTENTION_WIDTH, width))
+
+    def forward(self, tokens: Tensor, context: Tensor) -> Tensor:
+        queries, keys, values = self.to_qkv(tokens).chunk(3, dim=-1)
+        return self.to_out(_multi_head_attention(queries, keys, values))
+
+
+class _CrossAttention(nn.Module):
+    def __init__(self, width: int, context_width: int) -> None:
+        super().__init__()
+        self.to_q = nn.Linear(width, ATTENTION_WIDTH, bias=False)
+        self.to_kv = nn.Linear(context_width, 2 * ATTENTION_WIDTH, bias=False)
+        self.to_out = nn.Sequential(nn.Linear(ATTENTION_WIDTH, width))
+
+    def forward(self, tokens: Tensor, context: Tensor) -> Tensor:
+        queries = self.to_q(tokens)
+        keys, values = self.to_kv(context).chunk(2, dim=-1)
+        return self.to_out(_multi_head_attention(queries, keys, values))
 
 
 class _FeedForward(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
+        # The identity stands where the released model has a dropout, so that the last layer keeps its index.
         self.net = nn.Sequential(nn.Linear(width, width), nn.GELU(), nn.Identity(), nn.Linear(width, width))
 
     def forward(self, tokens: Tensor, context: Tensor) -> Tensor:
         return self.net(tokens)
 
 
-class _Residual(nn.Module):
-    def __init__(self, width: int, fn: nn.Module) -> None:
-        super().__init__()
-        self.norm, self.fn = nn.LayerNorm(width), fn
+def _multi_head_attention(
+    queries: Float[Tensor, "N Q A"], keys: Float[Tensor, "N T A"], values: Float[Tensor, "N T A"]
+) -> Float[Tensor, "N Q A"]:
+    """Return what each query gathers from the values, with the heads side by side."""
 
-    def forward(self, tokens: Tensor, context: Tensor) -> Tensor:
-        return tokens + self.fn(self.norm(tokens), context)
+    def split_heads(tokens: Tensor) -> Tensor:
+        return tokens.unflatten(-1, (DECODER_HEADS, DECODER_HEAD_SIZE)).transpose(1, 2)
 
-
-class _Decoder(nn.Module):
-    def __init__(self, width: int, depth: int, context: int) -> None:
-        super().__init__()
-        self.to_token_embedding, self.pos_embedding = nn.Linear(1, width), nn.Parameter(torch.randn(1, 1, width))
-        layers = nn.ModuleList(
-            nn.ModuleList(
-                _Residual(width, fn) for fn in (_Attention(width), _Attention(width, context), _FeedForward(width))
-            )
-            for _ in range(depth)
-        )
-        self.transformer = nn.ModuleDict({"layers": layers})
-
-    def forward(self, context: Tensor) -> Tensor:
-        token = self.to_token_embedding(context.new_zeros(len(context), 1, 1)) + self.pos_embedding
-        for layer in self.transformer["layers"].children():
-            for step in layer.children():
-                token = step(token, context)
-        return token[:, 0]
-
-
-class _Head(nn.Module):
-    def __init__(self, width: int, depth: int, context: int) -> None:
-        super().__init__()
-        self.transformer = _Decoder(width, depth, context)
-        self.decpose, self.decshape, self.deccam = (nn.Linear(width, size) for size in (144, 10, 3))
-        self.init_body_pose = nn.Buffer(torch.eye(3)[:2].repeat(24, 1, 1).reshape(1, 144))
-        self.init_betas, self.init_cam = nn.Buffer(torch.zeros(1, 10)), nn.Buffer(torch.tensor([[0.9, 0.0, 0.0]]))
-
-    def forward(self, context: Tensor) -> Prediction:
-        token = self.transformer(context)
-        columns = (self.decpose(token) + self.init_body_pose).unflatten(1, (24, 2, 3)).mT  # one after the other
-        betas, camera = self.decshape(token) + self.init_betas, self.deccam(token) + self.init_cam
-        return Prediction(rotations_from_columns(columns), betas, camera)
-
-
-class HMR2(Regressor):
-    image_size = 256
-    focal_length = 5000 / 256
-    visible_width = 0.75
-
-    def __init__(self, settings: HMR2Settings) -> None:
-        super().__init__()
-        self.normalise = Normalisation(IMAGENET_MEAN, IMAGENET_STD)
-        self.backbone = _Backbone(settings.width, settings.depth)
-        self.smpl_head = _Head(settings.head_width, settings.head_depth, settings.width)
-
-    def forward(self, images: Tensor) -> Prediction:
-        return self.smpl_head(self.backbone(self.normalise(images[..., 32:-32])))
+    attended = scaled_dot_product_attention(split_heads(queries), split_heads(keys), split_heads(values))
+    return attended.transpose(1, 2).flatten(2)

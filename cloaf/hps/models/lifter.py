@@ -1,7 +1,8 @@
-"""From keypoints with rough depths to a body's pose, shape and camera.
+"""The *lifter*: from keypoints with rough depths to a body's pose, shape and camera.
 
-A network guesses the pose. Each later stage sees how that pose misses the keypoints, and says how deep each one lies
-and how far to trust it and each joint. One step of inverse kinematics follows, weighted as in a Kalman filter.
+A first network gives the *guess*, an initial pose. Each later *stage* sees the residuals of that pose against the
+keypoints. It corrects the pose and the residuals, and predicts how uncertain each keypoint and each joint is. One step
+of inverse kinematics follows, weighted by those uncertainties as the update of a Kalman filter is.
 """
 
 from typing import NamedTuple
@@ -10,52 +11,85 @@ import roma
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import pad
 
 from cloaf.body.model import Body
 from cloaf.body.per_device import without_autocast
 from cloaf.body.skeleton import SHARED_JOINTS, descendants
 from cloaf.body.skinning import identity, turning_rates
-from cloaf.hps.camera import pinhole, placed
-from cloaf.hps.regressor import Prediction, constant, rotations_from_columns, standing_columns
+from cloaf.hps.camera import camera_from_translation, estimate_translation, pinhole_intrinsics
+from cloaf.hps.models.layers import (
+    HIP_KEYPOINTS,
+    NUM_BETAS,
+    NUM_JOINTS,
+    NUM_KEYPOINTS,
+    constant,
+    rot6d_to_rotmat,
+    standing_rot6d,
+)
+from cloaf.hps.models.upright import NUM_FEATURES, UprightFeatures, centre_confidence, confidence_weights
+from cloaf.hps.regressor import Prediction
 
 FOCAL_LENGTH = 3.0
-"""In crop sides: a standing person is about six metres away."""
-_CARRIERS = [15] * 5 + [13, 14, 16, 17, 18, 19, 0, 0, 1, 2, 4, 5]
-"""The last joint that moves each keypoint."""
-_TURNED = [0, 1, 2, 3, 4, 5, 6, 12, 13, 14, 15, 16, 17, 18, 19]
-"""The joints that inverse kinematics turns."""
-_LONGEST_STEP_M = 0.4
-_JOINT_SPREAD_RAD, _FLAT_SPREAD_M, _DEPTH_SPREAD_M = 0.2, 0.03, 0.12
-_FROM = [5, 6, 11, 12, 7, 8, 13, 14, 5, 11, 5, 6, 3, 3, 4]
-_TO = [7, 8, 13, 14, 9, 10, 15, 16, 6, 12, 11, 12, 4, 0, 0]
-"""The ends of the bones that the guess sees."""
-_LOWER, _UPPER = [11, 12, 5, 6], [5, 6, 0, 0]
+"""In crop sides. A standing person is then about six metres away."""
+MIN_DISTANCE_M = 1.5
+MAX_DISTANCE_M = 30
+
+_JOINT_OF_KEYPOINT = [15] * 5 + [13, 14, 16, 17, 18, 19, 0, 0, 1, 2, 4, 5]
+"""The last joint that moves each keypoint: the head for the face, a collar for a shoulder, and so on."""
+_IK_JOINTS = [0, 1, 2, 3, 4, 5, 6, 12, 13, 14, 15, 16, 17, 18, 19]
+"""The joints that inverse kinematics turns. It leaves out the ankles, the feet, the wrists and the upper spine."""
+LEFT_HIP = slice(11, 12)
+
+MAX_RESIDUAL_M = 0.4
+"""Longer residuals saturate at this length, since the Jacobian holds only nearby."""
+
+# These are the standard deviations that a stage starts from. It may scale each by up to exp(3), or down by as much.
+JOINT_SIGMA_RAD = 0.2
+XY_SIGMA_M = 0.03
+DEPTH_SIGMA_M = 0.12
+MAX_LOG_SIGMA_FACTOR = 3
+# These are the camera's, which may follow freely in each step.
+ZOOM_SIGMA = 0.2
+SHIFT_SIGMA_M = 0.3
+
+_GUESS_SIZES = [6 * SHARED_JOINTS, NUM_BETAS]
+_STAGE_SIZES = [3 * SHARED_JOINTS, NUM_BETAS, 3 * NUM_KEYPOINTS, 2 * NUM_KEYPOINTS, 3 * len(_IK_JOINTS)]
+"""A stage gives changes to the pose, the shape and the residuals, and the sigmas of the keypoints and of the joints."""
+_STAGE_INPUTS = 7 * NUM_KEYPOINTS
+"""For each keypoint, a stage sees its residual, its place on the body and its confidence."""
 
 
 class Lifted(NamedTuple):
+    """The lifter's bodies for a batch of keypoints."""
+
     prediction: Prediction
     guess: Float[Tensor, "N 24 3 3"]
     """The rotations before any correction. Training supervises them too, since a step only works from nearby."""
 
 
-class _State(NamedTuple):
+class _Estimate(NamedTuple):
+    """What each stage hands to the next."""
+
     hidden: Float[Tensor, "N W"]
     rotations: Float[Tensor, "N 22 3 3"]
     betas: Float[Tensor, "N 10"]
-    weights: Float[Tensor, "N 17"]
+    keypoint_weights: Float[Tensor, "N 17"]
     """How much each keypoint counts in placing the camera."""
 
 
-class _Linearised(NamedTuple):
-    points: Float[Tensor, "N 17 3"]
-    """The body's keypoints, shifted across the view as the camera has them."""
-    metres: Float[Tensor, "N 17 1"]
-    """What one unit of crop coordinates spans at each."""
+class _Linearisation(NamedTuple):
+    """A body's keypoints at an estimate, with no gradient, and how they move with its joints."""
+
+    keypoints3d: Float[Tensor, "N 17 3"]
+    """In metres, shifted across the view as the camera has them."""
+    metres_per_unit: Float[Tensor, "N 17 1"]
+    """What one unit of crop coordinates spans at each keypoint's depth."""
     jacobian: Float[Tensor, "N 66 51"]
+    """A row for each axis of each joint, in metres per radian."""
 
 
-class _Residual(nn.Module):
+class _ResidualBlock(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.layers = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, width), nn.GELU(), nn.Linear(width, width))
@@ -65,148 +99,205 @@ class _Residual(nn.Module):
 
 
 class _Stage(nn.Module):
+    """A residual MLP that carries a hidden state on from the stage before it."""
+
     def __init__(self, inputs: int, width: int, depth: int, outputs: int) -> None:
         super().__init__()
-        self.read, self.blocks = nn.Linear(inputs, width), nn.Sequential(*(_Residual(width) for _ in range(depth)))
-        self.norm, self.write = nn.LayerNorm(width), nn.Linear(width, outputs)
+        self.read = nn.Linear(inputs, width)
+        self.blocks = nn.Sequential(*(_ResidualBlock(width) for _ in range(depth)))
+        self.norm = nn.LayerNorm(width)
+        self.write = nn.Linear(width, outputs)
+        # An untrained lifter then guesses the rest pose, and corrects it by plain inverse kinematics.
         nn.init.zeros_(self.write.weight)
         nn.init.zeros_(self.write.bias)
 
-    def forward(self, hidden: Tensor | float, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        hidden = self.blocks(hidden + self.read(inputs))
-        return hidden, self.write(self.norm(hidden)).float() / 4
-
-
-class _Upright(nn.Module):
-    """Centres and scales keypoints, and turns them head up. It has no weights."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.lower = constant(_LOWER)
-        self.upper = constant(_UPPER)
-        self.bone_starts = constant(_FROM)
-        self.bone_ends = constant(_TO)
-        self.downwards = constant([0.0, 0.03])
-
-    def forward(self, keypoints: Float[Tensor, "N 17 4"]) -> tuple[Float[Tensor, "N F"], Float[Tensor, "N 3 3"]]:
-        """Return features of the upright keypoints, and the rotation that undoes the turn."""
-        keypoints2d, depth, confidence = keypoints.split([2, 1, 1], 2)
-        shares = normalize(confidence.square() + 1e-3, p=1, dim=1)
-        centred = keypoints2d - (shares * keypoints2d).sum(1, keepdim=True)
-        size = ((shares * centred.square()).sum((1, 2), keepdim=True) + 1e-3).sqrt()
-
-        segments = keypoints2d[:, self.lower] - keypoints2d[:, self.upper]
-        spine = (confidence[:, self.lower] * confidence[:, self.upper] * segments).sum(1).detach()
-        # A person whose spine is not seen is taken to be upright.
-        sine, cosine = normalize(spine + self.downwards, dim=1).unbind(1)
-        roll = roma.rotvec_to_rotmat(pad(-torch.atan2(sine, cosine)[:, None], (2, 0)))
-
-        points = torch.cat([centred, depth], 2) / size @ roll
-        visible = (confidence / 0.4).clamp_max(1)
-        bones = 2 * (points[:, self.bone_ends] - points[:, self.bone_starts])
-        bones = bones * visible[:, self.bone_ends] * visible[:, self.bone_starts]
-        nearness_to_edge = keypoints2d.abs().amax(2) - 0.5
-        features = [points * visible, bones, 3 * confidence - 2, nearness_to_edge, roll[:, 0, :2], size.log()]
-        return torch.cat([part.flatten(1) for part in features], 1), roll
+    def forward(self, features: Tensor, hidden: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+        """Return the next hidden state (N, W), and the outputs (N, O) in float32."""
+        hidden = self.blocks(hidden + self.read(features))
+        outputs = self.write(self.norm(hidden)).float() / 4  # Most are changes that are well under one.
+        return hidden, outputs
 
 
 class Lifter(nn.Module):
+    """The guess and its corrections. Only their MLPs follow autocast, and all geometry is in float32."""
+
     def __init__(self, body: Body, width: int, depth: int, corrections: int) -> None:
         super().__init__()
-        self.body, self.sizes = body, [3 * SHARED_JOINTS, 10, 3 * 17, 2 * 17, 3 * len(_TURNED)]
-        self.guess = _Stage(5 * 17 + 3 * len(_TO) + 3, width, depth, 6 * SHARED_JOINTS + 10)
-        self.corrections = nn.ModuleList(_Stage(7 * 17, width, 1, sum(self.sizes)) for _ in range(corrections))
-        self.standing = nn.Buffer(standing_columns(SHARED_JOINTS), persistent=False)
-        moves = descendants(body.parents)[:SHARED_JOINTS, _CARRIERS]
-        self.moves = nn.Buffer(torch.from_numpy(moves).float(), persistent=False)
-        self.upright = _Upright()
-        self.turned_axes = constant([3 * joint + axis for joint in _TURNED for axis in range(3)])
+        self.body = body
+        self.guess = _Stage(NUM_FEATURES, width, depth, outputs=sum(_GUESS_SIZES))
+        stages = [_Stage(_STAGE_INPUTS, width, depth=1, outputs=sum(_STAGE_SIZES)) for _ in range(corrections)]
+        self.corrections = nn.ModuleList(stages)
+        self.upright = UprightFeatures()
+
+        self.standing = nn.Buffer(standing_rot6d(SHARED_JOINTS), persistent=False)
+        joint_moves_keypoint = descendants(body.parents)[:SHARED_JOINTS, _JOINT_OF_KEYPOINT]
+        self.joint_moves_keypoint = nn.Buffer(torch.from_numpy(joint_moves_keypoint).float(), persistent=False)
+        self.ik_axes = constant([3 * joint + axis for joint in _IK_JOINTS for axis in range(3)])
         # In x, y and depth: how far a stage moves a keypoint, and how much of a detector's residual is believed.
         self.adjustment_scales = constant([0.1, 0.1, 0.5])
         self.residual_scales = constant([1.0, 1.0, 0.3])
 
-    @torch.no_grad()
-    def _linearised(self, rotations: Tensor, betas: Tensor, keypoints: Tensor, weights: Tensor) -> _Linearised:
-        points, posed = self.body.keypoints_and_skeleton(rotations, betas)
-        shift = _shift(points, keypoints, weights)
-        metres = (points[..., 2:] + shift[:, None, 2:]) / (2 * FOCAL_LENGTH)
-        levers = (points[:, None] - posed.joints[:, :SHARED_JOINTS, None]) * self.moves[..., None]
-        jacobian = turning_rates(posed.orientations[:, :SHARED_JOINTS], levers)
-        return _Linearised(points + pad(shift[:, None, :2], (0, 1)), metres, jacobian)
-
-    def _corrected(self, stage: nn.Module, state: _State, keypoints: Tensor, roll: Tensor) -> _State:
-        """Return the state after one stage of the network and its step of inverse kinematics."""
-        confidence = keypoints[..., 3:]
-        with without_autocast(keypoints):
-            points, metres, jacobian = self._linearised(state.rotations, state.betas, keypoints, state.weights)
-            depths = points[..., 2:] - points[:, 11:13, 2:].mean(1, keepdim=True)
-            residuals = keypoints[..., :3] * metres - torch.cat([points[..., :2], depths], 2)
-            residual_features = (residuals.detach() * confidence @ roll).mul(8).asinh()
-            features = torch.cat([residual_features, 3 * (points - points[:, 11:12]) @ roll, 3 * confidence - 2], 2)
-        hidden, output = stage(state.hidden, features.flatten(1))
-        with without_autocast(keypoints):
-            rotvecs, betas_change, adjustments, keypoint_spreads, joint_spreads = output.split(self.sizes, 1)
-            rotvecs = rotvecs / 2
-
-            sigma_2d, sigma_depth = (3 * keypoint_spreads.tanh()).exp().unflatten(1, (17, 2)).split(1, 2)
-            sigma_2d = _FLAT_SPREAD_M * sigma_2d * (1.2 / (confidence + 0.02) - 1).sqrt()
-            noise = torch.cat([sigma_2d, sigma_2d, _DEPTH_SPREAD_M * sigma_depth], 2).flatten(1).square()
-            joint_variance = (_JOINT_SPREAD_RAD * (3 * joint_spreads.tanh()).exp()).square()
-
-            adjustments = adjustments.view_as(residuals) * self.adjustment_scales @ roll.mT
-            residuals = residuals * self.residual_scales + adjustments
-            residuals = residuals / (1 + residuals.square().sum(2, keepdim=True) / _LONGEST_STEP_M**2).sqrt()
-            # This is zero in value. Through it the Jacobian stands in for the gradient of the forward kinematics.
-            so_far = _small_rotvecs(state.rotations.detach().mT @ state.rotations).flatten(1)
-            residuals = residuals.flatten(1) - ((rotvecs + so_far)[:, None] @ jacobian)[:, 0]
-
-            turned = _kalman_step(jacobian[:, self.turned_axes], points, residuals, noise, joint_variance)
-            rotvecs = rotvecs.index_add(1, self.turned_axes, turned)
-            rotations = state.rotations @ roma.rotvec_to_rotmat(rotvecs.unflatten(1, (-1, 3)))
-        return _State(hidden, rotations, state.betas + betas_change, sigma_2d[..., 0] ** -2)
-
     def forward(self, keypoints: Float[Tensor, "N 17 4"]) -> Lifted:
-        """`keypoints` are those of a `Detection`."""
-        keypoints = torch.cat([keypoints[..., :3], keypoints[..., 3:].detach()], 2).float()
+        """Return the bodies for a `Detection`'s keypoints."""
+        # The confidence has a loss of its own, and the pose's losses must not bend it.
+        keypoints = torch.cat([keypoints[..., :3], keypoints[..., 3:].detach()], dim=2).float()
         with without_autocast(keypoints):
             features, roll = self.upright(keypoints)
-        hidden, output = self.guess(0.0, features)
-        with without_autocast(keypoints):
-            columns, betas = output.split([6 * SHARED_JOINTS, 10], 1)
-            rotations = rotations_from_columns(self.standing + columns.unflatten(1, (-1, 3, 2)))
-            rotations = torch.cat([(roll @ rotations[:, 0])[:, None], rotations[:, 1:]], 1)
-        state = _State(hidden, rotations, betas, keypoints[..., 3].square() + 1e-3)
+
+        guess = self._initial_estimate(features, roll, confidence=keypoints[..., 3])
+        estimate = guess
         for stage in self.corrections:
-            state = self._corrected(stage, state, keypoints, roll)
+            estimate = self._correct(stage, estimate, keypoints, roll)
+
         with without_autocast(keypoints):
-            shift = _shift(self.body.keypoints(state.rotations, state.betas), keypoints, state.weights)
-        camera = torch.cat([2 * FOCAL_LENGTH / shift[:, 2:], shift[:, :2]], 1)
-        prediction = Prediction(self.body.joint_rotations(state.rotations)[:, :24], state.betas, camera)
-        return Lifted(prediction, self.body.joint_rotations(rotations)[:, :24])
+            keypoints3d = self.body.keypoints(estimate.rotations, estimate.betas)
+            translation = _fit_translation(keypoints3d, keypoints, estimate.keypoint_weights)
+        camera = camera_from_translation(translation, FOCAL_LENGTH)
+        prediction = Prediction(self._with_hands(estimate.rotations), estimate.betas, camera)
+        return Lifted(prediction, self._with_hands(guess.rotations))
+
+    def _initial_estimate(self, features: Tensor, roll: Tensor, confidence: Float[Tensor, "N 17"]) -> _Estimate:
+        """Return the guess."""
+        hidden, outputs = self.guess(features)
+        with without_autocast(features):
+            pose_6d, betas = outputs.split(_GUESS_SIZES, dim=1)
+            rotations = rot6d_to_rotmat(self.standing + pose_6d.unflatten(1, (SHARED_JOINTS, 3, 2)))
+            # The network saw the person upright, so the root gets the roll back.
+            root = roll @ rotations[:, 0]
+            rotations = torch.cat([root[:, None], rotations[:, 1:]], dim=1)
+        return _Estimate(hidden, rotations, betas, confidence_weights(confidence))
+
+    def _correct(self, stage: nn.Module, estimate: _Estimate, keypoints: Tensor, roll: Tensor) -> _Estimate:
+        """Return the estimate after one stage of the network and its step of inverse kinematics."""
+        confidence = keypoints[..., 3:]
+        with without_autocast(keypoints):
+            linear = self._linearise(estimate, keypoints)
+            residuals = _residuals(linear, keypoints)
+            features = _stage_features(linear.keypoints3d, residuals.detach(), confidence, roll)
+
+        hidden, outputs = stage(features, estimate.hidden)
+
+        with without_autocast(keypoints):
+            rotvecs, betas_change, adjustments, keypoint_logits, joint_logits = outputs.split(_STAGE_SIZES, dim=1)
+            rotvecs = rotvecs / 2
+            xy_sigmas, depth_sigmas = _keypoint_sigmas(keypoint_logits, confidence)
+            keypoint_sigmas = torch.cat([xy_sigmas, xy_sigmas, depth_sigmas], dim=2)
+            joint_sigmas = JOINT_SIGMA_RAD * _sigma_factors(joint_logits)
+
+            residuals = self._adjust_residuals(residuals, adjustments, roll)
+            residuals = _residuals_after(rotvecs, residuals, estimate.rotations, linear.jacobian)
+            ik_jacobian = linear.jacobian[:, self.ik_axes]
+            ik_step = _kalman_update(ik_jacobian, linear.keypoints3d, residuals, keypoint_sigmas, joint_sigmas)
+
+            rotvecs = rotvecs.index_add(1, self.ik_axes, ik_step)
+            rotations = estimate.rotations @ roma.rotvec_to_rotmat(rotvecs.unflatten(1, (SHARED_JOINTS, 3)))
+        inverse_variances = xy_sigmas[..., 0] ** -2
+        return _Estimate(hidden, rotations, estimate.betas + betas_change, inverse_variances)
+
+    @torch.no_grad()
+    def _linearise(self, estimate: _Estimate, keypoints: Tensor) -> _Linearisation:
+        """Return an estimate's keypoints before the camera that fits it best, and their Jacobian."""
+        keypoints3d, skeleton = self.body.keypoints_and_skeleton(estimate.rotations, estimate.betas)
+        translation = _fit_translation(keypoints3d, keypoints, estimate.keypoint_weights)
+        shift, distance = translation[:, None].split([2, 1], dim=2)
+        metres_per_unit = (keypoints3d[..., 2:] + distance) / (2 * FOCAL_LENGTH)
+
+        # Each keypoint is taken to move rigidly with one bone, and so with every joint above that.
+        levers = keypoints3d[:, None] - skeleton.joints[:, :SHARED_JOINTS, None]
+        levers = levers * self.joint_moves_keypoint[..., None]
+        jacobian = turning_rates(skeleton.orientations[:, :SHARED_JOINTS], levers)
+        return _Linearisation(keypoints3d + pad(shift, (0, 1)), metres_per_unit, jacobian)
+
+    def _adjust_residuals(self, residuals: Tensor, adjustments: Tensor, roll: Tensor) -> Float[Tensor, "N 17 3"]:
+        """Return the residuals in metres, with a stage's adjustments (N, 51), which are in upright axes."""
+        adjustments = (adjustments.view_as(residuals) * self.adjustment_scales) @ roll.mT
+        residuals = residuals * self.residual_scales + adjustments
+        squared_lengths = residuals.square().sum(dim=2, keepdim=True)
+        return residuals / (1 + squared_lengths / MAX_RESIDUAL_M**2).sqrt()
+
+    def _with_hands(self, rotations: Float[Tensor, "N 22 3 3"]) -> Float[Tensor, "N 24 3 3"]:
+        """Return the rotations with the identity for SMPL's two hands, which no keypoint shows."""
+        return self.body.joint_rotations(rotations)[:, :NUM_JOINTS]
 
 
-def _shift(points: Tensor, keypoints: Tensor, weights: Tensor) -> Float[Tensor, "N 3"]:
-    """The translation that puts a body's keypoints on the detected ones, at a sensible distance."""
-    crop = pinhole(torch.full_like(points[:, 0, 0], 2 * FOCAL_LENGTH), torch.zeros_like(points[:, 0, :2]))
-    shift = placed(points, keypoints[..., :2], weights, crop)
-    return torch.cat([shift[:, :2], shift[:, 2:].clamp(1.5, 30)], 1)
+def _fit_translation(keypoints3d: Tensor, keypoints: Tensor, weights: Tensor) -> Float[Tensor, "N 3"]:
+    """Return the translation in metres that puts a body's keypoints on the detected ones, at a sensible distance."""
+    # With these intrinsics, pixels are crop coordinates.
+    focal = keypoints3d.new_full((len(keypoints3d),), 2 * FOCAL_LENGTH)
+    intrinsics = pinhole_intrinsics(focal, centre=keypoints3d.new_zeros(len(keypoints3d), 2))
+    shift, distance = estimate_translation(keypoints3d, keypoints[..., :2], weights, intrinsics).split([2, 1], dim=1)
+    return torch.cat([shift, distance.clamp(MIN_DISTANCE_M, MAX_DISTANCE_M)], dim=1)
+
+
+def _residuals(linear: _Linearisation, keypoints: Float[Tensor, "N 17 4"]) -> Float[Tensor, "N 17 3"]:
+    """Return the detected keypoints less the body's, in metres. Both have their depths from the hips."""
+    xy, depths = linear.keypoints3d.split([2, 1], dim=2)
+    depths = depths - depths[:, HIP_KEYPOINTS].mean(dim=1, keepdim=True)
+    return keypoints[..., :3] * linear.metres_per_unit - torch.cat([xy, depths], dim=2)
+
+
+def _stage_features(keypoints3d: Tensor, residuals: Tensor, confidence: Tensor, roll: Tensor) -> Float[Tensor, "N F"]:
+    """Return what a stage sees of an estimate, in upright axes and scaled to a size of about one."""
+    upright_residuals = (residuals * confidence) @ roll
+    # The asinh resolves centimetres, and yet keeps a keypoint that is on the wrong limb in range.
+    residual_features = (8 * upright_residuals).asinh()
+    body_features = 3 * (keypoints3d - keypoints3d[:, LEFT_HIP]) @ roll
+    return torch.cat([residual_features, body_features, centre_confidence(confidence)], dim=2).flatten(1)
+
+
+def _sigma_factors(logits: Tensor) -> Tensor:
+    """Return the bounded factors by which a stage's outputs scale some standard deviations."""
+    return (MAX_LOG_SIGMA_FACTOR * logits.tanh()).exp()
+
+
+def _keypoint_sigmas(logits: Float[Tensor, "N 34"], confidence: Float[Tensor, "N 17 1"]) -> tuple[Tensor, Tensor]:
+    """Return each keypoint's standard deviations (N, 17, 1) in metres: across the view, and in depth."""
+    xy_factors, depth_factors = _sigma_factors(logits).unflatten(1, (NUM_KEYPOINTS, 2)).split(1, dim=2)
+    # These are the odds against the keypoint, kept from being zero or infinite. Its variance grows with them.
+    odds = 1.2 / (confidence + 0.02) - 1
+    xy_sigmas = XY_SIGMA_M * xy_factors * odds.sqrt()
+    depth_sigmas = DEPTH_SIGMA_M * depth_factors
+    return xy_sigmas, depth_sigmas
+
+
+def _residuals_after(rotvecs: Tensor, residuals: Tensor, rotations: Tensor, jacobian: Tensor) -> Float[Tensor, "N 51"]:
+    """Return what is left of residuals (N, 17, 3), to first order, once the joints turn by rotvecs (N, 66)."""
+    # This is zero in value. Through it the Jacobian stands in for the gradient of the forward kinematics.
+    gradient_carrier = _small_rotvecs(rotations.detach().mT @ rotations).flatten(1)
+    keypoint_moves = (rotvecs + gradient_carrier)[:, None] @ jacobian
+    return residuals.flatten(1) - keypoint_moves[:, 0]
 
 
 def _small_rotvecs(rotations: Float[Tensor, "N J 3 3"]) -> Float[Tensor, "N J 3"]:
     """Return the rotation vectors of rotations near the identity, to first order."""
     skew = (rotations - rotations.mT) / 2
-    return torch.stack([skew[..., 2, 1], skew[..., 0, 2], skew[..., 1, 0]], 2)
+    return torch.stack([skew[..., 2, 1], skew[..., 0, 2], skew[..., 1, 0]], dim=2)
 
 
-def _kalman_step(
-    jacobian: Float[Tensor, "N A 51"], points: Tensor, residuals: Tensor, noise: Tensor, joint_variance: Tensor
+def _kalman_update(
+    joint_jacobian: Float[Tensor, "N A 51"],
+    keypoints3d: Float[Tensor, "N 17 3"],
+    residuals: Float[Tensor, "N 51"],
+    keypoint_sigmas: Float[Tensor, "N 17 3"],
+    joint_sigmas: Float[Tensor, "N A"],
 ) -> Float[Tensor, "N A"]:
-    """Return the likeliest angles about A axes, given the variance of each residual and of each angle."""
-    # The camera may follow freely: one more row zooms, and three more shift.
-    zoom = 0.2 * pad((points - points.mean(1, keepdim=True))[..., :2], (0, 1)).flatten(1)[:, None]
-    shifts = 0.3 * identity(3, points).repeat(len(points), 1, 17)
-    jacobian = torch.cat([jacobian, zoom, shifts], 1)
-    variance = pad(joint_variance, (0, 4), value=1.0)
-    covariance = jacobian.mT @ (variance[..., None] * jacobian) + torch.diag_embed(noise)
-    step = variance * (jacobian @ torch.linalg.solve_ex(covariance, residuals[..., None]).result)[..., 0]
-    return step[:, :-4]
+    """Return the likeliest angles in radians about A axes, given the uncertainty of each residual and of each angle."""
+    # The camera's unknowns are solved for too and then dropped. Their sigmas are in their rows of the Jacobian.
+    camera_jacobian = _camera_jacobian(keypoints3d)
+    jacobian = torch.cat([joint_jacobian, camera_jacobian], dim=1)
+    prior_variances = pad(joint_sigmas.square(), (0, camera_jacobian.shape[1]), value=1.0)
+    noise_covariance = torch.diag_embed(keypoint_sigmas.flatten(1).square())
+
+    # The update is P H^T (H P H^T + R)^-1 r, where `jacobian` is H^T.
+    innovation_covariance = jacobian.mT @ (prior_variances[..., None] * jacobian) + noise_covariance
+    weighted_residuals = torch.linalg.solve_ex(innovation_covariance, residuals[..., None]).result
+    update = prior_variances * (jacobian @ weighted_residuals)[..., 0]
+    return update[:, : joint_jacobian.shape[1]]
+
+
+def _camera_jacobian(keypoints3d: Float[Tensor, "N 17 3"]) -> Float[Tensor, "N 4 51"]:
+    """Return how far the keypoints move, in metres, for one sigma of a zoom and of a shift along each axis."""
+    centred = keypoints3d - keypoints3d.mean(dim=1, keepdim=True)
+    zoom = ZOOM_SIGMA * pad(centred[..., :2], (0, 1)).flatten(1)
+    shifts = SHIFT_SIGMA_M * identity(3, keypoints3d).repeat(len(keypoints3d), 1, NUM_KEYPOINTS)
+    return torch.cat([zoom[:, None], shifts], dim=1)

@@ -1,4 +1,4 @@
-"""Image features that say where each keypoint is.
+"""The *locator*: image features for HMR's head that say where each keypoint is.
 
 Averaged features hide position, so a head learns to read it only from millions of images. Heat maps learn it from a few
 thousand (integral regression, Sun et al., 2018), and the head is then left to lift them to a pose.
@@ -9,53 +9,61 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
-from cloaf.hps.models.movenet import KEYPOINTS
-from cloaf.hps.regressor import constant
+from cloaf.hps.models.heatmaps import cell_centres, soft_argmax  # noqa: F401  # OLD
+from cloaf.hps.models.layers import HIP_KEYPOINTS, NUM_KEYPOINTS, constant
 
-WIDTH = 128
-MAP_WIDTH = 64
-DETAIL = 12
-"""Features that are read at each keypoint, such as its depth and the way that its limb faces."""
+COARSE_WIDTH = 128
+FINE_WIDTH = 64
+DESCRIPTOR_SIZE = 12
+"""So many features are read at each keypoint. They can say how deep it lies, and which way its limb faces."""
 
-
-def _conv(inputs: int, outputs: int, size: int, dilation: int = 1) -> nn.Module:
-    conv = nn.Conv2d(inputs, outputs, size, padding=dilation * (size // 2), dilation=dilation, bias=False)
-    return nn.Sequential(conv, nn.BatchNorm2d(outputs), nn.ReLU())
-
-
-def cell_centres(size: int, like: Tensor) -> Tensor:
-    """Crop coordinates of a heat map's rows, or of its columns."""
-    return (torch.arange(size, device=like.device, dtype=like.dtype) + 0.5) * 2 / size - 1
-
-
-def heatmap_means(heat: Float[Tensor, "N K H W"]) -> Float[Tensor, "N K 2"]:
-    """Integral regression: each keypoint is the mean of its heat map."""
-    across = heat.sum(2) @ cell_centres(heat.shape[3], heat)
-    down = heat.sum(3) @ cell_centres(heat.shape[2], heat)
-    return torch.stack([across, down], 2)
+# The bones are the arms' four and the legs' four, the lines of the shoulders, hips and ears, and an ear to the nose.
+_BONE_STARTS = [5, 6, 7, 8, 11, 12, 13, 14, 6, 12, 4, 3]
+_BONE_ENDS = [7, 8, 9, 10, 13, 14, 15, 16, 5, 11, 3, 0]
 
 
 class Locator(nn.Module):
-    def __init__(self, fine: int, coarse: int) -> None:
+    """A feature pyramid of two levels, with a heat map for each keypoint on the finer one."""
+
+    def __init__(self, fine_channels: int, coarse_channels: int) -> None:
         super().__init__()
-        self.widen, self.context = _conv(coarse, WIDTH, 3), _conv(WIDTH, WIDTH, 3, dilation=2)
-        self.whole = nn.Linear(WIDTH, WIDTH)
-        self.narrow, self.beside = _conv(WIDTH, MAP_WIDTH, 1), _conv(fine, MAP_WIDTH, 1)
-        self.merge, self.heat = _conv(MAP_WIDTH, MAP_WIDTH, 3), nn.Conv2d(MAP_WIDTH, KEYPOINTS, 1)
-        self.detail = nn.Parameter(torch.randn(KEYPOINTS, MAP_WIDTH, DETAIL) / MAP_WIDTH)
-        self.bone_starts = constant([5, 6, 7, 8, 11, 12, 13, 14, 6, 12, 4, 3])
-        self.bone_ends = constant([7, 8, 9, 10, 13, 14, 15, 16, 5, 11, 3, 0])
+        # On the coarse level, each cell learns of its surroundings and of the whole crop.
+        self.widen = _conv_bn_relu(coarse_channels, COARSE_WIDTH, kernel_size=3)
+        self.context = _conv_bn_relu(COARSE_WIDTH, COARSE_WIDTH, kernel_size=3, dilation=2)
+        self.whole = nn.Linear(COARSE_WIDTH, COARSE_WIDTH)
+        # The top-down path and the lateral connection meet on the fine level.
+        self.narrow = _conv_bn_relu(COARSE_WIDTH, FINE_WIDTH, kernel_size=1)
+        self.beside = _conv_bn_relu(fine_channels, FINE_WIDTH, kernel_size=1)
+        self.merge = _conv_bn_relu(FINE_WIDTH, FINE_WIDTH, kernel_size=3)
+        # Each keypoint has a heat map, and a projection of its own from the fine features to its descriptor.
+        self.heat = nn.Conv2d(FINE_WIDTH, NUM_KEYPOINTS, kernel_size=1)
+        self.detail = nn.Parameter(torch.randn(NUM_KEYPOINTS, FINE_WIDTH, DESCRIPTOR_SIZE) / FINE_WIDTH)
+        self.bone_starts = constant(_BONE_STARTS)
+        self.bone_ends = constant(_BONE_ENDS)
 
     def forward(self, fine: Tensor, coarse: Tensor) -> tuple[Float[Tensor, "N C"], Float[Tensor, "N 17 H W"]]:
-        """Return features for the head, and the heat maps' logits."""
-        x = self.widen(coarse)
-        x = x + self.context(x + self.whole(x.mean((2, 3)))[..., None, None])
-        maps = self.merge(interpolate(self.narrow(x), fine.shape[2:], mode="bilinear") + self.beside(fine))
-        logits = self.heat(maps).float()
-        heat = logits.flatten(2).softmax(2)
-        points = heatmap_means(heat.view_as(logits))
-        details = torch.einsum("nkc,kcd->nkd", heat @ maps.flatten(2).mT.float(), self.detail)
-        hips = points[:, 11:13].mean(1, keepdim=True)
-        bones = points[:, self.bone_ends] - points[:, self.bone_starts]
-        features = [4 * (points - hips), hips, 8 * bones, details, x.mean((2, 3)) / 2]
-        return torch.cat([part.flatten(1) for part in features], 1), logits
+        """Return features for the head and the heat maps' logits, from two of a backbone's feature maps."""
+        coarse = self.widen(coarse)
+        global_context = self.whole(coarse.mean(dim=(2, 3)))
+        coarse = coarse + self.context(coarse + global_context[..., None, None])
+        upsampled = interpolate(self.narrow(coarse), fine.shape[2:], mode="bilinear")
+        fine = self.merge(upsampled + self.beside(fine))
+
+        logits = self.heat(fine).float()
+        cell_probabilities = logits.flatten(2).softmax(dim=2)
+        keypoints2d = soft_argmax(cell_probabilities.view_as(logits))
+        features_at_keypoints = cell_probabilities @ fine.flatten(2).mT.float()
+        descriptors = torch.einsum("nkc,kcd->nkd", features_at_keypoints, self.detail)
+
+        hip_centre = keypoints2d[:, HIP_KEYPOINTS].mean(dim=1, keepdim=True)
+        bones = keypoints2d[:, self.bone_ends] - keypoints2d[:, self.bone_starts]
+        # The factors give the groups of features a similar size.
+        features = [4 * (keypoints2d - hip_centre), hip_centre, 8 * bones, descriptors, coarse.mean(dim=(2, 3)) / 2]
+        return torch.cat([group.flatten(1) for group in features], dim=1), logits
+
+
+def _conv_bn_relu(inputs: int, outputs: int, kernel_size: int, dilation: int = 1) -> nn.Module:
+    """Return a convolution that keeps the map's size, with BatchNorm and a ReLU."""
+    padding = dilation * (kernel_size // 2)
+    conv = nn.Conv2d(inputs, outputs, kernel_size, padding=padding, dilation=dilation, bias=False)
+    return nn.Sequential(conv, nn.BatchNorm2d(outputs), nn.ReLU())

@@ -1,31 +1,52 @@
-"""MoveNet Thunder (Google, 2021): a MobileNetV2 with a feature pyramid, trained to find one person's 17 keypoints.
+"""MoveNet (Google, 2021): a MobileNetV2 with a feature pyramid and CenterNet's heads, which finds COCO's 17 keypoints.
 
-The released weights have their batch normalisation folded in, so the convolutions here have none.
+Thunder finds one person in a crop, and MultiPose finds everyone in an image. The released weights have their batch
+normalisation folded in, so the convolutions here have none. Their heads give vectors as (y, x), in cells of the map.
 """
 
 import math
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, relu, relu6
 
-SIZE = 256
-KEYPOINTS = 17
-STAGES = ((32, 1, 1), (40, 2, 2), (56, 3, 2), (112, 4, 2), (168, 3, 1), (280, 3, 2), (560, 1, 1))
-"""Each stage's width, its number of blocks, and its stride."""
-_MIDDLE = 4
-MAP_SHAPES = (32, 32, KEYPOINTS), (16, 16, STAGES[_MIDDLE][0]), (8, 8, STAGES[-1][0])
-"""Of the three maps in `Maps`, channels last."""
-_LATERALS = (1, 2, 3)
-"""The stages that the pyramid reads, besides the last layer."""
-_REGRESSION_TRUST = 1.8
-"""In heat map cells: how little a peak's score falls with its distance from where the centre expects it."""
+from cloaf.hps.models.layers import NUM_KEYPOINTS
+
+IMAGE_SIZE = 256
+OUTPUT_STRIDE = 4
+"""The side of a cell of the heads' maps, in pixels."""
+
+# MobileNetV2 has seven stages of inverted residual blocks.
+STAGE_DEPTHS = (1, 2, 3, 4, 3, 3, 1)
+STAGE_STRIDES = (1, 2, 2, 2, 1, 2, 1)
+THUNDER_WIDTHS = (32, 40, 56, 112, 168, 280, 560)
+MULTIPOSE_WIDTHS = (24, 40, 48, 96, 144, 240, 480)
+EXPANSION = 6
+LAST_WIDTH = 1280
+
+# The pyramid's levels run from fine to coarse. Each reads one stage, and the last layer comes in at the top.
+LATERAL_STAGES = (1, 2, 3)
+LATERAL_WIDTHS = (24, 32, 64)
+MERGED_WIDTHS = (24, 24, 32)
+HEAD_WIDTH = 96
+
+MIDDLE_STAGE = 4
+MIDDLE_CHANNELS = THUNDER_WIDTHS[MIDDLE_STAGE]
+DEEP_CHANNELS = THUNDER_WIDTHS[-1]
+DEEP_SIZE = 8
+_MAP_SHAPES = [(32, 32, NUM_KEYPOINTS), (16, 16, MIDDLE_CHANNELS), (DEEP_SIZE, DEEP_SIZE, DEEP_CHANNELS)]
+"""Those of the three maps in `Maps`, with their channels last."""
+
+DISTANCE_OFFSET_CELLS = 1.8
+"""A peak's score is divided by this plus its distance from where it is expected. It is the released graph's value."""
+SUPPRESSION_CELLS = 5
+"""MultiPose keeps a person's centre only if it is the best in a square of this side."""
 
 
 class Maps(NamedTuple):
-    """What MoveNet knows of a batch of crops."""
+    """What MoveNet finds in a batch of crops: its keypoints, its heat maps, and two of its backbone's feature maps."""
 
     keypoints: Float[Tensor, "N 17 3"]
     """Crop coordinates in [-1, 1], and a confidence."""
@@ -34,124 +55,203 @@ class Maps(NamedTuple):
     middle: Float[Tensor, "N 168 16 16"]
     deep: Float[Tensor, "N 560 8 8"]
 
-    def packed(self) -> Float[Tensor, "N F"]:
-        return torch.cat([self.keypoints.flatten(1), *(maps.movedim(1, -1).flatten(1) for maps in self[1:])], 1)
+    def to_rows(self) -> Float[Tensor, "N F"]:
+        """Return all that is known of each crop as one row, which is how the feature cache stores it."""
+        channels_last = [maps.movedim(1, -1) for maps in (self.heat, self.middle, self.deep)]
+        return torch.cat([part.flatten(1) for part in (self.keypoints, *channels_last)], dim=1)
 
     @staticmethod
-    def unpacked(rows: Float[Tensor, "N F"]) -> "Maps":
-        keypoints, *parts = rows.split([3 * KEYPOINTS, *map(math.prod, MAP_SHAPES)], 1)
-        maps = (part.unflatten(1, shape).movedim(-1, 1) for part, shape in zip(parts, MAP_SHAPES, strict=True))
-        return Maps(keypoints.unflatten(1, (KEYPOINTS, 3)), *maps)
+    def from_rows(rows: Float[Tensor, "N F"]) -> "Maps":
+        """Return the maps that `to_rows` made these rows of."""
+        shapes = [(NUM_KEYPOINTS, 3), *_MAP_SHAPES]
+        columns = rows.split([math.prod(shape) for shape in shapes], dim=1)
+        keypoints, *channels_last = (part.unflatten(1, shape) for part, shape in zip(columns, shapes, strict=True))
+        return Maps(keypoints, *(maps.movedim(-1, 1) for maps in channels_last))
+
+    packed = to_rows  # OLD
+    unpacked = from_rows  # OLD
 
 
 class _Conv(nn.Conv2d):
     """Padded as TensorFlow's `SAME` is on even sizes: a strided filter overhangs only the bottom and the right."""
 
     def __init__(
-        self, inputs: int, outputs: int, size: int = 1, stride: int = 1, groups: int = 1, bias: bool = True
+        self, inputs: int, outputs: int, kernel_size: int = 1, stride: int = 1, groups: int = 1, bias: bool = True
     ) -> None:
-        super().__init__(inputs, outputs, size, stride, size // 2 * stride, groups=groups, bias=bias)
+        padding = kernel_size // 2 * stride
+        super().__init__(inputs, outputs, kernel_size, stride, padding, groups=groups, bias=bias)
 
     def forward(self, x: Tensor) -> Tensor:
         x = super().forward(x)
+        # Torch pads all sides alike. Padding by a whole stride and dropping the first output saves a padded copy.
         return x if self.stride[0] == 1 else x[..., 1:, 1:]
 
 
-class _Block(nn.Module):
+class _InvertedResidual(nn.Module):
+    """MobileNetV2's block."""
+
     def __init__(self, inputs: int, outputs: int, stride: int, expansion: int) -> None:
         super().__init__()
-        wide, self.residual = expansion * inputs, inputs == outputs and stride == 1
-        self.expand = _Conv(inputs, wide) if expansion > 1 else None
-        self.depthwise, self.project = _Conv(wide, wide, 3, stride, wide), _Conv(wide, outputs)
+        hidden = expansion * inputs
+        self.has_shortcut = inputs == outputs and stride == 1
+        self.expand = _Conv(inputs, hidden) if expansion > 1 else None
+        self.depthwise = _Conv(hidden, hidden, kernel_size=3, stride=stride, groups=hidden)
+        self.project = _Conv(hidden, outputs)
 
     def forward(self, x: Tensor) -> Tensor:
-        y = x if self.expand is None else relu6(self.expand(x), inplace=True)
-        y = self.project(relu6(self.depthwise(y), inplace=True))
-        return x + y if self.residual else y
+        """Return the block's feature map (N, C, H, W)."""
+        hidden = x if self.expand is None else relu6(self.expand(x), inplace=True)
+        hidden = relu6(self.depthwise(hidden), inplace=True)
+        output = self.project(hidden)
+        return x + output if self.has_shortcut else output
 
 
-def _separable(inputs: int, outputs: int) -> nn.Sequential:
-    return nn.Sequential(_Conv(inputs, inputs, 3, groups=inputs, bias=False), _Conv(inputs, outputs))
+def _stage(inputs: int, width: int, depth: int, stride: int, expansion: int) -> nn.Sequential:
+    """Return a stage of blocks, of which only the first changes the width and the resolution."""
+    first = _InvertedResidual(inputs, width, stride, expansion)
+    others = [_InvertedResidual(width, width, stride=1, expansion=expansion) for _ in range(depth - 1)]
+    return nn.Sequential(first, *others)
+
+
+def _separable_conv(inputs: int, outputs: int) -> nn.Sequential:
+    depthwise = _Conv(inputs, inputs, kernel_size=3, groups=inputs, bias=False)
+    return nn.Sequential(depthwise, _Conv(inputs, outputs))
 
 
 def _head(outputs: int) -> nn.Sequential:
-    return nn.Sequential(*_separable(24, 96), nn.ReLU(inplace=True), _Conv(96, outputs))
+    hidden_layers = _separable_conv(MERGED_WIDTHS[0], HEAD_WIDTH)
+    return nn.Sequential(*hidden_layers, nn.ReLU(inplace=True), _Conv(HEAD_WIDTH, outputs))
 
 
-class _Pyramid(nn.Module):
+class _FeaturePyramid(nn.Module):
     """What both networks share, but for their widths."""
 
-    def __init__(self, stem: int, widths: tuple[int, ...]) -> None:
+    def __init__(self, stem_width: int, stage_widths: tuple[int, ...]) -> None:
         super().__init__()
-        self.stem, self.stages, inputs = _Conv(3, stem, 3, 2), nn.ModuleList(), stem
-        for width, (_, blocks, stride) in zip(widths, STAGES, strict=True):
-            first = _Block(inputs, width, stride, 6 if self.stages else 1)
-            self.stages.append(nn.Sequential(first, *(_Block(width, width, 1, 6) for _ in range(blocks - 1))))
+        self.stem = _Conv(3, stem_width, kernel_size=3, stride=2)
+        self.stages = nn.ModuleList()
+        inputs = stem_width
+        for index, (width, depth, stride) in enumerate(zip(stage_widths, STAGE_DEPTHS, STAGE_STRIDES, strict=True)):
+            expansion = 1 if index == 0 else EXPANSION
+            self.stages.append(_stage(inputs, width, depth, stride, expansion))
             inputs = width
-        self.last, self.top = _Conv(inputs, 1280), _Conv(1280, 64)
-        self.laterals = nn.ModuleList(_Conv(widths[s], w) for s, w in zip(_LATERALS, (24, 32, 64), strict=True))
-        self.merges = nn.ModuleList(_separable(*widths) for widths in ((24, 24), (32, 24), (64, 32)))
-        self.heat, self.centre, self.regress, self.offset = map(_head, (KEYPOINTS, 1, 2 * KEYPOINTS, 2 * KEYPOINTS))
+        self.last = _Conv(inputs, LAST_WIDTH)
+
+        self.top = _Conv(LAST_WIDTH, LATERAL_WIDTHS[-1])
+        lateral_inputs = [stage_widths[stage] for stage in LATERAL_STAGES]
+        self.laterals = nn.ModuleList(map(_Conv, lateral_inputs, LATERAL_WIDTHS))
+        self.merges = nn.ModuleList(map(_separable_conv, LATERAL_WIDTHS, MERGED_WIDTHS))
+
+        self.heat = _head(NUM_KEYPOINTS)  # How likely each keypoint is in each cell.
+        self.centre = _head(1)  # How likely a person's centre is in each cell.
+        self.regress = _head(2 * NUM_KEYPOINTS)  # From a person's centre to each keypoint, roughly.
+        self.offset = _head(2 * NUM_KEYPOINTS)  # From a keypoint's cell to its exact place.
 
     def features(self, images: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """The finest level, at a quarter of the size, and each stage's output. `images` are RGB in [0, 1]."""
-        x, stages = relu6(self.stem(2 * images - 1), inplace=True), []
+        """Return the pyramid's finest level (N, 24, H / 4, W / 4) and each stage's output, for RGB images in [0, 1]."""
+        x = relu6(self.stem(2 * images - 1), inplace=True)
+        stage_outputs = []
         for stage in self.stages:
-            stages.append(x := stage(x))
-        x = self.top(relu6(self.last(stages[-1])))
-        for level in reversed(range(len(_LATERALS))):
-            x = interpolate(x, scale_factor=2, mode="bilinear") + self.laterals[level](stages[_LATERALS[level]])
-            x = relu(self.merges[level](x))
-        return x, stages
+            x = stage(x)
+            stage_outputs.append(x)
+
+        x = self.top(relu6(self.last(x)))
+        for level, stage_index in reversed(list(enumerate(LATERAL_STAGES))):
+            upsampled = interpolate(x, scale_factor=2, mode="bilinear")
+            lateral = self.laterals[level](stage_outputs[stage_index])
+            x = relu(self.merges[level](upsampled + lateral))
+        return x, stage_outputs
 
 
-class MoveNet(_Pyramid):
+class MoveNet(_FeaturePyramid):
     """Thunder, for the one person in a crop."""
 
     def __init__(self) -> None:
-        super().__init__(56, tuple(width for width, *_ in STAGES))
+        super().__init__(stem_width=56, stage_widths=THUNDER_WIDTHS)
 
     def forward(self, images: Float[Tensor, "N 3 256 256"]) -> Maps:
-        x, stages = self.features(images)
-        heat, *others = (head(x).float() for head in (self.heat, self.centre, self.regress, self.offset))
-        heat = heat.sigmoid()
-        return Maps(_keypoints(heat, *others), avg_pool2d(heat, 2), stages[_MIDDLE].float(), stages[-1].float())
+        """Return the keypoints and the maps of RGB crops in [0, 1], in float32."""
+        features, stage_outputs = self.features(images)
+        heatmaps = self.heat(features).float().sigmoid()
+        centre_logits = self.centre(features).float()
+        regressions = self.regress(features).float()
+        offsets = self.offset(features).float()
+        return Maps(
+            keypoints=_decode_keypoints(heatmaps, centre_logits, regressions, offsets),
+            heat=avg_pool2d(heatmaps, 2),
+            middle=stage_outputs[MIDDLE_STAGE].float(),
+            deep=stage_outputs[-1].float(),
+        )
 
 
-class MultiPose(_Pyramid):
+class MultiPose(_FeaturePyramid):
     """Lightning MultiPose, for everyone in an image whose sides are multiples of 32."""
 
     def __init__(self) -> None:
-        super().__init__(48, (24, 40, 48, 96, 144, 240, 480))
-        self.size, self.shift = _head(2), _head(2)
-        del self.heat, self.offset  # they only sharpen the keypoints, which Thunder does better
+        super().__init__(stem_width=48, stage_widths=MULTIPOSE_WIDTHS)
+        self.size = _head(2)  # The height and the width of a person's box.
+        self.shift = _head(2)  # From a person's cell to the centre of their box.
+        del self.heat, self.offset  # They only sharpen the keypoints, which Thunder does better.
 
-    def forward(self, image: Float[Tensor, "3 H W"], least: float, most: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Scores (P,), boxes (P, 4) as a centre and a size, and rough keypoints (P, 17, 2), all x first and in
-        pixels."""
-        x = self.features(image[None])[0]
-        centre = self.centre(x).float().sigmoid()[0]
-        scores, places = (centre * (centre == max_pool2d(centre, 5, 1, 2))).flatten().topk(min(most, centre.numel()))
-        scores, places = scores[scores > least], places[scores > least]
-        cells = torch.stack([places % x.shape[3], places // x.shape[3]], 1)
-        size, shift, points = (
-            head(x)[0].flatten(1)[:, places].T.float().unflatten(1, (-1, 2)).flip(2)
-            for head in (self.size, self.shift, self.regress)
-        )
-        return scores, 4 * torch.cat([cells + shift[:, 0], size[:, 0].clamp_min(1)], 1), 4 * (cells[:, None] + points)
+    def forward(
+        self, image: Float[Tensor, "3 H W"], min_score: float, max_people: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the scores (P,), the boxes (P, 4) and the rough keypoints (P, 17, 2) of the people in an RGB image.
+
+        A box is a centre and a size. All are in pixels, with x first.
+        """
+        features, _ = self.features(image[None])
+        centre_scores = self.centre(features).float().sigmoid()[0]
+        scores, cell_ids = _local_maxima(centre_scores, min_score, max_people)
+        num_columns = features.shape[3]
+        cells = torch.stack([cell_ids % num_columns, cell_ids // num_columns], dim=1)
+
+        def vectors_at_centres(head: nn.Module) -> Float[Tensor, "P V 2"]:
+            outputs = head(features)[0].flatten(1)[:, cell_ids].T.float()
+            return outputs.unflatten(1, (-1, 2)).flip(2)  # From (y, x) to (x, y).
+
+        box_sizes = vectors_at_centres(self.size)[:, 0].clamp_min(1)
+        box_centres = cells + vectors_at_centres(self.shift)[:, 0]
+        boxes = torch.cat([box_centres, box_sizes], dim=1)
+        keypoints = cells[:, None] + vectors_at_centres(self.regress)
+        return scores, OUTPUT_STRIDE * boxes, OUTPUT_STRIDE * keypoints
 
 
-def _keypoints(heat: Tensor, centre: Tensor, regress: Tensor, offset: Tensor) -> Float[Tensor, "N 17 3"]:
-    """The person nearest the middle expects each keypoint somewhere; the best peak near there is taken and refined."""
-    side = heat.shape[-1]
-    steps = torch.arange(side, device=heat.device, dtype=heat.dtype)
-    cells = torch.stack(torch.meshgrid(steps, steps, indexing="ij")).flatten(1)  # rows, then columns, as the maps have
+def _local_maxima(scores: Float[Tensor, "1 H W"], min_score: float, max_count: int) -> tuple[Tensor, Tensor]:
+    """Return the values (P,) and the flat indices (P,) of a map's highest peaks, the highest first."""
+    neighbourhood_maxima = max_pool2d(scores, SUPPRESSION_CELLS, stride=1, padding=SUPPRESSION_CELLS // 2)
+    peaks = (scores * (scores == neighbourhood_maxima)).flatten()
+    values, cell_ids = peaks.topk(min(max_count, len(peaks)))
+    is_kept = values > min_score
+    return values[is_kept], cell_ids[is_kept]
 
-    def at(maps: Tensor, places: Tensor) -> Tensor:
-        vectors = maps.flatten(2).unflatten(1, (KEYPOINTS, 2)) + cells
-        return vectors.gather(3, places[..., None, None].expand(-1, KEYPOINTS, 2, 1))
 
-    person = (centre.flatten(2).sigmoid() / ((cells - side / 2).square().sum(0).sqrt() + _REGRESSION_TRUST)).argmax(2)
-    scores = heat.flatten(2)
-    peaks = (scores / ((cells - at(regress, person)).square().sum(2).sqrt() + _REGRESSION_TRUST)).argmax(2)
-    return torch.cat([at(offset, peaks)[..., 0].flip(2) * 2 / side - 1, scores.gather(2, peaks[..., None])], 2)
+def _decode_keypoints(
+    heatmaps: Float[Tensor, "N 17 S S"],
+    centre_logits: Float[Tensor, "N 1 S S"],
+    regressions: Float[Tensor, "N 34 S S"],
+    offsets: Float[Tensor, "N 34 S S"],
+) -> Float[Tensor, "N 17 3"]:
+    """Return the keypoints of the person in the middle, in crop coordinates and with a confidence, as Thunder does."""
+    size = heatmaps.shape[-1]
+    steps = torch.arange(size, device=heatmaps.device, dtype=heatmaps.dtype)
+    cells = torch.stack(torch.meshgrid(steps, steps, indexing="ij")).flatten(1)  # (2, S * S), as (y, x).
+
+    def follow(vector_maps: Tensor, cell_ids: Int[Tensor, "N K"]) -> Float[Tensor, "N 17 2 1"]:
+        """Return where the vector in each keypoint's cell points to, in cells."""
+        targets = vector_maps.flatten(2).unflatten(1, (NUM_KEYPOINTS, 2)) + cells
+        return targets.gather(3, cell_ids[..., None, None].expand(-1, NUM_KEYPOINTS, 2, 1))
+
+    # The person is the likeliest one near the middle of the crop.
+    distances_to_middle = (cells - size / 2).square().sum(dim=0).sqrt()
+    centre_scores = centre_logits.flatten(2).sigmoid() / (distances_to_middle + DISTANCE_OFFSET_CELLS)
+    expected = follow(regressions, centre_scores.argmax(dim=2))
+
+    # The heat maps show everyone's keypoints. Take the likeliest peak near where this person's is expected.
+    scores = heatmaps.flatten(2)
+    distances_to_expected = (cells - expected).square().sum(dim=2).sqrt()
+    peak_ids = (scores / (distances_to_expected + DISTANCE_OFFSET_CELLS)).argmax(dim=2)
+
+    in_cells = follow(offsets, peak_ids)[..., 0].flip(2)  # From (y, x) to (x, y).
+    confidence = scores.gather(2, peak_ids[..., None])
+    return torch.cat([in_cells * 2 / size - 1, confidence], dim=2)

@@ -1,4 +1,4 @@
-"""The regressor for real photos: MoveNet finds the person, a refiner corrects it, and a lifter gives the body."""
+"""The regressor for real photos: MoveNet finds the keypoints, a refiner corrects them, and a lifter gives the body."""
 
 from typing import Literal
 
@@ -6,15 +6,15 @@ from pydantic import Field
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.hps.models import movenet
 from cloaf.hps.models.lifter import FOCAL_LENGTH, Lifter
+from cloaf.hps.models.movenet import IMAGE_SIZE, Maps, MoveNet
 from cloaf.hps.models.refiner import Refiner
 from cloaf.hps.regressor import Prediction, Regressor
 from cloaf.settings import Settings
 
 
 class PhotoSettings(Settings):
-    """The defaults are the shipped sizes."""
+    """The sizes of a `PhotoRegressor`. The defaults are the shipped ones."""
 
     kind: Literal["photo"] = "photo"
     refiner_width: int = Field(default=96, ge=4, le=2048, multiple_of=4)
@@ -22,21 +22,29 @@ class PhotoSettings(Settings):
     """The share of MoveNet's channels that the refiner goes without in a training step."""
     lifter_width: int = Field(default=512, ge=1, le=8192)
     lifter_depth: int = Field(default=3, ge=1, le=64)
+    """The number of residual blocks that guess the initial pose."""
     corrections: int = Field(default=2, ge=0, le=16)
+    """The number of stages that correct that guess."""
 
 
 class PhotoRegressor(Regressor):
-    image_size = movenet.SIZE
+    """Only keypoints pass from the refiner to the lifter, so the lifter can also learn from poses with no image."""
+
+    image_size = IMAGE_SIZE
     focal_length = FOCAL_LENGTH
 
     def __init__(self, settings: PhotoSettings, body: Body) -> None:
         super().__init__()
-        self.backbone, self.refiner = movenet.MoveNet(), Refiner(settings.refiner_width, settings.dropout)
+        self.backbone = MoveNet()
+        self.refiner = Refiner(settings.refiner_width, settings.dropout)
         self.lifter = Lifter(body, settings.lifter_width, settings.lifter_depth, settings.corrections)
 
     def forward(self, images: Tensor) -> Prediction:
+        """Return the prediction for RGB crops (N, 3, 256, 256) in [0, 1]."""
         return self.from_maps(self.backbone(images))
 
-    def from_maps(self, maps: movenet.Maps) -> Prediction:
-        keypoints, heatmaps = self.refiner(maps)
-        return self.lifter(keypoints).prediction._replace(heatmaps=heatmaps)
+    def from_maps(self, maps: Maps) -> Prediction:
+        """Return the prediction for the backbone's outputs, which may come from a cache."""
+        detection = self.refiner(maps)
+        prediction = self.lifter(detection.keypoints).prediction
+        return prediction._replace(heatmaps=detection.heatmaps)

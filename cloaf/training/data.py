@@ -17,15 +17,11 @@ _SET_NAME = re.compile(r"\w[\w-]*")
 """A test set's name becomes that of a folder, and part of an override's key."""
 
 
-def _with_split(source: Any, split: str) -> Any:
-    """Give 3DPW the split of its role, unless the config names one."""
-    is_3dpw = isinstance(source, dict) and source.get("kind") == "3dpw"
-    return {"split": split, **source} if is_3dpw else source
-
-
 class Data(Settings):
+    """The datasets that a regressor is trained, validated and tested on."""
+
     train: dict[str, Source | None] = Field(default_factory=dict)
-    """By any names. Setting one to null drops it from a config that is extended."""
+    """The datasets to mix, by any names. Setting one to null drops it from a config that is extended."""
     val: Source | None = None
     test: Source | dict[str, Source | None] | None = None
     """One dataset, or several by name. Either form replaces the other in a config that is extended."""
@@ -35,32 +31,41 @@ class Data(Settings):
 
     @field_validator("train", mode="before")
     @classmethod
-    def _training_splits(cls, sources: Any) -> Any:
+    def _default_to_training_split(cls, sources: Any) -> Any:
         if not isinstance(sources, dict):
-            return sources
-        return {name: _with_split(source, "train") for name, source in sources.items()}
+            return sources  # Pydantic then reports the wrong type.
+        return {name: _with_default_split(source, "train") for name, source in sources.items()}
 
     @field_validator("val", mode="before")
     @classmethod
-    def _validation_split(cls, source: Any) -> Any:
-        return _with_split(source, "validation")
+    def _default_to_validation_split(cls, source: Any) -> Any:
+        return _with_default_split(source, "validation")
 
     @field_validator("test", mode="wrap")
     @classmethod
-    def _one_or_several(cls, test: Any, _: ValidatorFunctionWrapHandler) -> Any:
-        """Choose the form here, so that an error is about that form and not about both."""
+    def _validate_one_or_several(cls, test: Any, _: ValidatorFunctionWrapHandler) -> Any:
+        """Return the test set or sets. The form is chosen here, so that an error is about it and not about both."""
         if not isinstance(test, dict):
             return _ONE_SOURCE.validate_python(test)
-        single_keys = [key for key, value in test.items() if not isinstance(value, dict | None)]
-        if single_keys and not has_named_entries(test):
+        # A named set is a mapping or null, and no setting of a single dataset is a mapping.
+        setting_keys = [key for key, value in test.items() if not isinstance(value, dict | None)]
+        if setting_keys and not has_named_entries(test):
             return _ONE_SOURCE.validate_python(test)
-        if single_keys:
-            raise ValueError(f"it names its sets, and `{single_keys[0]}` is no set; move that under a set's name")
+        if setting_keys:
+            raise ValueError(f"it names its sets, and `{setting_keys[0]}` is no set; move that under a set's name")
+
         for name in test:
             if not _SET_NAME.fullmatch(str(name)):
                 raise ValueError(f"the name {name!r} will not do for a folder; use letters, digits, `_` and `-`")
+        # YAML reads a name such as 2024 as a number.
         return _NAMED_SOURCES.validate_python({str(name): source for name, source in test.items()})
 
     def held_out(self, validation: bool) -> dict[str, Source]:
         """Return the test sets by their keys under `data`, as `test` or `test.NAME`. `validation` puts `val` first."""
         return sources_by_key({"val": self.val if validation else None, "test": self.test})
+
+
+def _with_default_split(source: Any, split: str) -> Any:
+    """Return a dataset's unvalidated settings. 3DPW gets the split of its role, unless the config names one."""
+    is_3dpw = isinstance(source, dict) and source.get("kind") == "3dpw"
+    return {"split": split, **source} if is_3dpw else source

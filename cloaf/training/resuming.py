@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -12,50 +12,46 @@ from cloaf.io.configs import Key, validate
 from cloaf.training.settings import Recipe
 
 log = logging.getLogger(__name__)
+
 CONFIGS_VERSION = 2
 """Raised by each release that changes a shipped config. A checkpoint holds the version that its run began under."""
-_PLACEMENT = ("output", "hardware")
+_PLACEMENT_SECTIONS = ("output", "hardware")
 """These say where a run is, and always follow the config."""
-_MAY_CHANGE = {
+_CHANGEABLE_KEYS = {
     ("trainer", "steps"),
     ("trainer", "learning_rate"),
     ("trainer", "log_every"),
     ("trainer", "checkpoint_every"),
     ("trainer", "validate_every"),
 }
-_ALWAYS_KEPT = {("loss", "cloaf", "flow"), ("loss", "supervised", "averaging")}
+_KEPT_KEYS = {("loss", "cloaf", "flow"), ("loss", "supervised", "averaging")}
+"""Early runs stored neither key. Whatever a config says of them now, a run keeps what it began with."""
 
 
-def _differences(then: Any, now: Any, key: Key = ()) -> Iterator[tuple[Key, Any, Any]]:
-    if isinstance(then, dict) and isinstance(now, dict):
-        for name in now | then:
-            yield from _differences(then.get(name), now.get(name), (*key, name))
-    elif then != now:
-        yield key, then, now
+class StoredRun(NamedTuple):
+    """What a checkpoint says of its run."""
+
+    settings: dict[str, Any]
+    """The recipe as plain values. One from an earlier release lacks the newer keys."""
+    step: int
+    configs_version: int
 
 
-def _described(key: Key, value: Any) -> str:
-    name = ".".join(key)
-    if value is None:
-        return f"no {name}"
-    return name if isinstance(value, dict) else f"{name} `{value}`"
-
-
-def read_run(path: Path) -> dict[str, Any]:
-    """Return a checkpoint's `cloaf_recipe`, `global_step` and `cloaf_configs_version`, without reading its weights."""
+def read_run(path: Path) -> StoredRun:
+    """Return what a checkpoint says of its run, without reading its weights."""
     try:
-        stored = torch.load(path, "cpu", weights_only=True, mmap=True)
-        facts = {key: stored[key] for key in ("cloaf_recipe", "global_step")}
-        return facts | {"cloaf_configs_version": configs_version_of(stored)}
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
+        return StoredRun(checkpoint["cloaf_recipe"], checkpoint["global_step"], configs_version_of(checkpoint))
     except Exception as error:
         raise InputError(f"{path}: is damaged or not cloaf's; delete it to start afresh, or change `output`") from error
 
 
 def configs_version_of(checkpoint: dict[str, Any]) -> int:
+    """Return the `CONFIGS_VERSION` that a checkpoint's run began under. Before the second, none was stored."""
     return checkpoint.get("cloaf_configs_version", 1)
 
 
-def resumed(recipe: Recipe) -> Recipe:
+def recipe_to_resume(recipe: Recipe) -> Recipe:
     """Return the settings that a run goes on with, or refuse a change that would make it another run.
 
     The shipped configs may have changed since a run that an earlier release began. Such a run keeps its own settings
@@ -64,28 +60,54 @@ def resumed(recipe: Recipe) -> Recipe:
     path = recipe.last_checkpoint
     if not path.exists():
         return recipe
-    stored = read_run(path)
-    if stored["cloaf_recipe"].get("recipe") != recipe.recipe:
+    run = read_run(path)
+    if run.settings.get("recipe") != recipe.recipe:
         raise InputError(f"{path}: belongs to a run with other `recipe` settings; choose another `--output`")
-    is_from_earlier_release = stored["cloaf_configs_version"] < CONFIGS_VERSION
+    is_from_earlier_release = run.configs_version < CONFIGS_VERSION
 
-    now = recipe.model_dump(mode="json")
-    settings = validate(type(recipe), stored["cloaf_recipe"], path).model_dump(mode="json")
-    settings |= {name: now[name] for name in _PLACEMENT}
+    requested = recipe.model_dump(mode="json")
+    # Validation gives the keys that an earlier release lacked their defaults.
+    settings = validate(type(recipe), run.settings, path).model_dump(mode="json")
+    settings |= {section: requested[section] for section in _PLACEMENT_SECTIONS}
+
     kept = []
-    for key, old, new in list(_differences(settings, now)):
-        if key in _ALWAYS_KEPT or (is_from_earlier_release and not recipe.is_set_by_user(key)):
-            kept.append(_described(key, old))
-        elif key in _MAY_CHANGE:
+    for key, stored_value, requested_value in list(_differences(settings, requested)):
+        shipped_config_changed = is_from_earlier_release and not recipe.is_set_by_user(key)
+        if key in _KEPT_KEYS or shipped_config_changed:
+            kept.append(_describe(key, stored_value))
+        elif key in _CHANGEABLE_KEYS:
             section, name = key
-            settings[section][name] = new
+            settings[section][name] = requested_value
         else:
             raise InputError(
-                f"{path}: belongs to a run with other `{key[0]}` settings, as it began with {_described(key, old)}; "
-                "choose another `--output`"
+                f"{path}: belongs to a run with other `{key[0]}` settings, "
+                f"as it began with {_describe(key, stored_value)}; choose another `--output`"
             )
+
     if kept:
         remedy = "to train with the settings that the config has now, choose another `--output`"
         log.warning("%s: began with %s, and keeps that; %s", path, ", ".join(kept), remedy)
-    log.info("resuming from step %d of %s", stored["global_step"], path)
+    log.info("resuming from step %d of %s", run.step, path)
     return validate(type(recipe), settings, path)
+
+
+def _differences(stored: Any, requested: Any, key: Key = ()) -> Iterator[tuple[Key, Any, Any]]:
+    """Yield each key at which two nested mappings differ, with both values. One that is absent is None."""
+    if isinstance(stored, dict) and isinstance(requested, dict):
+        for name in requested | stored:
+            yield from _differences(stored.get(name), requested.get(name), (*key, name))
+    elif stored != requested:
+        yield key, stored, requested
+
+
+def _describe(key: Key, value: Any) -> str:
+    """Return a setting in the words of a message, where it follows "began with"."""
+    name = ".".join(key)
+    if value is None:
+        return f"no {name}"
+    if isinstance(value, dict):
+        return name
+    return f"{name} `{value}`"
+
+
+resumed = recipe_to_resume  # OLD

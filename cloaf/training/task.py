@@ -16,91 +16,99 @@ from cloaf.training.settings import Recipe
 
 
 class Task(LightningModule):
-    """Minimises the sum of `losses` over an endless, numbered stream of samples.
+    """Minimises the sum of `losses` over an endless, numbered stream of samples. There are no epochs.
 
     Sample i depends only on i and the seed, and each batch reseeds torch, so a resumed run continues exactly.
     """
 
     def __init__(self, recipe: Recipe, network: nn.Module, samples: Any, header: dict[str, Any]) -> None:
+        """`samples[i]` must work for any i, and `header` is saved with the network's weights."""
         super().__init__()
         self.recipe = recipe
         self.network = network
         self.samples = samples
         self.header = header
-        self.figures: dict[str, float] = {}
+        self.latest_losses: dict[str, float] = {}
         """The last batch's `loss`, and each term as `loss/NAME`, as means over the processes."""
-        self._batches = 0
-        self._unread: list[tuple[list[str], Tensor]] = []
+        self._batch_number = 0
+        self._unread_names: list[str] = []
+        self._unread_terms: list[Tensor] = []
         self._configs_version = CONFIGS_VERSION
 
+    # A recipe overrides these four.
+
     def losses(self, batch: Any) -> dict[str, Tensor]:
-        """The weighted terms, by name."""
+        """Return a batch's weighted terms by name, each as a scalar."""
         raise NotImplementedError
 
-    def validation(self) -> dict[str, float]:
-        """Figures on held-out data, if the recipe has any. Called on every process."""
+    def validation_metrics(self) -> dict[str, float]:
+        """Return metrics on held-out data, if the recipe has any. Every process calls this."""
         return {}
 
-    def trained(self) -> Iterator[nn.Parameter]:
+    def optimised_parameters(self) -> Iterator[nn.Parameter]:
+        """Return the parameters for the optimiser, which leaves out the frozen ones."""
         return self.network.parameters()
 
     def save_extras(self) -> None:
         """Write what a finished run has besides the weights."""
 
+    # Lightning calls these.
+
+    def configure_optimizers(self) -> Any:
+        """Return AdamW, with a learning rate that changes after every step."""
+        schedule = self.recipe.trainer
+        parameters = [parameter for parameter in self.optimised_parameters() if parameter.requires_grad]
+        optimizer = torch.optim.AdamW(
+            parameters, lr=schedule.learning_rate, weight_decay=schedule.weight_decay, foreach=True
+        )
+        # LambdaLR would store the attributes of a bound method in checkpoints. Of a plain function it stores nothing.
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: schedule.learning_rate_factor(step))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
     def train_dataloader(self) -> DataLoader:
-        workers, pinned = self.recipe.hardware.workers, self.device.type == "cuda"
-        return DataLoader(self.samples, batch_sampler=_Lazy(self), num_workers=workers, pin_memory=pinned)
+        """Return a loader for the batches that this process has left."""
+        return DataLoader(
+            self.samples,
+            batch_sampler=_RemainingBatches(self),
+            num_workers=self.recipe.hardware.workers,
+            pin_memory=self.device.type == "cuda",
+        )
 
     def on_train_start(self) -> None:
-        self._batches = self.global_step * self.recipe.trainer.accumulate
+        """Catch up with the step that Lightning may have restored."""
+        schedule = self.recipe.trainer
+        self._batch_number = self.global_step * schedule.accumulate
+        # The checkpoint has restored its own learning rate, but a resumed run may have another rate or more steps.
+        scheduler: Any = self.lr_schedulers()
+        scheduler.base_lrs = [schedule.learning_rate]
+        learning_rate = schedule.learning_rate * schedule.learning_rate_factor(self.global_step)
+        self.trainer.optimizers[0].param_groups[0]["lr"] = learning_rate
 
     def training_step(self, batch: Any, index: int) -> Tensor:
-        rng = np.random.default_rng([self.recipe.seed, self._batches, self.global_rank])
+        """Return a batch's loss."""
+        rng = np.random.default_rng([self.recipe.seed, self._batch_number, self.global_rank])
         torch.manual_seed(int(rng.integers(2**62)))
-        self._batches += 1
+        self._batch_number += 1
+
         terms = self.losses(batch)
         values = torch.stack([term.float() for term in terms.values()])
         # Reading the values here would keep the backward pass waiting for the device.
-        self._unread.append((list(terms), values.detach()))
+        self._unread_names.extend(terms)
+        self._unread_terms.append(values.detach())
         return values.sum()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        """Read the step's terms and its gradient's norm in one transfer, and stop the run if any is not finite."""
-        names = [name for batch_names, _ in self._unread for name in batch_names]
-        terms = torch.cat([values for _, values in self._unread])
-        self._unread = []
-        gradients = [parameter.grad for parameter in self.trained() if parameter.grad is not None]
-        norm = nn.utils.get_total_norm(gradients).to(terms)
-        *values, gradient_norm = self.trainer.strategy.reduce(torch.cat([terms, norm[None]])).tolist()
-
-        self.figures = {}
-        for name, value in zip(names, values, strict=True):
+        """Keep the step's losses for the logs, and stop the run if any of them or the gradient is not finite."""
+        terms, gradient_norm = self._read_from_device()
+        self.latest_losses = {}
+        for name, value in terms:
             if not math.isfinite(value):
-                self.diverged(f"the loss term `{name}` is {value}")
-            self.figures[f"loss/{name}"] = value
-        self.figures["loss"] = sum(self.figures.values())
+                raise self.divergence_error(f"the loss term `{name}` is {value}")
+            self.latest_losses[f"loss/{name}"] = value
+        self.latest_losses["loss"] = sum(self.latest_losses.values())
         # In float16 the scaler skips a step that overflows.
         if not math.isfinite(gradient_norm) and self.recipe.hardware.precision != "16-mixed":
-            self.diverged("the gradient is not finite")
-
-    def diverged(self, cause: str) -> None:
-        last = self.recipe.last_checkpoint
-        kept = f"the last good checkpoint is {last}" if last.exists() else "no checkpoint had been written yet"
-        raise InputError(
-            f"step {self.global_step + 1}: {cause}; {kept}. Lower trainer.learning_rate, or check the labels"
-        )
-
-    def configure_optimizers(self) -> Any:
-        plan = self.recipe.trainer
-        trained = [parameter for parameter in self.trained() if parameter.requires_grad]
-        optimizer = torch.optim.AdamW(trained, plan.learning_rate, weight_decay=plan.weight_decay, foreach=True)
-
-        def share(step: int) -> float:
-            falling = (1 + math.cos(math.pi * min(step / plan.steps, 1))) / 2 if plan.decay == "cosine" else 1.0
-            return falling * min(1.0, (step + 1) / (plan.warmup_steps + 1))
-
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+            raise self.divergence_error("the gradient is not finite")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["cloaf"] = self.header
@@ -110,15 +118,43 @@ class Task(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._configs_version = configs_version_of(checkpoint)
 
+    def divergence_error(self, cause: str) -> InputError:
+        """Return the error that ends a run which has diverged."""
+        checkpoint = self.recipe.last_checkpoint
+        kept = "no checkpoint had been written yet"
+        if checkpoint.exists():
+            kept = f"the last good checkpoint is {checkpoint}"
+        return InputError(
+            f"step {self.global_step + 1}: {cause}; {kept}. Lower trainer.learning_rate, or check the labels"
+        )
 
-class _Lazy:
-    """Numbers batches only once iteration begins, by when Lightning has restored the step."""
+    def _read_from_device(self) -> tuple[list[tuple[str, float]], float]:
+        """Return the named terms of each batch of this step, and the gradient's norm, as means over the processes."""
+        terms = torch.cat(self._unread_terms)
+        gradients = [parameter.grad for parameter in self.optimised_parameters() if parameter.grad is not None]
+        norm = nn.utils.get_total_norm(gradients).to(terms)
+        # As one tensor they take one reduction and one transfer.
+        *values, gradient_norm = self.trainer.strategy.reduce(torch.cat([terms, norm[None]])).tolist()
+        named_values = list(zip(self._unread_names, values, strict=True))
+        self._unread_names.clear()
+        self._unread_terms.clear()
+        return named_values, gradient_norm
+
+
+class _RemainingBatches:
+    """The sample numbers of each batch that a task's process has left.
+
+    They are worked out only once iteration begins, by when Lightning has restored the step.
+    """
 
     def __init__(self, task: Task) -> None:
         self.task = task
 
     def __iter__(self) -> Iterator[list[int]]:
-        plan, world = self.task.recipe.trainer, self.task.trainer.world_size
-        for batch in range(self.task.global_step * plan.accumulate, plan.steps * plan.accumulate):
-            first = (batch * world + self.task.global_rank) * plan.batch_size
-            yield list(range(first, first + plan.batch_size))
+        schedule = self.task.recipe.trainer
+        num_processes = self.task.trainer.world_size
+        first_batch = self.task.global_step * schedule.accumulate
+        for batch in range(first_batch, schedule.steps * schedule.accumulate):
+            # The processes take turns along the stream.
+            first_sample = (batch * num_processes + self.task.global_rank) * schedule.batch_size
+            yield list(range(first_sample, first_sample + schedule.batch_size))

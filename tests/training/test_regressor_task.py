@@ -8,10 +8,10 @@ from torch.utils.data import default_collate
 import cloaf
 from cloaf.datasets.crops import Sample
 from cloaf.hps import Prediction, Regressor
-from cloaf.hps.camera import translation
+from cloaf.hps.camera import translation_from_camera
 from cloaf.hps.losses import Labels
-from cloaf.training.collisions import Losses, Objective
-from cloaf.training.recipes.catalogue import load_recipe, task_for
+from cloaf.training.objective import Losses, Objective
+from cloaf.training.recipes.catalogue import build_task, load_recipe
 
 
 class Noisy(Regressor):
@@ -34,7 +34,7 @@ class Noisy(Regressor):
 def task_with(model, *words):
     data = "{train: {renders: {kind: rendered, takes: 2, take_frames: 2, size: 64}}}"
     words = ["--model", model, "--data", data, "--data.test", "null", "--loss.supervised.camera", "60", *words]
-    return task_for(load_recipe("table2", words)).train()
+    return build_task(load_recipe("table2", words)).train()
 
 
 def first_batch(task):
@@ -55,7 +55,9 @@ def test_unlabelled_rows_change_no_supervised_term_and_no_gradient(checkpoint, a
 
     def terms_and_gradient(batch):
         terms = task.losses(batch)
-        gradients = torch.autograd.grad(sum(terms.values()), [p for p in task.trained() if p.requires_grad])
+        gradients = torch.autograd.grad(
+            sum(terms.values()), [p for p in task.optimised_parameters() if p.requires_grad]
+        )
         return {name: term.item() for name, term in terms.items()}, torch.cat([part.flatten() for part in gradients])
 
     alone, gradient_alone = terms_and_gradient(labelled)
@@ -87,7 +89,7 @@ def test_the_drift_is_from_the_starting_checkpoint_which_is_not_saved(checkpoint
     batch = first_batch(task)
     assert task.losses(batch)["drift"] < 1e-5
     with torch.no_grad():
-        for parameter in task.trained():
+        for parameter in task.optimised_parameters():
             parameter.mul_(1.02)
     assert task.losses(batch)["drift"] > 1e-3
     assert all(name.startswith("network.") for name in task.state_dict())
@@ -100,8 +102,8 @@ def test_the_recipe_trains_with_the_collision_loss_that_users_import(body):
     terms = task.losses(batch)
 
     prediction = task.network.predict(batch.image)
-    supervised = sum(task.supervised(prediction, Labels.of(body, batch, prediction.betas)).values())
-    camera = translation(prediction.camera, task.network.focal_length)
+    supervised = sum(task.supervised_terms(prediction, Labels.of(body, batch, prediction.betas)).values())
+    camera = translation_from_camera(prediction.camera, task.network.focal_length)
     loss = cloaf.CollisionLoss(body, margin=0.1, gradient_share=2)
     wanted = loss(prediction.rotations, prediction.betas, camera_translation=camera, supervised=supervised)
     assert wanted > 0 and (terms["cloaf"] + terms["coap"]).item() == pytest.approx(wanted.item(), rel=1e-4)

@@ -1,1 +1,1 @@
-"""One file for each thing that `cloaf train` trains."""
+"""One file for each network that `cloaf train` trains, with its recipe and its task."""

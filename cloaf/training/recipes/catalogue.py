@@ -1,10 +1,11 @@
-"""Which settings and which task each kind of recipe has."""
+"""From a config to its recipe, and from a recipe to its task and its run."""
 
 import ctypes
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -19,37 +20,54 @@ from cloaf.training.run import fit
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task
 
-RECIPES = {name.lower(): name for name in ("Regressor", "Field", "Coap", "HipNet", "XAvatar", "Prior")}
-"""By module, the prefix of its `...Recipe` and `...Task` classes."""
+RECIPES = {
+    "regressor": ("RegressorRecipe", "RegressorTask"),
+    "field": ("FieldRecipe", "FieldTask"),
+    "coap": ("CoapRecipe", "CoapTask"),
+    "hipnet": ("HipNetRecipe", "HipNetTask"),
+    "xavatar": ("XAvatarRecipe", "XAvatarTask"),
+    "prior": ("PriorRecipe", "PriorTask"),
+}
+"""The two classes in each kind's module. They are named and not imported, so that a run loads only what it needs."""
+
+# These are glibc's numbers for the options of `mallopt`.
+M_TRIM_THRESHOLD = -1
+M_MMAP_MAX = -4
 
 
-def recipe_class(kind: str, role: str = "Recipe") -> type:
-    return getattr(import_module(f"cloaf.training.recipes.{kind}"), RECIPES[kind] + role)
+def recipe_class(kind: str) -> type:
+    """Return the class of the settings of one of `RECIPES`."""
+    recipe_name, _ = RECIPES[kind]
+    return getattr(import_module(f"cloaf.training.recipes.{kind}"), recipe_name)
 
 
-def load_recipe(path: str | Path, overrides: Sequence[str] = ()) -> Recipe:
-    values = read_config(path, overrides)
-    if (kind := str(values.get("recipe", "regressor"))) not in RECIPES:
-        raise InputError(f"{path}: the recipe {kind!r} is unknown; choose one of {', '.join(RECIPES)}")
-    recipe: Recipe = validate(recipe_class(kind), values, path)
-    lightning_arguments(recipe.hardware)  # refuse an absent device before any data is prepared
-    recipe = recipe.with_own_keys(values.own_keys)
-    return recipe.yielding_to_own_weights() if isinstance(recipe, RegressorRecipe) else recipe
+def _task_class(kind: str) -> type:
+    _, task_name = RECIPES[kind]
+    return getattr(import_module(f"cloaf.training.recipes.{kind}"), task_name)
 
 
-def _keep_freed_memory() -> None:
-    """glibc hands each large tensor back to the kernel, and faulting it in again takes a third of a CPU step."""
-    if platform.libc_ver()[0] == "glibc" and not torch.cuda.is_available():
-        set_option, trim_threshold, most_mappings = ctypes.CDLL(None).mallopt, -1, -4
-        set_option(trim_threshold, 1 << 30)
-        set_option(most_mappings, 0)
+def load_recipe(config: str | Path | Mapping[str, Any], overrides: Sequence[str] | Mapping[str, Any] = ()) -> Recipe:
+    """Return the validated settings of a config under some overrides. Both are as for `read_config`."""
+    source = "the config" if isinstance(config, Mapping) else config
+    values = read_config(config, overrides)
+    kind = str(values.get("recipe", "regressor"))
+    if kind not in RECIPES:
+        raise InputError(f"{source}: the recipe {kind!r} is unknown; choose one of {', '.join(RECIPES)}")
+    recipe: Recipe = validate(recipe_class(kind), values, source)
+    lightning_arguments(recipe.hardware)  # This refuses an absent device before any data is prepared.
+    recipe = recipe.with_user_keys(values.own_keys)
+    if isinstance(recipe, RegressorRecipe):
+        return recipe.without_conflicting_defaults()
+    return recipe
 
 
-def task_for(recipe: Recipe) -> Task:
-    """Build a recipe's network, data and losses."""
+def build_task(recipe: Recipe) -> Task:
+    """Return the task that holds a recipe's network, data and losses."""
     body = recipe.chosen_body()
     if not isinstance(recipe, RegressorRecipe):
-        return recipe_class(recipe.recipe, "Task")(recipe, body)
+        return _task_class(recipe.recipe)(recipe, body)
+
+    # Only its checkpoint may say what kind of regressor it is, so the network comes before the task.
     model = build_model(recipe.model, body)
     if isinstance(model.network, PhotoRegressor):
         return PhotoTask(recipe, body, model)
@@ -58,8 +76,21 @@ def task_for(recipe: Recipe) -> Task:
     return RegressorTask(recipe, body, model)
 
 
-def run_settled(recipe: Recipe) -> Path:
-    """Train with the settings that `resumed` has returned, and return the path of the weights."""
+def train_recipe(recipe: Recipe) -> Path:
+    """Train with the settings that `recipe_to_resume` has returned, and return the path of the weights."""
     _keep_freed_memory()
-    torch.manual_seed(recipe.seed)
-    return fit(task_for(recipe))
+    torch.manual_seed(recipe.seed)  # This decides the initial weights. The task then seeds each batch.
+    return fit(build_task(recipe))
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing each large tensor back to the kernel. Faulting it in takes a third of a CPU step."""
+    if platform.libc_ver()[0] != "glibc" or torch.cuda.is_available():
+        return
+    libc = ctypes.CDLL(None)
+    libc.mallopt(M_TRIM_THRESHOLD, 1 << 30)
+    libc.mallopt(M_MMAP_MAX, 0)
+
+
+task_for = build_task  # OLD
+run_settled = train_recipe  # OLD

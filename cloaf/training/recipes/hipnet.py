@@ -1,9 +1,13 @@
-"""The `hipnet` recipe: learning signed distances from oriented points and skeletons."""
+"""The `hipnet` recipe: learning signed distances from oriented points and skeletons.
+
+HIPNet has a sub-network for each joint, and an aggregation network that fuses their distances into the body's.
+"""
 
 from typing import Any, Literal
 
 import numpy as np
 import torch
+from jaxtyping import Float
 from numpy.typing import NDArray
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 from scipy.spatial import KDTree
@@ -13,90 +17,145 @@ from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.body.surfaces import Geometry, unit
 from cloaf.occupancy.hipnet.assignment import assign_to_joints
-from cloaf.occupancy.hipnet.network import HipNet, HipNetSizes, StoredHipNet, bone_centres
+from cloaf.occupancy.hipnet.network import HipNet, HipNetSizes, Posed, StoredHipNet, bone_centres
 from cloaf.occupancy.layers import slope
 from cloaf.scans.folders import Frame, Person
 from cloaf.scans.samples import HIDDEN, ScanStream, Shot
 from cloaf.settings import Settings
-from cloaf.training.recipes.scans import ScanRecipe, ScanTask
+from cloaf.training.recipes.scans import ScanRecipe, ScanTask, eikonal_loss
+
+MIN_CLEARANCE_M = 0.01
+MIN_CLEARANCE_COSINE = 0.7
+"""A point is in front of the surface if it is within about 45 degrees of the nearest vertex's normal."""
 
 
 class HipNetLosses(Settings):
+    """The weights of HIPNet's equation 2. The surface term has none."""
+
     normal: NonNegativeFloat = 0.1
     eikonal: NonNegativeFloat = 0.1
     joints: NonNegativeFloat = 1.0
-    """Of the surface and normal losses on each joint's own network."""
+    """That of the surface and normal terms of the joints' sub-networks."""
     empty: NonNegativeFloat = 0.0
     """Not in the paper: a point well in front of the surface must be outside. Stops loose blobs in a short run."""
 
 
 class HipNetRecipe(ScanRecipe):
+    """The config of HIPNet's training."""
+
     recipe: Literal["hipnet"]
     model: HipNetSizes = HipNetSizes()
     loss: HipNetLosses = HipNetLosses()
     surface_points: int = Field(default=25_000, ge=2, le=1_000_000)
     free_points: int = Field(default=25_000, ge=2, le=1_000_000)
-    """For the eikonal loss: half near the surface, half anywhere in the box."""
+    """The number of points for the eikonal term. Half are near the surface, and half anywhere in the body's box."""
     noise: PositiveFloat = 0.05
-    """The deviation of those near it, in metres."""
+    """The standard deviation of those near the surface, in metres."""
 
 
-class _Clouds(ScanStream):
+class _PointClouds(ScanStream):
+    """Sample i holds oriented points on one scan, the joint that each belongs to, and points near them."""
+
     def __init__(self, recipe: HipNetRecipe) -> None:
         self.recipe = recipe
-        super().__init__(recipe.people(), recipe.seed, keep=recipe.data.source == "rgbd")
+        super().__init__(recipe.training_people(), recipe.seed, keep=recipe.data.source == "rgbd")
 
     def label(self, person: Person, frame: Frame, scan: Geometry, bare: Geometry) -> NDArray:
+        """Return the joint (V,) that each vertex of a scan is nearest to along the surface, as in figure 3."""
         joints = person.body.skeleton(*person.arguments(frame)).joints[0, :SHARED_JOINTS]
-        return assign_to_joints(scan, bone_centres(joints, person.body.parents[:SHARED_JOINTS]).numpy())
+        centres = bone_centres(joints, person.body.parents[:SHARED_JOINTS])
+        return assign_to_joints(scan, centres.numpy())
 
     def draw(self, shot: Shot, rng: np.random.Generator) -> dict[str, Any]:
-        scan, seen = shot.scan(colors=False), shot.labels != HIDDEN
-        spots = scan.spots(self.recipe.surface_points, rng, seen)
-        assert spots is not None and scan.normals is not None
-        points, joints = spots.of(scan.vertices), shot.labels[spots.corners[:, 0]].astype(np.int64)
+        """Return random `points` with their `normals` and `joints`, and points `near` them, in metres."""
+        scan = shot.scan(colors=False)
+        is_visible = shot.labels != HIDDEN
+        on_surface = scan.spots(self.recipe.surface_points, rng, is_visible)
+        assert on_surface is not None and scan.normals is not None
+        points = on_surface.of(scan.vertices)
         near = rng.normal(rng.choice(points, self.recipe.free_points // 2), self.recipe.noise)
-        drawn = {"points": points, "normals": unit(spots.of(scan.normals)), "joints": joints, "near": near}
+        sample = {
+            "points": points,
+            "normals": unit(on_surface.of(scan.normals)),
+            "joints": shot.labels[on_surface.corners[:, 0]].astype(np.int64),
+            "near": near,
+        }
         if self.recipe.loss.empty:
-            vertices, normals = scan.vertices[seen], scan.normals[seen]
-            distances, nearest = KDTree(vertices, balanced_tree=False).query(near)
-            heights = ((near - vertices[nearest]) * normals[nearest]).sum(1)
-            drawn["clearance"] = np.where(heights > np.maximum(0.7 * distances, 0.01), heights, 0)
-        return drawn
+            sample["clearance"] = _clearances(near, scan.vertices[is_visible], scan.normals[is_visible])
+        return sample
+
+
+def _clearances(
+    points: Float[NDArray, "P 3"], vertices: Float[NDArray, "V 3"], normals: Float[NDArray, "V 3"]
+) -> Float[NDArray, " P"]:
+    """Return how far each point is in front of a surface, in metres, or zero where it is not clearly in front."""
+    distances, nearest = KDTree(vertices, balanced_tree=False).query(points)
+    heights = ((points - vertices[nearest]) * normals[nearest]).sum(axis=1)
+    is_in_front = heights > np.maximum(MIN_CLEARANCE_COSINE * distances, MIN_CLEARANCE_M)
+    return np.where(is_in_front, heights, 0)
 
 
 class HipNetTask(ScanTask):
+    """Trains HIPNet, and a code for each subject."""
+
     network: HipNet
     recipe: HipNetRecipe
 
     def __init__(self, recipe: HipNetRecipe, body: Body) -> None:
-        samples = _Clouds(recipe)
-        sizes = StoredHipNet(**recipe.model.model_dump(), subjects=tuple(person.name for person in samples.people))
+        samples = _PointClouds(recipe)
+        subjects = tuple(person.name for person in samples.people)
+        sizes = StoredHipNet(**recipe.model.model_dump(), subjects=subjects)
         super().__init__(recipe, HipNet(body, sizes), samples, sizes)
 
     def losses(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
-        model, weights, subjects = self.network, self.recipe.loss, batch["subject"]
-        posed = model.posed_as(batch["pose"], model.codes[subjects], model.rest_joints[subjects])
-        surface, count = batch["points"], batch["points"].shape[1]
-        near = batch["near"]
-        anywhere = torch.lerp(*posed.box(), torch.rand_like(near)) @ posed.bones.axes[:, 0].mT
-        points = torch.cat([surface, near, anywhere + posed.bones.origins[:, :1]], 1).detach().requires_grad_()
+        """Return the weighted terms of HIPNet's equation 2, for a batch of point clouds."""
+        network = self.network
+        weights = self.recipe.loss
+        subjects = batch["subject"]
+        posed = network.posed_as(batch["pose"], network.codes[subjects], network.rest_joints[subjects])
 
-        fused, own = model.distances(points, posed)
-        own = own[:, :count].gather(2, batch["joints"][..., None])
-        gradients, own_gradients = slope(fused, points), slope(own, points)
+        # All three kinds of points go through the network together.
+        uniform = _uniform_in_box(posed, like=batch["near"])
+        points = torch.cat([batch["points"], batch["near"], uniform], dim=1).detach().requires_grad_()
+        num_on_surface = batch["points"].shape[1]
+        on_surface = slice(num_on_surface)
+        off_surface = slice(num_on_surface, None)
+        near_surface = slice(num_on_surface, num_on_surface + batch["near"].shape[1])
 
-        def normal_loss(found: Tensor) -> Tensor:
-            return weights.normal * (found[:, :count] - batch["normals"]).norm(dim=-1).mean()
+        distances, all_joint_distances = network.distances(points, posed)
+        # Each point on the surface also trains the sub-network of the joint that it belongs to.
+        joint_distances = all_joint_distances[:, on_surface].gather(2, batch["joints"][..., None])
+        gradients = slope(distances, points)
+        joint_gradients = slope(joint_distances, points)
+        normal_loss = _normal_loss(gradients[:, on_surface], batch["normals"])
+        joint_normal_loss = _normal_loss(joint_gradients[:, on_surface], batch["normals"])
 
         terms = {
-            "surface": fused[:, :count].abs().mean(),
-            "normal": normal_loss(gradients),
-            "eikonal": weights.eikonal * (gradients[:, count:].norm(dim=-1) - 1).square().mean(),
-            "joint_surface": weights.joints * own.abs().mean(),
-            "joint_normal": weights.joints * normal_loss(own_gradients),
+            "surface": distances[:, on_surface].abs().mean(),  # This is equation 3.
+            "normal": weights.normal * normal_loss,
+            "eikonal": weights.eikonal * eikonal_loss(gradients[:, off_surface]),
+            "joint_surface": weights.joints * joint_distances.abs().mean(),
+            "joint_normal": weights.joints * (weights.normal * joint_normal_loss),
         }
         if weights.empty:
-            short = (batch["clearance"] / 2 - fused[:, count : count + near.shape[1]]).relu()
-            terms["empty"] = weights.empty * (short * (batch["clearance"] > 0)).mean()
+            terms["empty"] = weights.empty * _empty_space_loss(distances[:, near_surface], batch["clearance"])
         return terms
+
+
+def _uniform_in_box(posed: Posed, like: Float[Tensor, "N P 3"]) -> Float[Tensor, "N P 3"]:
+    """Return random points in the world, spread evenly over each body's box. That box has the root's axes."""
+    low, high = posed.box()
+    in_root_frame = torch.lerp(low, high, torch.rand_like(like))
+    return in_root_frame @ posed.bones.axes[:, 0].mT + posed.bones.origins[:, :1]
+
+
+def _normal_loss(gradients: Float[Tensor, "N P 3"], normals: Float[Tensor, "N P 3"]) -> Float[Tensor, ""]:
+    """Return HIPNet's equation 4, as a mean."""
+    return (gradients - normals).norm(dim=-1).mean()
+
+
+def _empty_space_loss(distances: Float[Tensor, "N P"], clearances: Float[Tensor, "N P"]) -> Float[Tensor, ""]:
+    """Return the mean by which signed distances fall short of half their points' clearance, in metres."""
+    # A clearance is only an estimate of the distance, so the field is not held to all of it.
+    shortfalls = (clearances / 2 - distances).relu()
+    return (shortfalls * (clearances > 0)).mean()

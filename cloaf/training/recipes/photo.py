@@ -1,5 +1,10 @@
-"""The `regressor` recipe for a photo regressor, whose refiner and lifter have labels and losses of their own."""
+"""The `regressor` recipe for a photo regressor, whose refiner and lifter have labels and losses of their own.
 
+*Projected* poses are known poses seen through random cameras. They reach the lifter as keypoints, with no image, and
+teach it the depth that the 2D labels of photos lack. In a batch of the lifter, their rows follow those of the images.
+"""
+
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -18,86 +23,110 @@ from cloaf.hps.checkpoints import Model
 from cloaf.hps.losses import Labels, detection_loss, guess_loss
 from cloaf.hps.models.movenet import Maps
 from cloaf.hps.models.photo import PhotoRegressor
+from cloaf.hps.models.refiner import Detection
 from cloaf.hps.regressor import Prediction, unit_range
 from cloaf.training.features import FeatureCache
+from cloaf.training.objective import Terms
 from cloaf.training.recipes.regressor import RegressorRecipe, RegressorTask
 
 
 class PhotoTask(RegressorTask):
-    """Adds the cache of the backbone's features, and projected poses that reach the lifter with no image."""
+    """Adds the cache of the backbone's features, and the projected poses."""
 
     network: PhotoRegressor
 
     def __init__(self, recipe: RegressorRecipe, body: Body, model: Model) -> None:
         super().__init__(recipe, body, model)
         self._backbone_trains = any(parameter.requires_grad for parameter in self.network.backbone.parameters())
-        self.features = self._feature_cache() if recipe.model.cache_features else None
+        self.feature_cache = self._build_feature_cache() if recipe.model.cache_features else None
         self.projections = None
         if recipe.data.projected:
-            poses = self._poses_in_photos()
+            poses = self._poses_labelled_in_photos()
             self.projections = Projections(recipe.data.projected, body, poses, self.network.focal_length)
 
-    def _feature_cache(self) -> FeatureCache:
+    def losses(self, batch: Sample) -> Terms:
+        """Return the weighted terms for a batch of crops, and for the projected poses that are drawn to join it."""
+        maps = self._backbone_maps(batch.image)
+        detection = self.network.refiner(maps)
+
+        # The images' keypoints and the projected ones go through the lifter and the flow as one batch.
+        keypoints = detection.keypoints
+        projected = None
+        if self.projections:
+            projected_keypoints, projected = self.projections.draw()
+            keypoints = torch.cat([keypoints, projected_keypoints.to(self.device)])
+            projected = Sample(*(column.to(self.device) for column in projected))
+        lifted = self.network.lifter(keypoints)
+        initial = self._initial_prediction(batch.image, maps, keypoints[len(batch.image) :])
+
+        supervised_loss = partial(
+            self._all_supervised_terms, guess=lifted.guess, detection=detection, batch=batch, projected=projected
+        )
+        with without_autocast(keypoints):
+            return self.objective.terms(lifted.prediction, initial, supervised_loss)
+
+    def predict(self, crops: UInt8[Tensor, "N 3 S S"]) -> Prediction:
+        """Return the network's prediction for some crops of the validation set, which are cached too."""
+        if self.feature_cache:
+            return self.network.from_maps(self.feature_cache(crops))
+        return self.network.predict(crops)
+
+    def _all_supervised_terms(
+        self, prediction: Prediction, guess: Tensor, detection: Detection, batch: Sample, projected: Sample | None
+    ) -> Terms:
+        """Return the images' terms by name, and the sum of the projected poses' as the term `projected`."""
+        image_rows = slice(len(batch.image))
+        for_images = _take_rows(prediction, image_rows)._replace(heatmaps=detection.heatmaps)
+        labels = Labels.of(self.body, batch, for_images.betas)
+        terms = self._lifter_terms(for_images, guess[image_rows], labels)
+        terms["detections"] = self.recipe.loss.supervised.detections * detection_loss(detection.keypoints, labels)
+
+        if self.projections and projected is not None:
+            projected_rows = slice(len(batch.image), None)
+            for_projected = _take_rows(prediction, projected_rows)
+            labels = Labels.of(self.body, projected, for_projected.betas)
+            projected_terms = self._lifter_terms(for_projected, guess[projected_rows], labels)
+            terms["projected"] = self.projections.settings.weight * sum(projected_terms.values())
+        return terms
+
+    def _lifter_terms(self, prediction: Prediction, guess: Float[Tensor, "N 24 3 3"], labels: Labels) -> Terms:
+        """Return any regressor's supervised terms, and one for the pose that the lifter started from."""
+        guess_term = guess_loss(self.body, guess, labels, self.recipe.loss.supervised)
+        return self.supervised_terms(prediction, labels) | {"guess": guess_term}
+
+    @torch.no_grad()
+    def _initial_prediction(self, crops: Tensor, maps: Maps, projected_keypoints: Tensor) -> Prediction | None:
+        """Return the starting network's prediction for the images and the projected poses, if the loss needs it."""
+        if self.initial_network is None:
+            return None
+        network = cast(PhotoRegressor, self.initial_network.on(self.device))
+        if self._backbone_trains:  # A frozen one gives both networks the same maps.
+            maps = network.backbone(unit_range(crops))
+        keypoints = torch.cat([network.refiner(maps).keypoints, projected_keypoints])
+        return network.lifter(keypoints).prediction
+
+    def _backbone_maps(self, crops: UInt8[Tensor, "N 3 S S"]) -> Maps:
+        if self.feature_cache:
+            return self.feature_cache(crops)
+        return self.network.backbone(unit_range(crops))
+
+    def _build_feature_cache(self) -> FeatureCache:
+        """Return the cache, or refuse a run in which no crop's features would be used twice."""
         if self._backbone_trains:
             raise InputError("`model.cache_features` needs a frozen backbone; add `backbone` to `model.freeze`")
         if any(source.crops is None for source in self.sources):
             raise InputError("`model.cache_features` would fill the disk; give each training dataset `crops`")
         return FeatureCache(self.network.backbone)
 
-    def _poses_in_photos(self) -> Float[NDArray, "N 72"]:
+    def _poses_labelled_in_photos(self) -> Float[NDArray, "N 72"]:
+        """Return the axis-angle poses that the training sets give for real photos. There may be none."""
         poses = [np.zeros((0, 72), np.float32)]
-        for source, people in zip(self.sources, self.samples.parts, strict=True):
+        for source, dataset in zip(self.sources, self.samples.datasets, strict=True):
             if not isinstance(source, Rendered):
-                poses.append(people.records.pose[people.records.has_pose])
+                poses.append(dataset.records.pose[dataset.records.has_pose])
         return np.concatenate(poses)
 
-    def _maps(self, crops: UInt8[Tensor, "N 3 S S"]) -> Maps:
-        return self.features(crops) if self.features else self.network.backbone(unit_range(crops))
 
-    def predict(self, crops: UInt8[Tensor, "N 3 S S"]) -> Prediction:
-        if self.features:
-            return self.network.from_maps(self.features(crops))
-        return self.network.predict(crops)
-
-    def losses(self, batch: Sample) -> dict[str, Tensor]:
-        """Return the terms. The images' keypoints and the projected ones go through the lifter and the flow as one."""
-        maps = self._maps(batch.image)
-        detection = self.network.refiner(maps)
-        keypoints = detection.keypoints
-        if self.projections:
-            projected_keypoints, projected = self.projections.draw()
-            keypoints = torch.cat([keypoints, projected_keypoints.to(keypoints.device)])
-            projected = Sample(*(part.to(keypoints.device) for part in projected))
-        lifted = self.network.lifter(keypoints)
-        image_rows = slice(len(batch.image))
-        projected_rows = slice(len(batch.image), None)
-
-        def lifter_terms(prediction: Prediction, rows: slice, labels: Labels, heatmaps: Tensor | None) -> dict:
-            own = Prediction(prediction.rotations[rows], prediction.betas[rows], prediction.camera[rows], heatmaps)
-            guess = guess_loss(self.body, lifted.guess[rows], labels, self.recipe.loss.supervised)
-            return self.supervised(own, labels) | {"guess": guess}
-
-        def supervise(prediction: Prediction) -> dict[str, Tensor]:
-            labels = Labels.of(self.body, batch, prediction.betas[image_rows])
-            terms = lifter_terms(prediction, image_rows, labels, detection.heatmaps)
-            terms["detections"] = self.recipe.loss.supervised.detections * detection_loss(detection.keypoints, labels)
-            if self.projections:
-                labels = Labels.of(self.body, projected, prediction.betas[projected_rows])
-                projected_terms = lifter_terms(prediction, projected_rows, labels, None)
-                terms["projected"] = self.projections.settings.weight * sum(projected_terms.values())
-            return terms
-
-        initial = self._initial_lift(batch.image, maps, keypoints[projected_rows])
-        with without_autocast(keypoints):
-            return self.objective.terms(lifted.prediction, initial, supervise)
-
-    @torch.no_grad()
-    def _initial_lift(self, crops: Tensor, maps: Maps, projected_keypoints: Tensor) -> Prediction | None:
-        """Return what the network predicted before this run for the images and the projected keypoints."""
-        if self.initial is None:
-            return None
-        network = cast(PhotoRegressor, self.initial.on(crops.device))
-        if self._backbone_trains:
-            maps = network.backbone(unit_range(crops))
-        keypoints = torch.cat([network.refiner(maps).keypoints, projected_keypoints])
-        return network.lifter(keypoints).prediction
+def _take_rows(prediction: Prediction, rows: slice) -> Prediction:
+    """Return some rows of the lifter's prediction, which has no heat maps."""
+    return Prediction(prediction.rotations[rows], prediction.betas[rows], prediction.camera[rows])

@@ -1,4 +1,4 @@
-"""The `regressor` recipe: supervised training, plus the losses against self-intersection."""
+"""The `regressor` recipe: supervised training, and CLOAF's fine-tuning against self-intersections (section 4.3)."""
 
 import copy
 import fnmatch
@@ -22,34 +22,40 @@ from cloaf.hps.camera_form import CameraCheck
 from cloaf.hps.checkpoints import Model, ModelSettings
 from cloaf.hps.losses import Labels, supervised_terms
 from cloaf.hps.regressor import Prediction, Regressor
-from cloaf.training.collisions import DriftLoss, Losses, Objective
 from cloaf.training.data import Data
+from cloaf.training.objective import DriftLoss, Losses, Objective, Terms
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task
 
 log = logging.getLogger(__name__)
 
+VALIDATION_METRICS = ("mpjpe", "pa_mpjpe", "pve", "pck")
+
 
 class RegressorRecipe(Recipe):
+    """The config of a regressor, for training and for evaluation."""
+
     recipe: Literal["regressor"] = "regressor"
     model: ModelSettings = ModelSettings()
     data: Data = Data()
     loss: Losses = Losses()
     eval: Evaluation = Evaluation()
 
-    def yielding_to_own_weights(self) -> Self:
-        """Return the recipe without those settings of a shipped config that would undo the user's own.
-
-        A weight that the user gives keeps its units, unless they also ask for a share. And a shipped drift term is
-        left out where there is no collision term for it to balance, or no checkpoint to drift from.
-        """
+    def without_conflicting_defaults(self) -> Self:
+        """Return the recipe without those settings of a shipped config that would undo the user's own."""
         loss = self.loss
-        weights = {"cloaf": loss.cloaf.weight, "coap": loss.coap.weight}
-        own = [name for name, weight in weights.items() if weight and self.is_set_by_user(("loss", name, "weight"))]
-        if own and loss.gradient_share and not self.is_set_by_user(("loss", "gradient_share")):
-            log.warning("loss.%s.weight is taken as it stands; set loss.gradient_share too to have it scaled", own[0])
+        collision_weights = {"cloaf": loss.cloaf.weight, "coap": loss.coap.weight}
+        active_terms = [name for name, weight in collision_weights.items() if weight]
+
+        # A weight that the user gives keeps its units, unless they also ask for a share.
+        user_terms = [name for name in active_terms if self.is_set_by_user(("loss", name, "weight"))]
+        if user_terms and loss.gradient_share and not self.is_set_by_user(("loss", "gradient_share")):
+            message = "loss.%s.weight is taken as it stands; set loss.gradient_share too to have it scaled"
+            log.warning(message, user_terms[0])
             loss = loss.model_copy(update={"gradient_share": None})
-        needs_drift = any(weights.values()) and self.model.checkpoint is not None
+
+        # A shipped drift term needs a collision term to balance, and a checkpoint to drift from.
+        needs_drift = bool(active_terms) and self.model.checkpoint is not None
         if not needs_drift and not self.is_set_by_user(("loss", "drift", "weight")):
             loss = loss.model_copy(update={"drift": DriftLoss()})
         return self.model_copy(update={"loss": loss})
@@ -66,85 +72,101 @@ class RegressorTask(Task):
         network = model.network
         objective = Objective(recipe.loss, body, network.focal_length)
         sources = [source for source in recipe.data.train.values() if source and is_present(source)]
-        super().__init__(recipe, network, _training_samples(recipe, sources, body, network), model.header)
+        samples = _training_samples(recipe, sources, body, network)
+        super().__init__(recipe, network, samples, model.header)
         self.body = body
         self.sources = sources
         self.objective = objective
-        self.initial = _initial_network(recipe, network)
-        self.frozen = _frozen_modules(network, recipe.model)
-        for module in self.frozen:
+        self.initial_network = _initial_network(recipe, network)
+
+        self.frozen_modules = _frozen_modules(network, recipe.model)
+        for module in self.frozen_modules:
             module.requires_grad_(False)
-        self.held_out = recipe.data.val and TestSet(recipe.data.val, body, recipe.body, recipe.eval)
+
+        self.held_out = TestSet(recipe.data.val, body, recipe.body, recipe.eval) if recipe.data.val else None
+        # A network that starts from scratch learns whichever form of the camera it is given.
         self.camera_check = CameraCheck(network, body, "`model.camera`") if recipe.model.checkpoint else None
 
-    def on_train_start(self) -> None:
-        super().on_train_start()
-        self.objective.warn_of_cpu_work(self.device)
-
-    def train(self, mode: bool = True) -> Self:
-        super().train(mode)
-        if not self.recipe.model.dropout:
-            _stop_dropout(self.network)
-        for module in self.frozen:
-            module.eval()
-        return self
-
-    def losses(self, batch: Sample) -> dict[str, Tensor]:
+    def losses(self, batch: Sample) -> Terms:
+        """Return the weighted terms for a batch of crops, of which any may be unlabelled."""
         prediction = self.network.predict(batch.image)
-        initial = None if self.initial is None else self.initial.on(self.device).predict(batch.image)
+        initial = None
+        if self.initial_network is not None:
+            initial = self.initial_network.on(self.device).predict(batch.image)
+
+        # Only the networks follow autocast. Half precision cannot tell a touch from a collision.
         with without_autocast(batch.image):
             if self.camera_check and self.global_rank == 0:
                 self.camera_check.add(prediction, batch.keypoints2d)
             labels = Labels.of(self.body, batch, prediction.betas)
-            return self.objective.terms(prediction, initial, partial(self.supervised, labels=labels))
+            return self.objective.terms(prediction, initial, partial(self.supervised_terms, labels=labels))
 
-    def supervised(self, prediction: Prediction, labels: Labels) -> dict[str, Tensor]:
+    def supervised_terms(self, prediction: Prediction, labels: Labels) -> Terms:
+        """Return the weighted terms that compare a prediction with its labels."""
         return supervised_terms(self.body, prediction, labels, self.network.focal_length, self.recipe.loss.supervised)
 
     def predict(self, crops: UInt8[Tensor, "N 3 S S"]) -> Prediction:
-        """Run the network for validation."""
+        """Return the network's prediction for some crops of the validation set."""
         return self.network.predict(crops)
 
-    def validation(self) -> dict[str, float]:
-        if not self.held_out:
+    def validation_metrics(self) -> dict[str, float]:
+        """Return the errors that the labels of `data.val` allow, and the collision rates, all with no repair."""
+        if self.held_out is None:
             return {}
         self.eval()
         estimates = self.held_out.predict(self.network, self.device, self.recipe.hardware.workers, self.predict)
         self.train()
         report = self.held_out.score(estimates, repair=False).report
-        errors = {name: report[name] for name in ("mpjpe", "pa_mpjpe", "pve", "pck") if report.get(name) is not None}
+        errors = {name: report[name] for name in VALIDATION_METRICS if report.get(name) is not None}
         rates = {f"collision_rate_{threshold}": rate for threshold, rate in report["collision_rate"].items()}
         return errors | rates
 
+    def train(self, mode: bool = True) -> Self:
+        """Set the mode, but keep frozen modules in evaluation mode, and dropout too if it is turned off."""
+        super().train(mode)
+        if not self.recipe.model.dropout:
+            _disable_dropout(self.network)
+        for module in self.frozen_modules:
+            module.eval()  # BatchNorm would otherwise go on updating its statistics.
+        return self
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        self.objective.warn_of_cpu_work(self.device)
+
 
 def _training_samples(recipe: RegressorRecipe, sources: list[Source], body: Body, network: Regressor) -> Mixture:
+    """Return the stream of augmented crops from some datasets. It warns of images that are also held out."""
     if not sources:
         raise InputError("`data.train` names no dataset; add one, as in configs/finetune.yaml")
-    data = recipe.data
-    parts = [for_training(source, body, recipe.body).framed(network.visible_width) for source in sources]
-    warn_of_overlap(list(zip(sources, parts, strict=True)), {"val": data.val, "test": data.test}, body)
-    shares = [source.weight for source in sources]
-    crops = [source.crops for source in sources]
-    return Mixture(parts, shares, network.image_size, data.augment, recipe.seed, crops)
+    datasets = [for_training(source, body, recipe.body).with_widened_boxes(network.visible_width) for source in sources]
+    held_out = {"val": recipe.data.val, "test": recipe.data.test}
+    warn_of_overlap(list(zip(sources, datasets, strict=True)), held_out, body)
+    weights = [source.weight for source in sources]
+    crops_per_person = [source.crops for source in sources]
+    return Mixture(datasets, weights, network.image_size, recipe.data.augment, recipe.seed, crops_per_person)
 
 
 def _initial_network(recipe: RegressorRecipe, network: Regressor) -> PerDevice[Regressor] | None:
-    """Return a frozen copy of the starting network, if the loss needs one. A resumed run loads its weights later."""
+    """Return a frozen copy of the starting network, if the drift term needs one."""
     if not recipe.loss.drift.weight:
         return None
     if recipe.model.checkpoint is None:
         raise InputError(
             "`loss.drift` holds a model near its `model.checkpoint`, and there is none; set its weight to 0"
         )
-    return PerDevice(copy.deepcopy(network).eval().requires_grad_(False))
+    # A resumed run loads its own weights only later, so these are the starting checkpoint's there too.
+    frozen_copy = copy.deepcopy(network).eval().requires_grad_(False)
+    return PerDevice(frozen_copy)
 
 
 def _frozen_modules(network: nn.Module, settings: ModelSettings) -> list[nn.Module]:
+    """Return the modules that `freeze` and `freeze_batchnorm` name."""
     modules = dict(network.named_modules())
     frozen = []
     for pattern in settings.freeze:
         names = fnmatch.filter(modules, pattern)
-        if not pattern or not names:
+        if not pattern or not names:  # The empty name is the whole network's.
             children = ", ".join(name for name, _ in network.named_children())
             raise InputError(f"model.freeze names `{pattern}`, which the network lacks; it has {children}")
         frozen += [modules[name] for name in names]
@@ -153,7 +175,7 @@ def _frozen_modules(network: nn.Module, settings: ModelSettings) -> list[nn.Modu
     return frozen
 
 
-def _stop_dropout(network: nn.Module) -> None:
+def _disable_dropout(network: nn.Module) -> None:
     """Put all of a network but its normalisation layers in evaluation mode.
 
     Looking for `nn.Dropout` would miss attention, stochastic depth, and `F.dropout(x, training=self.training)`.
@@ -162,4 +184,4 @@ def _stop_dropout(network: nn.Module) -> None:
         if isinstance(module, nn.RNNBase):
             module.dropout = 0.0  # cuDNN gives an RNN's gradient only in training mode.
         elif not isinstance(module, nn.modules.batchnorm._NormBase):
-            module.training = False
+            module.training = False  # `eval()` would reach the normalisation layers inside it.

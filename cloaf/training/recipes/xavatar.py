@@ -1,11 +1,15 @@
-"""The `xavatar` recipe: one subject from scans (occupancy) or from RGB-D frames (signed distance)."""
+"""The `xavatar` recipe: one subject from scans (occupancy) or from RGB-D frames (signed distance).
 
-from collections import defaultdict
+The *bare body* is the subject's body model, with no clothes or hair. The first steps fit the networks to it, as the
+supplement's section 2.2 does. The losses and their default weights are those of its sections 2.6 and 2.7.
+"""
+
 from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
 import torch
+from jaxtyping import Float
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, normalize, pad
@@ -17,173 +21,275 @@ from cloaf.io.bodies import FAMILIES
 from cloaf.occupancy.layers import slope, smooth_relu
 from cloaf.occupancy.learned import LOGITS_PER_METRE
 from cloaf.occupancy.xavatar.network import Posed, StoredXAvatar, XAvatar, XAvatarSizes, posed_normals
-from cloaf.poses.files import write_poses
 from cloaf.poses.record import PoseFile
+from cloaf.poses.writing.npz import write_poses
+from cloaf.scans.folders import Person
 from cloaf.scans.part_samples import BareBody, PartSamples, Points
 from cloaf.settings import Settings
-from cloaf.training.recipes.scans import ScanRecipe, ScanTask
+from cloaf.training.recipes.scans import ScanRecipe, ScanTask, eikonal_loss
 
-BONE_POINTS = 5
-WEIGHT_VERTICES = 512
+DEFAULT_NORMAL_WEIGHTS = {"occupancy": 1.0, "distance": 0.1}
+POINTS_PER_BONE = 5
+SKIN_WEIGHT_VERTICES = 512
+MAX_BARE_POINTS = 800_000
+MAX_LOGIT_MARGIN = 8
+RELATIVE_ERROR_FLOOR_M = 0.05
+"""An error in a signed distance is divided by the true distance plus this, so that it counts most near the surface."""
 
 
 class XAvatarLosses(Settings):
+    """The weights of X-Avatar's terms."""
+
     surface: NonNegativeFloat = 1.0
-    """Cross-entropy for occupancy, or the absolute distance at the surface."""
+    """That of L_BCE for occupancy, or of L_1, the absolute distance at the surface."""
     normal: NonNegativeFloat | None = None
-    """By default 1 for occupancy, where it is on the face alone, and 0.1 for distance."""
+    """By default 1 for occupancy, where L_n is on the face alone, and 0.1 for distance."""
     color: NonNegativeFloat = 1.0
     color_from_epoch: NonNegativeFloat = 3
+    """L_RGB begins after so many passes over the scans."""
     bones: NonNegativeFloat = 1.0
     joint_weights: NonNegativeFloat = 10.0
+    """That of L_joint, on the skinning weights at the joints."""
     skin_weights: NonNegativeFloat = 10.0
+    """That of L_surf, on the skinning weights of the hands and the face."""
     eikonal: NonNegativeFloat = 0.5
     empty_beyond: PositiveFloat | None = None
     """Keep the space empty that is more than so many metres from the bare body. Stops specks in a short run."""
 
 
 class XAvatarRecipe(ScanRecipe):
+    """The config of X-Avatar's training."""
+
     recipe: Literal["xavatar"]
     model: XAvatarSizes = XAvatarSizes()
     loss: XAvatarLosses = XAvatarLosses()
     points: Points = Points()
     starts: Literal["part", "all"] = "part"
-    """Whether a point's search starts from the bones of its part, or from every bone."""
+    """Whether a point's correspondence search starts from the bones of its part, or from every bone."""
     bare_steps: NonNegativeInt = 5000
     """So many of the first steps fit the geometry and the skinning to the subject's bare body model."""
     bare_points: int = Field(default=8192, ge=1, le=1_000_000)
+    """The number of points about the bare body in a step."""
     refine_poses: NonNegativeFloat = 0.0
     """The learning rate of the training poses, as a multiple of the networks'. Zero keeps them as they are."""
 
 
-def _mean(values: Tensor) -> Tensor:
-    return values.sum() / max(values.numel(), 1)
-
-
 class XAvatarTask(ScanTask):
+    """Trains X-Avatar's geometry, skinning and texture networks, and perhaps a correction of each scan's pose."""
+
     network: XAvatar
     recipe: XAvatarRecipe
     samples: PartSamples
 
     def __init__(self, recipe: XAvatarRecipe, body: Body) -> None:
-        if len(people := recipe.people()) > 1:
-            raise InputError(
-                f"{recipe.data.subjects[0]}: holds {len(people)} subjects, and X-Avatar learns one; name one's folder"
-            )
+        person = _only_subject(recipe)
         if recipe.bare_steps >= recipe.trainer.steps:
             raise InputError(
                 f"all {recipe.trainer.steps} steps would be `bare_steps`, and none would see a scan; lower `bare_steps`"
             )
         samples = PartSamples(
-            people[0], recipe.points, recipe.seed,
-            occupancy=recipe.model.field == "occupancy", trust_hands=not recipe.refine_poses,
+            person,
+            recipe.points,
+            recipe.seed,
+            occupancy=recipe.model.field == "occupancy",
+            trust_hands=not recipe.refine_poses,  # The hands of a pose that needs refining are not to be learned from.
             keep=recipe.data.source == "rgbd",
-        )  # fmt: skip
-        sizes = recipe.model.model_dump()
-        if samples.shots[0].scan().colors is None:
-            sizes["texture"] = None
-        stored = StoredXAvatar(**sizes, subjects=(people[0].name,))
-        super().__init__(recipe, XAvatar(body, stored), samples, stored)
-        self.bare = BareBody(people[0], min(max(recipe.bare_steps, 1) * recipe.bare_points, 800_000))
-        self.corrections = nn.Parameter(
-            torch.zeros(len(samples.shots), 3 * body.num_joints - 3), bool(recipe.refine_poses)
         )
+        sizes = StoredXAvatar(**recipe.model.model_dump(), subjects=(person.name,))
+        if samples.shots[0].scan().colors is None:
+            sizes = sizes.model_copy(update={"texture": None})
+        super().__init__(recipe, XAvatar(body, sizes), samples, sizes)
 
-    def trained(self) -> Iterator[nn.Parameter]:
+        num_bare_points = min(max(recipe.bare_steps, 1) * recipe.bare_points, MAX_BARE_POINTS)
+        self.bare = BareBody(person, num_bare_points)
+        # Each scan has a change to its axis-angle pose, at every joint but the root.
+        zeros = torch.zeros(len(samples.shots), 3 * (body.num_joints - 1))
+        self.corrections = nn.Parameter(zeros, requires_grad=recipe.refine_poses > 0)
+
+    def optimised_parameters(self) -> Iterator[nn.Parameter]:
+        """Return the networks' parameters, and the corrections of the poses."""
         return self.parameters()
 
-    def _refined(self, poses: Tensor, rows: Tensor) -> Tensor:
-        return poses + pad(self.recipe.refine_poses * self.corrections[rows], (3, 0))
-
     def losses(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
-        posed = self.network.posed_with(self._refined(batch["pose"], batch["row"]), batch["expression"])
-        terms: dict[str, Tensor] = defaultdict(lambda: torch.zeros((), device=self.device))
+        """Return the weighted terms for a batch of scans, or for the bare body in the first steps."""
+        poses = self._refined_poses(batch["pose"], batch["row"])
+        posed = self.network.posed_with(poses, batch["expression"])
+        # The canonical body depends on the pose too, so the terms that use no scan borrow the first one's.
         if self.global_step < self.recipe.bare_steps:
-            terms.update(self._bare_terms(posed.row(0)))
+            terms = self._bare_body_terms(posed.row(0))
         else:
-            for row in range(count := len(batch["pose"])):
-                frame = {key: values[row] for key, values in batch.items()}
-                for name, value in self._scan_terms(frame, posed.row(row)).items():
-                    terms[name] = terms[name] + value / count
-            terms.update(self._canonical_terms(posed.row(0)))
-        # Several processes must each give every parameter a gradient, even the texture's before its turn.
-        terms["surface"] = terms["surface"] + 0 * sum(p.flatten()[0] for p in self.parameters() if p.requires_grad)
-        return dict(terms)
+            terms = self._mean_scan_terms(batch, posed) | self._canonical_terms(posed.row(0))
 
-    def _misfit(self, points: Tensor, distances: Tensor, posed: Posed) -> Tensor:
-        """Against known signed distances. Occupancy must be the surer the further a point is from the surface."""
-        values = self.network.field(points, posed)[0]
-        if self.network.sizes.field == "distance":
-            return ((values - distances).abs() / (distances.abs() + 0.05)).mean()
-        margins = (LOGITS_PER_METRE * distances.abs()).clamp_max(8)
-        return smooth_relu(margins - distances.sign() * self.network.logit_scale * values, 1).mean()
-
-    def _bare_terms(self, posed: Posed) -> dict[str, Tensor]:
-        model, bare = self.network, self.bare
-        rows = torch.randint(len(bare.points), (self.recipe.bare_points,))
-        points, distances = bare.points[rows].to(self.device), bare.distances[rows].to(self.device)
-        shape, weights = self._misfit(points, distances, posed), bare.weights[bare.nearest[rows]].to(self.device)
-        surprise = torch.xlogy(weights, weights) - weights * model.deformer.log_weights(points)
-        return {"bare_surface": shape, "bare_skinning": surprise.sum(1).mean()}
-
-    def _scan_terms(self, frame: dict[str, Tensor], posed: Posed) -> dict[str, Tensor]:
-        model, weights, occupancy = self.network, self.recipe.loss, self.network.sizes.field == "occupancy"
-        starts = model.starts[frame["regions"]] | (self.recipe.starts == "all")
-        rows, points, inverses = model.find(frame["points"], starts, posed)
-        assert inverses is not None
-        values, features = model.field(points, posed)
-        gradients, true = posed_normals(values, points, inverses), frame["normals"][rows]
-        normals = normalize(gradients, dim=1, eps=1e-6)
-        if occupancy:
-            misses = binary_cross_entropy_with_logits(
-                -model.logit_scale * values, frame["inside"][rows].float(), reduction="none"
-            )
-            normal = _mean((normals - true)[frame["regions"][rows] >= FACE].square())
-            terms = {"normal": normal * (1.0 if weights.normal is None else weights.normal)}
-        else:
-            misses, normal = values.abs(), _mean((normals - true).norm(dim=1))
-            terms = {"normal": normal * (0.1 if weights.normal is None else weights.normal)}
-            terms["eikonal"] = weights.eikonal * self._eikonal(points.detach(), posed)
-        plan = self.recipe.trainer
-        seen = (self.global_step - self.recipe.bare_steps) * plan.batch_size * plan.accumulate * self.trainer.world_size
-        if model.sizes.texture and seen >= weights.color_from_epoch * len(self.samples.shots):
-            colors, true = model.colors(points.detach(), normals.detach(), features, posed), frame["colors"][rows]
-            terms["color"] = weights.color * _mean((colors - true)[true[:, 0] >= 0].abs())
-        return terms | {"surface": weights.surface * _mean(misses)}
-
-    def _eikonal(self, surface: Tensor, posed: Posed) -> Tensor:
-        counts = self.recipe.points
-        anywhere = counts.cube * (2 * torch.rand(counts.uniform, 3, device=self.device) - 1)
-        points = torch.cat([surface + counts.noise * torch.randn_like(surface), anywhere]).requires_grad_()
-        return (slope(self.network.field(points, posed)[0], points).norm(dim=1) - 1).square().mean()
-
-    def _canonical_terms(self, posed: Posed) -> dict[str, Tensor]:
-        """Bones are inside; a joint is skinned half to its parent; hands and face are skinned as the body model's."""
-        model, weights, bare = self.network, self.recipe.loss, self.bare
-        joints, parents, own = model.canonical().origins[0], model.parents[1:], torch.eye(len(model.parents))
-        some = bare.hands_and_face[torch.randint(len(bare.hands_and_face), (WEIGHT_VERTICES,))]
-        found = model.deformer.weights(torch.cat([joints[1:], bare.vertices[some].to(joints)]))
-        misses = (found - torch.cat([(own[1:] + own[parents]) / 2, bare.weights[some]]).to(found)).square()
-        terms = {
-            "joint_weights": weights.joint_weights * misses[: len(parents)].mean(),
-            "skin_weights": weights.skin_weights * misses[len(parents) :].mean(),
-        }
-        if model.sizes.field == "occupancy":
-            along = torch.lerp(joints[1:], joints[parents], torch.rand(BONE_POINTS, len(parents), 1).to(joints))
-            depths = model.logit_scale * model.field(along.flatten(0, 1), posed)[0]
-            terms["bones"] = weights.bones * smooth_relu(depths, 1).mean()
-        if weights.empty_beyond and len(far := (bare.distances > weights.empty_beyond).nonzero()[:, 0]):
-            far = far[torch.randint(len(far), (self.recipe.bare_points,))]
-            terms["empty"] = self._misfit(bare.points[far].to(joints), bare.distances[far].to(joints), posed)
+        # DDP fails on a parameter that gets no gradient, as the texture's would before its turn.
+        zero = 0 * sum(parameter.flatten()[0] for parameter in self.parameters() if parameter.requires_grad)
+        terms["surface"] = terms.get("surface", torch.zeros((), device=self.device)) + zero
         return terms
 
     def save_extras(self) -> None:
+        """Write the refined poses of the training scans, if they were refined."""
         if not self.recipe.refine_poses:
             return
-        frames, (person,) = [shot.frame for shot in self.samples.shots], self.samples.people
-        poses, trans, expression = map(np.stack, zip(*((f.pose, f.trans, f.expression) for f in frames), strict=True))
-        refined = self._refined(torch.from_numpy(poses).to(self.corrections), torch.arange(len(poses)))
-        file = PoseFile(refined.detach().cpu().numpy(), person.shape.numpy(), trans, expression=expression)
-        file.family, file.body_id = FAMILIES[person.body.num_joints], person.body.mesh_id
-        file.extras["scan"] = np.array([frame.path.as_posix() for frame in frames])
+        (person,) = self.samples.people
+        frames = [shot.frame for shot in self.samples.shots]
+        poses = torch.from_numpy(np.stack([frame.pose for frame in frames])).to(self.corrections)
+        refined = self._refined_poses(poses, torch.arange(len(frames)))
+        file = PoseFile(
+            poses=refined.detach().cpu().numpy(),
+            betas=person.shape.numpy(),
+            trans=np.stack([frame.trans for frame in frames]),
+            expression=np.stack([frame.expression for frame in frames]),
+            family=FAMILIES[person.body.num_joints],
+            body_id=person.body.mesh_id,
+            extras={"scan": np.array([frame.path.as_posix() for frame in frames])},
+        )
         write_poses(self.recipe.output / "refined_poses.npz", file, None)
+
+    def _refined_poses(self, poses: Float[Tensor, "N D"], scan_ids: Tensor) -> Float[Tensor, "N D"]:
+        """Return some scans' axis-angle poses with their learned corrections."""
+        # Adam's steps do not depend on the gradient's size, so this factor scales the corrections' learning rate.
+        changes = self.recipe.refine_poses * self.corrections[scan_ids]
+        return poses + pad(changes, (3, 0))
+
+    # The terms on the scans.
+
+    def _mean_scan_terms(self, batch: dict[str, Tensor], posed: Posed) -> dict[str, Tensor]:
+        """Return the mean of the scans' terms. Each finds another number of correspondences, so they go one by one."""
+        num_scans = len(batch["pose"])
+        means: dict[str, Tensor] = {}
+        for row in range(num_scans):
+            scan = {key: column[row] for key, column in batch.items()}
+            for name, term in self._scan_terms(scan, posed.row(row)).items():
+                means[name] = means.get(name, 0) + term / num_scans
+        return means
+
+    def _scan_terms(self, scan: dict[str, Tensor], posed: Posed) -> dict[str, Tensor]:
+        """Return one scan's weighted terms, over those of its points that have a canonical correspondence."""
+        network = self.network
+        weights = self.recipe.loss
+        start_bones = network.starts[scan["regions"]] | (self.recipe.starts == "all")
+        point_ids, canonical_points, inverse_jacobians = network.find(scan["points"], start_bones, posed)
+        assert inverse_jacobians is not None  # They are left out only where no gradient is needed.
+        values, features = network.field(canonical_points, posed)
+        normals = normalize(posed_normals(values, canonical_points, inverse_jacobians), dim=1, eps=1e-6)
+        normal_residuals = normals - scan["normals"][point_ids]
+
+        normal_weight = DEFAULT_NORMAL_WEIGHTS[network.sizes.field] if weights.normal is None else weights.normal
+        if network.sizes.field == "occupancy":
+            logits = -network.logit_scale * values  # The field is negative inside.
+            is_inside = scan["inside"][point_ids].float()
+            surface_errors = binary_cross_entropy_with_logits(logits, is_inside, reduction="none")
+            is_on_face = scan["regions"][point_ids] >= FACE  # The eyes and the mouth are the region after it.
+            terms = {"normal": normal_weight * _mean_or_zero(normal_residuals[is_on_face].square())}
+        else:
+            # Every point of an RGB-D frame is on the surface. This is the supplement's equation 1.
+            surface_errors = values.abs()
+            terms = {
+                "normal": normal_weight * _mean_or_zero(normal_residuals.norm(dim=1)),
+                "eikonal": weights.eikonal * self._eikonal_loss(canonical_points.detach(), posed),
+            }
+
+        if network.sizes.texture and self._has_color_begun():
+            colors = network.colors(canonical_points.detach(), normals.detach(), features, posed)
+            true_colors = scan["colors"][point_ids]
+            has_color = true_colors[:, 0] >= 0
+            terms["color"] = weights.color * _mean_or_zero((colors - true_colors)[has_color].abs())
+        terms["surface"] = weights.surface * _mean_or_zero(surface_errors)
+        return terms
+
+    def _has_color_begun(self) -> bool:
+        """Return whether the run has drawn as many scans as `color_from_epoch` passes over them would."""
+        schedule = self.recipe.trainer
+        scans_per_step = schedule.batch_size * schedule.accumulate * self.trainer.world_size
+        num_drawn = (self.global_step - self.recipe.bare_steps) * scans_per_step
+        return num_drawn >= self.recipe.loss.color_from_epoch * len(self.samples.shots)
+
+    def _eikonal_loss(self, surface_points: Float[Tensor, "P 3"], posed: Posed) -> Tensor:
+        """Return L_eik in canonical space, near some points of the surface and anywhere in the cube."""
+        sampling = self.recipe.points
+        uniform = sampling.cube * (2 * torch.rand(sampling.uniform, 3, device=self.device) - 1)
+        near_surface = surface_points + sampling.noise * torch.randn_like(surface_points)
+        points = torch.cat([near_surface, uniform]).requires_grad_()
+        distances, _ = self.network.field(points, posed)
+        return eikonal_loss(slope(distances, points))
+
+    # The terms in canonical space, which need no scan.
+
+    def _bare_body_terms(self, posed: Posed) -> dict[str, Tensor]:
+        """Return the terms that fit the geometry and the skinning to the bare body, at random points about it."""
+        bare = self.bare
+        point_ids = torch.randint(len(bare.points), (self.recipe.bare_points,))
+        surface_loss = self._bare_surface_loss(point_ids, posed)
+
+        # A point should be skinned as the vertex nearest to it is.
+        true_weights = bare.weights[bare.nearest[point_ids]].to(self.device)
+        log_weights = self.network.deformer.log_weights(bare.points[point_ids].to(self.device))
+        kl_divergences = (torch.xlogy(true_weights, true_weights) - true_weights * log_weights).sum(dim=1)
+        return {"bare_surface": surface_loss, "bare_skinning": kl_divergences.mean()}
+
+    def _bare_surface_loss(self, point_ids: Tensor, posed: Posed) -> Tensor:
+        """Return the geometry's error against the bare body's signed distances, at some of the points about it."""
+        points = self.bare.points[point_ids].to(self.device)
+        distances = self.bare.distances[point_ids].to(self.device)
+        values, _ = self.network.field(points, posed)
+        if self.network.sizes.field == "distance":
+            relative_errors = (values - distances).abs() / (distances.abs() + RELATIVE_ERROR_FLOOR_M)
+            return relative_errors.mean()
+        # Occupancy gets a soft hinge. The further a point is from the surface, the larger its logit must be.
+        margins = (LOGITS_PER_METRE * distances.abs()).clamp_max(MAX_LOGIT_MARGIN)
+        logits_of_true_side = distances.sign() * self.network.logit_scale * values
+        return smooth_relu(margins - logits_of_true_side, beta=1).mean()
+
+    def _canonical_terms(self, posed: Posed) -> dict[str, Tensor]:
+        """Return the weighted regularisers of the skinning weights and of the canonical body."""
+        weights = self.recipe.loss
+        joints = self.network.canonical().origins[0]
+        joint_loss, skin_loss = self._skinning_losses(joints)
+        terms = {"joint_weights": weights.joint_weights * joint_loss, "skin_weights": weights.skin_weights * skin_loss}
+        if self.network.sizes.field == "occupancy":
+            terms["bones"] = weights.bones * self._bone_loss(joints, posed)
+        if weights.empty_beyond:
+            far_ids = (self.bare.distances > weights.empty_beyond).nonzero()[:, 0]
+            if len(far_ids):
+                drawn_ids = far_ids[torch.randint(len(far_ids), (self.recipe.bare_points,))]
+                terms["empty"] = self._bare_surface_loss(drawn_ids, posed)
+        return terms
+
+    def _skinning_losses(self, joints: Float[Tensor, "J 3"]) -> tuple[Tensor, Tensor]:
+        """Return L_joint and L_surf, the skinning weights' squared errors at the joints and on the hands and face."""
+        bare = self.bare
+        # A joint is skinned half to its own bone and half to its parent's.
+        one_hots = torch.eye(len(joints))
+        weights_at_joints = (one_hots[1:] + one_hots[self.network.parents[1:]]) / 2
+        # The hands and the face wear nothing, so they are skinned as the body model's are.
+        vertex_ids = bare.hands_and_face[torch.randint(len(bare.hands_and_face), (SKIN_WEIGHT_VERTICES,))]
+
+        points = torch.cat([joints[1:], bare.vertices[vertex_ids].to(joints)])
+        predicted = self.network.deformer.weights(points)
+        true_weights = torch.cat([weights_at_joints, bare.weights[vertex_ids]]).to(predicted)
+        squared_errors = (predicted - true_weights).square()
+        at_joints, at_vertices = squared_errors.split([len(weights_at_joints), SKIN_WEIGHT_VERTICES])
+        return at_joints.mean(), at_vertices.mean()
+
+    def _bone_loss(self, joints: Float[Tensor, "J 3"], posed: Posed) -> Tensor:
+        """Return L_bone, the cross-entropy for random points along the bones being inside the body."""
+        parents = self.network.parents[1:]
+        fractions = torch.rand(POINTS_PER_BONE, len(parents), 1).to(joints)
+        points = torch.lerp(joints[1:], joints[parents], fractions).flatten(0, 1)
+        values, _ = self.network.field(points, posed)
+        # The field is negative inside, and softplus(-logit) is the cross-entropy against a label of one.
+        return smooth_relu(self.network.logit_scale * values, beta=1).mean()
+
+
+def _only_subject(recipe: XAvatarRecipe) -> Person:
+    """Return the recipe's subject, and refuse several."""
+    people = recipe.training_people()
+    if len(people) > 1:
+        raise InputError(
+            f"{recipe.data.subjects[0]}: holds {len(people)} subjects, and X-Avatar learns one; name one's folder"
+        )
+    return people[0]
+
+
+def _mean_or_zero(values: Tensor) -> Tensor:
+    """Return the mean of all values, or zero if there are none."""
+    return values.sum() / max(values.numel(), 1)

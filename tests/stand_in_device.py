@@ -6,6 +6,7 @@ Registering it lasts for the whole process, so `python -m tests.stand_in_device`
 import json
 import sys
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from unittest import mock
 
@@ -14,7 +15,6 @@ import torch
 from pytorch_lightning.accelerators import CPUAccelerator
 from pytorch_lightning.strategies import SingleDeviceStrategy
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 PACKAGE = Path(__file__).parents[1] / "cloaf"
@@ -68,8 +68,34 @@ class Remote(torch.Tensor):
         return dispatch(op, args, kwargs or {})
 
 
+def tensors_in(values):
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from tensors_in(value)
+
+
+def map_tensors(function, value):
+    """Like torch's `tree_map`, which would take most of the time here."""
+    if isinstance(value, list | tuple):
+        return type(value)([map_tensors(function, item) for item in value])
+    return function(value) if isinstance(value, torch.Tensor) else value
+
+
+def on_host(tensor):
+    return tensor.held if isinstance(tensor, Remote) else tensor
+
+
+@cache
+def has_aliases(op):
+    """Return whether an operator makes a view or works in place."""
+    return any(argument.alias_info for argument in op._schema.arguments)
+
+
 def dispatch(op, args, kwargs):
-    tensors, wanted = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)], kwargs.get("device")
+    tensors = list(tensors_in([*args, *kwargs.values()]))
+    wanted = kwargs.get("device")
     remote = any(isinstance(t, Remote) for t in tensors)
     if not remote and (wanted is None or wanted.type != DEVICE.type):
         return op(*args, **kwargs)
@@ -88,12 +114,12 @@ def dispatch(op, args, kwargs):
         reads.append(place())
     if op in (aten._to_copy.default, aten.copy_.default) and not isinstance(args[op is aten.copy_.default], Remote):
         uploads.append(place())
-    plain, options = tree_map(lambda t: t.held if isinstance(t, Remote) else t, (args, kwargs))
-    result = op(*plain, **options | ({"device": torch.device("cpu")} if wanted else {}))
+    options = {name: map_tensors(on_host, value) for name, value in kwargs.items()}
+    result = op(*map_tensors(on_host, args), **options | ({"device": torch.device("cpu")} if wanted else {}))
     if to_host:
         return result
-    result = tree_map(lambda t: Remote(t) if isinstance(t, torch.Tensor) else t, result)
-    return return_and_correct_aliasing(op, args, kwargs, result) if remote else result
+    result = map_tensors(Remote, result)
+    return return_and_correct_aliasing(op, args, kwargs, result) if remote and has_aliases(op) else result
 
 
 class Factories(TorchDispatchMode):
@@ -117,8 +143,9 @@ library.impl(
 library.impl("_copy_from", copy_from, "PrivateUse1")
 
 
-def counted(work):
-    work()  # tables are made on first use
+def counted(work, is_first_use):
+    if is_first_use:
+        work()  # This makes the tables.
     before = len(reads)
     work()
     return len(reads) - before
@@ -129,7 +156,7 @@ def training_step(folder, model):
 
     It runs from its batch's upload to the next batch's, so it has the optimiser and the logging in it.
     """
-    from cloaf.training.recipes.catalogue import load_recipe, task_for
+    from cloaf.training.recipes.catalogue import build_task, load_recipe
     from cloaf.training.run import fit
 
     renders = "{path: null, takes: 2, take_frames: 3}"
@@ -138,7 +165,7 @@ def training_step(folder, model):
     words += ["--trainer", "{steps: 3, batch_size: 2, log_every: 1, clip_gradients: 1}"]
     if model == "photo-plain":
         words += ["--model.freeze", "[backbone]", "--data.projected", f"{{path: {folder}, count: 2}}"]
-    task = task_for(load_recipe("demo", words))
+    task = build_task(load_recipe("demo", words))
 
     marks = []
 
@@ -170,7 +197,7 @@ def measure(folder):
     import cloaf
     from cloaf.inference.estimators import Regression
     from cloaf.inference.people import DetectedPerson
-    from cloaf.training.recipes.catalogue import load_recipe, task_for
+    from cloaf.training.recipes.catalogue import build_task, load_recipe
     from tests.stand_ins import noisy_poses, write_motions
 
     body, found = cloaf.load_body(), {}
@@ -180,19 +207,21 @@ def measure(folder):
         poses = poses[~cloaf.check(body, poses).clean][:12]
         assert torch.allclose(flow(poses.to(DEVICE)).cpu(), flow(poses), atol=1e-3)
         batches = [poses[:size].to(DEVICE).requires_grad_() for size in (4, 12)]
-        found[f"flow, adjoint {adjoint}"] = [counted(lambda f=flow, b=b: f(b).sum().backward()) for b in batches]
+        found[f"flow, adjoint {adjoint}"] = [
+            counted(lambda f=flow, b=b: f(b).sum().backward(), is_first_use=b is batches[0]) for b in batches
+        ]
     renders = f"{{kind: rendered, path: {write_motions(folder)}, takes: 2, take_frames: 3, pose_noise: 0.2}}"
     for model in ("base", "photo-plain"):
         words = ["--output", str(folder), "--model", f"{{checkpoint: {model}, freeze: [backbone]}}"]
         words += ["--data", f"{{train: {{renders: {renders}}}, val: {renders}, test: null}}"]
         words += ["--loss.cloaf", "{supervise_after: true, margin: 0.1}", "--loss.prior.weight", "1"]
         words += [] if model == "base" else ["--data.projected", f"{{path: {folder}, count: 4}}"]
-        task = task_for(load_recipe(Path("demo"), words)).to(DEVICE)
-        tests, image, everyone = task.held_out, np.zeros((64, 64, 3), np.uint8), task.held_out.people
+        task = build_task(load_recipe(Path("demo"), words)).to(DEVICE)
+        tests, image, everyone = task.held_out, np.zeros((64, 64, 3), np.uint8), task.held_out.dataset
         regression = Regression(body, None, task.network, DEVICE, eft=False)
         for size in (2, 5):
             batch = torch.utils.data.default_collate([task.samples[k] for k in range(size)])
-            batch, tests.people = type(batch)(*(part.to(DEVICE) for part in batch)), everyone.take(slice(size))
+            batch, tests.dataset = type(batch)(*(part.to(DEVICE) for part in batch)), everyone.take(slice(size))
             people = [DetectedPerson(np.array([32.0, 32, 60]))] * size
             works = {
                 "training": lambda t=task, b=batch: sum(t.train().losses(b).values()).backward(),
@@ -200,7 +229,7 @@ def measure(folder):
                 "inference": lambda r=regression, p=people, i=image: r.people(i, p),
             }
             for name, work in works.items():
-                found.setdefault(f"{name}, {model}", []).append(counted(work))
+                found.setdefault(f"{name}, {model}", []).append(counted(work, is_first_use=size == 2))
     try:
         torch.ones(3).to(DEVICE) + torch.ones(3)
     except RuntimeError:

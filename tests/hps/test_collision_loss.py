@@ -1,8 +1,5 @@
 import copy
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,6 +13,7 @@ from cloaf.body.rotations import to_matrices
 from cloaf.flow.contacts.model import SAMPLE_VERTICES
 from tests import shapes, stand_ins
 from tests.reference import KernelCount, Referee, mean_moves
+from tests.training.processes import output_of
 
 
 @pytest.fixture(scope="module")
@@ -38,15 +36,23 @@ def test_an_smpl_object_poses_as_it_does_itself(smpl, colliding):
     torch.testing.assert_close(cloaf.load_body(smpl).pose(poses, betas).vertices, theirs.vertices, atol=1e-5, rtol=0)
 
 
+@pytest.fixture(scope="module")
+def smplx_with_400_shapes(body55, tmp_path_factory):
+    """A file in SMPL-X's layout, with its expressions from column 300 and a mean hand that is not flat."""
+    path = tmp_path_factory.mktemp("smplx") / "model.npz"
+    cloaf.workflows.export_body(path, family="smplx")
+    arrays = dict(np.load(path))
+    shapedirs = np.zeros((10475, 3, 400), np.float32)
+    shapedirs[..., :20] = body55.shapedirs
+    shapedirs[..., 300:310] = body55.shapedirs[..., 10:]
+    np.savez(path, **arrays | {"shapedirs": shapedirs, "hands_meanl": np.full(45, 0.1)})
+    return path
+
+
 @pytest.mark.parametrize("kind", [smplx.SMPLX, smplx.SMPLXLayer])
 @pytest.mark.parametrize("count", [6, 16])
-def test_an_smplx_object_keeps_its_expression_and_hands(body55, tmp_path, kind, count):
-    cloaf.workflows.export_body(tmp_path / "model.npz", family="smplx")
-    arrays = dict(np.load(tmp_path / "model.npz"))
-    shapedirs = np.zeros((10475, 3, 400), np.float32)
-    shapedirs[..., :20], shapedirs[..., 300:310] = body55.shapedirs, body55.shapedirs[..., 10:]
-    np.savez(tmp_path / "model.npz", **arrays | {"shapedirs": shapedirs, "hands_meanl": np.full(45, 0.1)})
-    model = kind(str(tmp_path / "model.npz"), num_betas=count, num_expression_coeffs=5)
+def test_an_smplx_object_keeps_its_expression_and_hands(smplx_with_400_shapes, kind, count):
+    model = kind(str(smplx_with_400_shapes), num_betas=count, num_expression_coeffs=5)
     betas, expression = torch.randn(1, count), torch.randn(1, 5)
     theirs, body = model(betas=betas, expression=expression, return_full_pose=True), cloaf.load_body(model)
     ours = body.pose(theirs.full_pose, body.with_expression(betas, expression))
@@ -201,24 +207,9 @@ def test_it_has_fixed_shapes_and_few_kernels(loss, shape):
     assert poses.grad.shape == shape and 0 < kernels.count <= 2500
 
 
-COMPILE = """
-import torch, cloaf
-from tests.stand_ins import arms_down, noisy_poses
-
-loss = cloaf.CollisionLoss(cloaf.load_body())  # Its first call, which makes the tables' copies, is the compiled one.
-poses = torch.cat([noisy_poses(5, seed=1), arms_down(0.3)[None]]).float().requires_grad_()
-compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")(poses)
-eager = loss(poses)
-assert eager > 0.1
-torch.testing.assert_close(compiled, eager, rtol=1e-4, atol=0)
-gradients = [torch.autograd.grad(value, poses) for value in (compiled, eager)]
-torch.testing.assert_close(*gradients, rtol=0.01, atol=0.01)
-"""
-
-
 def test_it_compiles_into_one_graph():
     # In a process of its own, because the checks that these tests put round every function cannot be compiled.
-    subprocess.run([sys.executable, "-c", COMPILE], cwd=Path(__file__).parents[2], check=True)
+    output_of("tests.hps.compiled_loss")
 
 
 def test_replicas_on_threads_share_nothing_that_moves(loss, colliding):

@@ -1,8 +1,5 @@
 import json
 import os
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
@@ -10,12 +7,12 @@ from cloaf.datasets.crops import Sample
 from cloaf.native import thread_count
 from cloaf.training.devices import share_cores
 from cloaf.training.settings import Hardware
+from tests.training.processes import output_of
 
 
 @pytest.fixture(scope="module")
 def transfers(tmp_path_factory):
-    words = [sys.executable, "-m", "tests.stand_in_device", tmp_path_factory.mktemp("device")]
-    return json.loads(subprocess.check_output(words, cwd=Path(__file__).parents[2]))
+    return json.loads(output_of("tests.stand_in_device", tmp_path_factory.mktemp("device")))
 
 
 def test_nothing_mixes_devices_and_transfers_do_not_grow_with_the_batch(transfers):

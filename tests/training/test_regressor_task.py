@@ -1,5 +1,8 @@
 """What a regressor's losses see: unlabelled rows, dropout and BatchNorm."""
 
+from functools import partial
+
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -7,6 +10,7 @@ from torch.utils.data import default_collate
 
 import cloaf
 from cloaf.datasets.crops import Sample
+from cloaf.flow.contacts.model import SAMPLE_VERTICES
 from cloaf.hps import Prediction, Regressor
 from cloaf.hps.camera import translation_from_camera
 from cloaf.hps.losses import Labels
@@ -107,6 +111,46 @@ def test_the_recipe_trains_with_the_collision_loss_that_users_import(body):
     loss = cloaf.CollisionLoss(body, margin=0.1, gradient_share=2)
     wanted = loss(prediction.rotations, prediction.betas, camera_translation=camera, supervised=supervised)
     assert wanted > 0 and (terms["cloaf"] + terms["coap"]).item() == pytest.approx(wanted.item(), rel=1e-4)
+
+
+def test_table_3s_rows_differ_only_in_the_gradient_through_the_flow(body, colliding):
+    poses = colliding[:3]
+    camera = torch.tensor([0.9, 0.0, 0.0]).double().expand(3, 3)
+
+    def objective_of(config):
+        # A share would make the weight depend on labels, and a limit on the gain would bend the true gradient.
+        settings = load_recipe(config, ["--loss", "{gradient_share: null, cloaf: {max_gain: null}}"]).loss
+        return Objective(settings, body, focal_length=3.0)
+
+    def loss_of(objective, poses):
+        prediction = Prediction(body.joint_rotations(poses), poses.new_zeros(3, 10), camera)
+        return objective.terms(prediction, None, supervised_loss=lambda _: {})["cloaf"]
+
+    def slope_along(direction, loss):
+        variable = poses.clone().requires_grad_()
+        (gradient,) = torch.autograd.grad(loss(variable), variable)
+        return (gradient * direction).sum().item()
+
+    differentiable = objective_of("table3_differentiable")
+    detached = objective_of("table3_detached")
+    assert loss_of(differentiable, poses) == loss_of(detached, poses) > 0
+
+    direction = torch.randn_like(poses)
+    direction[:, :3] = 0  # The loss gives the root no gradient, though it decides where the camera is.
+    ahead, behind = (loss_of(differentiable, poses + step * direction).item() for step in (1e-8, -1e-8))
+    finite_difference = (ahead - behind) / 2e-8
+    assert slope_along(direction, partial(loss_of, differentiable)) == pytest.approx(finite_difference, rel=1e-3)
+
+    target = detached.collision_loss.terms(poses, camera_translation=translation_from_camera(camera, 3.0)).corrected
+    samples = np.linspace(0, len(body.template) - 1, SAMPLE_VERTICES).astype(int)
+
+    def loss_with_constant_target(poses):
+        residuals = (body.pose(poses).vertices - body.pose(target).vertices)[:, samples]
+        return 200 * (residuals.square().sum(dim=2) + 1e-8).sqrt().mean()
+
+    constant_slope = slope_along(direction, loss_with_constant_target)
+    assert slope_along(direction, partial(loss_of, detached)) == pytest.approx(constant_slope, rel=1e-3)
+    assert constant_slope != pytest.approx(finite_difference, rel=0.05)
 
 
 @pytest.mark.parametrize(

@@ -1,22 +1,18 @@
 import csv
 import json
-import os
 import signal
-import subprocess
-import sys
 import time
-from pathlib import Path
 
 import pytest
 import torch
 from safetensors.torch import load_file
 
-from cloaf.paths import CONFIGS
+from cloaf.paths import ASSETS, CONFIGS
 from cloaf.training.recipes.catalogue import load_recipe
 from tests.hps.tiny import Tiny
+from tests.training.processes import output_of, started
 
 TINY = "{kind: custom, class_path: tests.hps.tiny.Tiny}"
-ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture
@@ -44,14 +40,6 @@ def same_weights(one, other):
     return all(map(torch.equal, *(load_file(folder / "model.safetensors").values() for folder in (one, other))))
 
 
-def command(*words):
-    return {
-        "args": [sys.executable, "-m", "cloaf", *map(str, words)],
-        "cwd": ROOT,
-        "env": os.environ | {"OMP_NUM_THREADS": "1"},
-    }
-
-
 @pytest.mark.parametrize("flow", ["neural", "checked", "neural, solver: dopri5, adjoint: true"])
 def test_the_flow_loss_alone_pushes_predictions_out(flow, config, run, tmp_path):
     words = "--data.train.eft.labels", "none", "--loss.cloaf", f"{{weight: 100, flow: {flow}}}", "--trainer.steps", 12
@@ -63,10 +51,10 @@ def test_the_flow_loss_alone_pushes_predictions_out(flow, config, run, tmp_path)
 
 def test_a_killed_run_resumes_to_the_same_weights(config, run, refused, tmp_path):
     words = "train", "--config", config, "--trainer.steps", 60, "--trainer.accumulate", 2
-    with subprocess.Popen(**command(*words, "--output", tmp_path / "cut")) as process:
-        while not (tmp_path / "cut/last.ckpt").exists() and process.poll() is None:
+    with started("cloaf", *words, "--output", tmp_path / "cut") as (process, _):
+        while not (tmp_path / "cut/last.ckpt").exists() and process.is_alive():
             time.sleep(0.01)
-        process.send_signal(signal.SIGKILL)
+    assert process.exitcode == -signal.SIGKILL
     assert not (tmp_path / "cut/model.safetensors").exists()
     _, out, err = run("eval", *words[1:], "--output", tmp_path / "cut", "--json")
     assert json.loads(out)["source"].endswith("last.ckpt") and "of 60" in err
@@ -121,15 +109,10 @@ def test_nan_stops_the_run_and_keeps_the_checkpoint(config, refused, tmp_path):
 
 
 def test_two_processes_train_and_give_the_metrics_of_one(config, run, tmp_path):
-    subprocess.run(
-        **command("train", "--config", config, "--hardware.devices", 2, "--hardware.accelerator", "cpu"), check=True
-    )
+    words = "--config", config, "--hardware.devices", 2, "--hardware.accelerator", "cpu"
+    output_of("cloaf", "train", *words)
     assert len(logged(tmp_path / "run", "loss")) == 6
-    both = json.loads(
-        subprocess.check_output(
-            **command("eval", "--config", config, "--json", "--hardware.devices", 2, "--hardware.accelerator", "cpu")
-        )
-    )
+    both = json.loads(output_of("cloaf", "eval", *words, "--json"))
     alone = json.loads(run("eval", "--config", config, "--json")[1])
     assert both["frames"] == alone["frames"] == 10 and both["collision_rate"] == alone["collision_rate"]
     assert [both[key] for key in ("mpjpe", "pa_mpjpe", "pve", "accel_error")] == pytest.approx(
@@ -157,7 +140,7 @@ def test_mixed_precision_with_every_loss_and_frozen_layers(run, tmp_path):
         == 0
     )
     assert all(len(logged(tmp_path, f"loss/{name}")) == 2 for name in ("cloaf", "coap", "prior"))
-    before = load_file(ROOT / "cloaf/assets/base_regressor.safetensors")
+    before = load_file(ASSETS / "base_regressor.safetensors")
     after = load_file(tmp_path / "model.safetensors")
     changed = {key for key in before if not torch.equal(before[key].to(after[key]), after[key])}
     assert "fc1.weight" in changed and not any(key.startswith("backbone") or "running" in key for key in changed)

@@ -4,7 +4,7 @@ The modules are nested and named as the released checkpoint's tensors are, even 
 """
 
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from jaxtyping import Float
@@ -74,7 +74,7 @@ class _VisionTransformer(nn.Module):
         from timm.models.vision_transformer import Block  # It is slow to import.
 
         super().__init__()
-        layer_norm = partial(nn.LayerNorm, eps=1e-6)
+        layer_norm: Any = partial(nn.LayerNorm, eps=1e-6)
         projection = nn.Conv2d(3, width, kernel_size=PATCH_SIZE, stride=PATCH_SIZE, padding=2)
         self.patch_embed = nn.ModuleDict({"proj": projection})
         self.pos_embed = nn.Parameter(0.02 * torch.randn(1, 1 + NUM_PATCHES, width))

@@ -68,8 +68,12 @@ class Maps(NamedTuple):
         keypoints, *channels_last = (part.unflatten(1, shape) for part, shape in zip(columns, shapes, strict=True))
         return Maps(keypoints, *(maps.movedim(-1, 1) for maps in channels_last))
 
-    packed = to_rows  # OLD
-    unpacked = from_rows  # OLD
+    def packed(self) -> Tensor:  # OLD
+        return self.to_rows()
+
+    @staticmethod
+    def unpacked(rows: Tensor) -> "Maps":  # OLD
+        return Maps.from_rows(rows)
 
 
 class _Conv(nn.Conv2d):

@@ -86,7 +86,8 @@ class PhotoTask(RegressorTask):
             for_projected = _take_rows(prediction, projected_rows)
             labels = Labels.of(self.body, projected, for_projected.betas)
             projected_terms = self._lifter_terms(for_projected, guess[projected_rows], labels)
-            terms["projected"] = self.projections.settings.weight * sum(projected_terms.values())
+            projected_loss = cast(Tensor, sum(projected_terms.values()))
+            terms["projected"] = self.projections.settings.weight * projected_loss
         return terms
 
     def _lifter_terms(self, prediction: Prediction, guess: Float[Tensor, "N 24 3 3"], labels: Labels) -> Terms:

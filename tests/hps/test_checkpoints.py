@@ -14,7 +14,8 @@ from cloaf.hps.models.hmr import HMR, HMRSettings
 from cloaf.hps.models.hmr2 import HMR2, HMR2Settings
 from cloaf.io.weights import write_weights
 
-MEAN, STD = torch.tensor([0.485, 0.456, 0.406])[:, None, None], torch.tensor([0.229, 0.224, 0.225])[:, None, None]
+MEAN = torch.tensor([0.485, 0.456, 0.406])[:, None, None]
+STD = torch.tensor([0.229, 0.224, 0.225])[:, None, None]
 
 
 def layer(name, inputs, outputs, bias=True):
@@ -43,7 +44,8 @@ def spin(images):
     state = dict(resnet.state_dict()) | layer("fc1", 2205, 1024) | layer("fc2", 1024, 1024)
     for name, size in (("pose", 144), ("shape", 10), ("cam", 3)):
         state |= layer(f"dec{name}", 1024, size) | {f"init_{name}": torch.randn(1, size)}
-    features, parts = resnet((images - MEAN) / STD), [state[f"init_{name}"] for name in ("pose", "shape", "cam")]
+    features = resnet((images - MEAN) / STD)
+    parts = [state[f"init_{name}"] for name in ("pose", "shape", "cam")]
     for _ in range(3):
         hidden = apply(state, "fc2", apply(state, "fc1", torch.cat([features, *parts], 1)))
         parts = [
@@ -160,7 +162,8 @@ def hmr2(images):
 @pytest.mark.parametrize(("imitate", "size"), [(spin, 224), (hmr2, 256)])
 @torch.no_grad()
 def test_released_checkpoints_load_run_and_export(imitate, size, body, models, run, tmp_path):
-    images, path = torch.rand(1, 3, size, size), tmp_path / "released.pt"
+    images = torch.rand(1, 3, size, size)
+    path = tmp_path / "released.pt"
     content, state, wanted = imitate(images)
     torch.save(content, path, _use_new_zipfile_serialization=size == 256)
     if size == 224:  # as if saved from a GPU
@@ -187,7 +190,8 @@ def test_released_checkpoints_load_run_and_export(imitate, size, body, models, r
 
 def test_hmr2_has_the_released_tensors_at_full_size():
     with torch.device("meta"):
-        ours, released = HMR2(HMR2Settings()).state_dict(), hmr2_state(1280, 32, 1024, 6)
+        ours = HMR2(HMR2Settings()).state_dict()
+        released = hmr2_state(1280, 32, 1024, 6)
     assert {key: t.shape for key, t in ours.items()} == {key: t.shape for key, t in released.items()}
 
 

@@ -31,7 +31,8 @@ def matrices(poses):
 
 
 def test_an_smpl_object_poses_as_it_does_itself(smpl, colliding):
-    poses, betas = colliding.float(), torch.randn(len(colliding), 10)
+    poses = colliding.float()
+    betas = torch.randn(len(colliding), 10)
     theirs = smpl(betas, poses[:, 3:], poses[:, :3], transl=torch.zeros(len(poses), 3))
     torch.testing.assert_close(cloaf.load_body(smpl).pose(poses, betas).vertices, theirs.vertices, atol=1e-5, rtol=0)
 
@@ -53,8 +54,10 @@ def smplx_with_400_shapes(body55, tmp_path_factory):
 @pytest.mark.parametrize("count", [6, 16])
 def test_an_smplx_object_keeps_its_expression_and_hands(smplx_with_400_shapes, kind, count):
     model = kind(str(smplx_with_400_shapes), num_betas=count, num_expression_coeffs=5)
-    betas, expression = torch.randn(1, count), torch.randn(1, 5)
-    theirs, body = model(betas=betas, expression=expression, return_full_pose=True), cloaf.load_body(model)
+    betas = torch.randn(1, count)
+    expression = torch.randn(1, 5)
+    theirs = model(betas=betas, expression=expression, return_full_pose=True)
+    body = cloaf.load_body(model)
     ours = body.pose(theirs.full_pose, body.with_expression(betas, expression))
     torch.testing.assert_close(ours.vertices, theirs.vertices, atol=1e-5, rtol=0)
 
@@ -78,8 +81,10 @@ def test_adam_on_matrices_cleans_most_poses(loss, colliding):
 
 def test_a_clean_batch_gives_every_input_a_zero_gradient(loss):
     poses = stand_ins.arms_down(0.3).repeat(2, 1)
-    poses[:, 5], poses[:, 8] = 0.3, -0.3
-    rotations, betas = matrices(poses).requires_grad_(), torch.zeros(2, 10, requires_grad=True)
+    poses[:, 5] = 0.3
+    poses[:, 8] = -0.3
+    rotations = matrices(poses).requires_grad_()
+    betas = torch.zeros(2, 10, requires_grad=True)
     with torch.autocast("cpu", torch.bfloat16):
         value = loss(rotations, betas)
     value.backward()

@@ -33,7 +33,8 @@ class Fixed(Regressor):
     image_size = 256
 
     def forward(self, images):
-        self.seen, count = images, len(images)
+        self.seen = images
+        count = len(images)
         camera = torch.tensor([0.5, 0.3, 0.2]).expand(count, 3)
         return Prediction(torch.eye(3).expand(count, 24, 3, 3), torch.zeros(count, 10), camera)
 
@@ -51,7 +52,8 @@ def labelled(folder, bbox, keypoints, count=1):
 @pytest.mark.parametrize(("width", "height"), [(300, 90), (200, 200), (180, 200), (90, 300)])
 def test_hmr2s_box_is_widened_to_three_by_four(width, height, body, tmp_path):
     image, source = labelled(tmp_path, [150, 150, width, height], np.ones((17, 3)))
-    network, side = Fixed(), 1.2 * max(height, width * 4 / 3)
+    network = Fixed()
+    side = 1.2 * max(height, width * 4 / 3)
     network.visible_width = HMR2.visible_width
     TestSet(source, body, None, Evaluation()).predict(network, CPU)
     evaluated = network.seen
@@ -65,10 +67,11 @@ def test_hmr2s_box_is_widened_to_three_by_four(width, height, body, tmp_path):
 
 
 def test_either_camera_can_be_set_and_the_better_one_is_told(body, tmp_path, caplog):
-    flat = 0.5 * body.keypoints(torch.zeros(1, 72))[0, :, :2].numpy() + [0.3, 0.2]  # s X + t
-    image, source = labelled(tmp_path, [200, 200, 200, 200], np.c_[300 + 120 * flat, np.ones(17)], count=5)
+    keypoints2d = 0.5 * body.keypoints(torch.zeros(1, 72))[0, :, :2].numpy() + [0.3, 0.2]  # s X + t
+    image, source = labelled(tmp_path, [200, 200, 200, 200], np.c_[300 + 120 * keypoints2d, np.ones(17)], count=5)
     custom = {"kind": "custom", "class_path": "tests.hps.test_conventions.Fixed"}
-    tests, people = TestSet(source, body, None, Evaluation()), GivenPeople(source.path, True).in_image("a.png")
+    tests = TestSet(source, body, None, Evaluation())
+    people = GivenPeople(source.path, True).in_image("a.png")
     for camera, pck in ((None, 0), ("sX+t", 100)):
         caplog.clear()
         network, header = build_model(ModelSettings(architecture=custom, camera=camera), body)
@@ -102,18 +105,23 @@ def test_table_3_weighs_the_terms_as_spin_does(recipe, body):
     rotations = body.joint_rotations(predicted)
     (betas, true_betas) = torch.randn(2, 4, 10)
     camera = torch.rand(4, 3) / 4 + 0.1
-    posed, measured = torch.tensor([True, True, False, False]), torch.tensor([False, True, True, False])
-    flat, solid = torch.rand(4, 17, 3), torch.rand(4, 17, 4) * measured[:, None, None]
-    labels = Labels.of(body, Sample(None, flat, solid, true, true_betas, posed, posed), betas)
+    posed = torch.tensor([True, True, False, False])
+    measured = torch.tensor([False, True, True, False])
+    keypoints2d = torch.rand(4, 17, 3)
+    keypoints3d = torch.rand(4, 17, 4) * measured[:, None, None]
+    labels = Labels.of(body, Sample(None, keypoints2d, keypoints3d, true, true_betas, posed, posed), betas)
     weights = load_recipe(Path(recipe), []).loss.supervised
     ours = supervised_terms(body, Prediction(rotations, betas, camera), labels, 5000 / 224, weights)
 
     points = body.keypoints(predicted, betas)
     placed = points + torch.cat([camera[:, 1:], 2 * 5000 / (224 * camera[:, :1])], 1)[:, None]
-    rows_2d, rows_3d = torch.zeros(4, 49, 2), torch.zeros(4, 24, 3)
-    rows_2d[:, :17] = flat[..., 2:] * (5000 * placed[..., :2] / placed[..., 2:] / 112 - flat[..., :2]) ** 2
-    miss = points - solid[..., :3]
-    rows_3d[:, :17] = solid[..., 3:] * (miss - (miss[:, 11:12] + miss[:, 12:13]) / 2) ** 2
+    rows_2d = torch.zeros(4, 49, 2)
+    rows_3d = torch.zeros(4, 24, 3)
+    rows_2d[:, :17] = (
+        keypoints2d[..., 2:] * (5000 * placed[..., :2] / placed[..., 2:] / 112 - keypoints2d[..., :2]) ** 2
+    )
+    residuals = points - keypoints3d[..., :3]
+    rows_3d[:, :17] = keypoints3d[..., 3:] * (residuals - (residuals[:, 11:12] + residuals[:, 12:13]) / 2) ** 2
     spins = {
         "keypoints2d": 5 * rows_2d.mean(),
         "keypoints3d": 5 * rows_3d[measured].mean(),

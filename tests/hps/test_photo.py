@@ -33,21 +33,26 @@ def private_features(tmp_path, monkeypatch):
 @pytest.mark.parametrize(("angle", "part"), [(0, 17), (np.pi / 2, 17), (np.pi, 17), (0, 13)])
 def test_a_person_is_found_upside_down_and_partly_out_of_view(photo, body, angle, part):
     image, (pixels,), pose = photograph(body, (0,))
-    box, view = box_around(pixels[:part, :2]) * [1, 1, 1.15], View(angle=angle)
+    box = box_around(pixels[:part, :2]) * [1, 1, 1.15]
+    view = View(angle=angle)
     image[int(pixels[:part, 1].max()) + 15 :] = 0
     prediction = photo.predict(crop(image, box, 256, view)[None])
-    points, warp = body.keypoints(*prediction[:2]), view.to_crop(box)
-    flat = project_to_crop(points, prediction.camera, photo.focal_length)[0].numpy()
+    points = body.keypoints(*prediction[:2])
+    warp = view.to_crop(box)
+    keypoints2d = project_to_crop(points, prediction.camera, photo.focal_length)[0].numpy()
     # Upside down, this figure with no face is taken to be seen from behind, so there only its limbs' places count.
-    flat = flat[MIRRORED_KEYPOINTS] if angle == np.pi and flat[5, 0] > flat[6, 0] else flat
-    assert np.linalg.norm(flat - pixels @ warp.T, axis=1)[5:part].mean() < 0.1
+    keypoints2d = (
+        keypoints2d[MIRRORED_KEYPOINTS] if angle == np.pi and keypoints2d[5, 0] > keypoints2d[6, 0] else keypoints2d
+    )
+    assert np.linalg.norm(keypoints2d - pixels @ warp.T, axis=1)[5:part].mean() < 0.1
     true = body.keypoints(pose[None])[:, 5:part]
     assert angle == np.pi or (aligned(points[:, 5:part], true) - true).norm(dim=2).mean() < 0.09
 
 
 def test_movenet_finds_a_drawn_person_and_its_features_survive_the_cache(photo, body):
     image, (pixels,), _ = photograph(body, (0,))
-    box, calls = box_around(pixels[:, :2]) * [1, 1, 1.15], []
+    box = box_around(pixels[:, :2]) * [1, 1, 1.15]
+    calls = []
     crops = torch.stack([crop(image, box, 256, View(flip=flip)) for flip in (False, True)])
     maps = photo.backbone(unit_range(crops))
     assert np.linalg.norm(maps.keypoints[0, :, :2].numpy() - pixels @ View().to_crop(box).T, axis=1).mean() < 0.05
@@ -62,9 +67,10 @@ def test_movenet_finds_a_drawn_person_and_its_features_survive_the_cache(photo, 
 
 def test_the_lifter_undoes_projections_of_unseen_poses(photo, body, motions):
     keypoints, truth = Projections(Projection(path=motions, count=64), body, np.zeros((0, 72), "f4"), 3.0).draw()
-    prediction, shown = photo.lifter(keypoints).prediction, truth.keypoints2d[..., 2] > 0
-    flat = project_to_crop(body.keypoints(*prediction[:2]), prediction.camera, 3.0)
-    assert (flat - truth.keypoints2d[..., :2]).norm(dim=2)[shown].median() < 0.05
+    prediction = photo.lifter(keypoints).prediction
+    shown = truth.keypoints2d[..., 2] > 0
+    keypoints2d = project_to_crop(body.keypoints(*prediction[:2]), prediction.camera, 3.0)
+    assert (keypoints2d - truth.keypoints2d[..., :2]).norm(dim=2)[shown].median() < 0.05
     roots = Rotation.from_matrix(prediction.rotations[:, 0]).inv() * Rotation.from_rotvec(truth.pose[:, :3])
     assert np.median(roots.magnitude()) < 0.5
 
@@ -91,7 +97,8 @@ def test_the_recipes_train(config, words, downloads, run, refused, tmp_path):
     assert code == 0 and "absent.json: no such file; it is optional" in err
     assert np.isfinite(logged(tmp_path, "loss")).all() and len(logged(tmp_path, "loss/projected")) == 3
     assert len(logged(tmp_path, "loss/cloaf")) == len(logged(tmp_path, "loss/coap")) == 3 * (config == "photos")
-    weights, shipped = load_file(tmp_path / "model.safetensors"), load_file(cloaf.paths.ASSETS / "movenet.safetensors")
+    weights = load_file(tmp_path / "model.safetensors")
+    shipped = load_file(cloaf.paths.ASSETS / "movenet.safetensors")
     assert all(torch.equal(weights[f"backbone.{key}"], tensor.float()) for key, tensor in shipped.items())
     assert weights["lifter.corrections.1.write.weight"].any()
 

@@ -15,7 +15,8 @@ class Tiny(Regressor):
         self.layers = torch.nn.Sequential(
             torch.nn.AdaptiveAvgPool2d(4), torch.nn.Flatten(), torch.nn.Dropout(0.2), torch.nn.Linear(48, 85)
         )
-        self.calls, self.poison_after = 0, poison_after
+        self.calls = 0
+        self.poison_after = poison_after
 
     def forward(self, images):
         self.calls += 1

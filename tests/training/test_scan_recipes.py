@@ -36,7 +36,8 @@ def test_hipnet_learns_two_subjects_and_resumes_exactly(people, body, run, tmp_p
     train(run, "hipnet", tmp_path / "parts", trainer__steps=27, **small)
     parts = train(run, "hipnet", tmp_path / "parts", trainer__steps=30, **small)
     torch.testing.assert_close(read_weights(whole).tensors, read_weights(parts).tensors)
-    losses, model = logged(tmp_path / "whole", "loss"), load(whole, body)
+    losses = logged(tmp_path / "whole", "loss")
+    model = load(whole, body)
     assert np.mean(losses[-5:]) < 0.7 * losses[0] and logged(tmp_path / "whole", "val/iou_uniform")[0] > 45
     assert model.subjects == ("large", "mean")
     np.testing.assert_allclose(model.rest_joints[0], body.pose(torch.zeros(1, 72), torch.eye(10)[0]).joints[0, :22])
@@ -85,7 +86,8 @@ def test_refinement_brings_noisy_poses_back(avatar, body55, tmp_path):
     """With the shipped networks held still, so that a few steps can show it."""
     from cloaf.training.run import fit
 
-    folder, rng = shutil.copytree(avatar, tmp_path / "mean"), np.random.default_rng(0)
+    folder = shutil.copytree(avatar, tmp_path / "mean")
+    rng = np.random.default_rng(0)
     for path in (folder / "train").rglob("*_smplx.pkl"):
         content = pickle.loads(path.read_bytes())
         content["body_pose"] = content["body_pose"] + rng.normal(0, np.radians(2), 63).astype(np.float32)

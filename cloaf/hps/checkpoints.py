@@ -15,7 +15,7 @@ from cloaf.hps.models.hmr2 import HMR2, HMR2Settings
 from cloaf.hps.models.layers import NUM_JOINTS
 from cloaf.hps.models.photo import PhotoRegressor, PhotoSettings
 from cloaf.hps.regressor import Regressor
-from cloaf.hps.released import export_checkpoint, recognise_released, spin_checkpoint  # noqa: F401  # OLD
+from cloaf.hps.released import recognise_released
 from cloaf.io.configs import validate
 from cloaf.io.weights import Weights, header_for, read_weights
 from cloaf.paths import ASSETS
@@ -175,3 +175,6 @@ def _load_backbone(network: Regressor, source: str) -> None:
         # Another library has other names for the same layers, but keeps them in the same order.
         tensors = dict(zip(names, weights.tensors.values(), strict=False))
     weights._replace(tensors=tensors).load_into(backbone)
+
+
+from cloaf.hps.released import export_checkpoint, spin_checkpoint  # noqa: E402, F401  # OLD

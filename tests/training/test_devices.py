@@ -4,7 +4,7 @@ import os
 import pytest
 
 from cloaf.datasets.crops import Sample
-from cloaf.native import thread_count
+from cloaf.threads import thread_count
 from cloaf.training.devices import share_cores
 from cloaf.training.settings import Hardware
 from tests.training.processes import output_of

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
-from cloaf.hps.models.heatmaps import cell_centres, soft_argmax  # noqa: F401  # OLD
+from cloaf.hps.models.heatmaps import soft_argmax
 from cloaf.hps.models.layers import HIP_KEYPOINTS, NUM_KEYPOINTS, constant
 
 COARSE_WIDTH = 128
@@ -67,3 +67,6 @@ def _conv_bn_relu(inputs: int, outputs: int, kernel_size: int, dilation: int = 1
     padding = dilation * (kernel_size // 2)
     conv = nn.Conv2d(inputs, outputs, kernel_size, padding=padding, dilation=dilation, bias=False)
     return nn.Sequential(conv, nn.BatchNorm2d(outputs), nn.ReLU())
+
+
+from cloaf.hps.models.heatmaps import cell_centres  # noqa: E402, F401  # OLD

@@ -1,7 +1,10 @@
-"""HDF5 indexes in the user's cache: built once under a lock, and again whenever stale or damaged."""
+"""Datasets' indexes in the user's cache. An index is an HDF5 file of `Records`, and of the images if they are rendered.
+
+Each is built once under a lock, and again whenever it is stale or damaged. HDF5's own locking is off throughout,
+because a file is complete before it gets its name and is never changed afterwards.
+"""
 
 import json
-import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,55 +15,77 @@ from filelock import FileLock
 
 from cloaf.datasets.records import Records
 from cloaf.io.atomic import atomic_path
-from cloaf.io.cache import (
-    file_stamps,  # noqa: F401  # OLD
-    json_digest,
-)
+from cloaf.io.cache import json_digest
 from cloaf.paths import cache_dir
 
-log = logging.getLogger(__name__)
 VERSION = 1
-Built = tuple[Records, list[bytes]]
+"""Of the file's layout."""
+IndexContent = tuple[Records, list[bytes]]
 """A table, and one encoded image for each row if the dataset has no image files."""
 
 
-def cached(identity: Any, stamp: Any, build: Callable[[], Built]) -> tuple[Records, Path]:
-    """The index called `identity`, and its file. It is rebuilt unless it was made from inputs with this `stamp`."""
-    path, wanted = cache_dir() / "datasets" / f"{json_digest(identity)}.h5", json_digest([VERSION, stamp])
-    if (records := _read(path, wanted)) is None:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(path.with_suffix(".lock")):
-            if (records := _read(path, wanted)) is None:  # unless another process has just built it
-                records, images = build()
-                _write(path, wanted, records, images)
+def cached_index(identity: Any, stamp: Any, build: Callable[[], IndexContent]) -> tuple[Records, Path]:
+    """Return a dataset's table and the path of its index, which is built if the cache lacks it.
+
+    Args:
+        identity: plain data that tells this dataset from all others, and so names the file.
+        stamp: plain data that changes whenever the inputs do. An index with another stamp is built again.
+    """
+    path = cache_dir() / "datasets" / f"{json_digest(identity)}.h5"
+    stamp_digest = json_digest([VERSION, stamp])
+    records = _read_index(path, stamp_digest)
+    if records is not None:
+        return records, path
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(path.with_suffix(".lock")):
+        # Another process may have built the index while this one waited for the lock.
+        records = _read_index(path, stamp_digest)
+        if records is None:
+            records, images = build()
+            _write_index(path, stamp_digest, records, images)
     return records, path
 
 
-def _read(path: Path, stamp: str) -> Records | None:
+def cached_image(path: Path, row: int) -> bytes:
+    """Return the encoded image of one row of an index."""
+    # The file is opened for each image, so that no handle crosses the fork of a loader's workers.
+    with h5py.File(path, locking=False) as file:
+        start, end = file["image_starts"][row : row + 2]
+        return file["image_bytes"][start:end].tobytes()
+
+
+def _read_index(path: Path, stamp: str) -> Records | None:
+    """Return the table of an index, or None if the file is absent, stale or damaged."""
     try:
         with h5py.File(path, locking=False) as file:
             if file.attrs["stamp"] != stamp:
                 return None
-            columns = {name: values[()] for name, values in file["records"].items()}
-            columns = Records.of([""] * len(columns["box"]), 0).columns() | columns  # older files have fewer
-            return Records(
-                **columns, labelled_for=file.attrs["labelled_for"], skipped=json.loads(file.attrs["skipped"])
-            )
+            stored = {name: values[()] for name, values in file["records"].items()}
+            labelled_for = file.attrs["labelled_for"]
+            skipped = json.loads(file.attrs["skipped"])
+        # An older release stored fewer columns. The others are unlabelled.
+        blank = Records.of([""] * len(stored["box"]), box=0)
+        return Records(**(blank.columns() | stored), labelled_for=labelled_for, skipped=skipped)
     except (OSError, KeyError, TypeError, ValueError, RuntimeError):
         return None
 
 
-def _write(path: Path, stamp: str, records: Records, images: list[bytes]) -> None:
+def _write_index(path: Path, stamp: str, records: Records, images: list[bytes]) -> None:
+    """Write an index atomically. The images lie end to end in one array."""
     with atomic_path(path) as scratch, h5py.File(scratch, "w", locking=False) as file:
         for name, values in records.columns().items():
+            # The checksum reveals a damaged file. HDF5 cannot put one on an empty array.
             file.create_dataset(f"records/{name}", data=values, fletcher32=len(values) > 0)
         file["image_bytes"] = np.frombuffer(b"".join(images), np.uint8)
         file["image_starts"] = np.cumsum([0, *map(len, images)])
-        file.attrs.update(version=VERSION, stamp=stamp, labelled_for=records.labelled_for)
+        file.attrs["version"] = VERSION
+        file.attrs["stamp"] = stamp
+        file.attrs["labelled_for"] = records.labelled_for
         file.attrs["skipped"] = json.dumps(records.skipped)
 
 
-def cached_image(path: Path, row: int) -> bytes:
-    with h5py.File(path, locking=False) as file:  # opened each time, so that no handle crosses a fork
-        start, end = file["image_starts"][row : row + 2]
-        return file["image_bytes"][start:end].tobytes()
+Built = IndexContent  # OLD
+cached = cached_index  # OLD
+
+from cloaf.io.cache import file_stamps  # noqa: E402, F401  # OLD

@@ -1,126 +1,130 @@
-"""An endless, numbered stream of augmented samples from several datasets."""
+"""An endless, numbered stream of augmented samples from several datasets.
+
+The stream goes in rounds of about a thousand samples. Each dataset has exactly its share of every round.
+"""
 
 import logging
 import zlib
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 from torch.utils.data import Dataset
 
-from cloaf.body.model import Body
-from cloaf.body.shapes import converted_betas
-from cloaf.datasets.crops import Augmentation, Sample, View, sample_of
-from cloaf.datasets.records import GENDERS
-from cloaf.datasets.sources import MOST_BAD_IMAGES, People, Source, open_source, refuse_many_bad
+from cloaf.datasets.crops import Augmentation, Sample, View, make_sample
+from cloaf.datasets.dataset import MAX_BAD_IMAGE_SHARE, ImageDataset, cause_of, check_bad_images
+from cloaf.datasets.supervision import open_for_training  # OLD
 from cloaf.errors import InputError
-from cloaf.io.bodies import chosen_path, hips_are_joints, load_body
 
 log = logging.getLogger(__name__)
-ROUND = 1000
-"""In every so many samples, each dataset has exactly its share."""
 
-
-def for_training(source: Source, body: Body, body_path: Path | None = None) -> People:
-    """A dataset's trusted rows, with only the labels that its settings let training see, as they are on this body."""
-    people = open_source(source, body)
-    people = people.take(people.records.valid)
-    records = people.records
-    if source.labels == "all":
-        people.require_labels_for(body)
-        _to_neutral(people, body, chosen_path(body_path))
-    else:
-        records.has_pose[:], records.pose[:], records.betas[:] = False, 0, 0
-    if source.labels == "none":
-        records.keypoints2d[:], records.keypoints3d[:] = 0, 0
-    if people.folder and records.keypoints2d[:, 11:13, 2].any() and hips_are_joints(body):
-        log.warning(
-            "%s: people label hips further out than the joints of %s lie, and these labels will pull on those joints; "
-            "for SMPL, put J_regressor_extra.npy from SPIN's data download with the model",
-            *(people.name, body.name),
-        )
-    return people
-
-
-def _to_neutral(people: People, body: Body, folder: Path | None) -> None:
-    """Convert the betas that were made for a male or female model. Those that cannot be keep their gender."""
-    records = people.records
-    for number in np.unique(records.gender[records.has_pose & (records.gender > 0)]):
-        gender, rows = GENDERS[number], records.gender == number
-        try:
-            own = load_body(folder, gender=gender, family="smpl") if folder and folder.is_dir() else None
-        except InputError:
-            own = None
-        if own is None or own.mesh_id != body.mesh_id:
-            log.warning(
-                "%s: %d shapes are for the %s model, and are left out of the loss; to convert them, "
-                "pass the folder that holds all three SMPL models as `body`",
-                *(people.name, rows.sum(), gender),
-            )
-        else:
-            records.betas[rows], records.gender[rows] = converted_betas(records.betas[rows], own, body), 0
-
-
-def numbered_view(augment: Augmentation, image: bytes, number: int) -> View:
-    """One of an image's fixed views. It follows from the name alone, so every run and label file has the same."""
-    view = View.random(augment, np.random.default_rng([zlib.crc32(image), number]))
-    return view._replace(flip=bool(number % 2)) if augment.flip == 0.5 else view
+SAMPLES_PER_ROUND = 1000
 
 
 class Mixture(Dataset):
-    """Sample i depends only on i and the seed. Each dataset is gone through in full before any row repeats."""
+    """Sample i depends only on i and the seed, so a resumed run goes on with the samples that it would have had.
+
+    Each dataset is gone through in full before any of its rows repeats.
+    """
 
     def __init__(
         self,
-        parts: list[People],
+        datasets: list[ImageDataset],
         weights: list[float],
         size: int,
-        augment: Augmentation,
+        augmentation: Augmentation,
         seed: int,
         crops: list[int | None] | None = None,
     ) -> None:
-        """`crops` limits, for each dataset, how many different crops a person has."""
-        self.datasets, self.size, self.augment, self.seed = parts, size, augment, seed
-        self.crops = crops or [None] * len(parts)
-        self.counts = np.maximum(1, np.rint(ROUND * np.array(weights) / sum(weights))).astype(int)
-        slots = sorted(((k + 0.5) / n, part, k) for part, n in enumerate(self.counts) for k in range(n))
-        self.slots = [(part, k) for _, part, k in slots]
-        self._orders: dict[int, tuple[int, NDArray]] = {}
-        self._bad: list[set[bytes]] = [set() for _ in parts]
+        """Mix the datasets in proportion to their weights.
+
+        Args:
+            size: the side of a crop, in pixels.
+            crops: for each dataset, how many different crops a person has, or None for no limit.
+        """
+        self.datasets = datasets
+        self.size = size
+        self.augmentation = augmentation
+        self.seed = seed
+        self.crop_limits = crops or [None] * len(datasets)
+
+        shares = SAMPLES_PER_ROUND * np.array(weights) / sum(weights)
+        self.draws_per_round = np.maximum(1, np.rint(shares)).astype(int).tolist()
+        self.schedule = _interleave(self.draws_per_round)
+        self._permutations: dict[int, tuple[int, NDArray]] = {}
+        """For each dataset, its latest epoch and that epoch's order of rows."""
+        self._bad_images: list[set[bytes]] = [set() for _ in datasets]
+
+    def __getitem__(self, number: int) -> Sample:
+        round_number, position = divmod(number, len(self.schedule))
+        dataset_index, draw_in_round = self.schedule[position]
+        draw = round_number * self.draws_per_round[dataset_index] + draw_in_round
+        dataset = self.datasets[dataset_index]
+        row = self._row_of_draw(dataset_index, draw)
+
+        rng = np.random.default_rng([self.seed, number])
+        while True:  # A bad image is replaced by a random one, until too many of them have ended the run.
+            try:
+                image = dataset.image(row)
+            except InputError as error:
+                self._count_bad_image(dataset_index, row, error)
+                row = int(rng.integers(len(dataset)))
+            else:
+                view = self._draw_view(dataset_index, row, rng)
+                return make_sample(dataset.records, row, image, self.size, view)
+
+    def _row_of_draw(self, dataset_index: int, draw: int) -> int:
+        """Return the row of the n-th sample that is drawn from one dataset. Each epoch is a new permutation."""
+        num_rows = len(self.datasets[dataset_index])
+        epoch, position = divmod(draw, num_rows)
+        latest = self._permutations.get(dataset_index)
+        if latest is None or latest[0] != epoch:
+            rng = np.random.default_rng([self.seed, dataset_index, epoch])
+            self._permutations[dataset_index] = (epoch, rng.permutation(num_rows))
+        _, rows = self._permutations[dataset_index]
+        return int(rows[position])
+
+    def _draw_view(self, dataset_index: int, row: int, rng: np.random.Generator) -> View:
+        """Return a new view, or one of the image's fixed views if its dataset limits the crops."""
+        limit = self.crop_limits[dataset_index]
+        if limit is None:
+            return View.random(self.augmentation, rng)
+        image_name = self.datasets[dataset_index].records.image[row]
+        return fixed_view(self.augmentation, image_name, int(rng.integers(limit)))
+
+    def _count_bad_image(self, dataset_index: int, row: int, error: InputError) -> None:
+        """Warn of an image the first time that it fails, or refuse its dataset if too many have."""
+        dataset = self.datasets[dataset_index]
+        bad_images = self._bad_images[dataset_index]
+        image_name = dataset.records.image[row]
+        if image_name in bad_images:
+            return
+        bad_images.add(image_name)
+        total = len(np.unique(dataset.records.image))
+        if len(bad_images) > MAX_BAD_IMAGE_SHARE * total:
+            check_bad_images(dataset.name, len(bad_images), total, cause_of(error))
+        log.warning("skipped bad image %d of this dataset: %s", len(bad_images), error)
 
     parts = property(lambda self: self.datasets)  # OLD
 
-    def _row(self, part: int, draw: int) -> int:
-        epoch, at = divmod(draw, len(self.datasets[part]))
-        if self._orders.get(part, (None,))[0] != epoch:
-            self._orders[part] = (
-                epoch,
-                np.random.default_rng([self.seed, part, epoch]).permutation(len(self.datasets[part])),
-            )
-        return int(self._orders[part][1][at])
 
-    def _view(self, part: int, row: int, rng: np.random.Generator) -> View:
-        if (count := self.crops[part]) is None:
-            return View.random(self.augment, rng)
-        return numbered_view(self.augment, self.datasets[part].records.image[row], int(rng.integers(count)))
+def fixed_view(augmentation: Augmentation, image_name: bytes, number: int) -> View:
+    """Return the n-th view of an image. It follows from the name alone, so every run and label file has the same."""
+    rng = np.random.default_rng([zlib.crc32(image_name), number])
+    view = View.random(augmentation, rng)
+    if augmentation.flip == 0.5:  # Among so few views, chance would often flip all of them or none.
+        return view._replace(flip=bool(number % 2))
+    return view
 
-    def __getitem__(self, number: int) -> Sample:
-        rounds, slot = divmod(number, len(self.slots))
-        part, k = self.slots[slot]
-        people, rng = self.datasets[part], np.random.default_rng([self.seed, number])
-        row = self._row(part, rounds * int(self.counts[part]) + k)
-        while True:
-            try:
-                return sample_of(people.records, row, people.image(row), self.size, self._view(part, row, rng))
-            except InputError as error:
-                self._note_bad(part, row, error)
-                row = int(rng.integers(len(people)))
 
-    def _note_bad(self, part: int, row: int, error: InputError) -> None:
-        people, bad = self.datasets[part], self._bad[part]
-        if people.records.image[row] not in bad:
-            bad.add(people.records.image[row])
-            total = len(np.unique(people.records.image))
-            if len(bad) > MOST_BAD_IMAGES * total:
-                refuse_many_bad(people.name, len(bad), total, str(error).partition(";")[0])
-            log.warning("skipped bad image %d of this dataset: %s", len(bad), error)
+def _interleave(counts: list[int]) -> list[tuple[int, int]]:
+    """Return one round as pairs of a dataset's index and the number of its draw.
+
+    Each dataset's draws are spread evenly over the round, so that every batch has about the same mix.
+    """
+    timed_draws = []
+    for dataset_index, count in enumerate(counts):
+        timed_draws += [((draw + 0.5) / count, dataset_index, draw) for draw in range(count)]
+    return [(dataset_index, draw) for _, dataset_index, draw in sorted(timed_draws)]
+
+
+for_training = open_for_training  # OLD

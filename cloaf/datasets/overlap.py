@@ -1,45 +1,50 @@
 """Noticing that a run trains on what it is to be judged by."""
 
 import logging
-from collections.abc import Mapping
 from pathlib import Path
 
 from cloaf.body.model import Body
+from cloaf.datasets.catalogue import DatasetsByRole, DatasetSettings, datasets_by_key, open_dataset
+from cloaf.datasets.dataset import ImageDataset
+from cloaf.datasets.kinds.rendered import RenderedSettings
 from cloaf.datasets.records import text_of
-from cloaf.datasets.sources import People, Rendered, Source, open_source, sources_by_key
 from cloaf.errors import InputError
 from cloaf.poses.motions import motion_files
 
 log = logging.getLogger(__name__)
 
 
-def _contents(source: Source, body: Body, people: People | None = None) -> set[object]:
-    """A dataset's image files, or what its renders are made from."""
-    if isinstance(source, Rendered):
-        return {file.resolve() for file in motion_files(source.path)} if source.path else {source.seed}
-    people = people or open_source(source, body)
-    folder = Path(people.folder or "").resolve()
-    return {folder / text_of(name) for name in people.records.image}
+def warn_of_overlap(training: list[tuple[DatasetSettings, ImageDataset]], held_out: DatasetsByRole, body: Body) -> None:
+    """Warn of each held-out set that shares images or motions with the training data."""
+    training_origins: set[object] = set()
+    for settings, dataset in training:
+        training_origins |= _origins(settings, body, dataset)
 
-
-def warn_of_overlap(
-    trained: list[tuple[Source, People]],
-    held_out: Mapping[str, Source | Mapping[str, Source | None] | None],
-    body: Body,
-) -> None:
-    """Warn of each held-out set that shares images or motions with the training data.
-
-    `held_out` has one set for each role, or several by name. One that cannot be opened is no obstacle to training.
-    """
-    trained_on = set().union(*(_contents(source, body, people) for source, people in trained))
-    for key, source in sources_by_key(held_out).items():
+    for key, settings in datasets_by_key(held_out).items():
         try:
-            own = _contents(source, body)
-        except InputError:
+            origins = _origins(settings, body)
+        except InputError:  # A held-out set that cannot be opened is no obstacle to training.
             continue
-        if own & trained_on:
+        shared = origins & training_origins
+        if shared:
             log.warning(
                 "data.train and data.%s overlap: %d of its %d %s are trained on, so its figures will flatter the "
                 "model; choose separate splits",
-                *(key, len(own & trained_on), len(own), "motions" if isinstance(source, Rendered) else "images"),
+                key,
+                len(shared),
+                len(origins),
+                "motions" if isinstance(settings, RenderedSettings) else "images",
             )
+
+
+def _origins(settings: DatasetSettings, body: Body, dataset: ImageDataset | None = None) -> set[object]:
+    """Return a dataset's image files, or what its renders are made from. It is opened only if need be."""
+    if isinstance(settings, RenderedSettings):
+        if settings.path is None:
+            return {settings.seed}  # One seed gives the same sampled poses.
+        return {file.resolve() for file in motion_files(settings.path)}
+
+    if dataset is None:
+        dataset = open_dataset(settings, body)
+    folder = Path(dataset.folder or "").resolve()
+    return {folder / text_of(name) for name in dataset.records.image}

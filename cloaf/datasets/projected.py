@@ -1,27 +1,60 @@
-"""Keypoints of known poses through random cameras, with a detector's errors. They teach depth without any image."""
+"""The keypoints of known poses, seen through random cameras. They teach a lifter depth without any image.
+
+All draws come from torch's generator on the CPU, which a run seeds anew for each batch.
+"""
 
 import numpy as np
 import roma
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS, SHARED_JOINTS, limbs_of_joints, mirrored
+from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints, mirrored
+from cloaf.datasets.boxes import BOX_MARGIN
 from cloaf.datasets.crops import Sample
+from cloaf.datasets.detector_noise import random_mask, simulate_detections
 from cloaf.datasets.motions import sample_clips
-from cloaf.datasets.records import BOX_MARGIN
+from cloaf.datasets.records import HIP_KEYPOINTS
 from cloaf.poses.motions import read_clips
 from cloaf.settings import Settings, UserPath
 
-HIT_RADIUS = 0.1
-"""In crop coordinates. A keypoint's confidence is the expected value of exp(-(error / this)^2 / 2)."""
-_HANGS_FROM = {7: 5, 8: 6, 9: 7, 10: 8, 13: 11, 14: 12, 15: 13, 16: 14}
+# The poses.
+SAMPLED_CLIPS = 1000
+SAMPLED_CLIP_FRAMES = 30
+FRAME_SPACING_RADIANS = 0.3
+BETA_DEVIATION = 0.8
+
+# The probabilities that limbs are borrowed from a second pose.
+BORROW_BOTH_ARMS = 0.2
+BORROW_ONE_ARM = 0.1
+BORROW_LEG_OR_HEAD = 0.08
+
+# The camera's rotation, in radians. Some cameras are rolled far, which stands for people who are not upright.
+MEAN_PITCH = 0.1
+PITCH_DEVIATION = 0.25
+ROLL_DEVIATION = 0.15
+WIDE_ROLL_DEVIATION = 1.5
+WIDE_ROLL_PROBABILITY = 0.15
+
+# The crop.
+TRUNCATION_PROBABILITY = 0.2
+MAX_PADDING_M = 0.3
+MIN_EXTENT_M = 0.6
+LOG_SIDE_DEVIATION = 0.08
+CENTRE_DEVIATION = 0.025
+"""As a share of the crop's side."""
+LOG_DISTANCE_DEVIATION = 0.3
+MIN_LOG_DISTANCE = -0.5
+MIN_RELATIVE_DEPTH = 0.3
+"""No point is taken to be nearer to the camera than this share of the person's distance."""
 
 
-class Projection(Settings):
+class ProjectionSettings(Settings):
+    """The config's `data.projected`."""
+
     path: UserPath | None = None
     """A folder of motions in AMASS's layout. Without one, poses are drawn from the shipped pose model."""
     count: PositiveInt = 192
@@ -34,92 +67,142 @@ class Projection(Settings):
     """The mean deviation of what is added to each joint's axes, in radians."""
 
 
-def _chance(share: float, *shape: int) -> Tensor:
-    return torch.rand(shape) < share
+class ProjectedPoses:
+    """Draws poses from motions and from the labels of photos, and gives what a keypoint detector would find."""
 
+    def __init__(
+        self, settings: ProjectionSettings, body: Body, photo_poses: Float[NDArray, "N 72"], focal_length: float
+    ) -> None:
+        """The `photo_poses` have their roots in camera axes. The `focal_length` is in crop sides."""
+        self.settings = settings
+        self.body = body
+        self.focal_length = focal_length
+        # SMPL's two hand joints come last. They stay with the torso, which is limb 0.
+        self.limb_of_joint = torch.from_numpy(np.pad(limbs_of_joints(body.parents)[:SHARED_JOINTS], (0, 2)))
 
-def _varied(poses: NDArray) -> NDArray:
-    """Frames of a motion, evenly spaced along its path and not in time, so that standing still counts little."""
-    travelled = np.r_[0, np.linalg.norm(np.diff(poses[:, 3:], axis=0), axis=1).cumsum()]
-    return poses[np.unique(travelled // 0.3, return_index=True)[1]]
+        from_motions = _with_mirror_images(_motion_frames(settings))
+        from_photos = _with_mirror_images(photo_poses)
+        # Half a turn about x takes the motions' +y, which is up, to the camera's -y.
+        from_motions[:, 0] = roma.rotvec_composition([torch.tensor([[np.pi, 0, 0]]), from_motions[:, 0]])
+        self.poses = torch.cat([from_motions, from_photos])
 
-
-class Projections:
-    """Draws on the CPU from torch's generator, which a run seeds anew for each batch."""
-
-    def __init__(self, settings: Projection, body: Body, labelled: Float[NDArray, "N 72"], focal_length: float) -> None:
-        """`labelled` poses have their root in camera axes."""
-        clips = read_clips(settings.path) if settings.path else sample_clips(1000, 30, np.random.default_rng(0))
-        captured = np.concatenate([_varied(clip.poses) for clip in clips])
-        banks = [
-            torch.from_numpy(np.r_[poses, mirrored(poses)]).unflatten(1, (24, 3)) for poses in (captured, labelled)
-        ]
-        banks[0][:, 0] = roma.rotvec_composition([torch.tensor([[np.pi, 0, 0]]), banks[0][:, 0]])
-        shares = 1 - settings.labelled_share + 1e-9, settings.labelled_share
-        self.odds = torch.cat(
-            [torch.ones(len(bank)) * share / len(bank) for bank, share in zip(banks, shares, strict=True)]
-        )
-        self.bank, self.settings, self.body, self.focal_length = torch.cat(banks), settings, body, focal_length
-        self.limbs = torch.from_numpy(np.pad(limbs_of_joints(body.parents)[:SHARED_JOINTS], (0, 2)))
-
-    def _poses(self, count: int) -> Float[Tensor, "N 72"]:
-        own, other = self.bank[torch.multinomial(self.odds, 2 * count, replacement=True)].chunk(2)
-        arms = _chance(0.2, count, 1) | _chance(0.1, count, 2)
-        borrowed = torch.cat([torch.zeros(count, 1, dtype=torch.bool), _chance(0.08, count, 3), arms], 1)
-        poses = torch.where(borrowed[:, self.limbs, None], other, own)
-        noise = 2 * self.settings.pose_noise * torch.rand(count, 1, 1) * torch.randn(count, SHARED_JOINTS - 1, 3)
-        poses[:, 1:SHARED_JOINTS] += noise
-        roll = torch.randn(count) * torch.where(_chance(0.15, count), 1.5, 0.15)
-        camera = roma.euler_to_rotvec("yxz", [2 * np.pi * torch.rand(count), 0.1 + 0.25 * torch.randn(count), roll])
-        poses[:, 0] = roma.rotvec_composition([camera, poses[:, 0]])
-        return poses.flatten(1)
-
-    def _framed(self, points: Tensor) -> tuple[Float[Tensor, "N 17 3"], Tensor]:
-        """Points in a crop round all of the person or their upper part, depth included, and which are in view."""
-        count = len(points)
-        top, bottom = points[..., 1].amin(1, keepdim=True), points[..., 1].amax(1, keepdim=True)
-        edge = torch.where(_chance(0.2, count, 1), torch.lerp(top, bottom, 0.25 + 0.65 * torch.rand(count, 1)), bottom)
-        shown = points[..., 1] <= edge + 1e-6
-        low = points.where(shown[..., None], torch.inf).amin(1)
-        high = points.where(shown[..., None], -torch.inf).amax(1)
-        high[:, 1:2] = edge
-        side = BOX_MARGIN * ((high - low)[:, :2].amax(1) + 0.3 * torch.rand(count)).clamp_min(0.6)
-        side = (side * (0.08 * torch.randn(count)).exp())[:, None, None]
-        about = (points - (low + high)[:, None] / 2) / side + 0.025 * torch.randn(count, 1, 3)
-        distance = self.focal_length * (0.3 * torch.randn(count, 1, 1)).clamp_min(-0.5).exp()
-        flat = 2 * about[..., :2] / (1 + about[..., 2:] / distance).clamp_min(0.3)
-        return torch.cat([flat, 2 * (about[..., 2:] - about[:, 11:13, 2:].mean(1, keepdim=True))], 2), shown
+        # The motions always keep some probability, since there may be no photos with poses.
+        motion_share = 1 - settings.labelled_share + 1e-9
+        motion_probabilities = torch.ones(len(from_motions)) * motion_share / len(from_motions)
+        photo_probabilities = torch.ones(len(from_photos)) * settings.labelled_share / len(from_photos)
+        self.probabilities = torch.cat([motion_probabilities, photo_probabilities])
 
     def draw(self) -> tuple[Float[Tensor, "N 17 4"], Sample]:
-        """Keypoints as a `Detection` has them, and their labels. The samples' images are empty."""
+        """Return a batch of keypoints as a `Detection` has them, and their labels. The samples' images are empty."""
         count = self.settings.count
-        poses, betas = self._poses(count), 0.8 * torch.randn(count, 10)
-        true, shown = self._framed(self.body.keypoints(poses, betas))
-        labels = torch.cat([true[..., :2], shown[..., None].float()], 2)
-        images, known = torch.zeros(count, 3, 0, 0, dtype=torch.uint8), torch.ones(count, dtype=torch.bool)
-        return _detected(true, shown), Sample(images, labels, torch.zeros(count, 17, 4), poses, betas, known, known)
+        poses = self._draw_poses(count)
+        betas = BETA_DEVIATION * torch.randn(count, 10)
+        keypoints, is_in_view = _project_to_random_crops(self.body.keypoints(poses, betas), self.focal_length)
+
+        everyone = torch.ones(count, dtype=torch.bool)
+        labels = Sample(
+            image=torch.zeros(count, 3, 0, 0, dtype=torch.uint8),
+            keypoints2d=torch.cat([keypoints[..., :2], is_in_view[..., None].float()], dim=2),
+            keypoints3d=torch.zeros(count, 17, 4),
+            pose=poses,
+            betas=betas,
+            has_pose=everyone,
+            has_shape=everyone,
+        )
+        return simulate_detections(keypoints, is_in_view), labels
+
+    def _draw_poses(self, count: int) -> Float[Tensor, "N 72"]:
+        """Return varied poses, with their roots in the axes of random cameras."""
+        rows = torch.multinomial(self.probabilities, 2 * count, replacement=True)
+        poses, donors = self.poses[rows].chunk(2)
+        is_borrowed = _draw_borrowed_limbs(count)[:, self.limb_of_joint]
+        poses = torch.where(is_borrowed[..., None], donors, poses)
+
+        deviations = 2 * self.settings.pose_noise * torch.rand(count, 1, 1)
+        poses[:, 1:SHARED_JOINTS] += deviations * torch.randn(count, SHARED_JOINTS - 1, 3)
+        poses[:, 0] = roma.rotvec_composition([_draw_camera_rotations(count), poses[:, 0]])
+        return poses.flatten(1)
 
 
-def _detected(true: Float[Tensor, "N 17 3"], shown: Tensor) -> Float[Tensor, "N 17 4"]:
-    count = len(true)
-    hardness = torch.randn(count, 1, 1).abs()
-    spread = 0.016 * (0.45 * hardness + (0.4 + 0.3 * hardness) * torch.randn(count, 17, 1).abs()).exp()
-    spread = torch.where(shown[..., None], spread.clamp_max(0.35), 0.3)
-    errors = spread * torch.randn(count, 17, 2)
-    errors[:, : LIMB_KEYPOINTS.start] = 0.4 * errors[:, : LIMB_KEYPOINTS.start] + errors[:, :1]  # a face errs as one
-    # Limbs are unsure where they are mistaken for their twins; those out of view are found somewhere in view.
-    swapped = _chance(0.25, count, 17, 1) & (spread > HIT_RADIUS)
-    flat = torch.where(swapped, true[:, MIRRORED_KEYPOINTS, :2], true[..., :2]) + errors
-    lowest = true[..., 1].where(shown, -1).amax(1, keepdim=True) + 0.15
-    flat[..., 1] = torch.where(shown, flat[..., 1], flat[..., 1].minimum(lowest) - errors[..., 1].abs())
-    sure = 1 / (1 + (1.3 * spread * (0.3 * torch.randn(count, 17, 1)).exp() / HIT_RADIUS).square())
-    sure[:, : LIMB_KEYPOINTS.start] *= 0.4 + 0.7 * torch.rand(count, 1, 1)
-    # One image gives depth poorly: it is underestimated, tilted as a whole, and its errors add up along a limb.
-    slips = (0.05 + 0.4 * spread) * torch.randn(count, 17, 1) * (0.8 + 0.8 * torch.rand(count, 1, 1))
-    for lower, upper in _HANGS_FROM.items():
-        slips[:, lower] += slips[:, upper]
-    tilt = 0.2 * (flat * torch.randn(count, 1, 2)).sum(2, keepdim=True)
-    depth = true[..., 2:] * (0.2 + 0.8 * torch.rand(count, 1, 1)) * shown[..., None] + slips + tilt
-    depth = depth - depth[:, 11:13].mean(1, keepdim=True)
-    depth[:, : LIMB_KEYPOINTS.start] = 0
-    return torch.cat([flat.clamp(-1, 1), depth, sure.clamp_max(1)], 2)
+def _motion_frames(settings: ProjectionSettings) -> Float[NDArray, "N 72"]:
+    """Return frames that are evenly spaced along each motion's path, so that standing still counts for little."""
+    if settings.path:
+        clips = read_clips(settings.path)
+    else:
+        clips = sample_clips(SAMPLED_CLIPS, SAMPLED_CLIP_FRAMES, np.random.default_rng(0))
+
+    frames = []
+    for clip in clips:
+        steps = np.linalg.norm(np.diff(clip.poses[:, 3:], axis=0), axis=1)
+        path_lengths = np.r_[0, steps.cumsum()]
+        _, first_of_each_interval = np.unique(path_lengths // FRAME_SPACING_RADIANS, return_index=True)
+        frames.append(clip.poses[first_of_each_interval])
+    return np.concatenate(frames)
+
+
+def _with_mirror_images(poses: Float[NDArray, "N 72"]) -> Float[Tensor, "M 24 3"]:
+    """Return the poses followed by their mirror images."""
+    return torch.from_numpy(np.concatenate([poses, mirrored(poses)])).unflatten(1, (24, 3))
+
+
+def _draw_borrowed_limbs(count: int) -> Bool[Tensor, "N 6"]:
+    """Return which limbs of each pose come from another pose, in the order of `LIMB_NAMES`."""
+    arms = random_mask(BORROW_BOTH_ARMS, count, 1) | random_mask(BORROW_ONE_ARM, count, 2)
+    legs_and_head = random_mask(BORROW_LEG_OR_HEAD, count, 3)
+    torso = torch.zeros(count, 1, dtype=torch.bool)
+    return torch.cat([torso, legs_and_head, arms], dim=1)
+
+
+def _draw_camera_rotations(count: int) -> Float[Tensor, "N 3"]:
+    """Return the axis-angle rotations of cameras on any side of the person."""
+    roll = torch.randn(count)
+    roll *= torch.where(random_mask(WIDE_ROLL_PROBABILITY, count), WIDE_ROLL_DEVIATION, ROLL_DEVIATION)
+    yaw = 2 * np.pi * torch.rand(count)
+    pitch = MEAN_PITCH + PITCH_DEVIATION * torch.randn(count)
+    return roma.euler_to_rotvec("yxz", [yaw, pitch, roll])
+
+
+def _project_to_random_crops(
+    points: Float[Tensor, "N 17 3"], focal_length: float
+) -> tuple[Float[Tensor, "N 17 3"], Bool[Tensor, "N 17"]]:
+    """Return keypoints as x, y and depth from the hips, all in crop coordinates, and a mask of those in view.
+
+    The points are in metres and in camera axes. A crop surrounds either all of the person or their upper part.
+    """
+    count = len(points)
+    bottom_edge = _draw_bottom_edges(points[..., 1])
+    is_in_view = points[..., 1] <= bottom_edge + 1e-6
+    low = points.where(is_in_view[..., None], torch.inf).amin(dim=1)
+    high = points.where(is_in_view[..., None], -torch.inf).amax(dim=1)
+    high[:, 1:2] = bottom_edge
+
+    # A labelled box is somewhat larger than the keypoints' extent, and a detected one is a little off.
+    extent = (high - low)[:, :2].amax(dim=1) + MAX_PADDING_M * torch.rand(count)
+    side = BOX_MARGIN * extent.clamp_min(MIN_EXTENT_M)
+    side = side * (LOG_SIDE_DEVIATION * torch.randn(count)).exp()
+    centre = (low + high)[:, None] / 2
+    offsets = (points - centre) / side[:, None, None] + CENTRE_DEVIATION * torch.randn(count, 1, 3)
+
+    # In crop sides, the camera's distance equals its focal length. Photos are taken from nearer and from further.
+    log_distance = (LOG_DISTANCE_DEVIATION * torch.randn(count, 1, 1)).clamp_min(MIN_LOG_DISTANCE)
+    distance = focal_length * log_distance.exp()
+    relative_depth = (1 + offsets[..., 2:] / distance).clamp_min(MIN_RELATIVE_DEPTH)
+    keypoints2d = 2 * offsets[..., :2] / relative_depth  # A crop's side is 2 in its own coordinates.
+    depth = 2 * (offsets[..., 2:] - offsets[:, HIP_KEYPOINTS, 2:].mean(dim=1, keepdim=True))
+    return torch.cat([keypoints2d, depth], dim=2), is_in_view
+
+
+def _draw_bottom_edges(y: Float[Tensor, "N 17"]) -> Float[Tensor, "N 1"]:
+    """Return where each picture ends, for keypoints with these y coordinates, which grow downwards."""
+    count = len(y)
+    top = y.amin(dim=1, keepdim=True)
+    bottom = y.amax(dim=1, keepdim=True)
+    is_truncated = random_mask(TRUNCATION_PROBABILITY, count, 1)
+    share_in_view = 0.25 + 0.65 * torch.rand(count, 1)  # From a quarter to nine tenths of the person's height.
+    return torch.where(is_truncated, torch.lerp(top, bottom, share_in_view), bottom)
+
+
+Projection = ProjectionSettings  # OLD
+Projections = ProjectedPoses  # OLD
+
+from cloaf.datasets.detector_noise import HIT_RADIUS  # noqa: E402, F401  # OLD

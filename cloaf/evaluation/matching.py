@@ -1,8 +1,15 @@
-"""Finding, in someone's file of predictions, the row for each person that a dataset scores."""
+"""Finding, in someone's file of predictions, the row for each person that a dataset scores.
+
+Two tables of the dataset take part. `scored` has the rows that the protocol keeps, and `labelled` has all of them,
+since a file may also hold the others. Both are sorted by track and frame. A file numbers its tracks and frames as it
+likes, so only their order is relied on. Where that leaves a doubt, it is an error: the wrong person is never scored.
+"""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,157 +17,270 @@ from scipy.optimize import linear_sum_assignment
 
 from cloaf.datasets.records import Records, text_of
 from cloaf.errors import InputError
-from cloaf.evaluation.metrics import keypoint_hits
+from cloaf.evaluation.metrics import pck_hits
 from cloaf.poses.record import PoseFile
 
 MISSED = -1
+"""In place of a row of the file, for a person whom it lacks."""
 
 
-def _short(name: str) -> str:
-    return name.replace("\\", "/").rpartition("imageFiles/")[2]
+def match_rows(file: PoseFile, scored: Records, labelled: Records, path: Path) -> NDArray[np.int64]:
+    """Return the file's row (N,) for each scored row: by image name, or else by track and frame, or else in order."""
+    images = _image_names(file)
+    if images is not None:
+        return _match_by_image(images, file.tracks, scored, labelled, path)
 
-
-def _groups(keys: list) -> dict:
-    rows = defaultdict(list)
-    for row, key in enumerate(keys):
-        rows[key].append(row)
-    return rows
-
-
-def _images_of(file: PoseFile) -> list[str] | None:
-    given = next((file.extras[key] for key in ("image", "imgname") if key in file.extras), None)
-    return None if given is None or given.shape != (len(file.poses),) else [_short(str(x)) for x in given.astype(str)]
-
-
-def rows_for(file: PoseFile, wanted: Records, whole: Records, name: Path) -> NDArray[np.int64]:
-    """The file's row for each of `wanted`, which a protocol kept of `whole`. Both are in the order of their tracks."""
-    if (images := _images_of(file)) is not None:
-        return _by_image(images, file.tracks, wanted, whole, name)
     count = len(file.poses)
     tracks = np.zeros(count, np.int64) if file.tracks is None else file.tracks
-    several = len(np.unique(wanted.track)) > 1
-    unnumbered = len(np.unique(tracks)) == 1 and (file.frames is None or (several and (np.diff(file.frames) > 0).all()))
-    if not (unnumbered or (wanted.track < 0).any() or len(np.unique(tracks)) == count):
-        return _by_track(tracks, file.frames, wanted, whole, name)
-    if count != len(wanted):
+    if _numbers_identify_people(tracks, file.frames, scored):
+        return _match_by_track(tracks, file.frames, scored, labelled, path)
+    if count != len(scored):
         raise InputError(
-            f"{name}: has {count} rows, but the protocol scores {len(wanted)}; "
+            f"{path}: has {count} rows, but the protocol scores {len(scored)}; "
             "give one for each, by sequence, person and frame, or add an `image` array"
         )
     return np.arange(count)
 
 
-def _by_image(images: list[str], tracks: NDArray | None, wanted: Records, whole: Records, name: Path) -> NDArray:
-    """People in one image come in the order of their tracks. The file may also hold those who are not scored."""
-    given, found = _groups(images), np.zeros(len(wanted), np.int64)
-    shown = _groups([_short(text_of(image)) for image in whole.image])
-    cast = {sequence: np.unique(whole.track[rows]) for sequence, rows in _groups(list(whole.sequence)).items()}
-    ids: dict[bytes, set[int]] = defaultdict(set)
-    for image, rows in shown.items() if tracks is not None else ():
-        ids[whole.sequence[rows[0]]].update(np.asarray(tracks)[given[image]].tolist())
-    for image, scored in _groups([_short(text_of(image)) for image in wanted.image]).items():
-        rows = np.array(given[image], np.int64)
-        rows = rows if tracks is None else rows[np.argsort(tracks[rows], kind="stable")]
-        sequence, own = wanted.sequence[scored[0]], wanted.track[scored]
-        # Whom the rows may stand for: those who are scored, all who are labelled here, or the whole sequence's cast.
-        readings = [own, whole.track[shown[image]], cast[sequence]] if own[0] >= 0 else [own]
-        if tracks is not None and own[0] >= 0 and len(ids[sequence]) == len(cast[sequence]) > 1:
-            readings = [cast[sequence][np.searchsorted(sorted(ids[sequence]), tracks[rows])]]
-        people = next((people for people in readings if len(people) == len(rows)), None)
-        if people is None or (own[0] >= 0 and any((people == track).sum() != 1 for track in own)):
+def match_by_keypoints(file: PoseFile, keypoints2d: NDArray | None, scored: Records, path: Path) -> NDArray[np.int64]:
+    """Return the file's row (N,) for each scored row, or `MISSED`: by annotation id, or else the best fit in its image.
+
+    Args:
+        keypoints2d: (M, 17, 2) the file's keypoints in pixels. Without them, the people of an image must come in the
+            order of their labels.
+    """
+    file_rows = _match_by_annotation(file, scored)
+    if file_rows is not None:
+        return file_rows
+    images = _image_names(file)
+    if images is None:
+        return match_rows(file, scored, scored, path)
+
+    file_rows_by_image = _group_rows(images)
+    file_rows_by_base_name = _group_rows(map(_base_name, images))
+    matches = np.full(len(scored), MISSED)
+    for image, scored_rows in _rows_by_image(scored).items():
+        # The file may name its images from another folder than the dataset does.
+        namesakes = file_rows_by_base_name[_base_name(image)]
+        candidates = file_rows_by_image[image] or [row for row in namesakes if _is_same_file(images[row], image)]
+        if not candidates:
+            continue
+        if keypoints2d is not None:
+            labels = scored.keypoints2d[scored_rows]
+            hits = np.array([pck_hits(keypoints2d[row], labels, scored.box[scored_rows]) for row in candidates])
+            for candidate, person in zip(*linear_sum_assignment(hits, maximize=True), strict=True):
+                matches[scored_rows[person]] = candidates[candidate]
+        elif len(candidates) == len(scored_rows):
+            matches[scored_rows] = candidates
+        else:
             raise InputError(
-                f"{name}: its {len(rows)} rows for {image} are not one for each of the {len(scored)} people "
+                f"{path}: has {len(candidates)} rows for the {len(scored_rows)} people in {image}, and nothing tells "
+                "who is who; add `annotation_ids`, or `trans` and `intrinsics`"
+            )
+    return matches
+
+
+def _match_by_annotation(file: PoseFile, scored: Records) -> NDArray[np.int64] | None:
+    """Return the file's row for each scored row or `MISSED`, or None unless both sides have usable annotation ids."""
+    file_ids = file.extras.get("annotation_ids")
+    if file_ids is None or file_ids.shape != (len(file.poses),) or not (file_ids >= 0).all():
+        return None
+    if (scored.annotation < 0).any() or len(np.unique(scored.annotation)) < len(scored):
+        return None
+    row_by_id = {annotation: row for row, annotation in enumerate(file_ids.tolist())}
+    return np.array([row_by_id.get(annotation, MISSED) for annotation in scored.annotation.tolist()], np.int64)
+
+
+def _match_by_image(
+    images: list[str], file_tracks: NDArray | None, scored: Records, labelled: Records, path: Path
+) -> NDArray[np.int64]:
+    """Return the file's row for each scored row. The people of one image come in the order of their tracks."""
+    file_rows_by_image = _group_rows(images)
+    labelled_rows_by_image = _rows_by_image(labelled)
+    tracks_by_sequence = {
+        name: np.unique(labelled.track[rows]) for name, rows in _group_rows(labelled.sequence).items()
+    }
+    file_ids_by_sequence = _file_ids_by_sequence(images, file_tracks, labelled)
+
+    matches = np.zeros(len(scored), np.int64)
+    for image, scored_rows in _rows_by_image(scored).items():
+        file_rows = np.array(file_rows_by_image[image], np.int64)
+        if file_tracks is not None:
+            file_rows = file_rows[np.argsort(file_tracks[file_rows], kind="stable")]
+
+        scored_tracks = scored.track[scored_rows]
+        sequence_tracks = tracks_by_sequence[scored.sequence[scored_rows[0]]]
+        file_ids = file_ids_by_sequence.get(scored.sequence[scored_rows[0]], [])
+        if scored_tracks[0] < 0:
+            # Stills have nothing but their order to tell them apart.
+            positions = np.arange(len(file_rows)) if len(file_rows) == len(scored_rows) else None
+        elif file_tracks is not None and len(file_ids) == len(sequence_tracks) > 1:
+            # The file has one id for each person of the sequence, so its n-th id is the n-th track.
+            tracks_of_rows = sequence_tracks[np.searchsorted(file_ids, file_tracks[file_rows])]
+            positions = _positions_among(tracks_of_rows, scored_tracks)
+        else:
+            # The number of rows tells whom they are for: those who are scored, all in the image, or all in the video.
+            guesses = (scored_tracks, labelled.track[labelled_rows_by_image[image]], sequence_tracks)
+            fitting = [tracks for tracks in guesses if len(tracks) == len(file_rows)]
+            positions = _positions_among(fitting[0], scored_tracks) if fitting else None
+
+        if positions is None:
+            raise InputError(
+                f"{path}: its {len(file_rows)} rows for {image} are not one for each of the {len(scored_rows)} people "
                 "who are scored there; give one each"
             )
-        found[scored] = rows[np.searchsorted(people, own)] if own[0] >= 0 else rows
-    return found
+        matches[scored_rows] = file_rows[positions]
+    return matches
 
 
-def _runs(tracks: NDArray, frames: NDArray | None) -> list[NDArray]:
-    """Each person's rows in frame order. Where a track's frame numbers recur, a new sequence has begun."""
-    if frames is None:
-        return [np.array(rows) for _, rows in sorted(_groups(tracks.tolist()).items())]
-    starts, last = [0], dict[int, int]()
-    if len(np.unique(np.c_[tracks, frames], axis=0)) < len(tracks):
-        for row, (track, frame) in enumerate(zip(tracks.tolist(), frames.tolist(), strict=True)):
-            if frame <= last.get(track, frame - 1):
-                starts, last = [*starts, row], {}
-            last[track] = frame
-    return [
-        first + rows[np.argsort(frames[first + rows], kind="stable")]
-        for first, end in pairwise([*starts, len(tracks)])
-        for rows in _runs(tracks[first:end], None)
-    ]
+def _file_ids_by_sequence(images: list[str], file_tracks: NDArray | None, labelled: Records) -> dict[bytes, list[int]]:
+    """Return the sorted track ids that a file uses in the images of each sequence. It is empty if the file has none."""
+    if file_tracks is None:
+        return {}
+    file_rows_by_image = _group_rows(images)
+    ids = defaultdict(set)
+    for image, rows in _rows_by_image(labelled).items():
+        sequence = labelled.sequence[rows[0]]
+        ids[sequence].update(file_tracks[file_rows_by_image[image]].tolist())
+    return {sequence: sorted(sequence_ids) for sequence, sequence_ids in ids.items()}
 
 
-def _by_track(tracks: NDArray, frames: NDArray | None, wanted: Records, whole: Records, name: Path) -> NDArray:
-    if frames is not None and np.ptp(tracks) and (np.diff(frames) == 1).all():
-        frames = None  # they only count the rows
-    runs, found = _runs(tracks, frames), np.zeros(len(wanted), np.int64)
-    scored, labelled = _groups(wanted.track.tolist()), _groups(whole.track.tolist())
-    if frames is None and len(runs) not in (len(scored), len(labelled)):  # ids that start again in each sequence
-        runs = np.split(np.arange(len(tracks)), 1 + np.flatnonzero(np.diff(tracks)))
-    people = next((people for people in (scored, labelled) if len(people) == len(runs)), None)
-    if people is None:
+def _positions_among(sorted_tracks: NDArray, wanted_tracks: NDArray) -> NDArray | None:
+    """Return where each wanted track is among sorted ones, or None unless each is there exactly once."""
+    if any((sorted_tracks == track).sum() != 1 for track in wanted_tracks):
+        return None
+    return np.searchsorted(sorted_tracks, wanted_tracks)
+
+
+def _numbers_identify_people(file_tracks: NDArray, file_frames: NDArray | None, scored: Records) -> bool:
+    """Return whether a file's tracks and frames say who is who. Some files only fill them in."""
+    num_tracks = len(np.unique(file_tracks))
+    has_stills = (scored.track < 0).any()
+    if has_stills or num_tracks == len(file_tracks):
+        return False
+    if num_tracks > 1:
+        return True
+    if file_frames is None:
+        return False
+    # One track can hold several people only if its frame numbers start again for each.
+    has_several_people = len(np.unique(scored.track)) > 1
+    frames_start_again = bool((np.diff(file_frames) <= 0).any())
+    return frames_start_again or not has_several_people
+
+
+def _match_by_track(
+    file_tracks: NDArray, file_frames: NDArray | None, scored: Records, labelled: Records, path: Path
+) -> NDArray[np.int64]:
+    """Return the file's row for each scored row. The file's n-th person is the dataset's n-th track."""
+    has_several_tracks = len(np.unique(file_tracks)) > 1
+    if file_frames is not None and has_several_tracks and (np.diff(file_frames) == 1).all():
+        file_frames = None  # They only count the rows.
+    scored_rows_by_track = _group_rows(scored.track.tolist())
+    labelled_rows_by_track = _group_rows(labelled.track.tolist())
+
+    people = _split_by_id(file_tracks) if file_frames is None else _split_by_id_and_sequence(file_tracks, file_frames)
+    if file_frames is None and len(people) not in (len(scored_rows_by_track), len(labelled_rows_by_track)):
+        # The ids may start again in each sequence. Then a new person begins wherever the id changes.
+        people = np.split(np.arange(len(file_tracks)), 1 + np.flatnonzero(np.diff(file_tracks)))
+
+    if len(people) == len(scored_rows_by_track):
+        tracks = list(scored_rows_by_track)
+    elif len(people) == len(labelled_rows_by_track):
+        tracks = list(labelled_rows_by_track)
+    else:
         raise InputError(
-            f"{name}: its `track_ids` and `frame_ids` give {len(runs)} people, but the protocol scores {len(scored)}; "
-            "number them by sequence and person, or add an `image` array"
+            f"{path}: its `track_ids` and `frame_ids` give {len(people)} people, but the protocol scores "
+            f"{len(scored_rows_by_track)}; number them by sequence and person, or add an `image` array"
         )
-    for number, (track, rows) in enumerate(zip(people, runs, strict=True)):
-        needed = wanted.frame[scored[track]]
-        given = None if frames is None else frames[rows]
-        numbers = next((n for n in (needed, whole.frame[labelled[track]]) if _numbers_fit(given, n, len(rows))), given)
-        if numbers is None or not np.isin(needed, numbers).all():
+
+    matches = np.zeros(len(scored), np.int64)
+    for number, (track, file_rows) in enumerate(zip(tracks, people, strict=True)):
+        scored_frames = scored.frame[scored_rows_by_track[track]]
+        labelled_frames = labelled.frame[labelled_rows_by_track[track]]
+        frames = _dataset_frames_of(file_rows, file_frames, guesses=(scored_frames, labelled_frames))
+        if frames is None or not np.isin(scored_frames, frames).all():
             raise InputError(
-                f"{name}: person {number} has {len(rows)} rows, which are not the {len(needed)} frames that the "
-                "protocol scores; number the frames as the images are, or add an `image` array"
+                f"{path}: person {number} has {len(file_rows)} rows, which are not the {len(scored_frames)} frames "
+                "that the protocol scores; number the frames as the images are, or add an `image` array"
             )
-        found[scored[track]] = rows[np.searchsorted(numbers, needed)]
-    return found
+        matches[scored_rows_by_track[track]] = file_rows[np.searchsorted(frames, scored_frames)]
+    return matches
 
 
-def _numbers_fit(given: NDArray | None, numbers: NDArray, count: int) -> bool:
-    """Whether a track's rows are these frames, whatever they are counted from."""
-    if count != len(numbers) or given is None:
-        return count == len(numbers)
-    return bool((np.diff(given) == np.diff(numbers)).all())
+def _split_by_id(file_tracks: NDArray) -> list[NDArray]:
+    """Return the rows of each track id, from the lowest id up."""
+    rows_by_id = _group_rows(file_tracks.tolist())
+    return [np.array(rows_by_id[track]) for track in sorted(rows_by_id)]
 
 
-def rows_for_keypoints(file: PoseFile, pixels: NDArray | None, wanted: Records, name: Path) -> NDArray[np.int64]:
-    """Return the row for each labelled person, or `MISSED`: by annotation id, or else the best fit in their image.
+def _split_by_id_and_sequence(file_tracks: NDArray, file_frames: NDArray) -> list[NDArray]:
+    """Return each person's rows in the order of their frames. One id may be another person in each sequence."""
+    people = []
+    for start, end in pairwise([*_sequence_starts(file_tracks, file_frames), len(file_tracks)]):
+        for rows_in_sequence in _split_by_id(file_tracks[start:end]):
+            rows = start + rows_in_sequence
+            people.append(rows[np.argsort(file_frames[rows], kind="stable")])
+    return people
 
-    `pixels` (N, 17, 2) are the predictions' keypoints. Without them, the people of an image come in the labels' order.
+
+def _sequence_starts(file_tracks: NDArray, file_frames: NDArray) -> list[int]:
+    """Return the rows at which a new sequence begins, which is where a track's frame number fails to advance."""
+    starts = [0]
+    # If no pair of a track and a frame recurs, the ids are unique across the file, and its rows may be in any order.
+    if len(np.unique(np.c_[file_tracks, file_frames], axis=0)) == len(file_tracks):
+        return starts
+    latest_frames: dict[int, int] = {}
+    for row, (track, frame) in enumerate(zip(file_tracks.tolist(), file_frames.tolist(), strict=True)):
+        if track in latest_frames and frame <= latest_frames[track]:
+            starts.append(row)
+            latest_frames.clear()
+        latest_frames[track] = frame
+    return starts
+
+
+def _dataset_frames_of(file_rows: NDArray, file_frames: NDArray | None, guesses: Iterable[NDArray]) -> NDArray | None:
+    """Return the dataset's frame numbers for one person's rows, or None if nothing tells them.
+
+    They are the first guess that has as many frames and the same gaps, whatever the file counts from. If no guess
+    fits, the file's numbers are taken as they stand.
     """
-    ids = file.extras.get("annotation_ids")
-    if ids is not None and ids.shape == (len(file.poses),) and (ids >= 0).all() and _has_distinct_ids(wanted):
-        row_of = {number: row for row, number in enumerate(ids.tolist())}
-        return np.array([row_of.get(number, MISSED) for number in wanted.annotation.tolist()], np.int64)
-    images = _images_of(file)
-    if images is None:
-        return rows_for(file, wanted, wanted, name)
-
-    by_name = _groups(images)
-    by_base = _groups([image.rpartition("/")[2] for image in images])
-    found = np.full(len(wanted), MISSED)
-    for image, scored in _groups([_short(text_of(image)) for image in wanted.image]).items():
-        rows = by_name[image] or [row for row in by_base[image.rpartition("/")[2]] if _same_file(images[row], image)]
-        if pixels is not None:
-            hits = [keypoint_hits(pixels[row], wanted.keypoints2d[scored], wanted.box[scored, 2])[:, 0] for row in rows]
-            chosen, people = linear_sum_assignment(np.reshape(hits, (-1, len(scored))), maximize=True)
-            found[np.array(scored)[people]] = np.array(rows, np.int64)[chosen]
-        elif len(rows) == len(scored):
-            found[scored] = rows
-        elif rows:
-            raise InputError(
-                f"{name}: has {len(rows)} rows for the {len(scored)} people in {image}, and nothing tells who is who; "
-                "add `annotation_ids`, or `trans` and `intrinsics`"
-            )
-    return found
+    frames = None if file_frames is None else file_frames[file_rows]
+    for guess in guesses:
+        if len(guess) == len(file_rows) and (frames is None or np.array_equal(np.diff(frames), np.diff(guess))):
+            return guess
+    return frames
 
 
-def _has_distinct_ids(records: Records) -> bool:
-    return bool((records.annotation >= 0).all()) and len(np.unique(records.annotation)) == len(records)
+def _group_rows(keys: Iterable[Any]) -> defaultdict[Any, list[int]]:
+    """Return the rows that have each key, in the order in which the keys first appear. Any other key has no rows."""
+    rows_by_key = defaultdict(list)
+    for row, key in enumerate(keys):
+        rows_by_key[key].append(row)
+    return rows_by_key
 
 
-def _same_file(one: str, other: str) -> bool:
-    return one.endswith(f"/{other}") or other.endswith(f"/{one}")
+def _rows_by_image(records: Records) -> dict[str, list[int]]:
+    """Return a dataset's rows by the normalised names of their images."""
+    return _group_rows(_normalise_name(text_of(image)) for image in records.image)
+
+
+def _image_names(file: PoseFile) -> list[str] | None:
+    """Return the normalised image name of each row, under cloaf's key or SPIN's, or None if the file has none."""
+    names = file.extras.get("image", file.extras.get("imgname"))
+    if names is None or names.shape != (len(file.poses),):
+        return None
+    return [_normalise_name(str(name)) for name in names.astype(str)]
+
+
+def _normalise_name(image: str) -> str:
+    """Return an image's name with forward slashes, and without the folders down to 3DPW's `imageFiles`."""
+    return image.replace("\\", "/").rpartition("imageFiles/")[2]
+
+
+def _base_name(image: str) -> str:
+    return image.rpartition("/")[2]
+
+
+def _is_same_file(first: str, second: str) -> bool:
+    """Return whether one name is the other with more folders in front."""
+    return first.endswith(f"/{second}") or second.endswith(f"/{first}")

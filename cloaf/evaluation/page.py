@@ -1,4 +1,7 @@
-"""The report page: one HTML file with a comparison's tables, the training curves and the people who changed most."""
+"""The report page: one HTML file with a comparison's tables, the training curves and the people who changed most.
+
+Every function that builds a part of the page returns HTML, and escapes any text that came from the user.
+"""
 
 import base64
 from html import escape
@@ -6,17 +9,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
-from cloaf.collision.counts import buried_mask
-from cloaf.collision.rows import Rows
+from cloaf.collision.counts import inside_mask
+from cloaf.collision.rows import SingleBodyRows
+from cloaf.datasets.dataset import THUMBNAIL_PIXELS
 from cloaf.datasets.records import text_of
-from cloaf.datasets.sources import THUMBNAIL_PIXELS
 from cloaf.errors import InputError
+from cloaf.evaluation.accuracy import mesh_distances
 from cloaf.evaluation.comparison import Comparison
-from cloaf.evaluation.metrics import centred_vertices, mesh_distances
-from cloaf.evaluation.scoring import Outcome
+from cloaf.evaluation.reports import PerPerson
 from cloaf.evaluation.tables import FIGURES, LEGEND, Table, comparison_table
+from cloaf.evaluation.testset import TestSet
 from cloaf.io.atomic import atomic_path
 from cloaf.io.images import encode_jpeg
 from cloaf.paths import ASSETS
@@ -25,134 +30,165 @@ from cloaf.render.figures import BLUE, GREEN, front_and_side
 
 Curves = dict[str, NDArray]
 """Rows (N, 2) of a training step and a value, by the name under which the run logged them."""
-PEOPLE_SHOWN = 3
-"""In each group of each set."""
+PEOPLE_PER_RANKING = 3
 JPEG_QUALITY = 85
-
-
-def _tag(name: str, content: str, style: str = "") -> str:
-    """Return an element around content that is already HTML. `style` is its class."""
-    attribute = f' class="{style}"' if style else ""
-    return f"<{name}{attribute}>{content}</{name}>"
-
-
-def _table(table: Table) -> str:
-    """Return a table with its notes. An interval goes below its change, so that the table fits a phone."""
-    titles = table.rows[0]
-    change_column = titles.index("change") if "change" in titles else None
-    lines = []
-    for row in table.rows:
-        cells = [escape(cell) for cell in row]
-        if change_column is not None:
-            change, interval, verdict = cells[change_column : change_column + 3]
-            merged = _tag("span", f"{change} {verdict}".strip(), verdict) + _tag("small", interval)
-            cells[change_column : change_column + 3] = [merged]
-        kind = "th" if row is titles else "td"
-        lines.append(_tag("tr", _tag("th", cells[0]) + "".join(_tag(kind, cell) for cell in cells[1:])))
-    content = _tag("table", _tag("thead", lines[0]) + _tag("tbody", "\n".join(lines[1:])))
-    notes = [_tag("p", escape(note), "note") for note in table.notes]
-    return "\n".join([_tag("h2", escape(table.heading)), _tag("div", content, "scrolls"), *notes])
-
-
-def _curves(curves: Curves) -> str:
-    charts = []
-    for name, points in curves.items():
-        figure = FIGURES.get(name.removeprefix("val/"))
-        title = f"val {figure.title} ({figure.unit})" if figure else name
-        charts.append(_tag("figure", _tag("figcaption", escape(title)) + line_chart(points[:, 0], points[:, 1])))
-    return _tag("h2", "Training curves") + _tag("div", "\n".join(charts), "curves")
-
-
-def _picture(image: NDArray[np.uint8], caption: str) -> str:
-    data = base64.b64encode(encode_jpeg(image, JPEG_QUALITY)).decode()
-    return _tag("figure", f'<img src="data:image/jpeg;base64,{data}" alt="{caption}">' + _tag("figcaption", caption))
-
-
-def _own_figures(outcomes: list[Outcome], row: int) -> str:
-    """Return one person's figures under each model, as a line of text."""
-    parts = []
-    for name in ("pa_mpjpe", "collision_depth"):
-        figure = FIGURES[name]
-        values = [outcome.per_person[name][row] for outcome in outcomes if name in outcome.per_person]
-        if values and np.isfinite(values).all():
-            numbers = " → ".join(f"{value:.{figure.decimals}f}" for value in values)
-            parts.append(f"{figure.title} {numbers} {figure.unit}")
-    last = outcomes[-1].per_person
-    if "pck_labelled" in last and last["pck_labelled"][row]:
-        hits = " → ".join(str(outcome.per_person["pck_hits"][row]) for outcome in outcomes)
-        parts.append(f"keypoints hit {hits} of {last['pck_labelled'][row]}")
-    return "; ".join(parts)
-
-
-def _person(comparison: Comparison, row: int) -> str:
-    """Return one person's crop, and each model's body from the front and the side."""
-    people = comparison.test_set.dataset
-    body = comparison.test_set.evaluator.body
-    models = [("trained", comparison.after, GREEN)]
-    if comparison.before is not None:
-        models = [("before", comparison.before, BLUE), ("after", comparison.after, GREEN)]
-
-    try:
-        photo = people.thumbnail(row)
-    except InputError:  # The image has gone since it was scored, but its bodies can still be shown.
-        photo = np.zeros((THUMBNAIL_PIXELS, THUMBNAIL_PIXELS, 3), np.uint8)
-    pictures = [_picture(photo, "render" if comparison.test_set.is_rendered else "photo")]
-
-    only = slice(row, row + 1)
-    meshes = [centred_vertices(body, outcome.estimates.take(only))[0].numpy() for _, outcome, _ in models]
-    for (title, outcome, color), mesh in zip(models, meshes, strict=True):
-        inside = buried_mask(Rows(body, outcome.estimates.poses[only], outcome.estimates.betas[only]), 0)
-        front, side = front_and_side(mesh, body.faces, color, framing=np.concatenate(meshes), marked=inside)
-        pictures += [_picture(front, f"{title}, front"), _picture(side, f"{title}, side")]
-
-    name = _tag("b", escape(text_of(people.records.image[row])))
-    caption = _tag("figcaption", f"{name}<br>{_own_figures([outcome for _, outcome, _ in models], row)}")
-    return _tag("figure", caption + _tag("div", "".join(pictures), "views"), "person")
-
-
-def _people(name: str, comparison: Comparison) -> str:
-    """Return the people who changed most, for better or for worse. With no baseline, those who collide most."""
-    depths = comparison.after.per_person["collision_depth"]
-    if comparison.before is None:
-        rankings = {"the deepest collisions": depths}
-    else:
-        rankings = {
-            "the collisions that changed most": np.abs(depths - comparison.before.per_person["collision_depth"]),
-            "the poses that changed most": mesh_distances(
-                comparison.test_set.evaluator.body, comparison.before.estimates, comparison.after.estimates
-            ),
-        }
-
-    sections = []
-    shown: list[int] = []
-    for title, values in rankings.items():
-        is_shown = np.isin(np.arange(len(values)), shown)
-        rows = comparison.largest(np.where(is_shown, 0, values), PEOPLE_SHOWN)
-        shown += rows
-        if rows:
-            cards = "\n".join(_person(comparison, row) for row in rows)
-            sections.append(_tag("h3", f"{escape(name)}: {title}") + _tag("div", cards, "people"))
-    return "\n".join(sections)
+MODEL_COLORS = {"before": BLUE, "after": GREEN, "trained": GREEN}
+PEOPLE_LEGEND = "The front is the camera's view. Vertices inside the body show through it in red."
 
 
 def write_page(path: Path, figures: dict[str, Any], comparisons: dict[str, Comparison], curves: Curves) -> None:
     """Write the page, which needs no other file and runs no script. `figures` are as `workflows.compare` returns."""
-    model = _tag("code", escape(figures["source"]))
-    if figures["baseline"] is None:
-        parts = [_tag("h1", "The trained model"), _tag("p", f"{model} has no baseline to be compared with.")]
-    else:
-        baseline = _tag("code", escape(figures["baseline"]))
-        parts = [_tag("h1", "Before and after"), _tag("p", f"Before: {baseline}<br>After: {model}")]
-    parts.append(_tag("p", LEGEND, "note"))
-
-    parts += [_table(comparison_table(name, own)) for name, own in figures["sets"].items()]
+    parts = [_introduction(figures["source"], figures["baseline"]), _tag("p", LEGEND, "note")]
+    for set_name, set_figures in figures["sets"].items():
+        parts.append(_table_section(comparison_table(set_name, set_figures)))
     if curves:
-        parts.append(_curves(curves))
-    people = "".join(_people(name, comparison) for name, comparison in comparisons.items())
+        parts.append(_curves_section(curves))
+    people = "".join(_people_sections(set_name, comparison) for set_name, comparison in comparisons.items())
     if people:
-        legend = "The front is the camera's view. Vertices inside the body show through it in red."
-        parts += [_tag("h2", "People"), _tag("p", legend, "note"), people]
+        parts += [_tag("h2", "People"), _tag("p", PEOPLE_LEGEND, "note"), people]
 
-    page = (ASSETS / "report.html").read_text(encoding="utf-8").replace("<!-- content -->", "\n".join(parts))
+    template = (ASSETS / "report.html").read_text(encoding="utf-8")
+    page = template.replace("<!-- content -->", "\n".join(parts))
     with atomic_path(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="backslashreplace")  # A file's name need not be UTF-8.
+
+
+def _introduction(model: str, baseline: str | None) -> str:
+    """Return the title, and a line that names the checkpoints."""
+    model_html = _tag("code", escape(model))
+    if baseline is None:
+        title = "The trained model"
+        text = f"{model_html} has no baseline to be compared with."
+    else:
+        title = "Before and after"
+        text = f"Before: {_tag('code', escape(baseline))}<br>After: {model_html}"
+    return _tag("h1", title) + "\n" + _tag("p", text)
+
+
+def _table_section(table: Table) -> str:
+    """Return a table with its heading and its notes."""
+    titles, *rows = table.rows
+    change_column = titles.index("change") if "change" in titles else None
+    head = _tag("thead", _table_row(titles, "th", change_column))
+    body = _tag("tbody", "\n".join(_table_row(row, "td", change_column) for row in rows))
+    notes = [_tag("p", escape(note), "note") for note in table.notes]
+    return "\n".join([_tag("h2", escape(table.heading)), _tag("div", _tag("table", head + body), "scrolls"), *notes])
+
+
+def _table_row(row: list[str], cell_tag: str, change_column: int | None) -> str:
+    """Return one row. A change, its interval and its verdict share a cell, so that the table fits a phone."""
+    cells = [escape(cell) for cell in row]
+    if change_column is not None:
+        columns = slice(change_column, change_column + 3)
+        change, interval, verdict = cells[columns]
+        cells[columns] = [_tag("span", f"{change} {verdict}".strip(), css_class=verdict) + _tag("small", interval)]
+    return _tag("tr", _tag("th", cells[0]) + "".join(_tag(cell_tag, cell) for cell in cells[1:]))
+
+
+def _curves_section(curves: Curves) -> str:
+    """Return a chart for each logged value."""
+    charts = []
+    for name, points in curves.items():
+        figure = FIGURES.get(name.removeprefix("val/"))
+        title = f"val {figure.title} ({figure.unit})" if figure else name
+        steps, values = points.T
+        charts.append(_tag("figure", _tag("figcaption", escape(title)) + line_chart(steps, values)))
+    return _tag("h2", "Training curves") + _tag("div", "\n".join(charts), "curves")
+
+
+def _people_sections(set_name: str, comparison: Comparison) -> str:
+    """Return pictures of the people who lead each ranking. Nobody is shown twice."""
+    tracks = comparison.test_set.truth().tracks
+    is_shown = np.zeros(len(tracks), bool)
+    sections = []
+    for title, values in _rankings(comparison).items():
+        rows = _top_rows(np.where(is_shown, 0, values), tracks)
+        is_shown[rows] = True
+        if rows:
+            cards = "\n".join(_person_card(comparison, row) for row in rows)
+            sections.append(_tag("h3", f"{escape(set_name)}: {title}") + _tag("div", cards, "people"))
+    return "\n".join(sections)
+
+
+def _rankings(comparison: Comparison) -> dict[str, NDArray]:
+    """Return by title the values (N,) to rank people by. A change counts whether it is for better or for worse."""
+    before = comparison.before
+    after = comparison.after
+    depths = after.per_person["collision_depth"]
+    if before is None:
+        return {"the deepest collisions": depths}
+    body = comparison.test_set.evaluator.body
+    return {
+        "the collisions that changed most": np.abs(depths - before.per_person["collision_depth"]),
+        "the poses that changed most": mesh_distances(body, before.estimates, after.estimates),
+    }
+
+
+def _top_rows(values: Float[NDArray, " N"], tracks: NDArray) -> list[int]:
+    """Return the rows with the largest positive values. A track gives at most one, since its frames look alike."""
+    ranking = np.argsort(-np.nan_to_num(values), kind="stable")
+    ranking = ranking[values[ranking] > 0]
+    _, best_ranks = np.unique(tracks[ranking], return_index=True)
+    return ranking[np.sort(best_ranks)][:PEOPLE_PER_RANKING].tolist()
+
+
+def _person_card(comparison: Comparison, row: int) -> str:
+    """Return one person's crop, and each model's body from the front and from the side."""
+    test_set = comparison.test_set
+    body = test_set.evaluator.body
+    if comparison.before is None:
+        outcomes = {"trained": comparison.after}
+    else:
+        outcomes = {"before": comparison.before, "after": comparison.after}
+    estimates = {title: outcome.estimates.take(slice(row, row + 1)) for title, outcome in outcomes.items()}
+    meshes = {title: person.centred_vertices(body)[0].numpy() for title, person in estimates.items()}
+    all_vertices = np.concatenate(list(meshes.values()))  # Framed alike, the two models can be compared by eye.
+
+    pictures = [_crop_picture(test_set, row)]
+    for title, person in estimates.items():
+        is_inside = inside_mask(SingleBodyRows(body, person.poses, person.betas), 0)
+        color = MODEL_COLORS[title]
+        front, side = front_and_side(meshes[title], body.faces, color, framing=all_vertices, marked=is_inside)
+        pictures += [_picture(front, f"{title}, front"), _picture(side, f"{title}, side")]
+
+    image_name = _tag("b", escape(text_of(test_set.dataset.records.image[row])))
+    figures = _person_figures([outcome.per_person for outcome in outcomes.values()], row)
+    caption = _tag("figcaption", f"{image_name}<br>{figures}")
+    return _tag("figure", caption + _tag("div", "".join(pictures), "views"), "person")
+
+
+def _person_figures(models: list[PerPerson], row: int) -> str:
+    """Return one person's figures under each model, as a line such as `P-MPJPE 61.0 → 58.2 mm`."""
+    parts = []
+    for name in ("pa_mpjpe", "collision_depth"):
+        figure = FIGURES[name]
+        values = [per_person[name][row] for per_person in models if name in per_person]
+        if values and np.isfinite(values).all():
+            parts.append(f"{figure.title} {' → '.join(map(figure.format, values))} {figure.unit}")
+
+    labelled = models[-1].get("pck_labelled")
+    if labelled is not None and labelled[row]:
+        hits = " → ".join(str(per_person["pck_hits"][row]) for per_person in models)
+        parts.append(f"keypoints hit {hits} of {labelled[row]}")
+    return "; ".join(parts)
+
+
+def _crop_picture(test_set: TestSet, row: int) -> str:
+    """Return the crop of one row, with a caption that says whether it is a photo."""
+    try:
+        image = test_set.dataset.thumbnail(row)
+    except InputError:  # The image has gone since it was scored, but its bodies can still be shown.
+        image = np.zeros((THUMBNAIL_PIXELS, THUMBNAIL_PIXELS, 3), np.uint8)
+    return _picture(image, "render" if test_set.is_rendered else "photo")
+
+
+def _picture(image: NDArray[np.uint8], caption: str) -> str:
+    """Return an RGB image (H, W, 3) as a figure that holds its own data."""
+    data = base64.b64encode(encode_jpeg(image, JPEG_QUALITY)).decode()
+    return _tag("figure", f'<img src="data:image/jpeg;base64,{data}" alt="{caption}">' + _tag("figcaption", caption))
+
+
+def _tag(name: str, content: str, css_class: str = "") -> str:
+    """Return an element around content that is already HTML."""
+    attribute = f' class="{css_class}"' if css_class else ""
+    return f"<{name}{attribute}>{content}</{name}>"

@@ -1,8 +1,9 @@
-"""The two sides of an evaluation: estimated poses, and their ground truth."""
+"""The two sides of an evaluation: estimated poses, and their ground truth. Both are on the CPU."""
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import torch
 from jaxtyping import Float
 from numpy.typing import NDArray
 from torch import Tensor
@@ -14,33 +15,44 @@ from cloaf.hps.camera import project
 
 @dataclass(kw_only=True, eq=False)
 class Estimates(PoseRows[Tensor]):
-    intrinsics: Tensor | None = None
-    """With `trans`, where the bodies are in their images."""
+    """Predicted bodies, in the axes of their cameras."""
 
-    def pixels(self, body: Body) -> NDArray | None:
-        """(N, 17, 2) the bodies' keypoints in their images, if their cameras are known."""
+    intrinsics: Float[Tensor, "N 3 3"] | None = None
+    """Each row's pinhole camera, in the pixels of its whole image. With `trans`, it places the body in that image."""
+
+    def keypoints2d(self, body: Body) -> Float[NDArray, "N 17 2"] | None:
+        """Return the bodies' COCO keypoints in pixels, or None if their cameras or their keypoints are unknown."""
         if self.trans is None or self.intrinsics is None or body.keypoint_regressor is None:
             return None
-        points = body.keypoints(self.poses, self.betas, self.trans)
-        return project(points, self.intrinsics.to(points)).numpy()
+        keypoints3d = body.keypoints(self.poses, self.betas, self.trans)
+        return project(keypoints3d, self.intrinsics.to(keypoints3d)).numpy()
+
+    @torch.no_grad()
+    def centred_vertices(self, body: Body) -> Float[Tensor, "N V 3"]:
+        """Return the meshes, in metres from their pelvises."""
+        posed = body.pose(self.poses, self.betas)
+        return posed.vertices - posed.joints[:, :1]
 
     poses: Tensor = field(kw_only=False)  # OLD: pass it by name
     betas: Tensor = field(kw_only=False)  # OLD: pass it by name
     _replace = replace  # OLD: use dataclasses.replace
 
     def __getitem__(self, part: slice) -> tuple[Tensor, ...]:  # OLD: use .poses and .betas
-        return (self.poses, self.betas)[part]
+        return tuple([self.poses, self.betas][part])
 
 
 @dataclass(kw_only=True, eq=False)
 class GroundTruth(PoseRows[Tensor]):
-    """Rows in the order that the protocol measures them."""
+    """What estimates are measured against, sorted by track and then by frame."""
 
+    # A bare `field()` removes the default of None that these two have in `PoseRows`.
     tracks: NDArray[np.int64] = field()
     frames: NDArray[np.int64] = field()
     genders: NDArray[np.str_]
+    """(N,) which of an `Evaluator`'s `truth_bodies` each row is posed on."""
     sequences: NDArray[np.str_]
+    """(N,) the names of the videos. They are empty for photos."""
     extra_joints: Float[Tensor, "N 19 3"] | None = None
-    """For HMR2.0's protocol, which has these in place of posed bodies."""
+    """For HMR2.0's protocol, which measures against these stored joints and not against posed bodies. In metres."""
     keypoints3d: Float[Tensor, "N 17 4"] | None = None
     """For a set with 3D keypoints and no poses: x, y, z in metres and a confidence, in the estimates' axes."""

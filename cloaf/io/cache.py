@@ -1,4 +1,7 @@
-"""The keys of everything in the user's cache, and the tables that take a second to derive from a body."""
+"""The keys under which things are kept in the user's cache, and the cached tables of a body.
+
+Users' caches are named by these digests. To change what one returns is to make every user compute them again.
+"""
 
 import hashlib
 import json
@@ -18,32 +21,48 @@ from cloaf.paths import cache_dir
 
 def bytes_digest(chunks: Iterable[bytes], length: int) -> str:
     """Return the first `length` hexadecimal digits of the SHA-256 of some bytes."""
-    total = hashlib.sha256()
+    sha256 = hashlib.sha256()
     for chunk in chunks:
-        total.update(chunk)
-    return total.hexdigest()[:length]
+        sha256.update(chunk)
+    return sha256.hexdigest()[:length]
 
 
 def digest(*inputs: Any) -> str:
-    """A hash of arrays, and of anything with a full `repr`."""
-    chunks = (np.asarray(value).tobytes() if hasattr(value, "__array__") else ascii(value).encode() for value in inputs)
-    return bytes_digest(chunks, 24)
+    """Return a key for arrays, and for any other values whose `repr` tells all about them."""
+    return bytes_digest(map(_as_bytes, inputs), length=24)
 
 
 def json_digest(value: Any) -> str:
-    return bytes_digest([json.dumps(value, sort_keys=True, default=str).encode()], 20)
+    """Return a key for plain data, whatever the order of its dictionaries. A path counts as its text."""
+    text = json.dumps(value, sort_keys=True, default=str)
+    return bytes_digest([text.encode()], length=20)
 
 
 def file_stamps(paths: Iterable[Path]) -> str:
-    return json_digest([(path.name, (stat := path.stat()).st_size, stat.st_mtime_ns) for path in paths])
+    """Return a key that changes with the files' names, sizes and times, and so needs none of them read."""
+    stamps = []
+    for path in paths:
+        status = path.stat()
+        stamps.append((path.name, status.st_size, status.st_mtime_ns))
+    return json_digest(stamps)
 
 
 def cached_tables(key: list[Any], build: Callable[[], list[NDArray]]) -> list[NDArray]:
-    """The arrays that `build` gives, or gave for the same key. The zip's checksums tell a damaged file."""
+    """Return the arrays that `build` gives, or once gave for the same key. They take about a second to derive."""
     path = cache_dir() / "tables" / f"{digest(*key)}.npz"
+    # A file that is absent, or that the zip's checksums show to be damaged, is built again.
     with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), np.load(path) as file:
         return list(file.values())
+
     arrays = build()
-    with suppress(OSError, InputError), atomic_path(path) as scratch:  # a cache that cannot be written costs only time
+    # A cache that cannot be written costs only time.
+    with suppress(OSError, InputError), atomic_path(path) as scratch:
         np.savez(scratch, *arrays)
     return arrays
+
+
+def _as_bytes(value: Any) -> bytes:
+    """Return what `digest` hashes of one value. An array's `repr` would leave most of it out."""
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tobytes()
+    return ascii(value).encode()

@@ -1,10 +1,11 @@
-"""A frozen backbone's features on disk, so that a head trains without running it again."""
+"""A frozen backbone's features on disk, so that the layers after it train without running it again."""
 
 from pathlib import Path
 
 import numpy as np
 import torch
 from jaxtyping import UInt8
+from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.hps.models.movenet import Maps, MoveNet
@@ -14,36 +15,57 @@ from cloaf.io.cache import bytes_digest
 from cloaf.paths import cache_dir
 
 VERSION = 1
-CHUNK = 8
+CROPS_PER_PASS = 8
 
 
 class FeatureCache:
-    """Files are named after the weights and the crop's pixels, so none can be stale. They hold half precision."""
+    """Stands in for a backbone, and keeps each crop's features in a file of their own, in half precision.
+
+    The folder is named after the weights, and a file after the crop's pixels, so none can be stale.
+    """
 
     def __init__(self, backbone: MoveNet) -> None:
-        weights = [tensor.cpu().numpy().tobytes() for tensor in backbone.state_dict().values()]
-        self.folder = cache_dir() / "features" / bytes_digest([f"{VERSION} MoveNet".encode(), *weights], 20)
         self.backbone = backbone
+        weights = [tensor.cpu().numpy().tobytes() for tensor in backbone.state_dict().values()]
+        key = bytes_digest([f"{VERSION} MoveNet".encode(), *weights], length=20)
+        self.folder = cache_dir() / "features" / key
 
     @torch.no_grad()
     def __call__(self, crops: UInt8[Tensor, "N 3 S S"]) -> Maps:
-        names = (bytes_digest([pixels], 32) for pixels in crops.contiguous().cpu().numpy())
-        paths = [self.folder / name[:2] / f"{name}.npy" for name in names]
-        found = {row: values for row, path in enumerate(paths) if (values := _read(path)) is not None}
-        missing = [row for row in range(len(paths)) if row not in found]
-        if missing:
-            with torch.autocast(crops.device.type, enabled=False):
-                fresh = [self.backbone(unit_range(some)).packed() for some in crops[missing].split(CHUNK)]
-            for row, values in zip(missing, torch.cat(fresh).half().cpu().numpy(), strict=True):
-                found[row] = values
-                with atomic_path(paths[row]) as scratch, scratch.open("wb") as stream:
-                    np.save(stream, values)
-        rows = torch.from_numpy(np.stack([found[row] for row in range(len(paths))]))
-        return Maps.unpacked(rows.to(crops.device).float())
+        """Return the crops' features in float32. Those that the cache lacks are computed and stored."""
+        paths = [self._path_for(pixels) for pixels in crops.contiguous().cpu().numpy()]
+        features = {row: stored for row, path in enumerate(paths) if (stored := _read_features(path)) is not None}
+
+        missing_rows = [row for row in range(len(paths)) if row not in features]
+        if missing_rows:
+            for row, computed in zip(missing_rows, self._compute(crops[missing_rows]), strict=True):
+                features[row] = computed
+                _write_features(paths[row], computed)
+
+        packed = torch.from_numpy(np.stack([features[row] for row in range(len(paths))]))
+        return Maps.unpacked(packed.to(crops.device).float())
+
+    def _path_for(self, pixels: NDArray[np.uint8]) -> Path:
+        """Return the file of one crop. Subfolders by the first two digits keep each folder small."""
+        key = bytes_digest([pixels.tobytes()], length=32)
+        return self.folder / key[:2] / f"{key}.npy"
+
+    def _compute(self, crops: UInt8[Tensor, "N 3 S S"]) -> NDArray[np.float16]:
+        """Return a row of packed features for each crop, rounded as they are stored."""
+        # Runs of any precision share the files, so the backbone always runs in float32.
+        with torch.autocast(crops.device.type, enabled=False):
+            packed = [self.backbone(unit_range(chunk)).packed() for chunk in crops.split(CROPS_PER_PASS)]
+        return torch.cat(packed).half().cpu().numpy()
 
 
-def _read(path: Path) -> np.ndarray | None:
+def _read_features(path: Path) -> NDArray[np.float16] | None:
+    """Return one crop's features, or None if their file is absent or damaged."""
     try:
         return np.load(path)
-    except (OSError, ValueError, EOFError):  # absent or damaged: it is computed again
+    except (OSError, ValueError, EOFError):
         return None
+
+
+def _write_features(path: Path, features: NDArray[np.float16]) -> None:
+    with atomic_path(path) as scratch, scratch.open("wb") as stream:
+        np.save(stream, features)

@@ -10,8 +10,9 @@ from scipy import stats
 
 import cloaf
 from cloaf import InputError
-from cloaf.evaluation.bootstrap import differences_of, paired_difference, resampling_units
-from cloaf.evaluation.scoring import Estimates, Evaluation
+from cloaf.evaluation.bootstrap import bootstrap_mean, paired_differences, resampling_units
+from cloaf.evaluation.poses import Estimates
+from cloaf.evaluation.settings import EvaluationSettings
 from cloaf.evaluation.tables import comparison_table
 from cloaf.evaluation.testset import TestSet
 from cloaf.training.recipes.catalogue import load_recipe
@@ -30,16 +31,16 @@ def test_the_interval_is_scipys_for_a_paired_ratio():
         return (values * weights).sum(axis) / weights.sum(axis)
 
     wanted = stats.bootstrap((differences, weights), weighted_mean, paired=True, method="percentile", rng=rng)
-    found = paired_difference(np.r_[differences, np.nan, 99], np.r_[weights, 1, 0], np.arange(202))
+    found = bootstrap_mean(np.r_[differences, np.nan, 99], np.r_[weights, 1, 0], np.arange(202))
     assert found["change"] == pytest.approx(np.average(differences, weights=weights))
     assert found["interval"] == pytest.approx(list(wanted.confidence_interval), abs=0.05) and found["units"] == 200
 
 
 def test_repeating_the_frames_of_a_sequence_does_not_narrow_the_interval():
     differences = np.random.default_rng(0).normal(size=12)
-    once = paired_difference(differences, np.ones(12), np.arange(12))
+    once = bootstrap_mean(differences, np.ones(12), np.arange(12))
     units, resampled = resampling_units(np.repeat(list("abcdefghijkl"), 50))
-    repeated = paired_difference(np.repeat(differences, 50), np.ones(600), units)
+    repeated = bootstrap_mean(np.repeat(differences, 50), np.ones(600), units)
     assert resampled == "sequences" and repeated["interval"] == pytest.approx(once["interval"])
 
 
@@ -56,13 +57,13 @@ def test_the_table_gives_no_verdict_on_too_few_sequences(sequences, note, verdic
     after = before | {"pa_mpjpe": before["pa_mpjpe"] + 2}
     report = {"pa_mpjpe": 1, "collision_rate": {"0": 0, "100": 0}, "frames": 12, "dataset": "a"}
     figures = {"before": report, "after": report, "rendered": False}
-    table = comparison_table("test", figures | differences_of(before, after, np.array(sequences)))
+    table = comparison_table("test", figures | paired_differences(before, after, np.array(sequences)))
     assert table.rows[1][3:] == ["+2.0", "[+2.0, +2.0]", verdict] and note in table.notes[0]
 
 
 def test_depth_is_the_plain_repairs_mean_move_and_the_scored_repair_has_the_camera(body, clean, colliding, tmp_path):
     poses = torch.cat([colliding[:2], clean[:2]])
-    tests = TestSet(write_coco(tmp_path, [None] * 4), body, None, Evaluation(repair="independent"))
+    tests = TestSet(write_coco(tmp_path, [None] * 4), body, None, EvaluationSettings(repair="independent"))
     trans = torch.tensor([[0, 0, 5.0]]).double().repeat(4, 1)
     outcome = tests.score(
         Estimates(poses=poses, betas=torch.zeros(4, 10).double(), trans=trans, intrinsics=torch.eye(3).repeat(4, 1, 1))
@@ -98,7 +99,9 @@ class Page(HTMLParser):
 
     def __init__(self, path):
         super().__init__()
-        self.tags, self.addresses, self.text = [], [], ""
+        self.tags = []
+        self.addresses = []
+        self.text = ""
         self.feed(path.read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attributes):

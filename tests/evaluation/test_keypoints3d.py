@@ -10,10 +10,13 @@ from scipy.spatial import procrustes
 from scipy.spatial.transform import Rotation
 
 from cloaf import InputError
-from cloaf.datasets import coco, sources
-from cloaf.datasets.crops import View, sample_of
-from cloaf.datasets.sources import Annotated2D, open_source
-from cloaf.evaluation.scoring import Estimates, Evaluation
+from cloaf.datasets import indexing
+from cloaf.datasets.catalogue import open_dataset
+from cloaf.datasets.crops import View, make_sample
+from cloaf.datasets.kinds import coco
+from cloaf.datasets.kinds.coco import CocoSettings
+from cloaf.evaluation.poses import Estimates
+from cloaf.evaluation.settings import EvaluationSettings
 from cloaf.evaluation.testset import TestSet
 from cloaf.hps.camera import crop_cameras
 
@@ -31,7 +34,7 @@ def write_coco(folder, keypoints3d, images=None, annotations=None):
         content["images"].append(image | (images[row] if images else {}))
         content["annotations"].append(person | (annotations[row] if annotations else {}))
     (folder / "coco.json").write_text(json.dumps(content))
-    return Annotated2D(kind="coco", path=folder / "coco.json", images=folder)
+    return CocoSettings(path=folder / "coco.json", images=folder)
 
 
 def labelled(points):
@@ -70,16 +73,16 @@ def test_a_stated_focal_length_turns_the_labels_to_the_crops_camera(body, clean,
     rotation = Rotation.from_rotvec(axis / np.linalg.norm(axis) * np.arccos(ray[2] / np.linalg.norm(ray)))
     source = write_coco(tmp_path, [labelled(rotation.apply(in_crop_axes))], [{"focal_length": FOCAL_LENGTH}])
 
-    tests = TestSet(source, body, None, Evaluation())
+    tests = TestSet(source, body, None, EvaluationSettings())
     people = tests.dataset
     cameras = crop_cameras(torch.from_numpy(people.records.box), 5000 / 224)
     estimates = Estimates(poses=poses, betas=torch.zeros(1, 10), trans=torch.tensor([[0, 0, 40.0]]), intrinsics=cameras)
     assert tests.score(estimates, repair=False).report["mpjpe"] < 0.01
     assert tests.score(Estimates(poses=poses, betas=estimates.betas), repair=False).report["mpjpe"] > 50
 
-    sample = sample_of(people.records, 0, people.image(0), 32)
+    sample = make_sample(people.records, 0, people.image(0), 32)
     np.testing.assert_allclose(sample.keypoints3d[:, :3], in_crop_axes, atol=1e-5)
-    flipped = sample_of(people.records, 0, people.image(0), 32, View(flip=True))
+    flipped = make_sample(people.records, 0, people.image(0), 32, View(flip=True))
     np.testing.assert_allclose(flipped.keypoints3d[9, :3], in_crop_axes[10] * [-1, 1, 1], atol=1e-5)
 
 
@@ -87,7 +90,7 @@ def test_videos_make_tracks_unless_nothing_tells_their_people_apart(body, tmp_pa
     places = [("b", 1), ("b", 0), ("a", 5), ("a", 5), ("crowd", 0), ("crowd", 0), (None, None)]
     images = [{"video": video, "frame": frame} for video, frame in places]
     annotations = [{}, {}, {"track_id": 10}, {"track_id": 9}, {}, {}, {}]
-    records = open_source(write_coco(tmp_path, [None] * 7, images, annotations), body).records
+    records = open_dataset(write_coco(tmp_path, [None] * 7, images, annotations), body).records
     assert records.track.tolist() == [2, 2, 1, 0, -1, -1, -1]
     assert records.frame.tolist() == [1, 0, 5, 5, 0, 0, 0]
     assert records.sequence.tolist() == [b"b", b"b", b"a", b"a", b"crowd", b"crowd", b""]
@@ -113,17 +116,17 @@ JOINTS = labelled(np.linspace([0, 0, 3], [0.3, 1.6, 3.1], 17))
 def test_malformed_values_are_refused(joints, image, message, body, tmp_path):
     source = write_coco(tmp_path, [joints], [image])
     with pytest.raises(InputError, match=f"coco.json: .*{message}"):
-        open_source(source, body)
+        open_dataset(source, body)
     assert len(coco.read_annotations(source.path)) == 1  # `infer --boxes` needs none of these values.
 
 
 def test_an_index_from_before_3d_keypoints_is_built_again(body, tmp_path, monkeypatch):
     source = write_coco(tmp_path, [JOINTS])
     with monkeypatch.context() as released:
-        released.setattr(sources, "INDEX_VERSION", 2)
-        released.setattr(coco, "keypoints3d_of", lambda *_: np.zeros((17, 4)))
-        assert not open_source(source, body).records.keypoints3d.any()
-    np.testing.assert_allclose(open_source(source, body).records.keypoints3d[0], JOINTS, atol=1e-6)
+        released.setattr(indexing, "INDEX_VERSION", 2)
+        released.setattr(coco, "_read_keypoints3d", lambda *_: np.zeros((17, 4)))
+        assert not open_dataset(source, body).records.keypoints3d.any()
+    np.testing.assert_allclose(open_dataset(source, body).records.keypoints3d[0], JOINTS, atol=1e-6)
 
 
 def test_training_learns_from_them_and_validates_on_them(body, clean, run, tmp_path):

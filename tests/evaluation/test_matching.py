@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 
 from cloaf import InputError
 from cloaf.datasets.records import Records
-from cloaf.evaluation.matching import rows_for
+from cloaf.evaluation.matching import match_rows
 from cloaf.poses.record import PoseFile
 
-TRACKS, FRAMES = np.repeat([0, 1, 2], 6), np.tile(np.arange(6), 3)
+TRACKS = np.repeat([0, 1, 2], 6)
+FRAMES = np.tile(np.arange(6), 3)
 SEQUENCES = np.array(["a", "a", "b"])[TRACKS]
 IMAGES = np.array([f"{name}/image_{frame:05d}.jpg" for name, frame in zip(SEQUENCES, FRAMES, strict=True)])
 WHOLE = Records.of(IMAGES, 1, sequence=SEQUENCES, track=TRACKS, frame=FRAMES)
@@ -22,10 +23,13 @@ BY_FRAME = np.lexsort((TRACKS, FRAMES, SEQUENCES))
 
 def matched(rows, tracks=None, frames=None, images=False, whole=WHOLE):
     """Which of the dataset's rows are taken from a file that lists these."""
-    columns = (None if values is None else values[rows] for values in (tracks, frames))
+    tracks = None if tracks is None else tracks[rows]
+    frames = None if frames is None else frames[rows]
     extras = {"image": np.char.add("3dpw/imageFiles/", IMAGES[rows])} if images else {}
-    file = PoseFile(np.zeros((len(rows), 72)), np.zeros(10), None, *columns, extras=extras)
-    return rows[rows_for(file, WHOLE.take(KEPT), whole, Path("pred.npz"))].tolist()
+    file = PoseFile(
+        poses=np.zeros((len(rows), 72)), betas=np.zeros(10), trans=None, tracks=tracks, frames=frames, extras=extras
+    )
+    return rows[match_rows(file, WHOLE.take(KEPT), whole, Path("pred.npz"))].tolist()
 
 
 @given(st.permutations(range(18)), st.booleans(), st.booleans(), st.integers(0, 1))

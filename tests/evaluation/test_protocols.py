@@ -12,9 +12,11 @@ from scipy.spatial import procrustes
 from scipy.spatial.transform import Rotation
 
 import cloaf
-from cloaf.datasets.sources import Annotated2D, ThreeDPW, open_source
-from cloaf.evaluation.metrics import aligned
-from cloaf.evaluation.scoring import Evaluation
+from cloaf.datasets.catalogue import open_dataset
+from cloaf.datasets.kinds.spin import SpinSettings
+from cloaf.datasets.kinds.threedpw import ThreeDPWSettings
+from cloaf.evaluation.metrics import procrustes_align
+from cloaf.evaluation.settings import EvaluationSettings
 from cloaf.evaluation.testset import TestSet
 from tests.reference import smplx_skinning
 from tests.stand_ins import h36m_regressor
@@ -27,25 +29,27 @@ def test_alignment_undoes_a_similarity_but_not_a_mirror(seed):
     moved = 1.7 * Rotation.random(rng=rng).apply(truth) + 5
     noisy = moved + rng.normal(0, 0.1, (14, 3))
     exact, near, mirrored = (
-        aligned(torch.tensor(np.stack([moved, noisy, -moved])), torch.tensor(truth).expand(3, 14, 3)).numpy() - truth
+        procrustes_align(torch.tensor(np.stack([moved, noisy, -moved])), torch.tensor(truth).expand(3, 14, 3)).numpy()
+        - truth
     )
     assert np.abs(exact).max() < 1e-9 < 0.1 < np.abs(mirrored).max()
     assert np.square(near).sum() / np.square(truth - truth.mean(0)).sum() == pytest.approx(procrustes(truth, noisy)[2])
 
 
 def test_two_pose_files(body, clean, colliding, run, tmp_path):
-    truth, predicted = clean[:6], torch.cat([colliding[:3], clean[3:6]])
+    truth = clean[:6]
+    predicted = torch.cat([colliding[:3], clean[3:6]])
     np.savez(tmp_path / "truth.npz", poses=truth, trans=np.ones((6, 3)))
     np.savez(tmp_path / "pred.npz", poses=predicted)
     report = json.loads(
         run("eval", "--pred", tmp_path / "pred.npz", "--truth", tmp_path / "truth.npz", "--json", "-o", tmp_path)[1]
     )
     (vertices, joints), (true_vertices, true_joints) = map(smplx_skinning(body), (predicted, truth))
-    miss = 1000 * (joints - true_joints)  # the pelvis is where it is at rest in both
-    assert report["mpjpe"] == pytest.approx(miss.norm(dim=-1).mean().item(), abs=1e-3)
+    residuals = 1000 * (joints - true_joints)  # the pelvis is where it is at rest in both
+    assert report["mpjpe"] == pytest.approx(residuals.norm(dim=-1).mean().item(), abs=1e-3)
     assert report["pve"] == pytest.approx(1000 * (vertices - true_vertices).norm(dim=-1).mean().item(), abs=1e-3)
     assert report["accel_error"] == pytest.approx(
-        (miss[2:] - 2 * miss[1:-1] + miss[:-2]).norm(dim=-1).mean().item(), abs=1e-3
+        (residuals[2:] - 2 * residuals[1:-1] + residuals[:-2]).norm(dim=-1).mean().item(), abs=1e-3
     )
     assert (report["collision_rate"]["0"], report["after_fix"]["collision_rate"]) == (50, {"0": 0, "100": 0})
     assert (tmp_path / "collisions.png").exists()
@@ -98,30 +102,32 @@ def test_the_truth_scores_zero_and_a_turned_truth_zero_after_alignment(score, do
 
 @pytest.mark.parametrize("protocol", ["spin", "wham"])
 def test_gendered_protocols_match_a_plain_computation(protocol, score, downloads, models, body):
-    truth, regressor = downloads[1], h36m_regressor(body)
+    truth = downloads[1]
+    regressor = h36m_regressor(body)
     poses = truth["pose"] + np.random.default_rng(0).normal(0, 0.05, (12, 72))
-    joints, vertices = np.zeros((2, 12, 14, 3)), np.zeros((2, 12, 6890, 3))
-    for row in range(12):
-        for side, (gender, pose) in enumerate((("n", poses[row]), (truth["gender"][row], truth["pose"][row]))):
-            mesh = (
-                cloaf.load_body(models, gender=gender)
-                .pose(torch.tensor(pose[None]), torch.tensor(truth["shape"][row]))
-                .vertices[0]
-                .numpy()
-            )
-            h36m = regressor @ mesh
-            pelvis = h36m[0] if protocol == "spin" else (h36m[1] + h36m[4]) / 2
-            joints[side, row] = h36m[[6, 5, 4, 1, 2, 3, 16, 15, 14, 11, 12, 13, 8, 10]] - pelvis
-            vertices[side, row] = mesh - pelvis * (protocol == "wham")
-    miss, report = 1000 * (joints[0] - joints[1]), score(protocol, poses)
-    kept, second = truth["valid"] | (protocol == "wham"), np.diff(miss.reshape(2, 6, 14, 3), 2, axis=1)
-    accel = (
-        np.linalg.norm(second, axis=-1).mean() * 0.9
-        if protocol == "wham"
-        else np.linalg.norm(second[:, 2:], axis=-1).mean()
-    )
-    pve = 1000 * np.linalg.norm((vertices[0] - vertices[1])[kept], axis=-1).mean()
-    wanted = np.linalg.norm(miss[kept], axis=-1).mean(), pve, accel
+    bodies = {gender: cloaf.load_body(models, gender=gender) for gender in {"n", *truth["gender"]}}
+
+    def joints_and_vertices(gender, pose, betas):
+        mesh = bodies[gender].pose(torch.tensor(pose[None]), torch.tensor(betas)).vertices[0].numpy()
+        h36m = regressor @ mesh
+        pelvis = h36m[0] if protocol == "spin" else (h36m[1] + h36m[4]) / 2
+        joints = h36m[[6, 5, 4, 1, 2, 3, 16, 15, 14, 11, 12, 13, 8, 10]] - pelvis
+        return joints, mesh - pelvis if protocol == "wham" else mesh
+
+    residuals = np.zeros((12, 14, 3))
+    vertex_errors = np.zeros(12)
+    for row, betas in enumerate(truth["shape"]):
+        joints, vertices = joints_and_vertices("n", poses[row], betas)
+        true_joints, true_vertices = joints_and_vertices(truth["gender"][row], truth["pose"][row], betas)
+        residuals[row] = 1000 * (joints - true_joints)
+        vertex_errors[row] = 1000 * np.linalg.norm(vertices - true_vertices, axis=-1).mean()
+
+    is_kept = truth["valid"] | (protocol == "wham")
+    accelerations = np.linalg.norm(np.diff(residuals.reshape(2, 6, 14, 3), 2, axis=1), axis=-1)
+    # WHAM's unit is m/s^2 at 30 frames a second. SPIN drops each track's second frame, and so two accelerations.
+    accel_error = accelerations.mean() * 30**2 / 1000 if protocol == "wham" else accelerations[:, 2:].mean()
+    wanted = np.linalg.norm(residuals[is_kept], axis=-1).mean(), vertex_errors[is_kept].mean(), accel_error
+    report = score(protocol, poses)
     assert (report["mpjpe"], report["pve"], report["accel_error"]) == pytest.approx(wanted, rel=1e-4)
     counts = (12, 8, {}) if protocol == "wham" else (10, 4, {"camera pose is not valid": 2})
     assert (report["frames"], report["accel_frames"], report["skipped"]) == counts
@@ -140,13 +146,16 @@ def test_each_protocol_keeps_its_authors_frames(protocol, frames, downloads, mod
     confidence[4, 8:14] = 0.29
     confidence[5, [0, 1, 14, 15, 16, 17]] = 0.1
     path.write_bytes(pickle.dumps(sequence))
-    source, body = ThreeDPW(kind="3dpw", path=tmp_path), cloaf.load_body(models)
-    records = TestSet(source, body, models, Evaluation(protocol=protocol)).dataset.records
+    source = ThreeDPWSettings(path=tmp_path)
+    body = cloaf.load_body(models)
+    records = TestSet(source, body, models, EvaluationSettings(protocol=protocol)).dataset.records
     assert records.frame[records.track == 0].tolist() == frames
 
 
 def test_hmr2s_protocol_scores_the_joints_in_its_npz(downloads, models, run, refused, tmp_path):
-    root, truth, rng, body = *downloads, np.random.default_rng(0), cloaf.load_body(models)
+    root, truth = downloads
+    rng = np.random.default_rng(0)
+    body = cloaf.load_body(models)
     regressor = body.joint_regressor[rng.permutation(24)[:19]]
     (tmp_path / "SMPL_to_J19.pkl").write_bytes(pickle.dumps(regressor, 2))
     posed = regressor @ smplx_skinning(body)(torch.tensor(truth["pose"]), torch.zeros(10).double())[0].numpy()
@@ -170,14 +179,15 @@ def test_hmr2s_protocol_scores_the_joints_in_its_npz(downloads, models, run, ref
     predicted, true = (all_44 - all_44[:, :, 39:40])[:, :, [*range(25, 38), 43]]
     assert report["mpjpe"] == pytest.approx(1000 * np.linalg.norm(predicted - true, axis=-1).mean(), rel=1e-4)
     assert report["pve"] is None and report["frames"] == 12
-    records = open_source(Annotated2D(kind="hmr2", path=tmp_path / "test.npz", images=root / "3dpw"), body).records
+    records = open_dataset(SpinSettings(kind="hmr2", path=tmp_path / "test.npz", images=root / "3dpw"), body).records
     assert np.allclose(records.with_widened_boxes(0.75).box[:, 2], 200 * truth["scale"])
     assert np.allclose(records.keypoints2d[:, 9], truth["part"][:, 11], atol=1e-3)  # the left wrist
 
 
 @pytest.mark.parametrize("named_by", ["annotation_ids", "image"])
 def test_pck_on_2d_labels_counts_the_missed(named_by, body, clean, colliding, run, tmp_path):
-    poses, trans = torch.cat([clean[:2], colliding[:1]]).float(), torch.tensor([[0, 0, 5.0], [1, 0, 5], [0, 0, 5]])
+    poses = torch.cat([clean[:2], colliding[:1]]).float()
+    trans = torch.tensor([[0, 0, 5.0], [1, 0, 5], [0, 0, 5]])
     camera = np.array([[500.0, 0, 150], [0, 500, 150], [0, 0, 1]])
     points = body.keypoints(poses, None, trans).numpy() @ camera.T
     labels = (points / points[..., 2:])[[0, 1, 2, 0]]
@@ -207,7 +217,8 @@ def test_pck_on_2d_labels_counts_the_missed(named_by, body, clean, colliding, ru
 
 
 def test_nothing_is_substituted(score, refused, downloads, models, tmp_path, monkeypatch):
-    poses, neutral = downloads[1]["pose"], next(models.rglob("*neutral*"))
+    poses = downloads[1]["pose"]
+    neutral = next(models.rglob("*neutral*"))
     assert "female model" in score("spin", poses, "--body", neutral, through=refused)
     assert "J_regressor_h36m.npy" in score("vibe", poses, "--body", neutral, through=refused)
     assert "has 10 rows" in score("spin", poses, "--data.test.every", 2, through=refused)

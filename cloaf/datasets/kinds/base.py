@@ -1,0 +1,96 @@
+"""What the kinds of dataset share: common config keys, and the methods by which one is indexed, and readers' tools."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import PositiveFloat, PositiveInt
+
+from cloaf.datasets.records import GENDERS, Records
+from cloaf.errors import InputError
+from cloaf.io.bodies import gender_named
+from cloaf.io.containers import as_text
+from cloaf.io.text import MAX_JSON_BYTES, existing_file
+from cloaf.settings import Settings, UserPath
+
+MAX_CAUSE_CHARACTERS = 100
+"""NumPy's errors may quote a whole array."""
+
+
+class UsageSettings(Settings):
+    """The keys that every kind has. They say how a dataset is used, and not what it holds."""
+
+    weight: PositiveFloat = 1.0
+    """Its share of the training mix, relative to the other datasets and whatever its size."""
+    labels: Literal["all", "keypoints", "none"] = "all"
+    """What training may see. With `none` it feeds only the collision losses."""
+    every: PositiveInt = 1
+    """Use only every n-th row."""
+    crops: PositiveInt | None = None
+    """Train on only this many augmented crops of each person, so that a frozen backbone's features can be cached."""
+
+
+class FileDatasetSettings(UsageSettings):
+    """A dataset whose labels and images are the user's files."""
+
+    kind: str
+    path: UserPath
+
+    @abstractmethod
+    def image_folder(self) -> Path:
+        """Return the folder that the image names start from."""
+
+    @abstractmethod
+    def input_files(self) -> list[Path]:
+        """Return the files that `read` depends on. The index is built again when any of them changes."""
+
+    @abstractmethod
+    def read(self) -> Records:
+        """Return a row for each person in each image."""
+
+    def identity(self) -> list[Any]:
+        """Return the kind, the path and the split, which together name the cached index."""
+        return [self.kind, self.path.resolve(), None]
+
+
+class LabelFileSettings(FileDatasetSettings):
+    """A dataset whose `path` is one JSON or npz file of labels."""
+
+    images: UserPath
+    """The folder that its image names start from."""
+    optional: bool = False
+    """If the file does not exist, warn and train without it."""
+
+    def image_folder(self) -> Path:
+        return self.images
+
+    def input_files(self) -> list[Path]:
+        return [existing_file(self.path, MAX_JSON_BYTES)]
+
+
+@contextmanager
+def expect_layout(layout: str, path: Path) -> Iterator[None]:
+    """Report a missing key or a wrong shape as the file's fault, so that a reader need not check each access."""
+    try:
+        yield
+    except InputError:  # It is a ValueError too, but already says what is wrong.
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:MAX_CAUSE_CHARACTERS]
+        raise InputError(
+            f"{path}: is not laid out as {layout} ({cause}); check the file, and see docs/datasets.md"
+        ) from error
+
+
+def gender_index(gender: Any) -> int:
+    """Return a file's word for a gender as an index into `GENDERS`. An unknown word is a `ValueError`."""
+    return GENDERS.index(gender_named(as_text(gender)) or "?")
+
+
+def is_rotation(matrices: NDArray) -> NDArray[np.bool_]:
+    """Return a mask (M,) that rules out those matrices (M, 3, 3) that are zero, NaN or reflections."""
+    return np.linalg.det(np.nan_to_num(matrices)) > 0.5

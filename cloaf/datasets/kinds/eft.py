@@ -1,0 +1,139 @@
+"""`kind: coco-eft`: the SMPL fits that EFT made for COCO's people. `cloaf infer` writes its labels in this layout too.
+
+A fit's keypoints are SPIN's 49, which are OpenPose's 25 followed by SPIN's own 24.
+"""
+
+from collections import Counter
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
+
+from cloaf.datasets.kinds.base import LabelFileSettings, expect_layout, is_rotation
+from cloaf.datasets.kinds.spin import COCO_IN_SPIN24, SPIN_BOX_PIXELS
+from cloaf.datasets.openpose import COCO_IN_OPENPOSE
+from cloaf.datasets.records import SMPL_LABELS, Records, text_of
+from cloaf.errors import InputError
+from cloaf.io.text import read_json, write_json
+
+VERSION = 1
+"""Of the keys that cloaf adds under `meta`."""
+COCO_IN_SPIN49 = 25 + np.array(COCO_IN_SPIN24)
+OPENPOSE_NECK = 1
+SHOULDER_KEYPOINTS = [5, 6]
+MATRICES_PER_CHUNK = 50_000
+"""COCO-EFT has about two million rotation matrices. Converting them in chunks bounds the memory."""
+
+
+class EftSettings(LabelFileSettings):
+    """`path` is a file such as `COCO2014-All-ver01.json`. `images` holds `train2014`, or is that folder."""
+
+    kind: Literal["coco-eft"] = "coco-eft"
+
+    def read(self) -> Records:
+        return read_eft(self.path)
+
+
+class _Fit(NamedTuple):
+    """One person, with the shapes and units of a row of `Records`, but with rotation matrices (24, 3, 3)."""
+
+    image: str
+    box: tuple[float, ...]
+    keypoints2d: NDArray
+    rotations: NDArray
+    betas: NDArray
+    annotation: int
+
+
+def read_eft(path: Path) -> Records:
+    """Return the people who have a fit. A pose is NaN where the file's matrices are not rotations."""
+    content = read_json(path, partial(_parse_fit, path=path))
+    with expect_layout("COCO-EFT", path):
+        meta = content.get("meta")
+        if not isinstance(meta, dict):
+            meta = {}
+        if meta.get("cloaf_version", VERSION) != VERSION:
+            raise InputError(f"{path}: was written by a newer cloaf; upgrade")
+
+        fits = [entry for entry in content["data"] if isinstance(entry, _Fit)]
+        skipped = Counter({"has no fit": len(content["data"]) - len(fits)})
+        if not fits:
+            return Records.of([], [], skipped=skipped)
+        rotvecs = _to_rotvecs(np.concatenate([fit.rotations for fit in fits]))
+        return Records.of(
+            image=[fit.image for fit in fits],
+            box=[fit.box for fit in fits],
+            labelled_for=str(meta.get("cloaf_body", SMPL_LABELS)),
+            skipped=+skipped,  # The plus drops a count of zero.
+            keypoints2d=[fit.keypoints2d for fit in fits],
+            pose=rotvecs.reshape(-1, 72),
+            betas=[fit.betas for fit in fits],
+            annotation=[fit.annotation for fit in fits],
+        )
+
+
+def _parse_fit(entry: dict[str, Any], path: Path) -> _Fit | dict[str, Any]:
+    """Return a JSON object as a fit if it is one, and otherwise unchanged.
+
+    The parser calls this on each object, because as lists of Python floats the fits take twenty times the memory.
+    """
+    if "parm_pose" not in entry:
+        return entry
+    with expect_layout("COCO-EFT", path):
+        keypoints = np.array(entry["gt_keypoint_2d"], np.float32).reshape(49, 3)
+        centre = [float(value) for value in np.ravel(entry["bbox_center"])]
+        side = SPIN_BOX_PIXELS * float(np.ravel(entry["bbox_scale"])[0])
+        rotations = np.array(entry["parm_pose"], np.float32).reshape(24, 3, 3)
+        betas = np.array(entry["parm_shape"], np.float32).reshape(10)
+        annotation = int(np.ravel(entry.get("annotId") or -1)[0])
+        return _Fit(str(entry["imageName"]), (*centre, side), keypoints[COCO_IN_SPIN49], rotations, betas, annotation)
+
+
+def _to_rotvecs(matrices: NDArray) -> NDArray[np.float32]:
+    """Return matrices (M, 3, 3) as axis-angle rows (M, 3), which are NaN for those that are not rotations."""
+    rotvecs = np.full((len(matrices), 3), np.nan, np.float32)
+    num_chunks = 1 + len(matrices) // MATRICES_PER_CHUNK
+    for rows in np.array_split(np.flatnonzero(is_rotation(matrices)), num_chunks):
+        rotvecs[rows] = Rotation.from_matrix(matrices[rows]).as_rotvec()
+    return rotvecs
+
+
+def write_eft(path: Path, records: Records, cameras: NDArray) -> None:
+    """Write labels in COCO-EFT's layout.
+
+    Args:
+        cameras: (N, 3) weak-perspective cameras (s, tx, ty) that project X to s (X + t), as a regressor's do.
+    """
+    meta = {"cloaf_version": VERSION, "cloaf_body": records.labelled_for, "labels": "model-labelled"}
+    entries = [_entry_for(records, row, cameras[row]) for row in range(len(records))]
+    write_json(path, {"ver": 0.1, "meta": meta, "data": entries}, indent=None)
+
+
+def _entry_for(records: Records, row: int, camera: NDArray) -> dict[str, Any]:
+    """Return one person as an object of the file's `data`."""
+    is_labelled = records.keypoints2d[row, :, 2] > 0
+    keypoints = np.zeros((49, 3))
+    keypoints[COCO_IN_SPIN49, :2] = records.keypoints2d[row, :, :2]
+    keypoints[COCO_IN_SPIN49, 2] = is_labelled
+
+    # OpenPose's 18 are COCO's 17 and a neck, which is the middle of the shoulders.
+    validity = np.zeros(18, int)
+    validity[COCO_IN_OPENPOSE[18]] = is_labelled
+    validity[OPENPOSE_NECK] = is_labelled[SHOULDER_KEYPOINTS].all()
+
+    scale, shift_x, shift_y = camera.tolist()
+    return {
+        "imageName": text_of(records.image[row]),
+        "annotId": max(0, int(records.annotation[row])),
+        "parm_pose": Rotation.from_rotvec(records.pose[row].reshape(24, 3)).as_matrix().tolist(),
+        "parm_shape": records.betas[row].tolist(),
+        "parm_cam": [scale, scale * shift_x, scale * shift_y],  # EFT's camera projects X to s X + t.
+        "bbox_center": records.box[row, :2].tolist(),
+        "bbox_scale": float(records.box[row, 2]) / SPIN_BOX_PIXELS,
+        "gt_keypoint_2d": keypoints.tolist(),
+        "joint_validity_openpose18": validity.tolist(),
+        "smpltype": "smpl",
+    }

@@ -92,8 +92,6 @@ class ImageDataset:
                 f"{self.name}: its poses and shapes were made for another body than {body.name}; use that one"
             )
 
-    framed = with_widened_boxes  # OLD
-
 
 def check_bad_images(dataset_name: str, bad: int, total: int, example: str) -> None:
     """Warn that `bad` of `total` images are missing or corrupt, or refuse the dataset if they are too many."""

@@ -104,8 +104,6 @@ class Mixture(Dataset):
             check_bad_images(dataset.name, len(bad_images), total, cause_of(error))
         log.warning("skipped bad image %d of this dataset: %s", len(bad_images), error)
 
-    parts = property(lambda self: self.datasets)  # OLD
-
 
 def fixed_view(augmentation: Augmentation, image_name: bytes, number: int) -> View:
     """Return the n-th view of an image. It follows from the name alone, so every run and label file has the same."""

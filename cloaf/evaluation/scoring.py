@@ -139,6 +139,7 @@ def _repair(
 
 
 Evaluation = EvaluationSettings  # OLD
+from cloaf.evaluation.metrics import Truth  # noqa: E402, F401  # OLD
 from cloaf.evaluation.poses import Estimates  # noqa: E402  # OLD
 from cloaf.evaluation.reports import PerPerson  # noqa: E402  # OLD
 from cloaf.evaluation.settings import RepairMode as Repairing  # noqa: E402, F401  # OLD

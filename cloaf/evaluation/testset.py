@@ -24,8 +24,14 @@ from cloaf.evaluation.reports import PerPerson, Report, count_known
 from cloaf.evaluation.scoring import Outcome, label_figures, score
 from cloaf.evaluation.selection import select_by_keypoints, select_by_protocol, sort_by_track
 from cloaf.evaluation.settings import EvaluationSettings
-from cloaf.hps.camera import crop_cameras, in_crops, pinhole, towards, translation
-from cloaf.hps.camera_form import MOST_PEOPLE, CameraCheck
+from cloaf.hps.camera import (
+    crop_intrinsics,
+    look_at_rotations,
+    pinhole_intrinsics,
+    to_crop_coordinates,
+    translation_from_camera,
+)
+from cloaf.hps.camera_form import MAX_LABELLED_PEOPLE, CameraCheck
 from cloaf.hps.regressor import Prediction, Regressor
 from cloaf.poses.record import PoseFile
 
@@ -128,8 +134,8 @@ class TestSet:
         return Estimates(
             poses=poses,
             betas=betas,
-            trans=translation(cameras, network.focal_length),
-            intrinsics=crop_cameras(torch.from_numpy(records.box), network.focal_length),
+            trans=translation_from_camera(cameras, network.focal_length),
+            intrinsics=crop_intrinsics(torch.from_numpy(records.box), network.focal_length),
         )
 
     def match(self, file: PoseFile, estimates: Estimates, path: Path) -> Estimates:
@@ -202,10 +208,10 @@ class TestSet:
 
 def _check_camera_form(network: Regressor, body: Body, outputs: Float[Tensor, "N 85"], records: Records) -> None:
     """Warn if the labelled keypoints fit the other form of weak-perspective camera better than the network's own."""
-    rows = slice(None, None, 1 + len(outputs) // MOST_PEOPLE)  # Spread over the whole set.
+    rows = slice(None, None, 1 + len(outputs) // MAX_LABELLED_PEOPLE)  # Spread over the whole set.
     poses, betas, cameras = outputs[rows].split(OUTPUT_WIDTHS, dim=1)
     prediction = Prediction(body.joint_rotations(poses), betas, cameras)
-    labels = in_crops(torch.from_numpy(records.keypoints2d[rows]), torch.from_numpy(records.box[rows]))
+    labels = to_crop_coordinates(torch.from_numpy(records.keypoints2d[rows]), torch.from_numpy(records.box[rows]))
     CameraCheck(network, body, "`model.camera`").add(prediction, labels)
 
 
@@ -232,13 +238,13 @@ def _keypoints3d_in_axes_of(estimates: Estimates, records: Records) -> Float[Ten
         return keypoints3d
     estimated_cameras = estimates.intrinsics.float()
     focal_lengths = torch.from_numpy(records.focal_length)
-    real_cameras = pinhole(focal_lengths, torch.from_numpy(image_centre(records.image_size)))
+    real_cameras = pinhole_intrinsics(focal_lengths, torch.from_numpy(image_centre(records.image_size)))
     is_real_camera = torch.isclose(estimated_cameras[:, 0, 0], focal_lengths, rtol=FOCAL_LENGTH_TOLERANCE)
     rows = (focal_lengths > 0) & ~is_real_camera
 
     centres = torch.from_numpy(records.box[:, :2])[rows]
-    crop_to_real = towards(centres, real_cameras[rows])
-    crop_to_estimated = towards(centres, estimated_cameras[rows])
+    crop_to_real = look_at_rotations(centres, real_cameras[rows])
+    crop_to_estimated = look_at_rotations(centres, estimated_cameras[rows])
     real_to_estimated = crop_to_estimated @ crop_to_real.mT
     keypoints3d[rows, :, :3] = keypoints3d[rows, :, :3] @ real_to_estimated.mT
     return keypoints3d

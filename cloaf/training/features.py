@@ -42,8 +42,8 @@ class FeatureCache:
                 features[row] = computed
                 _write_features(paths[row], computed)
 
-        packed = torch.from_numpy(np.stack([features[row] for row in range(len(paths))]))
-        return Maps.unpacked(packed.to(crops.device).float())
+        rows = torch.from_numpy(np.stack([features[row] for row in range(len(paths))]))
+        return Maps.from_rows(rows.to(crops.device).float())
 
     def _path_for(self, pixels: NDArray[np.uint8]) -> Path:
         """Return the file of one crop. Subfolders by the first two digits keep each folder small."""
@@ -51,11 +51,11 @@ class FeatureCache:
         return self.folder / key[:2] / f"{key}.npy"
 
     def _compute(self, crops: UInt8[Tensor, "N 3 S S"]) -> NDArray[np.float16]:
-        """Return a row of packed features for each crop, rounded as they are stored."""
+        """Return the features (N, F) with a row for each crop, rounded as they are stored."""
         # Runs of any precision share the files, so the backbone always runs in float32.
         with torch.autocast(crops.device.type, enabled=False):
-            packed = [self.backbone(unit_range(chunk)).packed() for chunk in crops.split(CROPS_PER_PASS)]
-        return torch.cat(packed).half().cpu().numpy()
+            chunks = [self.backbone(unit_range(chunk)).to_rows() for chunk in crops.split(CROPS_PER_PASS)]
+        return torch.cat(chunks).half().cpu().numpy()
 
 
 def _read_features(path: Path) -> NDArray[np.float16] | None:

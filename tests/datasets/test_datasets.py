@@ -16,7 +16,7 @@ from cloaf.datasets.inspection import without_corrupt
 from cloaf.datasets.mixing import Mixture
 from cloaf.datasets.records import GENDERS, Records
 from cloaf.datasets.supervision import open_for_training
-from cloaf.hps.camera import pinhole, placed, project
+from cloaf.hps.camera import estimate_translation, pinhole_intrinsics, project
 
 SIZE = 224
 
@@ -57,9 +57,9 @@ def test_labels_land_on_the_person_under_any_view(kind, sources, smpl):
             model = smpl(GENDERS[dataset.records.gender[row]])
             to_crop = view.to_crop(dataset.records.box[row]) * SIZE / 2
             centre = torch.tensor(to_crop @ [190, 160, 1] + (SIZE - 1) / 2).float()
-            camera = pinhole(torch.tensor([500 * np.hypot(*to_crop[0, :2])]).float(), centre[None])
+            camera = pinhole_intrinsics(torch.tensor([500 * np.hypot(*to_crop[0, :2])]).float(), centre[None])
             keypoints3d = model.keypoints(sample.pose[None], sample.betas)[:, 5:]
-            shift = placed(keypoints3d, pixels[None, 5:], torch.ones(1, 12), camera)
+            shift = estimate_translation(keypoints3d, pixels[None, 5:], torch.ones(1, 12), camera)
             assert (project(keypoints3d + shift, camera) - pixels[5:]).norm(dim=-1).max() < 1
 
 

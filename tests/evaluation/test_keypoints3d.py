@@ -18,7 +18,7 @@ from cloaf.datasets.kinds.coco import CocoSettings
 from cloaf.evaluation.poses import Estimates
 from cloaf.evaluation.settings import EvaluationSettings
 from cloaf.evaluation.testset import TestSet
-from cloaf.hps.camera import crop_cameras
+from cloaf.hps.camera import crop_intrinsics
 
 FOCAL_LENGTH = 100
 
@@ -75,7 +75,7 @@ def test_a_stated_focal_length_turns_the_labels_to_the_crops_camera(body, clean,
 
     tests = TestSet(source, body, None, EvaluationSettings())
     people = tests.dataset
-    cameras = crop_cameras(torch.from_numpy(people.records.box), 5000 / 224)
+    cameras = crop_intrinsics(torch.from_numpy(people.records.box), 5000 / 224)
     estimates = Estimates(poses=poses, betas=torch.zeros(1, 10), trans=torch.tensor([[0, 0, 40.0]]), intrinsics=cameras)
     assert tests.score(estimates, repair=False).report["mpjpe"] < 0.01
     assert tests.score(Estimates(poses=poses, betas=estimates.betas), repair=False).report["mpjpe"] > 50

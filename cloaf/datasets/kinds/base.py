@@ -12,7 +12,7 @@ from pydantic import PositiveFloat, PositiveInt
 
 from cloaf.datasets.records import GENDERS, Records
 from cloaf.errors import InputError
-from cloaf.io.bodies import gender_named
+from cloaf.io.bodies import parse_gender
 from cloaf.io.containers import as_text
 from cloaf.io.text import MAX_JSON_BYTES, existing_file
 from cloaf.settings import Settings, UserPath
@@ -88,7 +88,7 @@ def expect_layout(layout: str, path: Path) -> Iterator[None]:
 
 def gender_index(gender: Any) -> int:
     """Return a file's word for a gender as an index into `GENDERS`. An unknown word is a `ValueError`."""
-    return GENDERS.index(gender_named(as_text(gender)) or "?")
+    return GENDERS.index(parse_gender(as_text(gender)) or "?")
 
 
 def is_rotation(matrices: NDArray) -> NDArray[np.bool_]:

@@ -22,8 +22,7 @@ GROUP_BLOCKS = GROUP_LEAVES // BLOCK_BOXES
 @helper
 def padded_box(blocks: NDArray, index: int, padding: float) -> Box:
     """Return a box, grown by `padding` metres on every side."""
-    block = index // BLOCK_BOXES
-    k = index % BLOCK_BOXES
+    block, k = _locate(index)
     lower = blocks[block, 0, k] - padding, blocks[block, 1, k] - padding, blocks[block, 2, k] - padding
     upper = blocks[block, 3, k] + padding, blocks[block, 4, k] + padding, blocks[block, 5, k] + padding
     return lower + upper
@@ -31,8 +30,15 @@ def padded_box(blocks: NDArray, index: int, padding: float) -> Box:
 
 @helper
 def _store_box(blocks: NDArray, index: int, box: Box) -> None:
-    for k in range(6):
-        blocks[index // BLOCK_BOXES, k, index % BLOCK_BOXES] = box[k]
+    block, k = _locate(index)
+    for bound in range(6):
+        blocks[block, bound, k] = box[bound]
+
+
+@helper
+def _locate(index: int) -> tuple[int, int]:
+    """Return `divmod(index, BLOCK_BOXES)`, without the branches that Python's rule for negative numbers needs."""
+    return index >> 3, index & 7
 
 
 @helper
@@ -68,10 +74,12 @@ def fit_group_boxes(clusters: Clusters, vertices: NDArray, boxes: NDArray, group
 @helper
 def fit_face_boxes(clusters: Clusters, vertices: NDArray, face_boxes: NDArray, leaf: int) -> None:
     """Fit the boxes of a leaf's faces around padded vertices (V, 4)."""
+    first_face = int64(clusters.leaf_start[leaf])
+    end_face = int64(clusters.leaf_start[leaf + 1])
     for slot in range(LEAF_FACES):
-        face = int64(clusters.leaf_start[leaf]) + slot
+        face = first_face + slot
         box = EMPTY_BOX
-        if face < clusters.leaf_start[leaf + 1]:
+        if face < end_face:
             a = load_four(vertices, 4 * clusters.faces[face, 0])
             b = load_four(vertices, 4 * clusters.faces[face, 1])
             c = load_four(vertices, 4 * clusters.faces[face, 2])

@@ -24,7 +24,7 @@ from cloaf.body.vectors import row
 from cloaf.collision.boxes import GROUP_BLOCKS, fit_face_boxes, fit_group_boxes
 from cloaf.collision.contacts import Spacing
 from cloaf.collision.surface import GROUP_LEAVES, LEAF_FACES, Clusters, FarPairs
-from cloaf.native import helper, int64, noalloc_kernel
+from cloaf.native import helper, inlined, int64, noalloc_kernel
 from cloaf.simd import BLOCK_BOXES, store_vector
 
 
@@ -105,9 +105,25 @@ class PosedMesh(NamedTuple):
 def pose_mesh(model: CollisionModel, reference: ReferencePose, rotations: NDArray, mesh: PosedMesh) -> None:
     """Bring a mesh's skeleton, boxes and slack to a pose (J, 3, 3) near a reference pose."""
     clusters = model.clusters
-    num_groups = len(mesh.slack)
     pose_skeleton(model.rig, reference, rotations, mesh)
+    _track_groups(model, rotations, mesh)
+    for leaf in range(len(mesh.has_face_boxes)):
+        mesh.has_face_boxes[leaf] = False
+    for group in range(len(mesh.slack)):
+        if mesh.has_moved[group]:
+            is_exact = mesh.slack[group] == 0
+            for entry in range(clusters.member_start[group], clusters.member_start[group + 1]):
+                vertex = int64(clusters.members[entry])
+                point = skin_vertex(model.rig, mesh.transforms, vertex, row(reference.corrected, vertex))
+                store_vector(mesh.vertices, 4 * vertex, point)
+                mesh.is_exact[vertex] = is_exact
+            fit_group_boxes(clusters, mesh.vertices, mesh.boxes, group)
 
+
+@inlined
+def _track_groups(model: CollisionModel, rotations: NDArray, mesh: PosedMesh) -> None:
+    """Record a mesh's new pose (J, 3, 3), which groups it has moved, and the slack of each."""
+    num_groups = len(mesh.slack)
     is_forgotten = np.isnan(mesh.rotations[0, 0, 0])
     for group in range(num_groups):
         mesh.has_moved[group] = is_forgotten
@@ -117,20 +133,13 @@ def pose_mesh(model: CollisionModel, reference: ReferencePose, rotations: NDArra
         for k in range(9):
             has_rotated |= mesh.rotations[joint, k // 3, k % 3] != rotations[joint, k // 3, k % 3]
             mesh.rotations[joint, k // 3, k % 3] = rotations[joint, k // 3, k % 3]
-        for group in range(num_groups):
-            mesh.has_moved[group] |= model.carries[joint, group] & has_rotated
-            mesh.slack[group] += model.corrective_bounds[joint, group] * mesh.features[joint, FEATURE_NORM]
-
-    for leaf in range(len(mesh.has_face_boxes)):
-        mesh.has_face_boxes[leaf] = False
-    for group in range(num_groups):
-        if mesh.has_moved[group]:
-            for entry in range(clusters.member_start[group], clusters.member_start[group + 1]):
-                vertex = int64(clusters.members[entry])
-                point = skin_vertex(model.rig, mesh.transforms, vertex, row(reference.corrected, vertex))
-                store_vector(mesh.vertices, 4 * vertex, point)
-                mesh.is_exact[vertex] = mesh.slack[group] == 0
-            fit_group_boxes(clusters, mesh.vertices, mesh.boxes, group)
+        if has_rotated:
+            for group in range(num_groups):
+                mesh.has_moved[group] |= model.carries[joint, group]
+        feature_norm = mesh.features[joint, FEATURE_NORM]
+        if feature_norm != 0:
+            for group in range(num_groups):
+                mesh.slack[group] += model.corrective_bounds[joint, group] * feature_norm
 
 
 @noalloc_kernel

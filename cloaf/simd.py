@@ -184,6 +184,3 @@ def stack_buffer(_: Any) -> Any:
         return cgutils.alloca_once(builder, ir.DoubleType(), STACK_DOUBLES)
 
     return types.CPointer(types.float64)(), emit
-
-
-WIDE = LANES  # OLD

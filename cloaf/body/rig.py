@@ -301,4 +301,3 @@ def add_joint_torques(
 
 shaped = rest_shape  # OLD
 PLACE = POSITION_ROW  # OLD
-SHIFT = TRANSLATION_ROW  # OLD

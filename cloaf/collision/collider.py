@@ -204,13 +204,9 @@ class Collider:
 
     anchors = reference_poses  # OLD
     posed = skin  # OLD
-    reposed = skin_near  # OLD
     placed = set_vertices  # OLD
     hits = find_hits  # OLD
     touching = touching_parts  # OLD
-    hasty = approximate_model  # OLD
-    room = workspace  # OLD
-    shell = property(lambda self: self.model)  # OLD
 
 
 def _restrict(model: CollisionModel, group_pairs: NDArray[np.bool_]) -> CollisionModel:

@@ -159,6 +159,3 @@ def _join_indices(arrays: Sequence[NDArray], offsets: NDArray) -> NDArray:
 def _join_starts(arrays: Sequence[NDArray]) -> NDArray:
     """Return the starts of the lists of several tables, once those tables lie end to end."""
     return starts_of(np.concatenate([np.diff(starts) for starts in arrays]))
-
-
-joined = join_colliders  # OLD

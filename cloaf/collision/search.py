@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from cloaf.collision.boxes import GROUP_BLOCKS, overlapping_leaves, padded_box
 from cloaf.collision.contacts import closest_contact, required_gap
-from cloaf.collision.posing import CollisionModel, PosedMesh, ReferencePose, pose_leaf
+from cloaf.collision.posing import CollisionModel, PosedMesh, pose_leaf
 from cloaf.collision.surface import GROUP_LEAVES, LEAF_FACES
 from cloaf.collision.triangles import beyond_plane, triangle_of, triangles_meet
 from cloaf.native import inlined, noalloc_kernel
@@ -160,7 +160,3 @@ def _search_leaves(
                     hits.pairs[count, k] = pair[k]
             count += 1
     return count, has_crossing
-
-
-Anchor = ReferencePose  # OLD
-Mesh = PosedMesh  # OLD

@@ -194,11 +194,6 @@ class Articulation:
     def _sample_shares(self) -> NDArray:
         return self.sample_weights / self.sample_weights.sum()
 
-    colliding = colliding_limbs  # OLD
-    beyond = limbs_beyond  # OLD
-    remembered = cached  # OLD
-    shell = collision_model  # OLD
-
 
 def articulation_of(body: BodyArrays, crease: float, gap: float = 0.0, fingers: bool = False) -> Articulation:
     """Return a body's articulation for a crease distance and a gap in metres. `fingers` move only if it has them."""

@@ -94,10 +94,6 @@ class Workspace(NamedTuple):
         qp = QPWorkspace.allocate(num_axes, max_contacts)
         return Workspace(equations, known, qp, np.zeros(num_axes), np.zeros(num_axes))
 
-    @property  # OLD
-    def terms(self) -> Any:  # OLD
-        return self.equations  # OLD
-
 
 @noalloc_kernel
 def checked_descent(

@@ -48,14 +48,6 @@ class Descent(NamedTuple):
     def local(self) -> Any:  # OLD
         return self.rotations  # OLD
 
-    @property  # OLD
-    def forces(self) -> Any:  # OLD
-        return self.multipliers  # OLD
-
-    @property  # OLD
-    def at_rest(self) -> Any:  # OLD
-        return self.converged  # OLD
-
 
 class Problem:
     """A target pose (J, 3, 3) on one rest shape (V + J, 3).
@@ -75,13 +67,11 @@ class Problem:
         reference: ReferencePose | None = None,
         approximate: bool = False,
         camera: Camera = NO_CAMERA,
-        hasty: bool = False,  # OLD
     ) -> None:
         self.articulation = articulation
         self.rest = rest
         self.target = target
         self.approximate = approximate
-        self.approximate |= hasty  # OLD
         self.camera = camera
         if reference is not None:
             self.reference = reference
@@ -226,5 +216,4 @@ class Problem:
 
     flow = descend  # OLD
     flow_along = descend_along  # OLD
-    hasty = property(lambda self: self.approximate)  # OLD
     anchor = property(lambda self: self.reference, lambda self, value: setattr(self, "reference", value))  # OLD

@@ -13,7 +13,7 @@ r . v(c), where v(c) is the velocity that it would give the camera's centre. So 
 more sum for each joint, that of r r^T.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,14 +60,6 @@ class Goal(NamedTuple):
     camera_centre: Vec  # metres
     depth_weight: float  # what a squared move along a ray costs, beside one across it; 1 without a camera
 
-    @property  # OLD
-    def local(self) -> Any:  # OLD
-        return self.rotations  # OLD
-
-
-_replace = Goal._replace  # OLD
-Goal._replace = lambda self, **k: _replace(self, **{n.replace("local", "rotations"): k[n] for n in k})  # type: ignore  # OLD
-
 
 class NormalEquations(NamedTuple):
     """The buffers for the field's terms at one pose."""
@@ -76,10 +68,6 @@ class NormalEquations(NamedTuple):
     jtj: NDArray  # (n, n) of which only the lower triangle is filled
     points: NDArray  # (S, 3) the posed sample points
     sums: NDArray  # (`SUM_ROWS` J, 3)
-
-    @property  # OLD
-    def pull(self) -> Any:  # OLD
-        return self.jtf  # OLD
 
 
 class ContactSet(NamedTuple):

@@ -142,10 +142,6 @@ class KKTSystem:
         _central_differences(self.model, self.reference, *poses, nudges, self.workspace, buffers, derivatives)
         return derivatives[:-1].T
 
-    sensitivity = solution_jacobian  # OLD
-    metric = property(lambda self: self.jtj)  # OLD
-    room = property(lambda self: self.workspace)  # OLD
-
 
 @noalloc_kernel
 def _central_differences(
@@ -201,6 +197,3 @@ def _pose_goal_points(model: CollisionModel, reference: ReferencePose, goal: Goa
 def _factor_in_place(matrix: NDArray) -> bool:
     """Run `cholesky` from Python. LAPACK's result could depend on its number of threads."""
     return cholesky(matrix, int64(0), len(matrix))
-
-
-Balance = KKTSystem  # OLD

@@ -1,4 +1,4 @@
-"""The `cloaf` entry point: finds the command, runs it, and turns failures into exit codes."""
+"""The `cloaf` entry point. It finds the command, runs it, and turns failures into exit codes."""
 
 import argparse
 import io
@@ -6,7 +6,8 @@ import logging
 import os
 import pkgutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import NoReturn
 
@@ -14,53 +15,83 @@ import cloaf
 from cloaf.cli import commands
 from cloaf.errors import InputError
 
+log = logging.getLogger("cloaf")
+
+EXIT_BAD_INPUT = 2
+# Shells report a process that a signal ended as 128 plus the signal's number. These are SIGINT and SIGPIPE.
+EXIT_INTERRUPTED = 130
+EXIT_BROKEN_PIPE = 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code.
+
+    The code is 0 when it is done, 1 when it is done but something collides or failed, 2 for bad input, and 130
+    after an interruption.
+    """
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A file name that the terminal cannot show is no reason to fail.
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+    with _logging_to_stderr():
+        try:
+            args = _parse_arguments(argv)
+            return int(args.command.run(args))
+        except InputError as error:
+            log.error("error: %s", " ".join(str(error).splitlines()))
+            return EXIT_BAD_INPUT
+        except BrokenPipeError:
+            # The reader, such as `head`, has seen enough. Python flushes stdout on exit, which must not fail again.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return EXIT_BROKEN_PIPE
+        except OSError as error:
+            log.error("error: %s; check the path, its permissions and the free space", error)
+            return EXIT_BAD_INPUT
+        except KeyboardInterrupt:
+            log.error("interrupted")
+            return EXIT_INTERRUPTED
+
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that reports a wrong argument like any other bad input: in one line, without the usage."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")
 
 
-def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+def _build_parser() -> argparse.ArgumentParser:
+    """Return a parser with one subcommand for each module in `cloaf.cli.commands`."""
     parser = _Parser(prog="cloaf", description="Collision-free 3D human pose and shape.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"cloaf {cloaf.__version__}")
-    choices = parser.add_subparsers(metavar="COMMAND", required=True)
-    for found in pkgutil.iter_modules(commands.__path__):
-        module = import_module(f"{commands.__name__}.{found.name}")
-        text = module.__doc__ or ""
-        command = choices.add_parser(found.name, help=text.partition("\n")[0], description=text, allow_abbrev=False)
-        module.add_arguments(command)
-        command.set_defaults(module=module, parser=command)
-    args, overrides = parser.parse_known_args(argv)
-    if getattr(args.module, "TAKES_OVERRIDES", False):
-        args.overrides = overrides
-    elif overrides:
-        args.parser.error(f"unknown arguments: {' '.join(overrides)}")
+    subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
+    for module in pkgutil.iter_modules(commands.__path__):
+        command = import_module(f"{commands.__name__}.{module.name}")
+        description = command.__doc__ or ""
+        first_line = description.partition("\n")[0]
+        subparser = subparsers.add_parser(module.name, help=first_line, description=description, allow_abbrev=False)
+        command.add_arguments(subparser)
+        subparser.set_defaults(command=command, parser=subparser)
+    return parser
+
+
+def _parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Return the arguments, with the `command` to run, its `parser` and, if it takes them, a config's `overrides`."""
+    args, unknown_words = _build_parser().parse_known_args(argv)
+    if getattr(args.command, "TAKES_OVERRIDES", False):
+        args.overrides = unknown_words
+    elif unknown_words:
+        args.parser.error(f"unknown arguments: {' '.join(unknown_words)}")
     return args
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. Exit codes: 0 done, 1 done but something collides or failed, 2 bad input, 130 interrupted."""
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a file name that the terminal cannot show is no reason to fail
-        sys.stdout.reconfigure(errors="backslashreplace")
-    log = logging.getLogger("cloaf")
+@contextmanager
+def _logging_to_stderr() -> Iterator[None]:
+    """Show the package's messages while a command runs. They go to stderr, so that stdout can be piped."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(logging.Formatter("cloaf: %(message)s"))
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        args = _parse(argv)
-        return int(args.module.run(args))
-    except InputError as error:
-        log.error("error: %s", " ".join(str(error).splitlines()))
-        return 2
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    except OSError as error:
-        log.error("error: %s; check the path, its permissions and the free space", error)
-        return 2
-    except KeyboardInterrupt:
-        log.error("interrupted")
-        return 130
+        yield
     finally:
         log.removeHandler(handler)

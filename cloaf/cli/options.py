@@ -1,45 +1,31 @@
-"""Arguments that several commands share, and the settings that they stand for."""
+"""The flags that several commands share, and the settings objects that they stand for.
 
-import argparse
-import json
-import math
-from collections import Counter
-from collections.abc import Callable, Iterable
+An `add_...` function declares a group of flags. Where a group fills a settings object, a `..._from` function follows
+it and builds that object. A flag takes its default from the object's field, so that the two cannot drift apart.
+"""
+
+from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
 
+from cloaf import workflows
+from cloaf.cli import values
 from cloaf.export.options import Exports
 from cloaf.poses.options import METRES, ROTATION_FORMS, Reading
+from cloaf.repair.settings import RepairSettings
 
-if TYPE_CHECKING:
-    from cloaf.workflows import Summary, Written
-
-N = TypeVar("N", int, float)
+GENDERS = ("neutral", "male", "female")
+UNITS = tuple(METRES)
 EXPORT_SUFFIXES = (".bvh", ".glb", ".png", ".mp4", ".html")
+WHOLE_FOLDER = (0, 1)
+"""The shard that holds every file."""
 
 
-def at_least(kind: type[N], least: N) -> Callable[[str], N]:
-    def number(text: str) -> N:
-        if not least <= (value := kind(text)) < math.inf:
-            raise argparse.ArgumentTypeError(f"must be {least} or more")
-        return value
-
-    return number
+# Models and configs
 
 
-def file_ending(*suffixes: str) -> Callable[[str], Path]:
-    def path(text: str) -> Path:
-        if Path(text).suffix.lower() not in suffixes:
-            raise argparse.ArgumentTypeError(f"{text} must end in {' or '.join(suffixes)}")
-        if Path(text).is_dir():
-            raise argparse.ArgumentTypeError(f"{text} is a folder")
-        return Path(text).expanduser()
-
-    return path
-
-
-def add_body(parser: argparse.ArgumentParser) -> None:
+def add_body(parser: ArgumentParser) -> None:
+    """Add `--body`."""
     parser.add_argument(
         "--body",
         type=Path,
@@ -48,153 +34,169 @@ def add_body(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_model(parser: argparse.ArgumentParser, default: str | None, *aliases: str) -> None:
+def add_model(parser: ArgumentParser, *aliases: str, default: str | None = None) -> None:
+    """Add `--model`, which names an implicit body. Without a default it is required."""
+    help_text = "a file of weights, or a shipped one: coap, hipnet, xavatar"
+    if default:
+        help_text += f" (default: {default})"
     parser.add_argument(
-        "--model", *aliases, default=default, required=default is None, metavar="NAME|FILE",
-        help="a file of weights, or a shipped one: coap, hipnet, xavatar" + f" (default: {default})" * bool(default),
-    )  # fmt: skip
+        "--model", *aliases, default=default, required=default is None, metavar="NAME|FILE", help=help_text
+    )
 
 
-def add_config(parser: argparse.ArgumentParser, required: bool = True) -> None:
+def add_config(parser: ArgumentParser, required: bool = True) -> None:
+    """Add `--config`."""
     parser.add_argument(
         "--config", type=Path, required=required, metavar="FILE", help="a YAML file, or a shipped one's name"
     )
 
 
-def add_poses(parser: argparse.ArgumentParser) -> None:
+# The input
+
+
+def add_poses(parser: ArgumentParser) -> None:
+    """Add the pose file, and the flags that say which body it is posed on."""
     parser.add_argument("path", type=Path, metavar="POSES", help="a pose file, recognised by its content")
     add_body(parser)
-    parser.add_argument(
-        "--gender", choices=("neutral", "male", "female"), help="which model of a folder (default: the file's)"
-    )
+    parser.add_argument("--gender", choices=GENDERS, help="which model of a folder (default: the file's)")
     parser.add_argument("--relaxed-hands", action="store_true", help="fingers are relative to the model's mean hand")
 
 
-def add_reading(parser: argparse.ArgumentParser) -> None:
+def body_choice_from(args: Namespace) -> Reading:
+    """Return how to read a pose file, for a command that has only the flags of `add_poses`."""
+    return Reading(body=args.body, gender=args.gender, relaxed_hands=args.relaxed_hands)
+
+
+def add_reading(parser: ArgumentParser) -> None:
+    """Add the flags that state a pose file's conventions."""
     group = parser.add_argument_group("what the file does not say, or says wrongly (see `cloaf info`)")
     group.add_argument("--up", choices=("y", "z", "camera"), help="its up axis")
-    group.add_argument("--fps", type=at_least(float, 0.001), help="its frame rate")
-    group.add_argument("--unit", choices=METRES, help="of its translation or joint positions")
+    group.add_argument("--fps", type=values.at_least(float, 0.001), help="its frame rate")
+    group.add_argument("--unit", choices=UNITS, help="of its translation or joint positions")
     group.add_argument(
         "--rotations", choices=ROTATION_FORMS, metavar="FORM", help=f"one of {', '.join(ROTATION_FORMS)}"
     )
     group.add_argument("--first-axis", choices=("people", "frames"), help="what its outermost list or axis runs over")
 
 
-def _or_auto(number: Callable[[str], float]) -> Callable[[str], float | str]:
-    def number_or_auto(text: str) -> float | str:
-        return text if text == "auto" else number(text)
+def reading_from(args: Namespace) -> Reading:
+    """Return how to read a pose file, for a command that has the flags of `add_poses` and `add_reading`."""
+    return replace(
+        body_choice_from(args),
+        up=args.up,
+        fps=args.fps,
+        unit=args.unit,
+        rotations=args.rotations,
+        first_axis=args.first_axis,
+    )
 
-    return number_or_auto
+
+def add_shard(parser: ArgumentParser) -> None:
+    """Add `--shard`, with which several machines share a folder."""
+    parser.add_argument(
+        "--shard", type=values.shard, metavar="I/N", help="of a folder, do only every N-th file, from the I-th on"
+    )
 
 
-def add_scene(parser: argparse.ArgumentParser) -> None:
+def is_dataset(args: Namespace, reading: Reading, like_input: bool = False) -> bool:
+    """Return whether POSES is a folder of many pose files, rather than one file or one motion's frames."""
+    if not args.path.is_dir():
+        if args.shard:
+            args.parser.error("--shard is for a folder of pose files")
+        return False
+    # The flags can settle it. An output with no suffix is a folder of results, unless --like-input asks for a folder
+    # of frames like the one that was read.
+    writes_many_results = args.output and not args.output.suffix and not like_input
+    if args.shard or writes_many_results:
+        return True
+    return workflows.is_dataset(args.path, reading)
+
+
+# The exact test and the repair. These flags are fields of `RepairSettings`.
+
+
+def add_geometry(parser: ArgumentParser) -> None:
+    """Add `--crease` and `--threads`, which every exact test takes."""
+    parser.add_argument(
+        "--crease",
+        type=values.at_least(float, 0.01),
+        default=RepairSettings.crease,
+        metavar="METRES",
+        help="surfaces nearer than this along the body may fold into each other (default: %(default)s)",
+    )
+    parser.add_argument("--threads", type=values.at_least(int, 1), help="default: CLOAF_THREADS, or every core")
+
+
+def add_scene(parser: ArgumentParser) -> None:
+    """Add `--together` and `--floor`, which make the bodies' places matter."""
     parser.add_argument("--together", action="store_true", help="people who share a frame must not cross each other")
     parser.add_argument(
         "--floor",
-        type=_or_auto(float),
+        type=values.or_auto(float),
         metavar="HEIGHT|auto",
         help="nothing may be below it, in metres along the up axis",
     )
 
 
-def add_smooth(parser: argparse.ArgumentParser) -> None:
+def add_independent(parser: ArgumentParser) -> None:
+    """Add `--independent`."""
+    parser.add_argument("--independent", action="store_true", help="the rows are unrelated poses, not a motion")
+
+
+def add_smooth(parser: ArgumentParser) -> None:
+    """Add `--smooth`, which means `auto` when no number follows it."""
     parser.add_argument(
-        "--smooth", type=_or_auto(at_least(float, 0.0)), nargs="?", const="auto", default=0.0, metavar="FRAMES",
+        "--smooth",
+        type=values.or_auto(values.at_least(float, 0.0)),
+        nargs="?",
+        const="auto",
+        default=RepairSettings.smooth,
+        metavar="FRAMES",
         help="smooth the motion first: as much as its noise calls for or, given a number, by a Gaussian this wide",
-    )  # fmt: skip
+    )
 
 
-def add_strict(parser: argparse.ArgumentParser) -> None:
+def add_strict(parser: ArgumentParser) -> None:
+    """Add `--strict` and `--gap`, which prepare meshes for a cloth simulator."""
     parser.add_argument(
         "--strict", action="store_true", help="the meshes that are written have no crossing at all, creases included"
     )
     parser.add_argument(
-        "--gap", type=at_least(float, 0.0), default=0.0, metavar="MM", help="keep surfaces this far apart"
+        "--gap",
+        type=values.at_least(float, 0.0),
+        default=RepairSettings.gap,
+        metavar="MM",
+        help="keep surfaces this far apart",
     )
 
 
-def add_shard(parser: argparse.ArgumentParser) -> None:
-    def shard(text: str) -> tuple[int, int]:
-        index, count = map(int, text.split("/"))
-        return index, count
+# The output
 
+
+def add_exports(parser: ArgumentParser) -> None:
+    """Add `--export` and `--mesh-format`."""
     parser.add_argument(
-        "--shard", type=shard, metavar="I/N", help="of a folder, do only every N-th file, from the I-th on"
+        "--export",
+        dest="files",
+        type=values.file_ending(*EXPORT_SUFFIXES),
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="also write .bvh or .glb, or before and after as .png, .mp4 or .html; may be repeated",
     )
+    parser.add_argument("--mesh-format", choices=("obj", "ply"), default=Exports.mesh_format)
 
 
-def is_dataset(args: argparse.Namespace, like_input: bool = False) -> bool:
-    """Whether POSES is a folder of many files."""
-    from cloaf import workflows
-
-    if not args.path.is_dir() and args.shard:
-        args.parser.error("--shard is for a folder of pose files")
-    writes_folder = args.output and not args.output.suffix and not like_input
-    return args.path.is_dir() and bool(args.shard or writes_folder or workflows.is_dataset(args.path, reading(args)))
-
-
-def report_folder(summary: "Summary", as_json: bool = False) -> int:
-    """Print the totals, and return the exit code."""
-    rows, bad = summary.rows, [row for row in summary.rows if row["error"]]
-    names = [name for name in dict.fromkeys(key for row in rows for key in row) if name not in ("file", "error")]
-    totals = {name: sum(row.get(name, 0) for row in rows) for name in names}
-    if as_json:
-        print(json.dumps(totals | {"files": rows}))
+def add_output(parser: ArgumentParser, any_name: bool = False) -> None:
+    """Add the pose file to write, and its exports. With `any_name`, the command checks the output's name itself."""
+    if any_name:
+        parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT")
     else:
-        for row in rows if summary.table is None else ():
-            print(f"{row['file']}: " + (row["error"] or ", ".join(f"{row[name]} {name}" for name in names)))
-        counts = "".join(f", {count} {name.replace('_', ' ')}" for name, count in totals.items())
-        print(f"{summary.table or 'in all'}: {len(rows)} files{counts}" + f"; {len(bad)} could not be read" * bool(bad))
-    return int(bool(bad) or any(totals.get(name) for name in ("colliding", "unusable", "failed", "not_strict")))
-
-
-def add_geometry(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--crease", type=at_least(float, 0.01), default=0.3, metavar="METRES",
-        help="surfaces nearer than this along the body may fold into each other (default: 0.3)",
-    )  # fmt: skip
-    parser.add_argument("--threads", type=at_least(int, 1), help="default: CLOAF_THREADS, or every core")
-
-
-def add_output(parser: argparse.ArgumentParser, any_name: bool = False) -> None:
-    kind, name = (Path, "OUT") if any_name else (file_ending(".npz"), "OUT.npz")
-    parser.add_argument("-o", "--output", type=kind, required=True, metavar=name)
+        parser.add_argument("-o", "--output", type=values.file_ending(".npz"), required=True, metavar="OUT.npz")
     add_exports(parser)
     parser.add_argument("--meshes", type=Path, metavar="DIR", help="also write a mesh for every row")
 
 
-def add_exports(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--export", dest="files", type=file_ending(*EXPORT_SUFFIXES), action="append", default=[], metavar="FILE",
-        help="also write .bvh or .glb, or before and after as .png, .mp4 or .html; may be repeated",
-    )  # fmt: skip
-    parser.add_argument("--mesh-format", choices=("obj", "ply"), default="obj")
-
-
-def body_choice(args: argparse.Namespace) -> Reading:
-    return Reading(body=args.body, gender=args.gender, relaxed_hands=args.relaxed_hands)
-
-
-def reading(args: argparse.Namespace) -> Reading:
-    stated = body_choice(args)
-    return replace(
-        stated, up=args.up, fps=args.fps, unit=args.unit, rotations=args.rotations, first_axis=args.first_axis
-    )
-
-
-def exports(args: argparse.Namespace, strict: bool = False) -> Exports:
+def exports_from(args: Namespace, strict: bool = False) -> Exports:
+    """Return what to write beside the poses, for a command that has the flags of `add_output`."""
     return Exports(files=args.files, meshes=args.meshes, mesh_format=args.mesh_format, strict=strict)
-
-
-def tally(status: Iterable[str]) -> str:
-    counts = Counter(status)
-    return ", ".join(f"{counts[name]} {name}" for name in ("clean", "fixed", "failed"))
-
-
-def report(written: "Written") -> int:
-    """Say what has been written, and return the exit code."""
-    missing = 0 if written.strict is None else int((~written.strict).sum())
-    meshes = "" if written.strict is None else f"; {len(written.strict) - missing} strict meshes, {missing} failed"
-    print(f"{written.path}: {len(written.status)} frames, {tally(written.status)}{meshes}")
-    return int("failed" in written.status or missing > 0 or bool(written.skipped))

@@ -4,7 +4,7 @@ Writes report.html, metrics.json, model.safetensors and collisions.png into DIR.
 Any key of configs/demo.yaml can be overridden.
 """
 
-import argparse
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from cloaf import workflows
@@ -13,13 +13,15 @@ from cloaf.cli.tables import print_comparison
 TAKES_OVERRIDES = True
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the flags of `cloaf demo`."""
     parser.add_argument(
         "-o", "--output", type=Path, default=Path("runs/demo"), metavar="DIR", help="default: runs/demo"
     )
 
 
-def run(args: argparse.Namespace) -> int:
+def run(args: Namespace) -> int:
+    """Run the demo, and print its before-and-after table."""
     workflows.demo(args.output, args.overrides, on_report=print_comparison)
     print(f"These figures are from rendered images. See {args.output}: metrics.json, collisions.png, model.safetensors")
     return 0

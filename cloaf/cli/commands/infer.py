@@ -3,15 +3,18 @@
 Writes DIR/poses.npz, overlays, and meshes. Exit code 1 if a file had to be skipped or a body could not be made clean.
 """
 
-import argparse
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from pathlib import Path
 
 from cloaf import workflows
-from cloaf.cli import options
+from cloaf.cli import options, values
+from cloaf.cli.summaries import format_status_counts
+from cloaf.export.options import Exports
 from cloaf.inference.settings import InferenceSettings
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the flags of `cloaf infer`."""
     parser.add_argument("source", type=Path, metavar="IMAGE|FOLDER|VIDEO")
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR")
     options.add_body(parser)
@@ -30,29 +33,53 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--keypoints", type=Path, metavar="FILE|FOLDER", help="COCO's or OpenPose's, in place of the detected ones"
     )
     parser.add_argument(
-        "--focal", type=options.at_least(float, 1.0), metavar="PIXELS", help="the focal length, if known"
+        "--focal", type=values.at_least(float, 1.0), metavar="PIXELS", help="the focal length, if known"
     )
     parser.add_argument("--no-fix", dest="fix", action="store_false", help="leave collisions in, and only label them")
     parser.add_argument(
         "--labels",
-        type=options.file_ending(".json"),
+        type=values.file_ending(".json"),
         metavar="FILE",
         help="also write training labels in COCO-EFT's layout",
     )
     options.add_exports(parser)
-    parser.add_argument(
-        "--meshes", action=argparse.BooleanOptionalAction, help="default: for images, but not for a video"
-    )
+    parser.add_argument("--meshes", action=BooleanOptionalAction, help="default: for images, but not for a video")
     parser.add_argument(
         "--landmarks", type=Path, metavar="DIR", help="find people with BlazePose, whose weights are in this folder"
     )
     parser.add_argument("--no-pictures", dest="pictures", action="store_false", help="draw no overlays")
     options.add_strict(parser)
-    parser.add_argument("--device", default="auto", help="for the regressor")
+    parser.add_argument("--device", default=InferenceSettings.device, help="for the regressor")
 
 
-def run(args: argparse.Namespace) -> int:
-    settings = InferenceSettings(
+def run(args: Namespace) -> int:
+    """Estimate the bodies, and print how many there are and what their repair came to."""
+    inferred = workflows.infer_to_folder(
+        args.source,
+        args.output,
+        body=args.body,
+        labels=args.labels,
+        meshes=args.meshes,
+        pictures=args.pictures,
+        exports=Exports(files=args.files, mesh_format=args.mesh_format, strict=args.strict),
+        settings=_settings_from(args),
+    )
+
+    num_people = len(set(inferred.track_ids))
+    counts = f"{len(inferred)} bodies of {num_people} people, {format_status_counts(inferred.status)}"
+    if inferred.unreadable:
+        counts += f"; skipped {len(inferred.unreadable)} files"
+    print(f"{args.output / 'poses.npz'}: {counts}")
+
+    # With --no-fix a colliding body is marked `failed` too, but it is what the user asked for.
+    has_failed_repairs = args.fix and "failed" in inferred.status
+    has_failed_meshes = inferred.strict is not None and not inferred.strict.all()
+    return 1 if inferred.unreadable or has_failed_repairs or has_failed_meshes else 0
+
+
+def _settings_from(args: Namespace) -> InferenceSettings:
+    """Return how people are to be found, and their bodies estimated."""
+    return InferenceSettings(
         checkpoint=args.checkpoint,
         boxes=args.boxes,
         keypoints=args.keypoints,
@@ -63,21 +90,4 @@ def run(args: argparse.Namespace) -> int:
         device=args.device,
         camera=args.camera,
         gap=args.gap,
-    )
-    found = workflows.infer_to_folder(
-        args.source,
-        args.output,
-        body=args.body,
-        labels=args.labels,
-        meshes=args.meshes,
-        pictures=args.pictures,
-        exports=workflows.Exports(files=args.files, mesh_format=args.mesh_format, strict=args.strict),
-        settings=settings,
-    )
-    counts = options.tally(found.status) + (f"; skipped {len(found.unreadable)} files" if found.unreadable else "")
-    print(f"{args.output / 'poses.npz'}: {len(found)} bodies of {len(set(found.track_ids))} people, {counts}")
-    return int(
-        bool(found.unreadable)
-        or (found.strict is not None and not found.strict.all())
-        or ("failed" in found.status and args.fix)
     )

@@ -4,27 +4,30 @@ The result is repaired, so every frame not marked `failed` is free of self-inter
 Run the same command again to resume.
 """
 
-import argparse
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from cloaf import workflows
 from cloaf.cli import options
+from cloaf.cli.summaries import report_written
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the flags of `cloaf register`."""
     parser.add_argument(
         "capture", type=Path, metavar="DIR", help="with cameras.npz, keypoints/CAMERA/*.json and scans/"
     )
     options.add_output(parser)
     options.add_body(parser)
-    parser.add_argument("--gender", choices=("neutral", "male", "female"), default="neutral")
+    parser.add_argument("--gender", choices=options.GENDERS, default="neutral")
     parser.add_argument(
         "--shape", type=Path, metavar="POSES", help="keep the shape of this registration, made in tight clothes"
     )
-    parser.add_argument("--unit", choices=options.METRES, default="m", help="of the scans and the cameras' positions")
+    parser.add_argument("--unit", choices=options.UNITS, default="m", help="of the scans and the cameras' positions")
 
 
-def run(args: argparse.Namespace) -> int:
+def run(args: Namespace) -> int:
+    """Register the capture, and print what its frames came to."""
     written = workflows.register_capture(
         args.capture,
         args.output,
@@ -32,6 +35,6 @@ def run(args: argparse.Namespace) -> int:
         gender=args.gender,
         shape=args.shape,
         unit=args.unit,
-        exports=options.exports(args),
+        exports=options.exports_from(args),
     )
-    return options.report(written)
+    return report_written(written)

@@ -4,7 +4,7 @@ Run the same command again to resume. With `data.val` or `data.test`, a regresso
 table and a report page. The last line printed is the path of the weights.
 """
 
-import argparse
+from argparse import ArgumentParser, Namespace
 
 from cloaf import workflows
 from cloaf.cli import options
@@ -13,10 +13,13 @@ from cloaf.cli.tables import print_comparison
 TAKES_OVERRIDES = True
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the flags of `cloaf train`. Everything else is a key of the config."""
     options.add_config(parser)
 
 
-def run(args: argparse.Namespace) -> int:
-    print(workflows.train(args.config, args.overrides, on_report=print_comparison))
+def run(args: Namespace) -> int:
+    """Train, and print the closing table and the path of the weights."""
+    weights = workflows.train(args.config, args.overrides, on_report=print_comparison)
+    print(weights)
     return 0

@@ -1,0 +1,54 @@
+"""Converters from the text of an argument to its value, for argparse's `type=`.
+
+argparse quotes a converter's name in its errors, as in "invalid number value", so the inner functions are named after
+what they accept.
+"""
+
+import math
+from argparse import ArgumentTypeError
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+Number = TypeVar("Number", int, float)
+
+
+def at_least(number_type: type[Number], minimum: Number) -> Callable[[str], Number]:
+    """Return a converter to a finite number that is no smaller than the minimum."""
+
+    def number(text: str) -> Number:
+        value = number_type(text)
+        if not minimum <= value < math.inf:  # NaN fails both comparisons.
+            raise ArgumentTypeError(f"must be {minimum} or more")
+        return value
+
+    return number
+
+
+def or_auto(to_number: Callable[[str], float]) -> Callable[[str], float | str]:
+    """Return a converter that accepts the word `auto` as well as a number."""
+
+    def number_or_auto(text: str) -> float | str:
+        return text if text == "auto" else to_number(text)
+
+    return number_or_auto
+
+
+def file_ending(*suffixes: str) -> Callable[[str], Path]:
+    """Return a converter to the path of a file that has one of these suffixes."""
+
+    def path(text: str) -> Path:
+        file = Path(text)
+        if file.suffix.lower() not in suffixes:
+            raise ArgumentTypeError(f"{text} must end in {' or '.join(suffixes)}")
+        if file.is_dir():
+            raise ArgumentTypeError(f"{text} is a folder")
+        return file.expanduser()
+
+    return path
+
+
+def shard(text: str) -> tuple[int, int]:
+    """Return the index and the number of shards in `I/N`. The workflow checks their range."""
+    index, num_shards = map(int, text.split("/"))
+    return index, num_shards

@@ -1,4 +1,4 @@
-"""Body models as files."""
+"""Writing the open body as a model file, for code that expects SMPL's or SMPL-X's."""
 
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,14 @@ from cloaf.io.bodies import OPEN_BODIES
 
 
 def export_body(output: str | Path, family: str = "smpl") -> str:
-    """Write the open body with the keys and the double precision of that family's model files, and name it."""
-    with np.load(OPEN_BODIES[family][0]) as file:
-        arrays: dict[str, Any] = {
-            key: array.astype(np.float64 if array.dtype.kind == "f" else np.int64) for key, array in file.items()
-        }
+    """Write the open body with the keys of that family's model files, and return the body's name."""
+    asset_path, body_name = OPEN_BODIES[family]
+    arrays: dict[str, Any] = {}
+    with np.load(asset_path) as asset:
+        for key, array in asset.items():
+            # The asset is stored in narrow types to keep it small. The published models have double precision.
+            wide_type = np.float64 if array.dtype.kind == "f" else np.int64
+            arrays[key] = array.astype(wide_type)
     with atomic_path(output) as scratch, scratch.open("wb") as stream:
         np.savez_compressed(stream, **arrays)
-    return OPEN_BODIES[family][1]
+    return body_name

@@ -1,9 +1,11 @@
-"""Comparing two regressors on a config's held-out sets, for `eval --baseline` and at the end of training."""
+"""Comparing two regressors on a config's held-out sets, for `cloaf eval --baseline` and at the end of training.
+
+The baseline's figures are called `before`, and the other model's `after`, as they would be around a fine-tuning.
+"""
 
 import csv
 import logging
 from collections import defaultdict
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -20,20 +22,25 @@ from cloaf.evaluation.testset import TestSet
 from cloaf.io.atomic import check_writable
 from cloaf.io.text import write_json
 from cloaf.training.recipes.regressor import RegressorRecipe
-from cloaf.workflows.evaluating import open_sets, save_outcomes
-from cloaf.workflows.predicting import Predictor, chosen_weights, evaluation_recipe, is_first_process, network_of
+from cloaf.workflows.evaluating import evaluation_recipe, open_test_sets, save_outcomes
+from cloaf.workflows.predicting import Predictor, choose_weights, is_first_process, load_regressor
+from cloaf.workflows.recipes import Config, Overrides
 
 log = logging.getLogger(__name__)
+
 VERSION = 1
-"""Of comparison.json."""
-FEWEST_RENDERS, MOST_RENDERS = 16, 300
+"""The version of comparison.json's layout."""
+FEWEST_RENDERS = 16
+MOST_RENDERS = 300
 RENDERS_SEED = 1_000_003
-"""Far from the seeds that configs train on, so that the rendered poses are new to the models."""
+"""It is far from the seeds that configs train on, so that the rendered poses are new to the models."""
+RUN_WEIGHTS = ("model.safetensors", "last.ckpt")
+"""The names under which a training run writes its weights."""
 
 
 def compare(
-    config: str | Path,
-    overrides: Sequence[str] = (),
+    config: Config,
+    overrides: Overrides = (),
     *,
     baseline: str | Path | None = None,
     checkpoint: str | Path | None = None,
@@ -43,7 +50,7 @@ def compare(
     report: Path | None = None,
     smooth: float | Literal["auto"] = 0.0,
 ) -> dict[str, Any] | None:
-    """Compare two regressors on a config's `data.test`. Returns None on all processes but the first.
+    """Return two regressors' figures on a config's `data.test`, or None on all processes but the first.
 
     Under `sets`, the result has each set's reports `before` and `after`, and their `differences` with paired
     bootstrap intervals. If no set has 3D labels, a set `renders` is added. The folder `report` gets what `evaluate`
@@ -59,121 +66,140 @@ def compare(
     recipe = evaluation_recipe(config, overrides, body, repair, smooth, validation)
     folder = Path(report or recipe.output / "eval")
     check_writable(folder / "report.html")
-    weights = chosen_weights(recipe, checkpoint)
+    weights = choose_weights(recipe, checkpoint)
     baseline = baseline or recipe.model.checkpoint
-    model = recipe.chosen_body()
-    sets = open_sets(recipe, model, validation)
+    test_sets = open_test_sets(recipe, recipe.chosen_body(), validation)
 
-    comparisons = compare_on(sets, recipe, baseline, weights, Predictor.launched(recipe.hardware), repair=True)
-    if not comparisons:
+    predictor = Predictor.on_all_devices(recipe.hardware)
+    comparisons = compare_on(test_sets, recipe, baseline, weights, predictor, repair=True)
+    if not is_first_process():
         return None
-    outcomes = {name: comparisons[name].after for name in sets if name != "val"}
-    if outcomes:
-        save_outcomes(folder, sets, outcomes)
+    test_outcomes = {key: comparisons[key].after for key in test_sets if key != "val"}
+    if test_outcomes:
+        save_outcomes(folder, test_sets, test_outcomes)
     return save_comparisons(folder, comparisons)
 
 
 def closing_report(recipe: RegressorRecipe, weights: Path) -> dict[str, Any] | None:
     """Compare a finished run with the checkpoint that it began from, and write the report into the run's folder.
 
-    Returns None if no held-out set can be opened. One process does this alone, so that its failure cannot leave the
-    others waiting.
+    Returns the figures, or None if no held-out set can be opened. One process does this alone, so that its failure
+    cannot leave the others waiting.
     """
     body = recipe.chosen_body()
-    sets = {}
-    for name, source in recipe.data.held_out(validation=True).items():
+    test_sets = {}
+    for key, source in recipe.data.held_out(validation=True).items():
         try:
-            sets[name] = TestSet(source, body, recipe.body, recipe.eval)
+            test_sets[key] = TestSet(source, body, recipe.body, recipe.eval)
         except InputError as error:
-            log.warning("the report leaves out data.%s: %s", name, error)
-    if not sets:
+            log.warning("the report leaves out data.%s: %s", key, error)
+    if not test_sets:
         return None
 
     log.info("the weights are in %s; now scoring them for the report, which `--eval.report false` leaves out", weights)
-    baseline = recipe.model.checkpoint
-    if baseline is not None and baseline.resolve().parent == recipe.output.resolve() and _is_of_a_run(baseline):
-        log.warning("%s: this run has replaced the weights that it began from, so the report has no `before`", baseline)
-        baseline = None
-    comparisons = compare_on(sets, recipe, baseline, weights, Predictor.alone(recipe.hardware), repair=False)
+    baseline = _surviving_baseline(recipe)
+    predictor = Predictor.on_first_device(recipe.hardware)
+    comparisons = compare_on(test_sets, recipe, baseline, weights, predictor, repair=False)
     return save_comparisons(recipe.output, comparisons)
 
 
+def _surviving_baseline(recipe: RegressorRecipe) -> Path | None:
+    """Return the checkpoint that a run began from, or None if it had none or has written over it."""
+    baseline = recipe.model.checkpoint
+    if baseline is None:
+        return None
+    if baseline.name in RUN_WEIGHTS and baseline.resolve().parent == recipe.output.resolve():
+        log.warning("%s: this run has replaced the weights that it began from, so the report has no `before`", baseline)
+        return None
+    return baseline
+
+
 def compare_on(
-    sets: dict[str, TestSet],
+    test_sets: dict[str, TestSet],
     recipe: RegressorRecipe,
     baseline: str | Path | None,
     weights: str | Path,
     predictor: Predictor,
     repair: bool,
 ) -> dict[str, Comparison]:
-    """Run and score both models on each set. The result is empty on all processes but the first."""
-    body = next(iter(sets.values())).evaluator.body
-    network = network_of(recipe, weights, body)
-    before = {}
+    """Run and score both models on each set. The result is empty on all processes but the first.
+
+    With `repair`, the estimates of `weights` are also scored after their repair.
+    """
+    body = next(iter(test_sets.values())).evaluator.body
+    network = load_regressor(recipe, weights, body)
+    estimates_before = {}
     if baseline is not None:
-        baseline_network = network_of(recipe, baseline, body)
-        if not any(tests.has_3d_labels for tests in sets.values()):
-            sets = sets | {"renders": _renders(recipe, body, sum(len(tests.people) for tests in sets.values()))}
-        before = predictor.predict(baseline_network, sets)
-    after = predictor.predict(network, sets)
+        baseline_network = load_regressor(recipe, baseline, body)
+        # 2D labels cannot show that fine-tuning has spoilt the depth, so renders are added to measure that.
+        if not any(test_set.has_3d_labels for test_set in test_sets.values()):
+            num_people = sum(len(test_set.dataset) for test_set in test_sets.values())
+            test_sets = test_sets | {"renders": _rendered_test_set(recipe, body, num_people)}
+        estimates_before = predictor.predict(baseline_network, test_sets)
+    estimates_after = predictor.predict(network, test_sets)
     if not is_first_process():
         return {}
 
     comparisons = {}
-    for name, tests in sets.items():
-        if name in before and len(before[name].poses) != len(after[name].poses):
-            raise InputError(f"{tests.people.name}: its images changed while they were scored; run this again")
-        comparison = Comparison.of(tests, before.get(name), after[name], repair)
-        comparison.after.report |= {"source": str(weights), **tests.label_figures()}
+    for key, test_set in test_sets.items():
+        before = estimates_before.get(key)
+        after = estimates_after[key]
+        # An unreadable image leaves its set. If only the second pass met it, the rows no longer pair up.
+        if before is not None and len(before) != len(after):
+            raise InputError(f"{test_set.dataset.name}: its images changed while they were scored; run this again")
+        comparison = Comparison.of(test_set, before, after, repair)
+        comparison.after.report["source"] = str(weights)
+        comparison.after.report |= test_set.label_figures()
         if comparison.before is not None:
             comparison.before.report["source"] = str(baseline)
-        comparisons[name] = comparison
+        comparisons[key] = comparison
     return comparisons
 
 
-def _renders(recipe: RegressorRecipe, body: Body, people: int) -> TestSet:
+def _rendered_test_set(recipe: RegressorRecipe, body: Body, num_people: int) -> TestSet:
     """Return rendered stills with exact 3D labels. They are about as many as the people, and so cost about as much."""
-    count = min(max(people, FEWEST_RENDERS), MOST_RENDERS)
-    source = Rendered(takes=count, take_frames=1, stills=True, seed=RENDERS_SEED)
-    return TestSet(source, body, recipe.body, recipe.eval.model_copy(update={"protocol": "body", "repair": "none"}))
+    num_renders = min(max(num_people, FEWEST_RENDERS), MOST_RENDERS)
+    source = Rendered(takes=num_renders, take_frames=1, stills=True, seed=RENDERS_SEED)
+    evaluation = recipe.eval.model_copy(update={"protocol": "body", "repair": "none"})
+    return TestSet(source, body, recipe.body, evaluation)
 
 
-def figures_of(comparisons: dict[str, Comparison]) -> dict[str, Any]:
+def comparison_figures(comparisons: dict[str, Comparison]) -> dict[str, Any]:
     """Return the content of comparison.json."""
     first = next(iter(comparisons.values()))
     return {
         "version": VERSION,
         "baseline": None if first.before is None else first.before.report["source"],
         "source": first.after.report["source"],
-        "sets": {name: comparison.figures() for name, comparison in comparisons.items()},
+        "sets": {key: comparison.figures() for key, comparison in comparisons.items()},
     }
 
 
 def save_comparisons(folder: Path, comparisons: dict[str, Comparison]) -> dict[str, Any]:
-    """Write comparison.json, both models' predictions and report.html. Returns the figures, with the `page`."""
-    figures = figures_of(comparisons)
+    """Write comparison.json, both models' predictions and report.html. Return the figures, with the `page`'s path."""
+    figures = comparison_figures(comparisons)
     write_json(folder / "comparison.json", figures)
-    for name, comparison in comparisons.items():
-        for role, outcome in (("before", comparison.before), ("after", comparison.after)):
+    for key, comparison in comparisons.items():
+        outcomes = {"before": comparison.before, "after": comparison.after}
+        for role, outcome in outcomes.items():
             if outcome is not None:
-                write_predictions(folder / role / f"{name}.npz", comparison.tests, outcome.before, outcome.per_person)
+                path = folder / role / f"{key}.npz"
+                write_predictions(path, comparison.test_set, outcome.estimates, outcome.per_person)
+
     page = folder / "report.html"
-    write_page(page, figures, comparisons, _training_curves(Path(figures["source"])))
+    curves = _read_training_curves(Path(figures["source"]))
+    write_page(page, figures, comparisons, curves)
     return figures | {"page": str(page)}
 
 
-def _is_of_a_run(weights: Path) -> bool:
-    """Whether a checkpoint has one of the names that training writes."""
-    return weights.name in ("model.safetensors", "last.ckpt")
-
-
-def _training_curves(weights: Path) -> Curves:
-    """Return what the run that wrote some weights has logged, without the terms that were always zero."""
-    table = weights.with_name("metrics.csv")
-    if not (_is_of_a_run(weights) and table.is_file()):
+def _read_training_curves(weights: Path) -> Curves:
+    """Return the points (K, 2), as step and value, of each term that the run which wrote some weights has logged."""
+    log_path = weights.with_name("metrics.csv")
+    if weights.name not in RUN_WEIGHTS or not log_path.is_file():
         return {}
+
     points = defaultdict(list)
-    with table.open(newline="", encoding="utf-8", errors="replace") as stream:
+    with log_path.open(newline="", encoding="utf-8", errors="replace") as stream:
         for row in csv.reader(stream):
             try:
                 step, name, value = row
@@ -182,5 +208,11 @@ def _training_curves(weights: Path) -> Curves:
                 continue
             if np.isfinite(point).all():
                 points[name].append(point)
-    curves = {name: np.array(points[name]) for name in sorted(points)}
-    return {name: curve for name, curve in curves.items() if name.startswith("val/") or curve[:, 1].any()}
+
+    curves = {}
+    for name in sorted(points):
+        curve = np.array(points[name])
+        # A loss that was always zero was not in use, but a validation figure of zero is a result.
+        if name.startswith("val/") or curve[:, 1].any():
+            curves[name] = curve
+    return curves

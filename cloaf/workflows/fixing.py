@@ -1,34 +1,23 @@
-"""Repairing a pose file."""
+"""Repairing a pose file: `cloaf fix`."""
 
-import itertools
-import logging
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.signals import denoised
-from cloaf.collision.counts import examine
 from cloaf.errors import InputError
 from cloaf.export.options import Exports
 from cloaf.export.writing import check_outputs
-from cloaf.io.journal import Journal, stamp
 from cloaf.poses.options import Reading
-from cloaf.poses.rewriting import check_rewritable, write_like_input
 from cloaf.poses.subjects import Subject, load_subject
-from cloaf.progress import progress_bar
-from cloaf.repair.motion import spans as spanning
-from cloaf.repair.motion.spans import pieces, stretches
-from cloaf.repair.people import prepared, repair_people
+from cloaf.poses.writing.like_input import check_rewritable
 from cloaf.repair.settings import RepairSettings
-from cloaf.workflows.checking import examine_subject
-from cloaf.workflows.saving import Written, finish, save
+from cloaf.workflows.repairing import journal_for, repair_subject, repair_with_coap, with_floor_height
+from cloaf.workflows.saving import Written, export_and_warn, save_poses
+from cloaf.workflows.writing_back import write_back
 
-log = logging.getLogger(__name__)
-REFITS = 5
+Method = Literal["flow", "coap"]
 
 
 def fix_poses(
@@ -38,167 +27,67 @@ def fix_poses(
     settings: RepairSettings = RepairSettings(),
     reading: Reading = Reading(),
     exports: Exports = Exports(),
-    method: Literal["flow", "coap"] = "flow",
+    method: Method = "flow",
     prior: bool = False,
     like_input: bool = False,
 ) -> Written:
-    """Repair a pose file. If it is interrupted, the same call goes on where it stopped.
+    """Repair a pose file, and return each row's status. After an interruption, the same call resumes.
 
     Args:
-        method: the flow, or COAP's optimiser, which often fails. It takes its network from `settings.weights`.
-        prior: add the pose prior to COAP's optimiser.
-        like_input: write the input's own container and layout, and not cloaf's npz.
+        method: `flow` is the repair of `cloaf.untangle`. `coap` is COAP's optimiser, which often fails, and takes its
+            network from `settings.weights`.
+        prior: whether to add the pose prior to COAP's optimiser.
+        like_input: whether to write the input's own container and layout, and not cloaf's npz.
     """
-    coap, learned = method == "coap", settings.field != "direct"
-    if coap and (
-        learned
-        or settings.smooth
-        or settings.keyposes is not None
-        or settings.start != "auto"
-        or settings.gap
-        or settings.in_scene
-    ):
-        raise InputError(
-            "--field, --smooth, --start, --keyposes, --gap, --together and --floor are for `--method flow`; "
-            "change one of them"
-        )
-    if not coap and (prior or (settings.weights and not learned)):
-        raise InputError("--prior is for `--method coap`, and --weights for that or `--field learned`; add one")
+    _check_method(method, settings, prior)
     check_outputs(exports, output)
-    subject, output = load_subject(path, reading), Path(output)
+    output = Path(output)
+
+    subject = load_subject(path, reading)
     if like_input:
         check_rewritable(subject, output)
-        if settings.in_scene and subject.file.anchoring is None:
+        if settings.in_scene and subject.file.trans_kind is None:
             raise InputError(f"{path}: has no translation in which to store a move; leave out --like-input")
-        settings = replace(settings, fingers=settings.fingers and subject.file.hand_codes is None)
-    if subject.file.unrelated and not settings.smooth and settings.start != "previous":
-        settings = replace(settings, independent=True)
+    settings = _adapt_to_file(settings, subject, like_input)
 
     def write(poses: NDArray, status: NDArray, settings: RepairSettings) -> Written:
         if not like_input:
-            return save(output, exports, subject, poses, status, settings)
+            return save_poses(output, exports, subject, poses, status, settings)
         subject.adopt(poses)
-        return finish(output, exports, subject, _rewrite(subject, status, output, reading, settings), settings)
+        stored_status = write_back(subject, status, output, reading, settings)
+        return export_and_warn(output, exports, subject, stored_status, settings)
 
-    if coap:
-        return write(*_with_coap(subject, settings, prior), settings)
+    if method == "coap":
+        poses, status = repair_with_coap(subject, settings, prior)
+        return write(poses, status, settings)
+
+    # The journal is deleted when the block ends. Writing inside it means that a failed export loses no repair.
     with journal_for(subject, output, reading, settings) as journal:
-        return write(*repaired(subject, settings, journal))
+        settings = with_floor_height(settings, subject)
+        poses, status = repair_subject(subject, settings, journal)
+        return write(poses, status, settings)
 
 
-def journal_for(subject: Subject, output: Path, reading: Reading, settings: RepairSettings) -> Journal:
-    keyposes = stamp(Path(settings.keyposes)) if isinstance(settings.keyposes, str | Path) else settings.keyposes
-    chosen = replace(settings, threads=None, keyposes=None)
-    return Journal(
-        output, chosen, reading, keyposes, stamp(*subject.contents, settings.weights), subject.arrays.template
-    )
-
-
-def repaired(subject: Subject, settings: RepairSettings, journal: Journal) -> tuple[NDArray, NDArray, RepairSettings]:
-    """New poses, their status, and the settings with the floor's height. The subject gets its new translations."""
-    settings = replace(settings, floor=subject.scene(settings.together, settings.floor, settings.threads).floor)
-    poses, status = _with_flow(subject, prepared(settings, subject.arrays), journal)
-    if settings.smooth == "auto":
-        for span in stretches((status != "failed") & np.isfinite(subject.file.trans).all(1), *subject.file.numbered()):
-            if np.ptp(trans := subject.file.trans[span], axis=0).any():
-                subject.file.trans[span] = denoised(trans[:, None].astype(np.float64))[:, 0]
-        status[(np.abs(subject.file.trans - subject.given[2]) > 0).any(1) & (status == "clean")] = "fixed"
-    if settings.in_scene:
-        poses, status = _in_scene(subject, poses, status, settings, journal)
-    return poses, status, settings
-
-
-def _with_flow(subject: Subject, settings: RepairSettings, journal: Journal) -> tuple[NDArray, NDArray]:
-    people, count = subject.people(), len(subject.poses)
-    spans, clean = [np.arange(count)], np.ones(count, bool) if settings.independent else None
-    if not settings.independent:
-        spans = stretches(subject.scene().rows[0].usable, people.tracks, people.frames)
-        if not (settings.smooth or settings.gap) and any(len(span) > spanning.PIECE_FRAMES for span in spans):
-            with progress_bar(count, "check") as bar:
-                clean = examine(people, None, settings.crease, False, settings.threads, bar.update).clean
-
-    def repair(rows: NDArray, tracks: NDArray) -> tuple[NDArray, NDArray]:
-        return repair_people(
-            replace(people.take(rows), tracks=tracks, frames=np.arange(len(rows))), settings, None, bar.update
-        )
-
-    poses, status, done = subject.poses.copy(), np.full(count, "failed"), 0
-    with progress_bar(count, "fix") as bar:
-        for number, (rows, tracks) in enumerate(pieces(spans, clean)):
-            poses[rows], status[rows] = journal.piece(number, partial(repair, rows, tracks))
-            bar.update((done := done + len(rows)) - bar.n)
-    return poses, status
-
-
-def _in_scene(
-    subject: Subject, poses: NDArray, status: NDArray, settings: RepairSettings, journal: Journal
-) -> tuple[NDArray, NDArray]:
-    """Also gives the subject its new translations."""
-    from cloaf.repair.scene.repair import repair_scene
-
-    scene = subject.scene(settings.together, settings.floor)
-    given = replace(scene, trans=subject.given[2])
-    with progress_bar(len(poses), "scene") as bar:
-        scene, status = repair_scene(
-            scene.posed(poses),
-            given,
-            status,
-            settings,
-            lambda values: values.astype(poses.dtype),
-            bar.update,
-            journal.piece,
-        )
-    subject.file.trans = scene.trans
-    return scene.poses, status
-
-
-def _rewrite(subject: Subject, status: NDArray, output: Path, reading: Reading, settings: RepairSettings) -> NDArray:
-    """Write like the input, and test what was written. A row that its type holds too coarsely is put back, as failed.
-
-    Positions hold no twist, so a pose that is fitted to them afresh may collide again. It is then given more room.
-    """
-    assert subject.path is not None
-    for attempt in itertools.count(1):
-        write_like_input(subject, output)
-        if not (status == "fixed").any():
-            break
-        stored = load_subject(output, reading, quiet=True)
-        wrong = (status != "failed") & ~examine_subject(stored, settings).clean
-        if subject.fit_errors is not None and (not wrong.any() or attempt > REFITS):
-            log.warning(
-                "%s: holds positions only; its clean frames are exactly as they were, and its bones keep their lengths",
-                output,
+def _check_method(method: Method, settings: RepairSettings, prior: bool) -> None:
+    """Refuse the settings that the chosen method would silently ignore."""
+    has_learned_field = settings.field != "direct"
+    if method == "coap":
+        has_start = settings.start != "auto" or settings.keyposes is not None
+        if has_learned_field or has_start or settings.smooth or settings.gap or settings.in_scene:
+            raise InputError(
+                "--field, --smooth, --start, --keyposes, --gap, --together and --floor are for `--method flow`; "
+                "change one of them"
             )
-            return np.where(wrong, "failed", status)
-        if subject.fit_errors is not None:
-            roomier = prepared(
-                replace(settings, independent=True, smooth=0.0, start="auto", gap=1.5 * attempt), stored.arrays
-            )
-            poses, status, subject = stored.poses.copy(), np.where(wrong, "fixed", status), stored
-            poses[wrong] = repair_people(stored.people().take(np.flatnonzero(wrong)), roomier, None, None)[0]
-            subject.adopt(poses)
-            continue
-        if not (wrong & (status == "fixed")).any():
-            return np.where(wrong, "failed", status)
-        status, fresh = np.where(wrong, "failed", status), load_subject(subject.path or output, reading, quiet=True)
-        subject.poses[wrong], subject.file.poses[wrong], subject.file.trans[wrong] = (
-            values[wrong] for values in subject.given
-        )
-        subject.contents, subject.file.sources = fresh.contents, fresh.file.sources
-    return status
+    elif prior or (settings.weights and not has_learned_field):
+        raise InputError("--prior is for `--method coap`, and --weights for that or `--field learned`; add one")
 
 
-def _with_coap(subject: Subject, settings: RepairSettings, with_prior: bool) -> tuple[NDArray, NDArray]:
-    from cloaf import check, occupancy, prior
-    from cloaf.occupancy.coap.optimise import resolve_self_intersections
-
-    body, poses, betas = subject.in_torch()
-    model = occupancy.load(settings.weights, body) if settings.weights else occupancy.pretrained("coap", body)
-    found = check(body, poses, betas, crease=settings.crease, threads=settings.threads)
-    status, rows = np.where(found.clean.numpy(), "clean", "failed"), (found.crossings > 0).nonzero()[:, 0]
-    with progress_bar(len(rows), "fix") as bar:
-        guide = prior.pretrained().distance if with_prior else None
-        moved = resolve_self_intersections(model, poses[rows], betas[rows], prior=guide, progress=bar.update)
-    clean = check(body, moved, betas[rows], crease=settings.crease, threads=settings.threads).clean
-    poses[rows[clean]], status[rows[clean].numpy()] = moved[clean], "fixed"
-    return poses.numpy(), status
+def _adapt_to_file(settings: RepairSettings, subject: Subject, like_input: bool) -> RepairSettings:
+    """Return the settings with what the file itself implies."""
+    if like_input and subject.file.hand_codes is not None:
+        # A few PCA codes cannot store the turn of a single finger.
+        settings = replace(settings, fingers=False)
+    asks_for_motion = settings.smooth or settings.start == "previous"
+    if subject.file.unrelated and not asks_for_motion:
+        settings = replace(settings, independent=True)
+    return settings

@@ -1,12 +1,12 @@
-"""Running a config's regressors on its test sets: what `evaluate`, `compare` and the end of `train` share."""
+"""Running a recipe's regressors on its test sets, which `evaluate`, `compare` and the end of `train` share."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Self
 
 import torch
 from lightning_fabric import Fabric
@@ -14,86 +14,79 @@ from torch import distributed
 
 from cloaf.body.model import Body
 from cloaf.errors import InputError
-from cloaf.evaluation.scoring import Estimates, Repairing
+from cloaf.evaluation.poses import Estimates
 from cloaf.evaluation.testset import TestSet
 from cloaf.hps.checkpoints import build_model
 from cloaf.hps.regressor import Regressor
 from cloaf.training.devices import lightning_arguments, share_cores
-from cloaf.training.recipes.catalogue import load_recipe
 from cloaf.training.recipes.regressor import RegressorRecipe
 from cloaf.training.run import latest_weights
 from cloaf.training.settings import Hardware
 
 
-def evaluation_recipe(
-    config: str | Path,
-    overrides: Sequence[str],
-    body: Path | None,
-    repair: Repairing | None,
-    smooth: float | Literal["auto"],
-    validation: bool = False,
-) -> RegressorRecipe:
-    """Return a regressor's recipe with the arguments of `evaluate` in it. It must name a set to evaluate on."""
-    recipe = load_recipe(config, overrides)
-    if not isinstance(recipe, RegressorRecipe) or not recipe.data.held_out(validation):
-        raise InputError(f"{config}: names no `data.test` to evaluate a regressor on; add one")
-    changes = {"repair": repair or recipe.eval.repair, "smooth": smooth or recipe.eval.smooth}
-    return recipe.model_copy(update={"body": body or recipe.body, "eval": recipe.eval.model_copy(update=changes)})
-
-
-def chosen_weights(recipe: RegressorRecipe, checkpoint: str | Path | None) -> str | Path:
-    """Return the checkpoint if one is given, or else the run's latest weights, or else its starting ones."""
+def choose_weights(recipe: RegressorRecipe, checkpoint: str | Path | None) -> str | Path:
+    """Return the checkpoint if there is one, or else the run's latest weights, or else its starting ones."""
     weights = checkpoint or latest_weights(recipe) or recipe.model.checkpoint
     if weights is None:
         raise InputError(f"{recipe.output}: holds no weights; train this config first, or pass `--checkpoint FILE`")
     return weights
 
 
-def network_of(recipe: RegressorRecipe, weights: str | Path, body: Body) -> Regressor:
+def load_regressor(recipe: RegressorRecipe, weights: str | Path, body: Body) -> Regressor:
     """Return a checkpoint's network on the CPU. The recipe names its class, if it is a user's own."""
-    return build_model(recipe.model.model_copy(update={"checkpoint": Path(weights)}), body).network
+    model_settings = recipe.model.model_copy(update={"checkpoint": Path(weights)})
+    return build_model(model_settings, body).network
 
 
 def is_first_process() -> bool:
     """Return whether this process is alone, or the first of a distributed group."""
-    return not (distributed.is_available() and distributed.is_initialized()) or distributed.get_rank() == 0
+    is_distributed = distributed.is_available() and distributed.is_initialized()
+    return not is_distributed or distributed.get_rank() == 0
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """The device and precision in which networks are run, and whether processes share the batches."""
+    """Where and in which precision regressors are run."""
 
     device: torch.device
     autocast: Callable[[], AbstractContextManager]
     workers: int
-    shared: bool
+    """The number of data-loading processes."""
+    shares_batches: bool
+    """Whether each process of a distributed group takes only some of the batches."""
 
-    @staticmethod
-    def launched(hardware: Hardware) -> "Predictor":
-        """Start a process for each device. All of them must then make the same calls."""
+    @classmethod
+    def on_all_devices(cls, hardware: Hardware) -> Self:
+        """Start a process for each device, and return this one's predictor. All must then make the same calls."""
         logging.getLogger("lightning_fabric").setLevel(logging.ERROR)
         share_cores(hardware)
         fabric = Fabric(**lightning_arguments(hardware))
         fabric.launch()
-        return Predictor(fabric.device, fabric.autocast, hardware.workers, shared=True)
+        return cls(fabric.device, fabric.autocast, hardware.workers, shares_batches=True)
 
-    @staticmethod
-    def alone(hardware: Hardware) -> "Predictor":
-        """Use the first device from this process only, even if it belongs to a group."""
-        kind = lightning_arguments(hardware)["accelerator"]
-        device = torch.device(kind, hardware.devices[0]) if isinstance(hardware.devices, list) else torch.device(kind)
-        is_mixed = hardware.precision != "32-true"
-        dtype = torch.float16 if hardware.precision == "16-mixed" and kind != "cpu" else torch.bfloat16
-        autocast = partial(torch.autocast, kind, dtype if is_mixed else None, is_mixed)
-        return Predictor(device, autocast, hardware.workers, shared=False)
+    @classmethod
+    def on_first_device(cls, hardware: Hardware) -> Self:
+        """Return a predictor that works alone, even if this process belongs to a group."""
+        device_type = lightning_arguments(hardware)["accelerator"]
+        if isinstance(hardware.devices, list):
+            device = torch.device(device_type, hardware.devices[0])
+        else:
+            device = torch.device(device_type)
 
-    def predict(self, network: Regressor, sets: dict[str, TestSet]) -> dict[str, Estimates]:
+        if hardware.precision == "32-true":
+            autocast = partial(torch.autocast, device_type, enabled=False)
+        elif hardware.precision == "16-mixed" and device_type != "cpu":
+            autocast = partial(torch.autocast, device_type, torch.float16)
+        else:  # On a CPU, Lightning also turns 16-mixed into bfloat16.
+            autocast = partial(torch.autocast, device_type, torch.bfloat16)
+        return cls(device, autocast, hardware.workers, shares_batches=False)
+
+    def predict(self, network: Regressor, test_sets: dict[str, TestSet]) -> dict[str, Estimates]:
         """Return a network's estimates for each set. The network ends on the CPU, to leave room for the next."""
         network.to(self.device).eval()
+        estimates = {}
         with self.autocast():
-            estimates = {
-                name: tests.predict(network, self.device, self.workers, shared=self.shared)
-                for name, tests in sets.items()
-            }
+            for name, test_set in test_sets.items():
+                estimates[name] = test_set.predict(network, self.device, self.workers, shared=self.shares_batches)
         network.cpu()
         return estimates

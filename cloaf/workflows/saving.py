@@ -1,129 +1,122 @@
-"""The last step of every workflow that makes poses."""
+"""The last step of every workflow that makes poses: writing them, exporting them, and warning of failed rows."""
 
 import logging
-from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.skeleton import star_pose
 from cloaf.collision.counts import examine
-from cloaf.collision.rows import People, as_numpy
-from cloaf.collision.scenes import Scene
+from cloaf.collision.rows import MultiBodyRows, as_numpy
 from cloaf.errors import ranges
 from cloaf.export.options import Exports
-from cloaf.poses.files import write_poses
-from cloaf.poses.rewriting import renew_extras
+from cloaf.export.writing import export
 from cloaf.poses.subjects import Subject
-from cloaf.progress import progress_bar
+from cloaf.poses.writing.like_input import renew_extras
+from cloaf.poses.writing.npz import write_poses
 from cloaf.repair.settings import RepairSettings
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 log = logging.getLogger(__name__)
 
+MAX_SHAPES_TESTED = 100
+"""Only this many failed rows are tested for a shape that collides by itself. They are enough for a warning."""
+
 
 class Written(NamedTuple):
-    """A pose file that has been written."""
+    """A pose file of N rows that has been written."""
 
     path: Path
     status: NDArray[np.str_]
-    """For each row, as in `cloaf.Untangled`."""
+    """(N,) `clean`, `fixed` or `failed`, as in `cloaf.Untangled`."""
     strict: NDArray[np.bool_] | None = None
-    """If strict meshes were asked for: the rows that have one."""
+    """(N,) which rows have a strict mesh, if strict meshes were asked for."""
     skipped: tuple[str, ...] = ()
     """The files of a folder of frames that could not be read."""
 
 
-def save(
+def save_poses(
     output: str | Path,
     exports: Exports,
     subject: Subject,
-    poses: Any,
+    poses: "NDArray | Tensor",
     status: NDArray[np.str_],
     settings: RepairSettings = RepairSettings(),
 ) -> Written:
-    """Write a subject's new poses and their exports, and warn of the rows that failed."""
+    """Give a subject its new poses (N, D), and write them as cloaf's npz, with their exports."""
     subject.adopt(as_numpy(poses))
     renew_extras(subject)
+    # The poses are written first, so that they are safe if an export fails.
     write_poses(output, subject.file, status)
-    written = finish(Path(output), exports, subject, status, settings)
-    if written.strict is not None:
+    written = export_and_warn(Path(output), exports, subject, status, settings)
+    if written.strict is not None:  # The file also says which rows have a strict mesh, which is known only now.
         write_poses(output, subject.file, status, written.strict)
     return written
 
 
-def finish(
+def export_and_warn(
     output: Path, exports: Exports, subject: Subject, status: NDArray[np.str_], settings: RepairSettings
 ) -> Written:
-    """All that follows once the poses have been written."""
-    strict = export_all(subject, exports, status, settings)
-    if failed := np.flatnonzero(status == "failed").tolist():
+    """Write the exports of a pose file that has just been written, and warn of its failed rows."""
+    has_strict_mesh = write_exports(subject, exports, status, settings)
+
+    failed_rows = np.flatnonzero(status == "failed")
+    if len(failed_rows):
+        prefix = f"{subject.path}: " if subject.path else ""
+        log.warning("%srows %s hold NaN or could not be made clean", prefix, ranges(failed_rows.tolist()))
+        _warn_of_colliding_shapes(subject, failed_rows[:MAX_SHAPES_TESTED], settings.crease)
+    return Written(output, status, has_strict_mesh, tuple(subject.file.skipped))
+
+
+def _warn_of_colliding_shapes(subject: Subject, rows: NDArray, crease: float) -> None:
+    """Warn of the rows whose body collides even with its limbs spread, since no change of pose can repair those."""
+    failed = subject.record.take(rows)
+    star_poses = star_pose(24).repeat(len(rows), axis=0)
+    spread = MultiBodyRows(bodies=failed.bodies, body_index=failed.body_index, poses=star_poses, betas=failed.betas)
+    collides = examine(spread, crease=crease).crossings > 0
+    if collides.any():
         log.warning(
-            "%srows %s hold NaN or could not be made clean", f"{subject.path}: " * bool(subject.path), ranges(failed)
+            "the betas of rows %s cross the body even with its limbs apart; make them less extreme",
+            ranges(rows[collides].tolist()),
         )
-        some = subject.people().take(rows := np.array(failed[:100]))
-        apart = People(some.bodies, some.cast, star_pose(24).repeat(len(rows), 0), some.betas, None, None)
-        if hopeless := ranges(rows[examine(apart, None, settings.crease, False, None, None).crossings > 0].tolist()):
-            log.warning(
-                "the betas of rows %s cross the body even with its limbs apart; make them less extreme", hopeless
-            )
-    return Written(output, status, strict, tuple(subject.file.skipped))
 
 
-def export_all(
+def write_exports(
     subject: Subject, exports: Exports, status: NDArray[np.str_], settings: RepairSettings
 ) -> NDArray[np.bool_] | None:
-    """Gives `Written.strict`."""
+    """Write a subject's meshes, animations and pictures. Return `Written.strict`."""
     if exports.strict:
-        others = "".join(
-            f", nor can {Path(path).name}" for path in exports.files if Path(path).suffix.lower() in (".bvh", ".glb")
-        )
-        remedy = "pass --meshes DIR to get them" if exports.meshes is None else "only the meshes do"
-        log.warning("a pose file cannot carry the offsets of strict meshes%s; %s", others, remedy)
+        _warn_that_only_meshes_are_strict(exports)
     if not exports.files and exports.meshes is None:
         return None
-    from cloaf.export.writing import export
 
     scene = subject.scene(settings.together, settings.floor, settings.threads)
     if not scene.usable.any():
         log.warning("no row holds a pose, so there is nothing to export")
         return None
-    strict = None if exports.meshes is None else _write_meshes(Path(exports.meshes), exports, scene, status, settings)
+
+    has_strict_mesh = None
+    if exports.meshes is not None:
+        from cloaf.workflows import meshes  # Its libraries would slow down the start of every other repair.
+
+        folder = meshes.MeshFolder(Path(exports.meshes), exports.mesh_format)
+        if exports.strict:
+            has_strict_mesh = folder.write_strict(scene, status, settings)
+        else:
+            folder.write_skinned(scene)
     export(subject, scene, exports)
-    return strict
+    return has_strict_mesh
 
 
-def _write_meshes(
-    folder: Path, exports: Exports, scene: Scene, status: NDArray, settings: RepairSettings
-) -> NDArray[np.bool_] | None:
-    from cloaf.io.meshes import OBJ_DECIMALS, write_mesh
-    from cloaf.repair.strict.rows import as_float32, unfold_scene
-
-    def path_of(row: int) -> Path:
-        return folder / f"{row:06d}.{exports.mesh_format}"
-
-    rows, strict = np.flatnonzero(scene.usable), np.zeros(len(status), bool)
-    narrow, faces = np.zeros((len(status), scene.bodies[0].num_joints), bool), scene.bodies[0].faces
-    with progress_bar(len(rows), "meshes") as bar:
-        if not exports.strict:
-            for row, vertices, _ in (
-                placed for some in np.array_split(rows, 1 + len(rows) // 12) for placed in scene.placed(some)
-            ):
-                write_mesh(path_of(row), vertices, faces)
-                bar.update()
-            return None
-        rounded: Any = partial(np.round, decimals=OBJ_DECIMALS) if exports.mesh_format == "obj" else as_float32
-        for row, mesh in unfold_scene(scene, status != "failed", settings, rounded):
-            if mesh.strict:
-                write_mesh(path_of(row), mesh.vertices, faces)
-            strict[row], narrow[row] = mesh.strict, mesh.narrow
-            bar.update()
-    for row in (failed := np.flatnonzero(~strict).tolist()):
-        path_of(row).unlink(missing_ok=True)
-    if failed:
-        log.warning("the meshes of rows %s failed to become strict, and are not written", ranges(failed))
-    for joint in np.flatnonzero(narrow.any(0)):
-        name, where = scene.bodies[0].joint_names[joint], ranges(np.flatnonzero(narrow[:, joint]).tolist())
-        log.warning("a crease at %s cannot give the gap of %g mm in rows %s", name, settings.gap, where)
-    return strict
+def _warn_that_only_meshes_are_strict(exports: Exports) -> None:
+    """Warn that the vertex offsets of strict meshes are in no file that stores joint rotations."""
+    problem = "a pose file cannot carry the offsets of strict meshes"
+    for path in map(Path, exports.files):
+        if path.suffix.lower() in (".bvh", ".glb"):
+            problem += f", nor can {path.name}"
+    remedy = "pass --meshes DIR to get them" if exports.meshes is None else "only the meshes do"
+    log.warning("%s; %s", problem, remedy)

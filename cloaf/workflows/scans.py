@@ -1,4 +1,4 @@
-"""Generating scans, scoring a learned body against scans, and registering a capture."""
+"""Generating scans from a body model, and scoring a learned body against scans: `cloaf scans`."""
 
 import logging
 import shutil
@@ -6,25 +6,21 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-import torch
 
 from cloaf.errors import InputError
-from cloaf.export.options import Exports
-from cloaf.export.writing import check_outputs
 from cloaf.io.atomic import check_writable
-from cloaf.io.bodies import FAMILIES, OPEN_SMPLX, chosen_path, load_body
-from cloaf.io.journal import Journal
+from cloaf.io.bodies import FAMILIES, OPEN_SMPLX, load_body
 from cloaf.occupancy.loading import family_of, named
-from cloaf.poses.record import PoseFile
-from cloaf.poses.subjects import Subject
-from cloaf.repair.untangle import untangle
 from cloaf.scans.folders import Scans, gender_of, read_people, subject_folders
 from cloaf.scans.generated import write_subject
-from cloaf.scans.registration.capture import CaptureFit
 from cloaf.scans.scoring import score_people
-from cloaf.workflows.saving import Written, save
 
 log = logging.getLogger(__name__)
+
+MAX_CLOTHING_M = 0.1
+NUM_RANDOM_BETAS = 10
+MAX_RANDOM_BETA = 2.0
+"""In standard deviations. A more extreme body may collide in every pose."""
 
 
 def generate_scans(
@@ -39,21 +35,39 @@ def generate_scans(
     seed: int = 0,
     body: Path | None = None,
 ) -> list[Path]:
-    """Write a folder of scans in X-Humans' layout for each subject that has none yet, and return all the folders."""
-    if clothing > 0.1:
+    """Write a folder of scans in X-Humans' layout for each subject that has none yet, and return all the folders.
+
+    Args:
+        motions: a folder with the folders train, val and test. By default the poses come from a shipped pose model.
+        subjects: how many people. The first has the mean shape, and the others random ones.
+        frames: the number of training scans of each person.
+        held_out: the number of validation scans of each person, and of test scans.
+        clothing: its thickness in metres.
+        rgbd: whether to render a depth and a colour image of each scan too.
+    """
+    if clothing > MAX_CLOTHING_M:
         raise InputError(f"--clothing is {clothing}, which is too thick to be in metres; 2 cm is 0.02")
-    model, counts = load_body(body), {"train": frames, "val": held_out, "test": held_out}
+    body_model = load_body(body)
+    split_sizes = {"train": frames, "val": held_out, "test": held_out}
     names = ["mean", *(f"shape{seed}_{number}" for number in range(1, subjects))]
-    folders = [Path(output, name + "_clothed" * (clothing > 0)) for name in names]
+    suffix = "_clothed" if clothing > 0 else ""
+    folders = [Path(output, name + suffix) for name in names]
     check_writable(folders[0])
+
     for number, folder in enumerate(folders):
         if folder.exists():
             log.info("%s: is there already, and is kept", folder)
             continue
-        rng, scratch = np.random.default_rng([seed, number]), folder.with_name(f".{folder.name}.partial")
-        shape = rng.normal(size=min(10, model.num_shapes)).clip(-2, 2) * (number > 0)
+        # Each subject has a generator of its own, so that its scans do not depend on which others are written.
+        rng = np.random.default_rng([seed, number])
+        betas = rng.normal(size=min(NUM_RANDOM_BETAS, body_model.num_shapes)).clip(-MAX_RANDOM_BETA, MAX_RANDOM_BETA)
+        if number == 0:
+            betas *= 0
+
+        # The folder gets its name only when it is complete, so an interrupted one is never kept.
+        scratch = folder.with_name(f".{folder.name}.partial")
         shutil.rmtree(scratch, ignore_errors=True)
-        write_subject(scratch, model, shape, counts, rng, motions=motions, clothing=clothing, rgbd=rgbd)
+        write_subject(scratch, body_model, betas, split_sizes, rng, motions=motions, clothing=clothing, rgbd=rgbd)
         scratch.rename(folder)
     return folders
 
@@ -67,40 +81,22 @@ def score_scans(
     unit: Literal["m", "cm", "mm"] = "m",
     body: Path | None = None,
 ) -> dict[str, Any]:
-    """IoU, Chamfer distance and normal consistency, of a `learned` body and of the `bare` mesh."""
-    settings = Scans(subjects=subjects, unit=unit, every=every)
-    given = load_body(body, gender=gender_of(subject_folders(settings.subjects)[0]), family=family_of(model))
-    network = named(model, given)
-    people = read_people(
-        settings, split, body if network.body is given else OPEN_SMPLX, FAMILIES[network.body.num_joints]
-    )
+    """Return IoU, Chamfer distance and normal consistency, for the `learned` body and for the model's `bare` mesh.
+
+    Args:
+        subjects: folders that each hold one person's scans, or several such folders.
+        model: the learned body, as a file of weights or the name of a shipped one.
+        every: score only every n-th frame.
+        unit: the scans'.
+    """
+    scans = Scans(subjects=subjects, unit=unit, every=every)
+    first_folder = subject_folders(scans.subjects)[0]
+    requested_body = load_body(body, gender=gender_of(first_folder), family=family_of(model))
+    network = named(model, requested_body)
+
+    # A network with fingers replaces the open body with its SMPL-X form, and the scans must be posed on that too.
+    body_path = body if network.body is requested_body else OPEN_SMPLX
+    people = read_people(scans, split, body_path, FAMILIES[network.body.num_joints])
     if not people:
         raise InputError(f"{subjects[0]}: has no {split} scans; choose another --split")
     return score_people(network, people) | {"subjects": len(people)}
-
-
-def register_capture(
-    capture: str | Path,
-    output: str | Path,
-    *,
-    body: Path | None = None,
-    gender: str = "neutral",
-    shape: Path | None = None,
-    unit: str = "m",
-    exports: Exports = Exports(),
-) -> Written:
-    """Fit the body to a multi-view capture and repair it, resumably. `shape` is a registration whose shape to keep."""
-    check_outputs(exports, output)
-    model = load_body(chosen_path(body) or OPEN_SMPLX, gender=gender, family="smplx")
-    job = CaptureFit(Path(capture), model, unit)
-    given = job.shape_from(shape) if shape else None
-    with Journal(Path(output), given, *job.inputs()) as journal:
-        poses, trans, fitted, expression = job.run(given, journal)
-        file = PoseFile(poses.numpy().copy(), fitted.numpy(), trans.numpy(), gender=gender, body_id=model.mesh_id)
-        file.family, file.frames = FAMILIES[model.num_joints], np.arange(len(poses))
-        file.expression = expression.numpy() if model.num_joints == 55 else None
-        betas = model.with_expression(fitted, expression).expand(len(poses), -1)
-        repaired = untangle(model, poses, torch.nan_to_num(betas))
-        return save(
-            output, exports, Subject(file, model, poses.numpy(), betas.numpy()), repaired.poses, repaired.status
-        )

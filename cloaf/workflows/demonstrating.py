@@ -1,0 +1,84 @@
+"""The whole pipeline on rendered images, with nothing to download: `cloaf demo`."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from cloaf.errors import InputError
+from cloaf.evaluation.comparison import Comparison
+from cloaf.io.atomic import check_writable
+from cloaf.io.bodies import OPEN_BODY
+from cloaf.io.text import write_json
+from cloaf.paths import CONFIGS
+from cloaf.training.recipes.catalogue import run_settled
+from cloaf.training.recipes.regressor import RegressorRecipe
+from cloaf.training.resuming import resumed
+from cloaf.training.settings import Recipe
+from cloaf.workflows.comparing import compare_on, comparison_figures, save_comparisons
+from cloaf.workflows.evaluating import open_test_sets
+from cloaf.workflows.predicting import Predictor, is_first_process
+from cloaf.workflows.recipes import Overrides, load_recipe
+from cloaf.workflows.training import OnReport
+
+log = logging.getLogger(__name__)
+
+
+def demo(
+    output: str | Path = "runs/demo", overrides: Overrides = (), *, on_report: OnReport | None = None
+) -> dict[str, dict[str, Any]]:
+    """Render, fine-tune `base`, evaluate and repair. Return the reports `before`, `after` and `after_fix`.
+
+    It writes the report page as `train` does. All processes but the first return no reports.
+
+    Args:
+        overrides: changes to configs/demo.yaml, as in `train`.
+        on_report: as in `train`.
+    """
+    output = Path(output)
+    check_writable(output / "metrics.json")
+    requested = load_recipe(CONFIGS / "demo.yaml", overrides)
+    body_path = requested.body or OPEN_BODY  # `base` was trained on the open body, so the demo ignores CLOAF_BODY.
+    requested = requested.model_copy(update={"output": output, "body": body_path})
+    recipe = _check_comparable(resumed(requested))
+
+    log.info("1/3 rendering test videos")
+    test_sets = open_test_sets(recipe, recipe.chosen_body())
+
+    log.info("2/3 fine-tuning the base regressor through the flow and COAP")
+    weights = run_settled(recipe)
+    if not is_first_process():
+        return {}
+
+    log.info("3/3 evaluating both regressors, and repairing what still collides")
+    predictor = Predictor.on_first_device(recipe.hardware)
+    comparisons = compare_on(test_sets, recipe, recipe.model.checkpoint, weights, predictor, repair=True)
+    reports = _save_reports(output, comparisons["test"])
+
+    # A run does not store `eval.report`, so it is read from what was requested and not from what was resumed.
+    wants_page = isinstance(requested, RegressorRecipe) and requested.eval.report
+    figures = save_comparisons(output, comparisons) if wants_page else comparison_figures(comparisons)
+    if on_report is not None:
+        on_report(figures)
+    return reports
+
+
+def _check_comparable(recipe: Recipe) -> RegressorRecipe:
+    """Return the recipe, unless overrides have taken away its starting checkpoint or its single test set."""
+    if isinstance(recipe, RegressorRecipe):
+        has_one_test_set = recipe.data.test is not None and not isinstance(recipe.data.test, dict)
+        if recipe.model.checkpoint and has_one_test_set:
+            return recipe
+    raise InputError("the demo needs `model.checkpoint` and one set as `data.test`; use `cloaf train` for others")
+
+
+def _save_reports(output: Path, comparison: Comparison) -> dict[str, dict[str, Any]]:
+    """Write metrics.json and collisions.png, and return the content of the first."""
+    assert comparison.before is not None
+    after = dict(comparison.after.report)
+    after_fix = after.pop("after_fix", after)  # With `eval.repair: none`, the two are the same.
+    reports = {"before": comparison.before.report, "after": after, "after_fix": after_fix}
+    write_json(output / "metrics.json", reports)
+
+    test_set = comparison.test_set
+    comparison.after.draw(output / "collisions.png", test_set.evaluator.body, test_set.dataset)
+    return reports

@@ -11,7 +11,7 @@ from pathlib import Path
 from cloaf import workflows
 from cloaf.cli import values
 from cloaf.export.options import Exports
-from cloaf.poses.options import METRES, ROTATION_FORMS, Reading
+from cloaf.poses.options import METRES, REPRESENTATIONS, Reading
 from cloaf.repair.settings import RepairSettings
 
 GENDERS = ("neutral", "male", "female")
@@ -74,7 +74,7 @@ def add_reading(parser: ArgumentParser) -> None:
     group.add_argument("--fps", type=values.at_least(float, 0.001), help="its frame rate")
     group.add_argument("--unit", choices=UNITS, help="of its translation or joint positions")
     group.add_argument(
-        "--rotations", choices=ROTATION_FORMS, metavar="FORM", help=f"one of {', '.join(ROTATION_FORMS)}"
+        "--rotations", choices=REPRESENTATIONS, metavar="FORM", help=f"one of {', '.join(REPRESENTATIONS)}"
     )
     group.add_argument("--first-axis", choices=("people", "frames"), help="what its outermost list or axis runs over")
 

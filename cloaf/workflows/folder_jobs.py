@@ -23,11 +23,11 @@ from cloaf.io.cache import digest
 from cloaf.io.folders import listed
 from cloaf.io.journal import stamp
 from cloaf.io.text import write_json
-from cloaf.native import thread_count, threaded_map
 from cloaf.poses.files import SUFFIXES, is_sequence, numbered_files
 from cloaf.poses.options import Reading
 from cloaf.progress import progress_bar, without_bars
 from cloaf.repair.settings import RepairSettings
+from cloaf.threads import thread_count, threaded_map
 
 log = logging.getLogger(__name__)
 

@@ -20,12 +20,12 @@ from cloaf.inference.settings import InferenceSettings
 from cloaf.io.bodies import FAMILIES, load_body
 from cloaf.io.images import write_image
 from cloaf.io.video import Frame, Video, video_writer
-from cloaf.native import thread_count, threaded_map
 from cloaf.poses.record import PoseFile
 from cloaf.poses.subjects import Subject
 from cloaf.poses.writing.npz import write_poses
 from cloaf.progress import progress_bar
 from cloaf.render.overlay import LONGEST_SIDE, overlay
+from cloaf.threads import thread_count, threaded_map
 from cloaf.workflows.saving import write_exports
 
 log = logging.getLogger(__name__)

@@ -17,9 +17,10 @@ from cloaf.io.journal import Journal, stamp
 from cloaf.poses.options import Reading
 from cloaf.poses.subjects import Subject
 from cloaf.progress import progress_bar
+from cloaf.repair.loading import load_settings
 from cloaf.repair.motion import spans as motion_spans
 from cloaf.repair.motion.spans import consecutive_spans, pieces
-from cloaf.repair.people import load_settings, repair_people
+from cloaf.repair.people import repair_people
 from cloaf.repair.settings import RepairSettings
 
 
@@ -66,7 +67,7 @@ def _repair_each_person(subject: Subject, settings: RepairSettings, journal: Jou
         def repair_piece(rows: NDArray, span_ids: NDArray) -> tuple[NDArray, NDArray]:
             # The rows are in time order. Giving each span its own track keeps the repair from joining them.
             piece = replace(subject.record.take(rows), tracks=span_ids, frames=np.arange(len(rows)))
-            return repair_people(piece, settings, rounded=None, progress=bar.update)
+            return repair_people(piece, settings, progress=bar.update)
 
         num_done = 0
         for number, (rows, span_ids) in enumerate(pieces(spans, may_cut)):

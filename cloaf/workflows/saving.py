@@ -14,7 +14,7 @@ from cloaf.errors import ranges
 from cloaf.export.options import Exports
 from cloaf.export.writing import export
 from cloaf.poses.subjects import Subject
-from cloaf.poses.writing.like_input import renew_extras
+from cloaf.poses.writing.like_input import update_extras
 from cloaf.poses.writing.npz import write_poses
 from cloaf.repair.settings import RepairSettings
 
@@ -49,7 +49,7 @@ def save_poses(
 ) -> Written:
     """Give a subject its new poses (N, D), and write them as cloaf's npz, with their exports."""
     subject.adopt(as_numpy(poses))
-    renew_extras(subject)
+    update_extras(subject)
     # The poses are written first, so that they are safe if an export fails.
     write_poses(output, subject.file, status)
     written = export_and_warn(Path(output), exports, subject, status, settings)

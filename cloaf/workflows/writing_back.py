@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from cloaf.poses.options import Reading
 from cloaf.poses.subjects import Subject, load_subject
 from cloaf.poses.writing.like_input import write_like_input
-from cloaf.repair.people import load_settings, repair_people
+from cloaf.repair.loading import load_settings
+from cloaf.repair.people import repair_people
 from cloaf.repair.settings import RepairSettings
 from cloaf.workflows.checking import examine_subject
 
@@ -86,7 +87,7 @@ def _repair_rows(subject: Subject, rows: NDArray, settings: RepairSettings, gap_
     """Repair some of a subject's rows in place, each alone, until its surfaces are a gap apart."""
     retry_settings = replace(settings, independent=True, smooth=0.0, start="auto", gap=gap_mm)
     retry_settings = load_settings(retry_settings, subject.record.bodies[0])
-    repaired, _ = repair_people(subject.record.take(rows), retry_settings, rounded=None, progress=None)
+    repaired, _ = repair_people(subject.record.take(rows), retry_settings)
     poses = subject.poses.copy()
     poses[rows] = repaired
     subject.adopt(poses)

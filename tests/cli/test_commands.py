@@ -75,7 +75,7 @@ def test_setuptools_finds_every_package_and_the_assets_stay_small(monkeypatch):
 def test_the_flags_of_fix_reach_the_repair_as_one_object(flags, expected, run, tmp_path, monkeypatch):
     received = []
 
-    def leave_unchanged(people, settings, rounded, progress):
+    def leave_unchanged(people, settings, progress):
         received.append(settings)
         return people.poses, np.full(len(people), "clean")
 

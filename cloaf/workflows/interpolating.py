@@ -69,7 +69,7 @@ def _check_row(subject: Subject, row: int) -> None:
 
 
 def _person_in_motion(subject: Subject, row: int, poses: NDArray, trans: NDArray) -> Subject:
-    """Return one row's person, with their shape and expression, in new poses (T, D) and translations (T, 3)."""
+    """Return one row's person, with their shape, expression and gender, in poses (T, D) and translations (T, 3)."""
     file = subject.file
     repeated_row = [row] * len(poses)
     motion_file = replace(
@@ -78,7 +78,9 @@ def _person_in_motion(subject: Subject, row: int, poses: NDArray, trans: NDArray
         betas=file.betas if file.betas.ndim == 1 else file.betas[row],
         trans=trans,
         expression=None if file.expression is None else file.expression[repeated_row],
+        gender=file.gender if file.genders is None else str(file.genders[row]),
         # These describe the input's rows, and mean nothing for the new ones.
+        genders=None,
         tracks=None,
         frames=None,
         extras={},

@@ -12,12 +12,12 @@ from typing import Any, Literal
 import numpy as np
 
 from cloaf.body.model import Body
-from cloaf.datasets.sources import Rendered
+from cloaf.datasets.kinds.rendered import RenderedSettings
 from cloaf.errors import InputError
 from cloaf.evaluation.comparison import Comparison
 from cloaf.evaluation.page import Curves, write_page
 from cloaf.evaluation.predictions import write_predictions
-from cloaf.evaluation.scoring import Repairing
+from cloaf.evaluation.settings import RepairMode
 from cloaf.evaluation.testset import TestSet
 from cloaf.io.atomic import check_writable
 from cloaf.io.text import write_json
@@ -46,7 +46,7 @@ def compare(
     checkpoint: str | Path | None = None,
     validation: bool = False,
     body: Path | None = None,
-    repair: Repairing | None = None,
+    repair: RepairMode | None = None,
     report: Path | None = None,
     smooth: float | Literal["auto"] = 0.0,
 ) -> dict[str, Any] | None:
@@ -159,7 +159,7 @@ def compare_on(
 def _rendered_test_set(recipe: RegressorRecipe, body: Body, num_people: int) -> TestSet:
     """Return rendered stills with exact 3D labels. They are about as many as the people, and so cost about as much."""
     num_renders = min(max(num_people, FEWEST_RENDERS), MOST_RENDERS)
-    source = Rendered(takes=num_renders, take_frames=1, stills=True, seed=RENDERS_SEED)
+    source = RenderedSettings(takes=num_renders, take_frames=1, stills=True, seed=RENDERS_SEED)
     evaluation = recipe.eval.model_copy(update={"protocol": "body", "repair": "none"})
     return TestSet(source, body, recipe.body, evaluation)
 

@@ -10,9 +10,9 @@ from cloaf.io.atomic import check_writable
 from cloaf.io.bodies import OPEN_BODY
 from cloaf.io.text import write_json
 from cloaf.paths import CONFIGS
-from cloaf.training.recipes.catalogue import run_settled
+from cloaf.training.recipes.catalogue import train_recipe
 from cloaf.training.recipes.regressor import RegressorRecipe
-from cloaf.training.resuming import resumed
+from cloaf.training.resuming import recipe_to_resume
 from cloaf.training.settings import Recipe
 from cloaf.workflows.comparing import compare_on, comparison_figures, save_comparisons
 from cloaf.workflows.evaluating import open_test_sets
@@ -39,13 +39,13 @@ def demo(
     requested = load_recipe(CONFIGS / "demo.yaml", overrides)
     body_path = requested.body or OPEN_BODY  # `base` was trained on the open body, so the demo ignores CLOAF_BODY.
     requested = requested.model_copy(update={"output": output, "body": body_path})
-    recipe = _check_comparable(resumed(requested))
+    recipe = _check_comparable(recipe_to_resume(requested))
 
     log.info("1/3 rendering test videos")
     test_sets = open_test_sets(recipe, recipe.chosen_body())
 
     log.info("2/3 fine-tuning the base regressor through the flow and COAP")
-    weights = run_settled(recipe)
+    weights = train_recipe(recipe)
     if not is_first_process():
         return {}
 

@@ -10,11 +10,12 @@ from typing import Any, Literal
 import numpy as np
 
 from cloaf.body.model import Body
-from cloaf.datasets.sources import is_present
+from cloaf.datasets.catalogue import is_present
 from cloaf.errors import InputError, ranges
 from cloaf.evaluation.poses import Estimates
 from cloaf.evaluation.predictions import write_predictions
-from cloaf.evaluation.scoring import Outcome, Repairing
+from cloaf.evaluation.scoring import Outcome
+from cloaf.evaluation.settings import RepairMode
 from cloaf.evaluation.testset import TestSet
 from cloaf.io.atomic import check_writable
 from cloaf.io.text import write_json
@@ -34,7 +35,7 @@ def evaluate(
     checkpoint: str | Path | None = None,
     pred: Path | None = None,
     body: Path | None = None,
-    repair: Repairing | None = None,
+    repair: RepairMode | None = None,
     report: Path | None = None,
     smooth: float | Literal["auto"] = 0.0,
 ) -> dict[str, Any] | None:
@@ -86,7 +87,7 @@ def evaluation_recipe(
     config: Config,
     overrides: Overrides,
     body: Path | None,
-    repair: Repairing | None,
+    repair: RepairMode | None,
     smooth: float | Literal["auto"],
     validation: bool = False,
 ) -> RegressorRecipe:

@@ -20,7 +20,7 @@ import cloaf
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path, check_writable
 from cloaf.io.cache import digest
-from cloaf.io.folders import listed
+from cloaf.io.folders import list_folder
 from cloaf.io.journal import stamp
 from cloaf.io.text import write_json
 from cloaf.poses.files import SUFFIXES, is_sequence, numbered_files
@@ -180,7 +180,7 @@ def _find_pose_files(folder: Path, reading: Reading, ancestors: tuple[Path, ...]
         yield folder
 
     visited = (*ancestors, folder.resolve())
-    for path in listed(folder):
+    for path in list_folder(folder):
         if path.is_dir():
             if path.resolve() not in visited:  # A symbolic link may lead back up.
                 yield from _find_pose_files(path, reading, visited)

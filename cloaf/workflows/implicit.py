@@ -16,8 +16,8 @@ from cloaf.occupancy.loading import family_of, named
 from cloaf.occupancy.meshing import extract_mesh
 from cloaf.poses.options import Reading
 from cloaf.poses.subjects import Subject, load_subject
+from cloaf.scans.checks import check_and_orient
 from cloaf.scans.files import read_scan
-from cloaf.scans.samples import aligned_scan
 
 
 def mesh_pose(
@@ -94,7 +94,7 @@ def _fit_to_cloud(network: HipNet, cloud_path: str | Path, subject: Subject, row
     cloud = cloud._replace(vertices=cloud.vertices - subject.file.trans[row])
     # Against the body model's own mesh, a cloud in another unit or place is found out before the fit.
     body_vertices = body.pose(pose[None], shape).vertices[0].numpy()
-    cloud, _ = aligned_scan(cloud_path, cloud, meshed(body_vertices, body.faces), "give it in metres")
+    cloud, _ = check_and_orient(cloud_path, cloud, meshed(body_vertices, body.faces), "give it in metres")
 
     points = torch.from_numpy(cloud.vertices)
     normals = None if cloud.normals is None else torch.from_numpy(cloud.normals)

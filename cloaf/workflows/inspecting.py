@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cloaf.body.model import Body
+from cloaf.datasets.catalogue import DatasetSettings, datasets_by_key, is_present, open_dataset
 from cloaf.datasets.inspection import label_sheet, without_corrupt
-from cloaf.datasets.sources import Source, is_present, open_source, sources_by_key
 from cloaf.errors import InputError
 from cloaf.io.images import write_image
 from cloaf.training.recipes.regressor import RegressorRecipe
@@ -40,7 +40,7 @@ def check_data(config: Config, overrides: Overrides = (), *, pictures: Path | No
         raise InputError(f"{config_name(config)}: trains no regressor, so it has no images; give a config that does")
     body = recipe.chosen_body()
     folder = Path(pictures or recipe.output / "data")
-    sources = sources_by_key({"train": recipe.data.train}) | recipe.data.held_out(validation=True)
+    sources = datasets_by_key({"train": recipe.data.train}) | recipe.data.held_out(validation=True)
 
     reports = {}
     for key, source in sources.items():
@@ -50,9 +50,9 @@ def check_data(config: Config, overrides: Overrides = (), *, pictures: Path | No
     return reports
 
 
-def _inspect(source: Source, body: Body, picture: Path) -> DatasetReport:
+def _inspect(source: DatasetSettings, body: Body, picture: Path) -> DatasetReport:
     """Draw a dataset's sheet of labels, and return its counts."""
-    dataset = without_corrupt(open_source(source, body))
+    dataset = without_corrupt(open_dataset(source, body))
     dataset = dataset.without(~dataset.records.valid, "camera pose is not valid")
     write_image(picture, label_sheet(dataset, body))
 

@@ -125,7 +125,7 @@ def _repair_in_scene(
         return values.astype(poses.dtype)
 
     scene = subject.scene(settings.together, settings.floor)
-    input_scene = replace(scene, trans=subject.original.trans)
+    input_scene = subject.before_repair(scene)
     start_scene = replace(scene, poses=poses)
     with progress_bar(len(poses), "scene") as bar:
         repaired_scene, status = repair_scene(

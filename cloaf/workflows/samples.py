@@ -16,14 +16,15 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from cloaf.body.model import Body
-from cloaf.datasets.coco import write_eft
+from cloaf.datasets.boxes import box_around
+from cloaf.datasets.kinds.eft import write_eft
 from cloaf.datasets.motions import sample_clips
 from cloaf.datasets.openpose import COCO_IN_OPENPOSE
-from cloaf.datasets.records import SMPL_LABELS, Records, box_around
-from cloaf.datasets.rendered import photograph
+from cloaf.datasets.records import SMPL_LABELS, Records
+from cloaf.datasets.rendering import photograph
 from cloaf.errors import InputError
-from cloaf.hps.checkpoints import spin_checkpoint
 from cloaf.hps.models.hmr import HMR, HMRSettings
+from cloaf.hps.released import spin_checkpoint
 from cloaf.io.atomic import atomic_path
 from cloaf.io.bodies import OPEN_BODY, load_body
 from cloaf.io.text import write_json

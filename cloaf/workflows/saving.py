@@ -14,8 +14,8 @@ from cloaf.errors import ranges
 from cloaf.export.options import Exports
 from cloaf.export.writing import export
 from cloaf.poses.subjects import Subject
-from cloaf.poses.writing.like_input import update_extras
 from cloaf.poses.writing.npz import write_poses
+from cloaf.poses.writing.write_back import update_extras
 from cloaf.repair.settings import RepairSettings
 
 if TYPE_CHECKING:

@@ -11,8 +11,9 @@ from cloaf.errors import InputError
 from cloaf.io.atomic import check_writable
 from cloaf.io.bodies import FAMILIES, OPEN_SMPLX, load_body
 from cloaf.occupancy.loading import family_of, named
-from cloaf.scans.folders import Scans, gender_of, read_people, subject_folders
+from cloaf.scans.folders import Scans, read_people
 from cloaf.scans.generated import write_subject
+from cloaf.scans.layout import gender_of, subject_folders
 from cloaf.scans.scoring import score_people
 
 log = logging.getLogger(__name__)

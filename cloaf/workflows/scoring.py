@@ -11,7 +11,8 @@ from scipy.stats import rankdata
 from cloaf.errors import InputError, ranges
 from cloaf.evaluation.poses import Estimates, GroundTruth
 from cloaf.evaluation.protocols import PROTOCOLS, Evaluator
-from cloaf.evaluation.scoring import Evaluation, Repairing, label_figures, score
+from cloaf.evaluation.scoring import label_figures, score
+from cloaf.evaluation.settings import EvaluationSettings, RepairMode
 from cloaf.io.text import write_json
 from cloaf.poses.options import Reading
 from cloaf.poses.record import PoseFile, rank_within_label
@@ -25,7 +26,7 @@ def evaluate_files(
     truth: str | Path,
     *,
     body: Path | None = None,
-    repair: Repairing = "sequence",
+    repair: RepairMode = "sequence",
     report: Path | None = None,
     smooth: float | Literal["auto"] = 0.0,
 ) -> dict[str, Any]:
@@ -60,7 +61,7 @@ def evaluate_files(
     )
     evaluator = Evaluator(PROTOCOLS["body"], predicted_body, {"": true_body})
 
-    outcome = score(evaluator, estimates, ground_truth, Evaluation(repair=repair, smooth=smooth))
+    outcome = score(evaluator, estimates, ground_truth, EvaluationSettings(repair=repair, smooth=smooth))
     num_skipped = int((~is_usable).sum())
     outcome.report["skipped"] = {"holds NaN": num_skipped} if num_skipped else {}
     outcome.report |= label_figures(evaluator, ground_truth, has_pose=np.ones(len(rows), bool))

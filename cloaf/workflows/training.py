@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from cloaf.errors import InputError
-from cloaf.hps.checkpoints import export_checkpoint as export_checkpoint
-from cloaf.training.recipes.catalogue import run_settled
+from cloaf.hps.released import export_checkpoint as export_checkpoint
+from cloaf.training.recipes.catalogue import train_recipe
 from cloaf.training.recipes.regressor import RegressorRecipe
-from cloaf.training.resuming import resumed
+from cloaf.training.resuming import recipe_to_resume
 from cloaf.workflows.comparing import closing_report
 from cloaf.workflows.predicting import is_first_process
 from cloaf.workflows.recipes import Config, Overrides, load_recipe
@@ -34,8 +34,8 @@ def train(config: Config, overrides: Overrides = (), *, on_report: OnReport | No
         on_report: called with the comparison's figures, which are laid out as `compare` returns them.
     """
     requested = load_recipe(config, overrides)
-    recipe = resumed(requested)
-    weights = run_settled(recipe)
+    recipe = recipe_to_resume(requested)
+    weights = train_recipe(recipe)
 
     # A run does not store `eval.report`, so it is read from what was requested and not from what was resumed.
     wants_report = isinstance(requested, RegressorRecipe) and requested.eval.report

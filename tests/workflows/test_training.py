@@ -58,7 +58,7 @@ def test_bad_mappings_and_objects_are_refused(name):
     workflow = getattr(workflows, name)
     with pytest.raises(InputError, match="did you mean `steps`"):
         workflow("demo", {"trainer.stesp": 1})
-    with pytest.raises(InputError, match=r"unknown key `trainer\.stesp`"):
+    with pytest.raises(InputError, match=r"^the config: unknown key `trainer\.stesp`"):
         workflow({"extends": "demo", "trainer": {"stesp": 1}})
     with pytest.raises(InputError, match="takes no overrides"):
         workflow(workflows.load_recipe("demo"), {"seed": 1})

@@ -1,15 +1,17 @@
-"""Cutting a body into COAP's parts, and fixed sample points on its surface."""
+"""Cutting a body into COAP's parts, and fixed sample points on their surfaces. A body has K parts."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 from cloaf.body.model import Body
+from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.body.surfaces import SurfacePoints, scatter
 from cloaf.errors import InputError
 
 MERGED = (3, 10, 11, 13, 14, 15)
 """Joints whose vertices go to their parent's part, as do hands, fingers and the jaw."""
+UPPER_CHEST = 9
 EYES = (23, 24)
 NEIGHBOURS = {
     0: (1, 2, 6, 9, 16, 17), 1: (2, 4), 2: (5,), 4: (7,), 5: (8,), 6: (9, 12, 16, 17), 9: (12, 16, 17), 12: (16, 17),
@@ -19,66 +21,104 @@ NEIGHBOURS = {
 FAR_ENDS = {16: (0, 6), 17: (0, 6), 1: (2,), 2: (1,), 4: (1,), 5: (2,), 18: (16,), 19: (17,)}
 """Of those, the limbs whose far end should still stay out of the other part: upper arms, thighs, shins and forearms."""
 FAR_END_SHARE = 0.55
+"""A limb's far end begins at this share of its length."""
+MATCH_CANDIDATES = 4000
+"""How many points on each part are tried as the match of a point on another body."""
 
 
 class Partition:
+    """The part that each vertex and each face of a body belongs to."""
+
     def __init__(self, body: Body, smpl_parts: bool = False) -> None:
         """On SMPL-X the chest is one part, unless it is to have SMPL's two."""
-        merged = {*MERGED, *range(22, body.num_joints), *((9,) if body.num_joints == 55 and not smpl_parts else ())}
-        owner = np.arange(body.num_joints)
-        for joint in sorted(merged):
-            owner[joint] = owner[body.parents[joint]]
-        self.body, self.joints = body, np.unique(owner)
-        part = np.searchsorted(self.joints, owner)
-        self.parents = np.r_[-1, part[body.parents[self.joints[1:]]]]
-        if body.num_joints == 55:
-            part[list(EYES)] = -1
-        self.of_vertex = part[body.weights.argmax(1)]
-        a, b, c = self.of_vertex[body.faces].T
-        self.of_face = np.where(b == c, b, a)
-        if len(bare := np.setdiff1d(np.arange(len(self.joints)), self.of_face)):
-            raise InputError(
-                f"{body.name}: no face follows its {body.joint_names[self.joints[bare[0]]]}; check its weights"
-            )
+        is_smplx = body.num_joints == 55
+        merged = {*MERGED, *range(SHARED_JOINTS, body.num_joints)}
+        if is_smplx and not smpl_parts:
+            merged.add(UPPER_CHEST)
+        owner_of_joint = np.arange(body.num_joints)
+        for joint in sorted(merged):  # Parents come first, so a finger ends at the wrist.
+            owner_of_joint[joint] = owner_of_joint[body.parents[joint]]
 
-    def members(self) -> NDArray[np.int64]:
-        """(K, M) each part's vertices, repeated to one length."""
-        rows = [np.flatnonzero(self.of_vertex == part) for part in range(len(self.joints))]
-        return np.stack([np.resize(row, max(map(len, rows))) for row in rows])
+        self.body = body
+        self.joints = np.unique(owner_of_joint)
+        """(K,) the joint that carries each part."""
+        part_of_joint = np.searchsorted(self.joints, owner_of_joint)
+        self.parents = np.concatenate([[-1], part_of_joint[body.parents[self.joints[1:]]]])
+        if is_smplx:
+            part_of_joint[list(EYES)] = -1  # The eyeballs are inside the head, and belong to no part.
+        self.of_vertex = part_of_joint[body.weights.argmax(axis=1)]
+        # A face goes with the majority of its corners, or else with its first.
+        first, second, third = self.of_vertex[body.faces].T
+        self.of_face = np.where(second == third, second, first)
 
-    def spots(self, count: int, with_neighbours: bool, seed: int) -> SurfacePoints:
-        """(K, count) points on each part, or on it, its parent and its children."""
-        rng, found = np.random.default_rng(seed), []
+        empty_parts = np.setdiff1d(np.arange(len(self.joints)), self.of_face)
+        if len(empty_parts):
+            joint_name = body.joint_names[self.joints[empty_parts[0]]]
+            raise InputError(f"{body.name}: no face follows its {joint_name}; check its weights")
+
+    def vertex_ids(self) -> NDArray[np.int64]:
+        """Return each part's vertices (K, M), repeated to one length."""
+        by_part = [np.flatnonzero(self.of_vertex == part) for part in range(len(self.joints))]
+        most = max(len(ids) for ids in by_part)
+        return np.stack([np.resize(ids, most) for ids in by_part])
+
+    def sample(self, count: int, with_neighbours: bool, seed: int) -> SurfacePoints:
+        """Return (K, count) points on each part, or on it, its parent and its children."""
+        rng = np.random.default_rng(seed)
+        by_part = []
         for part, parent in enumerate(self.parents):
-            around = [max(parent, 0), *np.flatnonzero(self.parents == part)] if with_neighbours else []
-            found.append(
-                scatter(self.body.template, self.body.faces[np.isin(self.of_face, [part, *around])], count, rng)
-            )
-        return SurfacePoints(*map(np.stack, zip(*found, strict=True)))
+            parts = [part]
+            if with_neighbours:
+                children = np.flatnonzero(self.parents == part)
+                parts += [max(parent, 0), *children]
+            faces = self.body.faces[np.isin(self.of_face, parts)]
+            by_part.append(scatter(self.body.template, faces, count, rng))
+        corners = np.stack([points.corners for points in by_part])
+        barycentric = np.stack([points.shares for points in by_part])
+        return SurfacePoints(corners, barycentric)
 
-    def spots_like(self, other: "Partition", count: int, with_neighbours: bool, seed: int) -> SurfacePoints:
-        """The points on this body that stand where `other.spots` do on that one, relative to each part's box."""
+    def sample_like(self, other: "Partition | None", count: int, with_neighbours: bool, seed: int) -> SurfacePoints:
+        """Return the points on this body that stand where `other.sample` does on that one, in each part's box.
 
-        def placed(partition: Partition, spots: SurfacePoints) -> NDArray:
-            own = partition.body.template[partition.members()]
-            return (spots.of(partition.body.template) - own.min(1, keepdims=True)) / np.ptp(own, axis=1, keepdims=True)
+        Without another body, they are this body's own samples.
+        """
+        if other is None:
+            return self.sample(count, with_neighbours, seed)
+        wanted = other._in_unit_boxes(other.sample(count, with_neighbours, seed))
+        candidates = self.sample(MATCH_CANDIDATES, with_neighbours, seed)
+        offered = self._in_unit_boxes(candidates)
+        parts = np.arange(len(wanted))
+        nearest = np.stack([cdist(wanted[part], offered[part]).argmin(axis=1) for part in parts])
+        chosen = (parts[:, None], nearest)
+        return SurfacePoints(candidates.corners[chosen], candidates.shares[chosen])
 
-        many = self.spots(4000, with_neighbours, seed)
-        pairs = zip(placed(other, other.spots(count, with_neighbours, seed)), placed(self, many), strict=True)
-        nearest = np.stack([cdist(wanted, offered).argmin(1) for wanted, offered in pairs])
-        parts = np.arange(len(nearest))[:, None]
-        return SurfacePoints(many.corners[parts, nearest], many.shares[parts, nearest])
+    def _in_unit_boxes(self, points: SurfacePoints) -> NDArray:
+        """Return points (K, P, 3) at rest, in coordinates that run from 0 to 1 across their part's box."""
+        part_vertices = self.body.template[self.vertex_ids()]
+        low = part_vertices.min(axis=1, keepdims=True)
+        size = np.ptp(part_vertices, axis=1, keepdims=True)
+        return (points.of(self.body.template) - low) / size
 
-    def apart(self, probes: SurfacePoints, far_ends: bool) -> NDArray[np.bool_]:
-        """(K, K, 2 P) which of a part's points, P in its box and then `probes`, must stay out of each other part."""
-        table = ~np.eye(self.body.num_joints, dtype=bool)
-        for joint, others in NEIGHBOURS.items():
-            table[joint, others] = table[others, joint] = False
-        count, places = probes.corners.shape[1], self.joints.tolist()
-        table = table[np.ix_(self.joints, self.joints)][..., None].repeat(2 * count, 2)
-        for joint, others in FAR_ENDS.items() if far_ends else ():
-            part = places.index(joint)
-            points = (self.body.template[probes.corners[part]] * probes.shares[part, ..., None]).sum(1)
-            reach = np.linalg.norm(points - self.body.joint_regressor[joint] @ self.body.template, axis=1)
-            table[part, list(map(places.index, others)), count:] = reach > FAR_END_SHARE * reach.max()
-        return table
+    def must_stay_apart(self, probes: SurfacePoints, far_ends: bool) -> NDArray[np.bool_]:
+        """Return a mask (K, K, 2 P) of a part's points that must stay out of each other part.
+
+        A part's first P points are those in its box, and the others are its `probes`, on its surface.
+        """
+        joints_apart = ~np.eye(self.body.num_joints, dtype=bool)
+        for joint, neighbours in NEIGHBOURS.items():
+            joints_apart[joint, neighbours] = False
+            joints_apart[neighbours, joint] = False
+        num_probes = probes.corners.shape[1]
+        parts_apart = joints_apart[np.ix_(self.joints, self.joints)]
+        apart = parts_apart[..., None].repeat(2 * num_probes, axis=2)
+        if not far_ends:
+            return apart
+
+        rest_probes = probes.of(self.body.template)
+        for joint, neighbours in FAR_ENDS.items():
+            part = np.searchsorted(self.joints, joint)
+            rest_joint = self.body.joint_regressor[joint] @ self.body.template
+            distances = np.linalg.norm(rest_probes[part] - rest_joint, axis=1)
+            neighbour_parts = np.searchsorted(self.joints, neighbours)
+            apart[part, neighbour_parts, num_probes:] = distances > FAR_END_SHARE * distances.max()
+        return apart

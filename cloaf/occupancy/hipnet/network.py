@@ -6,25 +6,35 @@ from typing import NamedTuple, Self
 import numpy as np
 import torch
 from jaxtyping import Float
+from numpy.typing import NDArray
 from pydantic import Field, PositiveFloat
 from torch import Tensor, nn
+from torch.nn.functional import normalize
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import SHARED_JOINTS, levels
+from cloaf.body.skeleton import SHARED_JOINTS, TOES, levels
 from cloaf.errors import InputError
-from cloaf.occupancy.interface import OUTSIDE, Answer
-from cloaf.occupancy.layers import Perceptrons, slope
-from cloaf.occupancy.learned import Bones, LearnedBody, Subjects, logits_of
+from cloaf.occupancy.interface import OUTSIDE, QueryResult
+from cloaf.occupancy.layers import BatchedMLP, spatial_gradient
+from cloaf.occupancy.learned import Bones, LearnedBody, Subjects, distance_to_logits
 from cloaf.settings import Settings
 
 REACH_M = 0.4
 """Beyond the skeleton's box grown by this much, nothing is learned and everything is outside."""
-START_RADIUS_M = 0.08
-LEAF_M = 0.07
-CHUNK = 8192
+INITIAL_RADIUS_M = 0.08
+"""Each joint's network starts as a sphere of this radius."""
+LEAF_BONE_M = 0.07
+"""How far the centre of the head or of a hand lies past its joint."""
+TOE_SHARE = 0.2
+POINTS_PER_CHUNK = 8192
+FIT_POINTS_PER_STEP = 2000
+FIT_NORMAL_WEIGHT = 0.01
+MOST_NAMES_SHOWN = 30
 
 
 class HipNetSizes(Settings):
+    """HIPNet's architecture. The defaults are the paper's."""
+
     width: int = Field(default=256, ge=4, le=2048)
     depth: int = Field(default=8, ge=1, le=16)
     subject_code: int = Field(default=256, ge=1, le=2048)
@@ -34,73 +44,93 @@ class HipNetSizes(Settings):
 
 
 class StoredHipNet(HipNetSizes, Subjects):
-    pass
+    """What a file of weights says of its network."""
 
 
-class Posed(NamedTuple):
+class HipNetPose(NamedTuple):
+    """A batch of posed subjects."""
+
     bones: Bones
     centres: Float[Tensor, "N J 3"]
+    """The centre of each posed bone, which is the origin of its network, in metres."""
     condition: Float[Tensor, "N C"]
+    """The pose's code, followed by the subject's."""
 
-    def row(self, index: int) -> "Posed":
-        at = slice(index, index + 1)
-        return Posed(Bones(*(part[at] for part in self.bones)), self.centres[at], self.condition[at])
+    def row(self, index: int) -> "HipNetPose":
+        """Return one pose, as a batch of one."""
+        rows = slice(index, index + 1)
+        bones = Bones(*(column[rows] for column in self.bones))
+        return HipNetPose(bones, self.centres[rows], self.condition[rows])
 
     def in_root(self, points: Float[Tensor, "N P 3"]) -> Float[Tensor, "N P 3"]:
-        return (points - self.bones.origins[:, :1]) @ self.bones.axes[:, 0]
+        """Return world points in the frame of the root joint."""
+        return (points - self.bones.joints[:, :1]) @ self.bones.orientations[:, 0]
 
-    def box(self) -> tuple[Tensor, Tensor]:
-        """The corners (N, 1, 3) of the field's domain, in the root's axes."""
-        joints = self.in_root(self.bones.origins)
-        return joints.amin(1, keepdim=True) - REACH_M, joints.amax(1, keepdim=True) + REACH_M
+    def box(self) -> tuple[Float[Tensor, "N 1 3"], Float[Tensor, "N 1 3"]]:
+        """Return the low and high corners of the field's domain, in the frame of the root joint."""
+        joints = self.in_root(self.bones.joints)
+        return joints.amin(dim=1, keepdim=True) - REACH_M, joints.amax(dim=1, keepdim=True) + REACH_M
 
 
-def bone_centres(joints: Float[Tensor, "*N J 3"], parents: np.ndarray) -> Float[Tensor, "*N J 3"]:
-    """Midway from each joint to its children. The head and the hands reach on past their joints."""
-    children = torch.from_numpy(parents[None] == np.arange(len(parents))[:, None]).to(joints)
-    onward = nn.functional.normalize(joints - joints[..., parents, :], dim=-1) * LEAF_M
-    onward[..., 10:12, :] *= 0.2  # toes are short
-    count = children.sum(1, keepdim=True)
-    return torch.where(count > 0, (joints + children @ joints / count.clamp_min(1)) / 2, joints + onward)
+def bone_centres(joints: Float[Tensor, "*N J 3"], parents: NDArray) -> Float[Tensor, "*N J 3"]:
+    """Return the point midway from each joint to its children. The head and the hands reach on past their joints."""
+    is_child = torch.from_numpy(parents[None] == np.arange(len(parents))[:, None]).to(joints)
+    num_children = is_child.sum(dim=1, keepdim=True)
+    children_means = is_child @ joints / num_children.clamp_min(1)
+    leaf_offsets = normalize(joints - joints[..., parents, :], dim=-1) * LEAF_BONE_M
+    leaf_offsets[..., list(TOES), :] *= TOE_SHARE
+    return torch.where(num_children > 0, (joints + children_means) / 2, joints + leaf_offsets)
 
 
 class HipNet(LearnedBody):
-    """It stands for one subject at a time: at first, the first of `subjects`."""
+    """The network for all of `subjects`. It stands for one subject at a time: at first, the first of them."""
 
     def __init__(self, body: Body, sizes: StoredHipNet) -> None:
         super().__init__(body, sizes.subjects, SHARED_JOINTS)
-        self.sizes, self.levels = sizes, levels(self.parents)
-        width, depth, condition = sizes.width, sizes.depth, sizes.subject_code + sizes.pose_code
-        radius = START_RADIUS_M * sizes.input_scale
+        self.sizes = sizes
+        self.levels = levels(self.parents)
+        width = sizes.width
+        depth = sizes.depth
+        condition = sizes.subject_code + sizes.pose_code
+        radius = INITIAL_RADIUS_M * sizes.input_scale
+
         self.codes = nn.Parameter(1e-4 * torch.randn(len(sizes.subjects), sizes.subject_code))
-        self.encoder = Perceptrons(12 * (SHARED_JOINTS - 1), sizes.pose_code, width, depth)
+        # The pose encoder sees a rotation matrix and a position for every joint but the root.
+        self.encoder = BatchedMLP((9 + 3) * (SHARED_JOINTS - 1), sizes.pose_code, width, depth)
+        # The joints at one depth of the tree run together. All but the root also see their parent's distance.
         self.parts = nn.ModuleList(
-            Perceptrons(3 + (level > 0), 1, width, depth, count=len(joints), condition=condition, radius=radius)
+            BatchedMLP(4 if level else 3, 1, width, depth, count=len(joints), condition=condition, radius=radius)
             for level, joints in enumerate(self.levels)
         )
-        self.aggregator = Perceptrons(3 + SHARED_JOINTS, 1, width, depth, condition=condition)
+        # The aggregator adds a correction to the union of the parts, and starts at none.
+        self.aggregator = BatchedMLP(3 + SHARED_JOINTS, 1, width, depth, condition=condition)
         nn.init.zeros_(self.aggregator.weights[-1])
-        self._identity: tuple[Tensor, Tensor] | None = None
+        self._code_and_joints: tuple[Tensor, Tensor] | None = None
 
-    def _as(self, code: Tensor, joints: Tensor) -> Self:
+    def _copy_for(self, code: Float[Tensor, " C"], rest_joints: Float[Tensor, "J 3"]) -> Self:
+        """Return a copy that stands for the subject with this code and skeleton. It shares the body."""
         other = copy.deepcopy(self, {id(self.body): self.body})
-        other._identity = code.detach().clone(), joints.detach().clone()
+        other._code_and_joints = (code.detach().clone(), rest_joints.detach().clone())
         return other
 
     def as_subject(self, name: str) -> Self:
-        """A copy that stands for another of `subjects`. Giving it the same poses retargets a motion."""
+        """Return a copy that stands for another of `subjects`. Giving it the same poses retargets a motion."""
         if name not in self.subjects:
-            known = ", ".join(self.subjects[:30]) + (", ..." if len(self.subjects) > 30 else "")
-            raise InputError(f"this HIPNet has no subject {name!r}; choose from {known}")
-        return self._as(self.codes[self.subjects.index(name)], self.rest_joints[self.subjects.index(name)])
+            names = ", ".join(self.subjects[:MOST_NAMES_SHOWN])
+            more = ", ..." if len(self.subjects) > MOST_NAMES_SHOWN else ""
+            raise InputError(f"this HIPNet has no subject {name!r}; choose from {names}{more}")
+        index = self.subjects.index(name)
+        return self._copy_for(self.codes[index], self.rest_joints[index])
 
     def sample_subject(self, seed: int = 0) -> Self:
-        """A copy that stands for a new person, drawn from a Gaussian over the subjects' codes and skeletons."""
-        if (count := len(self.subjects)) < 2:
+        """Return a copy that stands for a new person, drawn from a Gaussian over the subjects' codes and skeletons."""
+        count = len(self.subjects)
+        if count < 2:
             raise InputError("this HIPNet has learned one subject, so it has no others to draw; train it on several")
         noise = torch.randn(count, generator=torch.Generator().manual_seed(seed)).to(self.codes)
+        # A mix of the subjects by these shares has their mean and their sample covariance.
         shares = 1 / count + (noise - noise.mean()) / (count - 1) ** 0.5
-        return self._as(shares @ self.codes, torch.tensordot(shares, self.rest_joints, 1))
+        return self._copy_for(shares @ self.codes, torch.tensordot(shares, self.rest_joints, dims=1))
 
     def fit_subject(
         self,
@@ -111,75 +141,106 @@ class HipNet(LearnedBody):
         *,
         steps: int = 100,
     ) -> Self:
-        """A copy that stands for the person whose surface, in this pose, the points lie on. They may cover only a part.
+        """Return a copy that stands for the person on whose surface, in this pose, the points lie.
 
-        Points are in metres, without the translation. The betas give the skeleton alone; without them it is the
-        subjects' mean. The code starts as the mean one, which `steps=0` returns.
+        Points are in metres, without the translation, and may cover only a part. The betas give the skeleton alone;
+        without them it is the subjects' mean. The code starts as the mean one, which `steps=0` returns.
         """
         if points.ndim != 2 or points.shape[1] != 3 or not len(points) or not points.isfinite().all():
             raise InputError(f"the points have shape {tuple(points.shape)} or hold NaN; give finite points (P, 3)")
         poses = self.follow(pose)[None]
-        joints = self.rest_joints.mean(0)
+        rest_joints = self.rest_joints.mean(dim=0)
         if betas is not None:
-            joints = self.body.skeleton(torch.zeros_like(poses), betas).joints[0, :SHARED_JOINTS]
+            rest_joints = self.body.skeleton(torch.zeros_like(poses), betas).joints[0, :SHARED_JOINTS]
         with torch.inference_mode(False), torch.enable_grad():
-            poses, joints, points = (values.detach().to(poses).clone() for values in (poses, joints, points))
-            code = self.codes.detach().mean(0).requires_grad_()
-            spread = float((self.codes.detach() - code.detach()).square().mean().sqrt())
-            optimiser, generator = torch.optim.Adam([code], max(0.1 * spread, 1e-3)), torch.Generator().manual_seed(0)
-            schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0.05, steps)
-            for _ in range(steps):
-                rows = torch.randperm(len(points), generator=generator)[:2000]
-                some = points[None, rows].requires_grad_(normals is not None)
-                distances = self.distances(some, self.posed_as(poses, code[None], joints))[0]
-                loss = distances.abs().mean()
-                if normals is not None:
-                    loss = loss + 0.01 * (slope(distances, some) - normals[rows].to(some)).norm(dim=-1).mean()
-                (code.grad,) = torch.autograd.grad(loss, code)
-                optimiser.step()
-                schedule.step()
-        return self._as(code, joints)
+            # Tensors that were made in inference mode cannot join a graph, but their clones can.
+            poses = poses.detach().clone()
+            rest_joints = rest_joints.detach().to(poses).clone()
+            points = points.detach().to(poses).clone()
+            code = self._fit_code(points, normals, poses, rest_joints, steps)
+        return self._copy_for(code, rest_joints)
 
-    def posed_as(self, poses: Tensor, codes: Float[Tensor, "N C"], rest_joints: Float[Tensor, "*N J 3"]) -> Posed:
-        """Internal: `posed`, with a subject for each row."""
+    def _fit_code(
+        self, points: Tensor, normals: Tensor | None, poses: Tensor, rest_joints: Tensor, steps: int
+    ) -> Float[Tensor, " C"]:
+        """Return the subject code that minimises the surface and normal losses (equations 3 and 4) on the points."""
+        codes = self.codes.detach()
+        code = codes.mean(dim=0).requires_grad_()
+        spread = float((codes - code.detach()).square().mean().sqrt())
+        optimiser = torch.optim.Adam([code], lr=max(0.1 * spread, 1e-3))
+        schedule = torch.optim.lr_scheduler.LinearLR(optimiser, start_factor=1, end_factor=0.05, total_iters=steps)
+        generator = torch.Generator().manual_seed(0)
+        for _ in range(steps):
+            rows = torch.randperm(len(points), generator=generator)[:FIT_POINTS_PER_STEP]
+            batch = points[None, rows].requires_grad_(normals is not None)
+            distances, _ = self.distances(batch, self.posed_as(poses, code[None], rest_joints))
+            loss = distances.abs().mean()
+            if normals is not None:
+                normal_errors = spatial_gradient(distances, batch) - normals[rows].to(batch)
+                loss = loss + FIT_NORMAL_WEIGHT * normal_errors.norm(dim=-1).mean()
+            (code.grad,) = torch.autograd.grad(loss, code)
+            optimiser.step()
+            schedule.step()
+        return code
+
+    def posed_as(self, poses: Tensor, codes: Float[Tensor, "N C"], rest_joints: Float[Tensor, "*N J 3"]) -> HipNetPose:
+        """Internal: return `posed`, with a subject's code and skeleton for each row."""
         bones = self.bones(poses, rest_joints)
-        offsets = bone_centres(rest_joints, self.parents) - rest_joints
-        centres = bones.origins + (bones.axes @ offsets[..., None])[..., 0]
-        places = (bones.origins[:, 1:] - bones.origins[:, :1]) @ bones.axes[:, 0]
-        turns = bones.turns[:, 1:] - torch.eye(3).to(poses)
-        encoded = self.encoder(torch.cat([turns.flatten(1), places.flatten(1)], 1)[None])[0][0]
-        return Posed(bones, centres, torch.cat([encoded, codes], 1))
+        centre_offsets = bone_centres(rest_joints, self.parents) - rest_joints
+        centres = bones.joints + (bones.orientations @ centre_offsets[..., None])[..., 0]
+        # The pose's code does not see the root's rotation or position.
+        joints_in_root = (bones.joints[:, 1:] - bones.joints[:, :1]) @ bones.orientations[:, 0]
+        rotation_features = bones.local_rotations[:, 1:] - torch.eye(3).to(poses)
+        pose_features = torch.cat([rotation_features.flatten(1), joints_in_root.flatten(1)], dim=1)
+        pose_codes, _ = self.encoder(pose_features[None])
+        return HipNetPose(bones, centres, torch.cat([pose_codes[0], codes], dim=1))
 
-    def posed(self, poses: Tensor, betas: Tensor | None) -> Posed:
-        self.ignore_shape(betas)
-        code, joints = self._identity or (self.codes[0], self.rest_joints[0])
-        return self.posed_as(poses, code.to(poses).expand(len(poses), -1), joints.to(poses))
+    def posed(self, poses: Tensor, betas: Tensor | None) -> HipNetPose:
+        """Return the current subject in a batch of poses."""
+        self.warn_of_shape(betas)
+        code, rest_joints = self._code_and_joints or (self.codes[0], self.rest_joints[0])
+        return self.posed_as(poses, code.to(poses).expand(len(poses), -1), rest_joints.to(poses))
 
     def distances(
-        self, points: Float[Tensor, "N P 3"], posed: Posed
+        self, points: Float[Tensor, "N P 3"], posed: HipNetPose
     ) -> tuple[Float[Tensor, "N P"], Float[Tensor, "N P J"]]:
-        """Internal: the signed distance in metres, and each joint's network's own."""
+        """Internal: return the body's signed distance in metres, and that of each joint's own network."""
         scale = self.sizes.input_scale
-        found: dict[int, Tensor] = {}
-        local = (scale * (points[:, None] - posed.centres[:, :, None]) @ posed.bones.axes).transpose(0, 1).flatten(1, 2)
-        for joints, networks in zip(self.levels, self.parts, strict=True):
+        offsets = points[:, None] - posed.centres[:, :, None]
+        local = scale * offsets @ posed.bones.orientations
+        local = local.transpose(0, 1).flatten(1, 2)  # (J, N P, 3)
+
+        by_joint: dict[int, Tensor] = {}
+        for level, (joints, networks) in enumerate(zip(self.levels, self.parts, strict=True)):
             inputs = local[joints]
-            if joints[0]:
-                inputs = torch.cat([inputs, torch.stack([found[parent] for parent in self.parents[joints]])], -1)
-            found.update(zip(joints, networks(inputs, posed.condition)[0], strict=True))
-        own = torch.cat([found[joint] for joint in range(SHARED_JOINTS)], -1)
-        fused = own.amin(-1) + self.aggregator(torch.cat([local[0], own], -1)[None], posed.condition)[0][0, :, 0]
-        return fused.view(points.shape[:2]) / scale, own.view(*points.shape[:2], SHARED_JOINTS) / scale
+            if level > 0:
+                parent_distances = torch.stack([by_joint[parent] for parent in self.parents[joints]])
+                inputs = torch.cat([inputs, parent_distances], dim=-1)
+            outputs, _ = networks(inputs, posed.condition)
+            by_joint.update(zip(joints, outputs, strict=True))
+        joint_distances = torch.cat([by_joint[joint] for joint in range(SHARED_JOINTS)], dim=-1)
 
-    def query(self, points: Float[Tensor, "N P 3"], posed: Posed) -> Answer:
-        (low, high), local = posed.box(), posed.in_root(points)
-        logits, parts = OUTSIDE + 0 * local[..., 0], torch.zeros_like(points[..., 0], dtype=torch.long)
-        for row, within in enumerate(((local > low) & (local < high)).all(-1)):
-            for some in within.nonzero()[:, 0].split(CHUNK):
-                fused, own = self.distances(points[row, some][None], posed.row(row))
-                logits[row, some], parts[row, some] = logits_of(fused[0]), own[0].argmin(-1)
-        return Answer(logits, parts)
+        aggregator_inputs = torch.cat([local[0], joint_distances], dim=-1)
+        corrections, _ = self.aggregator(aggregator_inputs[None], posed.condition)
+        distances = joint_distances.amin(dim=-1) + corrections[0, :, 0]
+        shape = points.shape[:2]
+        return distances.view(shape) / scale, joint_distances.view(*shape, SHARED_JOINTS) / scale
 
-    def outline(self, posed: Posed, pose: Tensor, betas: Tensor | None) -> tuple[Tensor, float]:
-        """Internal: points along the bones."""
-        return torch.cat([posed.bones.along(self.parents.tolist())[0], posed.centres[0]]), 0.75 * REACH_M
+    def query(self, points: Float[Tensor, "N P 3"], posed: HipNetPose) -> QueryResult:
+        """Return each point's logit and its nearest joint. The networks see only the points in their domain."""
+        low, high = posed.box()
+        local = posed.in_root(points)
+        is_in_domain = ((local > low) & (local < high)).all(dim=-1)
+        logits = OUTSIDE + 0 * local[..., 0]  # Tied to the graph, even if no point is in the domain.
+        parts = torch.zeros_like(points[..., 0], dtype=torch.long)
+        for row in range(len(points)):
+            for chunk in is_in_domain[row].nonzero()[:, 0].split(POINTS_PER_CHUNK):
+                distances, joint_distances = self.distances(points[row, chunk][None], posed.row(row))
+                logits[row, chunk] = distance_to_logits(distances[0])
+                parts[row, chunk] = joint_distances[0].argmin(dim=-1)
+        return QueryResult(logits, parts)
+
+    def meshing_seeds(self, posed: HipNetPose, pose: Tensor, betas: Tensor | None) -> tuple[Tensor, float]:
+        """Internal: return points along the bones, and how far from them the surface may lie, in metres."""
+        on_bones = posed.bones.points_on_bones(self.parents.tolist())
+        return torch.cat([on_bones[0], posed.centres[0]]), 0.75 * REACH_M

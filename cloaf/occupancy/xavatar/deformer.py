@@ -1,4 +1,7 @@
-"""Forward skinning by a learned field of weights, and its inverse by Broyden's method, after SNARF."""
+"""Forward skinning by a learned field of weights, and its inverse by Broyden's method, after SNARF.
+
+A root is a canonical point that skins to a given posed point. Where limbs touch, a posed point has several.
+"""
 
 from typing import NamedTuple
 
@@ -7,141 +10,143 @@ import torch
 from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
-from cloaf.occupancy.layers import Perceptrons, slope, smooth_relu, with_bands
+from cloaf.occupancy.layers import BatchedMLP, positional_encoding, spatial_gradient
+from cloaf.occupancy.xavatar.tree_softmax import LOWEST_LOG_WEIGHT, TreeSoftmax
 
 SHARPNESS = 20.0
+"""The network's outputs are multiplied by this, so that it can give nearly rigid weights."""
 DIVERGED_M = 1.0
 SAME_ROOT_M = 1e-3
+SMALLEST_DETERMINANT = 1e-3
 
-
-class TreeSoftmax(nn.Module):
-    """Weights that are handed down the skeleton.
-
-    At each joint with children, a gate says how much goes on, and where there are several, a softmax shares that out.
-    So SMPL takes 25 logits, and SMPL-X 59.
-    """
-
-    linear: Tensor
-    gated: Tensor
-    forks: Tensor
-    below_forks: Tensor
-
-    def __init__(self, parents: NDArray[np.int64]) -> None:
-        super().__init__()
-        count = len(parents)
-        children = [np.flatnonzero(parents == joint) for joint in range(count)]
-        forks = [joint for joint in range(count) if len(children[joint]) > 1]
-        self.inputs = count - 1 + len(forks)
-        # Logit j - 1 is child j's. The log of a sigmoid is z - softplus(z), and of its complement -softplus(z).
-        gate = {
-            j: count - 1 + forks.index(j) if j in forks else kids[0] - 1 for j, kids in enumerate(children) if len(kids)
-        }
-        linear = np.zeros((self.inputs, count))
-        gated = np.zeros((self.inputs, count))
-        below = np.zeros((len(forks), count))
-        for joint, parent in enumerate(parents[1:], 1):
-            for table in (linear, gated, below):
-                table[:, joint] = table[:, parent]
-            linear[gate[parent], joint] = gated[gate[parent], joint] = 1
-            if parent in forks:
-                linear[joint - 1, joint] = below[forks.index(parent), joint] = 1
-        gated[list(gate.values()), list(gate)] = 1
-        most = max(map(len, children))
-        members = np.array([np.pad(children[j] - 1, (0, most - len(children[j])), constant_values=-1) for j in forks])
-        for name, table in {"linear": linear, "gated": gated, "below_forks": below}.items():
-            self.register_buffer(name, torch.from_numpy(table).float(), persistent=False)
-        self.register_buffer("forks", torch.from_numpy(members), persistent=False)
-
-    def forward(self, logits: Float[Tensor, "M L"]) -> Float[Tensor, "M J"]:
-        """The weights' logarithms."""
-        rivals = pad(logits, (0, 1), value=-1e4).T[self.forks]
-        top = rivals.detach().amax(1, keepdim=True)
-        totals = ((rivals - top).clamp_min(-30).exp().sum(1).log() + top[:, 0]).T  # clamped: denormals are slow
-        return logits @ self.linear - smooth_relu(logits, 1) @ self.gated - totals @ self.below_forks
+Points = Float[Tensor, "M 3"]
+Matrices = Float[Tensor, "M 3 3"]
+Transforms = Float[Tensor, "J 3 4"]
+"""One pose, as each bone's transform from canonical to posed space."""
 
 
 class Roots(NamedTuple):
-    points: Float[Tensor, "M 3"]
-    """In canonical space."""
-    owners: Int[Tensor, " M"]
+    """The canonical points that a search has found."""
+
+    points: Points
+    target_ids: Int[Tensor, " M"]
     """The posed point that each belongs to, in rising order."""
 
 
-def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """A batched product, by columns, which for 3 x 3 is the faster way."""
-    (a, b, c), (x, y, z) = matrices.unbind(2), vectors.split(1, 1)
-    return (a * x).addcmul_(b, y).addcmul_(c, z)
-
-
-def _inverse(matrices: Float[Tensor, "M 3 3"]) -> Float[Tensor, "M 3 3"]:
-    """By cofactors, and finite even where skinning collapses."""
-    cofactors = torch.linalg.cross(matrices.roll(-1, 1), matrices.roll(-2, 1))
-    volume = (matrices[:, 0] * cofactors[:, 0]).sum(-1)
-    return cofactors.mT / torch.copysign(volume.abs().clamp_min(1e-3), volume)[:, None, None]
-
-
 class Deformer(nn.Module):
-    """Its methods take one pose, as each bone's transform (J, 3, 4) from canonical to posed space."""
+    """Linear blend skinning whose weights are a network's function of the canonical point."""
 
     def __init__(
         self, parents: NDArray[np.int64], width: int, depth: int, bands: int, steps: int, tolerance: float
     ) -> None:
         super().__init__()
-        self.bands, self.steps, self.tolerance, self.tree = bands, steps, tolerance, TreeSoftmax(parents)
-        self.network = Perceptrons(3 + 6 * bands, self.tree.inputs, width, depth, skip=False, weight_norm=True)
+        self.bands = bands
+        self.steps = steps
+        self.tolerance = tolerance
+        self.tree = TreeSoftmax(parents)
+        self.network = BatchedMLP(3 + 6 * bands, self.tree.num_logits, width, depth, skip=False, weight_norm=True)
 
-    def log_weights(self, points: Float[Tensor, "M 3"]) -> Float[Tensor, "M J"]:
-        return self.tree(SHARPNESS * self.network(with_bands(points, self.bands)[None])[0][0])
+    def log_weights(self, points: Points) -> Float[Tensor, "M J"]:
+        """Return the logarithms of the skinning weights at canonical points."""
+        outputs, _ = self.network(positional_encoding(points, self.bands)[None])
+        return self.tree(SHARPNESS * outputs[0])
 
-    def weights(self, points: Float[Tensor, "M 3"]) -> Float[Tensor, "M J"]:
-        return self.log_weights(points).clamp_min(-30).softmax(-1)  # which takes out the rounding in their sum
+    def weights(self, points: Points) -> Float[Tensor, "M J"]:
+        """Return the skinning weights at canonical points. The softmax takes the rounding out of their sum."""
+        return self.log_weights(points).clamp_min(LOWEST_LOG_WEIGHT).softmax(dim=-1)
 
-    def _blended(self, points: Tensor, transforms: Tensor) -> tuple[Tensor, Tensor]:
-        blend = (self.weights(points) @ transforms.flatten(1)).view(-1, 3, 4)
-        return _apply(blend[..., :3], points) + blend[..., 3], blend[..., :3]
+    def forward(self, points: Points, transforms: Transforms) -> Points:
+        """Return canonical points in posed space, in metres."""
+        posed, _ = self._skin(points, transforms)
+        return posed
 
-    def forward(self, points: Float[Tensor, "M 3"], transforms: Tensor) -> Float[Tensor, "M 3"]:
-        return self._blended(points, transforms)[0]
+    def _skin(self, points: Points, transforms: Transforms) -> tuple[Points, Matrices]:
+        """Return the posed points, and the linear part of each one's blended transform."""
+        blended = (self.weights(points) @ transforms.flatten(1)).view(-1, 3, 4)
+        linear_parts = blended[..., :3]
+        return _multiply(linear_parts, points) + blended[..., 3], linear_parts
 
     @torch.no_grad()
-    def search(self, targets: Float[Tensor, "P 3"], starts: Bool[Tensor, "P J"], transforms: Tensor) -> Roots:
-        """Canonical points that skin to the targets, each sought from the target moved back by one of its `starts`."""
-        owners, bones = starts.nonzero().T
-        wanted = targets[owners]
-        points = _apply(transforms[bones, :, :3].mT, wanted - transforms[bones, :, 3])
-        posed, blend = self._blended(points, transforms)
-        miss, inverse = posed - wanted, _inverse(blend)
-        rows = torch.arange(len(points), device=points.device)
+    def search(self, targets: Float[Tensor, "P 3"], starts: Bool[Tensor, "P J"], transforms: Transforms) -> Roots:
+        """Return canonical points that skin to the targets. One is sought from each of a target's `starts` bones."""
+        target_ids, bones = starts.nonzero().T
+        targets = targets[target_ids]
+        # A search starts from where the target would come from if it moved rigidly with the bone.
+        guesses = _multiply(transforms[bones, :, :3].mT, targets - transforms[bones, :, 3])
+        roots, has_converged = self._broyden(guesses, targets, transforms)
+        roots = roots[has_converged]
+        target_ids = target_ids[has_converged]
+
+        # Several bones usually lead to the same root, and those searches are next to each other.
+        has_new_target = target_ids != target_ids.roll(1)
+        is_elsewhere = (roots - roots.roll(1, dims=0)).norm(dim=1) > SAME_ROOT_M
+        is_distinct = has_new_target | is_elsewhere
+        is_distinct[:1] = True
+        return Roots(roots[is_distinct], target_ids[is_distinct])
+
+    def _broyden(self, points: Points, targets: Points, transforms: Transforms) -> tuple[Points, Bool[Tensor, " M"]]:
+        """Return the root that Broyden's method finds from each point, and a mask of the searches that converged."""
         roots = points.clone()
-        found = torch.zeros_like(owners).bool()
+        has_converged = torch.zeros(len(points), dtype=torch.bool, device=points.device)
+        rows = torch.arange(len(points), device=points.device)
+        posed, linear_parts = self._skin(points, transforms)
+        residuals = posed - targets
+        inverse_jacobians = _inverse(linear_parts)  # This first estimate ignores the gradient of the weights.
         for step in range(self.steps + 1):
-            size = miss.norm(dim=1)
-            done = size < self.tolerance
-            roots[rows[done]], found[rows[done]] = points[done], True
-            going = (~done & (size < DIVERGED_M)).nonzero()[:, 0]
-            if not len(going) or step == self.steps:
+            errors = residuals.norm(dim=1)
+            is_done = errors < self.tolerance
+            roots[rows[is_done]] = points[is_done]
+            has_converged[rows[is_done]] = True
+            active = (~is_done & (errors < DIVERGED_M)).nonzero()[:, 0]
+            if not len(active) or step == self.steps:
                 break
-            rows, points, miss, inverse, wanted = (part[going] for part in (rows, points, miss, inverse, wanted))
-            move = -_apply(inverse, miss)
-            points = points + move
-            change = self(points, transforms) - wanted - miss
-            miss, across = miss + change, _apply(inverse.mT, move)
-            share = (move - _apply(inverse, change)) / (across * change).sum(1, keepdim=True)
-            inverse = inverse + share.nan_to_num(0, 0, 0)[:, :, None] * across[:, None]
-        roots, owners = roots[found], owners[found]
-        new = (owners != owners.roll(1)) | ((roots - roots.roll(1, 0)).norm(dim=1) > SAME_ROOT_M)
-        new[:1] = True
-        return Roots(roots[new], owners[new])
 
-    def inverse_jacobians(self, points: Float[Tensor, "M 3"], transforms: Tensor) -> Float[Tensor, "M 3 3"]:
-        with torch.enable_grad():
-            points = points.detach().requires_grad_()
-            posed = self(points, transforms.detach())
-            return _inverse(torch.stack([slope(posed[:, axis], points, trainable=False) for axis in range(3)], 1))
+            rows = rows[active]
+            targets = targets[active]
+            residuals = residuals[active]
+            inverse_jacobians = inverse_jacobians[active]
+            moves = -_multiply(inverse_jacobians, residuals)
+            points = points[active] + moves
+            changes = self(points, transforms) - targets - residuals
+            residuals = residuals + changes
+            inverse_jacobians = _broyden_update(inverse_jacobians, moves, changes)
+        return roots, has_converged
 
-    def attached(self, roots: Tensor, inverses: Tensor, targets: Tensor, transforms: Tensor) -> Float[Tensor, "M 3"]:
-        """The same roots, with the gradient that the implicit function theorem gives them."""
-        miss = self(roots, transforms) - targets
-        return roots - _apply(inverses, miss - miss.detach())
+    @torch.enable_grad()
+    def inverse_jacobians(self, points: Points, transforms: Transforms) -> Matrices:
+        """Return the inverse of the skinning's Jacobian at canonical points, without a gradient."""
+        points = points.detach().requires_grad_()
+        posed = self(points, transforms.detach())
+        rows = [spatial_gradient(posed[:, axis], points, trainable=False) for axis in range(3)]
+        return _inverse(torch.stack(rows, dim=1))
+
+    def with_implicit_gradient(
+        self, roots: Points, inverse_jacobians: Matrices, targets: Points, transforms: Transforms
+    ) -> Points:
+        """Return the same roots, with the gradient that the implicit function theorem gives them."""
+        residuals = self(roots, transforms) - targets
+        # This Newton step is zero in value, but has the gradient -J^-1 d(residual).
+        return roots - _multiply(inverse_jacobians, residuals - residuals.detach())
+
+
+def _broyden_update(inverses: Matrices, moves: Points, changes: Points) -> Matrices:
+    """Return inverse Jacobians H after the rank-one update H + (dx - H df) dx^T H / (dx^T H df)."""
+    rows = _multiply(inverses.mT, moves)
+    columns = (moves - _multiply(inverses, changes)) / (rows * changes).sum(dim=1, keepdim=True)
+    return inverses + columns.nan_to_num(0, 0, 0)[:, :, None] * rows[:, None]
+
+
+def _multiply(matrices: Matrices, vectors: Points) -> Points:
+    """Return each matrix times its vector. They are summed by columns, which for 3 x 3 is faster than `bmm`."""
+    first, second, third = matrices.unbind(dim=2)
+    x, y, z = vectors.split(1, dim=1)
+    return (first * x).addcmul_(second, y).addcmul_(third, z)
+
+
+def _inverse(matrices: Matrices) -> Matrices:
+    """Return the inverses by cofactors. They stay finite even where skinning collapses."""
+    cofactors = torch.linalg.cross(matrices.roll(-1, dims=1), matrices.roll(-2, dims=1))
+    determinants = (matrices[:, 0] * cofactors[:, 0]).sum(dim=-1)
+    determinants = torch.copysign(determinants.abs().clamp_min(SMALLEST_DETERMINANT), determinants)
+    return cofactors.mT / determinants[:, None, None]

@@ -1,10 +1,14 @@
-"""X-Avatar: one person's shape, skinning and colour as networks in a canonical pose."""
+"""X-Avatar: one person's shape, skinning and colour as networks in a canonical pose.
+
+To query a posed point, the deformer searches for the canonical points that skin to it, starting from a few bones.
+"""
 
 from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
+from numpy.typing import NDArray
 from pydantic import Field, PositiveFloat, model_validator
 from torch import Tensor, nn
 from torch.nn.functional import normalize, pad
@@ -12,37 +16,49 @@ from torch.nn.functional import normalize, pad
 from cloaf.body.model import Body
 from cloaf.body.regions import BODY, FACE, FEATURES, HANDS, regions_of_joints
 from cloaf.body.skeleton import EXPRESSIONS, star_pose
-from cloaf.occupancy.interface import OUTSIDE, Answer, Solid, part_colors
-from cloaf.occupancy.layers import Perceptrons, slope, with_bands
-from cloaf.occupancy.learned import LOGITS_PER_METRE, Bones, LearnedBody, Subjects, logits_of
+from cloaf.occupancy.interface import OUTSIDE, Isosurface, QueryResult, part_colors
+from cloaf.occupancy.layers import BatchedMLP, positional_encoding, spatial_gradient
+from cloaf.occupancy.learned import LOGITS_PER_METRE, Bones, LearnedBody, Subjects, distance_to_logits
 from cloaf.occupancy.xavatar.deformer import Deformer
 from cloaf.settings import Settings
 
 BODY_STARTS = (0, 1, 2, 4, 5, 16, 17, 18, 19)
+"""The bones that a search for a point of the body starts from: the pelvis, and two in each limb."""
+HEAD_STARTS = (12, 15)
+JAW = 22
+NUM_REGIONS = 5
+NUM_FINGER_JOINTS = 30
 REACH_M = {"body": 0.45, "hand": 0.25, "finger": 0.06}
 """A query without a label is sought only from the bones that are so near to it."""
-START_RADIUS_M = 0.5
-CHUNK = 4096
+INITIAL_RADIUS_M = 0.5
+"""The geometry starts as a sphere of this radius."""
+SURFACE_MARGIN_M = 0.3
+"""How far from the canonical skeleton's box the surface may lie."""
+POINTS_PER_CHUNK = 4096
 
 
-class Network(Settings):
+class MLPSizes(Settings):
+    """One network's size, and the number of frequencies in its positional encoding."""
+
     width: int = Field(ge=4, le=4096)
     depth: int = Field(ge=1, le=16)
     bands: int = Field(ge=0, le=12)
 
 
 class XAvatarSizes(Settings):
+    """X-Avatar's architecture. The defaults are the paper's."""
+
     field: Literal["occupancy", "distance"] = "occupancy"
-    geometry: Network = Network(width=512, depth=8, bands=4)
-    skinning: Network = Network(width=128, depth=5, bands=0)
-    texture: Network | None = Network(width=256, depth=8, bands=4)
+    geometry: MLPSizes = MLPSizes(width=512, depth=8, bands=4)
+    skinning: MLPSizes = MLPSizes(width=128, depth=5, bands=0)
+    texture: MLPSizes | None = MLPSizes(width=256, depth=8, bands=4)
     condition: int = Field(default=16, ge=1, le=256)
     condition_layer: int = Field(default=0, ge=0)
     output_scale: PositiveFloat = 1.0
     """Occupancy logits to a unit of the geometry network's output."""
     search_steps: int = Field(default=50, ge=1, le=1000)
     tolerance: PositiveFloat = 1e-5
-    """Metres."""
+    """How near to its target a root must skin, in metres."""
 
     @model_validator(mode="after")
     def _layer_exists(self) -> "XAvatarSizes":
@@ -52,159 +68,219 @@ class XAvatarSizes(Settings):
 
 
 class StoredXAvatar(XAvatarSizes, Subjects):
-    pass
+    """What a file of weights says of its network."""
 
 
-class Posed(NamedTuple):
-    """A batch, or without the first axis one pose."""
+class AvatarPose(NamedTuple):
+    """A batch of poses, or without the first axis one pose."""
 
     transforms: Float[Tensor, "*N J 3 4"]
+    """Each bone's transform from canonical to posed space."""
     joints: Float[Tensor, "*N J 3"]
-    drivers: Float[Tensor, "*N D"]
-    """The body's joint angles over pi, and the expression."""
+    condition: Float[Tensor, "*N D"]
+    """The body's joint angles over pi, followed by the expression."""
 
-    def row(self, index: int) -> "Posed":
-        return Posed(*(part[index] for part in self))
+    def row(self, index: int) -> "AvatarPose":
+        """Return one pose, without the batch's axis."""
+        return AvatarPose(*(column[index] for column in self))
 
 
-class Found(NamedTuple):
+class Correspondences(NamedTuple):
     """The canonical point of each posed point that has one."""
 
     rows: Int[Tensor, " M"]
+    """Which of the posed points these are."""
     points: Float[Tensor, "M 3"]
-    inverses: Float[Tensor, "M 3 3"] | None
-    """Of the skinning's Jacobians, while gradients are on."""
+    inverse_jacobians: Float[Tensor, "M 3 3"] | None
+    """Those of the skinning, while gradients are on."""
 
 
-def start_bones(parents: np.ndarray) -> Bool[Tensor, "5 J"]:
-    """The bones that a search starts from, for each region."""
-    regions, starts = regions_of_joints(parents), np.zeros((5, len(parents)), bool)
+def start_bones(parents: NDArray) -> Bool[Tensor, "5 J"]:
+    """Return a mask of the bones that a search starts from, for each region: the paper's part-aware initialisation."""
+    starts = np.zeros((NUM_REGIONS, len(parents)), bool)
     starts[BODY, list(BODY_STARTS)] = True
-    starts[FACE, [12, 15, 22] if len(parents) == 55 else [12, 15]] = True
-    starts[FEATURES], starts[list(HANDS)] = starts[FACE], regions == np.array(HANDS)[:, None]
+    starts[FACE, list(HEAD_STARTS)] = True
+    starts[FACE, JAW] = len(parents) == 55
+    starts[FEATURES] = starts[FACE]
+    for hand in HANDS:
+        starts[hand] = regions_of_joints(parents) == hand
     return torch.from_numpy(starts)
 
 
-class XAvatar(LearnedBody):
-    """On SMPL-X, the betas past the shape are its expression."""
+def _start_bone_of_joints(parents: NDArray) -> Float[Tensor, "J J"]:
+    """Return, as one-hot rows, the bone that a search starts from for a point near each joint."""
+    is_start = start_bones(parents).any(dim=0).numpy()
+    start_of_joint = np.arange(len(parents))
+    for joint in np.flatnonzero(~is_start):
+        start_of_joint[joint] = start_of_joint[parents[joint]]
+    return torch.eye(len(parents))[start_of_joint]
 
-    starts: Tensor
-    stands_for: Tensor
-    reach: Tensor
+
+def _reach_of_joints(parents: NDArray) -> Float[Tensor, " J"]:
+    """Return how near to each joint a point must be, in metres, for a search to start from there."""
+    is_hand = np.isin(regions_of_joints(parents), HANDS)
+    reach = np.where(is_hand, REACH_M["hand"], REACH_M["body"])
+    if len(parents) > 24:
+        reach[-NUM_FINGER_JOINTS:] = REACH_M["finger"]
+    return torch.from_numpy(reach).float()
+
+
+class XAvatar(LearnedBody):
+    """One person's avatar. On SMPL-X, the betas past the shape are its expression."""
 
     def __init__(self, body: Body, sizes: StoredXAvatar) -> None:
         super().__init__(body, sizes.subjects, body.num_joints)
-        self.sizes, self.angles = sizes, slice(3, 72 if body.num_joints == 24 else 66)
-        self.expressions = EXPRESSIONS * (body.num_shapes < body.num_betas)
-        drivers, shape, skin = self.angles.stop - 3 + self.expressions, sizes.geometry, sizes.skinning
-        self.deformer = Deformer(self.parents, skin.width, skin.depth, skin.bands, sizes.search_steps, sizes.tolerance)
-        self.shape_condition = nn.Linear(drivers, sizes.condition)
-        self.geometry = Perceptrons(
-            3 + 6 * shape.bands, 1, shape.width, shape.depth,
-            condition=sizes.condition, condition_layer=sizes.condition_layer, radius=START_RADIUS_M, weight_norm=True,
-        )  # fmt: skip
-        if tint := sizes.texture:
-            self.color_condition = nn.Linear(drivers, sizes.condition)
-            self.texture = Perceptrons(
-                6 + 12 * tint.bands,
-                3,
-                tint.width,
-                tint.depth,
-                condition=sizes.condition + shape.width,
+        self.sizes = sizes
+        self.angle_columns = slice(3, 72 if body.num_joints == 24 else 66)
+        self.num_expressions = EXPRESSIONS if body.num_shapes < body.num_betas else 0
+        num_conditions = self.angle_columns.stop - 3 + self.num_expressions
+
+        skinning = sizes.skinning
+        self.deformer = Deformer(
+            self.parents, skinning.width, skinning.depth, skinning.bands, sizes.search_steps, sizes.tolerance
+        )
+        self.shape_condition = nn.Linear(num_conditions, sizes.condition)
+        self.geometry = BatchedMLP(
+            inputs=3 * (1 + 2 * sizes.geometry.bands),
+            outputs=1,
+            width=sizes.geometry.width,
+            depth=sizes.geometry.depth,
+            condition=sizes.condition,
+            condition_layer=sizes.condition_layer,
+            radius=INITIAL_RADIUS_M,
+            weight_norm=True,
+        )
+        if sizes.texture is not None:
+            # The texture sees a point and its normal, and is also conditioned on the geometry's last layer.
+            self.color_condition = nn.Linear(num_conditions, sizes.condition)
+            self.texture = BatchedMLP(
+                inputs=6 * (1 + 2 * sizes.texture.bands),
+                outputs=3,
+                width=sizes.texture.width,
+                depth=sizes.texture.depth,
+                condition=sizes.condition + sizes.geometry.width,
                 weight_norm=True,
             )
-
-        starts, count = start_bones(self.parents), body.num_joints
-        leader = np.arange(count)
-        for joint in np.flatnonzero(~starts.any(0).numpy()):
-            leader[joint] = leader[self.parents[joint]]
-        reach = np.where(np.isin(regions_of_joints(self.parents), HANDS), REACH_M["hand"], REACH_M["body"])
-        reach[count - 30 * (count > 24) :] = REACH_M["finger"]
-        tables = {"starts": starts, "stands_for": torch.eye(count)[leader], "reach": torch.from_numpy(reach).float()}
-        for name, table in tables.items():
-            self.register_buffer(name, table, persistent=False)
+        self.starts = nn.Buffer(start_bones(self.parents), persistent=False)
+        self.start_of_joint = nn.Buffer(_start_bone_of_joints(self.parents), persistent=False)
+        self.reach = nn.Buffer(_reach_of_joints(self.parents), persistent=False)
 
     def canonical(self) -> Bones:
-        """Internal: the skeleton in the canonical pose."""
-        return self.bones(self.rest_joints.new_tensor(star_pose(len(self.parents))), self.rest_joints[0])
+        """Internal: return the skeleton in the canonical pose."""
+        pose = self.rest_joints.new_tensor(star_pose(len(self.parents)))
+        return self.bones(pose, self.rest_joints[0])
 
-    def posed_with(self, poses: Tensor, expression: Float[Tensor, "N E"]) -> Posed:
-        """Internal: `posed`, with the expression on its own."""
-        bones, rest = self.bones(poses, self.rest_joints[0]), self.canonical()
-        turns = bones.axes @ rest.axes.mT
-        shifts = bones.origins[..., None] - turns @ rest.origins[..., None]
-        angles = self.body.joint_rotvecs(poses).flatten(1)[:, self.angles] / np.pi
-        expression = pad(expression, (0, self.expressions - expression.shape[1])).to(poses)
-        return Posed(torch.cat([turns, shifts], -1), bones.origins, torch.cat([angles, expression], 1))
+    def posed_with(self, poses: Tensor, expression: Float[Tensor, "N E"]) -> AvatarPose:
+        """Internal: return `posed`, for an expression that is given on its own."""
+        bones = self.bones(poses, self.rest_joints[0])
+        canonical = self.canonical()
+        rotations = bones.orientations @ canonical.orientations.mT
+        translations = bones.joints[..., None] - rotations @ canonical.joints[..., None]
+        transforms = torch.cat([rotations, translations], dim=-1)
+        angles = self.body.joint_rotvecs(poses).flatten(1)[:, self.angle_columns] / np.pi
+        expression = pad(expression, (0, self.num_expressions - expression.shape[1])).to(poses)
+        return AvatarPose(transforms, bones.joints, torch.cat([angles, expression], dim=1))
 
-    def posed(self, poses: Tensor, betas: Tensor | None) -> Posed:
-        self.ignore_shape(betas)
-        return self.posed_with(poses, self.body.shape_rows(betas, len(poses))[:, self.body.num_shapes :])
+    def posed(self, poses: Tensor, betas: Tensor | None) -> AvatarPose:
+        """Return the bones' transforms and the networks' condition for a batch of poses."""
+        self.warn_of_shape(betas)
+        expression = self.body.shape_rows(betas, len(poses))[:, self.body.num_shapes :]
+        return self.posed_with(poses, expression)
 
-    def field(self, points: Float[Tensor, "M 3"], posed: Posed) -> tuple[Float[Tensor, " M"], Float[Tensor, "M W"]]:
-        """Internal: the geometry network at canonical points, negative inside, and its last layer's features."""
-        encoded = with_bands(points, self.sizes.geometry.bands)[None]
-        values, features = self.geometry(encoded, self.shape_condition(posed.drivers)[None])
+    def field(
+        self, points: Float[Tensor, "M 3"], posed: AvatarPose
+    ) -> tuple[Float[Tensor, " M"], Float[Tensor, "M W"]]:
+        """Internal: return the geometry network at canonical points, negative inside, and its last layer's features."""
+        inputs = positional_encoding(points, self.sizes.geometry.bands)
+        values, features = self.geometry(inputs[None], self.shape_condition(posed.condition)[None])
         return values[0, :, 0], features[0]
 
     @property
     def logit_scale(self) -> float:
-        """Internal: logits to a unit of `field`."""
+        """Internal: the logits to a unit of `field`."""
         return self.sizes.output_scale if self.sizes.field == "occupancy" else LOGITS_PER_METRE
 
-    def colors(self, points: Tensor, normals: Tensor, features: Tensor, posed: Posed) -> Float[Tensor, "M 3"]:
-        """Internal: RGB in [0, 1] at canonical points, given their posed normals."""
-        assert self.sizes.texture is not None
-        inputs = with_bands(torch.cat([points, normals], 1), self.sizes.texture.bands)[None]
-        condition = torch.cat([self.color_condition(posed.drivers).expand(len(points), -1), features.detach()], 1)
-        return self.texture(inputs, condition)[0][0].sigmoid()
+    def _canonical_logits(self, points: Float[Tensor, "M 3"], posed: AvatarPose) -> Float[Tensor, " M"]:
+        """Return the occupancy logits at canonical points."""
+        values, _ = self.field(points, posed)
+        return distance_to_logits(values, self.logit_scale)
 
-    def find(self, points: Float[Tensor, "P 3"], starts: Bool[Tensor, "P J"], posed: Posed) -> Found:
-        """Internal: of each point's roots, the one deepest inside the canonical body."""
+    def colors(self, points: Tensor, normals: Tensor, features: Tensor, posed: AvatarPose) -> Float[Tensor, "M 3"]:
+        """Internal: return RGB in [0, 1] at canonical points, given their posed normals and geometry features."""
+        assert self.sizes.texture is not None
+        inputs = positional_encoding(torch.cat([points, normals], dim=1), self.sizes.texture.bands)
+        pose_features = self.color_condition(posed.condition).expand(len(points), -1)
+        condition = torch.cat([pose_features, features.detach()], dim=1)  # Colour must not bend the geometry.
+        outputs, _ = self.texture(inputs[None], condition)
+        return outputs[0].sigmoid()
+
+    def correspondences(
+        self, points: Float[Tensor, "P 3"], starts: Bool[Tensor, "P J"], posed: AvatarPose
+    ) -> Correspondences:
+        """Internal: return, of each posed point's roots, the one that is deepest inside the canonical body."""
         with torch.no_grad():
             roots = self.deformer.search(points, starts, posed.transforms)
-            order = self.field(roots.points, posed)[0].argsort(stable=True)
-            order = order[roots.owners[order].argsort(stable=True)]
-            best = order[roots.owners.diff(prepend=roots.owners[:1] - 1) > 0]
-        rows, found = roots.owners[best], roots.points[best]
-        if not torch.is_grad_enabled() or not (points.requires_grad or posed.transforms.requires_grad or self.training):
-            return Found(rows, found, None)
-        inverses = self.deformer.inverse_jacobians(found, posed.transforms)
-        return Found(rows, self.deformer.attached(found, inverses, points[rows], posed.transforms), inverses)
+            values, _ = self.field(roots.points, posed)
+            # Sorted by posed point and then by value, each point's first root is its deepest.
+            order = values.argsort(stable=True)
+            order = order[roots.target_ids[order].argsort(stable=True)]
+            is_first = roots.target_ids.diff(prepend=roots.target_ids[:1] - 1) > 0
+            deepest = order[is_first]
+        rows = roots.target_ids[deepest]
+        canonical = roots.points[deepest]
 
-    def query(self, points: Float[Tensor, "N P 3"], posed: Posed) -> Answer:
-        logits, parts = OUTSIDE + 0 * points[..., 0], torch.zeros_like(points[..., 0], dtype=torch.long)
+        wants_gradient = points.requires_grad or posed.transforms.requires_grad or self.training
+        if not (torch.is_grad_enabled() and wants_gradient):
+            return Correspondences(rows, canonical, None)
+        inverse_jacobians = self.deformer.inverse_jacobians(canonical, posed.transforms)
+        canonical = self.deformer.with_implicit_gradient(canonical, inverse_jacobians, points[rows], posed.transforms)
+        return Correspondences(rows, canonical, inverse_jacobians)
+
+    def query(self, points: Float[Tensor, "N P 3"], posed: AvatarPose) -> QueryResult:
+        """Return each point's logit, and the joint with its largest weight. A point without a root is outside."""
+        logits = OUTSIDE + 0 * points[..., 0]  # Tied to the graph, even if no point has a root.
+        parts = torch.zeros_like(points[..., 0], dtype=torch.long)
         for row, cloud in enumerate(points):
-            one = posed.row(row)
-            near = torch.cdist(cloud.detach(), one.joints.detach()) < self.reach
-            for some in near.any(1).nonzero()[:, 0].split(CHUNK):
-                found = self.find(cloud[some], near[some].to(cloud) @ self.stands_for > 0, one)
-                logits[row, some[found.rows]] = logits_of(self.field(found.points, one)[0], self.logit_scale)
-                parts[row, some[found.rows]] = self.deformer.log_weights(found.points.detach()).argmax(1)
-        return Answer(logits, parts)
+            pose = posed.row(row)
+            is_near_joint = torch.cdist(cloud.detach(), pose.joints.detach()) < self.reach
+            for chunk in is_near_joint.any(dim=1).nonzero()[:, 0].split(POINTS_PER_CHUNK):
+                starts = is_near_joint[chunk].to(cloud) @ self.start_of_joint > 0
+                canonical = self.correspondences(cloud[chunk], starts, pose)
+                columns = chunk[canonical.rows]
+                logits[row, columns] = self._canonical_logits(canonical.points, pose)
+                parts[row, columns] = self.deformer.log_weights(canonical.points.detach()).argmax(dim=1)
+        return QueryResult(logits, parts)
 
-    def solid(self, pose: Tensor, betas: Tensor | None) -> Solid:
-        """Meshed in the canonical pose and then skinned, which needs no search."""
+    def isosurface(self, pose: Tensor, betas: Tensor | None) -> Isosurface:
+        """Internal: return the canonical field. Its mesh is skinned afterwards, which needs no search."""
         posed = self.posed(pose[None], betas).row(0)
 
-        def place(points: Tensor) -> tuple[Tensor, Tensor]:
-            moved = self.deformer(points, posed.transforms)
-            if self.sizes.texture is None:
-                return moved, part_colors(self.deformer.log_weights(points).argmax(1))
-            with torch.inference_mode(False), torch.enable_grad():
-                own, points = Posed(*(part.clone() for part in posed)), points.clone().requires_grad_()
-                values, features = self.field(points, own)
-                normals = posed_normals(values, points, self.deformer.inverse_jacobians(points, own.transforms), False)
-            return moved, self.colors(points, normalize(normals, dim=1), features, posed)
+        def logits(points: Tensor) -> Tensor:
+            return self._canonical_logits(points, posed)
 
-        return Solid(
-            lambda points: logits_of(self.field(points, posed)[0], self.logit_scale),
-            self.canonical().along(self.parents.tolist())[0],
-            0.3,
-            place,
-        )
+        def pose_and_color(points: Tensor) -> tuple[Tensor, Tensor]:
+            return self.deformer(points, posed.transforms), self._surface_colors(points, posed)
+
+        seeds = self.canonical().points_on_bones(self.parents.tolist())[0]
+        return Isosurface(logits, seeds, SURFACE_MARGIN_M, pose_and_color)
+
+    def _surface_colors(self, points: Float[Tensor, "M 3"], posed: AvatarPose) -> Float[Tensor, "M 3"]:
+        """Return RGB in [0, 1] at canonical points of the surface: the texture's, or else one for each part."""
+        if self.sizes.texture is None:
+            return part_colors(self.deformer.log_weights(points).argmax(dim=1))
+        with torch.inference_mode(False), torch.enable_grad():
+            # Normals need autograd. Tensors that were made in inference mode cannot join a graph, but their clones can.
+            posed = AvatarPose(*(column.clone() for column in posed))
+            points = points.clone().requires_grad_()
+            values, features = self.field(points, posed)
+            inverse_jacobians = self.deformer.inverse_jacobians(points, posed.transforms)
+            normals = posed_normals(values, points, inverse_jacobians, trainable=False)
+        return self.colors(points, normalize(normals, dim=1), features, posed)
 
 
-def posed_normals(values: Tensor, points: Tensor, inverses: Tensor, trainable: bool = True) -> Float[Tensor, "M 3"]:
-    """The field's gradient in posed space, not normalised."""
-    return (slope(values, points, trainable=trainable)[:, :, None] * inverses).sum(1)
+def posed_normals(
+    values: Tensor, points: Tensor, inverse_jacobians: Tensor, trainable: bool = True
+) -> Float[Tensor, "M 3"]:
+    """Return the field's gradient in posed space, by the chain rule from canonical points. It is not normalised."""
+    canonical_gradients = spatial_gradient(values, points, trainable=trainable)
+    return (canonical_gradients[:, :, None] * inverse_jacobians).sum(dim=1)

@@ -21,9 +21,9 @@ from cloaf.flow.contacts.model import CollisionModel
 from cloaf.flow.contacts.on_skin import SkinPairs
 from cloaf.flow.contacts.on_spheres import SpherePairs
 from cloaf.flow.contacts.record import Contacts, joint_velocities
-from cloaf.flow.kinematics import Offsets, Posed, Skeletons, directional_jacobian
-from cloaf.flow.network import Sampled
+from cloaf.flow.kinematics import Offsets, PosedSkeletons, Skeletons, directional_jacobian
 from cloaf.flow.ode import Stepping, integrate
+from cloaf.flow.projected_field import ProjectedField
 
 
 class Phase(NamedTuple):
@@ -56,16 +56,16 @@ class Batch(NamedTuple):
 
     model: CollisionModel
     skeletons: Skeletons
-    target: Posed
+    target: PosedSkeletons
     vertices: Float[Tensor, "N 3 V"]
     """Shaped and at rest, as are the spheres' centres."""
     centres: Float[Tensor, "N 3 M"]
     radii: Float[Tensor, "N 1 M"]
-    metric: Float[Tensor, "N 63 63"]
+    jtj: Float[Tensor, "N 63 63"]
     """J^T J at the target, with the damping: the mean squared move of the vertices that offsets cause."""
-    viscous_metric: Float[Tensor, "N 63 63"]
+    viscous_jtj: Float[Tensor, "N 63 63"]
     margin: float
-    learned_field: Sampled | None = None
+    learned_field: ProjectedField | None = None
 
 
 class Stage(NamedTuple):
@@ -80,7 +80,7 @@ class _State(NamedTuple):
     """The bodies at some offsets."""
 
     offsets: Offsets
-    posed: Posed
+    posed: PosedSkeletons
     points: Float[Tensor, "N 3 P"]
     """The spheres' centres, or else the vertices before skinning."""
 
@@ -96,7 +96,7 @@ def batch_of(
     """Return the flow's constants, for rotations with no root and camera centres in the pelvis's frame."""
     skeletons = Skeletons.of(model.tree, rotations, model.mesh.rest_joints(betas))
     posed = skeletons.pose(model.tree)
-    # Correctives are too small to matter to the metric.
+    # Correctives are too small to matter to J^T J.
     points = blend(model.samples.shaped(betas), model.samples.weights, posed.skinning)
     shares = model.samples.weights @ model.tree.carried
     screws = posed.screws()
@@ -104,26 +104,26 @@ def batch_of(
 
     axes = identity(3, points).repeat_interleave(num_points, dim=1).expand(len(points), -1, -1)
     jacobian = directional_jacobian(screws, points.repeat(1, 1, 3), axes, shares.repeat(3, 1))
-    metric = torch.baddbmm(model.damping, jacobian.mT, jacobian, alpha=1 / num_points)
+    jtj = torch.baddbmm(model.damping, jacobian.mT, jacobian, alpha=1 / num_points)
     if camera_centres is not None:
         # A point's move is weighed by I - (1 - w) r r^T, where r is the camera's ray through it.
         rays = normalize(points - camera_centres[..., None], dim=1)
         along_rays = directional_jacobian(screws, points, rays, shares)
-        metric = torch.baddbmm(metric, along_rays.mT, along_rays, alpha=-(1 - depth_weight) / num_points)
-    viscous_metric = metric.add(identity(metric.shape[1], metric), alpha=VISCOSITY)
+        jtj = torch.baddbmm(jtj, along_rays.mT, along_rays, alpha=-(1 - depth_weight) / num_points)
+    viscous_jtj = jtj.add(identity(jtj.shape[1], jtj), alpha=VISCOSITY)
     centres, radii = model.spheres.shaped(betas)
-    return Batch(model, skeletons, posed, model.mesh.shaped(betas), centres, radii, metric, viscous_metric, margin)
+    return Batch(model, skeletons, posed, model.mesh.shaped(betas), centres, radii, jtj, viscous_jtj, margin)
 
 
 def end_offsets(batch: Batch, stepping: Stepping) -> Offsets:
     """Return the offsets from the target at which the flow ends."""
-    offsets = batch.metric.new_zeros(len(batch.metric), SHARED_JOINTS - 1, 3)
+    offsets = batch.jtj.new_zeros(len(batch.jtj), SHARED_JOINTS - 1, 3)
     # The search poses the bodies. The first fixed step reuses that, unless the adjoint is to keep no graph.
     is_reused = stepping.solver != "dopri5" and not stepping.adjoint
     for number, phase in enumerate(PHASES):
         with torch.set_grad_enabled(is_reused and torch.is_grad_enabled()):
             posed = batch.skeletons.pose(batch.model.tree, offsets) if number else batch.target
-            state = _state(batch, offsets, posed, phase.with_spheres)
+            state = _state_at(batch, offsets, posed, phase.with_spheres)
         stage = Stage(batch, _find_pairs(batch, state, phase.with_spheres), phase)
         first_velocity = _velocity_at(stage, number, state) if is_reused else None
         offsets = integrate(velocity, stage, offsets, (number, number + 1), stepping, first_velocity)
@@ -134,11 +134,12 @@ def velocity(stage: Stage, time: float | Tensor, offsets: Offsets) -> Offsets:
     """Return the right-hand side of CLOAF's equation 6, in radians per unit of time."""
     with without_autocast(offsets):  # The adjoint calls this during the backward pass.
         posed = stage.batch.skeletons.pose(stage.batch.model.tree, offsets)
-        state = _state(stage.batch, offsets, posed, stage.phase.with_spheres)
+        state = _state_at(stage.batch, offsets, posed, stage.phase.with_spheres)
         return _velocity_at(stage, time, state)
 
 
-def _state(batch: Batch, offsets: Offsets, posed: Posed, with_spheres: bool) -> _State:
+def _state_at(batch: Batch, offsets: Offsets, posed: PosedSkeletons, with_spheres: bool) -> _State:
+    """Return the bodies at some offsets, with the points that this phase's contacts need."""
     model = batch.model
     if with_spheres:
         return _State(offsets, posed, blend(batch.centres, model.spheres.weights, posed.skinning))
@@ -147,6 +148,7 @@ def _state(batch: Batch, offsets: Offsets, posed: Posed, with_spheres: bool) -> 
 
 @torch.no_grad()
 def _find_pairs(batch: Batch, state: _State, with_spheres: bool) -> SpherePairs | SkinPairs:
+    """Return the pairs of spheres, or of vertices and faces, that may be in contact during a phase."""
     model = batch.model
     if with_spheres:
         return on_spheres.find_pairs(state.points, batch.radii, model.allowed_overlaps)
@@ -154,6 +156,7 @@ def _find_pairs(batch: Batch, state: _State, with_spheres: bool) -> SpherePairs 
 
 
 def _contacts(stage: Stage, state: _State) -> Contacts:
+    """Return the contacts between a phase's pairs, measured at the current offsets."""
     batch = stage.batch
     model = batch.model
     if isinstance(stage.pairs, SpherePairs):
@@ -162,14 +165,16 @@ def _contacts(stage: Stage, state: _State) -> Contacts:
 
 
 def _velocity_at(stage: Stage, time: float | Tensor, state: _State) -> Offsets:
+    """Return `velocity` for bodies that have been posed already."""
     batch = stage.batch
     if batch.learned_field is None:
         # In the direct field each point heads straight for its place in the target, and J-dagger makes that a spring.
         wanted = state.offsets * -stage.phase.field_strength
     else:
         wanted = batch.learned_field.velocity(time, state.offsets) * stage.phase.field_strength
-    jtf = torch.bmm(batch.metric, wanted.view(len(wanted), -1, 1))
+    # The field is f = J w, where w is the wanted angular velocity, so J^T f = J^T J w.
+    jtf = torch.bmm(batch.jtj, wanted.view(len(wanted), -1, 1))
     contacts = _contacts(stage, state)
-    omega = joint_velocities(state.posed.screws(), batch.viscous_metric, jtf, contacts, stage.phase.stiffness)
+    omega = joint_velocities(state.posed.screws(), batch.viscous_jtj, jtf, contacts, stage.phase.stiffness)
     # To first order in the offsets, this turns angular velocities into their rates.
     return omega.add(torch.linalg.cross(state.offsets, omega), alpha=0.5)

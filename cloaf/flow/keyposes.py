@@ -19,20 +19,25 @@ MOST_CANDIDATES = 20_000
 
 
 def choose_keyposes(body: Body, poses: Float[Tensor, "N D"], count: int = KEYPOSES) -> Float[Tensor, "K 66"]:
-    """The clean poses nearest to the centres of a k-means clustering on joint positions, without root rotation."""
+    """Return the clean poses nearest to the centres of a k-means clustering of the joints, without root rotation."""
     from scipy.cluster.vq import kmeans2
 
-    poses = poses[:: 1 + len(poses) // MOST_CANDIDATES, : 3 * SHARED_JOINTS].detach().cpu().double().clone()
-    poses[:, :3] = 0
-    poses = poses[check(body, poses).clean].unique(dim=0)
-    if not len(poses):
+    stride = 1 + len(poses) // MOST_CANDIDATES
+    candidates = poses[::stride, : 3 * SHARED_JOINTS].detach().cpu().double().clone()
+    candidates[:, :3] = 0
+    candidates = candidates[check(body, candidates).clean].unique(dim=0)
+    if not len(candidates):
         raise InputError("none of the poses to take keyposes from is free of collisions; give other motions")
-    if len(poses) <= count:
-        return poses.float()
-    joints = body.pose(poses, vertex_ids=np.zeros(1, np.int64)).joints.flatten(1)
-    centres = kmeans2(joints.numpy(), count, iter=20, minit="++", seed=0)[0]
-    return poses[torch.cdist(torch.from_numpy(centres), joints).argmin(1).unique()].float()
+    if len(candidates) <= count:
+        return candidates.float()
+
+    joints = body.skeleton(candidates, None).joints.flatten(1)
+    centres, _ = kmeans2(joints.numpy(), count, iter=20, minit="++", seed=0)
+    nearest = torch.cdist(torch.from_numpy(centres), joints).argmin(dim=1)
+    return candidates[nearest.unique()].float()
 
 
 def keyposes_from(body: BodyArrays, motions: Path) -> Float[Tensor, "K 66"]:
-    return choose_keyposes(Body.of(body), torch.from_numpy(np.concatenate([c.poses for c in read_clips(motions)])))
+    """Return the keyposes of a motion file, or of a folder of them."""
+    poses = np.concatenate([clip.poses for clip in read_clips(motions)])
+    return choose_keyposes(Body.of(body), torch.from_numpy(poses))

@@ -34,6 +34,7 @@ class Tree(NamedTuple):
 
     @staticmethod
     def of(body: Body) -> "Tree":
+        """Return a body's tables, on the CPU and in float64."""
         generators = np.zeros((SHARED_JOINTS - 1, 3, body.num_joints, 4, 4))
         for joint in range(1, SHARED_JOINTS):
             generators[joint - 1, :, joint, :3, :3] = np.cross(np.eye(3), np.eye(3)[:, None])
@@ -55,7 +56,7 @@ class Tree(NamedTuple):
         return torch.baddbmm(rows, rows, inverses, beta=-1, alpha=2).view_as(transforms)
 
 
-class Posed(NamedTuple):
+class PosedSkeletons(NamedTuple):
     """A batch of skeletons at some offsets, relative to the pelvis at rest."""
 
     rotations: Float[Tensor, "N J 3 3"]
@@ -87,12 +88,12 @@ class Skeletons(NamedTuple):
         unturned = identity(3, rotations).expand_as(rotations)
         return Skeletons(rigid_transforms(rotations, bones), rigid_transforms(unturned, -rest_joints))
 
-    def pose(self, tree: Tree, offsets: Offsets | None = None) -> Posed:
+    def pose(self, tree: Tree, offsets: Offsets | None = None) -> PosedSkeletons:
         """Return the skeletons at some offsets, or else at the target."""
         local = self.target if offsets is None else tree.turn(self.target, offsets)
         frames = compose(local, tree.ancestors)
         skinning = torch.bmm(frames.flatten(0, 1), self.from_rest.flatten(0, 1)).view_as(frames)
-        return Posed(local[..., :3, :3], frames, skinning[:, :, :3])
+        return PosedSkeletons(local[..., :3, :3], frames, skinning[:, :, :3])
 
 
 def without_root(rotations: Float[Tensor, "N J 3 3"]) -> Float[Tensor, "N J 3 3"]:

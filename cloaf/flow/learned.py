@@ -19,8 +19,9 @@ from cloaf.body.rotations import differences, turned
 from cloaf.body.skeleton import SHARED_JOINTS, descendants
 from cloaf.errors import InputError
 from cloaf.flow.kinematics import TURNED
-from cloaf.flow.network import TIME_FLOOR, FieldSizes, Sampled, Scene, VelocityField, time_at
+from cloaf.flow.network import FieldSizes, FieldTarget, VelocityField
 from cloaf.flow.ode import Solver, Stepping, integrate
+from cloaf.flow.projected_field import TIME_FLOOR, ProjectedField, time_at
 from cloaf.io.configs import validate
 from cloaf.io.weights import read_weights
 from cloaf.paths import ASSETS
@@ -43,33 +44,39 @@ class LearnedField:
     def _networks(self) -> PerDevice[VelocityField]:
         return PerDevice(self.network)
 
-    def on_batch(self, target: Float[Tensor, "N J 3 3"], betas: Float[Tensor, "N B"]) -> Sampled:
-        """Internal: the field that leads a batch of bodies to their target rotations."""
-        network = self._networks.like(target)
-        rest, rest_joints = self.body.unposed(target, betas, network.vertex_ids)
-        scene = Scene(self.body.parents, rest_joints, target, target.new_ones(len(target), SHARED_JOINTS - 1))
-        return Sampled.of(network, scene, rest, torch.from_numpy(network.skin).to(rest))
+    def on_batch(self, rotations: Float[Tensor, "N J 3 3"], betas: Float[Tensor, "N B"]) -> ProjectedField:
+        """Internal: return the field that leads a batch of bodies to these target rotations."""
+        network = self._networks.like(rotations)
+        rest_points, rest_joints = self.body.unposed(rotations, betas, network.vertex_ids)
+        all_free = rotations.new_ones(len(rotations), SHARED_JOINTS - 1)
+        target = FieldTarget(self.body.parents, rest_joints, rotations, all_free)
+        weights = torch.from_numpy(network.skinning_weights).to(rest_points)
+        return ProjectedField.of(network, target, rest_points, weights)
 
     def integrate(self, rest: NDArray, target: Tensor, start: NDArray, free: NDArray, waypoints: int) -> Tensor:
-        """Offsets (waypoints, 21, 3) at even times up to the end, from offsets `start`; differentiable in `target`.
+        """Return one body's offsets (waypoints, 21, 3) in radians, at even times from offsets `start` to the end.
 
+        They are differentiable in the target rotations (J, 3, 3). `rest` is the body's vertices and joints at rest.
         One pose goes alone, so that its adaptive steps, and so its result, depend on no other.
         """
         network = self._networks.like(target)
         parents = self.body.parents
-        # The points that no free joint carries add nothing to J^T f.
-        is_moved = (network.skin @ descendants(parents)[TURNED].T)[:, free].any(axis=1)
 
         def as_batch(array: NDArray) -> Tensor:
             return torch.tensor(array[None]).to(target)
 
-        scene = Scene(parents, as_batch(rest[-len(parents) :]), target[None], as_batch(free))
-        points = as_batch(rest[network.vertex_ids[is_moved]])
-        sampled = Sampled.of(network, scene, points, torch.tensor(network.skin[is_moved]).to(target))
+        # The points that no free joint carries add nothing to J^T f.
+        carried_shares = network.skinning_weights @ descendants(parents)[TURNED].T
+        is_moved = carried_shares[:, free].any(axis=1)
+        rest_points = as_batch(rest[network.vertex_ids[is_moved]])
+        weights = torch.tensor(network.skinning_weights[is_moved]).to(target)
+        field_target = FieldTarget(parents, as_batch(rest[-len(parents) :]), target[None], as_batch(free))
+        field = ProjectedField.of(network, field_target, rest_points, weights)
+
         path = [as_batch(start)]
         times = time_at(torch.linspace(1, 0, waypoints + 1, dtype=torch.float64))
         for span in pairwise(times.tolist()):
-            path.append(integrate(Sampled.velocity, sampled, path[-1], span, self.stepping))
+            path.append(integrate(ProjectedField.velocity, field, path[-1], span, self.stepping))
         offsets = torch.cat(path[1:])
         if not offsets.isfinite().all():
             raise InputError(f"{self.source}: the field returns NaN; train it again, or use the direct field")
@@ -78,14 +85,14 @@ class LearnedField:
     def route(
         self, problem: Problem, target: Tensor, start: NDArray, free: NDArray[np.bool_], count: int = 3
     ) -> tuple[Tensor, list[NDArray]]:
-        """The last offsets (21, 3), and poses (J, 3, 3) along the way from `start` to the problem's target."""
-        mask = free[TURNED]
+        """Return the last offsets (21, 3), and `count` poses (J, 3, 3) on the way from `start` to the target."""
+        is_free = free[TURNED]
+        start_offsets = differences(problem.target, start)[TURNED] * is_free[:, None]
         with without_autocast(target):
-            offsets = self.integrate(
-                problem.rest, target, differences(problem.target, start)[TURNED] * mask[:, None], mask, count
-            )
-        padded = np.pad(offsets.detach().cpu().double().numpy(), ((0, 0), (1, len(start) - SHARED_JOINTS), (0, 0)))
-        return offsets[-1], [turned(problem.target, offset) for offset in padded]
+            offsets = self.integrate(problem.rest, target, start_offsets, is_free, count)
+        all_offsets = np.zeros((count, len(start), 3))
+        all_offsets[:, TURNED] = offsets.detach().cpu().double().numpy()
+        return offsets[-1], [turned(problem.target, waypoint) for waypoint in all_offsets]
 
 
 def load_field(
@@ -98,7 +105,7 @@ def load_field(
     budget: int = 30,
     adjoint: bool = False,
 ) -> LearnedField:
-    """A learned field for `cloaf.untangle` and `interpolate`: weights from `cloaf train`, or the open body's.
+    """Return a learned field for `cloaf.untangle` and `interpolate`: weights from `cloaf train`, or the open body's.
 
     Args:
         solver: adaptive Dormand-Prince, or `rk4` or `euler` with `steps` fixed steps.
@@ -112,13 +119,16 @@ def load_field(
         )
     weights = read_weights(path or ASSETS / "field.safetensors")
     weights.expect("field", body)
-    network = VelocityField(body, validate(FieldSizes, weights.header["architecture"], weights.path))
+    sizes = validate(FieldSizes, weights.header["architecture"], weights.path)
+    network = VelocityField(body, sizes)
     weights.load_into(network)
     network.eval().requires_grad_(False)
-    return LearnedField(network, body, str(weights.path), Stepping(solver, SPAN / steps, adjoint, tolerance, budget))
+    stepping = Stepping(solver, SPAN / steps, adjoint, tolerance, budget)
+    return LearnedField(network, body, str(weights.path), stepping)
 
 
 def field_for(choice: str | LearnedField, body: Body) -> LearnedField:
+    """Return the shipped field for `learned`, or the user's own field once it is seen to be this body's."""
     if choice == "learned":
         return body.derived("learned field", lambda: load_field(body))
     if not isinstance(choice, LearnedField):

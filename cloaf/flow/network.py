@@ -1,51 +1,64 @@
-"""The neural velocity field of the CLOAF paper."""
+"""The neural velocity field f of the CLOAF paper (its equation 8), which carries points towards a target pose.
+
+A body's state is an offset c from the target for each joint, as a rotation vector: R = R_target exp(c).
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from numpy.typing import NDArray
 from pydantic import Field
 from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
 from cloaf.body.model import Body
-from cloaf.body.per_device import without_autocast
 from cloaf.body.skeleton import SHARED_JOINTS, descendants
-from cloaf.body.skinning import chain, identity, rodrigues, skin, turning_rates
+from cloaf.body.skinning import chain, rodrigues
+from cloaf.body.surfaces import face_normals
 from cloaf.flow.kinematics import TURNED, Offsets
 from cloaf.settings import Settings
 
-TIME_FLOOR = 0.005
-"""Added to the time left, since the expected speed would be infinite at the end."""
+LOWEST_FREQUENCY = 0.5
 HIGHEST_FREQUENCY = 24.0
-HINT_RADIUS_M = 0.04
-RIDGE = 1e-6
+HINT_SOFTNESS_M = 0.01
+"""A bone's share of the hint falls by a factor of e for each such distance further that it is from the point."""
+FOLD_DROP_M = 0.08
+FOLD_RADIUS_M = 0.09
+"""The armpits and the crotch are balls of this radius, `FOLD_DROP_M` below the shoulders and the middle of the hips."""
+SHOULDERS = [16, 17]
+HIPS = [1, 2]
 
 
 class Skeleton(NamedTuple):
-    axes: Float[Tensor, "N J 3 3"]
+    """A batch of posed skeletons, with joints in metres."""
+
+    orientations: Float[Tensor, "N J 3 3"]
     joints: Float[Tensor, "N J 3"]
 
 
-class Scene(NamedTuple):
-    """What stays fixed while the field is followed. Offsets are rotation vectors here: R = R_target exp(c)."""
+class FieldTarget(NamedTuple):
+    """The bodies that the field leads to. They stay fixed while it is followed."""
 
     parents: NDArray[np.int64]
-    joints: Float[Tensor, "N J 3"]
-    """At rest."""
-    target: Float[Tensor, "N J 3 3"]
+    rest_joints: Float[Tensor, "N J 3"]
+    rotations: Float[Tensor, "N J 3 3"]
+    """The target pose, as local rotations."""
     free: Float[Tensor, "N 21"]
-    """One for the body joints that may turn."""
+    """One for the body joints that may turn, and zero for the others."""
 
     def skeleton(self, offsets: Offsets) -> Skeleton:
         """Return the skeletons at some offsets from the target."""
         all_offsets = pad(offsets, (0, 0, 1, len(self.parents) - SHARED_JOINTS))
-        return Skeleton(*chain(self.parents, self.target @ rodrigues(all_offsets), self.joints))
+        local_rotations = self.rotations @ rodrigues(all_offsets)
+        orientations, joints = chain(self.parents, local_rotations, self.rest_joints)
+        return Skeleton(orientations, joints)
 
 
 class FieldSizes(Settings):
+    """The velocity field's architecture."""
+
     layers: int = Field(default=6, ge=2, le=64)
     width: int = Field(default=64, ge=1, le=4096)
     frequencies: int = Field(default=20, ge=1, le=128)
@@ -55,143 +68,116 @@ class FieldSizes(Settings):
 
 
 def sample_points(body: Body, count: int) -> NDArray[np.int64]:
-    """Vertices spread evenly by area, away from the armpits and the crotch, where skinning folds the surface."""
-    a, b, c = body.template[body.faces].swapaxes(0, 1)
-    area = np.bincount(
-        body.faces.ravel(), np.repeat(np.linalg.norm(np.cross(b - a, c - a), axis=1), 3), len(body.template)
-    )
+    """Return the ids of vertices spread evenly by area, away from the armpits and the crotch, where the skin folds."""
+    face_areas = np.linalg.norm(face_normals(body.template, body.faces), axis=1)
+    vertex_areas = np.bincount(body.faces.ravel(), np.repeat(face_areas, 3), len(body.template))
     joints = body.joint_regressor @ body.template
-    for fold in np.array([joints[16], joints[17], joints[1:3].mean(0)]) - [0, 0.08, 0]:
-        area[np.linalg.norm(body.template - fold, axis=1) < 0.09] = 0
-    return np.random.default_rng(0).choice(
-        len(area), min(count, int(np.count_nonzero(area))), replace=False, p=area / area.sum()
-    )
+    folds = np.array([*joints[SHOULDERS], joints[HIPS].mean(axis=0)]) - [0, FOLD_DROP_M, 0]
+    for fold in folds:
+        vertex_areas[np.linalg.norm(body.template - fold, axis=1) < FOLD_RADIUS_M] = 0
+    count = min(count, int(np.count_nonzero(vertex_areas)))
+    rng = np.random.default_rng(0)
+    return rng.choice(len(vertex_areas), count, replace=False, p=vertex_areas / vertex_areas.sum())
+
+
+def _bone_end_weights(parents: NDArray) -> Float[NDArray, "22 J"]:
+    """Return the far end of each body joint's bone, as a mix of the joints: the mean of its children."""
+    weights = (parents[None] == np.arange(SHARED_JOINTS)[:, None]).astype(float)
+    for joint in np.flatnonzero(~weights.any(axis=1)).tolist():
+        # The bone of a joint without children carries on from its parent.
+        weights[joint, joint] = 2
+        weights[joint, parents[joint]] = -1
+    return weights / weights.sum(axis=1, keepdims=True)
 
 
 class VelocityField(nn.Module):
+    """An MLP on Fourier features of the point, the two poses and the time. Its input enters every layer."""
+
     def __init__(self, body: Body, sizes: FieldSizes) -> None:
         super().__init__()
-        self.sizes, self.parents, self.vertex_ids = sizes, body.parents, sample_points(body, sizes.points)
-        self.skin = body.weights[self.vertex_ids]
-        self.below = nn.Buffer(torch.tensor(descendants(body.parents)[TURNED]).float(), persistent=False)
-        self.bands = nn.Buffer(
-            torch.tensor(np.geomspace(0.5, HIGHEST_FREQUENCY, sizes.frequencies)).float(), persistent=False
-        )
-        # A bone runs from its joint to the mean of its children; an end joint's carries on from its parent.
-        ends = (body.parents[None] == np.arange(body.num_joints)[:, None]).astype(float)[:SHARED_JOINTS]
-        for joint in np.flatnonzero(~ends.any(1)).tolist():
-            ends[joint, [joint, body.parents[joint]]] = 2, -1
-        self.bone_ends = nn.Buffer(torch.tensor(ends / ends.sum(1, keepdims=True)).float(), persistent=False)
+        self.sizes = sizes
+        self.vertex_ids = sample_points(body, sizes.points)
+        self.skinning_weights = body.weights[self.vertex_ids]
+        frequencies = np.geomspace(LOWEST_FREQUENCY, HIGHEST_FREQUENCY, sizes.frequencies)
+        self.frequencies = nn.Buffer(torch.tensor(frequencies).float(), persistent=False)
+        self.descendants = nn.Buffer(torch.tensor(descendants(body.parents)[TURNED]).float(), persistent=False)
+        self.bone_ends = nn.Buffer(torch.tensor(_bone_end_weights(body.parents)).float(), persistent=False)
 
+        features_per_input = 1 + 2 * sizes.frequencies
+        num_hint_inputs = 3 if sizes.skeleton_hint else 0
         # The poses and the time are the same for all points, so their features are narrowed once and not per point.
-        spread, width = 1 + 2 * sizes.frequencies, sizes.width
-        self.shared = nn.Linear((6 * (SHARED_JOINTS - 1) + 1) * spread, width)
-        inputs = 3 * spread + 3 * sizes.skeleton_hint
-        widths = [width] * (sizes.layers - 1) + [3]
-        self.from_point, self.from_shared = nn.Linear(inputs, sum(widths)), nn.Linear(width, sum(widths), bias=False)
-        self.hidden = nn.ModuleList(nn.Linear(width, size, bias=False) for size in widths[1:])
-        with torch.no_grad():
-            self.from_point.weight[:, 3 * sizes.skeleton_hint :] *= 0.3
+        num_shared_inputs = 2 * 3 * (SHARED_JOINTS - 1) + 1
+        self.shared = nn.Linear(num_shared_inputs * features_per_input, sizes.width)
+        # A layer on the input joined to the last layer's output is the sum of a layer on each. So the input's part in
+        # all of the layers is one product.
+        widths = [sizes.width] * (sizes.layers - 1) + [3]
+        self.from_point = nn.Linear(num_hint_inputs + 3 * features_per_input, sum(widths))
+        self.from_shared = nn.Linear(sizes.width, sum(widths), bias=False)
+        self.hidden = nn.ModuleList(nn.Linear(sizes.width, width, bias=False) for width in widths[1:])
+        with torch.no_grad():  # The hint starts as the strongest input.
+            self.from_point.weight[:, num_hint_inputs:] *= 0.3
             self.from_shared.weight *= 0.1
 
-    def fourier(self, values: Tensor) -> Tensor:
-        angles, damping = values[..., None] * self.bands, self.bands.clamp_min(1).rsqrt()
-        return torch.cat([values, (angles.sin() * damping).flatten(-2), (angles.cos() * damping).flatten(-2)], -1)
-
-    def _hint(self, now: Skeleton, points: Tensor, offsets: Tensor) -> Tensor:
-        """A smooth blend, over space, of the bones' velocities on the geodesic to the target."""
-        spins = -(now.axes[:, TURNED] @ offsets[..., None])[..., 0]
-        motions = torch.cat([spins, torch.linalg.cross(now.joints[:, TURNED], spins)], -1)
-        starts = now.joints[:, :SHARED_JOINTS]
-        bones = self.bone_ends @ now.joints - starts
-        lengths = bones.square().sum(-1)[:, None]
-        along = points @ bones.mT - (starts * bones).sum(-1)[:, None]
-        to_start = points.square().sum(-1, keepdim=True) - 2 * points @ starts.mT + starts.square().sum(-1)[:, None]
-        share = torch.sigmoid(5 * (along / lengths - 0.5))  # a clamp to the bone's ends that has no corners
-        distances = to_start - 2 * share * along + share.square() * lengths
-        blend = torch.softmax(-(distances + 1e-4).sqrt() / (HINT_RADIUS_M / 4), -1) @ (
-            self.below[:, :SHARED_JOINTS].T @ motions
-        )
-        return torch.linalg.cross(blend[..., :3], points) + blend[..., 3:]
-
     def forward(
-        self, scene: Scene, now: Skeleton, points: Tensor, goal: Tensor, offsets: Tensor, left: Tensor
-    ) -> Tensor:
-        """f(x | pose, target, time left) at the sample points (N, S, 3), in metres per unit of s."""
-        distance = ((goal - points).square().sum(-1).mean(1) + 1e-12).sqrt()[:, None, None]
-        target = scene.target[:, TURNED]
-        axis = (target - target.mT)[..., [2, 0, 1], [1, 2, 0]] / 2  # the sine-scaled axis, smooth at every angle
-        shared = self.fourier(torch.cat([axis.flatten(1), offsets.flatten(1), left[:, None]], 1))
-        inputs = self.fourier(points)
+        self,
+        target: FieldTarget,
+        skeleton: Skeleton,
+        points: Float[Tensor, "N S 3"],
+        target_points: Float[Tensor, "N S 3"],
+        offsets: Offsets,
+        time_left: Float[Tensor, " N"],
+    ) -> Float[Tensor, "N S 3"]:
+        """Return f(x | pose, target, time left) at the sample points, in metres per unit of the ODE's time."""
+        # The field is scaled by the distance that is left, so that it vanishes at the target.
+        squared_distances = (target_points - points).square().sum(dim=-1)
+        distance = (squared_distances.mean(dim=1) + 1e-12).sqrt()[:, None, None]
+
+        # A rotation's skew part is its axis times the sine of its angle, which is smooth at every angle.
+        rotations = target.rotations[:, TURNED]
+        sine_axes = (rotations - rotations.mT)[..., [2, 0, 1], [1, 2, 0]] / 2
+        pose_and_time = torch.cat([sine_axes.flatten(1), offsets.flatten(1), time_left[:, None]], dim=1)
+        shared_features = self.shared(self.fourier_features(pose_and_time) / 8)
+        point_features = self.fourier_features(points)
         if self.sizes.skeleton_hint:
-            inputs = torch.cat([self._hint(now, points, offsets) / distance, inputs], -1)
-        # A layer on the input concatenated to the last layer's output is the sum of a layer on each.
-        first, *fed = (self.from_point(inputs) + self.from_shared(self.shared(shared / 8))[:, None]).split(
-            self.sizes.width, -1
-        )
-        for layer, direct in zip(self.hidden, fed, strict=True):
-            first = layer(silu(first)) + direct
-        return first * distance
+            hint = self._bone_velocities(skeleton, points, offsets) / distance
+            point_features = torch.cat([hint, point_features], dim=-1)
 
+        input_terms = self.from_point(point_features) + self.from_shared(shared_features)[:, None]
+        x, *later_terms = input_terms.split(self.sizes.width, dim=-1)
+        for layer, input_term in zip(self.hidden, later_terms, strict=True):
+            x = layer(silu(x)) + input_term
+        return x * distance
 
-class Sampled(NamedTuple):
-    """The field at some points of a batch of bodies."""
+    def fourier_features(self, values: Tensor) -> Tensor:
+        """Return values (..., C) with their sines and cosines. High frequencies are damped, to keep f smooth."""
+        angles = values[..., None] * self.frequencies
+        damping = self.frequencies.clamp_min(1).rsqrt()
+        sines = (angles.sin() * damping).flatten(-2)
+        cosines = (angles.cos() * damping).flatten(-2)
+        return torch.cat([values, sines, cosines], dim=-1)
 
-    network: VelocityField
-    scene: Scene
-    rest: Float[Tensor, "N S 3"]
-    weights: Float[Tensor, "S J"]
-    goal: Float[Tensor, "N S 3"]
-    """The points of the target."""
-    pairs: Int[Tensor, "2 E"]
-    """Each point with each joint that carries it."""
+    def _bone_velocities(
+        self, skeleton: Skeleton, points: Float[Tensor, "N S 3"], offsets: Offsets
+    ) -> Float[Tensor, "N S 3"]:
+        """Return a smooth blend, over space, of the bones' velocities on the geodesic to the target."""
+        # A joint j that turns at w moves a point x at w x (x - j). As the twist (w, j x w), these add up along a chain.
+        omegas = -(skeleton.orientations[:, TURNED] @ offsets[..., None])[..., 0]
+        joint_twists = torch.cat([omegas, torch.linalg.cross(skeleton.joints[:, TURNED], omegas)], dim=-1)
+        bone_twists = self.descendants[:, :SHARED_JOINTS].T @ joint_twists
+        shares = torch.softmax(-self._distances_to_bones(skeleton, points) / HINT_SOFTNESS_M, dim=-1)
+        twists = shares @ bone_twists
+        return torch.linalg.cross(twists[..., :3], points) + twists[..., 3:]
 
-    @staticmethod
-    def of(network: VelocityField, scene: Scene, rest: Tensor, weights: Tensor) -> "Sampled":
-        sampled = Sampled(network, scene, rest, weights, rest, weights.nonzero().T)
-        return sampled._replace(goal=sampled.points(rest.new_zeros(len(rest), SHARED_JOINTS - 1, 3)))
-
-    def points(self, offsets: Offsets) -> Float[Tensor, "N S 3"]:
-        """Return the points at some offsets from the target, in metres."""
-        return skin(self.rest, self.weights, self.scene.joints, *self.scene.skeleton(offsets))
-
-    def linearised(self, skeleton: Skeleton) -> tuple[Float[Tensor, "N S 3"], Float[Tensor, "N 63 3*S"]]:
-        """Return the points and their Jacobian J (CLOAF's equation 3), without the pose correctives."""
-        below = self.network.below
-        point_ids, joints = self.pairs
-        # Skinning is linear, so each joint's part of a point moves alone.
-        one_joint_weights = identity(self.weights.shape[1], self.weights)[joints] * self.weights[point_ids]
-        parts = skin(self.rest[:, point_ids], one_joint_weights, self.scene.joints, *skeleton)
-        carried = parts.new_zeros(len(parts), *self.weights.T.shape, 3)
-        carried[:, joints, point_ids] = parts
-        levers = (below @ carried.flatten(2)).unflatten(2, (-1, 3))
-        levers = levers - (below @ self.weights.T)[..., None] * skeleton.joints[:, TURNED, None]
-        return carried.sum(1), turning_rates(skeleton.axes[:, TURNED], levers)
-
-    def velocity(self, time: float | Tensor, offsets: Offsets) -> Offsets:
-        """Return the right-hand side of CLOAF's equation 6, in radians per unit of the time s = -log(time left).
-
-        In that time, the approach to the target is an even decay, and is not stiff.
-        """
-        with without_autocast(offsets):
-            skeleton = self.scene.skeleton(offsets)
-            points, jacobian = self.linearised(skeleton)
-            times = offsets.new_zeros(len(offsets)) + time
-            time_left = ((1 + TIME_FLOOR) * torch.exp(-times) - TIME_FLOOR).clamp_min(0)
-            field = self.network(self.scene, skeleton, points, self.goal, offsets, time_left).flatten(1)
-
-            # Equation 5 applies the pseudo-inverse of J to the field f. Its normal equations are J^T J w = J^T f.
-            # A locked joint keeps only the ridge in its rows, so its velocity is zero.
-            jacobian = jacobian * self.scene.free.repeat_interleave(3, dim=1)[..., None]
-            num_points = self.network.sizes.points
-            jtj = jacobian @ jacobian.mT / num_points + RIDGE * identity(jacobian.shape[1], jacobian)
-            jtf = jacobian @ field[..., None] / num_points
-            omega = torch.linalg.solve_ex(jtj, jtf).result.view_as(offsets)
-            # The inverse right Jacobian of SO(3), to second order, turns angular velocities into rates of the offsets.
-            cross = torch.linalg.cross(offsets, omega)
-            return omega + cross / 2 + torch.linalg.cross(offsets, cross) / 12
-
-
-def time_at(left: Tensor) -> Tensor:
-    """The ODE's time s, from the share of the paper's time that is left."""
-    return -torch.log((left + TIME_FLOOR) / (1 + TIME_FLOOR))
+    def _distances_to_bones(self, skeleton: Skeleton, points: Float[Tensor, "N S 3"]) -> Float[Tensor, "N S 22"]:
+        """Return each point's smoothed distance to each bone, in metres."""
+        starts = skeleton.joints[:, :SHARED_JOINTS]
+        bones = self.bone_ends @ skeleton.joints - starts
+        squared_lengths = bones.square().sum(dim=-1)[:, None]
+        # The products of x - start are expanded, so that no tensor holds a vector for each point and bone.
+        along_bones = points @ bones.mT - (starts * bones).sum(dim=-1)[:, None]
+        squared_norms = points.square().sum(dim=-1, keepdim=True)
+        squared_to_starts = squared_norms - 2 * points @ starts.mT + starts.square().sum(dim=-1)[:, None]
+        # The sigmoid clamps the nearest point to the bone's ends, without corners.
+        nearest = torch.sigmoid(5 * (along_bones / squared_lengths - 0.5))
+        squared_distances = squared_to_starts - 2 * nearest * along_bones + nearest.square() * squared_lengths
+        return (squared_distances + 1e-4).sqrt()

@@ -33,7 +33,7 @@ DEAD_ZONE_M = 0.0005
 DOPRI5_TOLERANCE = 1e-3
 
 
-class Bodies(NamedTuple):
+class ExaminedBodies(NamedTuple):
     """Internal: a batch as the flow takes it, with the contacts that a search of its skin found."""
 
     rotations: Float[Tensor, "N J 3 3"]
@@ -121,17 +121,20 @@ class NeuralFlow(nn.Module):
             camera_translation: as for `cloaf.untangle`. Limbs then prefer to move along the camera's rays.
         """
         with without_autocast(poses):
-            precise = poses.to(torch.promote_types(poses.dtype, torch.float32)) if poses.is_floating_point() else poses
+            precise = poses
+            if poses.is_floating_point():  # Integers are left for the body to refuse.
+                precise = poses.to(torch.promote_types(poses.dtype, torch.float32))
             betas = self.body.shape_rows(betas, len(poses), precise)
             is_usable = (precise.flatten(1).abs() <= MAX_ANGLE).all(dim=1) & (betas.abs() <= MAX_BETA).all(dim=1)
             usable_poses = where_rows(is_usable, precise, 0.0)
             usable_betas = where_rows(is_usable, betas, 0.0)
 
             def end_points(poses: Tensor, betas: Tensor) -> Tensor:
+                """Return the end points of usable poses, as a function whose gain can be limited."""
                 bodies = self.examine(self.body.joint_rotations(poses), betas, camera_translation)
                 is_moved = bodies.is_colliding & is_usable
                 offsets = self.offsets(bodies._replace(is_colliding=is_moved))
-                return where_rows(is_moved, turned(poses, offsets), poses)
+                return where_rows(is_moved, apply_offsets(poses, offsets), poses)
 
             ends = with_limited_gain(end_points, self.max_gain, usable_poses, usable_betas)
             return where_rows(is_usable, ends.to(poses.dtype), poses)
@@ -145,7 +148,7 @@ class NeuralFlow(nn.Module):
         rotations: Float[Tensor, "N J 3 3"],
         betas: Float[Tensor, "N B"],
         camera_translation: Float[Tensor, "N 3"] | None,
-    ) -> Bodies:
+    ) -> ExaminedBodies:
         """Internal: take the root out of some poses, and search their skin for contacts."""
         model = self.collision_model(rotations)
         rest_joints = model.mesh.rest_joints(betas)
@@ -157,13 +160,15 @@ class NeuralFlow(nn.Module):
             posed = Skeletons.of(model.tree, rotations, rest_joints).pose(model.tree)
             rest = model.mesh.corrected(model.mesh.shaped(betas), rotations)
             pairs = find_pairs(model.patches, blend(rest, model.mesh.weights, posed.skinning))
-        return Bodies(rotations, betas, camera_centres, pairs, pairs.least_gap < self.margin - DEAD_ZONE_M)
+        is_colliding = pairs.least_gap < self.margin - DEAD_ZONE_M
+        return ExaminedBodies(rotations, betas, camera_centres, pairs, is_colliding)
 
     def offsets(self, bodies: Bodies) -> Offsets:
         """Internal: integrate the ODE for the colliding bodies. The others' offsets are zero."""
         model = self.collision_model(bodies.rotations)
 
         def integrated(rotations: Tensor, betas: Tensor, camera_centres: Tensor | None = None) -> Offsets:
+            """Return the end offsets of some of the rows."""
             batch = batch_of(model, rotations, betas, camera_centres, self.depth_weight, self.margin)
             if self.field is not None:
                 batch = batch._replace(learned_field=self.field.on_batch(rotations, betas))
@@ -192,17 +197,19 @@ def _camera_centres(
     return -torch.linalg.vecdot(roots, (translations + pelvises)[..., None], dim=1)
 
 
-def turned(poses: Poses, offsets: Offsets) -> Poses:
+def apply_offsets(poses: Poses, offsets: Offsets) -> Poses:
     """Return poses in either form, with their body joints turned by some offsets."""
     joints = poses if poses.ndim == 4 else poses.unflatten(1, (-1, 3))
-    root, own, rest = joints.split([TURNED.start, TURNED.stop - TURNED.start, joints.shape[1] - TURNED.stop], dim=1)
+    root, body_joints, rest = joints.split(
+        [TURNED.start, TURNED.stop - TURNED.start, joints.shape[1] - TURNED.stop], dim=1
+    )
     if poses.ndim == 4:
-        eye = identity(3, own).expand_as(own)
+        eye = identity(3, body_joints).expand_as(body_joints)
         skews = torch.linalg.cross(eye, offsets[..., None, :])
         cayley = torch.linalg.solve_ex(eye.sub(skews, alpha=0.5), eye.add(skews, alpha=0.5)).result
-        return torch.cat([root, own @ cayley, rest], dim=1)
-    before = roma.rotvec_to_unitquat(own)
+        return torch.cat([root, body_joints @ cayley, rest], dim=1)
+    before = roma.rotvec_to_unitquat(body_joints)
     after = roma.quat_product(before, normalize(pad(offsets, (0, 1), value=2.0), dim=-1))
     # Not by the shortest arc, so that an angle past pi stays as it was written.
     change = roma.unitquat_to_rotvec(after, shortest_arc=False) - roma.unitquat_to_rotvec(before, shortest_arc=False)
-    return torch.cat([root, own + change, rest], dim=1).flatten(1)
+    return torch.cat([root, body_joints + change, rest], dim=1).flatten(1)

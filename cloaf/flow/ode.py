@@ -90,6 +90,7 @@ def _dormand_prince(
     calls_left = 2.0 + DOPRI5_STAGES * stepping.budget
 
     def counted_velocity(time: Tensor, state: Tensor) -> Tensor:
+        """Return the velocity, unless the budget of steps has been spent."""
         nonlocal calls_left
         calls_left -= 1
         if calls_left < 0:
@@ -107,12 +108,14 @@ def _dormand_prince(
 
 
 def _cloned(value: Any) -> Any:
+    """Return nested named tuples with a clone of each tensor that needs a gradient."""
     if isinstance(value, Tensor) and value.requires_grad:
         return value.clone()
     return value._make(map(_cloned, value)) if hasattr(value, "_make") else value
 
 
 def _needing_gradients(value: Any) -> Iterator[Tensor]:
+    """Yield the tensors in nested named tuples that need a gradient."""
     if isinstance(value, Tensor) and value.requires_grad:
         yield value
     elif hasattr(value, "_make"):

@@ -21,9 +21,11 @@ POSES = 1536
 NOISE_RAD = 0.15
 DEEPER_SHARE = 0.003
 """The share of those clean poses in which a pair overlaps by more than it may."""
-ALWAYS, NEVER = 0.7, 1.1
+ALWAYS = 0.7
+NEVER = 1.1
 """In crease distances along the surface: nearer spheres may overlap at will, and further ones lie in no fold."""
-LARGE_M, LARGE_SHARE = 0.16, 0.25
+LARGE_M = 0.16
+LARGE_SHARE = 0.25
 """Two radii that add up to more than this stand for the hips only roughly, and get this share of the excess too."""
 TOUCH_M = 0.015
 """The overlap of two spheres whose skins touch."""

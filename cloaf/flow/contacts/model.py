@@ -42,6 +42,7 @@ def collision_model_of(body: Body, crease: float) -> PerDevice[CollisionModel]:
 
 
 def _build(body: Body, crease: float) -> CollisionModel:
+    """Return a body's model on the CPU, in float64."""
     tree = Tree.of(body)
     cover = cover_with_spheres(body, crease)
     damping = np.full(SHARED_JOINTS, DAMPING)

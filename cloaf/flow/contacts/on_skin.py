@@ -14,7 +14,7 @@ from cloaf.body.skinning import blend
 from cloaf.flow.contacts.model import CollisionModel
 from cloaf.flow.contacts.patches import Patches
 from cloaf.flow.contacts.record import Contacts
-from cloaf.flow.kinematics import Posed, pick
+from cloaf.flow.kinematics import PosedSkeletons, pick
 
 PATCH_PAIRS = 64
 CONTACTS_PER_PATCH = 2
@@ -22,7 +22,8 @@ RADIUS_SHARE = 0.5
 """Two patches count as nearer than their centres by this share of their radii."""
 FACING_M = 0.011
 """In the search for a vertex's nearest face, a unit of difference from the opposite normal counts as this far."""
-SIDEWAYS_RADII, SIDEWAYS_SLOPE = 1.3, 0.35
+SIDEWAYS_RADII = 1.3
+SIDEWAYS_SLOPE = 0.35
 """A vertex is over a face within so many of the face's radii, and further out by this share of its height."""
 FACING_COSINE = 0.1
 DEEPEST_M = 0.025
@@ -130,7 +131,7 @@ def _unit_normals(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
 
 
 def skin_contacts(
-    model: CollisionModel, pairs: SkinPairs, rest: Float[Tensor, "N 3 V"], posed: Posed, clearance: float
+    model: CollisionModel, pairs: SkinPairs, rest: Float[Tensor, "N 3 V"], posed: PosedSkeletons, clearance: float
 ) -> Contacts:
     """Return the pairs as contacts that ask for a gap of `clearance` metres, differentiably in the pose and shape."""
     face_corners = embedding(pairs.face_ids, model.patches.faces)

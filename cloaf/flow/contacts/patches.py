@@ -17,7 +17,8 @@ from cloaf.flow.contacts.segments import exposed_vertices, segments_of_vertices
 
 PATCH_VERTICES = 24
 NEARBY_FACES = 96
-PROBE_M, HEAD_PROBE_M = 0.002, 0.03
+PROBE_M = 0.002
+HEAD_PROBE_M = 0.03
 """Skin that a ball of this radius cannot reach, as in the mouth, is in no patch."""
 
 

@@ -44,6 +44,7 @@ def joint_velocities(
     weighted = jacobian * contacts.weights[..., None]
 
     def solve(is_pressed: Bool[Tensor, "N C 1"]) -> Float[Tensor, "N 63 1"]:
+        """Return the solution of equation 5's normal equations, with a penalty row for each pressed contact."""
         pressed = (weighted * is_pressed).mT
         matrix = jtj.baddbmm(pressed, jacobian, alpha=stiffness)
         right_hand_side = jtf.baddbmm(pressed, speeds, alpha=stiffness)

@@ -21,7 +21,8 @@ from cloaf.flow.contacts.segments import exposed_vertices, segments_of_joints
 
 TOLERANCE_M = 0.01
 """How far a sphere may stand out of the surface."""
-PROBE_M, HEAD_PROBE_M = 0.012, 0.06
+PROBE_M = 0.012
+HEAD_PROBE_M = 0.06
 """Where a ball of this radius cannot reach, as in the mouth or between fingers, the surface is ignored."""
 CANDIDATES = 2500
 FOLLOWED_VERTICES = 8

@@ -1,4 +1,4 @@
-"""COAP's loss against a body's intersections with itself.
+"""COAP's loss against a body's intersections with itself, after its equation 9.
 
 Each part carries fixed points, its probes. A probe is penalised where it lies inside both its own part and another.
 """

@@ -1,1 +1,1 @@
-"""X-Avatar."""
+"""X-Avatar, one person's animatable shape and colour."""

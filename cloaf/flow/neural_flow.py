@@ -20,7 +20,7 @@ from cloaf.flow.contacts.model import CollisionModel, collision_model_of
 from cloaf.flow.contacts.on_skin import SkinPairs, find_pairs
 from cloaf.flow.dynamics import PHASES, batch_of, end_offsets
 from cloaf.flow.gain import with_limited_gain
-from cloaf.flow.kinematics import TURNED, Offsets, Skeletons, without_root
+from cloaf.flow.kinematics import Offsets, Skeletons, without_root
 from cloaf.flow.learned import LearnedField, field_for
 from cloaf.flow.ode import Solver, Stepping
 from cloaf.flow.rows import on_rows, where_rows
@@ -163,7 +163,7 @@ class NeuralFlow(nn.Module):
         is_colliding = pairs.least_gap < self.margin - DEAD_ZONE_M
         return ExaminedBodies(rotations, betas, camera_centres, pairs, is_colliding)
 
-    def offsets(self, bodies: Bodies) -> Offsets:
+    def offsets(self, bodies: ExaminedBodies) -> Offsets:
         """Internal: integrate the ODE for the colliding bodies. The others' offsets are zero."""
         model = self.collision_model(bodies.rotations)
 
@@ -200,14 +200,14 @@ def _camera_centres(
 def apply_offsets(poses: Poses, offsets: Offsets) -> Poses:
     """Return poses in either form, with their body joints turned by some offsets."""
     joints = poses if poses.ndim == 4 else poses.unflatten(1, (-1, 3))
-    root, body_joints, rest = joints.split(
-        [TURNED.start, TURNED.stop - TURNED.start, joints.shape[1] - TURNED.stop], dim=1
-    )
+    root, body_joints, rest = joints.split([1, SHARED_JOINTS - 1, joints.shape[1] - SHARED_JOINTS], dim=1)
     if poses.ndim == 4:
+        # The Cayley map of an offset c is (I - K / 2)^-1 (I + K / 2), where K is the skew matrix of c.
         eye = identity(3, body_joints).expand_as(body_joints)
         skews = torch.linalg.cross(eye, offsets[..., None, :])
         cayley = torch.linalg.solve_ex(eye.sub(skews, alpha=0.5), eye.add(skews, alpha=0.5)).result
         return torch.cat([root, body_joints @ cayley, rest], dim=1)
+    # As a quaternion, the same turn is (c, 2) scaled to unit length.
     before = roma.rotvec_to_unitquat(body_joints)
     after = roma.quat_product(before, normalize(pad(offsets, (0, 1), value=2.0), dim=-1))
     # Not by the shortest arc, so that an angle past pi stays as it was written.

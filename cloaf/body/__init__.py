@@ -1,1 +1,1 @@
-"""Body models: skinning, the point Jacobian and rotations."""
+"""Body models and their skinning, rotations, the record for rows of poses, and temporal filters."""

@@ -17,6 +17,8 @@ from cloaf.body.skeleton import JOINT_NAMES, SHARED_JOINTS
 from cloaf.errors import InputError
 
 T = TypeVar("T")
+SMPLX_SHAPES = {400: 300, 20: 10}
+"""How many of an SMPL-X file's directions are the shape, by their number: in versions 1.1 and 1.0."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +56,7 @@ class BodyArrays:
         return f"Body({self.name!r}, {len(self.template)} vertices, {self.num_joints} joints, {self.num_betas} betas)"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_derived": {}}  # device tensors must not travel to other processes
+        return {**self.__dict__, "_derived": {}}  # Device tensors must not travel to other processes.
 
     @property
     def num_joints(self) -> int:
@@ -67,7 +69,9 @@ class BodyArrays:
     @property
     def num_shapes(self) -> int:
         """How many of the betas are the shape. On SMPL-X the rest are the expression."""
-        return {400: 300, 20: 10}.get(self.num_betas, self.num_betas) if self.num_joints == 55 else self.num_betas
+        if self.num_joints != 55:
+            return self.num_betas
+        return SMPLX_SHAPES.get(self.num_betas, self.num_betas)
 
     @property
     def joint_names(self) -> tuple[str, ...]:
@@ -79,24 +83,26 @@ class BodyArrays:
         return mesh_id(self.faces)
 
     def derived(self, key: Hashable, build: Callable[[], T]) -> T:
-        """Internal: the result of `build()`, computed once per body and key."""
+        """Internal: return the result of `build()`, computed once per body and key."""
         if key not in self._derived:
             self._derived[key] = build()
         return self._derived[key]
 
     def stored(self, key: list[Any], build: Callable[[], list[NDArray]]) -> list[NDArray]:
-        """Internal: arrays that follow from the mesh and its weights. Whoever loaded the body may keep them on disk."""
+        """Internal: return arrays that follow from the mesh and its weights. The body's loader may keep them on disk."""
         store = self._derived.get("store")
-        return store([*key, self.template, self.faces, self.weights, self.parents], build) if store else build()
+        if not store:
+            return build()
+        return store([*key, self.template, self.faces, self.weights, self.parents], build)
 
     def joints_used(self, count: int) -> int:
-        """Internal: how many leading joints of a pose with `count` joints apply to this body."""
+        """Internal: return how many leading joints of a pose with `count` joints apply to this body."""
         if count != SHARED_JOINTS and count not in JOINT_NAMES:
             raise InputError(f"poses have {count} joints; give 22, 24 (SMPL), 52 (SMPL-H) or 55 (SMPL-X), root first")
         return count if count == self.num_joints else SHARED_JOINTS
 
     def columns_used(self, shape: Sequence[int], dtype: object) -> int:
-        """Internal: how many leading columns of axis-angle rows apply to this body."""
+        """Internal: return how many leading columns of axis-angle rows apply to this body."""
         if len(shape) != 2 or shape[1] % 3 or "float" not in str(dtype):
             raise InputError(
                 f"poses are {dtype} of shape {tuple(shape)}; give floating-point axis-angle rows, such as (N, 72)"
@@ -104,17 +110,18 @@ class BodyArrays:
         return 3 * self.joints_used(shape[1] // 3)
 
     def rest_joints(self, betas: Float[NDArray, "*N B"]) -> Float[NDArray, "*N J 3"]:
-        """Internal: the joints of shapes at rest, in metres."""
-        directions = np.tensordot(self.joint_regressor, self.shapedirs[..., : betas.shape[-1]], 1)
-        return self.joint_regressor @ self.template + np.einsum(
-            "jkb,...b->...jk", directions, betas[..., : self.num_betas]
-        )
+        """Internal: return the joints of shapes at rest, in metres."""
+        betas = betas[..., : self.num_betas]
+        joint_directions = np.tensordot(self.joint_regressor, self.shapedirs[..., : betas.shape[-1]], axes=1)
+        return self.joint_regressor @ self.template + np.einsum("jkb,...b->...jk", joint_directions, betas)
 
 
 def check_betas(shape: Sequence[int], count: int) -> None:
+    """Raise InputError unless this is the shape of betas for `count` poses."""
     if len(shape) not in (1, 2) or (len(shape) == 2 and shape[0] not in (1, count)):
         raise InputError(f"betas have shape {tuple(shape)} for {count} poses; give ({count}, B) or (B,)")
 
 
 def mesh_id(faces: NDArray) -> str:
+    """Return a short hash of a mesh's faces (F, 3)."""
     return hashlib.sha256(np.ascontiguousarray(faces, "<i8").tobytes()).hexdigest()[:16]

@@ -5,14 +5,20 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 
-def rigidly_blended(vertices: NDArray, weights: NDArray, turns: NDArray, shifts: NDArray) -> NDArray:
-    """Vertices (V, 3) under each joint's turn (J, 4), x y z w, and then its shift (J, 3).
+def rigidly_blended(vertices: NDArray, weights: NDArray, quaternions: NDArray, translations: NDArray) -> NDArray:
+    """Return vertices (V, 3) under each joint's rotation (J, 4), as x y z w, and then its translation (J, 3).
 
-    The turns' signs must agree.
+    The quaternions' signs must agree.
     """
-    dual = np.c_[turns[:, 3:] * shifts + np.cross(shifts, turns[:, :3]), -(shifts * turns[:, :3]).sum(1)] / 2
-    real, dual = weights @ turns, weights @ dual
-    size = np.linalg.norm(real, axis=1, keepdims=True)
-    real, dual = real / size, dual / size
-    moves = 2 * (real[:, 3:] * dual[:, :3] - dual[:, 3:] * real[:, :3] + np.cross(real[:, :3], dual[:, :3]))
-    return Rotation.from_quat(real).apply(vertices) + moves
+    # A transform's dual part is t q / 2, where the translation t is a pure quaternion.
+    dual_vectors = quaternions[:, 3:] * translations + np.cross(translations, quaternions[:, :3])
+    dual_scalars = -(translations * quaternions[:, :3]).sum(axis=1)
+    duals = np.column_stack([dual_vectors, dual_scalars]) / 2
+
+    real = weights @ quaternions
+    norms = np.linalg.norm(real, axis=1, keepdims=True)
+    real = real / norms
+    dual = weights @ duals / norms
+    # The blend's translation is twice its dual part times the conjugate of its real part.
+    shifts = 2 * (real[:, 3:] * dual[:, :3] - dual[:, 3:] * real[:, :3] + np.cross(real[:, :3], dual[:, :3]))
+    return Rotation.from_quat(real).apply(vertices) + shifts

@@ -42,12 +42,14 @@ class PerDevice(Generic[T]):
 
     @torch.compiler.assume_constant_result  # `torch.compile` runs this while it traces, and keeps it out of the graph.
     def _make_copy(self, device: torch.device, dtype: torch.dtype) -> None:
+        """Make the copy for a device and a dtype, unless there is one."""
         if (device, dtype) not in self._copies:
             with torch.inference_mode(False):  # A copy that is made during validation must serve training too.
                 self._copies[device, dtype] = _moved(self.original, device, dtype)
 
 
 def _moved(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
+    """Return a copy of a tensor, a network or a nest of named tuples, on a device and in a dtype."""
     if isinstance(value, Tensor):
         return value.to(device, dtype if value.is_floating_point() else value.dtype)
     if isinstance(value, nn.Module):

@@ -14,6 +14,7 @@ _EYES_AND_MOUTH = slice(19, None)
 
 
 def regions_of_joints(parents: NDArray[np.int64]) -> NDArray[np.uint8]:
+    """Return the region (J,) of each joint."""
     regions = np.full(len(parents), BODY, np.uint8)
     for joint in range(1, len(parents)):
         regions[joint] = _ROOTS.get(joint, regions[parents[joint]])
@@ -21,11 +22,15 @@ def regions_of_joints(parents: NDArray[np.int64]) -> NDArray[np.uint8]:
 
 
 def regions_of_vertices(body: BodyArrays) -> NDArray[np.uint8]:
-    def build() -> NDArray[np.uint8]:
-        regions = regions_of_joints(body.parents)[body.weights.argmax(1)]
-        if body.face_regressor is not None:
-            marks = (body.face_regressor @ body.template)[_EYES_AND_MOUTH]
-            regions[np.linalg.norm(body.template[:, None] - marks, axis=2).min(1) < FEATURE_RADIUS_M] = FEATURES
-        return regions
+    """Return the region (V,) of each vertex, which is that of the joint with its largest weight."""
+    return body.derived("regions", lambda: _label_vertices(body))
 
-    return body.derived("regions", build)
+
+def _label_vertices(body: BodyArrays) -> NDArray[np.uint8]:
+    """Compute `regions_of_vertices`."""
+    regions = regions_of_joints(body.parents)[body.weights.argmax(axis=1)]
+    if body.face_regressor is not None:
+        landmarks = (body.face_regressor @ body.template)[_EYES_AND_MOUTH]
+        distances = np.linalg.norm(body.template[:, None] - landmarks, axis=2).min(axis=1)
+        regions[distances < FEATURE_RADIUS_M] = FEATURES
+    return regions

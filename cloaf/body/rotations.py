@@ -1,4 +1,4 @@
-"""Rotations for compiled code, in float64. Torch code uses RoMa instead."""
+"""Rotations and forward kinematics for NumPy and compiled code, in float64. Torch code uses RoMa instead."""
 
 import math
 
@@ -8,140 +8,170 @@ from numpy.typing import NDArray
 from cloaf.body.vectors import Vec, add, column, cross, dot, norm, row, scale, store
 from cloaf.native import helper, tight
 
+TINY = 1e-100
+SOME_DIRECTION = (0.36, 0.48, 0.8)
+"""A unit vector along which no bone is likely to lie."""
+
 
 @helper
 def turn(rotations: NDArray, joint: int, rotvec: Vec) -> None:
     """Turn `rotations[joint]` in place about an axis given in its own frame: R <- R exp(rotvec)."""
     angle = norm(rotvec)
-    if angle < 1e-100:
+    if angle < TINY:
         return
-    sine, versine = math.sin(angle) / angle, 2 * (math.sin(angle / 2) / angle) ** 2
+    # This is Rodrigues' formula. Written with the half angle, 1 - cos stays accurate for small turns.
+    first_order = math.sin(angle) / angle
+    second_order = 2 * (math.sin(angle / 2) / angle) ** 2
     matrix = rotations[joint]
     for i in range(3):
-        once = cross(row(matrix, i), rotvec)
-        store(matrix, i, add(row(matrix, i), add(scale(once, sine), scale(cross(once, rotvec), versine))))
+        crossed_once = cross(row(matrix, i), rotvec)
+        crossed_twice = cross(crossed_once, rotvec)
+        change = add(scale(crossed_once, first_order), scale(crossed_twice, second_order))
+        store(matrix, i, add(row(matrix, i), change))
 
 
 @helper
 def between(start: NDArray, end: NDArray, joint: int) -> Vec:
-    """The shortest rotation vector that `turn` needs to bring `start[joint]` to `end[joint]`."""
-    a = column(start, joint, 0), column(start, joint, 1), column(start, joint, 2)
-    b = column(end, joint, 0), column(end, joint, 1), column(end, joint, 2)
-    xx, yy, zz = dot(a[0], b[0]), dot(a[1], b[1]), dot(a[2], b[2])
-    xy, yx, xz = dot(a[0], b[1]), dot(a[1], b[0]), dot(a[0], b[2])
-    zx, yz, zy = dot(a[2], b[0]), dot(a[1], b[2]), dot(a[2], b[1])
+    """Return the shortest rotation vector c for which `start[joint]` exp(c) is `end[joint]`."""
+    a = (column(start, joint, 0), column(start, joint, 1), column(start, joint, 2))
+    b = (column(end, joint, 0), column(end, joint, 1), column(end, joint, 2))
+    # These are the entries of the relative rotation, start^T end.
+    xx = dot(a[0], b[0])
+    xy = dot(a[0], b[1])
+    xz = dot(a[0], b[2])
+    yx = dot(a[1], b[0])
+    yy = dot(a[1], b[1])
+    yz = dot(a[1], b[2])
+    zx = dot(a[2], b[0])
+    zy = dot(a[2], b[1])
+    zz = dot(a[2], b[2])
     # An unnormalised quaternion, from whichever of its components is largest, so that pi is as accurate as zero.
     if xx + yy + zz >= max(xx, yy, zz):
-        real, axis = 1 + xx + yy + zz, (zy - yz, xz - zx, yx - xy)
+        real = 1 + xx + yy + zz
+        imaginary = (zy - yz, xz - zx, yx - xy)
     elif xx >= max(yy, zz):
-        real, axis = zy - yz, (1 + xx - yy - zz, xy + yx, xz + zx)
+        real = zy - yz
+        imaginary = (1 + xx - yy - zz, xy + yx, xz + zx)
     elif yy >= zz:
-        real, axis = xz - zx, (xy + yx, 1 - xx + yy - zz, yz + zy)
+        real = xz - zx
+        imaginary = (xy + yx, 1 - xx + yy - zz, yz + zy)
     else:
-        real, axis = yx - xy, (xz + zx, yz + zy, 1 - xx - yy + zz)
-    size = norm(axis)
-    if size < 1e-100:
+        real = yx - xy
+        imaginary = (xz + zx, yz + zy, 1 - xx - yy + zz)
+    length = norm(imaginary)
+    if length < TINY:
         return 0.0, 0.0, 0.0
-    return scale(axis, math.copysign(2 * math.atan2(size, abs(real)), real) / size)
+    angle = math.copysign(2 * math.atan2(length, abs(real)), real)
+    return scale(imaginary, angle / length)
 
 
 def identities(count: int) -> NDArray:
+    """Return identity matrices (count, 3, 3)."""
     rotations = np.zeros((count, 9))
-    rotations[:, ::4] = 1.0
+    rotations[:, ::4] = 1.0  # The solver calls this often, and it is quicker than tiling `np.eye`.
     return rotations.reshape(count, 3, 3)
 
 
 def turned(rotations: NDArray, rotvecs: NDArray) -> NDArray:
-    """A copy of `rotations` (J, 3, 3) with each turned by its row of `rotvecs` (J, 3)."""
-    _turn_each(result := rotations.copy(), np.ascontiguousarray(rotvecs))
+    """Return R exp(c) for each of some rotations R (J, 3, 3) and rotation vectors c (J, 3)."""
+    result = rotations.copy()
+    _turn_each(result, np.ascontiguousarray(rotvecs))
     return result
 
 
 def differences(start: NDArray, end: NDArray) -> NDArray:
-    """The rotation vectors (J, 3) for which `turned(start, ...)` is `end`."""
-    _between_each(np.ascontiguousarray(start), np.ascontiguousarray(end), rotvecs := np.empty((len(start), 3)))
+    """Return the shortest rotation vectors c (J, 3) for which `start` exp(c) is `end`."""
+    rotvecs = np.empty((len(start), 3))
+    _between_each(np.ascontiguousarray(start), np.ascontiguousarray(end), rotvecs)
     return rotvecs
 
 
 @tight
 def _turn_each(rotations: NDArray, rotvecs: NDArray) -> None:
+    """Turn each rotation by its vector, in place."""
     for joint in range(len(rotations)):
         turn(rotations, joint, row(rotvecs, joint))
 
 
 @tight
 def _between_each(start: NDArray, end: NDArray, rotvecs: NDArray) -> None:
+    """Write each joint's relative rotation vector into `rotvecs`."""
     for joint in range(len(start)):
         store(rotvecs, joint, between(start, end, joint))
 
 
 def to_matrices(rotvecs: NDArray) -> NDArray:
-    """Axis-angle (..., 3) to matrices (..., 3, 3)."""
-    flat = np.array(rotvecs, np.float64, order="C").reshape(-1, 3)
-    return turned(identities(len(flat)), flat).reshape(*rotvecs.shape, 3)
-
-
-def to_rotvecs(rotations: NDArray, near: NDArray) -> NDArray:
-    """Matrices (J, 3, 3) to axis-angle (J, 3), going past pi where that stays closer to `near` (J, 3)."""
-    short = differences(identities(len(rotations)), rotations)
-    angle = np.linalg.norm(short, axis=1, keepdims=True)
-    long = short * (1 - 2 * np.pi / np.maximum(angle, 1e-9))
-    closer = np.linalg.norm(long - near, axis=1, keepdims=True) < np.linalg.norm(short - near, axis=1, keepdims=True)
-    return np.where(closer & (angle > 0.5), long, short)  # axis-angle is singular at 2 pi
-
-
-def right_jacobians(rotvecs: NDArray) -> NDArray:
-    """Matrices (J, 3, 3) that take a change of axis-angle (J, 3) to the turn that it causes in the joint's frame."""
-    angle = np.maximum(np.linalg.norm(rotvecs, axis=1), 1e-4)[:, None, None]
-    skew = np.cross(np.eye(3), rotvecs[:, None])
-    return np.eye(3) - (1 - np.cos(angle)) / angle**2 * skew + (angle - np.sin(angle)) / angle**3 * skew @ skew
-
-
-def swings(start: NDArray, end: NDArray) -> NDArray:
-    """The least rotations (..., 3, 3) that turn some directions (..., 3) into others."""
-    axis = np.cross(start, end)
-    sine = np.linalg.norm(axis, axis=-1, keepdims=True)
-    angle = np.arctan2(sine, (start * end).sum(-1, keepdims=True))
-    across = np.cross(start, [0.36, 0.48, 0.8])  # any axis serves for opposite directions
-    return to_matrices(
-        np.where(sine > 1e-12, axis / (sine + 1e-300), across / np.linalg.norm(across, axis=-1, keepdims=True)) * angle
-    )
-
-
-def nearest_rotations(matrices: NDArray) -> NDArray:
-    """(..., 3, 3), by their singular values."""
-    left, _, right = np.linalg.svd(matrices)
-    left[..., 2] *= np.linalg.det(left @ right)[..., None]
-    return left @ right
+    """Return the matrices (..., 3, 3) of rotation vectors (..., 3)."""
+    rows = np.array(rotvecs, np.float64, order="C").reshape(-1, 3)
+    return turned(identities(len(rows)), rows).reshape(*rotvecs.shape, 3)
 
 
 def logarithms(rotations: NDArray) -> NDArray:
-    """Matrices (..., 3, 3) to the shortest axis-angle (..., 3)."""
-    flat = np.asarray(rotations, np.float64).reshape(-1, 3, 3)
-    return differences(identities(len(flat)), flat).reshape(rotations.shape[:-1])
+    """Return the shortest rotation vectors (..., 3) of matrices (..., 3, 3)."""
+    rows = np.asarray(rotations, np.float64).reshape(-1, 3, 3)
+    return differences(identities(len(rows)), rows).reshape(rotations.shape[:-1])
 
 
-def orientations(local: NDArray, parents: NDArray) -> NDArray:
-    """Each joint's rotation in the world (..., J, 3, 3), from those relative to the parents."""
-    result = local.copy()
-    for joint, parent in enumerate(parents[: local.shape[-3]]):
+def to_rotvecs(rotations: NDArray, near: NDArray) -> NDArray:
+    """Return the rotation vectors (J, 3) of matrices (J, 3, 3), going past pi where that is closer to `near` (J, 3)."""
+    short = logarithms(rotations)
+    angles = np.linalg.norm(short, axis=1, keepdims=True)
+    long = short * (1 - 2 * np.pi / np.maximum(angles, 1e-9))
+    short_distances = np.linalg.norm(short - near, axis=1, keepdims=True)
+    long_distances = np.linalg.norm(long - near, axis=1, keepdims=True)
+    # Rotation vectors are singular at 2 pi, so a small rotation always takes the short way.
+    return np.where((long_distances < short_distances) & (angles > 0.5), long, short)
+
+
+def right_jacobians(rotvecs: NDArray) -> NDArray:
+    """Return the matrices (J, 3, 3) that take a change of rotation vectors (J, 3) to a turn in the joint's frame."""
+    angles = np.maximum(np.linalg.norm(rotvecs, axis=1), 1e-4)[:, None, None]
+    skews = np.cross(np.eye(3), rotvecs[:, None])
+    first_order = (1 - np.cos(angles)) / angles**2
+    second_order = (angles - np.sin(angles)) / angles**3
+    return np.eye(3) - first_order * skews + second_order * skews @ skews
+
+
+def swings(start: NDArray, end: NDArray) -> NDArray:
+    """Return the least rotations (..., 3, 3) that turn some directions (..., 3) into others."""
+    normals = np.cross(start, end)
+    sines = np.linalg.norm(normals, axis=-1, keepdims=True)
+    cosines = (start * end).sum(axis=-1, keepdims=True)
+    # Between opposite directions, any perpendicular axis serves.
+    perpendiculars = np.cross(start, SOME_DIRECTION)
+    perpendiculars = perpendiculars / np.linalg.norm(perpendiculars, axis=-1, keepdims=True)
+    axes = np.where(sines > 1e-12, normals / (sines + 1e-300), perpendiculars)
+    return to_matrices(axes * np.arctan2(sines, cosines))
+
+
+def nearest_rotations(matrices: NDArray) -> NDArray:
+    """Return the rotations (..., 3, 3) that are nearest to any matrices, by special orthogonal Procrustes."""
+    left, _, right = np.linalg.svd(matrices)
+    left[..., 2] *= np.linalg.det(left @ right)[..., None]  # This turns a reflection into a rotation.
+    return left @ right
+
+
+def orientations(local_rotations: NDArray, parents: NDArray) -> NDArray:
+    """Return each joint's rotation in the world (..., J, 3, 3), from those relative to the parents."""
+    world = local_rotations.copy()
+    for joint, parent in enumerate(parents[: world.shape[-3]]):
         if parent >= 0:
-            result[..., joint, :, :] = result[..., parent, :, :] @ local[..., joint, :, :]
-    return result
+            world[..., joint, :, :] = world[..., parent, :, :] @ local_rotations[..., joint, :, :]
+    return world
 
 
-def placed_joints(turns: NDArray, bones: NDArray, parents: NDArray) -> NDArray:
-    """Joints (..., J, 3) from their `orientations` and each one's offset from its parent; the root's is its place."""
-    result = np.array(np.broadcast_to(bones, turns.shape[:-1]), np.float64)
-    for joint, parent in enumerate(parents[: turns.shape[-3]]):
+def placed_joints(world_rotations: NDArray, bones: NDArray, parents: NDArray) -> NDArray:
+    """Return joints (..., J, 3) from their rotations in the world, and their rest offsets from their parents."""
+    joints = np.array(np.broadcast_to(bones, world_rotations.shape[:-1]), np.float64)
+    for joint, parent in enumerate(parents[: joints.shape[-2]]):
         if parent >= 0:
-            result[..., joint, :] = (
-                result[..., parent, :] + (turns[..., parent, :, :] @ result[..., joint, :, None])[..., 0]
-            )
-    return result
+            posed_bone = world_rotations[..., parent, :, :] @ joints[..., joint, :, None]
+            joints[..., joint, :] = joints[..., parent, :] + posed_bone[..., 0]
+    return joints
 
 
 def bones_of(joints: NDArray, parents: NDArray) -> NDArray:
-    """The offsets (..., J, 3) that `placed_joints` takes."""
+    """Return each joint's offset (..., J, 3) from its parent. The root's is its position."""
     parents = parents[: joints.shape[-2]]
-    return joints - np.where(parents[:, None] >= 0, joints[..., parents, :], 0)
+    parent_joints = np.where(parents[:, None] >= 0, joints[..., parents, :], 0)
+    return joints - parent_joints

@@ -17,8 +17,10 @@ EXPRESSIONS = 10
 
 SMPL_PARENTS = (-1, 0, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 9, 9, 12, 13, 14, 16, 17, 18, 19, 20, 21)
 SMPLX_PARENTS = (
-    *SMPL_PARENTS[:SHARED_JOINTS], 15, 15, 15,
-    *(joint - 1 if (joint - 25) % 3 else 20 + (joint >= 40) for joint in range(25, 55)),
+    *SMPL_PARENTS[:SHARED_JOINTS],
+    15, 15, 15,  # The jaw and the eyes hang from the head, and each finger is a chain of three from its wrist.
+    20, 25, 26, 20, 28, 29, 20, 31, 32, 20, 34, 35, 20, 37, 38,
+    21, 40, 41, 21, 43, 44, 21, 46, 47, 21, 49, 50, 21, 52, 53,
 )  # fmt: skip
 
 _SHARED = (
@@ -48,7 +50,7 @@ COCO_KEYPOINTS = (
     ),
 )
 LIMB_KEYPOINTS = slice(5, 17)
-MIRRORED_KEYPOINTS = [0, *(k + 1 if k % 2 else k - 1 for k in range(1, 17))]
+MIRRORED_KEYPOINTS = [0, 2, 1, 4, 3, 6, 5, 8, 7, 10, 9, 12, 11, 14, 13, 16, 15]
 
 LIMB_NAMES = ("torso", "left leg", "right leg", "head", "left arm", "right arm")
 TORSO = 0
@@ -56,7 +58,7 @@ _LIMB_ROOTS = {1: 1, 2: 2, 12: 3, 13: 4, 14: 5}
 
 
 def levels(parents: NDArray[np.int64]) -> list[NDArray[np.int64]]:
-    """The joints at each depth of a tree, roots first."""
+    """Return the joints at each depth of a tree, roots first."""
     depth = np.zeros(len(parents), int)
     for joint, parent in enumerate(parents):
         depth[joint] = 0 if parent < 0 else depth[parent] + 1
@@ -64,7 +66,7 @@ def levels(parents: NDArray[np.int64]) -> list[NDArray[np.int64]]:
 
 
 def descendants(parents: NDArray[np.int64]) -> NDArray[np.float64]:
-    """(J, J) one where the column's joint is the row's, or hangs below it."""
+    """Return a matrix (J, J) that is one where the column's joint is the row's, or hangs below it."""
     below = np.eye(len(parents))
     for joint in np.flatnonzero(np.greater_equal(parents, 0))[::-1]:
         below[parents[joint]] += below[joint]
@@ -72,7 +74,7 @@ def descendants(parents: NDArray[np.int64]) -> NDArray[np.float64]:
 
 
 def limbs_of_joints(parents: NDArray[np.int64]) -> NDArray[np.int64]:
-    """For each joint (J,), its index into `LIMB_NAMES`."""
+    """Return each joint's index (J,) into `LIMB_NAMES`."""
     limbs = np.full(len(parents), TORSO)
     for joint in range(1, len(parents)):
         limbs[joint] = _LIMB_ROOTS.get(joint, limbs[parents[joint]])
@@ -80,16 +82,17 @@ def limbs_of_joints(parents: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 def mirrored(poses: NDArray) -> NDArray:
-    """SMPL poses (..., 72) with left and right exchanged."""
+    """Return SMPL poses (..., 72) with left and right exchanged."""
     order = [0, 2, 1, 3, 5, 4, 6, 8, 7, 9, 11, 10, 12, 14, 13, 15, 17, 16, 19, 18, 21, 20, 23, 22]
     joints = poses.reshape(*poses.shape[:-1], 24, 3)[..., order, :]
+    # A mirror across x keeps a rotation's x component, and reverses the other two.
     return (joints * np.array([1, -1, -1], poses.dtype)).reshape(poses.shape)
 
 
 def star_pose(joints: int) -> NDArray[np.float32]:
-    """(1, 3 J) legs apart and the mouth open, so that no two parts touch. It is X-Avatar's canonical pose."""
+    """Return X-Avatar's canonical pose (1, 3 J): legs apart and the mouth open, so that no two parts touch."""
     pose = np.zeros((joints, 3), np.float32)
-    pose[1, 2], pose[2, 2] = np.pi / 6, -np.pi / 6
+    pose[[1, 2], 2] = [np.pi / 6, -np.pi / 6]  # The hips turn about the forward axis.
     if joints == 55:
-        pose[22, 0] = 0.2
+        pose[22, 0] = 0.2  # The jaw drops.
     return pose.reshape(1, -1)

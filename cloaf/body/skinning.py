@@ -1,4 +1,4 @@
-"""Forward kinematics, skinning and its rates in torch. `cloaf.body.rig` is the compiled twin.
+"""Forward kinematics, skinning and its Jacobian in torch. `cloaf.body.rig` is the compiled twin.
 
 Nothing here reads from a device or sends it a constant, so a GPU never waits for it.
 """
@@ -77,7 +77,7 @@ def skin(
 
 
 def turning_rates(axes: Float[Tensor, "N J 3 3"], levers: Float[Tensor, "N J S 3"]) -> Float[Tensor, "N 3*J 3*S"]:
-    """Return how fast points move as each joint turns about its own axes, given their levers from the joints."""
+    """Return the transposed Jacobian of points in each joint's own axes, given their levers from the joints."""
     skews = torch.linalg.cross(axes.mT[..., None, :], identity(3, axes).expand(*axes.shape, 3))
     return (levers[:, :, None] @ skews).flatten(1, 2).flatten(2)
 
@@ -85,8 +85,11 @@ def turning_rates(axes: Float[Tensor, "N J 3 3"], levers: Float[Tensor, "N J S 3
 def ancestors_by_doubling(parents: NDArray[np.int64]) -> Int[Tensor, "R J"]:
     """Return each joint's ancestors 1, 2, 4, ... levels up. Joint 0 must be the root, and is its own parent here."""
     rounds = [np.maximum(parents, 0)]
-    while (further := rounds[-1][rounds[-1]]).any():
-        rounds.append(further)
+    while True:
+        twice_as_far = rounds[-1][rounds[-1]]
+        if not twice_as_far.any():
+            break
+        rounds.append(twice_as_far)
     return torch.from_numpy(np.stack(rounds))
 
 
@@ -111,14 +114,16 @@ def _tree_tables(parents: tuple[int, ...], device: torch.device) -> tuple[Tensor
 
 
 def chain(
-    parents: NDArray[np.int64], local: Float[Tensor, "N J 3 3"], rest_joints: Float[Tensor, "N J 3"]
+    parents: NDArray[np.int64], local_rotations: Float[Tensor, "N J 3 3"], rest_joints: Float[Tensor, "N J 3"]
 ) -> tuple[Float[Tensor, "N J 3 3"], Float[Tensor, "N J 3"]]:
-    """Return each joint's orientation and position, by forward kinematics."""
-    node_parents, ancestors = _tree_tables(tuple(parents.tolist()), local.device)
+    """Return each joint's orientation, and its position in metres."""
+    # The world is put above the root as one more node, so that the root's own transform is composed like any other.
+    node_parents, ancestors = _tree_tables(tuple(parents.tolist()), local_rotations.device)
     nodes = pad(rest_joints, (0, 0, 1, 0))
     bones = nodes - nodes.index_select(1, node_parents)
-    world = identity(3, local).expand(len(local), 1, 3, 3)
-    transforms = compose(rigid_transforms(torch.cat([world, local], dim=1), bones), ancestors)
+    world = identity(3, local_rotations).expand(len(local_rotations), 1, 3, 3)
+    local_transforms = rigid_transforms(torch.cat([world, local_rotations], dim=1), bones)
+    transforms = compose(local_transforms, ancestors)
     return transforms[:, 1:, :3, :3], transforms[:, 1:, :3, 3]
 
 

@@ -15,10 +15,11 @@ class SurfacePoints(NamedTuple):
     shares: NDArray[np.float64]  # (..., 3) barycentric
 
     def of(self, values: NDArray) -> NDArray:
-        """Per-vertex values (V, C) at these points."""
+        """Return per-vertex values (V, C) at these points."""
         return (values[self.corners] * self.shares[..., None]).sum(-2)
 
     def nearest_corners(self) -> NDArray[np.int64]:
+        """Return the id of the vertex that each point is nearest to, among its three."""
         return np.take_along_axis(self.corners, self.shares.argmax(-1)[..., None], -1)[..., 0]
 
 
@@ -36,7 +37,7 @@ class Geometry(NamedTuple):
     def spots(
         self, count: int, rng: np.random.Generator, among: NDArray[np.bool_] | None = None
     ) -> SurfacePoints | None:
-        """Points spread over the vertices `among`, by area on a mesh; None if there are no such vertices."""
+        """Return points spread over the vertices `among`, by area on a mesh, or None if there are no such vertices."""
         faces = self.faces if among is None else self.faces[among[self.faces[:, 0]]]
         if len(faces):
             return scatter(self.vertices, faces, count, rng)
@@ -48,43 +49,51 @@ class Geometry(NamedTuple):
 
 
 def unit(vectors: NDArray) -> NDArray:
+    """Return vectors (..., 3) at unit length. Zero stays zero."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-30)
 
 
 def face_normals(vertices: NDArray, faces: NDArray) -> NDArray:
-    """(F, 3), each as long as twice its face's area."""
-    a = vertices[faces[:, 0]]
-    return np.cross(vertices[faces[:, 1]] - a, vertices[faces[:, 2]] - a)
+    """Return normals (F, 3), each as long as twice its face's area."""
+    first_corners = vertices[faces[:, 0]]
+    return np.cross(vertices[faces[:, 1]] - first_corners, vertices[faces[:, 2]] - first_corners)
 
 
 def scatter(vertices: NDArray, faces: NDArray, count: int, rng: np.random.Generator) -> SurfacePoints:
-    """Points spread evenly by area."""
-    area = np.linalg.norm(face_normals(vertices, faces), axis=1).cumsum()
-    chosen = np.searchsorted(area, (np.arange(count) + rng.random(count)) / count * area[-1]).clip(max=len(faces) - 1)
-    return SurfacePoints(faces[chosen], rng.dirichlet(np.ones(3), count))
+    """Return points spread evenly by area, by stratified sampling."""
+    cumulative_areas = np.linalg.norm(face_normals(vertices, faces), axis=1).cumsum()
+    quantiles = (np.arange(count) + rng.random(count)) / count
+    chosen = np.searchsorted(cumulative_areas, quantiles * cumulative_areas[-1]).clip(max=len(faces) - 1)
+    barycentric = rng.dirichlet(np.ones(3), count)
+    return SurfacePoints(faces[chosen], barycentric)
 
 
 def meshed(vertices: NDArray, faces: NDArray, colors: NDArray | None = None) -> Geometry:
-    """A mesh with the normals that its faces give."""
-    vertices, faces = np.ascontiguousarray(vertices, np.float64), np.ascontiguousarray(faces, np.int64)
+    """Return a mesh with the normals that its faces give."""
+    vertices = np.ascontiguousarray(vertices, np.float64)
+    faces = np.ascontiguousarray(faces, np.int64)
     return Geometry(vertices, faces, vertex_normals(vertices, faces), colors)
 
 
 @kernel
 def vertex_normals(vertices: NDArray, faces: NDArray) -> NDArray:
-    """Area-weighted unit normals (V, 3)."""
+    """Return unit normals (V, 3), to which each face adds by its area."""
     normals = np.zeros_like(vertices)
-    for f in range(len(faces)):
-        a, b, c = faces[f, 0], faces[f, 1], faces[f, 2]
+    for face in range(len(faces)):
+        a = faces[face, 0]
+        b = faces[face, 1]
+        c = faces[face, 2]
         for axis in range(3):
-            i, j = (axis + 1) % 3, (axis + 2) % 3
-            area = (vertices[b, i] - vertices[a, i]) * (vertices[c, j] - vertices[a, j])
-            area -= (vertices[b, j] - vertices[a, j]) * (vertices[c, i] - vertices[a, i])
-            normals[a, axis] += area
-            normals[b, axis] += area
-            normals[c, axis] += area
-    for v in range(len(normals)):
-        length = max(np.sqrt(normals[v, 0] ** 2 + normals[v, 1] ** 2 + normals[v, 2] ** 2), 1e-30)
+            # This is one component of the cross product (b - a) x (c - a).
+            i = (axis + 1) % 3
+            j = (axis + 2) % 3
+            component = (vertices[b, i] - vertices[a, i]) * (vertices[c, j] - vertices[a, j])
+            component -= (vertices[b, j] - vertices[a, j]) * (vertices[c, i] - vertices[a, i])
+            normals[a, axis] += component
+            normals[b, axis] += component
+            normals[c, axis] += component
+    for vertex in range(len(normals)):
+        length = np.sqrt(normals[vertex, 0] ** 2 + normals[vertex, 1] ** 2 + normals[vertex, 2] ** 2)
         for axis in range(3):
-            normals[v, axis] /= length
+            normals[vertex, axis] /= max(length, 1e-30)
     return normals

@@ -16,6 +16,7 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/deptry .
 
 docs: setup
 	$(BIN)/mkdocs build --strict --quiet

@@ -89,7 +89,7 @@ class BodyArrays:
         return self._derived[key]
 
     def stored(self, key: list[Any], build: Callable[[], list[NDArray]]) -> list[NDArray]:
-        """Internal: return arrays that follow from the mesh and its weights. The body's loader may keep them on disk."""
+        """Internal: return arrays that follow from the mesh and its weights, which may be kept on disk."""
         store = self._derived.get("store")
         if not store:
             return build()

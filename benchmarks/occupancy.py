@@ -17,8 +17,9 @@ from cloaf.collision.check import contains
 from cloaf.collision.collider import collider_of
 from cloaf.collision.rows import Rows
 from cloaf.occupancy import load, pretrained, self_intersection_loss
-from cloaf.occupancy.coap.network import Coap, CoapSizes, Codes, Parts
+from cloaf.occupancy.coap.network import Coap, CoapSizes, PartCodes
 from cloaf.occupancy.coap.optimise import resolve_self_intersections
+from cloaf.occupancy.coap.posed_parts import PosedParts
 from cloaf.occupancy.scene import leave_scene
 from cloaf.occupancy.scoring import iou
 from cloaf.paths import ASSETS
@@ -47,18 +48,18 @@ def ablation(paths: tuple[Path, ...] = (ASSETS / "coap.safetensors", PLAIN_WEIGH
         model = load(path, BODY)
         assert isinstance(model, Coap)
         report(f"{path}, as trained", **iou(model, frames, betas))
-        with patch.object(model, "codes", partial(rest_codes, model)):
+        with patch.object(model, "encode", partial(rest_codes, model)):
             report(f"{path}, the rest pose's code", **iou(model, frames, betas))
         model.encoder.register_forward_hook(lambda module, clouds, codes: torch.zeros_like(codes))
         report(f"{path}, code zeroed", **iou(model, frames, betas))
 
 
-def rest_codes(model: Coap, posed: Parts, rows: Tensor, parts: Tensor) -> tuple[Codes, Tensor]:
-    """Stand in for `Coap.codes`, with the PointNet's codes of the mean shape at rest. Anchors still follow the pose."""
-    codes, which = Coap.codes(model, posed, rows, parts)
+def rest_codes(model: Coap, posed: PosedParts, rows: Tensor, parts: Tensor) -> tuple[PartCodes, Tensor]:
+    """Stand in for `Coap.encode`, with the PointNet's codes of the mean shape at rest. Anchors still follow the pose."""
+    codes, which = Coap.encode(model, posed, rows, parts)
     at_rest = model.posed(torch.zeros(len(posed.vertices), 72), None)
-    fixed, _ = Coap.codes(model, at_rest, rows, parts)
-    return codes._replace(shapes=fixed.shapes), which
+    fixed, _ = Coap.encode(model, at_rest, rows, parts)
+    return codes._replace(latents=fixed.latents), which
 
 
 @torch.no_grad()

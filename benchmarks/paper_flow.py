@@ -25,7 +25,7 @@ from cloaf.collision import CREASE_M
 from cloaf.collision.collider import collider_of
 from cloaf.collision.contacts import separation
 from cloaf.flow import load_field
-from cloaf.flow.network import Scene, sample_points
+from cloaf.flow.network import FieldTarget, sample_points
 from tests.solver.jacobians import point_jacobian
 
 BODY = cloaf.load_body()
@@ -84,7 +84,7 @@ def recipe_field(path: Path | None = None) -> Field:
     rest_joints = as_tensor(REST[None, -BODY.num_joints :])
 
     def field(positions: Tensor, state: State) -> Tensor:
-        scene = Scene(BODY.parents, rest_joints, as_tensor(state.target[None]), torch.ones(1, 21))
+        scene = FieldTarget(BODY.parents, rest_joints, as_tensor(state.target[None]), torch.ones(1, 21))
         offsets = as_tensor(differences(state.target, state.rotations)[None, BODY_JOINTS])
         # The network takes only its output's scale from the goal: the root mean square of the way to go.
         goal = positions + math.sqrt(np.square(state.velocities).mean())

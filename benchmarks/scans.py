@@ -18,7 +18,7 @@ from cloaf.cli.main import main as command
 from cloaf.collision.inside import encloses
 from cloaf.io.bodies import OPEN_SMPLX
 from cloaf.occupancy import HipNet, load, pretrained
-from cloaf.occupancy.scoring import averaged, overlap, probes_about
+from cloaf.occupancy.scoring import iou_percent, mean_scores, sample_iou_points
 from cloaf.occupancy.xavatar.network import XAvatar
 from cloaf.poses.files import read_poses
 from cloaf.scans.folders import Scans, read_people
@@ -49,7 +49,7 @@ def code_fit(split: str = "test") -> None:
                 own = model.fit_subject(points, poses[0], betas[0], steps=0 if name == "mean code" else 100)
                 scores[name] += [score_frame(own, person, frame, False)["learned"] for frame in person.frames[1:]]
     for name, found in scores.items():
-        report(name, **averaged(found))
+        report(name, **mean_scores(found))
     better = [a["iou_uniform"] > b["iou_uniform"] for a, b in zip(scores["fitted"], scores["mean code"], strict=True)]
     report("frames", improved=sum(better), of=len(better))
 
@@ -63,7 +63,7 @@ def starts() -> None:
     scores, rng = {"part": [], "all": []}, np.random.default_rng(0)  # type: ignore[var-annotated]
     for shot in samples.shots:
         drawn, scan, posed = samples.draw(shot, rng), shot.scan(), model.posed(*person.arguments(shot.frame)).row(0)
-        uniform = probes_about(scan.vertices, scan.faces, 10_000, rng)["iou_uniform"]
+        uniform = sample_iou_points(scan.vertices, scan.faces, 10_000, rng)["iou_uniform"]
         labels = regions_of_vertices(person.body)[KDTree(person.registration(shot.frame).vertices).query(uniform)[1]]
         sets = {
             "training": (drawn["points"], drawn["regions"], drawn["inside"]),
@@ -73,10 +73,10 @@ def starts() -> None:
             found.append({})
             for name, (points, regions, true) in sets.items():
                 bones, inside = model.starts[regions] | (kind == "all"), np.zeros(len(points), bool)
-                roots, took = timed(partial(model.find, torch.from_numpy(points).float(), bones, posed))
+                roots, took = timed(partial(model.correspondences, torch.from_numpy(points).float(), bones, posed))
                 inside[roots.rows] = model.field(roots.points, posed)[0] < 0
-                found[-1] |= {f"{name}_seconds": took, f"{name}_iou": overlap(true, inside)}
-    part, every = (averaged(found) for found in scores.values())
+                found[-1] |= {f"{name}_seconds": took, f"{name}_iou": iou_percent(true, inside)}
+    part, every = (mean_scores(found) for found in scores.values())
     report("part-aware", **part)
     report("every bone", **every)
     report("ratio", **{name: every[name] / part[name] for name in part if name.endswith("seconds")})

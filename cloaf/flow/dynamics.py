@@ -17,7 +17,7 @@ from cloaf.body.per_device import without_autocast
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.body.skinning import blend, identity
 from cloaf.flow.contacts import on_skin, on_spheres
-from cloaf.flow.contacts.model import CollisionModel
+from cloaf.flow.contacts.model import ContactModel
 from cloaf.flow.contacts.on_skin import SkinPairs
 from cloaf.flow.contacts.on_spheres import SpherePairs
 from cloaf.flow.contacts.record import Contacts, joint_velocities
@@ -51,10 +51,10 @@ VISCOSITY = 2.5e-4
 """What a radian per unit of time costs, which keeps each step near to where it was linearised."""
 
 
-class Batch(NamedTuple):
+class FlowConstants(NamedTuple):
     """What stays fixed during a flow."""
 
-    model: CollisionModel
+    model: ContactModel
     skeletons: Skeletons
     target: PosedSkeletons
     vertices: Float[Tensor, "N 3 V"]
@@ -71,7 +71,7 @@ class Batch(NamedTuple):
 class Stage(NamedTuple):
     """What stays fixed for one unit of time."""
 
-    batch: Batch
+    batch: FlowConstants
     pairs: SpherePairs | SkinPairs
     phase: Phase
 
@@ -85,14 +85,14 @@ class _State(NamedTuple):
     """The spheres' centres, or else the vertices before skinning."""
 
 
-def batch_of(
-    model: CollisionModel,
+def flow_constants(
+    model: ContactModel,
     rotations: Float[Tensor, "N J 3 3"],
     betas: Float[Tensor, "N B"],
     camera_centres: Float[Tensor, "N 3"] | None,
     depth_weight: float,
     margin: float,
-) -> Batch:
+) -> FlowConstants:
     """Return the flow's constants, for rotations with no root and camera centres in the pelvis's frame."""
     skeletons = Skeletons.of(model.tree, rotations, model.mesh.rest_joints(betas))
     posed = skeletons.pose(model.tree)
@@ -112,10 +112,10 @@ def batch_of(
         jtj = torch.baddbmm(jtj, along_rays.mT, along_rays, alpha=-(1 - depth_weight) / num_points)
     viscous_jtj = jtj.add(identity(jtj.shape[1], jtj), alpha=VISCOSITY)
     centres, radii = model.spheres.shaped(betas)
-    return Batch(model, skeletons, posed, model.mesh.shaped(betas), centres, radii, jtj, viscous_jtj, margin)
+    return FlowConstants(model, skeletons, posed, model.mesh.shaped(betas), centres, radii, jtj, viscous_jtj, margin)
 
 
-def end_offsets(batch: Batch, stepping: Stepping) -> Offsets:
+def end_offsets(batch: FlowConstants, stepping: Stepping) -> Offsets:
     """Return the offsets from the target at which the flow ends."""
     offsets = batch.jtj.new_zeros(len(batch.jtj), SHARED_JOINTS - 1, 3)
     # The search poses the bodies. The first fixed step reuses that, unless the adjoint is to keep no graph.
@@ -138,7 +138,7 @@ def velocity(stage: Stage, time: float | Tensor, offsets: Offsets) -> Offsets:
         return _velocity_at(stage, time, state)
 
 
-def _state_at(batch: Batch, offsets: Offsets, posed: PosedSkeletons, with_spheres: bool) -> _State:
+def _state_at(batch: FlowConstants, offsets: Offsets, posed: PosedSkeletons, with_spheres: bool) -> _State:
     """Return the bodies at some offsets, with the points that this phase's contacts need."""
     model = batch.model
     if with_spheres:
@@ -147,7 +147,7 @@ def _state_at(batch: Batch, offsets: Offsets, posed: PosedSkeletons, with_sphere
 
 
 @torch.no_grad()
-def _find_pairs(batch: Batch, state: _State, with_spheres: bool) -> SpherePairs | SkinPairs:
+def _find_pairs(batch: FlowConstants, state: _State, with_spheres: bool) -> SpherePairs | SkinPairs:
     """Return the pairs of spheres, or of vertices and faces, that may be in contact during a phase."""
     model = batch.model
     if with_spheres:

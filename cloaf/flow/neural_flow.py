@@ -16,9 +16,9 @@ from cloaf.body.skinning import blend, identity
 from cloaf.collision import CREASE_M
 from cloaf.collision.rows import MAX_ANGLE, MAX_BETA
 from cloaf.errors import InputError
-from cloaf.flow.contacts.model import CollisionModel, collision_model_of
+from cloaf.flow.contacts.model import ContactModel, contact_model_of
 from cloaf.flow.contacts.on_skin import SkinPairs, find_pairs
-from cloaf.flow.dynamics import PHASES, batch_of, end_offsets
+from cloaf.flow.dynamics import PHASES, end_offsets, flow_constants
 from cloaf.flow.gain import with_limited_gain
 from cloaf.flow.kinematics import Offsets, Skeletons, without_root
 from cloaf.flow.learned import LearnedField, field_for
@@ -101,7 +101,7 @@ class NeuralFlow(nn.Module):
         self.field = None if field == "direct" else field_for(field, body)
         steps_per_phase = max(1, round(steps / len(PHASES)))
         self._stepping = Stepping(solver, 1 / steps_per_phase, adjoint, DOPRI5_TOLERANCE)
-        self._model = collision_model_of(body, crease)
+        self._model = contact_model_of(body, crease)
 
     def forward(
         self,
@@ -139,7 +139,7 @@ class NeuralFlow(nn.Module):
             ends = with_limited_gain(end_points, self.max_gain, usable_poses, usable_betas)
             return where_rows(is_usable, ends.to(poses.dtype), poses)
 
-    def collision_model(self, like: Tensor) -> CollisionModel:
+    def contact_model(self, like: Tensor) -> ContactModel:
         """Internal: the body's tables, on a tensor's device and in its dtype."""
         return self._model.like(like)
 
@@ -150,7 +150,7 @@ class NeuralFlow(nn.Module):
         camera_translation: Float[Tensor, "N 3"] | None,
     ) -> ExaminedBodies:
         """Internal: take the root out of some poses, and search their skin for contacts."""
-        model = self.collision_model(rotations)
+        model = self.contact_model(rotations)
         rest_joints = model.mesh.rest_joints(betas)
         camera_centres = None
         if camera_translation is not None:
@@ -165,11 +165,11 @@ class NeuralFlow(nn.Module):
 
     def offsets(self, bodies: ExaminedBodies) -> Offsets:
         """Internal: integrate the ODE for the colliding bodies. The others' offsets are zero."""
-        model = self.collision_model(bodies.rotations)
+        model = self.contact_model(bodies.rotations)
 
         def integrated(rotations: Tensor, betas: Tensor, camera_centres: Tensor | None = None) -> Offsets:
             """Return the end offsets of some of the rows."""
-            batch = batch_of(model, rotations, betas, camera_centres, self.depth_weight, self.margin)
+            batch = flow_constants(model, rotations, betas, camera_centres, self.depth_weight, self.margin)
             if self.field is not None:
                 batch = batch._replace(learned_field=self.field.on_batch(rotations, betas))
             return end_offsets(batch, self._stepping)

@@ -15,13 +15,13 @@ from cloaf.body.model import Body
 from cloaf.body.per_device import PerDevice, without_autocast
 from cloaf.errors import InputError
 from cloaf.flow.gain import with_limited_gain
-from cloaf.flow.neural_flow import Bodies, NeuralFlow, Poses, turned
+from cloaf.flow.neural_flow import ExaminedBodies, NeuralFlow, Poses, apply_offsets
 from cloaf.flow.rows import on_rows
 from cloaf.hps.collision_terms import cloaf_loss, coap_loss, drift_loss
 from cloaf.occupancy.coap.network import Coap
 from cloaf.occupancy.coap.optimise import resolve_self_intersections
 from cloaf.occupancy.interface import ImplicitBody
-from cloaf.occupancy.loading import coap_for
+from cloaf.occupancy.loading import shipped_coap_for
 from cloaf.repair.settings import RepairSettings
 from cloaf.repair.untangle import untangle
 
@@ -104,7 +104,7 @@ class CollisionLoss(nn.Module):
         if target not in get_args(Target):
             raise InputError(f"the target {target!r} is unknown; choose one of {', '.join(get_args(Target))}")
         if coap is None:
-            coap = coap_for(body)
+            coap = shipped_coap_for(body)
         if not isinstance(coap, Coap):
             raise InputError(f"{type(coap).__name__} has no parts to intersect; use `pretrained('coap', body)`")
 
@@ -208,7 +208,7 @@ class CollisionLoss(nn.Module):
                 is_differentiable = self.target == "differentiable" and torch.is_grad_enabled()
                 with torch.set_grad_enabled(is_differentiable):
                     corrected = self._correct(bodies)
-                model = self._flow.collision_model(rotations)
+                model = self._flow.contact_model(rotations)
                 distances = cloaf_loss(model, bodies.rotations, corrected, bodies.betas)
                 cloaf = zeros.add(distances, alpha=self.cloaf_weight)
 
@@ -225,7 +225,7 @@ class CollisionLoss(nn.Module):
             rotations = _nearest_rotations(rotations)
         return rotations, self.body.shape_rows(betas, len(poses), rotations)
 
-    def _find_contacts(self, rotations: Tensor, betas: Tensor, camera_translation: Tensor | None) -> Bodies:
+    def _find_contacts(self, rotations: Tensor, betas: Tensor, camera_translation: Tensor | None) -> ExaminedBodies:
         """Return the batch as the flow takes it, with a gradient in the rotations of its joints alone."""
         # With a gradient in the shape, a network would learn to avoid collisions by making people thinner.
         bodies = self._flow.examine(rotations, betas.detach(), camera_translation)
@@ -234,7 +234,7 @@ class CollisionLoss(nn.Module):
         # The camera only chooses the way out of a collision, and the loss must not move it or the root.
         return bodies._replace(camera_centres=bodies.camera_centres.detach())
 
-    def _correct(self, bodies: Bodies) -> Float[Tensor, "N J 3 3"]:
+    def _correct(self, bodies: ExaminedBodies) -> Float[Tensor, "N J 3 3"]:
         """Return CLOAF(x), the rotations that L_cloaf draws the bodies towards."""
         if self.target != "optimiser" and self._repair_settings is None:
             return self._flow_end_points(bodies)
@@ -249,31 +249,31 @@ class CollisionLoss(nn.Module):
         change = self.body.joint_rotations(corrected) - self.body.joint_rotations(poses)
         return bodies.rotations + change
 
-    def _flow_end_points(self, bodies: Bodies) -> Float[Tensor, "N J 3 3"]:
+    def _flow_end_points(self, bodies: ExaminedBodies) -> Float[Tensor, "N J 3 3"]:
         """Return the rotations at which the neural ODE (CLOAF, equation 6) ends."""
 
         def integrate(rotations: Tensor) -> Tensor:
             offsets = self._flow.offsets(bodies._replace(rotations=rotations))
-            return turned(rotations, offsets)
+            return apply_offsets(rotations, offsets)
 
         return with_limited_gain(integrate, self._flow.max_gain, bodies.rotations)
 
-    def _repair(self, poses: Float[Tensor, "N D"], bodies: Bodies) -> Float[Tensor, "N D"]:
+    def _repair(self, poses: Float[Tensor, "N D"], bodies: ExaminedBodies) -> Float[Tensor, "N D"]:
         """Return the bodies' axis-angle poses after the exact repair."""
         translations = None
         if bodies.camera_centres is not None:
             # The root is gone, so this translation puts the camera where it was in the pelvis's frame.
-            pelvises = self._flow.collision_model(poses).mesh.rest_joints(bodies.betas)[:, 0]
+            pelvises = self._flow.contact_model(poses).mesh.rest_joints(bodies.betas)[:, 0]
             translations = -bodies.camera_centres - pelvises
         repaired = untangle(
             self.body, poses, bodies.betas, camera_translation=translations, settings=self._repair_settings
         )
         return repaired.poses
 
-    def _coap_overlaps(self, bodies: Bodies, zeros: Float[Tensor, " N"]) -> Float[Tensor, " N"]:
+    def _coap_overlaps(self, bodies: ExaminedBodies, zeros: Float[Tensor, " N"]) -> Float[Tensor, " N"]:
         """Return the unweighted L_coap of each colliding body, and `zeros` for the others."""
         coap = self._coap.like(bodies.rotations)
-        model = self._flow.collision_model(bodies.rotations)
+        model = self._flow.contact_model(bodies.rotations)
 
         def overlaps(*inputs: Tensor) -> Tensor:
             return coap_loss(coap, model, *inputs)
@@ -293,7 +293,7 @@ class CollisionLoss(nn.Module):
             rotations, betas = self._rotations_and_betas(poses, betas)
             with torch.no_grad():
                 initial_rotations, initial_betas = self._rotations_and_betas(initial_poses.to(rotations), initial_betas)
-            model = self._flow.collision_model(rotations)
+            model = self._flow.contact_model(rotations)
             # Even under `no_grad`, a view of the caller's betas would still ask for a gradient.
             drift = drift_loss(model, rotations, betas, initial_rotations, initial_betas.detach())
             return self.drift_weight * drift

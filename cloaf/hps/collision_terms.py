@@ -9,8 +9,8 @@ from torch import Tensor
 
 from cloaf.body.model import PosedBody
 from cloaf.body.skinning import SkinnedPoints, blend
-from cloaf.flow.contacts.model import CollisionModel
-from cloaf.flow.kinematics import Posed, Skeletons, pick, without_root
+from cloaf.flow.contacts.model import ContactModel
+from cloaf.flow.kinematics import PosedSkeletons, Skeletons, pick, without_root
 from cloaf.flow.rows import where_rows
 from cloaf.occupancy.coap.network import Coap
 
@@ -26,7 +26,7 @@ TEMPERATURE = 4.0
 
 
 def cloaf_loss(
-    model: CollisionModel,
+    model: ContactModel,
     rotations: Float[Tensor, "N J 3 3"],
     corrected: Float[Tensor, "N J 3 3"],
     betas: Float[Tensor, "N B"],
@@ -46,7 +46,7 @@ def cloaf_loss(
 
 def coap_loss(
     coap: Coap,
-    model: CollisionModel,
+    model: ContactModel,
     rotations: Float[Tensor, "N J 3 3"],
     betas: Float[Tensor, "N B"],
     vertex_ids: Int[Tensor, "N C"],
@@ -72,7 +72,7 @@ def coap_loss(
 
 
 def drift_loss(
-    model: CollisionModel,
+    model: ContactModel,
     rotations: Float[Tensor, "N J 3 3"],
     betas: Float[Tensor, "N B"],
     initial_rotations: Float[Tensor, "N J 3 3"],
@@ -89,7 +89,7 @@ def drift_loss(
     return DRIFT_SCALE_M * (distances / DRIFT_SCALE_M).log1p()
 
 
-def _vertices_about_pelvis(model: CollisionModel, rotations: Tensor, betas: Tensor) -> Float[Tensor, "N 3 S"]:
+def _vertices_about_pelvis(model: ContactModel, rotations: Tensor, betas: Tensor) -> Float[Tensor, "N 3 S"]:
     """Return the sampled vertices in metres from the pelvis, with the root's rotation."""
     vertices, _ = _skin(model, model.samples, without_root(rotations), betas)
     return rotations[:, 0] @ vertices
@@ -104,8 +104,8 @@ def _mean_distances(points: Float[Tensor, "N 3 S"], others: Float[Tensor, "N 3 S
 
 
 def _skin(
-    model: CollisionModel, points: SkinnedPoints, rotations: Tensor, betas: Tensor
-) -> tuple[Float[Tensor, "N 3 S"], Posed]:
+    model: ContactModel, points: SkinnedPoints, rotations: Tensor, betas: Tensor
+) -> tuple[Float[Tensor, "N 3 S"], PosedSkeletons]:
     """Return some points of the skin as SMPL poses them, in metres from the pelvis, and the posed skeletons."""
     rest_joints = points.rest_joints(betas)
     skeletons = Skeletons.of(model.tree, rotations, rest_joints).pose(model.tree)

@@ -38,13 +38,18 @@ def json_digest(value: Any) -> str:
     return bytes_digest([text.encode()], length=20)
 
 
-def file_stamps(paths: Iterable[Path]) -> str:
-    """Return a key that changes with the files' names, sizes and times, and so needs none of them read."""
-    stamps = []
+def file_facts(paths: Iterable[Path]) -> list[tuple[str, int, int]]:
+    """Return each file's name, size and time, which tell that it has changed without reading it."""
+    facts = []
     for path in paths:
         status = path.stat()
-        stamps.append((path.name, status.st_size, status.st_mtime_ns))
-    return json_digest(stamps)
+        facts.append((path.name, status.st_size, status.st_mtime_ns))
+    return facts
+
+
+def file_stamps(paths: Iterable[Path]) -> str:
+    """Return a key that changes with the files' names, sizes and times."""
+    return json_digest(file_facts(paths))
 
 
 def cached_tables(key: list[Any], build: Callable[[], list[NDArray]]) -> list[NDArray]:

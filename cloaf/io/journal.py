@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 import cloaf
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
-from cloaf.io.cache import digest, file_stamps
+from cloaf.io.cache import digest, file_facts
 from cloaf.io.containers import read_container
 
 log = logging.getLogger(__name__)
@@ -51,6 +51,6 @@ class Journal:
         return arrays
 
 
-def stamp(*paths: Path | None) -> str:
+def stamp(*paths: Path | None) -> list[tuple[str, int, int]]:
     """Return a journal's input that changes when one of the files does. Files that do not exist are left out."""
-    return file_stamps(path for path in paths if path and path.exists())
+    return file_facts(path for path in paths if path and path.exists())

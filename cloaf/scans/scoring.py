@@ -15,7 +15,7 @@ from cloaf.occupancy.hipnet.network import HipNet
 from cloaf.occupancy.interface import ImplicitBody
 from cloaf.occupancy.learned import LearnedBody
 from cloaf.occupancy.meshing import extract_mesh
-from cloaf.occupancy.scoring import Inside, OuterSurface, averaged, overlap, probes_about, surface_scores
+from cloaf.occupancy.scoring import Inside, OuterSurface, iou_percent, mean_scores, sample_iou_points, surface_scores
 from cloaf.scans.checks import map_scans, read_checked_scan
 from cloaf.scans.people import Frame, Person
 
@@ -36,7 +36,7 @@ def score_people(model: ImplicitBody, people: list[Person], surfaces: bool = Tru
     for person in people:
         subject_model = model.as_subject(person.name) if isinstance(model, HipNet) else model
         scores += map_scans([person], f"score {person.name}", partial(score_frame, subject_model, surfaces=surfaces))
-    means = {candidate: averaged([frame[candidate] for frame in scores]) for candidate in CANDIDATES}
+    means = {candidate: mean_scores([frame[candidate] for frame in scores]) for candidate in CANDIDATES}
     return {"frames": len(scores)} | means
 
 
@@ -95,12 +95,12 @@ class _Hands:
 def _ious(scan: Geometry, hands: _Hands, candidates: dict[str, Inside]) -> Scores:
     """Return each candidate's IoU with a scan, on each set of probes."""
     rng = np.random.default_rng(0)
-    probes = probes_about(scan.vertices, scan.faces, NUM_PROBES, rng)
+    probes = sample_iou_points(scan.vertices, scan.faces, NUM_PROBES, rng)
     probes["hands_iou"] = hands.draw_probes(rng)
     truth = {name: encloses(scan.vertices, scan.faces, points) for name, points in probes.items()}
     scores = {}
     for candidate, inside in candidates.items():
-        scores[candidate] = {name: overlap(truth[name], inside(points)) for name, points in probes.items()}
+        scores[candidate] = {name: iou_percent(truth[name], inside(points)) for name, points in probes.items()}
     return scores
 
 

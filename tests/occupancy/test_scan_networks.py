@@ -4,29 +4,29 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.autograd import gradcheck, gradgradcheck
-from torch.nn.functional import normalize, softplus
+from torch.nn.functional import normalize
 
 from cloaf.body.surfaces import Geometry, meshed
 from cloaf.occupancy import pretrained
 from cloaf.occupancy.hipnet.assignment import assign_to_joints
 from cloaf.occupancy.hipnet.network import HipNet, StoredHipNet, bone_centres
-from cloaf.occupancy.layers import Perceptrons, smooth_relu
-from cloaf.occupancy.xavatar.deformer import TreeSoftmax
+from cloaf.occupancy.layers import BatchedMLP, softplus
 from cloaf.occupancy.xavatar.network import StoredXAvatar, XAvatar, posed_normals
+from cloaf.occupancy.xavatar.tree_softmax import TreeSoftmax
 from tests.stand_ins import arms_down
 
 
 def test_the_softplus_is_torchs_with_two_derivatives():
     x = torch.linspace(-0.19, 0.19, 30, dtype=torch.float64, requires_grad=True)
-    torch.testing.assert_close(smooth_relu(x), softplus(x, 100))
-    assert gradcheck(smooth_relu, x) and gradgradcheck(smooth_relu, x)
+    torch.testing.assert_close(softplus(x), torch.nn.functional.softplus(x, 100))
+    assert gradcheck(softplus, x) and gradgradcheck(softplus, x)
     wide = torch.linspace(-50, 50, 1001)
-    torch.testing.assert_close(smooth_relu(wide), softplus(wide, 100), atol=1e-7, rtol=1e-6)
+    torch.testing.assert_close(softplus(wide), torch.nn.functional.softplus(wide, 100), atol=1e-7, rtol=1e-6)
 
 
 @pytest.mark.parametrize("weight_norm", [False, True])
 def test_geometric_initialisation_gives_spheres(weight_norm):
-    networks = Perceptrons(9, 1, 256, 8, count=2, radius=0.5, weight_norm=weight_norm)
+    networks = BatchedMLP(9, 1, 256, 8, count=2, radius=0.5, weight_norm=weight_norm)
     for size in (0.2, 0.5, 1.0):
         points = torch.cat([size * normalize(torch.randn(2, 200, 3), dim=-1), torch.zeros(2, 200, 6)], -1)
         distances = networks(points)[0]
@@ -39,14 +39,14 @@ def test_geometric_initialisation_gives_spheres(weight_norm):
 def test_tree_softmax_hands_weight_down_the_skeleton(body, body55, seed, fingers):
     parents = (body55 if fingers else body).parents
     tree = TreeSoftmax(parents).double()
-    logits = 4 * torch.randn(tree.inputs, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+    logits = 4 * torch.randn(tree.num_logits, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
     weights, gates = torch.eye(len(parents), dtype=torch.float64)[0], iter(logits[len(parents) - 1 :])
     for joint in range(len(parents)):
         if len(children := np.flatnonzero(parents == joint)):
             gate = (logits[children[0] - 1] if len(children) == 1 else next(gates)).sigmoid()
             weights[children] = weights[joint] * gate * logits[children - 1].softmax(0)
             weights[joint] *= 1 - gate
-    assert tree.inputs == (59 if fingers else 25)
+    assert tree.num_logits == (59 if fingers else 25)
     torch.testing.assert_close(tree(logits[None])[0].exp(), weights)
 
 
@@ -112,7 +112,7 @@ def test_implicit_gradients_match_finite_differences(precise, body55):
 
     def values():
         posed = model.posed_with(pose, inputs[2]).row(0)
-        found = model.find(points[0], starts, posed)
+        found = model.correspondences(points[0], starts, posed)
         assert len(found.rows) == 24
         return model.field(found.points, posed)[0], found, posed
 
@@ -120,7 +120,7 @@ def test_implicit_gradients_match_finite_differences(precise, body55):
         tensor.requires_grad_()
     mix, (field, found, _) = torch.randn(24, dtype=torch.float64), values()
     gradients = torch.autograd.grad(field @ mix, inputs, retain_graph=True)
-    torch.testing.assert_close(posed_normals(field, found.points, found.inverses) * mix[:, None], gradients[0][0])
+    torch.testing.assert_close(posed_normals(field, found.points, found.inverse_jacobians) * mix[:, None], gradients[0][0])
     with torch.no_grad():
         for tensor, gradient in zip(inputs, gradients, strict=True):
             step = 1e-7 * torch.randn_like(tensor)

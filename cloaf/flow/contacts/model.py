@@ -23,7 +23,7 @@ TRUNK_DAMPING = {(3, 6, 9): 0.3, (1, 2): 0.025, (12, 13, 14, 15): 3e-3}
 """The spine, hips, neck and collars move many vertices a little. That is cheap in squares, but not in the mean move."""
 
 
-class CollisionModel(NamedTuple):
+class ContactModel(NamedTuple):
     tree: Tree
     mesh: SkinnedPoints
     samples: SkinnedPoints
@@ -36,19 +36,19 @@ class CollisionModel(NamedTuple):
     damping: Float[Tensor, "63 63"]
 
 
-def collision_model_of(body: Body, crease: float) -> PerDevice[CollisionModel]:
+def contact_model_of(body: Body, crease: float) -> PerDevice[ContactModel]:
     """Return a body's model. The first call for a body takes a few seconds."""
     return body.derived(("collision model", crease), lambda: PerDevice(_build(body, crease)))
 
 
-def _build(body: Body, crease: float) -> CollisionModel:
+def _build(body: Body, crease: float) -> ContactModel:
     """Return a body's model on the CPU, in float64."""
     tree = Tree.of(body)
     cover = cover_with_spheres(body, crease)
     damping = np.full(SHARED_JOINTS, DAMPING)
     for joints, value in TRUNK_DAMPING.items():
         damping[list(joints)] = value
-    return CollisionModel(
+    return ContactModel(
         tree=tree,
         mesh=body.skinned_points(),
         samples=body.skinned_points(np.linspace(0, len(body.template) - 1, SAMPLE_VERTICES).astype(np.int64)),

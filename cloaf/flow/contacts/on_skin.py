@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import embedding
 
 from cloaf.body.skinning import blend
-from cloaf.flow.contacts.model import CollisionModel
+from cloaf.flow.contacts.model import ContactModel
 from cloaf.flow.contacts.patches import Patches
 from cloaf.flow.contacts.record import Contacts
 from cloaf.flow.kinematics import PosedSkeletons, pick
@@ -131,7 +131,7 @@ def _unit_normals(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
 
 
 def skin_contacts(
-    model: CollisionModel, pairs: SkinPairs, rest: Float[Tensor, "N 3 V"], posed: PosedSkeletons, clearance: float
+    model: ContactModel, pairs: SkinPairs, rest: Float[Tensor, "N 3 V"], posed: PosedSkeletons, clearance: float
 ) -> Contacts:
     """Return the pairs as contacts that ask for a gap of `clearance` metres, differentiably in the pose and shape."""
     face_corners = embedding(pairs.face_ids, model.patches.faces)

@@ -12,7 +12,8 @@ from cloaf.body.model import Body
 from cloaf.body.per_device import without_autocast
 from cloaf.collision.check import contains
 from cloaf.datasets.bodies import Motions, RandomBodies
-from cloaf.occupancy.coap.network import PROBES, Coap, CoapSizes, Parts
+from cloaf.occupancy.coap.network import PROBES, Coap, CoapSizes
+from cloaf.occupancy.coap.posed_parts import PosedParts
 from cloaf.occupancy.interface import OUTSIDE
 from cloaf.occupancy.scoring import SURFACE_SIGMA_M, iou
 from cloaf.training.settings import Recipe
@@ -73,7 +74,7 @@ class CoapTask(Task):
         poses, betas = self.held_out
         return iou(self.network, poses.to(self.device), betas.to(self.device))
 
-    def _sample_query_points(self, posed: Parts) -> Float[Tensor, "N P 3"]:
+    def _sample_query_points(self, posed: PosedParts) -> Float[Tensor, "N P 3"]:
         """Return random points in the world, in metres. Half are in the parts' boxes, and half near their surfaces."""
         network = self.network
         num_bodies, num_parts = posed.origins.shape[:2]
@@ -85,10 +86,10 @@ class CoapTask(Task):
         # Three exponential variables over their sum are uniform on a triangle.
         exponentials = -torch.rand(triangles.shape, device=self.device).clamp_min(1e-9).log()
         barycentric = exponentials / exponentials.sum(dim=-1, keepdim=True)
-        on_surface = network.on_surface(posed, body_ids, part_ids, triangles, barycentric)
+        on_surface = posed.surface_points(body_ids, part_ids, triangles, barycentric)
 
         in_unit_box = 2 * torch.rand_like(on_surface) - 1
-        from_centres = in_unit_box * network.sizes.box_scale * posed.halves[body_ids, part_ids, None]
+        from_centres = in_unit_box * network.sizes.box_scale * posed.half_sizes[body_ids, part_ids, None]
         in_boxes = posed.to_world(posed.centres[body_ids, part_ids, None] + from_centres, body_ids, part_ids)
 
         near_surface = on_surface + self.recipe.noise * torch.randn_like(on_surface)

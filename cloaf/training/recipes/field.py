@@ -22,7 +22,8 @@ from cloaf.body.rig import shaped
 from cloaf.body.skeleton import LIMB_NAMES, SHARED_JOINTS, limbs_of_joints
 from cloaf.collision.check import check
 from cloaf.errors import InputError
-from cloaf.flow.network import FieldSizes, Sampled, Scene, VelocityField, time_at
+from cloaf.flow.network import FieldSizes, FieldTarget, VelocityField
+from cloaf.flow.projected_field import ProjectedField, time_at
 from cloaf.poses.motions import FPS, read_clips
 from cloaf.settings import Settings, UserPath
 from cloaf.training.settings import Recipe
@@ -116,13 +117,15 @@ class FieldTask(Task):
             # A joint that is not free starts at its target.
             start_offsets = roma.rotmat_to_rotvec(target.mT @ start)[:, 1:SHARED_JOINTS] * free[..., None]
 
-            scene = Scene(self.body.parents, self._per_step(rest_joints), self._per_step(target), self._per_step(free))
-            field = Sampled.of(self.network, scene, self._per_step(rest_points), skinning_weights)
+            targets = FieldTarget(
+                self.body.parents, self._per_step(rest_joints), self._per_step(target), self._per_step(free)
+            )
+            field = ProjectedField.of(self.network, targets, self._per_step(rest_points), skinning_weights)
             trajectory = self._integrate(field, start_offsets)
             errors = self._relative_errors(field, start_offsets, trajectory)
         return {"end_point": errors[:, -1].mean(), "trajectory": self.recipe.trajectory_weight * errors.mean()}
 
-    def _integrate(self, field: Sampled, start_offsets: Float[Tensor, "N 21 3"]) -> Float[Tensor, "N M 21 3"]:
+    def _integrate(self, field: ProjectedField, start_offsets: Float[Tensor, "N 21 3"]) -> Float[Tensor, "N M 21 3"]:
         """Return the offsets in radians after each of M equal steps.
 
         As in the paper, the field is evaluated on the linear interpolation, and not where the last step ended. So no
@@ -140,7 +143,7 @@ class FieldTask(Task):
         return start_offsets[:, None] + velocities.cumsum(dim=1) / num_steps
 
     def _relative_errors(
-        self, field: Sampled, start_offsets: Float[Tensor, "N 21 3"], trajectory: Float[Tensor, "N M 21 3"]
+        self, field: ProjectedField, start_offsets: Float[Tensor, "N 21 3"], trajectory: Float[Tensor, "N M 21 3"]
     ) -> Float[Tensor, "N M"]:
         """Return the points' mean squared distance from the linear interpolation after each step, as a ratio."""
         num_pairs, num_steps = trajectory.shape[:2]
@@ -151,7 +154,7 @@ class FieldTask(Task):
 
         # The paper's losses are absolute. These are relative to the distance from the start to the target, since the
         # field is scaled by that too, and its last millimetres matter most.
-        start_to_target = field.points(self._per_step(start_offsets)) - field.goal
+        start_to_target = field.points(self._per_step(start_offsets)) - field.target_points
         squared_distances = start_to_target[::num_steps].square().sum(dim=-1).mean(dim=1, keepdim=True)
         return squared_errors / (squared_distances + MIN_SQUARED_DISTANCE_M2)
 
@@ -172,7 +175,7 @@ class FieldTask(Task):
 
         joints = torch.from_numpy(vertices_and_joints[:, -self.body.num_joints :])
         points = torch.from_numpy(vertices_and_joints[:, self.network.vertex_ids[point_ids]])
-        skinning_weights = torch.from_numpy(self.network.skin[point_ids])
+        skinning_weights = torch.from_numpy(self.network.skinning_weights[point_ids])
         return joints.to(like), points.to(like), skinning_weights.to(like)
 
     def _random_free_joints(self, num_pairs: int) -> Bool[Tensor, "N 21"]:

@@ -17,8 +17,8 @@ from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.body.surfaces import Geometry, unit
 from cloaf.occupancy.hipnet.assignment import assign_to_joints
-from cloaf.occupancy.hipnet.network import HipNet, HipNetSizes, Posed, StoredHipNet, bone_centres
-from cloaf.occupancy.layers import slope
+from cloaf.occupancy.hipnet.network import HipNet, HipNetPose, HipNetSizes, StoredHipNet, bone_centres
+from cloaf.occupancy.layers import spatial_gradient
 from cloaf.scans.folders import Frame, Person
 from cloaf.scans.samples import HIDDEN, ScanStream, Shot
 from cloaf.settings import Settings
@@ -125,8 +125,8 @@ class HipNetTask(ScanTask):
         distances, all_joint_distances = network.distances(points, posed)
         # Each point on the surface also trains the sub-network of the joint that it belongs to.
         joint_distances = all_joint_distances[:, on_surface].gather(2, batch["joints"][..., None])
-        gradients = slope(distances, points)
-        joint_gradients = slope(joint_distances, points)
+        gradients = spatial_gradient(distances, points)
+        joint_gradients = spatial_gradient(joint_distances, points)
         normal_loss = _normal_loss(gradients[:, on_surface], batch["normals"])
         joint_normal_loss = _normal_loss(joint_gradients[:, on_surface], batch["normals"])
 
@@ -142,11 +142,11 @@ class HipNetTask(ScanTask):
         return terms
 
 
-def _uniform_in_box(posed: Posed, like: Float[Tensor, "N P 3"]) -> Float[Tensor, "N P 3"]:
+def _uniform_in_box(posed: HipNetPose, like: Float[Tensor, "N P 3"]) -> Float[Tensor, "N P 3"]:
     """Return random points in the world, spread evenly over each body's box. That box has the root's axes."""
     low, high = posed.box()
     in_root_frame = torch.lerp(low, high, torch.rand_like(like))
-    return in_root_frame @ posed.bones.axes[:, 0].mT + posed.bones.origins[:, :1]
+    return in_root_frame @ posed.bones.orientations[:, 0].mT + posed.bones.joints[:, :1]
 
 
 def _normal_loss(gradients: Float[Tensor, "N P 3"], normals: Float[Tensor, "N P 3"]) -> Float[Tensor, ""]:

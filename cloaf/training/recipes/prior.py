@@ -20,7 +20,7 @@ from cloaf.body.per_device import without_autocast
 from cloaf.body.skeleton import SHARED_JOINTS, SMPL_PARENTS, limbs_of_joints, mirrored
 from cloaf.datasets.bodies import Motions
 from cloaf.datasets.coco import read_eft
-from cloaf.occupancy.layers import slope
+from cloaf.occupancy.layers import spatial_gradient
 from cloaf.prior.mistakes import bent_backwards, flipped_in_depth, twisted
 from cloaf.prior.network import JOINTS, PoseNDF, PriorSizes, quaternions_of
 from cloaf.repair.untangle import untangle
@@ -109,7 +109,7 @@ class PriorTask(Task):
 
         # Equation 2 is the length on the quaternions' spheres over the root of two. So a true distance has a gradient
         # whose norm is one over that root.
-        gradients = slope(predicted, poses)
+        gradients = spatial_gradient(predicted, poses)
         gradient_norms = (2 * gradients.square().sum(dim=(1, 2)) + 1e-12).sqrt()
         is_off_manifold = (labels > ON_MANIFOLD_DISTANCE).float()
         eikonal_errors = (gradient_norms - 1).square() * is_off_manifold

@@ -18,9 +18,9 @@ from cloaf.body.model import Body
 from cloaf.body.regions import FACE
 from cloaf.errors import InputError
 from cloaf.io.bodies import FAMILIES
-from cloaf.occupancy.layers import slope, smooth_relu
+from cloaf.occupancy.layers import softplus, spatial_gradient
 from cloaf.occupancy.learned import LOGITS_PER_METRE
-from cloaf.occupancy.xavatar.network import Posed, StoredXAvatar, XAvatar, XAvatarSizes, posed_normals
+from cloaf.occupancy.xavatar.network import AvatarPose, StoredXAvatar, XAvatar, XAvatarSizes, posed_normals
 from cloaf.poses.record import PoseFile
 from cloaf.poses.writing.npz import write_poses
 from cloaf.scans.folders import Person
@@ -152,7 +152,7 @@ class XAvatarTask(ScanTask):
 
     # The terms on the scans.
 
-    def _mean_scan_terms(self, batch: dict[str, Tensor], posed: Posed) -> dict[str, Tensor]:
+    def _mean_scan_terms(self, batch: dict[str, Tensor], posed: AvatarPose) -> dict[str, Tensor]:
         """Return the mean of the scans' terms. Each finds another number of correspondences, so they go one by one."""
         num_scans = len(batch["pose"])
         means: dict[str, Tensor] = {}
@@ -162,12 +162,12 @@ class XAvatarTask(ScanTask):
                 means[name] = means.get(name, 0) + term / num_scans
         return means
 
-    def _scan_terms(self, scan: dict[str, Tensor], posed: Posed) -> dict[str, Tensor]:
+    def _scan_terms(self, scan: dict[str, Tensor], posed: AvatarPose) -> dict[str, Tensor]:
         """Return one scan's weighted terms, over those of its points that have a canonical correspondence."""
         network = self.network
         weights = self.recipe.loss
         start_bones = network.starts[scan["regions"]] | (self.recipe.starts == "all")
-        point_ids, canonical_points, inverse_jacobians = network.find(scan["points"], start_bones, posed)
+        point_ids, canonical_points, inverse_jacobians = network.correspondences(scan["points"], start_bones, posed)
         assert inverse_jacobians is not None  # They are left out only where no gradient is needed.
         values, features = network.field(canonical_points, posed)
         normals = normalize(posed_normals(values, canonical_points, inverse_jacobians), dim=1, eps=1e-6)
@@ -203,18 +203,18 @@ class XAvatarTask(ScanTask):
         num_drawn = (self.global_step - self.recipe.bare_steps) * scans_per_step
         return num_drawn >= self.recipe.loss.color_from_epoch * len(self.samples.shots)
 
-    def _eikonal_loss(self, surface_points: Float[Tensor, "P 3"], posed: Posed) -> Tensor:
+    def _eikonal_loss(self, surface_points: Float[Tensor, "P 3"], posed: AvatarPose) -> Tensor:
         """Return L_eik in canonical space, near some points of the surface and anywhere in the cube."""
         sampling = self.recipe.points
         uniform = sampling.cube * (2 * torch.rand(sampling.uniform, 3, device=self.device) - 1)
         near_surface = surface_points + sampling.noise * torch.randn_like(surface_points)
         points = torch.cat([near_surface, uniform]).requires_grad_()
         distances, _ = self.network.field(points, posed)
-        return eikonal_loss(slope(distances, points))
+        return eikonal_loss(spatial_gradient(distances, points))
 
     # The terms in canonical space, which need no scan.
 
-    def _bare_body_terms(self, posed: Posed) -> dict[str, Tensor]:
+    def _bare_body_terms(self, posed: AvatarPose) -> dict[str, Tensor]:
         """Return the terms that fit the geometry and the skinning to the bare body, at random points about it."""
         bare = self.bare
         point_ids = torch.randint(len(bare.points), (self.recipe.bare_points,))
@@ -226,7 +226,7 @@ class XAvatarTask(ScanTask):
         kl_divergences = (torch.xlogy(true_weights, true_weights) - true_weights * log_weights).sum(dim=1)
         return {"bare_surface": surface_loss, "bare_skinning": kl_divergences.mean()}
 
-    def _bare_surface_loss(self, point_ids: Tensor, posed: Posed) -> Tensor:
+    def _bare_surface_loss(self, point_ids: Tensor, posed: AvatarPose) -> Tensor:
         """Return the geometry's error against the bare body's signed distances, at some of the points about it."""
         points = self.bare.points[point_ids].to(self.device)
         distances = self.bare.distances[point_ids].to(self.device)
@@ -237,12 +237,12 @@ class XAvatarTask(ScanTask):
         # Occupancy gets a soft hinge. The further a point is from the surface, the larger its logit must be.
         margins = (LOGITS_PER_METRE * distances.abs()).clamp_max(MAX_LOGIT_MARGIN)
         logits_of_true_side = distances.sign() * self.network.logit_scale * values
-        return smooth_relu(margins - logits_of_true_side, beta=1).mean()
+        return softplus(margins - logits_of_true_side, beta=1).mean()
 
-    def _canonical_terms(self, posed: Posed) -> dict[str, Tensor]:
+    def _canonical_terms(self, posed: AvatarPose) -> dict[str, Tensor]:
         """Return the weighted regularisers of the skinning weights and of the canonical body."""
         weights = self.recipe.loss
-        joints = self.network.canonical().origins[0]
+        joints = self.network.canonical().joints[0]
         joint_loss, skin_loss = self._skinning_losses(joints)
         terms = {"joint_weights": weights.joint_weights * joint_loss, "skin_weights": weights.skin_weights * skin_loss}
         if self.network.sizes.field == "occupancy":
@@ -270,14 +270,14 @@ class XAvatarTask(ScanTask):
         at_joints, at_vertices = squared_errors.split([len(weights_at_joints), SKIN_WEIGHT_VERTICES])
         return at_joints.mean(), at_vertices.mean()
 
-    def _bone_loss(self, joints: Float[Tensor, "J 3"], posed: Posed) -> Tensor:
+    def _bone_loss(self, joints: Float[Tensor, "J 3"], posed: AvatarPose) -> Tensor:
         """Return L_bone, the cross-entropy for random points along the bones being inside the body."""
         parents = self.network.parents[1:]
         fractions = torch.rand(POINTS_PER_BONE, len(parents), 1).to(joints)
         points = torch.lerp(joints[1:], joints[parents], fractions).flatten(0, 1)
         values, _ = self.network.field(points, posed)
         # The field is negative inside, and softplus(-logit) is the cross-entropy against a label of one.
-        return smooth_relu(self.network.logit_scale * values, beta=1).mean()
+        return softplus(self.network.logit_scale * values, beta=1).mean()
 
 
 def _only_subject(recipe: XAvatarRecipe) -> Person:

@@ -11,8 +11,9 @@ import numpy as np
 import cloaf
 from benchmarks.common import DATA, main, report, seconds
 from cloaf.datasets.crops import Augmentation
-from cloaf.datasets.mixing import Mixture, for_training
-from cloaf.datasets.sources import Annotated2D
+from cloaf.datasets.kinds.coco import CocoSettings
+from cloaf.datasets.mixing import Mixture
+from cloaf.datasets.supervision import open_for_training
 
 
 def _alone(script: str, *arguments: object) -> None:
@@ -40,9 +41,10 @@ def indexing() -> None:
         Path(folder, "eft.json").write_text('{"data": [' + ",".join([json.dumps(record)] * 80_000) + "]}")
         script = """
 import os
-from cloaf.datasets.sources import *
+from cloaf.datasets.catalogue import open_dataset
+from cloaf.datasets.kinds.eft import EftSettings
 body, os.environ["CLOAF_CACHE"] = cloaf.load_body(), sys.argv[1]
-source = Annotated2D(kind="coco-eft", path=sys.argv[1] + "/eft.json", images=sys.argv[1])
+source = EftSettings(path=sys.argv[1] + "/eft.json", images=sys.argv[1])
 people, took = timed(lambda: open_source(source, body))
 report("COCO-EFT", rows=len(people), file_mb=source.path.stat().st_size >> 20, seconds=took, peak_mb=peak_megabytes())
 """
@@ -53,8 +55,8 @@ def loading() -> None:
     import cv2
 
     cv2.setNumThreads(1)
-    source = Annotated2D(kind="coco", path=DATA / "photos/person_keypoints.json", images=DATA / "photos/images")
-    mixture = Mixture([for_training(source, cloaf.load_body())], [1], 224, Augmentation(), 0)
+    source = CocoSettings(path=DATA / "photos/person_keypoints.json", images=DATA / "photos/images")
+    mixture = Mixture([open_for_training(source, cloaf.load_body())], [1], 224, Augmentation(), 0)
     report("one worker, 640 px JPEGs", crops_a_second=200 / seconds(lambda: [mixture[k] for k in range(200)], 2))
 
 

@@ -14,11 +14,11 @@ from torch import Tensor
 import cloaf
 from benchmarks.common import DATA, acceleration, clips, drifting, hard_poses, main, report, seconds, timed
 from benchmarks.paper_flow import Contacts, Field, advect, integrate, kernel_field, linear_field, recipe_field
-from cloaf.body.rig import rig_of, shaped
-from cloaf.body.rotations import to_matrices, to_rotvecs, turned
+from cloaf.body.rig import rest_shape, rig_of
+from cloaf.body.rotations import apply_rotvecs, to_matrices, to_rotvecs
 from cloaf.collision import CREASE_M
 from cloaf.collision.collider import collider_of
-from cloaf.collision.rows import Rows
+from cloaf.collision.rows import SingleBodyRows
 from cloaf.evaluation.metrics import Truth, errors_of, summary
 from cloaf.evaluation.protocols import PROTOCOLS, Evaluator
 from cloaf.flow import load_field
@@ -41,7 +41,7 @@ def pairs() -> None:
     starts, targets = (
         torch.from_numpy(np.array(column)) for column in zip(*(source[k] for k in range(100)), strict=True)
     )
-    begun, aimed, ends = Rows(BODY, starts, None), Rows(BODY, targets, None), []
+    begun, aimed, ends = SingleBodyRows(BODY, starts, None), SingleBodyRows(BODY, targets, None), []
     for row in range(len(starts)):
         problem = Problem(articulation_of(BODY, 0.3), aimed.rest(row), aimed.local(row))
         end = field.route(problem, torch.from_numpy(problem.target).float(), begun.local(row), np.ones(24, bool))[1][-1]
@@ -107,7 +107,7 @@ def sampling() -> None:
     import matplotlib.pyplot as plt
 
     rig, rng = rig_of(BODY), np.random.default_rng(0)
-    rest = shaped(BODY, np.zeros(0))
+    rest = rest_shape(BODY, np.zeros(0))
     frames = torch.cat(clips())[::200]
     counts = [30, 100, 300, 1000, 3000]
     errors = []
@@ -119,7 +119,7 @@ def sampling() -> None:
             change *= 1e-2 / np.linalg.norm(change)
             points, jacobian = point_jacobian(rig, rest, local, ids)
             moved = (
-                point_jacobian(rig, rest, turned(local, np.pad(change.reshape(21, 3), ((1, 2), (0, 0)))), ids)[0]
+                point_jacobian(rig, rest, apply_rotvecs(local, np.pad(change.reshape(21, 3), ((1, 2), (0, 0)))), ids)[0]
                 - points
             )
             solved = np.linalg.lstsq(jacobian[..., 3:66].reshape(-1, 63), moved.ravel(), rcond=1e-6)[0]

@@ -14,8 +14,8 @@ import torch
 import cloaf
 from benchmarks.common import DATA, main, report, timed
 from cloaf.body.skeleton import COCO_KEYPOINTS
-from cloaf.datasets.coco import read_annotations
-from cloaf.evaluation.metrics import aligned
+from cloaf.datasets.kinds.coco import read_annotations
+from cloaf.evaluation.metrics import procrustes_align
 from cloaf.inference.pipeline import Pipeline
 from cloaf.io.images import read_image
 from cloaf.io.video import Video
@@ -91,7 +91,7 @@ def videos() -> None:
             path.name,
             tracks=lengths.tolist(),
             main=int(rows.sum()),
-            pa_mpjpe_mm=1e3 * (aligned(points, true) - true).norm(dim=2).mean(),
+            pa_mpjpe_mm=1e3 * (procrustes_align(points, true) - true).norm(dim=2).mean(),
             colliding=int((~cloaf.check(BODY, found.poses, found.betas).clean).sum()),
             fps_once_loaded=len(truth["joints"]) / took,
         )

@@ -15,7 +15,7 @@ import cloaf
 from benchmarks.common import clips, hard_poses, main, report, seconds, timed
 from cloaf.collision.check import contains
 from cloaf.collision.collider import collider_of
-from cloaf.collision.rows import Rows
+from cloaf.collision.rows import SingleBodyRows
 from cloaf.occupancy import load, pretrained, self_intersection_loss
 from cloaf.occupancy.coap.network import Coap, CoapSizes, PartCodes
 from cloaf.occupancy.coap.optimise import resolve_self_intersections
@@ -55,7 +55,7 @@ def ablation(paths: tuple[Path, ...] = (ASSETS / "coap.safetensors", PLAIN_WEIGH
 
 
 def rest_codes(model: Coap, posed: PosedParts, rows: Tensor, parts: Tensor) -> tuple[PartCodes, Tensor]:
-    """Stand in for `Coap.encode`, with the PointNet's codes of the mean shape at rest. Anchors still follow the pose."""
+    """Stand in for `Coap.encode`, with the codes of the mean shape at rest. Anchors still follow the pose."""
     codes, which = Coap.encode(model, posed, rows, parts)
     at_rest = model.posed(torch.zeros(len(posed.vertices), 72), None)
     fixed, _ = Coap.encode(model, at_rest, rows, parts)
@@ -84,7 +84,7 @@ def detection() -> None:
     frames, collider = torch.cat(clips())[::5], collider_of(BODY, 0.3)
 
     def apart(pose: torch.Tensor) -> bool:
-        rows = Rows(BODY, pose[None], None)
+        rows = SingleBodyRows(BODY, pose[None], None)
         anchor = collider.anchors([rows.rest(0)], rows.local(0)[None])[0]
         near = collider.touching(anchor, collider.surface.group_joint, BODY.num_joints, 0.02)
         for hand in ([20, 22], [21, 23]):  # its fingers are always near each other

@@ -18,8 +18,8 @@ from torch import Tensor, nn
 
 import cloaf
 from benchmarks.common import clips
-from cloaf.body.rig import rig_of, shaped
-from cloaf.body.rotations import differences, logarithms, to_matrices, turned
+from cloaf.body.rig import rest_shape, rig_of
+from cloaf.body.rotations import apply_rotvecs, log_map, relative_rotvecs, to_matrices
 from cloaf.body.vectors import row
 from cloaf.collision import CREASE_M
 from cloaf.collision.collider import collider_of
@@ -29,7 +29,7 @@ from cloaf.flow.network import FieldTarget, sample_points
 from tests.solver.jacobians import point_jacobian
 
 BODY = cloaf.load_body()
-REST = shaped(BODY, np.zeros(0))
+REST = rest_shape(BODY, np.zeros(0))
 SAMPLE_IDS = sample_points(BODY, 1000)
 BODY_JOINTS = slice(1, 22)
 TIMES = 5.3 * np.linspace(0, 1, 25) ** 2
@@ -85,7 +85,7 @@ def recipe_field(path: Path | None = None) -> Field:
 
     def field(positions: Tensor, state: State) -> Tensor:
         scene = FieldTarget(BODY.parents, rest_joints, as_tensor(state.target[None]), torch.ones(1, 21))
-        offsets = as_tensor(differences(state.target, state.rotations)[None, BODY_JOINTS])
+        offsets = as_tensor(relative_rotvecs(state.target, state.rotations)[None, BODY_JOINTS])
         # The network takes only its output's scale from the goal: the root mean square of the way to go.
         goal = positions + math.sqrt(np.square(state.velocities).mean())
         time_left = torch.tensor([state.time_left])
@@ -110,8 +110,8 @@ class LinearField(nn.Module):
         return 0.1 * self.layers(features).unflatten(-1, (3, 63))
 
     def forward(self, positions: Tensor, state: State) -> Tensor:
-        pose = as_tensor(logarithms(state.rotations)[BODY_JOINTS].ravel())
-        to_target = as_tensor(differences(state.rotations, state.target)[BODY_JOINTS].ravel())
+        pose = as_tensor(log_map(state.rotations)[BODY_JOINTS].ravel())
+        to_target = as_tensor(relative_rotvecs(state.rotations, state.target)[BODY_JOINTS].ravel())
         return self.matrices(positions, pose) @ to_target
 
 
@@ -187,7 +187,7 @@ def integrate(field: Field, start: Tensor, target: Tensor, contacts: Contacts = 
     for time, step in zip(TIMES[:-1], np.diff(TIMES), strict=True):
         points, jacobian = linearise(rotations, SAMPLE_IDS)
         jacobian = jacobian.reshape(-1, 63)
-        wanted = jacobian @ differences(rotations, target_rotations)[BODY_JOINTS].ravel()
+        wanted = jacobian @ relative_rotvecs(rotations, target_rotations)[BODY_JOINTS].ravel()
         state = State(rotations, target_rotations, math.exp(-time), points, wanted.reshape(-1, 3))
         states.append(state)
         velocities = field(as_tensor(points), state).numpy().ravel()
@@ -199,8 +199,8 @@ def integrate(field: Field, start: Tensor, target: Tensor, contacts: Contacts = 
         omega = np.zeros((24, 3))
         jtj = jacobian.T @ jacobian + RIDGE * np.eye(63)
         omega[BODY_JOINTS] = np.linalg.solve(jtj, jacobian.T @ velocities).reshape(21, 3)
-        rotations = turned(rotations, step * omega)
-    return as_tensor(logarithms(rotations).ravel()), states
+        rotations = apply_rotvecs(rotations, step * omega)
+    return as_tensor(log_map(rotations).ravel()), states
 
 
 @torch.no_grad()

@@ -14,9 +14,9 @@ import cloaf
 from benchmarks.common import DATA, main, report, timed
 from cloaf.body.skeleton import COCO_KEYPOINTS, LIMB_KEYPOINTS
 from cloaf.datasets.crops import crop
-from cloaf.datasets.sources import Annotated2D
-from cloaf.evaluation.metrics import aligned
-from cloaf.evaluation.scoring import Evaluation
+from cloaf.datasets.kinds.coco import CocoSettings
+from cloaf.evaluation.metrics import procrustes_align
+from cloaf.evaluation.settings import EvaluationSettings
 from cloaf.evaluation.testset import TestSet
 from cloaf.hps import Prediction, Regressor
 from cloaf.hps.checkpoints import ModelSettings, build_model
@@ -38,8 +38,8 @@ def network(name: str) -> Regressor:
 
 
 def labelled(dataset: str, split: str = "test") -> TestSet:
-    source = Annotated2D(kind="coco", path=DATA / dataset / f"{split}.json", images=DATA / dataset / "images")
-    return TestSet(source, BODY, None, Evaluation(repair="none", batch_size=8))
+    source = CocoSettings(path=DATA / dataset / f"{split}.json", images=DATA / dataset / "images")
+    return TestSet(source, BODY, None, EvaluationSettings(repair="none", batch_size=8))
 
 
 def cached(model: Regressor) -> Predict:
@@ -83,7 +83,9 @@ def _procrustes_errors(poses: Tensor, betas: Tensor, true: Float[Tensor, "N 12 3
     """Return each body's P-MPJPE in mm on its COCO keypoints, as `cloaf eval` has it, and on its skeleton's joints."""
     keypoints, posed = BODY.keypoints_and_skeleton(poses, betas)
     candidates = keypoints[:, LIMB_KEYPOINTS], posed.joints[:, LIMB_JOINTS]
-    return torch.stack([1e3 * (aligned(points, true) - true).norm(dim=2).mean(dim=1) for points in candidates], dim=1)
+    return torch.stack(
+        [1e3 * (procrustes_align(points, true) - true).norm(dim=2).mean(dim=1) for points in candidates], dim=1
+    )
 
 
 @torch.no_grad()

@@ -9,14 +9,14 @@ from torch import Tensor
 
 import cloaf
 from benchmarks.common import clips, drifting, main, report
-from cloaf.evaluation.metrics import aligned
-from cloaf.hps.camera import pinhole, project
+from cloaf.evaluation.metrics import procrustes_align
+from cloaf.hps.camera import pinhole_intrinsics, project
+from cloaf.inference.detections import DetectedPerson
 from cloaf.inference.fitting import Observations, fit_people
-from cloaf.inference.people import DetectedPerson
 from cloaf.prior import denoise, load, pretrained
-from cloaf.prior.mistakes import bent_backwards
-from cloaf.prior.network import PoseNDF, PriorSizes, quaternions_of
-from cloaf.training.recipes.prior import separation
+from cloaf.prior.mistakes import bend_backwards
+from cloaf.prior.network import PoseNDF, PriorSizes, body_quaternions
+from cloaf.training.recipes.prior import separation_auc
 from tests.reference import mean_moves
 
 BODY = cloaf.load_body()
@@ -60,7 +60,7 @@ class _Indifferent(PoseNDF):
 
 def fitting() -> None:
     """Single poses from random sides at 4 m, fitted to their keypoints with 2 pixels of noise. The error is P-MPJPE."""
-    poses, camera = torch.cat(MOTIONS)[::25].clone(), pinhole(torch.tensor([1000.0]), torch.zeros(1, 2))
+    poses, camera = torch.cat(MOTIONS)[::25].clone(), pinhole_intrinsics(torch.tensor([1000.0]), torch.zeros(1, 2))
     views = torch.stack([6.3 * torch.rand(len(poses)), torch.full((len(poses),), torch.pi)], 1)
     poses[:, :3] = roma.rotmat_to_rotvec(roma.euler_to_rotmat("yx", views) @ roma.rotvec_to_rotmat(poses[:, :3]))
     pixels = project(BODY.keypoints(poses) + torch.tensor([0, 0, 4.0]), camera.expand(len(poses), 3, 3))
@@ -70,7 +70,9 @@ def fitting() -> None:
     true, errors = BODY.skeleton(poses, None).joints, []
     for prior in (_Indifferent(PriorSizes()), PRIOR):
         fit = fit_people(BODY, prior, Observations.of(people, camera[0]))
-        errors.append(1e3 * (aligned(BODY.skeleton(fit.poses, fit.betas).joints, true) - true).norm(dim=2).mean())
+        errors.append(
+            1e3 * (procrustes_align(BODY.skeleton(fit.poses, fit.betas).joints, true) - true).norm(dim=2).mean()
+        )
     report(
         "fitted to 2D keypoints",
         prior_off_mm=errors[0],
@@ -81,10 +83,10 @@ def fitting() -> None:
 
 def judging() -> None:
     poses = torch.cat(MOTIONS)
-    usual, bent = PRIOR.distance(poses), PRIOR(bent_backwards(quaternions_of(poses), 0.8))
+    usual, bent = PRIOR.distance(poses), PRIOR(bend_backwards(body_quaternions(poses), 0.8))
     report(
         "judging",
-        auc=separation(PRIOR, poses),
+        auc=separation_auc(PRIOR, poses),
         real_median=usual.median(),
         real_99=usual.quantile(0.99),
         backward_median=bent.median(),

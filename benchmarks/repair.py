@@ -6,7 +6,8 @@ import torch
 import cloaf
 from benchmarks.common import acceleration, clips, hard_poses, main, report
 from benchmarks.photos import labelled, network
-from cloaf.evaluation.scoring import Estimates, PerPerson
+from cloaf.evaluation.poses import Estimates
+from cloaf.evaluation.reports import PerPerson
 from cloaf.evaluation.testset import TestSet
 from cloaf.hps.models.photo import PhotoRegressor
 from cloaf.training.features import FeatureCache

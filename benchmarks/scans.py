@@ -22,7 +22,7 @@ from cloaf.occupancy.scoring import iou_percent, mean_scores, sample_iou_points
 from cloaf.occupancy.xavatar.network import XAvatar
 from cloaf.poses.files import read_poses
 from cloaf.scans.folders import Scans, read_people
-from cloaf.scans.generated import with_hands_and_face, write_subject
+from cloaf.scans.generated import add_hands_and_face, write_subject
 from cloaf.scans.part_samples import PartSamples, Points
 from cloaf.scans.scoring import score_frame, score_people
 from tests.captures import write_capture
@@ -43,7 +43,7 @@ def code_fit(split: str = "test") -> None:
             scan, (poses, betas) = person.frames[0].scan(), person.arguments(person.frames[0])
             forward = body.skeleton(poses, betas).orientations[0, 0, :, 2].numpy()
             for name, among in zip(scores, (None, None, np.asarray(scan.normals) @ forward > 0), strict=True):
-                spots = scan.spots(1000, rng, among)
+                spots = scan.sample_points(1000, rng, among)
                 assert spots is not None
                 points = torch.from_numpy(spots.of(scan.vertices))
                 own = model.fit_subject(points, poses[0], betas[0], steps=0 if name == "mean code" else 100)
@@ -112,7 +112,7 @@ def refinement() -> None:
 def registration(split: str = "test", count: int = 20) -> None:
     """Repaired poses of the split, with random grips, faces and one random shape; 8 views with 2 px of noise."""
     body, rng, frames = cloaf.load_body(OPEN_SMPLX), np.random.default_rng(0), torch.cat(clips(split))
-    rows, expression = with_hands_and_face(body, frames[:: len(frames) // count][:count].numpy(), rng)
+    rows, expression = add_hands_and_face(body, frames[:: len(frames) // count][:count].numpy(), rng)
     betas = body.with_expression(torch.randn(10), torch.from_numpy(expression))
     poses, trans = cloaf.untangle(body, torch.from_numpy(rows), betas).poses, 0.1 * torch.randn(count, 3)
     true = body.pose(poses, betas, trans).joints

@@ -17,7 +17,7 @@ import torch
 
 import cloaf
 from benchmarks.common import DATA, clips, hard_poses, libigl_seconds, main, report, seconds, timed
-from cloaf.body.rig import rig_of, shaped
+from cloaf.body.rig import rest_shape, rig_of
 from cloaf.body.rotations import to_matrices
 from tests.reference import smplx_skinning
 from tests.solver.jacobians import point_jacobian
@@ -79,7 +79,7 @@ def commands() -> None:
 
 def jacobian() -> None:
     body, ids, pose = cloaf.load_body(DENSE), np.linspace(0, 6889, 1000).astype(int), hard_poses()[0]
-    rest, local, skin = shaped(body, np.zeros(0)), to_matrices(pose.view(24, 3).numpy()), smplx_skinning(body)
+    rest, local, skin = rest_shape(body, np.zeros(0)), to_matrices(pose.view(24, 3).numpy()), smplx_skinning(body)
     ours = seconds(lambda: point_jacobian(rig_of(body), rest, local, ids), 20)
     theirs = seconds(lambda: torch.func.jacfwd(lambda x: skin(x[None])[0][0, ids])(pose.double()))
     report("Jacobian at 1,000 points", ours_ms=1e3 * ours, jacfwd_ms=1e3 * theirs, speedup=theirs / ours)

@@ -18,7 +18,6 @@ from numba.core import event
 from numba.core.dispatcher import Dispatcher
 
 from cloaf.paths import cache_dir
-from cloaf.threads import thread_count, threaded_map  # noqa: F401  # OLD
 
 log = logging.getLogger(__name__)
 F = TypeVar("F", bound=Callable[..., Any])
@@ -106,5 +105,3 @@ class _CompileNotice(event.Listener):
 
 
 event.register("numba:compile", _CompileNotice())
-
-tight = noalloc_kernel  # OLD

@@ -6,7 +6,7 @@ import torch
 import cloaf
 from cloaf.flow import Obstacle, Reach, follow
 from cloaf.io.images import write_image
-from cloaf.render.figures import BLUE, GREEN, RED, among
+from cloaf.render.figures import BLUE, GREEN, RED, portrait_with_objects
 
 body, pose = cloaf.load_body(), torch.zeros(72)
 pose[16 * 3 + 2], pose[17 * 3 + 2] = -1.2, 1.2  # arms down
@@ -18,5 +18,6 @@ meshes = body.pose(torch.stack([pose, free.poses[-1], blocked.poses[-1]])).verti
 dot = [(Obstacle.sphere(target, 0.025), RED)]
 views = zip(meshes, (BLUE, GREEN, GREEN), (dot, dot, [*dot, (box, BLUE)]), strict=True)
 write_image(
-    "obstacle.png", np.hstack([among(mesh, body.faces, color, things, yaw=1.2) for mesh, color, things in views])
+    "obstacle.png",
+    np.hstack([portrait_with_objects(mesh, body.faces, color, things, yaw=1.2) for mesh, color, things in views]),
 )

@@ -15,7 +15,7 @@ from scipy.optimize import nnls
 from scipy.sparse import csr_matrix
 from scipy.spatial.transform import Rotation
 
-from cloaf.body.dual_quaternions import rigidly_blended
+from cloaf.body.dual_quaternions import dual_quaternion_skinning
 from cloaf.body.skeleton import COCO_KEYPOINTS, JOINT_NAMES, SMPL_PARENTS
 from cloaf.io.atomic import atomic_path
 from cloaf.paths import ASSETS
@@ -130,7 +130,7 @@ def t_pose(
     # Dual quaternions, because linear blending would leave the raised shoulders shrunken for good.
     real = np.array([rotation.as_quat(canonical=True) for rotation in turns])
     shift = moved - np.array([rotation.apply(joint) for rotation, joint in zip(turns, joints, strict=True)])
-    return rigidly_blended(vertices, weights, real, shift), moved
+    return dual_quaternion_skinning(vertices, weights, real, shift), moved
 
 
 def place_joints(joints: NDArray) -> NDArray:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.cluster.vq import kmeans2
 from scipy.spatial.transform import Rotation
 
-from cloaf.body.skeleton import mirrored
+from cloaf.body.skeleton import mirror_poses
 from cloaf.flow.keyposes import choose_keyposes
 from cloaf.io.assets import KEYPOSES_FILE, POSE_MIXTURE_FILE
 from cloaf.io.bodies import OPEN_BODY, load_body
@@ -41,4 +41,4 @@ if __name__ == "__main__":
     frames = np.concatenate([clip.poses[::4] for clip in read_clips(parser.parse_args().motions)])
     np.savez(KEYPOSES_FILE, poses=choose_keyposes(load_body(OPEN_BODY), torch.from_numpy(frames)).numpy())
     frames = without_heading(frames)
-    np.savez(POSE_MIXTURE_FILE, allow_pickle=False, **fit_mixture(np.r_[frames, mirrored(frames)][:, :66]))
+    np.savez(POSE_MIXTURE_FILE, allow_pickle=False, **fit_mixture(np.r_[frames, mirror_poses(frames)][:, :66]))

@@ -12,18 +12,24 @@ import torch
 from numpy.typing import NDArray
 
 from cloaf.body.model import Body
-from cloaf.datasets.cache import Built, cached, file_stamps
-from cloaf.datasets.coco import write_eft
-from cloaf.datasets.records import BOX_MARGIN, Records
-from cloaf.datasets.sources import Annotated2D, People, open_source
+from cloaf.datasets.boxes import BOX_MARGIN
+from cloaf.datasets.cache import IndexContent, cached_index
+from cloaf.datasets.catalogue import open_dataset
+from cloaf.datasets.dataset import ImageDataset
+from cloaf.datasets.kinds.coco import CocoSettings
+from cloaf.datasets.kinds.eft import write_eft
+from cloaf.datasets.records import Records
 from cloaf.evaluation.metrics import PCK_RADIUS
-from cloaf.hps.camera import crop_cameras, in_crops, project
+from cloaf.hps.camera import crop_intrinsics, project, to_crop_coordinates
 from cloaf.hps.models.lifter import FOCAL_LENGTH
 from cloaf.inference.blazepose import BlazePose
+from cloaf.inference.detections import DetectedPerson
 from cloaf.inference.fitting import Observations, fit_people
-from cloaf.inference.people import POINTS, DetectedPerson, Window
+from cloaf.inference.landmarks import NUM_LANDMARKS
 from cloaf.inference.pseudolabels import weak_cameras
+from cloaf.inference.windows import Window
 from cloaf.io.bodies import OPEN_BODY, load_body
+from cloaf.io.cache import file_stamps
 from cloaf.prior.network import pretrained
 from cloaf.progress import progress_bar
 from cloaf.repair.untangle import untangle_motion
@@ -49,17 +55,17 @@ def with_depth(finder: BlazePose, image: NDArray, box: NDArray, labels: NDArray)
         assert seen.keypoints is not None
         hits = np.linalg.norm(seen.keypoints[:17, :2] - labels[:, :2], axis=1) < PCK_RADIUS * box[2] / BOX_MARGIN
         if hits[known].mean() >= AGREEMENT:
-            given = np.pad(labels, ((0, POINTS - 17), (0, 0)))
+            given = np.pad(labels, ((0, NUM_LANDMARKS - 17), (0, 0)))
             return DetectedPerson(box, np.where(given[:, 2:] > 0, given, seen.keypoints * [1, 1, 0.4]), seen.solid)
     return None
 
 
-def fitted(body: Body, finder: BlazePose, people: People) -> Built:
+def fitted(body: Body, finder: BlazePose, people: ImageDataset) -> IndexContent:
     records = people.records
     found = [with_depth(finder, people.image(k), records.box[k], records.keypoints2d[k]) for k in range(len(people))]
     records = records.without(np.array([person is None for person in found]), "has no depth")
     if len(records):
-        cameras = crop_cameras(torch.from_numpy(records.box), FOCAL_LENGTH)
+        cameras = crop_intrinsics(torch.from_numpy(records.box), FOCAL_LENGTH)
         poses, betas, trans = fit_people(body, pretrained(), Observations.of([p for p in found if p], cameras))
         repaired = untangle_motion(body, poses, betas, track_ids=np.arange(len(poses)), restarts=2)
         records.pose[:], records.betas[:], records.has_pose[:] = repaired.poses, betas, True
@@ -77,16 +83,16 @@ def main() -> None:
     parser.add_argument("output", type=Path)
     args = parser.parse_args()
     body, finder, parts = load_body(OPEN_BODY), BlazePose(), []
-    people = open_source(Annotated2D(kind="coco", path=args.labels, images=args.images), body)
+    people = open_dataset(CocoSettings(path=args.labels, images=args.images), body)
     stamp = [file_stamps([args.labels, Path(__file__)]), body.mesh_id]
     with progress_bar(len(people), "fit", "person") as bar:
         for first in range(0, len(people), BATCH):
             some = people.take(slice(first, first + BATCH))
             name = ["fits", args.labels.resolve(), first]
-            parts.append(cached(name, stamp, lambda some=some: fitted(body, finder, some))[0])  # type: ignore[misc]
+            parts.append(cached_index(name, stamp, lambda some=some: fitted(body, finder, some))[0])  # type: ignore[misc]
             bar.update(len(some))
     records = Records.join(parts)
-    flat = in_crops(torch.from_numpy(records.keypoints2d[..., :2]), torch.from_numpy(records.box))
+    flat = to_crop_coordinates(torch.from_numpy(records.keypoints2d[..., :2]), torch.from_numpy(records.box))
     poses, betas, weights = map(torch.from_numpy, (records.pose, records.betas, records.keypoints2d[..., 2]))
     write_eft(args.output, records, weak_cameras(body, poses, betas, flat, weights).numpy())
     print(f"{args.output}: {len(records)} of {len(people)} people; left out: {records.skipped}")

@@ -13,7 +13,7 @@ from cloaf.datasets.openpose import COCO_IN_OPENPOSE
 from cloaf.io.atomic import atomic_path
 from cloaf.io.meshes import write_mesh
 from cloaf.io.text import write_json
-from cloaf.scans.generated import dressed, ring_of_cameras
+from cloaf.scans.generated import clothed_scan, ring_of_cameras
 
 IMAGE_SIZE, FOCAL = (1000, 1000), 1200.0
 
@@ -50,5 +50,5 @@ def write_capture(
             content = _as_openpose(np.c_[pixels, np.ones(len(seen))] * regressor.any(1, keepdims=True))
             write_json(folder / "keypoints" / f"camera{view}" / f"{frame:06d}_keypoints.json", content, None)
         if clothing is not None:
-            scan = dressed(body, posed.vertices[frame].numpy(), clothing)
+            scan = clothed_scan(body, posed.vertices[frame].numpy(), clothing)
             write_mesh(folder / "scans" / f"{frame:06d}.ply", scan.vertices, scan.faces)

@@ -12,7 +12,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 import cloaf
-from cloaf.datasets.coco import write_eft
+from cloaf.datasets.kinds.eft import write_eft
 from cloaf.datasets.records import SMPL_LABELS, Records
 from cloaf.workflows.samples import write_3dpw_sequence
 from tests.reference import smplx_skinning

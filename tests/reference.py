@@ -121,7 +121,8 @@ def every_part_at_every_point(state, network, points, pose):
             (x[0] - posed.joints[0, joint]) @ posed.orientations[0, joint] for x in (posed.vertices, points)
         )
         x = layer(
-            "encoder.fc_pos", (vertices[network.cloud_corners[part]] * network.cloud_barycentric[part, ..., None]).sum(1)
+            "encoder.fc_pos",
+            (vertices[network.cloud_corners[part]] * network.cloud_barycentric[part, ..., None]).sum(1),
         )
         for block in (f"encoder.block_{k}" for k in (0, 1, 3, 4)):
             x = layer(f"{block}.shortcut", x) + layer(f"{block}.fc_1", layer(f"{block}.fc_0", x.relu()).relu())

@@ -195,8 +195,8 @@ class Measured(Exception):
 def measure(folder):
     """Transfers to the host at two batch sizes, for each kind of work."""
     import cloaf
-    from cloaf.inference.estimators import Regression
-    from cloaf.inference.people import DetectedPerson
+    from cloaf.inference.detections import DetectedPerson
+    from cloaf.inference.estimators import RegressionEstimator
     from cloaf.training.recipes.catalogue import build_task, load_recipe
     from tests.stand_ins import noisy_poses, write_motions
 
@@ -218,7 +218,7 @@ def measure(folder):
         words += [] if model == "base" else ["--data.projected", f"{{path: {folder}, count: 4}}"]
         task = build_task(load_recipe(Path("demo"), words)).to(DEVICE)
         tests, image, everyone = task.held_out, np.zeros((64, 64, 3), np.uint8), task.held_out.dataset
-        regression = Regression(body, None, task.network, DEVICE, eft=False)
+        regression = RegressionEstimator(body, None, task.network, DEVICE, eft=False)
         for size in (2, 5):
             batch = torch.utils.data.default_collate([task.samples[k] for k in range(size)])
             batch, tests.dataset = type(batch)(*(part.to(DEVICE) for part in batch)), everyone.take(slice(size))

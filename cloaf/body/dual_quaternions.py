@@ -5,7 +5,9 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 
-def rigidly_blended(vertices: NDArray, weights: NDArray, quaternions: NDArray, translations: NDArray) -> NDArray:
+def dual_quaternion_skinning(
+    vertices: NDArray, weights: NDArray, quaternions: NDArray, translations: NDArray
+) -> NDArray:
     """Return vertices (V, 3) under each joint's rotation (J, 4), as x y z w, and then its translation (J, 3).
 
     The quaternions' signs must agree.

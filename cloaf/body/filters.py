@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rotations import logarithms, nearest_rotations, to_matrices
+from cloaf.body.rotations import log_map, nearest_rotations, to_matrices
 
 MAX_SIGMA_FRAMES = 100
 """No Gaussian is wider than this, whatever frame rate a file claims."""
@@ -119,7 +119,7 @@ def filter_rotations(rotvecs: NDArray, smoother: Callable[[NDArray], NDArray]) -
     # Axis-angle jumps at half a turn. Matrices do not, so they are filtered and then projected back onto SO(3).
     matrices = to_matrices(rotvecs)
     averaged = smoother(matrices.reshape(*rotvecs.shape[:2], 9)).reshape(matrices.shape)
-    filtered = logarithms(nearest_rotations(averaged))
+    filtered = log_map(nearest_rotations(averaged))
     # A joint that never moves comes back bit for bit.
     is_constant = (rotvecs == rotvecs[0]).all(axis=(0, 2))
     return np.where(is_constant[:, None], rotvecs, filtered).astype(rotvecs.dtype)

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from cloaf.body.arrays import BodyArrays
 from cloaf.body.poses import PoseRows
 from cloaf.body.rotations import (
-    bones_of,
-    logarithms,
+    bone_offsets,
+    global_rotations,
+    joint_positions,
+    log_map,
     nearest_rotations,
-    orientations,
-    placed_joints,
-    swings,
+    swing_rotations,
     to_matrices,
 )
 from cloaf.body.skeleton import SHARED_JOINTS, SMPL_PARENTS, descendants
@@ -67,12 +67,12 @@ def fit_joints(body: BodyArrays, joints: NDArray, betas: NDArray | None = None) 
         return JointFit(poses=poses, betas=np.zeros(0), trans=trans, errors=errors)
 
     observed = joints[is_usable].astype(np.float64)
-    observed_bones = bones_of(observed, PARENTS)
+    observed_bones = bone_offsets(observed, PARENTS)
     lengths = np.median(np.linalg.norm(observed_bones[:, 1:], axis=2), axis=0)
     if betas is None:
         betas = _fit_shape(body, lengths)
     rest_joints = body.rest_joints(betas)[:SHARED_JOINTS]
-    rest_bones = bones_of(rest_joints, PARENTS)
+    rest_bones = bone_offsets(rest_joints, PARENTS)
 
     # Limbs keep their directions at the body's own lengths, so that no knee bends only to shorten a leg.
     is_limb = lengths > 0.17
@@ -81,9 +81,9 @@ def fit_joints(body: BodyArrays, joints: NDArray, betas: NDArray | None = None) 
     targets = descendants(PARENTS).T @ observed_bones
     rotations = _fit_rotations(rest_joints, targets)
 
-    residuals = observed - placed_joints(orientations(rotations, PARENTS), rest_bones, PARENTS)
+    residuals = observed - joint_positions(global_rotations(rotations, PARENTS), rest_bones, PARENTS)
     mean_residuals = residuals.mean(axis=1, keepdims=True)
-    poses[is_usable] = logarithms(rotations).reshape(-1, NUM_ANGLES)
+    poses[is_usable] = log_map(rotations).reshape(-1, NUM_ANGLES)
     trans[is_usable] = mean_residuals[:, 0]
     errors[is_usable] = np.linalg.norm(residuals - mean_residuals, axis=2).mean(axis=1)
     return JointFit(poses=poses, betas=betas, trans=trans, errors=errors)
@@ -94,7 +94,7 @@ def _fit_shape(body: BodyArrays, lengths: NDArray) -> NDArray:
     num_betas = min(body.num_shapes, 10)
     mean_and_unit_shapes = np.concatenate([np.zeros((1, num_betas)), np.eye(num_betas)])
     rest_joints = body.rest_joints(mean_and_unit_shapes)[:, :SHARED_JOINTS]
-    shape_lengths = np.linalg.norm(bones_of(rest_joints, PARENTS)[:, 1:], axis=2)
+    shape_lengths = np.linalg.norm(bone_offsets(rest_joints, PARENTS)[:, 1:], axis=2)
     mean_lengths = shape_lengths[0]
     # Skeletons differ most in where they put the joints of the trunk, so its short bones count less.
     weights = np.where(mean_lengths > 0.2, 1, 0.2)
@@ -107,7 +107,7 @@ def _fit_shape(body: BodyArrays, lengths: NDArray) -> NDArray:
 
 def _fit_rotations(rest_joints: NDArray, targets: NDArray) -> NDArray:
     """Return local rotations (N, 22, 3, 3) that bring the joints to targets (N, 22, 3), smoothly over time."""
-    rest_bones = bones_of(rest_joints, PARENTS)
+    rest_bones = bone_offsets(rest_joints, PARENTS)
     blocks = [slice(first, first + FRAMES_PER_BLOCK) for first in range(0, len(targets), FRAMES_PER_BLOCK)]
     rotations = np.empty((len(targets), SHARED_JOINTS, 3, 3))
     for block in blocks:
@@ -140,7 +140,7 @@ def _point_bones(rest_joints: NDArray, targets: NDArray) -> NDArray:
             continue
         world[:, joint] = world[:, parent]
         for child in np.flatnonzero(joint == PARENTS):
-            swing = swings(world[:, parent] @ rest_directions[child], directions[:, child])
+            swing = swing_rotations(world[:, parent] @ rest_directions[child], directions[:, child])
             world[:, joint] = swing @ world[:, parent]
         if joint in HINGES:
             # The bone keeps its direction, and twists to align the hinge's axis as far as the hinge is bent.
@@ -156,7 +156,7 @@ def _point_bones(rest_joints: NDArray, targets: NDArray) -> NDArray:
 
 def _bone_directions(joints: NDArray) -> NDArray:
     """Return the unit direction (..., 22, 3) of each joint from its parent."""
-    bones = bones_of(joints, PARENTS)
+    bones = bone_offsets(joints, PARENTS)
     return bones / (np.linalg.norm(bones, axis=-1, keepdims=True) + 1e-12)
 
 
@@ -164,8 +164,8 @@ def _gauss_newton_step(
     rest_bones: NDArray, rotations: NDArray, targets: NDArray, neighbours: NDArray | None = None
 ) -> NDArray:
     """Return local rotations (N, 22, 3, 3) after one step towards the targets, the prior and any `neighbours`."""
-    world = orientations(rotations, PARENTS)
-    joints = placed_joints(world, rest_bones, PARENTS)
+    world = global_rotations(rotations, PARENTS)
+    joints = joint_positions(world, rest_bones, PARENTS)
     # Levers and residuals are taken about their means, which leaves the translation out of the problem.
     levers = (joints[:, None] - joints[:, :, None]) * descendants(PARENTS)[..., None]
     levers = levers - levers.mean(axis=2, keepdims=True)
@@ -177,11 +177,11 @@ def _gauss_newton_step(
     weights = np.zeros((SHARED_JOINTS, 3))
     for alike, spreads in SPREADS_RAD.items():
         weights[list(alike)] = np.square(POSITION_NOISE_M / np.array(spreads))
-    prior_gradient = weights * logarithms(rotations)
+    prior_gradient = weights * log_map(rotations)
     rhs = jacobian_t @ residuals.reshape(-1, NUM_ANGLES, 1) - prior_gradient.reshape(-1, NUM_ANGLES, 1)
     diagonal = weights.ravel() + DAMPING
     if neighbours is not None:
-        to_neighbours = logarithms(rotations.swapaxes(2, 3) @ neighbours)
+        to_neighbours = log_map(rotations.swapaxes(2, 3) @ neighbours)
         rhs += SMOOTHNESS_WEIGHT * to_neighbours.reshape(-1, NUM_ANGLES, 1)
         diagonal += SMOOTHNESS_WEIGHT
 

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from cloaf.body.arrays import BodyArrays, check_betas
 from cloaf.body.per_device import without_autocast
-from cloaf.body.skinning import SkinnedPoints, chain, identity, rodrigues, skin
+from cloaf.body.skinning import SkinnedPoints, forward_kinematics, identity, rodrigues, skin
 from cloaf.errors import InputError
 
 T = TypeVar("T")
@@ -89,7 +89,7 @@ class Body(BodyArrays):
             rotations = self.joint_rotations(poses)
             tables = tables_for(rotations)
             rest_vertices, rest_joints = self._unposed(rotations, betas, tables)
-            orientations, joints = chain(self.parents, rotations, rest_joints)
+            orientations, joints = forward_kinematics(self.parents, rotations, rest_joints)
             vertices = skin(rest_vertices, tables.weights, rest_joints, orientations, joints)
         if trans is not None:
             translations = trans.to(rotations).reshape(-1, 1, 3)

@@ -297,7 +297,3 @@ def add_joint_torques(
                 torque = add(torque, cross(row_gradient, matrix_row))
             for k in range(3):
                 torques[columns[joint] + k] += torque[k]
-
-
-shaped = rest_shape  # OLD
-PLACE = POSITION_ROW  # OLD

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.vectors import Vec, add, column, cross, dot, norm, row, scale, store
-from cloaf.native import helper, tight
+from cloaf.native import helper, noalloc_kernel
 
 TINY = 1e-100
 SOME_DIRECTION = (0.36, 0.48, 0.8)
@@ -14,7 +14,7 @@ SOME_DIRECTION = (0.36, 0.48, 0.8)
 
 
 @helper
-def turn(rotations: NDArray, joint: int, rotvec: Vec) -> None:
+def rotate_joint(rotations: NDArray, joint: int, rotvec: Vec) -> None:
     """Turn `rotations[joint]` in place about an axis given in its own frame: R <- R exp(rotvec)."""
     angle = norm(rotvec)
     if angle < TINY:
@@ -31,7 +31,7 @@ def turn(rotations: NDArray, joint: int, rotvec: Vec) -> None:
 
 
 @helper
-def between(start: NDArray, end: NDArray, joint: int) -> Vec:
+def relative_rotvec(start: NDArray, end: NDArray, joint: int) -> Vec:
     """Return the shortest rotation vector c for which `start[joint]` exp(c) is `end[joint]`."""
     a = (column(start, joint, 0), column(start, joint, 1), column(start, joint, 2))
     b = (column(end, joint, 0), column(end, joint, 1), column(end, joint, 2))
@@ -72,49 +72,49 @@ def identities(count: int) -> NDArray:
     return rotations.reshape(count, 3, 3)
 
 
-def turned(rotations: NDArray, rotvecs: NDArray) -> NDArray:
+def apply_rotvecs(rotations: NDArray, rotvecs: NDArray) -> NDArray:
     """Return R exp(c) for each of some rotations R (J, 3, 3) and rotation vectors c (J, 3)."""
     result = rotations.copy()
     _turn_each(result, np.ascontiguousarray(rotvecs))
     return result
 
 
-def differences(start: NDArray, end: NDArray) -> NDArray:
+def relative_rotvecs(start: NDArray, end: NDArray) -> NDArray:
     """Return the shortest rotation vectors c (J, 3) for which `start` exp(c) is `end`."""
     rotvecs = np.empty((len(start), 3))
     _between_each(np.ascontiguousarray(start), np.ascontiguousarray(end), rotvecs)
     return rotvecs
 
 
-@tight
+@noalloc_kernel
 def _turn_each(rotations: NDArray, rotvecs: NDArray) -> None:
     """Turn each rotation by its vector, in place."""
     for joint in range(len(rotations)):
-        turn(rotations, joint, row(rotvecs, joint))
+        rotate_joint(rotations, joint, row(rotvecs, joint))
 
 
-@tight
+@noalloc_kernel
 def _between_each(start: NDArray, end: NDArray, rotvecs: NDArray) -> None:
     """Write each joint's relative rotation vector into `rotvecs`."""
     for joint in range(len(start)):
-        store(rotvecs, joint, between(start, end, joint))
+        store(rotvecs, joint, relative_rotvec(start, end, joint))
 
 
 def to_matrices(rotvecs: NDArray) -> NDArray:
     """Return the matrices (..., 3, 3) of rotation vectors (..., 3)."""
     rows = np.array(rotvecs, np.float64, order="C").reshape(-1, 3)
-    return turned(identities(len(rows)), rows).reshape(*rotvecs.shape, 3)
+    return apply_rotvecs(identities(len(rows)), rows).reshape(*rotvecs.shape, 3)
 
 
-def logarithms(rotations: NDArray) -> NDArray:
+def log_map(rotations: NDArray) -> NDArray:
     """Return the shortest rotation vectors (..., 3) of matrices (..., 3, 3)."""
     rows = np.asarray(rotations, np.float64).reshape(-1, 3, 3)
-    return differences(identities(len(rows)), rows).reshape(rotations.shape[:-1])
+    return relative_rotvecs(identities(len(rows)), rows).reshape(rotations.shape[:-1])
 
 
 def to_rotvecs(rotations: NDArray, near: NDArray) -> NDArray:
     """Return the rotation vectors (J, 3) of matrices (J, 3, 3), going past pi where that is closer to `near` (J, 3)."""
-    short = logarithms(rotations)
+    short = log_map(rotations)
     angles = np.linalg.norm(short, axis=1, keepdims=True)
     long = short * (1 - 2 * np.pi / np.maximum(angles, 1e-9))
     short_distances = np.linalg.norm(short - near, axis=1, keepdims=True)
@@ -132,7 +132,7 @@ def right_jacobians(rotvecs: NDArray) -> NDArray:
     return np.eye(3) - first_order * skews + second_order * skews @ skews
 
 
-def swings(start: NDArray, end: NDArray) -> NDArray:
+def swing_rotations(start: NDArray, end: NDArray) -> NDArray:
     """Return the least rotations (..., 3, 3) that turn some directions (..., 3) into others."""
     normals = np.cross(start, end)
     sines = np.linalg.norm(normals, axis=-1, keepdims=True)
@@ -151,7 +151,7 @@ def nearest_rotations(matrices: NDArray) -> NDArray:
     return left @ right
 
 
-def orientations(local_rotations: NDArray, parents: NDArray) -> NDArray:
+def global_rotations(local_rotations: NDArray, parents: NDArray) -> NDArray:
     """Return each joint's rotation in the world (..., J, 3, 3), from those relative to the parents."""
     world = local_rotations.copy()
     for joint, parent in enumerate(parents[: world.shape[-3]]):
@@ -160,7 +160,7 @@ def orientations(local_rotations: NDArray, parents: NDArray) -> NDArray:
     return world
 
 
-def placed_joints(world_rotations: NDArray, bones: NDArray, parents: NDArray) -> NDArray:
+def joint_positions(world_rotations: NDArray, bones: NDArray, parents: NDArray) -> NDArray:
     """Return joints (..., J, 3) from their rotations in the world, and their rest offsets from their parents."""
     joints = np.array(np.broadcast_to(bones, world_rotations.shape[:-1]), np.float64)
     for joint, parent in enumerate(parents[: joints.shape[-2]]):
@@ -170,7 +170,7 @@ def placed_joints(world_rotations: NDArray, bones: NDArray, parents: NDArray) ->
     return joints
 
 
-def bones_of(joints: NDArray, parents: NDArray) -> NDArray:
+def bone_offsets(joints: NDArray, parents: NDArray) -> NDArray:
     """Return each joint's offset (..., J, 3) from its parent. The root's is its position."""
     parents = parents[: joints.shape[-2]]
     parent_joints = np.where(parents[:, None] >= 0, joints[..., parents, :], 0)

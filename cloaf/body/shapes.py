@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from cloaf.body.model import Body
 
 
-def converted_betas(betas: Float[NDArray, "N B"], source: Body, target: Body) -> Float[NDArray, "N B"]:
+def convert_betas(betas: Float[NDArray, "N B"], source: Body, target: Body) -> Float[NDArray, "N B"]:
     """Return the betas with which `target` at rest is nearest to `source`, by least squares and wherever it stands."""
     source_basis = _centred_basis(source, betas.shape[1])
     target_basis = _centred_basis(target, betas.shape[1])

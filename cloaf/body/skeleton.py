@@ -57,7 +57,7 @@ TORSO = 0
 _LIMB_ROOTS = {1: 1, 2: 2, 12: 3, 13: 4, 14: 5}
 
 
-def levels(parents: NDArray[np.int64]) -> list[NDArray[np.int64]]:
+def tree_levels(parents: NDArray[np.int64]) -> list[NDArray[np.int64]]:
     """Return the joints at each depth of a tree, roots first."""
     depth = np.zeros(len(parents), int)
     for joint, parent in enumerate(parents):
@@ -81,7 +81,7 @@ def limbs_of_joints(parents: NDArray[np.int64]) -> NDArray[np.int64]:
     return limbs
 
 
-def mirrored(poses: NDArray) -> NDArray:
+def mirror_poses(poses: NDArray) -> NDArray:
     """Return SMPL poses (..., 72) with left and right exchanged."""
     order = [0, 2, 1, 3, 5, 4, 6, 8, 7, 9, 11, 10, 12, 14, 13, 15, 17, 16, 19, 18, 21, 20, 23, 22]
     joints = poses.reshape(*poses.shape[:-1], 24, 3)[..., order, :]

@@ -76,7 +76,7 @@ def skin(
     return blend(rest.mT, weights, torch.cat([orientations, shifts], dim=-1)).mT.contiguous()
 
 
-def turning_rates(axes: Float[Tensor, "N J 3 3"], levers: Float[Tensor, "N J S 3"]) -> Float[Tensor, "N 3*J 3*S"]:
+def rotation_jacobian(axes: Float[Tensor, "N J 3 3"], levers: Float[Tensor, "N J S 3"]) -> Float[Tensor, "N 3*J 3*S"]:
     """Return the transposed Jacobian of points in each joint's own axes, given their levers from the joints."""
     skews = torch.linalg.cross(axes.mT[..., None, :], identity(3, axes).expand(*axes.shape, 3))
     return (levers[:, :, None] @ skews).flatten(1, 2).flatten(2)
@@ -113,7 +113,7 @@ def _tree_tables(parents: tuple[int, ...], device: torch.device) -> tuple[Tensor
         return torch.from_numpy(node_parents).to(device), ancestors_by_doubling(node_parents).to(device)
 
 
-def chain(
+def forward_kinematics(
     parents: NDArray[np.int64], local_rotations: Float[Tensor, "N J 3 3"], rest_joints: Float[Tensor, "N J 3"]
 ) -> tuple[Float[Tensor, "N J 3 3"], Float[Tensor, "N J 3"]]:
     """Return each joint's orientation, and its position in metres."""

@@ -34,13 +34,13 @@ class Geometry(NamedTuple):
     colors: NDArray | None = None
     """(V, 3) RGB in [0, 1]."""
 
-    def spots(
+    def sample_points(
         self, count: int, rng: np.random.Generator, among: NDArray[np.bool_] | None = None
     ) -> SurfacePoints | None:
         """Return points spread over the vertices `among`, by area on a mesh, or None if there are no such vertices."""
         faces = self.faces if among is None else self.faces[among[self.faces[:, 0]]]
         if len(faces):
-            return scatter(self.vertices, faces, count, rng)
+            return sample_surface(self.vertices, faces, count, rng)
         ids = np.arange(len(self.vertices)) if among is None else np.flatnonzero(among)
         if not len(ids):
             return None
@@ -48,7 +48,7 @@ class Geometry(NamedTuple):
         return SurfacePoints(chosen[:, None].repeat(3, 1), np.full((count, 3), 1 / 3))
 
 
-def unit(vectors: NDArray) -> NDArray:
+def unit_vectors(vectors: NDArray) -> NDArray:
     """Return vectors (..., 3) at unit length. Zero stays zero."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-30)
 
@@ -59,7 +59,7 @@ def face_normals(vertices: NDArray, faces: NDArray) -> NDArray:
     return np.cross(vertices[faces[:, 1]] - first_corners, vertices[faces[:, 2]] - first_corners)
 
 
-def scatter(vertices: NDArray, faces: NDArray, count: int, rng: np.random.Generator) -> SurfacePoints:
+def sample_surface(vertices: NDArray, faces: NDArray, count: int, rng: np.random.Generator) -> SurfacePoints:
     """Return points spread evenly by area, by stratified sampling."""
     cumulative_areas = np.linalg.norm(face_normals(vertices, faces), axis=1).cumsum()
     quantiles = (np.arange(count) + rng.random(count)) / count
@@ -68,7 +68,7 @@ def scatter(vertices: NDArray, faces: NDArray, count: int, rng: np.random.Genera
     return SurfacePoints(faces[chosen], barycentric)
 
 
-def meshed(vertices: NDArray, faces: NDArray, colors: NDArray | None = None) -> Geometry:
+def mesh_geometry(vertices: NDArray, faces: NDArray, colors: NDArray | None = None) -> Geometry:
     """Return a mesh with the normals that its faces give."""
     vertices = np.ascontiguousarray(vertices, np.float64)
     faces = np.ascontiguousarray(faces, np.int64)

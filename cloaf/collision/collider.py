@@ -202,12 +202,6 @@ class Collider:
         clusters = self.surface.clusters
         return reduction.reduceat(values[clusters.members], clusters.member_start[:-1].astype(np.intp))
 
-    anchors = reference_poses  # OLD
-    posed = skin  # OLD
-    placed = set_vertices  # OLD
-    hits = find_hits  # OLD
-    touching = touching_parts  # OLD
-
 
 def _restrict(model: CollisionModel, group_pairs: NDArray[np.bool_]) -> CollisionModel:
     """Return a model that searches only these pairs of groups, (G, G)."""

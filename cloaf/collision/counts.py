@@ -147,7 +147,3 @@ def _crossings_and_inside(collider: Collider, mesh: PosedMesh) -> tuple[Hits, ND
     """Return a mesh's crossings, and a mask (V,) of the inside vertices that touch them."""
     hits, _ = collider.find_hits(mesh)
     return hits, inside_vertices(collider.surface, mesh, hits.pairs)
-
-
-buried_mask = inside_mask  # OLD
-buried_in = inside_in_frame  # OLD

@@ -103,8 +103,6 @@ class Creases:
 
         return self._body.stored([source_hash(__name__)], build)[0]
 
-    meeting = crossing_pairs  # OLD
-
 
 def creases_of(body: BodyArrays) -> Creases:
     """Return a body's test for creases, which is built once."""

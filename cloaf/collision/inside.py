@@ -103,6 +103,3 @@ def _sweep(a: Vec, b: Vec) -> tuple[float, bool]:
     if a[1] != b[1]:
         return area, a[1] > b[1]
     return area, b[0] > a[0]
-
-
-buried = inside_other_layer  # OLD

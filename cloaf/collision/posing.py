@@ -5,7 +5,7 @@ since the last pose get new boxes, and they are skinned without the change in th
 and the bound, a group's *slack*, widens every test of its boxes. A vertex is posed exactly once a test reaches it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -95,10 +95,6 @@ class PosedMesh(NamedTuple):
         """The lower and upper corner of each group's box, (G, 2, 3) in metres, without the slack."""
         num_groups = len(self.slack)
         return self.boxes[GROUP_BLOCKS * num_groups :].swapaxes(1, 2).reshape(-1, 2, 3)[:num_groups]
-
-    @property  # OLD
-    def frames(self) -> Any:  # OLD
-        return self.transforms  # OLD
 
 
 @noalloc_kernel

@@ -68,9 +68,6 @@ class SingleBodyRows(PoseRows[NDArray]):
         """Return the local rotations (..., J, 3, 3) of one row or of several, without the root's."""
         return rotations_without_root(self.rotvecs[rows])
 
-    rest = rest_shape  # OLD
-    local = rotations  # OLD
-
     def reference_poses(self, collider: Collider, rows: NDArray) -> list[ReferencePose]:
         """Return some rows as the collider takes them. `LANES` of them cost what one does."""
         return collider.reference_poses([self.rest_shape(row) for row in rows], self.rotations(rows))
@@ -104,8 +101,6 @@ class MultiBodyRows(PoseRows[NDArray]):
     bodies: Sequence[BodyArrays]
     body_index: NDArray
     """(N,) which of the bodies each row has."""
-
-    cast = property(lambda self: self.body_index)  # OLD
 
     def body_of(self, row: int) -> BodyArrays:
         """Return the body that a row has."""
@@ -182,12 +177,3 @@ def chunks(items: Items, size: int) -> Iterator[Items]:
 
 def no_progress(count: int) -> None:
     """Stand in for a `Progress` where nobody is watching."""
-
-
-def People(bodies: Any, cast: Any, poses: Any, betas: Any, tracks: Any, frames: Any) -> MultiBodyRows:  # OLD
-    return MultiBodyRows(bodies=bodies, body_index=cast, poses=poses, betas=betas, tracks=tracks, frames=frames)
-
-
-Rows = SingleBodyRows  # OLD
-upright = rotations_without_root  # OLD
-people_of = checked_rows  # OLD

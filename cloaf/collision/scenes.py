@@ -74,10 +74,6 @@ class PlacedRows(MultiBodyRows):
     """A key of `UP_AXES`."""
     fps: float = DEFAULT_FPS
 
-    rows = property(lambda self: self.on_body)  # OLD
-    placed = property(lambda self: self.meshes)  # OLD
-    posed = property(lambda self: lambda poses: replace(self, poses=poses))  # OLD
-
     @cached_property
     def on_body(self) -> list[SingleBodyRows]:
         """All rows on each of the bodies, so that a row has the same number in every one."""
@@ -275,7 +271,3 @@ def _effector_vertices(body: BodyArrays) -> NDArray[np.bool_]:
         return effector_joints[:, body.weights.argmax(axis=1)]
 
     return body.derived("end effector vertices", build)
-
-
-Scene = PlacedRows  # OLD
-scene_of = place_rows  # OLD

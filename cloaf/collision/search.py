@@ -5,7 +5,7 @@ of the boxes that overlap is cut down by the mask of the pairs that count, from 
 of a mask in turn: `lowest_bit` finds one, and `mask &= mask - 1` clears it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,14 +29,6 @@ class Hits(NamedTuple):
     keys: NDArray  # (P,) each contact's `contact_key`, which is its distance in metres
     parts: NDArray  # (G,) the part that each group belongs to, as the caller numbers them
     touched: NDArray  # (parts, parts) the pairs of parts that cross or are within reach
-
-    @property  # OLD
-    def found(self) -> Any:  # OLD
-        return self.pairs  # OLD
-
-    @property  # OLD
-    def ranks(self) -> Any:  # OLD
-        return self.keys  # OLD
 
 
 @noalloc_kernel

@@ -109,6 +109,3 @@ def _mark_reachable(adjacency: tuple, limit: float, first_source: int, buffers: 
                         is_queued[neighbour] = True
                         queue[tail] = neighbour
                         tail = tail + 1 if tail < num_vertices else 0
-
-
-joined_graph = connected_graph  # OLD

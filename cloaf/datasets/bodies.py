@@ -7,7 +7,7 @@ from pydantic import NonNegativeFloat, PositiveInt
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from cloaf.body.skeleton import mirrored
+from cloaf.body.skeleton import mirror_poses
 from cloaf.poses.motions import read_clips
 from cloaf.settings import Settings, UserPath
 
@@ -51,13 +51,10 @@ class RandomBodies(Dataset):
         pose[3:] += rng.normal(0, deviation, len(pose) - 3)
         betas = rng.normal(0, self.shape_spread, 10).clip(-MAX_BETA, MAX_BETA)
         if rng.random() < 0.5:
-            pose = mirrored(pose)
+            pose = mirror_poses(pose)
         return torch.from_numpy(pose), torch.from_numpy(betas.astype(np.float32))
 
     def first(self, count: int) -> tuple[Tensor, Tensor]:
         """Return the first `count` samples as one batch of poses (count, 72) and betas (count, 10)."""
         poses, betas = zip(*(self[number] for number in range(count)), strict=True)
         return torch.stack(poses), torch.stack(betas)
-
-
-Motions = MotionSettings  # OLD

@@ -83,9 +83,3 @@ def _write_index(path: Path, stamp: str, records: Records, images: list[bytes]) 
         file.attrs["stamp"] = stamp
         file.attrs["labelled_for"] = records.labelled_for
         file.attrs["skipped"] = json.dumps(records.skipped)
-
-
-Built = IndexContent  # OLD
-cached = cached_index  # OLD
-
-from cloaf.io.cache import file_stamps  # noqa: E402, F401  # OLD

@@ -15,7 +15,7 @@ from pydantic import Field, NonNegativeFloat
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from cloaf.body.skeleton import MIRRORED_KEYPOINTS, mirrored
+from cloaf.body.skeleton import MIRRORED_KEYPOINTS, mirror_poses
 from cloaf.datasets.boxes import image_centre
 from cloaf.datasets.records import GENDERS, Records
 from cloaf.settings import Settings
@@ -147,7 +147,7 @@ def _pose_in_view(pose: NDArray, view: View) -> NDArray:
     if view.angle:
         root = Rotation.from_rotvec([0, 0, view.angle]) * Rotation.from_rotvec(pose[:3])
         pose[:3] = root.as_rotvec()
-    return mirrored(pose) if view.flip else pose
+    return mirror_poses(pose) if view.flip else pose
 
 
 def _rotation_to_crop_camera(records: Records, row: int) -> NDArray:

@@ -12,7 +12,6 @@ from torch.utils.data import Dataset
 
 from cloaf.datasets.crops import Augmentation, Sample, View, make_sample
 from cloaf.datasets.dataset import MAX_BAD_IMAGE_SHARE, ImageDataset, cause_of, check_bad_images
-from cloaf.datasets.supervision import open_for_training  # OLD
 from cloaf.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -123,6 +122,3 @@ def _interleave(counts: list[int]) -> list[tuple[int, int]]:
     for dataset_index, count in enumerate(counts):
         timed_draws += [((draw + 0.5) / count, dataset_index, draw) for draw in range(count)]
     return [(dataset_index, draw) for _, dataset_index, draw in sorted(timed_draws)]
-
-
-for_training = open_for_training  # OLD

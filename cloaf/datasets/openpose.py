@@ -65,6 +65,3 @@ def _points_of(entry: dict[str, Any], part: str) -> NDArray:
     """Return the points (K, 3) of one part of a person. Early versions of OpenPose wrote the keys without `_2d`."""
     values = entry.get(f"{part}_keypoints_2d") or entry.get(f"{part}_keypoints") or []
     return np.nan_to_num(np.array(values, np.float64).reshape(-1, 3))
-
-
-read_whole_people = read_openpose_landmarks  # OLD

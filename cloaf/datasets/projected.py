@@ -12,7 +12,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints, mirrored
+from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints, mirror_poses
 from cloaf.datasets.boxes import BOX_MARGIN
 from cloaf.datasets.crops import Sample
 from cloaf.datasets.detector_noise import random_mask, simulate_detections
@@ -142,7 +142,7 @@ def _motion_frames(settings: ProjectionSettings) -> Float[NDArray, "N 72"]:
 
 def _with_mirror_images(poses: Float[NDArray, "N 72"]) -> Float[Tensor, "M 24 3"]:
     """Return the poses followed by their mirror images."""
-    return torch.from_numpy(np.concatenate([poses, mirrored(poses)])).unflatten(1, (24, 3))
+    return torch.from_numpy(np.concatenate([poses, mirror_poses(poses)])).unflatten(1, (24, 3))
 
 
 def _draw_borrowed_limbs(count: int) -> Bool[Tensor, "N 6"]:
@@ -200,9 +200,3 @@ def _draw_bottom_edges(y: Float[Tensor, "N 17"]) -> Float[Tensor, "N 1"]:
     is_truncated = random_mask(TRUNCATION_PROBABILITY, count, 1)
     share_in_view = 0.25 + 0.65 * torch.rand(count, 1)  # From a quarter to nine tenths of the person's height.
     return torch.where(is_truncated, torch.lerp(top, bottom, share_in_view), bottom)
-
-
-Projection = ProjectionSettings  # OLD
-Projections = ProjectedPoses  # OLD
-
-from cloaf.datasets.detector_noise import HIT_RADIUS  # noqa: E402, F401  # OLD

@@ -154,8 +154,3 @@ def encode_texts(texts: Iterable[Any]) -> NDArray[np.bytes_]:
 def text_of(value: bytes) -> str:
     """Return one entry of a column of text as a string."""
     return value.decode(errors="surrogateescape")
-
-
-widened = widen_boxes  # OLD
-
-from cloaf.datasets.boxes import BOX_MARGIN, aspect_of, box_around  # noqa: E402, F401  # OLD

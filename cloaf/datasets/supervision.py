@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from cloaf.body.model import Body
-from cloaf.body.shapes import converted_betas
+from cloaf.body.shapes import convert_betas
 from cloaf.datasets.catalogue import DatasetSettings, open_dataset
 from cloaf.datasets.dataset import ImageDataset
 from cloaf.datasets.records import GENDERS, HIP_KEYPOINTS
@@ -62,7 +62,7 @@ def _convert_shapes_to_neutral(dataset: ImageDataset, body: Body, body_path: Pat
         rows = records.gender == gender_index
         gendered_body = _load_gendered_body(body_path, gender)
         if gendered_body is not None and gendered_body.mesh_id == body.mesh_id:
-            records.betas[rows] = converted_betas(records.betas[rows], gendered_body, body)
+            records.betas[rows] = convert_betas(records.betas[rows], gendered_body, body)
             records.gender[rows] = NEUTRAL
         else:
             log.warning(

@@ -33,5 +33,3 @@ class Comparison:
             figures["before"] = self.before.report
             figures |= paired_differences(self.before.per_person, self.after.per_person, sequences)
         return figures
-
-    tests = property(lambda self: self.test_set)  # OLD

@@ -4,8 +4,6 @@ Each error has one value for each row, in the unit of its input. A residual is a
 after each has had its own pelvis subtracted. A joint that is not labelled has a residual of NaN.
 """
 
-from typing import Any
-
 import numpy as np
 import roma
 from jaxtyping import Bool, Float, Int
@@ -97,26 +95,3 @@ def mean_of_known(values: NDArray, axis: int = 0) -> NDArray:
     """
     counts = (~np.isnan(values)).sum(axis)
     return np.nansum(values, axis) / np.where(counts > 0, counts, np.nan)
-
-
-aligned = procrustes_align  # OLD
-
-
-def Truth(*columns: Any) -> Any:  # OLD: evaluation.poses.GroundTruth, with its columns by name
-    from cloaf.evaluation.poses import GroundTruth
-
-    names = "poses", "betas", "genders", "tracks", "frames", "sequences"
-    return GroundTruth(**dict(zip(names, columns, strict=True)))
-
-
-def errors_of(evaluator: Any, poses: Any, betas: Any, truth: Any) -> Any:  # OLD: scoring.score
-    from cloaf.evaluation.accuracy import Estimates, pose_errors
-
-    return pose_errors(evaluator, Estimates(poses=poses, betas=betas), truth)
-
-
-def summary(evaluator: Any, errors: Any, found: Any, sequences: Any) -> Any:  # OLD: scoring.score
-    from cloaf.evaluation.reports import summarise
-
-    counts = {"inside": found.inside.numpy(), "colliding": ~found.clean.numpy()}
-    return summarise(errors | counts, sequences, evaluator.protocol)

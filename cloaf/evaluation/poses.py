@@ -1,6 +1,6 @@
 """The two sides of an evaluation: estimated poses, and their ground truth. Both are on the CPU."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -32,13 +32,6 @@ class Estimates(PoseRows[Tensor]):
         """Return the meshes, in metres from their pelvises."""
         posed = body.pose(self.poses, self.betas)
         return posed.vertices - posed.joints[:, :1]
-
-    poses: Tensor = field(kw_only=False)  # OLD: pass it by name
-    betas: Tensor = field(kw_only=False)  # OLD: pass it by name
-    _replace = replace  # OLD: use dataclasses.replace
-
-    def __getitem__(self, part: slice) -> tuple[Tensor, ...]:  # OLD: use .poses and .betas
-        return tuple([self.poses, self.betas][part])
 
 
 @dataclass(kw_only=True, eq=False)

@@ -42,9 +42,6 @@ class Outcome:
         picture = worst_collisions(body, estimates.poses, self.repaired.poses, estimates.betas, inside, photo_of_row)
         write_image(path, picture)
 
-    before = property(lambda self: self.estimates)  # OLD
-    after = property(lambda self: self.repaired.poses)  # OLD
-
 
 def score(
     evaluator: Evaluator,
@@ -136,10 +133,3 @@ def _repair(
         )
     num_failed = int((untangled.status == "failed").sum())
     return replace(estimates, poses=untangled.poses), num_failed
-
-
-Evaluation = EvaluationSettings  # OLD
-from cloaf.evaluation.metrics import Truth  # noqa: E402, F401  # OLD
-from cloaf.evaluation.poses import Estimates  # noqa: E402  # OLD
-from cloaf.evaluation.reports import PerPerson  # noqa: E402  # OLD
-from cloaf.evaluation.settings import RepairMode as Repairing  # noqa: E402, F401  # OLD

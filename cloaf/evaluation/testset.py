@@ -75,8 +75,6 @@ class TestSet:
             self.dataset = sort_by_track(select_by_keypoints(dataset))
             self.evaluator = Evaluator(PROTOCOLS["body"], body, truth_bodies={})
 
-    people = property(lambda self: self.dataset)  # OLD
-
     @property
     def has_3d_labels(self) -> bool:
         """Whether anyone has a labelled pose or 3D keypoints."""

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from cloaf.body.arrays import BodyArrays
-from cloaf.body.rotations import bones_of
+from cloaf.body.rotations import bone_offsets
 from cloaf.poses.subjects import Subject
 
 CONSTANT_OFFSET_M = 1e-7
@@ -46,7 +46,7 @@ def animations(subject: Subject) -> Iterator[Animation]:
         on_body = scene.on_body[scene.body_index[rows[0]]]
         betas = on_body.betas[rows]
         rotvecs = on_body.rotvecs[rows]
-        offsets = bones_of(on_body.body.rest_joints(betas), on_body.body.parents)
+        offsets = bone_offsets(on_body.body.rest_joints(betas), on_body.body.parents)
         # Only the root is in the file's axes. Every other joint is relative to it.
         offsets[:, 0] = to_y_up.apply(offsets[:, 0] + subject.file.trans[rows])
         rotvecs[:, 0] = (to_y_up * Rotation.from_rotvec(rotvecs[:, 0])).as_rotvec()

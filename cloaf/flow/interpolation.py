@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.rotations import differences, to_rotvecs, turned
+from cloaf.body.rotations import apply_rotvecs, relative_rotvecs, to_rotvecs
 from cloaf.collision import CREASE_M
 from cloaf.collision.check import check
 from cloaf.collision.rows import SingleBodyRows
@@ -148,7 +148,7 @@ def _detours(problem: Problem, start: NDArray) -> Iterator[NDArray]:
     middle = problem.towards(_slerp(start, problem.target, 0.5))
     by_direction = [starts.jitters(problem.articulation, 0, attempt) for attempt in range(JITTER_DIRECTIONS)]
     jitters = np.stack(by_direction, axis=1)[SMALL_JITTERS:].reshape(-1, len(start), 3)
-    candidates = (middle.mix(blocked_limbs or BODY_LIMBS, turned(middle.target, jitter)) for jitter in jitters)
+    candidates = (middle.mix(blocked_limbs or BODY_LIMBS, apply_rotvecs(middle.target, jitter)) for jitter in jitters)
     yield from islice((pose for pose in candidates if not problem.colliding_in(pose)), MOST_DETOURS)
 
     spread_out = starts.rest_pose(middle, BODY_LIMBS)
@@ -176,4 +176,4 @@ def _clean_pose_at(problem: Problem, path: NDArray, position: float, is_free: ND
 
 def _slerp(start: NDArray, end: NDArray, share: float) -> NDArray:
     """Return the pose at a share of the geodesic between two poses."""
-    return turned(start, share * differences(start, end))
+    return apply_rotvecs(start, share * relative_rotvecs(start, end))

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.body.per_device import PerDevice, without_autocast
-from cloaf.body.rotations import differences, turned
+from cloaf.body.rotations import apply_rotvecs, relative_rotvecs
 from cloaf.body.skeleton import SHARED_JOINTS, descendants
 from cloaf.errors import InputError
 from cloaf.flow.kinematics import TURNED
@@ -87,12 +87,12 @@ class LearnedField:
     ) -> tuple[Tensor, list[NDArray]]:
         """Return the last offsets (21, 3), and `count` poses (J, 3, 3) on the way from `start` to the target."""
         is_free = free[TURNED]
-        start_offsets = differences(problem.target, start)[TURNED] * is_free[:, None]
+        start_offsets = relative_rotvecs(problem.target, start)[TURNED] * is_free[:, None]
         with without_autocast(target):
             offsets = self.integrate(problem.rest, target, start_offsets, is_free, count)
         all_offsets = np.zeros((count, len(start), 3))
         all_offsets[:, TURNED] = offsets.detach().cpu().double().numpy()
-        return offsets[-1], [turned(problem.target, waypoint) for waypoint in all_offsets]
+        return offsets[-1], [apply_rotvecs(problem.target, waypoint) for waypoint in all_offsets]
 
 
 def load_field(

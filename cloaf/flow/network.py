@@ -15,7 +15,7 @@ from torch.nn.functional import pad, silu
 
 from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS, descendants
-from cloaf.body.skinning import chain, rodrigues
+from cloaf.body.skinning import forward_kinematics, rodrigues
 from cloaf.body.surfaces import face_normals
 from cloaf.flow.kinematics import TURNED, Offsets
 from cloaf.settings import Settings
@@ -52,7 +52,7 @@ class FieldTarget(NamedTuple):
         """Return the skeletons at some offsets from the target."""
         all_offsets = pad(offsets, (0, 0, 1, len(self.parents) - SHARED_JOINTS))
         local_rotations = self.rotations @ rodrigues(all_offsets)
-        orientations, joints = chain(self.parents, local_rotations, self.rest_joints)
+        orientations, joints = forward_kinematics(self.parents, local_rotations, self.rest_joints)
         return Skeleton(orientations, joints)
 
 

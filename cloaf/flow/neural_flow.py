@@ -24,7 +24,7 @@ from cloaf.flow.kinematics import Offsets, Skeletons, without_root
 from cloaf.flow.learned import LearnedField, field_for
 from cloaf.flow.ode import Solver, Stepping
 from cloaf.flow.rows import on_rows, where_rows
-from cloaf.solver.camera import DEPTH_WEIGHT, checked_depth_weight
+from cloaf.solver import DEPTH_WEIGHT, checked_depth_weight
 
 Poses = Float[Tensor, "N D"] | Float[Tensor, "N K 3 3"]
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cloaf.body.per_device import without_autocast
 from cloaf.body.skeleton import SHARED_JOINTS
-from cloaf.body.skinning import identity, skin, turning_rates
+from cloaf.body.skinning import identity, rotation_jacobian, skin
 from cloaf.flow.kinematics import TURNED, Offsets
 from cloaf.flow.network import FieldTarget, Skeleton, VelocityField
 
@@ -62,7 +62,7 @@ class ProjectedField(NamedTuple):
         carried_points = (descendants @ by_joint.flatten(2)).unflatten(2, (-1, 3))
         carried_weights = descendants @ self.weights.T
         levers = carried_points - carried_weights[..., None] * skeleton.joints[:, TURNED, None]
-        return by_joint.sum(dim=1), turning_rates(skeleton.orientations[:, TURNED], levers)
+        return by_joint.sum(dim=1), rotation_jacobian(skeleton.orientations[:, TURNED], levers)
 
     def velocity(self, time: float | Tensor, offsets: Offsets) -> Offsets:
         """Return the right-hand side of equation 6, in radians per unit of the time of `time_at`."""

@@ -122,11 +122,3 @@ def _unproject(pixels: Float[Tensor, "N P 2"], intrinsics: Float[Tensor, "N 3 3"
     principal_points = intrinsics[:, None, :2, 2]
     focal_lengths = intrinsics[:, None, :1, 0]
     return (pixels - principal_points) / focal_lengths
-
-
-translation = translation_from_camera  # OLD
-pinhole = pinhole_intrinsics  # OLD
-crop_cameras = crop_intrinsics  # OLD
-in_crops = to_crop_coordinates  # OLD
-towards = look_at_rotations  # OLD
-placed = estimate_translation  # OLD

@@ -88,6 +88,3 @@ class CameraCheck:
             f"{self.network.camera_form}: they miss by {other_percent:.1f}% of the crop, not {percent:.1f}%. "
             f"If the checkpoint is EFT's, set {self.setting} to '{self.other_form}'"
         )
-
-
-MOST_PEOPLE = MAX_LABELLED_PEOPLE  # OLD

@@ -175,6 +175,3 @@ def _load_backbone(network: Regressor, source: str) -> None:
         # Another library has other names for the same layers, but keeps them in the same order.
         tensors = dict(zip(names, weights.tensors.values(), strict=False))
     weights._replace(tensors=tensors).load_into(backbone)
-
-
-from cloaf.hps.released import export_checkpoint, spin_checkpoint  # noqa: E402, F401  # OLD

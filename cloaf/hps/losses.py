@@ -10,9 +10,9 @@ from torch import Tensor
 from cloaf.body.model import Body
 from cloaf.body.skeleton import COCO_KEYPOINTS, LIMB_KEYPOINTS
 from cloaf.datasets.crops import Sample
-from cloaf.datasets.projected import HIT_RADIUS
+from cloaf.datasets.detector_noise import HIT_RADIUS
 from cloaf.hps.camera import project_to_crop
-from cloaf.hps.models.locator import cell_centres
+from cloaf.hps.models.heatmaps import cell_centres
 from cloaf.hps.regressor import Prediction
 from cloaf.settings import Settings
 

@@ -7,8 +7,9 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from cloaf.datasets.coco import FEWEST_KEYPOINTS, read_annotations
+from cloaf.datasets.kinds.coco import read_annotations
 from cloaf.datasets.openpose import read_openpose
+from cloaf.datasets.records import FEWEST_KEYPOINTS
 from cloaf.errors import InputError
 from cloaf.inference.detections import DetectedPerson
 
@@ -61,9 +62,6 @@ class AnnotatedPeople:
                 f"{self.path}: lists {' and '.join(matches[:2])}, and either could be {name}; give their common folder"
             )
         return self._coco_people[matches[0]] if matches else []
-
-
-GivenPeople = AnnotatedPeople  # OLD
 
 
 def _find_openpose_files(path: Path) -> dict[str, Path]:

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from cloaf.datasets.boxes import aspect_of, box_around
 from cloaf.datasets.crops import View, crop
-from cloaf.datasets.records import aspect_of, box_around
 from cloaf.inference.detections import DetectedPerson, largest_first
 from cloaf.inference.landmark_files import landmark_networks
 from cloaf.inference.landmarks import ARMS, FACE, HIPS, NOSE, SHOULDERS
@@ -167,8 +167,6 @@ class BlazePose:
             next_window=next_window,
         )
         return WindowPrediction(person, window, next_window, mask_logits > 0)
-
-    look = predict  # OLD
 
     def _confirm(self, image: NDArray, window: Window) -> WindowPrediction | None:
         """Return the prediction of the person in a proposed window, or None if nobody is there."""

@@ -1,6 +1,5 @@
 """The record of bodies that have been fitted or regressed."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -29,6 +28,3 @@ class EstimatedBodies(PoseRows[Tensor]):
             trans=torch.zeros(0, 3),
             intrinsics=torch.zeros(0, 3, 3),
         )
-
-    def __iter__(self) -> Iterator[Tensor]:  # OLD
-        return iter((self.poses, self.betas, self.trans))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS
-from cloaf.datasets.records import aspect_of, box_around
+from cloaf.datasets.boxes import aspect_of, box_around
 from cloaf.inference.landmarks import NUM_KEYPOINTS, pad_landmarks
 from cloaf.inference.windows import Window
 
@@ -43,8 +43,6 @@ class DetectedPerson:
     """(17,) how far each keypoint lies behind the hips, in pixels, for the photo regressor's lifter."""
     next_window: Window | None = None
     """Where to look for the person in the next frame."""
-
-    solid = property(lambda self: self.keypoints3d)  # OLD
 
     @staticmethod
     def of_keypoints(keypoints: NDArray, annotation: int = -1) -> "DetectedPerson":

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from cloaf.datasets.records import BOX_MARGIN
+from cloaf.datasets.boxes import BOX_MARGIN
 from cloaf.hps.models.movenet import MultiPose
 from cloaf.hps.regressor import unit_range
 from cloaf.inference.windows import tile_starts

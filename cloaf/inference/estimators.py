@@ -11,9 +11,17 @@ from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS
+from cloaf.datasets.boxes import widen_boxes
 from cloaf.datasets.crops import crop
-from cloaf.datasets.records import widened
-from cloaf.hps.camera import crop_cameras, in_crops, pinhole, placed, project, towards, translation
+from cloaf.hps.camera import (
+    crop_intrinsics,
+    estimate_translation,
+    look_at_rotations,
+    pinhole_intrinsics,
+    project,
+    to_crop_coordinates,
+    translation_from_camera,
+)
 from cloaf.hps.camera_form import CameraCheck
 from cloaf.hps.models.lifter import Lifter
 from cloaf.hps.regressor import Prediction, Regressor
@@ -38,7 +46,7 @@ def image_intrinsics(image_shape: tuple[int, ...], focal: float | None) -> Float
     height, width = image_shape[:2]
     focal_length = torch.tensor([float(focal or np.hypot(height, width))])
     principal_point = torch.tensor([[width - 1.0, height - 1.0]]) / 2
-    return pinhole(focal_length, principal_point)[0]
+    return pinhole_intrinsics(focal_length, principal_point)[0]
 
 
 class FittingEstimator:
@@ -88,11 +96,11 @@ def _lift(lifter: Lifter, people: list[DetectedPerson], observed: Observations) 
     keypoints = np.array([person.coco_keypoints for person in people])
     depths = np.array([2 * np.asarray(person.depths) / person.box[2] for person in people])
     inputs = torch.tensor(np.insert(keypoints, 2, depths, axis=2)).float()
-    inputs = in_crops(inputs, observed.boxes).to(next(lifter.parameters()).device)
+    inputs = to_crop_coordinates(inputs, observed.boxes).to(next(lifter.parameters()).device)
 
     predictions = [lifter(batch).prediction for batch in inputs.split(POSING_BATCH)]
     rotations = torch.cat([prediction.rotations[:, :SHARED_JOINTS].cpu() for prediction in predictions])
-    crop_to_camera = towards(observed.boxes[:, :2], observed.intrinsics)
+    crop_to_camera = look_at_rotations(observed.boxes[:, :2], observed.intrinsics)
     rotations[:, 0] = crop_to_camera @ rotations[:, 0]
     return rotations
 
@@ -114,19 +122,17 @@ class RegressionEstimator:
 
         Each gets the distant camera that the network presumes, unless the real focal length is known.
         """
-        boxes = np.array([widened(person.box, person.aspect, self.network.visible_width) for person in people])
+        boxes = np.array([widen_boxes(person.box, person.aspect, self.network.visible_width) for person in people])
         prediction = self._predict(image, people, boxes)
         bodies = EstimatedBodies(
             poses=prediction.poses,
             betas=prediction.betas,
-            trans=translation(prediction.camera, self.network.focal_length),
-            intrinsics=crop_cameras(torch.from_numpy(boxes).float(), self.network.focal_length),
+            trans=translation_from_camera(prediction.camera, self.network.focal_length),
+            intrinsics=crop_intrinsics(torch.from_numpy(boxes).float(), self.network.focal_length),
         )
         if self.focal is None:
             return bodies
         return self._change_camera(bodies, self._keypoints2d(bodies), image_intrinsics(image.shape, self.focal))
-
-    people = estimate  # OLD
 
     @torch.no_grad()
     def join_track(
@@ -148,7 +154,7 @@ class RegressionEstimator:
         """Return the network's prediction, on the CPU, for the people's boxes (N, 3)."""
         crops = torch.stack([crop(image, box, self.network.image_size) for box in boxes]).to(self.device)
         pixels = stack_landmarks(person.keypoints for person in people)[:, :NUM_KEYPOINTS]
-        keypoints = in_crops(torch.from_numpy(pixels), torch.from_numpy(boxes)).float()
+        keypoints = to_crop_coordinates(torch.from_numpy(pixels), torch.from_numpy(boxes)).float()
         if self.tuner is None:
             parts = [self.network.predict(batch) for batch in crops.split(REGRESSOR_BATCH)]
         else:
@@ -173,13 +179,10 @@ class RegressionEstimator:
         intrinsics = camera.expand(len(bodies), 3, 3)
         # The new camera must see each person from the same side, so the root turns with the ray through them.
         centres = keypoints2d.mean(dim=1)
-        old_to_new = towards(centres, intrinsics) @ towards(centres, bodies.intrinsics).mT
+        old_to_new = look_at_rotations(centres, intrinsics) @ look_at_rotations(centres, bodies.intrinsics).mT
         poses = bodies.poses.clone()
         poses[:, :3] = roma.rotmat_to_rotvec(old_to_new @ roma.rotvec_to_rotmat(poses[:, :3]))
 
         keypoints3d = self.body.keypoints(poses, bodies.betas)
-        trans = placed(keypoints3d, keypoints2d, torch.ones(keypoints2d.shape[:2]), intrinsics)
+        trans = estimate_translation(keypoints3d, keypoints2d, torch.ones(keypoints2d.shape[:2]), intrinsics)
         return replace(bodies, poses=poses, trans=trans, intrinsics=intrinsics)
-
-
-Regression = RegressionEstimator  # OLD

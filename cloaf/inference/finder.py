@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from cloaf.body.model import Body
 from cloaf.body.skeleton import MIRRORED_KEYPOINTS
+from cloaf.datasets.boxes import aspect_of, box_around
 from cloaf.datasets.crops import View, crop
-from cloaf.datasets.records import aspect_of, box_around
 from cloaf.hps.checkpoints import ModelSettings, build_model
 from cloaf.hps.models.photo import PhotoRegressor
 from cloaf.hps.regressor import unit_range

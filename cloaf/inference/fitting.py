@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from cloaf.body.model import Body
-from cloaf.hps.camera import placed
+from cloaf.hps.camera import estimate_translation
 from cloaf.hps.fitting_terms import bending_loss, geman_mcclure, irls_weights, pose_prior_loss, reprojection_errors
 from cloaf.inference.adam import Adam
 from cloaf.inference.bodies import NUM_BETAS, POSE_WIDTH, EstimatedBodies
@@ -176,7 +176,7 @@ class _Regulariser:
 
 def _solve_translation(landmarks: Tensor, observed: Observations, weights: Tensor) -> Float[Tensor, "N 3"]:
     """Return the translation in metres that best puts landmarks on their keypoints' rays, in front of the camera."""
-    trans = placed(landmarks, observed.keypoints2d, weights, observed.intrinsics)
+    trans = estimate_translation(landmarks, observed.keypoints2d, weights, observed.intrinsics)
     return torch.cat([trans[:, :2], trans[:, 2:].clamp_min(MIN_DEPTH_M)], dim=1)
 
 

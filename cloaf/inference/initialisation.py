@@ -13,8 +13,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import LIMB_NAMES, SHARED_JOINTS, limbs_of_joints, mirrored
-from cloaf.hps.camera import towards
+from cloaf.body.skeleton import LIMB_NAMES, SHARED_JOINTS, limbs_of_joints, mirror_poses
+from cloaf.hps.camera import look_at_rotations
 from cloaf.inference.landmarks import ELBOWS, WRISTS, pose_landmarks
 from cloaf.inference.observations import Observations, centre
 from cloaf.io.assets import shipped_keyposes
@@ -48,7 +48,7 @@ def _starting_pose(body: Body, observed: Observations, row: int) -> Float[Tensor
     landmarks = centre(landmarks.to(keyposes), trunk_weights)
 
     # The matching is done in the axes of a camera that looks straight at the box.
-    crop_to_camera = towards(observed.boxes[row, None, :2], observed.intrinsics[row, None])[0]
+    crop_to_camera = look_at_rotations(observed.boxes[row, None, :2], observed.intrinsics[row, None])[0]
     if observed.keypoints3d[row].any():
         roots, targets = _align_in_3d(landmarks, observed.keypoints3d[row] @ crop_to_camera, trunk_weights)
     else:
@@ -65,7 +65,7 @@ def _starting_pose(body: Body, observed: Observations, row: int) -> Float[Tensor
 def _dictionary(body: Body) -> tuple[Float[Tensor, "K 22 3"], Float[Tensor, "K 19 3"]]:
     """Return the keyposes with their mirror images, in axis-angle, and their landmarks in metres."""
     keyposes = np.pad(shipped_keyposes(), ((0, 0), (0, 6)))  # Mirroring needs SMPL's two hand joints too.
-    keyposes = np.concatenate([keyposes, mirrored(keyposes)])
+    keyposes = np.concatenate([keyposes, mirror_poses(keyposes)])
     poses = torch.from_numpy(keyposes[:, : 3 * SHARED_JOINTS]).float()
     return poses.unflatten(1, (-1, 3)), pose_landmarks(body, poses)
 

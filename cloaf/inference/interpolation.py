@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import PchipInterpolator
 
-from cloaf.body.rotations import logarithms, nearest_rotations, to_matrices
+from cloaf.body.rotations import log_map, nearest_rotations, to_matrices
 from cloaf.inference.bodies import EstimatedBodies
 from cloaf.inference.detections import DetectedPerson
 
@@ -35,7 +35,7 @@ def fill_frames(
 
     # Axis-angle jumps at half a turn. Matrices do not, so they are interpolated and projected back onto SO(3).
     matrices = interpolate(to_matrices(bodies.poses.unflatten(1, (-1, 3)).numpy()))
-    rotvecs = logarithms(nearest_rotations(matrices))
+    rotvecs = log_map(nearest_rotations(matrices))
     filled_bodies = bodies.take(np.zeros(len(frames), int))  # A track has one shape and one camera.
     filled_bodies.poses = torch.from_numpy(rotvecs).float().flatten(1)
     filled_bodies.trans = torch.from_numpy(interpolate(bodies.trans.numpy())).float()

@@ -13,7 +13,6 @@ from cloaf.body.skeleton import COCO_KEYPOINTS, TOES
 
 NUM_KEYPOINTS = len(COCO_KEYPOINTS)
 NUM_LANDMARKS = NUM_KEYPOINTS + len(TOES)
-POINTS = NUM_LANDMARKS  # OLD
 
 # COCO's numbers. Each pair is left, then right.
 NOSE = 0

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from cloaf.hps.camera import towards
+from cloaf.hps.camera import look_at_rotations
 from cloaf.inference.detections import DetectedPerson
 from cloaf.inference.landmarks import stack_landmarks
 
@@ -36,7 +36,7 @@ class Observations:
         keypoints = torch.tensor(stack_landmarks(person.keypoints for person in people)).to(intrinsics)
         keypoints3d = torch.tensor(stack_landmarks(person.keypoints3d for person in people)).to(intrinsics)
         # A network sees only a crop, so its 3D keypoints are in the axes of a camera that looks straight at the box.
-        crop_to_camera = towards(boxes[:, :2], intrinsics)
+        crop_to_camera = look_at_rotations(boxes[:, :2], intrinsics)
         return Observations(
             boxes=boxes,
             keypoints2d=keypoints[..., :2],

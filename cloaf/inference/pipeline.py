@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, pairwise
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -121,8 +120,8 @@ class _Track:
 class Pipeline:
     """Holds the networks of inference, for any number of photos and videos."""
 
-    def __init__(self, body: Body | None = None, settings: InferenceSettings | None = None, **options: Any) -> None:
-        settings = settings or InferenceSettings(**options)  # OLD: the keywords go, and `settings` gets a default
+    def __init__(self, body: Body | None = None, settings: InferenceSettings | None = None) -> None:
+        settings = settings or InferenceSettings()
         self.body = body or load_body()
         self.fix = settings.fix
         self.device = _resolve_device(settings.device)

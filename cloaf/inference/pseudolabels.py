@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.datasets.coco import write_eft
+from cloaf.datasets.kinds.eft import write_eft
 from cloaf.datasets.records import SMPL_LABELS, Records
-from cloaf.hps.camera import in_crops, towards
+from cloaf.hps.camera import look_at_rotations, to_crop_coordinates
 from cloaf.inference.inferred import Inferred
 from cloaf.inference.landmarks import keypoints_and_joints
 
@@ -31,9 +31,9 @@ def write_labels(path: Path, body: Body, inferred: Inferred) -> int:
     betas = inferred.betas[rows]
 
     # A regressor sees only the crop, so its root is relative to the ray through the box, and its camera is weak.
-    camera_to_crop = towards(boxes[:, :2], inferred.intrinsics[rows]).mT
+    camera_to_crop = look_at_rotations(boxes[:, :2], inferred.intrinsics[rows]).mT
     poses[:, :3] = roma.rotmat_to_rotvec(camera_to_crop @ roma.rotvec_to_rotmat(poses[:, :3]))
-    keypoints2d = in_crops(inferred.keypoints2d[rows], boxes)
+    keypoints2d = to_crop_coordinates(inferred.keypoints2d[rows], boxes)
     cameras = weak_cameras(body, poses, betas, keypoints2d, weights=torch.ones(keypoints2d.shape[:2]))
 
     # The licensed SMPL models share their labels. Betas of any other body mean something on that body alone.

@@ -243,6 +243,3 @@ def _parse_model_name(path: Path) -> ModelFile | None:
     if name == "model.npz" and (gender := parse_gender(path.parent.name)):
         return ModelFile(path, "smplh", gender)
     return None
-
-
-gender_named = parse_gender  # OLD

@@ -88,8 +88,6 @@ class Bvh:
                 translations[:, index, axis] = self.values[:, column]
         return translations
 
-    places = translations  # OLD
-
     def rewrite(self, frames: NDArray, rotations: NDArray, root: int, shifts: NDArray) -> None:
         """Give F frames new local rotations (F, J, 3, 3), and move their joint `root` by `shifts` (F, 3)."""
         values = self.values[frames]

@@ -27,6 +27,3 @@ def number_in(path: Path) -> int | None:
     """Return the last number in a file's name, or None if it has none."""
     runs = re.findall(r"\d+", path.stem)
     return int(runs[-1]) if runs else None
-
-
-listed = list_folder  # OLD

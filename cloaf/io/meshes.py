@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.surfaces import Geometry, unit
+from cloaf.body.surfaces import Geometry, unit_vectors
 from cloaf.errors import InputError
 from cloaf.io.arrays import bounded_array
 from cloaf.io.atomic import atomic_path
@@ -72,7 +72,7 @@ def read_geometry(path: Path, *, colors: bool = False) -> Geometry:
         normals = _normals_in_columns(points)
     if normals is not None:
         normals = np.nan_to_num(normals)
-        normals = unit(normals) if normals.any() else None
+        normals = unit_vectors(normals) if normals.any() else None
     if vertex_colors is not None and vertex_colors.max() > 1:
         vertex_colors = vertex_colors / 255
     return Geometry(points[:, :3], faces, normals, vertex_colors)

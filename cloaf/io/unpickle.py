@@ -344,6 +344,3 @@ def _restore_one(value: Any, memo: dict[int, Any]) -> Any:
         collection: Any = set if isinstance(value, SetItems) else type(value)
         return collection(restore_types(item, memo) for item in value)
     return value
-
-
-restored = restore_types  # OLD

@@ -9,7 +9,7 @@ from pydantic import Field
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.skinning import chain
+from cloaf.body.skinning import forward_kinematics
 from cloaf.occupancy.interface import OUTSIDE, ImplicitBody
 from cloaf.settings import Settings
 
@@ -62,7 +62,7 @@ class LearnedBody(ImplicitBody):
         """Internal: return the posed skeletons, by forward kinematics."""
         local_rotations = self.body.joint_rotations(poses)[:, : len(self.parents)]
         rest_joints = rest_joints.expand(len(local_rotations), -1, -1)
-        orientations, joints = chain(self.parents, local_rotations, rest_joints)
+        orientations, joints = forward_kinematics(self.parents, local_rotations, rest_joints)
         return Bones(local_rotations, orientations, joints)
 
     def warn_of_shape(self, betas: Tensor | None) -> None:

@@ -8,9 +8,9 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cloaf.body.surfaces import Geometry, face_normals, scatter, unit
+from cloaf.body.surfaces import Geometry, face_normals, sample_surface, unit_vectors
 from cloaf.collision.check import contains
-from cloaf.collision.inside import buried
+from cloaf.collision.inside import inside_other_layer
 from cloaf.occupancy.interface import ImplicitBody
 
 SURFACE_SIGMA_M = 0.01
@@ -25,7 +25,7 @@ Inside = Callable[[NDArray], NDArray[np.bool_]]
 
 def sample_iou_points(vertices: NDArray, faces: NDArray, count: int, rng: np.random.Generator) -> dict[str, NDArray]:
     """Return points (count, 3) uniform in the mesh's box grown by 5 cm, and as many near its surface, by metric."""
-    on_surface = scatter(vertices, faces, count, rng).of(vertices)
+    on_surface = sample_surface(vertices, faces, count, rng).of(vertices)
     near_surface = on_surface + rng.normal(0, SURFACE_SIGMA_M, (count, 3))
     low = vertices.min(axis=0) - BOX_MARGIN_M
     high = vertices.max(axis=0) + BOX_MARGIN_M
@@ -71,7 +71,7 @@ class OuterSurface:
     def __init__(self, shape: Geometry, rng: np.random.Generator) -> None:
         from scipy.spatial import KDTree
 
-        samples = shape.spots(SURFACE_SAMPLES, rng)
+        samples = shape.sample_points(SURFACE_SAMPLES, rng)
         assert samples is not None
         points = samples.of(shape.vertices)
         corners = samples.corners
@@ -80,8 +80,8 @@ class OuterSurface:
             # The search also gets every face's centre, or small faces would be passed over.
             points = np.concatenate([points, shape.vertices[shape.faces].mean(axis=1)])
             corners = np.concatenate([corners, shape.faces])
-            normals = unit(face_normals(shape.vertices, corners))
-            is_visible = ~buried(shape.vertices, shape.faces, points, normals)
+            normals = unit_vectors(face_normals(shape.vertices, corners))
+            is_visible = ~inside_other_layer(shape.vertices, shape.faces, points, normals)
         else:
             normals = np.asarray(shape.normals)[corners[:, 0]]
             is_visible = np.ones(SURFACE_SAMPLES, bool)

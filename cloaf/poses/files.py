@@ -11,12 +11,11 @@ import numpy as np
 from cloaf.errors import InputError
 from cloaf.io.bvh import Bvh
 from cloaf.io.containers import as_text, read_container
-from cloaf.io.folders import listed, number_in
+from cloaf.io.folders import list_folder, number_in
 from cloaf.poses.layouts import find_poses
 from cloaf.poses.options import Reading
 from cloaf.poses.reading.warnings import find_warnings
 from cloaf.poses.record import PoseFile, rank_within_label
-from cloaf.poses.writing.npz import write_poses  # noqa: F401  # OLD
 from cloaf.progress import each_usable
 
 SUFFIXES = (".npz", ".npy", ".pkl", ".pk", ".pickle", ".joblib", ".pt", ".pth", ".json", ".bvh", ".smpl")
@@ -56,7 +55,7 @@ def read_with_content(path: str | Path, reading: Reading) -> tuple[PoseFile, dic
 
 def numbered_files(folder: Path) -> list[Path]:
     """Return a folder's pose files if their names differ only in a number, and otherwise none."""
-    paths = [path for path in listed(folder, SUFFIXES) if path.is_file() and number_in(path) is not None]
+    paths = [path for path in list_folder(folder, SUFFIXES) if path.is_file() and number_in(path) is not None]
     names_without_number = {LAST_NUMBER.sub("", path.stem) + path.suffix for path in paths}
     numbers_are_distinct = len({number_in(path) for path in paths}) == len(paths)
     return paths if len(names_without_number) == 1 and numbers_are_distinct else []

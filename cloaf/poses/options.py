@@ -13,7 +13,6 @@ REPRESENTATIONS = (
     "quaternions-xyzw", "positions",
 )  # fmt: skip
 """The ways in which a file may hold a pose: as rotations, or as joint positions."""
-ROTATION_FORMS = REPRESENTATIONS  # OLD
 MAX_FPS = 1e6
 
 

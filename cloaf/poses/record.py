@@ -4,7 +4,7 @@ A reader makes one record for each *part* of a file, such as a track or a frame,
 """
 
 from collections.abc import Sequence
-from dataclasses import InitVar, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -19,7 +19,7 @@ BULKY_KEYS = ("verts", "vertices")
 """Extra arrays that are too large to be worth concatenating."""
 
 
-@dataclass(eq=False)
+@dataclass(kw_only=True, eq=False)
 class PoseFile(PoseRows[NDArray]):
     """The rows of a pose file, and all that is known of them.
 
@@ -27,12 +27,8 @@ class PoseFile(PoseRows[NDArray]):
     may also be (B,), where the file has one shape for all rows.
     """
 
-    poses: NDArray  # OLD
-    betas: NDArray  # OLD
     trans: NDArray
     """(N, 3) translations in metres, zero if the file has none."""
-    tracks: NDArray | None = None  # OLD
-    frames: NDArray | None = None  # OLD
 
     # Further columns, which only some files have.
     expression: NDArray | None = None
@@ -77,7 +73,6 @@ class PoseFile(PoseRows[NDArray]):
     """The names of a folder's files that could not be read."""
     blocks: list[Block] = field(default_factory=list)
     """Where in the content the rows came from."""
-    anchoring: InitVar[Any] = None  # OLD
 
     def tracks_and_frames(self) -> tuple[NDArray, NDArray]:
         """Return each row's track (N,) and frame (N,), counted from 0 where the file has none."""
@@ -161,13 +156,6 @@ class PoseFile(PoseRows[NDArray]):
         betas[:, : self.betas.shape[-1]] = self.betas
         return replace(self, betas=betas)
 
-    numbered = tracks_and_frames  # OLD
-    notes = property(lambda self: self.warnings)  # OLD
-    sources = property(lambda self: self.blocks, lambda self, blocks: setattr(self, "blocks", blocks))  # OLD
-
-
-PoseFile.anchoring = property(lambda self: self.trans_kind)  # type: ignore  # OLD
-
 
 def rank_within_label(labels: NDArray) -> NDArray:
     """Return, for each of N rows, how many earlier rows have its label."""
@@ -177,9 +165,6 @@ def rank_within_label(labels: NDArray) -> NDArray:
     ranks = np.empty(len(labels), np.int64)
     ranks[order] = np.arange(len(labels)) - first_of_label
     return ranks
-
-
-places_among = rank_within_label  # OLD
 
 
 def _check_alike(parts: Sequence[PoseFile]) -> None:

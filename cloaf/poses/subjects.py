@@ -44,7 +44,6 @@ TILT_TO_Y_UP_DEG = {"y": 0, "z": -90, "-y": 180}
 MAX_OUT_OF_RANGE_SHARE = 0.25
 """A joint that is out of its range in more of the rows than this was misread, and is not just noisy."""
 FIRST_FINGER_JOINT = 25
-with_fingers = poses_with_fingers  # OLD
 
 
 @dataclass
@@ -67,8 +66,6 @@ class Subject:
     """`file.poses` before any repair."""
 
     def __post_init__(self) -> None:
-        if isinstance(self.record, BodyArrays):  # OLD: Subject(file, body, poses, betas)
-            vars(self).update(vars(Subject.on_body(self.file, self.record, self.path, self.contents)))  # type: ignore
         self.original = PoseRows(poses=self.poses.copy(), betas=self.betas, trans=self.file.trans.copy())
         self.original_file_poses = self.file.poses.copy()
 
@@ -82,33 +79,10 @@ class Subject:
         """The axis-angle poses (N, D), as the body takes them."""
         return self.record.poses
 
-    @poses.setter  # OLD
-    def poses(self, poses: NDArray) -> None:
-        self.record = checked_rows(self.body, None, poses, self.betas[0], None, None)
-
     @property
     def betas(self) -> NDArray:
         """The betas (N, B), as the body takes them."""
         return self.record.betas
-
-    @betas.setter  # OLD
-    def betas(self, betas: NDArray) -> None:
-        self.record = replace(self.record, betas=betas)
-
-    @property  # OLD
-    def given(self) -> Any:
-        return self.original.poses, self.original_file_poses, self.original.trans
-
-    @given.setter  # OLD
-    def given(self, given: Any) -> None:
-        self.original.poses = given[0]
-
-    @property  # OLD
-    def arrays(self) -> BodyArrays:
-        return self.record.bodies[0]
-
-    def people(self) -> MultiBodyRows:  # OLD
-        return self.record
 
     @property
     def body(self) -> BodyArrays:

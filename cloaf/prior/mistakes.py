@@ -65,8 +65,3 @@ def _choose_joints(vectors: dict[int, tuple[float, float, float]], poses: Tensor
 def _uniform(low: float, high: float, poses: Tensor) -> Float[Tensor, "N 1"]:
     """Return a uniform random number for each pose."""
     return low + (high - low) * torch.rand(len(poses), 1).to(poses)
-
-
-bent_backwards = bend_backwards  # OLD
-twisted = twist_bone  # OLD
-flipped_in_depth = flip_in_depth  # OLD

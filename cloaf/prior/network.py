@@ -15,7 +15,7 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 from torch.nn.functional import leaky_relu, normalize, softplus
 
-from cloaf.body.skeleton import BODY_COLUMNS, SHARED_JOINTS, SMPL_PARENTS, levels
+from cloaf.body.skeleton import BODY_COLUMNS, SHARED_JOINTS, SMPL_PARENTS, tree_levels
 from cloaf.errors import InputError
 from cloaf.io.configs import validate
 from cloaf.io.weights import read_weights
@@ -55,7 +55,7 @@ class PoseNDF(nn.Module):
 
     def __init__(self, sizes: PriorSizes) -> None:
         super().__init__()
-        self._levels = levels(PARENTS)
+        self._levels = tree_levels(PARENTS)
         # For each level but the first, this has where each joint's parent is in the level above.
         self._parent_positions = [np.searchsorted(upper, PARENTS[lower]) for upper, lower in pairwise(self._levels)]
         self.encoder = nn.ModuleList()
@@ -211,6 +211,3 @@ def _with_canonical_sign(quaternions: Tensor) -> Tensor:
 def _activation(values: Tensor) -> Tensor:
     """Return a smooth ReLU. The clamp keeps denormals, which are slow, out of the gradient."""
     return softplus(values.clamp_min(-2), beta=HIDDEN_SHARPNESS)
-
-
-quaternions_of = body_quaternions  # OLD

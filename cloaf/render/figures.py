@@ -210,6 +210,3 @@ def _yaw_to_show(points: NDArray) -> float:
     yaw = np.clip(np.arctan2(x, abs(z) + 0.15), -MAX_YAW, MAX_YAW)
     is_behind = z < -0.08
     return np.pi - yaw if is_behind else yaw
-
-
-among = portrait_with_objects  # OLD

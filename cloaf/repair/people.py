@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from cloaf.collision.rows import MultiBodyRows, Progress
 from cloaf.repair.batch import Batch, Rounding
-from cloaf.repair.loading import load_settings  # OLD
 from cloaf.repair.motion.repair import repair_spans
 from cloaf.repair.motion.smoothing import smooth_poses
 from cloaf.repair.motion.spans import consecutive_spans
@@ -69,6 +68,3 @@ def _repair_motion(batch: Batch, progress: Progress | None) -> tuple[NDArray, ND
     changed = (batch.poses != original.poses).any(axis=1)
     batch.status[changed & ~failed] = "fixed"
     return batch.poses, batch.status
-
-
-prepared = load_settings  # OLD

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from cloaf.body.regions import BODY, regions_of_vertices
 from cloaf.body.skeleton import star_pose
-from cloaf.body.surfaces import Geometry, meshed, scatter, unit
+from cloaf.body.surfaces import Geometry, mesh_geometry, sample_surface, unit_vectors
 from cloaf.collision.inside import encloses
 from cloaf.scans.people import Person
 
@@ -36,14 +36,14 @@ class BareBody:
         body = person.body
         rng = np.random.default_rng(0)
         canonical_pose = torch.from_numpy(star_pose(body.num_joints))
-        mesh = meshed(body.pose(canonical_pose, person.shape).vertices[0].numpy(), body.faces)
+        mesh = mesh_geometry(body.pose(canonical_pose, person.shape).vertices[0].numpy(), body.faces)
         self.vertices = torch.from_numpy(mesh.vertices).float()
         self.weights = torch.from_numpy(body.weights).float()
         self.hands_and_face = torch.from_numpy(np.flatnonzero(regions_of_vertices(body) != BODY))
 
-        spots = scatter(mesh.vertices, mesh.faces, NUM_SKIN_POINTS, rng)
+        spots = sample_surface(mesh.vertices, mesh.faces, NUM_SKIN_POINTS, rng)
         skin = spots.of(mesh.vertices)
-        skin_normals = unit(spots.of(np.asarray(mesh.normals)))
+        skin_normals = unit_vectors(spots.of(np.asarray(mesh.normals)))
         points = _draw_points(mesh, skin, count, rng)
         distances, nearest = _distances_to_skin(points, skin, skin_normals)
         signs = np.where(encloses(mesh.vertices, mesh.faces, points), -1, 1)

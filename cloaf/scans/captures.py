@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body import landmarks
-from cloaf.datasets.openpose import read_whole_people
+from cloaf.datasets.openpose import read_openpose_landmarks
 from cloaf.errors import InputError
 from cloaf.io.folders import list_folder, number_in
 from cloaf.scans.cameras import Cameras, read_cameras
@@ -35,7 +35,7 @@ class Capture(NamedTuple):
         keypoints = np.zeros((len(files), landmarks.COUNT, 3))
         for view, path in enumerate(files):
             try:
-                people = read_whole_people(path) if path else []
+                people = read_openpose_landmarks(path) if path else []
             except InputError as error:
                 log.warning("skipped %s", error)
                 continue

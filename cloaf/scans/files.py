@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from cloaf.body.surfaces import Geometry, meshed
+from cloaf.body.surfaces import Geometry, mesh_geometry
 from cloaf.errors import InputError
 from cloaf.io.containers import read_container
 from cloaf.io.images import read_depth, read_image
@@ -49,7 +49,7 @@ def read_scan(path: Path, metres: float = 1.0, *, colors: bool = True, need_norm
     if not is_valid.all():
         scan = _keep_vertices(scan, is_valid)
     scan = scan._replace(vertices=scan.vertices * metres)
-    return meshed(scan.vertices, scan.faces, scan.colors) if len(scan.faces) else scan
+    return mesh_geometry(scan.vertices, scan.faces, scan.colors) if len(scan.faces) else scan
 
 
 def _keep_vertices(scan: Geometry, is_kept: NDArray[np.bool_]) -> Geometry:

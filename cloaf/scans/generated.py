@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import BODY_COLUMNS, EXPRESSIONS, FINGER_JOINTS, SHARED_JOINTS, mirrored, star_pose
-from cloaf.body.surfaces import Geometry, meshed
+from cloaf.body.skeleton import BODY_COLUMNS, EXPRESSIONS, FINGER_JOINTS, SHARED_JOINTS, mirror_poses, star_pose
+from cloaf.body.surfaces import Geometry, mesh_geometry
 from cloaf.datasets.motions import sample_clips
 from cloaf.errors import InputError
 from cloaf.io.bodies import FAMILIES
@@ -114,7 +114,7 @@ def _draw_poses(pool: NDArray, count: int, split: str, rng: np.random.Generator)
     """Return poses (count, 72) from a pool. For training only, half are mirrored and all get noise."""
     poses = pool[rng.choice(len(pool), count, replace=count > len(pool))]
     if split == "train":
-        poses[::2] = mirrored(poses[::2])
+        poses[::2] = mirror_poses(poses[::2])
         noise = rng.normal(size=(count, 3 * (SHARED_JOINTS - 1)))
         poses[:, BODY_COLUMNS] += noise * rng.uniform(0, MAX_TRAINING_NOISE_RAD, (count, 1))
     return poses
@@ -156,7 +156,7 @@ def clothed_scan(body: Body, vertices: NDArray, thickness: float, colors: NDArra
     unclothed = body.weights[:, [*UNCLOTHED_JOINTS, *range(LEFT_WRIST, body.num_joints)]].sum(axis=1)
     sleeve_taper = ((1 - wardrobe.along_arm) / CUFF_SHARE).clip(0, 1)
     coverage = (1 - unclothed) * sleeve_taper
-    normals = np.asarray(meshed(vertices, body.faces).normals)
+    normals = np.asarray(mesh_geometry(vertices, body.faces).normals)
     clothed = vertices + thickness * coverage[:, None] * normals
 
     # A scanner cannot see into a mouth that does not open.
@@ -164,7 +164,7 @@ def clothed_scan(body: Body, vertices: NDArray, thickness: float, colors: NDArra
     faces = body.faces if has_jaw else body.derived("visible faces", lambda: _visible_faces(body))
     used_vertices, renumbered = np.unique(faces, return_inverse=True)
     used_colors = None if colors is None else colors[used_vertices]
-    return meshed(clothed[used_vertices], renumbered.reshape(-1, 3), used_colors)
+    return mesh_geometry(clothed[used_vertices], renumbered.reshape(-1, 3), used_colors)
 
 
 def _visible_faces(body: Body) -> NDArray[np.int64]:
@@ -200,7 +200,3 @@ def ring_of_cameras(angles: NDArray, size: tuple[int, int], focal: float) -> Cam
     extrinsics[:, 2, 3] = CAMERA_DISTANCE_M
     intrinsics = np.array([[focal, 0, width / 2], [0, focal, height / 2], [0, 0, 1]])
     return Cameras(np.tile(intrinsics, (count, 1, 1)), extrinsics)
-
-
-with_hands_and_face = add_hands_and_face  # OLD
-dressed = clothed_scan  # OLD

@@ -11,10 +11,9 @@ from pydantic import Field, PositiveFloat
 from scipy.spatial import KDTree
 
 from cloaf.body.regions import BODY, FACE, FEATURES, HANDS, regions_of_vertices
-from cloaf.body.surfaces import Geometry, unit
+from cloaf.body.surfaces import Geometry, unit_vectors
 from cloaf.collision.inside import encloses
 from cloaf.errors import InputError
-from cloaf.scans.bare_body import BareBody  # noqa: F401  # OLD
 from cloaf.scans.people import Frame, Person
 from cloaf.scans.samples import HIDDEN, ScanStream, Shot
 from cloaf.settings import Settings
@@ -104,13 +103,13 @@ def _draw_region(
     surface: Geometry, regions: NDArray, region: int, count: int, rng: np.random.Generator
 ) -> dict[str, NDArray]:
     """Return the arrays of `count` points on one region of a surface, given the regions (V,) of its vertices."""
-    spots = surface.spots(count, rng, regions == region)
+    spots = surface.sample_points(count, rng, regions == region)
     if spots is None:  # One view may not show a region at all, and every sample must have the same size.
-        spots = surface.spots(count, rng, regions != HIDDEN)
+        spots = surface.sample_points(count, rng, regions != HIDDEN)
     assert spots is not None and surface.normals is not None
     return {
         "points": spots.of(surface.vertices),
-        "normals": unit(spots.of(surface.normals)),
+        "normals": unit_vectors(spots.of(surface.normals)),
         "colors": np.full((count, 3), MISSING, float) if surface.colors is None else spots.of(surface.colors),
         "regions": regions[spots.corners[:, 0]].astype(np.int64),
     }

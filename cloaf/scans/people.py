@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.surfaces import Geometry, meshed
+from cloaf.body.surfaces import Geometry, mesh_geometry
 
 ScanReader = Callable[..., Geometry]
 """Reads one scan. It takes the keyword `colors`."""
@@ -57,4 +57,4 @@ class Person:
         """Return the bare body's mesh in a frame's pose, without the translation."""
         poses, betas = self.arguments(frame)
         vertices = self.body.pose(poses, betas).vertices[0]
-        return meshed(vertices.numpy(), self.body.faces)
+        return mesh_geometry(vertices.numpy(), self.body.faces)

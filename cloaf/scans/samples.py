@@ -11,10 +11,9 @@ from torch.utils.data import Dataset
 
 from cloaf.body.surfaces import Geometry
 from cloaf.collision.inside import inside_other_layer
-from cloaf.scans.checks import check_and_orient, map_scans, read_checked_scan, turn_inside_out
+from cloaf.scans.checks import map_scans, read_checked_scan, turn_inside_out
 from cloaf.scans.people import Frame, Person
 
-aligned_scan = check_and_orient  # OLD
 HIDDEN = 255
 """The label of a vertex that lies within another layer of its mesh, and so is no part of the outer surface."""
 

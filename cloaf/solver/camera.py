@@ -15,7 +15,6 @@ from cloaf.body.rotations import to_matrices
 from cloaf.body.vectors import Vec
 from cloaf.collision.rows import as_numpy
 from cloaf.errors import InputError, ranges
-from cloaf.solver import DEPTH_WEIGHT, checked_depth_weight  # noqa: F401  # OLD
 
 log = logging.getLogger(__name__)
 

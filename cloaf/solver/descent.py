@@ -12,7 +12,7 @@ the programme is solved again. So only the few contacts that matter are ever mea
 the pose is clean.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,10 +55,6 @@ class Tolerances(NamedTuple):
     tolerance: float  # it stops once a step is shorter than this many metres
     budget: int  # the most runs of the exact test
     max_step: float = 0.02  # no point moves more metres in one step, so that no limb can tunnel through another
-
-    @property  # OLD
-    def stride(self) -> Any:  # OLD
-        return self.max_step  # OLD
 
 
 COARSE = Tolerances(MARGIN_M, 4e-4, 150)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rotations import between
+from cloaf.body.rotations import relative_rotvec
 from cloaf.body.skeleton import FINGER_JOINTS, WRISTS
-from cloaf.body.surfaces import unit
+from cloaf.body.surfaces import unit_vectors
 from cloaf.body.vectors import ZERO, add, column, cross, dot, matvec, row, scale
 from cloaf.native import helper, int64
 
@@ -91,16 +91,16 @@ def _add_hinges(stiffness: Stiffness, rest_joints: NDArray, hand: NDArray, wrist
     """Turn the ball joints of a hand (5, 3), listed finger by finger, into hinges with limits."""
     to_index = rest_joints[hand[INDEX_FINGER, 0]] - rest_joints[wrist]
     to_pinky = rest_joints[hand[PINKY, 0]] - rest_joints[wrist]
-    palm_normal = handedness * unit(np.cross(to_pinky, to_index))
+    palm_normal = handedness * unit_vectors(np.cross(to_pinky, to_index))
     for finger, joints in enumerate(hand):
         knuckles = THUMB_KNUCKLES if finger == THUMB else FINGER_KNUCKLES
         # The thumb folds across the palm as well as out of it.
-        fold = palm_normal + 1.5 * unit(to_pinky - to_index) if finger == THUMB else palm_normal
+        fold = palm_normal + 1.5 * unit_vectors(to_pinky - to_index) if finger == THUMB else palm_normal
         # No joint marks the fingertip, so the last bone is taken to continue the one before.
         bones = np.diff(rest_joints[joints], axis=0)[[0, 1, 1]]
         for joint, bone, knuckle in zip(joints, bones, knuckles, strict=True):
-            along = unit(bone)
-            inward = unit(fold - along * (along @ fold))
+            along = unit_vectors(bone)
+            inward = unit_vectors(fold - along * (along @ fold))
             sideways = (knuckle.sideways_stiffness - 1) * np.outer(inward, inward)
             twist = (LOCKED - 1) * np.outer(along, along)
             stiffness.damping[joint] += FINGER_DAMPING * (sideways + twist)
@@ -116,7 +116,7 @@ def add_joint_spring(
     """Add a joint's torque towards its `goal` (J, 3, 3) to `jtf`, and its Hessian to `jtj`, from column `first` on."""
     damping = stiffness.damping[joint]
     onset = stiffness.onset[joint]
-    to_goal = between(rotations, goal, joint)
+    to_goal = relative_rotvec(rotations, goal, joint)
     linear_torque = matvec(damping, int64(0), to_goal)
     stiffening = 1 + onset * dot(to_goal, linear_torque)
 

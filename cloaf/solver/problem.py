@@ -6,13 +6,13 @@ the *direct field*, in which every sample point heads straight for its place in 
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.rig import rigid_points
-from cloaf.body.rotations import differences, identities, turned
+from cloaf.body.rotations import apply_rotvecs, identities, relative_rotvecs
 from cloaf.collision.posing import ReferencePose
 from cloaf.solver.articulation import Articulation
 from cloaf.solver.camera import NO_CAMERA, Camera
@@ -43,10 +43,6 @@ class Descent(NamedTuple):
     contacts: NDArray = NO_CONTACTS  # (K, 5) those that are active at the end
     multipliers: NDArray = np.zeros(0)  # (K,) their Lagrange multipliers
     converged: bool = False
-
-    @property  # OLD
-    def local(self) -> Any:  # OLD
-        return self.rotations  # OLD
 
 
 class Problem:
@@ -209,11 +205,7 @@ class Problem:
     def rounded(self) -> "Problem":
         """Return the problem with its target and camera on grids, so that rounding errors cannot steer a search."""
         rest_pose = identities(len(self.target))
-        rotvecs = np.round(differences(rest_pose, self.target) / GRID_RAD) * GRID_RAD
-        target = turned(rest_pose, rotvecs)
+        rotvecs = np.round(relative_rotvecs(rest_pose, self.target) / GRID_RAD) * GRID_RAD
+        target = apply_rotvecs(rest_pose, rotvecs)
         camera = self.camera.rounded(GRID_RAD)
         return Problem(self.articulation, self.rest, target, approximate=self.approximate, camera=camera)
-
-    flow = descend  # OLD
-    flow_along = descend_along  # OLD
-    anchor = property(lambda self: self.reference, lambda self, value: setattr(self, "reference", value))  # OLD

@@ -27,7 +27,7 @@ from cloaf.body.rig import (
     skin_vertex,
     transform_point,
 )
-from cloaf.body.rotations import turn
+from cloaf.body.rotations import rotate_joint
 from cloaf.body.vectors import ZERO, Vec, add, cross, dot, matvec, norm, row, scale, store, sub
 from cloaf.collision.contacts import TINY, contact_key, required_gap, separation
 from cloaf.collision.posing import CollisionModel
@@ -247,4 +247,4 @@ def apply_step(columns: NDArray, step: NDArray, fraction: float, rotations: NDAr
             result[joint, k // 3, k % 3] = rotations[joint, k // 3, k % 3]
         first = columns[joint]
         if first >= 0:
-            turn(result, joint, scale((step[first], step[first + 1], step[first + 2]), fraction))
+            rotate_joint(result, joint, scale((step[first], step[first + 1], step[first + 2]), fraction))

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rotations import differences, identities, turned
+from cloaf.body.rotations import apply_rotvecs, identities, relative_rotvecs
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.solver.articulation import Articulation
 from cloaf.solver.limbs import Limbs
@@ -28,16 +28,16 @@ def previous_frame(
     problem: Problem, limbs: Limbs, previous_target: NDArray, previous_repair: NDArray
 ) -> NDArray | None:
     """Return a start that carries over the previous frame's correction, exaggerated as far as need be."""
-    correction = differences(previous_target, previous_repair)
+    correction = relative_rotvecs(previous_target, previous_repair)
     if not correction.any():
         return _first_clean(problem, limbs, problem.target, [previous_repair])
     # The previous repair only just cleared its contacts, so even the first try overshoots a little.
     candidates = [
-        turned(problem.target, 1.05 * correction),
-        turned(problem.target, 1.3 * correction),
+        apply_rotvecs(problem.target, 1.05 * correction),
+        apply_rotvecs(problem.target, 1.3 * correction),
         previous_repair,
-        turned(previous_repair, 0.3 * correction),
-        turned(problem.target, 2.5 * correction),
+        apply_rotvecs(previous_repair, 0.3 * correction),
+        apply_rotvecs(problem.target, 2.5 * correction),
     ]
     return _first_clean(problem, limbs, problem.target, candidates)
 
@@ -54,10 +54,10 @@ def jitter(
     if limbs & articulation.fingers:
         # A flat hand is clean, so the fingers' rotations blend into the ones that open it.
         fingers = articulation.joints_of(articulation.fingers)
-        to_flat = differences(problem.target, identities(len(problem.target)))[fingers]
+        to_flat = relative_rotvecs(problem.target, identities(len(problem.target)))[fingers]
         blend = np.minimum(2 * JITTER_SIGMAS_RAD, 1)
         rotvecs[:, fingers] += blend * (to_flat - rotvecs[:, fingers])
-    candidates = (turned(problem.target, rotvec) for rotvec in rotvecs)
+    candidates = (apply_rotvecs(problem.target, rotvec) for rotvec in rotvecs)
     # Limbs that are free only in order to help stay where they are, until they collide.
     only_helping = (articulation.fingers | articulation.helpers) - problem.colliding
     pose = problem.target if others is None else others
@@ -77,7 +77,7 @@ def rest_pose(problem: Problem, limbs: Limbs) -> NDArray | None:
     straight = identities(len(problem.target))
     spread = np.zeros((len(straight), 3))
     spread[1:3, 2] = 1, -1  # The two hips rotate in opposite ways about the forward axis.
-    candidates = (turned(straight, angle * spread) for angle in HIP_SPREADS_RAD)
+    candidates = (apply_rotvecs(straight, angle * spread) for angle in HIP_SPREADS_RAD)
     return _first_clean(problem, limbs, problem.target, candidates)
 
 

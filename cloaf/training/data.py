@@ -5,14 +5,14 @@ from typing import Any
 
 from pydantic import Field, TypeAdapter, ValidatorFunctionWrapHandler, field_validator
 
+from cloaf.datasets.catalogue import DatasetSettings, datasets_by_key
 from cloaf.datasets.crops import Augmentation
-from cloaf.datasets.projected import Projection
-from cloaf.datasets.sources import Source, sources_by_key
+from cloaf.datasets.projected import ProjectionSettings
 from cloaf.io.configs import has_named_entries
 from cloaf.settings import Settings
 
-_ONE_SOURCE: TypeAdapter[Source | None] = TypeAdapter(Source | None)
-_NAMED_SOURCES = TypeAdapter(dict[str, Source | None])
+_ONE_SOURCE: TypeAdapter[DatasetSettings | None] = TypeAdapter(DatasetSettings | None)
+_NAMED_SOURCES = TypeAdapter(dict[str, DatasetSettings | None])
 _SET_NAME = re.compile(r"\w[\w-]*")
 """A test set's name becomes that of a folder, and part of an override's key."""
 
@@ -20,13 +20,13 @@ _SET_NAME = re.compile(r"\w[\w-]*")
 class Data(Settings):
     """The datasets that a regressor is trained, validated and tested on."""
 
-    train: dict[str, Source | None] = Field(default_factory=dict)
+    train: dict[str, DatasetSettings | None] = Field(default_factory=dict)
     """The datasets to mix, by any names. Setting one to null drops it from a config that is extended."""
-    val: Source | None = None
-    test: Source | dict[str, Source | None] | None = None
+    val: DatasetSettings | None = None
+    test: DatasetSettings | dict[str, DatasetSettings | None] | None = None
     """One dataset, or several by name. Either form replaces the other in a config that is extended."""
     augment: Augmentation = Augmentation()
-    projected: Projection | None = None
+    projected: ProjectionSettings | None = None
     """For a photo regressor: poses that reach its lifter as keypoints, with no image."""
 
     @field_validator("train", mode="before")
@@ -60,9 +60,9 @@ class Data(Settings):
         # YAML reads a name such as 2024 as a number.
         return _NAMED_SOURCES.validate_python({str(name): source for name, source in test.items()})
 
-    def held_out(self, validation: bool) -> dict[str, Source]:
+    def held_out(self, validation: bool) -> dict[str, DatasetSettings]:
         """Return the test sets by their keys under `data`, as `test` or `test.NAME`. `validation` puts `val` first."""
-        return sources_by_key({"val": self.val if validation else None, "test": self.test})
+        return datasets_by_key({"val": self.val if validation else None, "test": self.test})
 
 
 def _with_default_split(source: Any, split: str) -> Any:

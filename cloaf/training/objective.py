@@ -21,7 +21,7 @@ from cloaf.hps.camera import translation_from_camera
 from cloaf.hps.collision_loss import MAX_GAIN, CollisionLoss, Target
 from cloaf.hps.losses import SupervisedWeights
 from cloaf.hps.regressor import Prediction
-from cloaf.prior.network import quaternions_of
+from cloaf.prior.network import body_quaternions
 from cloaf.repair.settings import FieldName, RepairSettings
 from cloaf.settings import Settings, UserPath
 
@@ -125,7 +125,7 @@ class Objective:
         else:
             terms = self._supervised_and_collision_terms(self.collision_loss, prediction, initial, supervised_loss)
         if self.prior is not None:
-            squared_distances = self.prior.squared(quaternions_of(prediction.poses))
+            squared_distances = self.prior.squared(body_quaternions(prediction.poses))
             terms["prior"] = self.settings.prior.weight * squared_distances.mean()
         return terms
 

@@ -108,6 +108,3 @@ def _describe(key: Key, value: Any) -> str:
     if isinstance(value, dict):
         return name
     return f"{name} `{value}`"
-
-
-resumed = recipe_to_resume  # OLD

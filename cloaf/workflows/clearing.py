@@ -15,7 +15,7 @@ from cloaf.export.options import Exports
 from cloaf.export.writing import check_outputs
 from cloaf.io.meshes import read_geometry
 from cloaf.occupancy.interface import ImplicitBody
-from cloaf.occupancy.scene import leave_scene, solid_points
+from cloaf.occupancy.scene import leave_scene, sample_scene_points
 from cloaf.poses.options import METRES, Reading
 from cloaf.progress import progress_bar
 from cloaf.repair.untangle import untangle
@@ -96,7 +96,7 @@ def _points_near(vertices: Tensor, scene: Geometry) -> Tensor:
     """Return the scene's points (P, 3) that lie within reach of a body's vertices (V, 3), in metres."""
     box = np.stack([vertices.amin(dim=0) - REACH_M, vertices.amax(dim=0) + REACH_M])
     # A mesh's own vertices may all be far away, as a floor's four corners are, so its solid is sampled.
-    points = solid_points(scene.vertices, scene.faces, box) if len(scene.faces) else scene.vertices
+    points = sample_scene_points(scene.vertices, scene.faces, box) if len(scene.faces) else scene.vertices
     is_in_box = ((points > box[0]) & (points < box[1])).all(axis=1)
     return torch.from_numpy(points[is_in_box])
 

@@ -6,13 +6,13 @@ import torch
 
 from cloaf.body.arrays import BodyArrays
 from cloaf.body.model import Body
-from cloaf.body.surfaces import meshed
+from cloaf.body.surfaces import mesh_geometry
 from cloaf.errors import InputError
 from cloaf.io.atomic import check_writable
 from cloaf.io.meshes import write_mesh
 from cloaf.occupancy.hipnet.network import HipNet
 from cloaf.occupancy.interface import ImplicitBody
-from cloaf.occupancy.loading import family_of, named
+from cloaf.occupancy.loading import family_of, load_by_name_or_path
 from cloaf.occupancy.meshing import extract_mesh
 from cloaf.poses.options import Reading
 from cloaf.poses.subjects import Subject, load_subject
@@ -77,7 +77,7 @@ def load_with_implicit_body(path: str | Path, model: str | Path, reading: Readin
 
     # The file chooses a body, the network is loaded for that body, and it may need another: one with fingers, say.
     def network_body(file_body: BodyArrays) -> Body:
-        networks.append(named(model, Body.of(file_body)))
+        networks.append(load_by_name_or_path(model, Body.of(file_body)))
         return networks[0].body
 
     subject = load_subject(path, reading, family=family_of(model), swap=network_body)
@@ -94,7 +94,7 @@ def _fit_to_cloud(network: HipNet, cloud_path: str | Path, subject: Subject, row
     cloud = cloud._replace(vertices=cloud.vertices - subject.file.trans[row])
     # Against the body model's own mesh, a cloud in another unit or place is found out before the fit.
     body_vertices = body.pose(pose[None], shape).vertices[0].numpy()
-    cloud, _ = check_and_orient(cloud_path, cloud, meshed(body_vertices, body.faces), "give it in metres")
+    cloud, _ = check_and_orient(cloud_path, cloud, mesh_geometry(body_vertices, body.faces), "give it in metres")
 
     points = torch.from_numpy(cloud.vertices)
     normals = None if cloud.normals is None else torch.from_numpy(cloud.normals)

@@ -10,7 +10,7 @@ import numpy as np
 from cloaf.errors import InputError
 from cloaf.io.atomic import check_writable
 from cloaf.io.bodies import FAMILIES, OPEN_SMPLX, load_body
-from cloaf.occupancy.loading import family_of, named
+from cloaf.occupancy.loading import family_of, load_by_name_or_path
 from cloaf.scans.folders import Scans, read_people
 from cloaf.scans.generated import write_subject
 from cloaf.scans.layout import gender_of, subject_folders
@@ -93,7 +93,7 @@ def score_scans(
     scans = Scans(subjects=subjects, unit=unit, every=every)
     first_folder = subject_folders(scans.subjects)[0]
     requested_body = load_body(body, gender=gender_of(first_folder), family=family_of(model))
-    network = named(model, requested_body)
+    network = load_by_name_or_path(model, requested_body)
 
     # A network with fingers replaces the open body with its SMPL-X form, and the scans must be posed on that too.
     body_path = body if network.body is requested_body else OPEN_SMPLX

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import cloaf
-from cloaf.body.rig import rig_of, shaped
-from cloaf.body.rotations import differences, right_jacobians, to_matrices, to_rotvecs, turned
+from cloaf.body.rig import rest_shape, rig_of
+from cloaf.body.rotations import apply_rotvecs, relative_rotvecs, right_jacobians, to_matrices, to_rotvecs
 from tests.reference import smplx_skinning
 from tests.solver.jacobians import point_jacobian
 
@@ -34,7 +34,9 @@ def test_other_models_match_smplx_with_their_correctives(family, models, smplx_f
     wanted = smplx_skinning(model)(poses, betas)[0]
     assert (model.pose(poses, betas).vertices - wanted).abs().max() < 1e-7
     rig, ids = rig_of(model), np.arange(len(model.template))
-    compiled = point_jacobian(rig, shaped(model, betas[0].numpy()), to_matrices(poses[0].view(-1, 3).numpy()), ids)[0]
+    compiled = point_jacobian(rig, rest_shape(model, betas[0].numpy()), to_matrices(poses[0].view(-1, 3).numpy()), ids)[
+        0
+    ]
     assert np.abs(compiled - wanted[0].numpy()).max() < 1e-7
 
 
@@ -59,7 +61,7 @@ def test_keypoints_lie_by_their_joints(body, clean):
 def test_jacobian_matches_autograd_through_smplx(models, colliding):
     model, ids = cloaf.load_body(models), np.arange(0, 6890, 200)
     rig, rotvecs, skin = rig_of(model), colliding[0].view(24, 3).numpy(), smplx_skinning(model)
-    ours = point_jacobian(rig, shaped(model, np.zeros(0)), to_matrices(rotvecs), ids)[1]
+    ours = point_jacobian(rig, rest_shape(model, np.zeros(0)), to_matrices(rotvecs), ids)[1]
     ours = np.einsum("sxjk,jka->sxja", ours.reshape(-1, 3, 24, 3), right_jacobians(rotvecs)).reshape(-1, 3, 72)
     wanted = torch.func.jacfwd(lambda pose: skin(pose[None])[0][0, ids])(colliding[0])
     assert np.abs(ours - wanted.numpy()).max() < 1e-6
@@ -68,9 +70,11 @@ def test_jacobian_matches_autograd_through_smplx(models, colliding):
 @given(st.integers(0, 10**6), st.sampled_from([0.0, 1e-9, 1.0, np.pi - 1e-9, np.pi]))
 def test_rotations_match_scipy_at_every_angle(seed, angle):
     start, axis = Rotation.random(1, seed), Rotation.random(1, seed + 1).apply([1, 0, 0])
-    end = turned(start.as_matrix(), angle * axis)
+    end = apply_rotvecs(start.as_matrix(), angle * axis)
     assert np.allclose(end, (start * Rotation.from_rotvec(angle * axis)).as_matrix(), atol=1e-14, rtol=0)
-    assert np.allclose(turned(start.as_matrix(), differences(start.as_matrix(), end)), end, atol=1e-14, rtol=0)
+    assert np.allclose(
+        apply_rotvecs(start.as_matrix(), relative_rotvecs(start.as_matrix(), end)), end, atol=1e-14, rtol=0
+    )
 
 
 def test_axis_angle_stays_past_pi_with_its_input():

@@ -10,7 +10,7 @@ import cloaf
 from cloaf.io.bodies import OPEN_SMPLX
 from cloaf.poses.options import Reading
 from cloaf.poses.subjects import load_subject
-from cloaf.scans.generated import with_hands_and_face
+from cloaf.scans.generated import add_hands_and_face
 from tests.reference import Referee
 
 
@@ -45,7 +45,7 @@ def test_the_jaw_opens_the_mouth_and_expressions_stay_on_the_head(body55):
 
 
 def test_check_and_fix_with_fingers_and_face(body55, colliding, run, tmp_path):
-    poses, expression = with_hands_and_face(body55, colliding[:4].numpy(), np.random.default_rng(0))
+    poses, expression = add_hands_and_face(body55, colliding[:4].numpy(), np.random.default_rng(0))
     np.savez(tmp_path / "in.npz", poses=poses, expression=expression)
     referee, betas = Referee(body55), torch.from_numpy(np.c_[np.zeros((4, 10)), expression])
     code, out, _ = run("check", tmp_path / "in.npz", "--body", "open-smplx", "--json")

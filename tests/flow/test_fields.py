@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import cloaf
-from cloaf.body.rig import rig_of, shaped
+from cloaf.body.rig import rest_shape, rig_of
 from cloaf.body.rotations import to_matrices
 from cloaf.flow import Obstacle, Reach, follow, interpolate, load_field
 from cloaf.flow.network import FieldSizes, FieldTarget, VelocityField
@@ -22,9 +22,11 @@ TARGET = np.array([0.1, 0.15, 0.4])
 def test_torch_jacobian_equals_the_compiled_one(body, colliding):
     plain = dataclasses.replace(body, posedirs=0 * body.posedirs)
     network, rig = VelocityField(plain, FieldSizes(points=50)).double(), rig_of(plain)
-    rest, local = shaped(plain, np.zeros(0)), to_matrices(colliding[0].view(24, 3).numpy())
+    rest, local = rest_shape(plain, np.zeros(0)), to_matrices(colliding[0].view(24, 3).numpy())
     scene = FieldTarget(body.parents, *map(torch.from_numpy, (rest[None, -24:], local[None], np.ones((1, 21)))))
-    field = ProjectedField.of(network, scene, *map(torch.from_numpy, (rest[None, network.vertex_ids], network.skinning_weights)))
+    field = ProjectedField.of(
+        network, scene, *map(torch.from_numpy, (rest[None, network.vertex_ids], network.skinning_weights))
+    )
     ours = field.points_and_jacobian(scene.skeleton(torch.zeros(1, 21, 3).double()))[1].view(63, 50, 3).transpose(0, 1)
     assert np.allclose(ours, point_jacobian(rig, rest, local, network.vertex_ids)[1].swapaxes(1, 2)[:, 3:66], atol=1e-6)
 

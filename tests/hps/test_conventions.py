@@ -9,8 +9,8 @@ import torch
 from PIL import Image
 
 from cloaf.datasets.crops import Sample
-from cloaf.datasets.sources import Annotated2D
-from cloaf.evaluation.scoring import Evaluation
+from cloaf.datasets.kinds.coco import CocoSettings
+from cloaf.evaluation.settings import EvaluationSettings
 from cloaf.evaluation.testset import TestSet
 from cloaf.hps import Prediction, Regressor
 from cloaf.hps.camera import project_to_crop
@@ -18,8 +18,8 @@ from cloaf.hps.camera_form import CameraCheck
 from cloaf.hps.checkpoints import ModelSettings, build_model
 from cloaf.hps.losses import Labels, supervised_terms
 from cloaf.hps.models.hmr2 import HMR2
-from cloaf.inference.estimators import Regression
-from cloaf.inference.people import GivenPeople
+from cloaf.inference.annotated import AnnotatedPeople
+from cloaf.inference.estimators import RegressionEstimator
 from cloaf.io.weights import write_weights
 from cloaf.training.recipes.catalogue import load_recipe
 from tests.stand_ins import noisy_poses
@@ -46,7 +46,7 @@ def labelled(folder, bbox, keypoints, count=1):
     Image.fromarray(image).save(folder / "a.png")
     people = [{"id": k, "image_id": 0, "bbox": bbox, "keypoints": keypoints.ravel().tolist()} for k in range(count)]
     (folder / "coco.json").write_text(json.dumps({"images": [{"id": 0, "file_name": "a.png"}], "annotations": people}))
-    return image, Annotated2D(kind="coco", path=folder / "coco.json", images=folder)
+    return image, CocoSettings(path=folder / "coco.json", images=folder)
 
 
 @pytest.mark.parametrize(("width", "height"), [(300, 90), (200, 200), (180, 200), (90, 300)])
@@ -55,10 +55,10 @@ def test_hmr2s_box_is_widened_to_three_by_four(width, height, body, tmp_path):
     network = Fixed()
     side = 1.2 * max(height, width * 4 / 3)
     network.visible_width = HMR2.visible_width
-    TestSet(source, body, None, Evaluation()).predict(network, CPU)
+    TestSet(source, body, None, EvaluationSettings()).predict(network, CPU)
     evaluated = network.seen
-    bodies = Regression(body, None, network, CPU, False).people(
-        image, GivenPeople(source.path, False).in_image("a.png")
+    bodies = RegressionEstimator(body, None, network, CPU, False).people(
+        image, AnnotatedPeople(source.path, False).in_image("a.png")
     )
     assert torch.allclose(evaluated, network.seen, atol=0.05)
     columns = (evaluated[0, 0].amax(0) > 0.5).nonzero()
@@ -70,13 +70,13 @@ def test_either_camera_can_be_set_and_the_better_one_is_told(body, tmp_path, cap
     keypoints2d = 0.5 * body.keypoints(torch.zeros(1, 72))[0, :, :2].numpy() + [0.3, 0.2]  # s X + t
     image, source = labelled(tmp_path, [200, 200, 200, 200], np.c_[300 + 120 * keypoints2d, np.ones(17)], count=5)
     custom = {"kind": "custom", "class_path": "tests.hps.test_conventions.Fixed"}
-    tests = TestSet(source, body, None, Evaluation())
-    people = GivenPeople(source.path, True).in_image("a.png")
+    tests = TestSet(source, body, None, EvaluationSettings())
+    people = AnnotatedPeople(source.path, True).in_image("a.png")
     for camera, pck in ((None, 0), ("sX+t", 100)):
         caplog.clear()
         network, header = build_model(ModelSettings(architecture=custom, camera=camera), body)
         assert tests.score(tests.predict(network, CPU), repair=False).report["pck"] == pck
-        Regression(body, None, network, CPU, False).people(image, people)
+        RegressionEstimator(body, None, network, CPU, False).people(image, people)
         assert caplog.text.count("fit the camera sX+t better") == (0 if camera else 2)
     write_weights(tmp_path / "tuned.safetensors", {}, header)
     stored = ModelSettings(checkpoint=tmp_path / "tuned.safetensors", architecture=custom)

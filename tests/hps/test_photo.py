@@ -8,10 +8,10 @@ from scipy.spatial.transform import Rotation
 
 import cloaf
 from cloaf.body.skeleton import MIRRORED_KEYPOINTS
+from cloaf.datasets.boxes import box_around
 from cloaf.datasets.crops import View, crop
-from cloaf.datasets.projected import Projection, Projections
-from cloaf.datasets.records import box_around
-from cloaf.evaluation.metrics import aligned
+from cloaf.datasets.projected import ProjectedPoses, ProjectionSettings
+from cloaf.evaluation.metrics import procrustes_align
 from cloaf.hps.camera import project_to_crop
 from cloaf.hps.checkpoints import ModelSettings, build_model
 from cloaf.hps.regressor import unit_range
@@ -46,7 +46,7 @@ def test_a_person_is_found_upside_down_and_partly_out_of_view(photo, body, angle
     )
     assert np.linalg.norm(keypoints2d - pixels @ warp.T, axis=1)[5:part].mean() < 0.1
     true = body.keypoints(pose[None])[:, 5:part]
-    assert angle == np.pi or (aligned(points[:, 5:part], true) - true).norm(dim=2).mean() < 0.09
+    assert angle == np.pi or (procrustes_align(points[:, 5:part], true) - true).norm(dim=2).mean() < 0.09
 
 
 def test_movenet_finds_a_drawn_person_and_its_features_survive_the_cache(photo, body):
@@ -66,7 +66,9 @@ def test_movenet_finds_a_drawn_person_and_its_features_survive_the_cache(photo, 
 
 
 def test_the_lifter_undoes_projections_of_unseen_poses(photo, body, motions):
-    keypoints, truth = Projections(Projection(path=motions, count=64), body, np.zeros((0, 72), "f4"), 3.0).draw()
+    keypoints, truth = ProjectedPoses(
+        ProjectionSettings(path=motions, count=64), body, np.zeros((0, 72), "f4"), 3.0
+    ).draw()
     prediction = photo.lifter(keypoints).prediction
     shown = truth.keypoints2d[..., 2] > 0
     keypoints2d = project_to_crop(body.keypoints(*prediction[:2]), prediction.camera, 3.0)

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import cloaf
 from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS
-from cloaf.evaluation.metrics import aligned
+from cloaf.evaluation.metrics import procrustes_align
 from cloaf.hps.camera import project
 from cloaf.inference.bodies import EstimatedBodies
 from cloaf.inference.detections import DetectedPerson
@@ -76,7 +76,7 @@ def test_fitting_to_keypoints_recovers_the_pose(body, album, tmp_path):
     found = cloaf.infer(tmp_path / "in", keypoints=tmp_path / "coco.json", focal=600)
     truth = body.pose(album[1].expand(2, 72)).joints
     assert misses(found.keypoints2d, album[0]).max() < 3 and found.annotation_ids.tolist() == [5, 6]
-    assert (aligned(found.joints, truth) - truth).norm(dim=-1).mean() < 0.07
+    assert (procrustes_align(found.joints, truth) - truth).norm(dim=-1).mean() < 0.07
 
 
 def test_the_repair_keeps_the_keypoints_where_the_camera_saw_them(body, album, colliding, tmp_path):

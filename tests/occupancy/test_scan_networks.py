@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from torch.autograd import gradcheck, gradgradcheck
 from torch.nn.functional import normalize
 
-from cloaf.body.surfaces import Geometry, meshed
+from cloaf.body.surfaces import Geometry, mesh_geometry
 from cloaf.occupancy import pretrained
 from cloaf.occupancy.hipnet.assignment import assign_to_joints
 from cloaf.occupancy.hipnet.network import HipNet, StoredHipNet, bone_centres
@@ -70,10 +70,13 @@ def test_default_sizes_are_the_papers_and_run(body, body55):
 @pytest.mark.parametrize("cloud", [False, True])
 def test_a_hand_beside_the_thigh_is_assigned_along_the_surface(cloud, body):
     posed = body.pose(arms_down(1.4)[None])
-    scan, centres = meshed(posed.vertices[0].numpy(), body.faces), bone_centres(posed.joints[0, :22], body.parents[:22])
+    scan, centres = (
+        mesh_geometry(posed.vertices[0].numpy(), body.faces),
+        bone_centres(posed.joints[0, :22], body.parents[:22]),
+    )
     in_arm = body.weights[:, 18:].sum(1)
     if cloud:
-        spots = scan.spots(20_000, np.random.default_rng(0))
+        spots = scan.sample_points(20_000, np.random.default_rng(0))
         scan = Geometry(spots.of(scan.vertices), scan.faces[:0], spots.of(scan.normals))
         in_arm = in_arm[spots.nearest_corners()]
 
@@ -120,7 +123,9 @@ def test_implicit_gradients_match_finite_differences(precise, body55):
         tensor.requires_grad_()
     mix, (field, found, _) = torch.randn(24, dtype=torch.float64), values()
     gradients = torch.autograd.grad(field @ mix, inputs, retain_graph=True)
-    torch.testing.assert_close(posed_normals(field, found.points, found.inverse_jacobians) * mix[:, None], gradients[0][0])
+    torch.testing.assert_close(
+        posed_normals(field, found.points, found.inverse_jacobians) * mix[:, None], gradients[0][0]
+    )
     with torch.no_grad():
         for tensor, gradient in zip(inputs, gradients, strict=True):
             step = 1e-7 * torch.randn_like(tensor)

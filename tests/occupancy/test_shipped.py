@@ -7,7 +7,7 @@ import torch
 import trimesh
 
 import cloaf
-from cloaf.body.surfaces import scatter
+from cloaf.body.surfaces import sample_surface
 from cloaf.occupancy import pretrained, scene_loss
 from cloaf.occupancy.scoring import iou
 from tests.stand_ins import arms_down
@@ -65,7 +65,7 @@ def test_subjects_retargeting_and_sampling(body):
 def test_a_code_fitted_to_1000_points_beats_the_mean_code(body, clean):
     model, betas, poses = pretrained("hipnet", body), torch.tensor([[0, 1.5, -1.5, 1]]), clean[:2].float()
     vertices = body.pose(poses[:1], betas).vertices[0].numpy()
-    points = torch.from_numpy(scatter(vertices, body.faces, 1000, np.random.default_rng(0)).of(vertices))
+    points = torch.from_numpy(sample_surface(vertices, body.faces, 1000, np.random.default_rng(0)).of(vertices))
     mean, fitted = (
         iou(model.fit_subject(points, poses[0], betas[0], steps=steps), poses[1:], betas)["iou_uniform"]
         for steps in (0, 30)

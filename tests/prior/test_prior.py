@@ -11,7 +11,7 @@ from cloaf.prior.mistakes import bend_backwards
 from cloaf.prior.moments import Moments
 from cloaf.prior.network import body_quaternions
 from cloaf.training.recipes.catalogue import load_recipe
-from cloaf.training.recipes.prior import PriorTask, separation
+from cloaf.training.recipes.prior import PriorTask, separation_auc
 from tests.reference import mean_moves
 from tests.stand_ins import noisy_poses
 
@@ -34,7 +34,7 @@ def test_a_quaternion_and_its_negative_are_one_pose(prior):
 
 
 def test_it_tells_poses_from_noise_and_has_true_gradients(prior):
-    assert separation(prior, noisy_poses(200, seed=0, noise=0)) > 0.95
+    assert separation_auc(prior, noisy_poses(200, seed=0, noise=0)) > 0.95
     assert torch.autograd.gradcheck(prior.distance, noisy_poses(1, seed=1).requires_grad_())
 
 

@@ -13,7 +13,9 @@ import torch
 import yaml
 
 import cloaf
-from cloaf.datasets.sources import Annotated2D, open_source
+from cloaf.datasets.catalogue import open_dataset
+from cloaf.datasets.kinds.coco import CocoSettings
+from cloaf.datasets.kinds.eft import EftSettings
 from cloaf.hps.checkpoints import ModelSettings, build_model
 from cloaf.hps.regressor import unit_range
 from cloaf.paths import CONFIGS
@@ -105,11 +107,11 @@ def test_cached_renders_are_not_rendered_again(run):
 
 
 def test_a_version_2_index_gives_what_its_labels_give(body):
-    source = Annotated2D(kind="coco", path="people.json", images="photos")
-    with_index = open_source(source, body).records
+    source = CocoSettings(path="people.json", images="photos")
+    with_index = open_dataset(source, body).records
     assert len(list(Path("cache/datasets").glob("*.h5"))) == 3  # it was used, or built again in its place
     shutil.rmtree("cache/datasets")
-    np.testing.assert_equal(with_index.columns(), open_source(source, body).records.columns())
+    np.testing.assert_equal(with_index.columns(), open_dataset(source, body).records.columns())
 
 
 @torch.no_grad()
@@ -142,7 +144,7 @@ def test_pose_files_open_and_are_written_with_the_same_arrays(path, words, run):
 
 
 def test_labels_from_infer_are_still_a_dataset(body):
-    people = open_source(Annotated2D(kind="coco-eft", path="inferred/labels.json", images="photos"), body)
+    people = open_dataset(EftSettings(path="inferred/labels.json", images="photos"), body)
     people.require_labels_for(body)
     assert people.records.has_pose.tolist() == [True, True]
 

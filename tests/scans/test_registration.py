@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import cloaf
 from cloaf.body import landmarks
-from cloaf.datasets.openpose import read_whole_people
+from cloaf.datasets.openpose import read_openpose_landmarks
 from cloaf.io.bodies import OPEN_SMPLX
 from cloaf.scans.folders import Scans, read_people
 from cloaf.scans.generated import add_hands_and_face, ring_of_cameras
@@ -53,7 +53,7 @@ def test_landmarks_are_in_openposes_order(body55, shared):
     left, feet, face = marks[landmarks.HANDS[0]], marks[landmarks.FEET], marks[landmarks.FACE]
     assert (np.diff(left[1:].reshape(5, 4, 3)[..., 0]) > 0).all() and (np.diff(left[4::4, 2]) < 0).all()
     assert 0 < feet[0, 0] < feet[1, 0] and feet[2, 2] < feet[0, 2] and face[19, 0] < 0 < face[28, 0]
-    with_face = [p for f in (shared / "data/formats").rglob("*keypoints*.json") for p in read_whole_people(f)]
+    with_face = [p for f in (shared / "data/formats").rglob("*keypoints*.json") for p in read_openpose_landmarks(f)]
     for person in with_face:  # a real detection's hand starts at its wrist, and its nose is its nose
         size = np.ptp(person[:17][person[:17, 2] > 0, :2], axis=0).max()
         for one, other in ((9, 23), (10, 44), (0, 65 + 13)):

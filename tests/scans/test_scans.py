@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import cloaf
-from cloaf.body.surfaces import meshed
+from cloaf.body.surfaces import mesh_geometry
 from cloaf.collision.inside import encloses, inside_other_layer
 from cloaf.io.bodies import OPEN_SMPLX
 from cloaf.occupancy.scoring import OuterSurface, surface_scores
@@ -44,7 +44,7 @@ def plain(body, clean, tmp_path):
         (tmp_path / "scans").mkdir()
         vertices = body.pose(clean[:3]).vertices.numpy()
         for number, mesh, shift in zip(numbers, vertices, trans, strict=True):
-            save(tmp_path / "scans" / f"scan{number}", meshed(mesh + shift, body.faces))
+            save(tmp_path / "scans" / f"scan{number}", mesh_geometry(mesh + shift, body.faces))
         return vertices
 
     return write
@@ -95,7 +95,7 @@ def test_every_way_of_saving_gives_the_same_scans_in_numeric_order(way, plain, b
     (tmp_path / "scans" / "._scan8.ply").write_bytes(b"\0\5\26\7")
     for (scan, _, _), vertices in zip(read(tmp_path), true, strict=True):
         np.testing.assert_allclose(scan.vertices, vertices, atol=1e-5)
-        assert (scan.normals * meshed(vertices, body.faces).normals).sum(1).min() > 0.99
+        assert (scan.normals * mesh_geometry(vertices, body.faces).normals).sum(1).min() > 0.99
 
 
 @pytest.mark.parametrize(
@@ -222,14 +222,14 @@ def test_inside_agrees_with_libigl_even_with_holes(body, colliding, row, holes):
 
 def test_chamfer_agrees_with_libigl_and_ignores_buried_surface():
     rng, inner, outer = np.random.default_rng(0), trimesh.creation.icosphere(3, 0.2), trimesh.creation.box([0.5] * 3)
-    one, other = (OuterSurface(meshed(mesh.vertices, mesh.faces), rng) for mesh in (inner, outer))
+    one, other = (OuterSurface(mesh_geometry(mesh.vertices, mesh.faces), rng) for mesh in (inner, outer))
     exact = [
         np.sqrt(igl.point_mesh_squared_distance(surface.points, mesh.vertices, mesh.faces)[0]).mean()
         for surface, mesh in ((one, outer), (other, inner))
     ]
     assert surface_scores(one, other)[0] == pytest.approx(1000 * np.mean(exact), rel=0.01)
     both = trimesh.util.concatenate([inner, outer])
-    assert surface_scores(OuterSurface(meshed(both.vertices, both.faces), rng), other) == pytest.approx(
+    assert surface_scores(OuterSurface(mesh_geometry(both.vertices, both.faces), rng), other) == pytest.approx(
         (0, 1), abs=0.02
     )
     assert inside_other_layer(both.vertices, both.faces, both.vertices, both.vertex_normals).sum() == len(

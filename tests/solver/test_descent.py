@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import cloaf
 from cloaf.body.rig import rest_shape
-from cloaf.body.rotations import differences, to_matrices, turned
+from cloaf.body.rotations import apply_rotvecs, relative_rotvecs, to_matrices
 from cloaf.collision import CREASE_M
 from cloaf.solver import starts
 from cloaf.solver.articulation import articulation_of
@@ -87,10 +87,10 @@ def test_implicit_differentiation_matches_finite_differences(problem, free, coar
     descent, system = converge(problem, free, coarse)
     direction = np.random.default_rng(0).normal(size=(24, 3)) * free[:, None]
     ahead, behind = (
-        converge(problem.towards(turned(problem.target, step * direction)), free, descent)[0].rotations
+        converge(problem.towards(apply_rotvecs(problem.target, step * direction)), free, descent)[0].rotations
         for step in (1e-5, -1e-5)
     )
-    expected = differences(behind, ahead)[free].ravel() / 2e-5
+    expected = relative_rotvecs(behind, ahead)[free].ravel() / 2e-5
     assert not np.allclose(expected, direction[free].ravel(), atol=0.1)
     assert np.allclose(system.solution_jacobian(converged=True) @ direction.ravel(), expected, atol=2e-3)
 
@@ -118,9 +118,11 @@ def test_the_normal_equations_are_those_of_each_points_own_ray(body, problem):
         rays = points / np.linalg.norm(points, axis=1, keepdims=True)
         return np.eye(3) - 0.8 * rays[:, :, None] * rays[:, None]
 
-    pose = turned(problem.target, np.random.default_rng(0).normal(0, 0.1, (24, 3)) * free[:, None])
+    pose = apply_rotvecs(problem.target, np.random.default_rng(0).normal(0, 0.1, (24, 3)) * free[:, None])
     nudges = 1e-6 * np.eye(72)[free.repeat(3)].reshape(-1, 24, 3)
-    changes = [in_camera_space(turned(pose, nudge)) - in_camera_space(turned(pose, -nudge)) for nudge in nudges]
+    changes = [
+        in_camera_space(apply_rotvecs(pose, nudge)) - in_camera_space(apply_rotvecs(pose, -nudge)) for nudge in nudges
+    ]
     jacobian = np.stack(changes, axis=-1) / 2e-6
     points = in_camera_space(pose)
     targets = in_camera_space(problem.target)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import SHARED_JOINTS, mirrored
+from cloaf.body.skeleton import SHARED_JOINTS, mirror_poses
 from cloaf.body.skinning import skin
 from cloaf.collision.check import check
 from cloaf.flow.contacts.spheres import Cover
@@ -62,6 +62,6 @@ def allowed_overlaps(body: Body, cover: Cover, crease: float) -> Float[Tensor, "
 def _clean_poses(body: Body, crease: float) -> Float[Tensor, "N 66"]:
     """Return the shipped key poses and their mirror images, with noise, where they pass the exact test."""
     keyposes = np.pad(shipped_keyposes(), ((0, 0), (0, 6)))
-    poses = np.resize(np.concatenate([keyposes, mirrored(keyposes)]), (POSES, 72))[:, : 3 * SHARED_JOINTS]
+    poses = np.resize(np.concatenate([keyposes, mirror_poses(keyposes)]), (POSES, 72))[:, : 3 * SHARED_JOINTS]
     noisy = torch.from_numpy(poses + np.random.default_rng(0).normal(0, NOISE_RAD, poses.shape))
     return noisy[check(body, noisy, crease=crease).clean]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.collision.surface import near_vertices
-from cloaf.collision.topology import joined_graph
+from cloaf.collision.topology import connected_graph
 from cloaf.flow.contacts.segments import exposed_vertices, segments_of_vertices
 
 PATCH_VERTICES = 24
@@ -52,7 +52,7 @@ def build_patches(body: Body, crease: float) -> Patches:
     from_centre = np.linalg.norm(points - points.mean(axis=1, keepdims=True), axis=2)
     middles = members[np.arange(len(members)), from_centre.argmin(axis=1)]
 
-    graph = joined_graph(body.template, body.faces)
+    graph = connected_graph(body.template, body.faces)
     to_faces = dijkstra(graph, indices=middles)[:, body.faces].mean(axis=2)
     nearby_faces = np.argsort(to_faces, axis=1, kind="stable")[:, :NEARBY_FACES]
     is_far = np.unpackbits(~near_vertices(body, crease), axis=1, count=len(body.template), bitorder="little").view(bool)

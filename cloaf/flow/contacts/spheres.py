@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.collision.topology import joined_graph
+from cloaf.collision.topology import connected_graph
 from cloaf.flow.contacts.segments import exposed_vertices, segments_of_joints
 
 TOLERANCE_M = 0.01
@@ -70,7 +70,7 @@ def cover_with_spheres(body: Body, crease: float) -> Cover:
         followed.append(vertex_ids[covered][spread])
     spheres = _following(body, centres[chosen], np.stack(followed), weights)
 
-    graph = joined_graph(body.template, body.faces)
+    graph = connected_graph(body.template, body.faces)
     owners = gaps.argmin(axis=0)
     owned = [vertex_ids[owners == sphere] for sphere in range(len(chosen))]
     to_vertices = np.stack([dijkstra(graph, indices=own, min_only=True, limit=2 * crease) for own in owned])

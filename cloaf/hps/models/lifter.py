@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from cloaf.body.model import Body
 from cloaf.body.per_device import without_autocast
 from cloaf.body.skeleton import SHARED_JOINTS, descendants
-from cloaf.body.skinning import identity, turning_rates
+from cloaf.body.skinning import identity, rotation_jacobian
 from cloaf.hps.camera import camera_from_translation, estimate_translation, pinhole_intrinsics
 from cloaf.hps.models.layers import (
     HIP_KEYPOINTS,
@@ -205,7 +205,7 @@ class Lifter(nn.Module):
         # Each keypoint is taken to move rigidly with one bone, and so with every joint above that.
         levers = keypoints3d[:, None] - skeleton.joints[:, :SHARED_JOINTS, None]
         levers = levers * self.joint_moves_keypoint[..., None]
-        jacobian = turning_rates(skeleton.orientations[:, :SHARED_JOINTS], levers)
+        jacobian = rotation_jacobian(skeleton.orientations[:, :SHARED_JOINTS], levers)
         return _Linearisation(keypoints3d + pad(shift, (0, 1)), metres_per_unit, jacobian)
 
     def _adjust_residuals(self, residuals: Tensor, adjustments: Tensor, roll: Tensor) -> Float[Tensor, "N 17 3"]:

@@ -67,6 +67,3 @@ def _conv_bn_relu(inputs: int, outputs: int, kernel_size: int, dilation: int = 1
     padding = dilation * (kernel_size // 2)
     conv = nn.Conv2d(inputs, outputs, kernel_size, padding=padding, dilation=dilation, bias=False)
     return nn.Sequential(conv, nn.BatchNorm2d(outputs), nn.ReLU())
-
-
-from cloaf.hps.models.heatmaps import cell_centres  # noqa: E402, F401  # OLD

@@ -68,13 +68,6 @@ class Maps(NamedTuple):
         keypoints, *channels_last = (part.unflatten(1, shape) for part, shape in zip(columns, shapes, strict=True))
         return Maps(keypoints, *(maps.movedim(-1, 1) for maps in channels_last))
 
-    def packed(self) -> Tensor:  # OLD
-        return self.to_rows()
-
-    @staticmethod
-    def unpacked(rows: Tensor) -> "Maps":  # OLD
-        return Maps.from_rows(rows)
-
 
 class _Conv(nn.Conv2d):
     """Padded as TensorFlow's `SAME` is on even sizes: a strided filter overhangs only the bottom and the right."""

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS
-from cloaf.body.surfaces import SurfacePoints, scatter
+from cloaf.body.surfaces import SurfacePoints, sample_surface
 from cloaf.errors import InputError
 
 MERGED = (3, 10, 11, 13, 14, 15)
@@ -72,7 +72,7 @@ class Partition:
                 children = np.flatnonzero(self.parents == part)
                 parts += [max(parent, 0), *children]
             faces = self.body.faces[np.isin(self.of_face, parts)]
-            by_part.append(scatter(self.body.template, faces, count, rng))
+            by_part.append(sample_surface(self.body.template, faces, count, rng))
         corners = np.stack([points.corners for points in by_part])
         barycentric = np.stack([points.shares for points in by_part])
         return SurfacePoints(corners, barycentric)

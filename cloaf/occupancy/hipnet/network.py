@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import SHARED_JOINTS, TOES, levels
+from cloaf.body.skeleton import SHARED_JOINTS, TOES, tree_levels
 from cloaf.errors import InputError
 from cloaf.occupancy.interface import OUTSIDE, QueryResult
 from cloaf.occupancy.layers import BatchedMLP, spatial_gradient
@@ -88,7 +88,7 @@ class HipNet(LearnedBody):
     def __init__(self, body: Body, sizes: StoredHipNet) -> None:
         super().__init__(body, sizes.subjects, SHARED_JOINTS)
         self.sizes = sizes
-        self.levels = levels(self.parents)
+        self.levels = tree_levels(self.parents)
         width = sizes.width
         depth = sizes.depth
         condition = sizes.subject_code + sizes.pose_code

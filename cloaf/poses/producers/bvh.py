@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rotations import logarithms, orientations, placed_joints, swings, to_matrices
+from cloaf.body.rotations import global_rotations, joint_positions, log_map, swing_rotations, to_matrices
 from cloaf.body.skeleton import JOINT_NAMES, SHARED_JOINTS, SMPL_PARENTS
 from cloaf.io.bodies import FAMILIES, open_body
 from cloaf.io.bvh import Bvh
@@ -99,7 +99,7 @@ def _find_retargeting(bvh: Bvh, reading: Reading) -> _Retargeting:
     skeleton, bvh_joints = _match_joints(bvh)
     body_rest = open_body("smplx" if len(bvh_joints) > 24 else "smpl").rest_joints(np.zeros(0))
     identities = np.tile(np.eye(3), (len(bvh.names), 1, 1))
-    bvh_rest = placed_joints(identities, bvh.offsets, bvh.parents)[bvh_joints]
+    bvh_rest = joint_positions(identities, bvh.offsets, bvh.parents)[bvh_joints]
 
     scale = float(_leg_length(bvh_rest) / _leg_length(body_rest))
     # SMPL's own skeleton has a real unit. Any other is scaled to the body, unless the user names its unit.
@@ -172,7 +172,7 @@ def _align_rest_poses(body_rest: NDArray, bvh_rest: NDArray) -> NDArray:
             child = LIMB_CHILDREN[joint]
             body_bone = alignment[joint] @ (body_rest[child] - body_rest[joint])
             bvh_bone = bvh_rest[child] - bvh_rest[joint]
-            alignment[joint] = swings(body_bone, bvh_bone) @ alignment[joint]
+            alignment[joint] = swing_rotations(body_bone, bvh_bone) @ alignment[joint]
     return alignment
 
 
@@ -184,19 +184,19 @@ def _nearest_axis(direction: NDArray) -> NDArray:
 
 def _retarget(bvh: Bvh, bvh_rotations: NDArray, retargeting: _Retargeting) -> tuple[NDArray, NDArray]:
     """Return the body's axis-angle poses (T, D) and its pelvis (T, 3) in metres, from the BVH's local rotations."""
-    bvh_global = orientations(bvh_rotations, bvh.parents)
-    positions = placed_joints(bvh_global, bvh.places(), bvh.parents)[:, retargeting.bvh_joints]
-    global_rotations = bvh_global[:, retargeting.bvh_joints] @ retargeting.alignment
+    bvh_global = global_rotations(bvh_rotations, bvh.parents)
+    positions = joint_positions(bvh_global, bvh.translations(), bvh.parents)[:, retargeting.bvh_joints]
+    world_rotations = bvh_global[:, retargeting.bvh_joints] @ retargeting.alignment
     if retargeting.skeleton == "SMPL":
         pelvis = retargeting.unit * positions[:, PELVIS]
     else:
         # Skeletons differ in where they put the pelvis, but agree on the hips.
         hips_to_pelvis = retargeting.body_rest[PELVIS] - retargeting.body_rest[HIPS].mean(axis=0)
-        pelvis = retargeting.unit * positions[:, HIPS].mean(axis=1) + global_rotations[:, PELVIS] @ hips_to_pelvis
+        pelvis = retargeting.unit * positions[:, HIPS].mean(axis=1) + world_rotations[:, PELVIS] @ hips_to_pelvis
 
-    local_rotations = global_rotations.copy()
-    local_rotations[:, 1:] = global_rotations[:, retargeting.parents[1:]].swapaxes(2, 3) @ global_rotations[:, 1:]
-    poses = logarithms(local_rotations).reshape(len(local_rotations), -1)
+    local_rotations = world_rotations.copy()
+    local_rotations[:, 1:] = world_rotations[:, retargeting.parents[1:]].swapaxes(2, 3) @ world_rotations[:, 1:]
+    poses = log_map(local_rotations).reshape(len(local_rotations), -1)
     num_missing_joints = max(24 - len(retargeting.bvh_joints), 0)  # 22 joints get SMPL's hands, at rest.
     return np.pad(poses, ((0, 0), (0, 3 * num_missing_joints))), pelvis
 
@@ -216,7 +216,7 @@ def _write_back(bvh: Bvh, bvh_rotations: NDArray, retargeting: _Retargeting, cha
     rows = change.changed_rows
     bvh_joints = retargeting.bvh_joints
     body_local = to_matrices(change.new_rotvecs[rows, : len(bvh_joints)])
-    target_global = orientations(body_local, retargeting.parents) @ retargeting.alignment.swapaxes(1, 2)
+    target_global = global_rotations(body_local, retargeting.parents) @ retargeting.alignment.swapaxes(1, 2)
 
     new_local = bvh_rotations[rows]
     new_global = np.empty_like(new_local)

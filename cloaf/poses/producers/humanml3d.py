@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rotations import swings, to_matrices
+from cloaf.body.rotations import swing_rotations, to_matrices
 from cloaf.poses.blocks import PoseChange
 from cloaf.poses.options import Reading
 from cloaf.poses.reading.mappings import read_mapping
@@ -139,7 +139,7 @@ def _bone_swings(joints: NDArray, heading_to_world: NDArray) -> NDArray:
         # HumanML3D starts every chain from the root's rotation, even the arms'.
         previous_swing = heading_to_world.swapaxes(1, 2)
         for parent, joint in pairwise(chain):
-            swing = swings(BONE_AXES[joint], joints[:, joint] - joints[:, parent])
+            swing = swing_rotations(BONE_AXES[joint], joints[:, joint] - joints[:, parent])
             relative_swing = previous_swing.swapaxes(1, 2) @ swing
             first_two_columns = relative_swing.swapaxes(1, 2)[:, :2]
             swings_6d[:, joint] = first_two_columns.reshape(-1, 6)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rotations import logarithms, nearest_rotations, to_matrices
+from cloaf.body.rotations import log_map, nearest_rotations, to_matrices
 from cloaf.io.arrays import numbers
 
 WIDTHS = {
@@ -114,7 +114,7 @@ def decode(values: NDArray, representation: str, exact: bool = False) -> NDArray
     if representation == "matrices" and not exact:
         matrices = nearest_rotations(matrices)  # Stored matrices are only nearly orthogonal.
     rotvecs = np.full((len(rows), 3), np.nan, values.dtype)
-    rotvecs[present[is_rotation]] = logarithms(matrices)
+    rotvecs[present[is_rotation]] = log_map(matrices)
     return rotvecs.reshape(*values.shape[:-1], 3)
 
 

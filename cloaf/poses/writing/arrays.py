@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rotations import logarithms, nearest_rotations, to_matrices
+from cloaf.body.rotations import log_map, nearest_rotations, to_matrices
 from cloaf.body.skeleton import FINGER_JOINTS, JOINT_NAMES, SHARED_JOINTS
 from cloaf.poses.blocks import Block, PoseChange
 from cloaf.poses.reading.representations import WIDTHS, decode, encode, split_by_joint
@@ -134,7 +134,7 @@ class ArrayUpdater:
             if root.any():
                 self.other_root = root
                 to_other_space = _rotations_between(change.old_rotvecs[:, 0], root)
-                new_rotvecs[:, 0] = logarithms(to_other_space @ to_matrices(np.nan_to_num(change.new_rotvecs[:, 0])))
+                new_rotvecs[:, 0] = log_map(to_other_space @ to_matrices(np.nan_to_num(change.new_rotvecs[:, 0])))
             else:
                 has_changed[:, 0] = False  # Zeros stand for a root that is kept under another key.
         values[:, : len(joints)] = encode(np.nan_to_num(new_rotvecs), layout.representation)

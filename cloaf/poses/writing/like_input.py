@@ -13,15 +13,13 @@ from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
 from cloaf.io.bvh import Bvh
 from cloaf.io.resaving import resave
-from cloaf.io.unpickle import restored
+from cloaf.io.unpickle import restore_types
 from cloaf.poses.blocks import Block
 from cloaf.poses.options import Reading
 from cloaf.poses.reading.keys import holds_poses
 from cloaf.poses.reading.mappings import read_mapping
 from cloaf.poses.subjects import Subject
-from cloaf.poses.writing.write_back import update_extras, write_back
-
-renew_extras = update_extras  # OLD
+from cloaf.poses.writing.write_back import write_back
 
 
 def check_rewritable(subject: Subject, output: Path) -> None:
@@ -33,7 +31,7 @@ def check_rewritable(subject: Subject, output: Path) -> None:
         if isinstance(content, Bvh):
             continue  # It is only text, so it holds no object that could not be rebuilt.
         try:
-            restored(content)
+            restore_types(content)
         except (ValueError, RecursionError) as error:
             raise InputError(
                 f"{path}: cannot be written like itself: {error}; remove that entry, or leave out --like-input"

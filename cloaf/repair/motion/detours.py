@@ -13,7 +13,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rotations import differences, turned
+from cloaf.body.rotations import apply_rotvecs, relative_rotvecs
 from cloaf.repair.batch import Repairs
 from cloaf.repair.motion.drift import DriftCorrector
 from cloaf.repair.motion.tracking import ProblemAt
@@ -71,7 +71,7 @@ class _Motion:
 
     def correction(self, frame: int) -> NDArray:
         """Return the rotation vectors (J, 3) from a frame's input to its result."""
-        return differences(self.problem_at(frame).target, self.rotations(frame))
+        return relative_rotvecs(self.problem_at(frame).target, self.rotations(frame))
 
 
 @dataclass
@@ -114,7 +114,7 @@ class _Jump:
             correction = blend + np.sin(np.pi * phase) * bulge
             problem = motion.problem_at(frame)
             repair = motion.repair(frame)
-            return problem.mix(self.limbs & repair.limbs, turned(problem.target, correction), repair.rotations)
+            return problem.mix(self.limbs & repair.limbs, apply_rotvecs(problem.target, correction), repair.rotations)
 
         def guides(bulge: NDArray) -> dict[int, NDArray]:
             frames = range(self.first + 1, self.last)

@@ -35,10 +35,3 @@ def smooth_poses(poses: NDArray, spans: list[NDArray], smooth: float | Literal["
             rotvecs = poses[span, columns].reshape(len(span), -1, 3)
             smoothed[span, columns] = filter_rotations(rotvecs, smoother).reshape(len(span), -1)
     return smoothed
-
-
-def smoothed(poses: NDArray, spans: list[NDArray], sigma: float, first: int) -> NDArray:  # OLD
-    result = smooth_poses(poses, spans, sigma)
-    if len(poses) > 1:
-        result[:, :3] = filter_rotations(poses[:, None, :3], partial(gaussian, sigma_s=sigma, fps=1))[:, 0]
-    return result

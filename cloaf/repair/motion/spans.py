@@ -66,6 +66,3 @@ def _as_tracks(parts: list[NDArray]) -> tuple[NDArray, NDArray]:
     """Return the rows of some parts one after another, and the number of each row's part."""
     part_numbers = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     return np.concatenate(parts), part_numbers
-
-
-stretches = consecutive_spans  # OLD

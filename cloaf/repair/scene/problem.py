@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.rig import SLIDE_M
-from cloaf.body.rotations import identities, to_matrices, to_rotvecs, turned
+from cloaf.body.rotations import apply_rotvecs, identities, to_matrices, to_rotvecs
 from cloaf.body.skeleton import SHARED_JOINTS, WRISTS, descendants
 from cloaf.collision.meetings import any_nested
 from cloaf.collision.scenes import CONTACT_JOINTS, END_EFFECTORS, FLOOR_TOLERANCE_M, PlacedRows
@@ -164,7 +164,7 @@ class GroupProblem(Problem):
         """Return a pose (J, 3, 3) with each person moved by an offset (K, 3) in metres."""
         rotvecs = np.zeros((len(rotations), 3))
         rotvecs[self.sliders] = offsets / SLIDE_M
-        return turned(rotations, rotvecs)
+        return apply_rotvecs(rotations, rotvecs)
 
     def lift_above_floor(self, rotations: NDArray) -> NDArray:
         """Return a pose (J, 3, 3) with each person moved up until they are clear of the floor, if there is one."""

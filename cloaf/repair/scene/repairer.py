@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rotations import differences, turned
+from cloaf.body.rotations import apply_rotvecs, relative_rotvecs
 from cloaf.repair.repairer import Repair, Repairer, is_nearer
 from cloaf.repair.scene.problem import GroupProblem
 from cloaf.repair.settings import RepairSettings
@@ -43,7 +43,7 @@ class GroupRepairer(Repairer):
             colliding = problem.colliding_in(rotations)
             if not colliding:
                 return rotations, problem.limbs
-            rotations = problem.mix(colliding - trunks, turned(problem.target, jitter), rotations)
+            rotations = problem.mix(colliding - trunks, apply_rotvecs(problem.target, jitter), rotations)
             # No turn of a limb parts two trunks.
             if colliding & trunks or num_tries >= LIMB_TRIES:
                 rotations = problem.slide(rotations, step * directions)
@@ -57,8 +57,8 @@ class GroupRepairer(Repairer):
         assert isinstance(problem, GroupProblem) and isinstance(neighbour, GroupProblem)
         neighbour_result = neighbour_repair.rotations if neighbour_repair else neighbour.target
         likely_contacts = neighbour_repair.contacts if neighbour_repair else NO_CONTACTS
-        correction = differences(neighbour.target, neighbour_result)
-        candidates = [turned(problem.target, gain * correction) for gain in CORRECTION_GAINS]
+        correction = relative_rotvecs(neighbour.target, neighbour_result)
+        candidates = [apply_rotvecs(problem.target, gain * correction) for gain in CORRECTION_GAINS]
         # To stand where they stood in the neighbour, people slide back by their own step between the two frames.
         in_place = problem.slide(neighbour_result, neighbour.trans - problem.trans)
         candidates.append(problem.mix(problem.limbs, in_place))

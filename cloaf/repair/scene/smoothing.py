@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cloaf.body.filters import gaussian
-from cloaf.body.rotations import differences, turned
+from cloaf.body.rotations import apply_rotvecs, relative_rotvecs
 from cloaf.repair.repairer import Repair
 from cloaf.repair.scene.problem import GroupProblem
 from cloaf.solver.descent import COARSE
@@ -25,7 +25,7 @@ def smooth_repairs(
         if repair:  # A frame that failed counts as having no correction.
             frame_offsets = problem.offsets(repair.rotations)
             offsets[frame] = frame_offsets + problem.holding_shifts(frame_offsets)
-            corrections[frame] = differences(problem.target, repair.rotations)
+            corrections[frame] = relative_rotvecs(problem.target, repair.rotations)
     offsets = gaussian(offsets, SIGMA_S, fps)
     corrections = gaussian(corrections, SIGMA_S, fps)
 
@@ -36,7 +36,8 @@ def smooth_repairs(
         if repair:
             goal = problem.goal(problem.articulation.joints_of(repair.limbs))
             smooth_goal = goal._replace(
-                rotations=turned(goal.rotations, corrections[frame]), points=goal.points + OVERSHOOT * offsets[frame]
+                rotations=apply_rotvecs(goal.rotations, corrections[frame]),
+                points=goal.points + OVERSHOOT * offsets[frame],
             )
             # The filtered pose may collide, so it is approached by checked steps from the repair, which is clean.
             descent = problem.descend(repair.rotations, smooth_goal, COARSE, repair.contacts)

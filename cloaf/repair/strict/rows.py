@@ -218,6 +218,3 @@ def _pressed_vertices(scene: PlacedRows, meshes: dict[int, UntangledMesh]) -> It
             yield first, faces[hits.pairs[:, 0]]
             # In the joined mesh, the second person's vertices follow the first's.
             yield second, faces[hits.pairs[:, 1]] - len(bodies[0].template)
-
-
-unfold_scene = untangle_meshes  # OLD

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_matrix, diags
 
 from cloaf.body.arrays import BodyArrays
-from cloaf.body.surfaces import unit, vertex_normals
+from cloaf.body.surfaces import unit_vectors, vertex_normals
 from cloaf.collision.collider import Collider, collider_of
 from cloaf.collision.creases import creases_of
 from cloaf.collision.inside_vertices import inside_vertices
@@ -80,7 +80,7 @@ class MeshUntangler:
         self._neighbour_mean = csr_matrix(diags(1 / degrees) @ (edge_lengths > 0))
         """(V, V) averages over each vertex's neighbours."""
         normals = vertex_normals(body.template, body.faces)
-        smooth_normals = unit(normals + self._neighbour_mean @ normals)
+        smooth_normals = unit_vectors(normals + self._neighbour_mean @ normals)
         self._inward = -smooth_normals * np.asarray(edge_lengths.sum(axis=1)) / degrees[:, None]
         """(V, 3) points into the body at rest, and is as long as the vertex's mean edge."""
         self._rest_laplacian = body.template - self._neighbour_mean @ body.template

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from cloaf.body.arrays import BodyArrays
-from cloaf.body.dual_quaternions import rigidly_blended
+from cloaf.body.dual_quaternions import dual_quaternion_skinning
 
 COLLAPSED_VOLUME = (0.6, 0.9)
 """A vertex whose blended rotation keeps the first share of the volume is skinned anew, and from the second on not."""
@@ -22,7 +22,7 @@ def untwisting_offsets(body: BodyArrays, rest_vertices: NDArray, rotations: NDAr
     for joint, parent in enumerate(body.parents[1:], start=1):
         if quaternions[joint] @ quaternions[parent] < 0:
             quaternions[joint] *= -1
-    rigid_vertices = rigidly_blended(rest_vertices, body.weights, quaternions, translations)
+    rigid_vertices = dual_quaternion_skinning(rest_vertices, body.weights, quaternions, translations)
 
     blended_rotations = np.tensordot(body.weights, rotations, axes=1)
     linear_vertices = np.einsum("vij,vj->vi", blended_rotations, rest_vertices) + body.weights @ translations

@@ -3,7 +3,7 @@
 As in `hps.fitting_terms`, residuals are in sigmas. The work is on the CPU, in float32.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -20,7 +20,7 @@ from cloaf.body.landmarks import FEET
 from cloaf.body.model import Body, PosedBody
 from cloaf.body.poses import PoseRows
 from cloaf.body.skeleton import EXPRESSIONS, FINGER_JOINTS, SHARED_JOINTS
-from cloaf.body.surfaces import Geometry, meshed
+from cloaf.body.surfaces import Geometry, mesh_geometry
 from cloaf.hps.fitting_terms import bending_loss, geman_mcclure, pose_prior_loss
 from cloaf.inference.bodies import NUM_BETAS
 from cloaf.inference.initialisation import starting_poses
@@ -95,9 +95,6 @@ class RegisteredBodies(PoseRows[Tensor]):
     trans: Tensor
     expression: Tensor
     """(N, 10) SMPL-X's codes."""
-
-    def __iter__(self) -> Iterator[Tensor]:  # OLD
-        return iter((self.poses, self.trans, self.betas[0], self.expression))
 
 
 class Registrar:
@@ -274,7 +271,7 @@ class _Problem:
         surfaces = []
         for frame, vertices in zip(frames, self._pose(self._rotvecs()).vertices.numpy(), strict=True):
             if frame.scan is not None:
-                bare = meshed(vertices, self.body.faces)
+                bare = mesh_geometry(vertices, self.body.faces)
                 scan, _ = check_and_orient(frame.scan_path, frame.scan, bare, "give its unit with --unit")
                 surfaces.append(ScanSurface(scan))
         return surfaces

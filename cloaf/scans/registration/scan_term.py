@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from cloaf.body.surfaces import Geometry, unit
+from cloaf.body.surfaces import Geometry, unit_vectors
 from cloaf.hps.fitting_terms import geman_mcclure
 
 SCAN_SIGMA_M = 0.01
@@ -36,10 +36,10 @@ class ScanSurface:
     """A scan as dense points with normals, ready for nearest-neighbour queries."""
 
     def __init__(self, scan: Geometry) -> None:
-        spots = scan.spots(NUM_SCAN_POINTS, np.random.default_rng(0))
+        spots = scan.sample_points(NUM_SCAN_POINTS, np.random.default_rng(0))
         assert spots is not None and scan.normals is not None
         self.points = spots.of(scan.vertices)
-        self.normals = unit(spots.of(scan.normals))
+        self.normals = unit_vectors(spots.of(scan.normals))
         self.tree = KDTree(self.points)
 
     def match(self, points: NDArray, normals: NDArray) -> tuple[NDArray, NDArray]:

@@ -9,7 +9,7 @@ from cloaf.body import landmarks
 from cloaf.body.model import Body
 from cloaf.body.regions import HANDS, regions_of_vertices
 from cloaf.body.skeleton import FINGER_JOINTS, WRISTS
-from cloaf.body.surfaces import meshed, scatter
+from cloaf.body.surfaces import mesh_geometry, sample_surface
 from cloaf.io.bodies import FAMILIES
 
 NUM_SKIN_POINTS = 1000
@@ -48,7 +48,7 @@ class BodyTables:
         self.landmark_weights = _landmark_weights(body_has=np.count_nonzero(regressor, axis=1) > 0)
 
         self.skin_vertices = _skin_vertices(body)
-        rest_normals = np.asarray(meshed(body.template, body.faces).normals)
+        rest_normals = np.asarray(mesh_geometry(body.template, body.faces).normals)
         self.skin_normals = torch.from_numpy(rest_normals[self.skin_vertices]).float()
         self.skin_joints = body.weights[self.skin_vertices].argmax(axis=1)
 
@@ -82,7 +82,7 @@ def _landmark_weights(body_has: NDArray[np.bool_]) -> dict[str, Tensor]:
 
 def _skin_vertices(body: Body) -> NDArray[np.int64]:
     """Return the ids of vertices that are spread evenly by area. The hands are left out, since scans blur them."""
-    spots = scatter(body.template, body.faces, NUM_SKIN_POINTS, np.random.default_rng(0))
+    spots = sample_surface(body.template, body.faces, NUM_SKIN_POINTS, np.random.default_rng(0))
     vertices = spots.nearest_corners()
     is_on_hand = np.isin(regions_of_vertices(body)[vertices], HANDS)
     return np.unique(vertices[~is_on_hand])

@@ -90,7 +90,3 @@ def _keep_freed_memory() -> None:
     libc = ctypes.CDLL(None)
     libc.mallopt(M_TRIM_THRESHOLD, 1 << 30)
     libc.mallopt(M_MMAP_MAX, 0)
-
-
-task_for = build_task  # OLD
-run_settled = train_recipe  # OLD

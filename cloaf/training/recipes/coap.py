@@ -11,7 +11,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from cloaf.body.model import Body
 from cloaf.body.per_device import without_autocast
 from cloaf.collision.check import contains
-from cloaf.datasets.bodies import Motions, RandomBodies
+from cloaf.datasets.bodies import MotionSettings, RandomBodies
 from cloaf.occupancy.coap.network import PROBES, Coap, CoapSizes
 from cloaf.occupancy.coap.posed_parts import PosedParts
 from cloaf.occupancy.interface import OUTSIDE
@@ -26,7 +26,7 @@ class CoapRecipe(Recipe):
     """The config of COAP's training."""
 
     recipe: Literal["coap"]
-    data: Motions
+    data: MotionSettings
     model: CoapSizes = CoapSizes()
     points: int = Field(default=128, ge=1, le=PROBES)
     """Each part gets so many query points in its box, and as many near its surface."""

@@ -18,7 +18,7 @@ from torch.utils.data import Dataset
 
 from cloaf.body.model import Body
 from cloaf.body.per_device import without_autocast
-from cloaf.body.rig import shaped
+from cloaf.body.rig import rest_shape
 from cloaf.body.skeleton import LIMB_NAMES, SHARED_JOINTS, limbs_of_joints
 from cloaf.collision.check import check
 from cloaf.errors import InputError
@@ -170,7 +170,7 @@ class FieldTask(Task):
         """
         num_betas = min(MAX_BETAS, self.body.num_betas)
         betas = self.recipe.data.shape_spread * torch.randn(len(like), num_betas, dtype=torch.float64)
-        vertices_and_joints = np.stack([shaped(self.body, shape) for shape in betas.numpy()])
+        vertices_and_joints = np.stack([rest_shape(self.body, shape) for shape in betas.numpy()])
         point_ids = torch.randperm(len(self.network.vertex_ids))[: self.recipe.points].numpy()
 
         joints = torch.from_numpy(vertices_and_joints[:, -self.body.num_joints :])

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS
-from cloaf.body.surfaces import Geometry, unit
+from cloaf.body.surfaces import Geometry, unit_vectors
 from cloaf.occupancy.hipnet.assignment import assign_to_joints
 from cloaf.occupancy.hipnet.network import HipNet, HipNetPose, HipNetSizes, StoredHipNet, bone_centres
 from cloaf.occupancy.layers import spatial_gradient
@@ -70,13 +70,13 @@ class _PointClouds(ScanStream):
         """Return random `points` with their `normals` and `joints`, and points `near` them, in metres."""
         scan = shot.scan(colors=False)
         is_visible = shot.labels != HIDDEN
-        on_surface = scan.spots(self.recipe.surface_points, rng, is_visible)
+        on_surface = scan.sample_points(self.recipe.surface_points, rng, is_visible)
         assert on_surface is not None and scan.normals is not None
         points = on_surface.of(scan.vertices)
         near = rng.normal(rng.choice(points, self.recipe.free_points // 2), self.recipe.noise)
         sample = {
             "points": points,
-            "normals": unit(on_surface.of(scan.normals)),
+            "normals": unit_vectors(on_surface.of(scan.normals)),
             "joints": shot.labels[on_surface.corners[:, 0]].astype(np.int64),
             "near": near,
         }

@@ -16,8 +16,8 @@ from torch import Tensor
 from cloaf.body.model import Body
 from cloaf.body.per_device import without_autocast
 from cloaf.datasets.crops import Sample
-from cloaf.datasets.projected import Projections
-from cloaf.datasets.sources import Rendered
+from cloaf.datasets.kinds.rendered import RenderedSettings
+from cloaf.datasets.projected import ProjectedPoses
 from cloaf.errors import InputError
 from cloaf.hps.checkpoints import Model
 from cloaf.hps.losses import Labels, detection_loss, guess_loss
@@ -42,7 +42,7 @@ class PhotoTask(RegressorTask):
         self.projections = None
         if recipe.data.projected:
             poses = self._poses_labelled_in_photos()
-            self.projections = Projections(recipe.data.projected, body, poses, self.network.focal_length)
+            self.projections = ProjectedPoses(recipe.data.projected, body, poses, self.network.focal_length)
 
     def losses(self, batch: Sample) -> Terms:
         """Return the weighted terms for a batch of crops, and for the projected poses that are drawn to join it."""
@@ -123,7 +123,7 @@ class PhotoTask(RegressorTask):
         """Return the axis-angle poses that the training sets give for real photos. There may be none."""
         poses = [np.zeros((0, 72), np.float32)]
         for source, dataset in zip(self.sources, self.samples.datasets, strict=True):
-            if not isinstance(source, Rendered):
+            if not isinstance(source, RenderedSettings):
                 poses.append(dataset.records.pose[dataset.records.has_pose])
         return np.concatenate(poses)
 

@@ -17,12 +17,12 @@ from torch import Tensor, nn
 
 from cloaf.body.model import Body
 from cloaf.body.per_device import without_autocast
-from cloaf.body.skeleton import SHARED_JOINTS, SMPL_PARENTS, limbs_of_joints, mirrored
-from cloaf.datasets.bodies import Motions
-from cloaf.datasets.coco import read_eft
+from cloaf.body.skeleton import SHARED_JOINTS, SMPL_PARENTS, limbs_of_joints, mirror_poses
+from cloaf.datasets.bodies import MotionSettings
+from cloaf.datasets.kinds.eft import read_eft
 from cloaf.occupancy.layers import spatial_gradient
-from cloaf.prior.mistakes import bent_backwards, flipped_in_depth, twisted
-from cloaf.prior.network import JOINTS, PoseNDF, PriorSizes, quaternions_of
+from cloaf.prior.mistakes import bend_backwards, flip_in_depth, twist_bone
+from cloaf.prior.network import JOINTS, PoseNDF, PriorSizes, body_quaternions
 from cloaf.repair.untangle import untangle
 from cloaf.settings import UserPath
 from cloaf.training.settings import Recipe
@@ -31,7 +31,7 @@ from cloaf.training.task import Task
 JOINT_WEIGHTS = torch.tensor([7.0, 7, 7, 6, 6, 6, 5, 5, 5, 4, 4, 4, 4, 4, 3, 3, 3, 2, 2, 1, 1])
 """The w of equation 2, with `weighted_joints`. Joints nearer the root count for more."""
 NEIGHBOUR_CANDIDATES = 4
-MISTAKES = (bent_backwards, twisted, flipped_in_depth)
+MISTAKES = (bend_backwards, twist_bone, flip_in_depth)
 COLLISION_NOISE_RAD = 0.1
 POSES_PER_COLLISION = 16
 """One pose in so many of a batch is a colliding one, if the recipe asks for `collisions`."""
@@ -47,7 +47,7 @@ class PriorRecipe(Recipe):
     """The config of Pose-NDF's training."""
 
     recipe: Literal["prior"]
-    data: Motions
+    data: MotionSettings
     model: PriorSizes = PriorSizes()
     stages: tuple[tuple[PositiveFloat, ...], ...] = Field(
         ((0.5, 1.0), (0.2, 0.5, 1.0), (0.02, 0.1, 0.2, 0.5, 1.0)), min_length=1
@@ -86,7 +86,7 @@ class PriorTask(Task):
         sample_numbers = range(sys.maxsize)
         super().__init__(recipe, PoseNDF(recipe.model), sample_numbers, recipe.weights_header(recipe.model, None))
         poses = torch.from_numpy(_known_poses(recipe))
-        quaternions = quaternions_of(poses)
+        quaternions = body_quaternions(poses)
         self.known = nn.Buffer(_with_positive_w(quaternions), persistent=False)
         if self.network.moments is not None:
             self.network.moments.fit(roma.unitquat_to_rotvec(quaternions).flatten(1))
@@ -97,8 +97,8 @@ class PriorTask(Task):
         self.held_out = torch.from_numpy(recipe.data.frames(held_out=True)) if recipe.data.val else None
 
         colliding, repaired = _colliding_and_repaired(body, poses, recipe.collisions, recipe.seed)
-        self.colliding = nn.Buffer(quaternions_of(colliding), persistent=False)
-        self.repaired = nn.Buffer(quaternions_of(repaired), persistent=False)
+        self.colliding = nn.Buffer(body_quaternions(colliding), persistent=False)
+        self.repaired = nn.Buffer(body_quaternions(repaired), persistent=False)
 
     def losses(self, batch: Tensor) -> dict[str, Tensor]:
         """Return the two terms of Pose-NDF's equation 4, for as many new poses as the batch has sample numbers."""
@@ -201,7 +201,7 @@ def _known_poses(recipe: PriorRecipe) -> Float[NDArray, "N 72"]:
         fits = np.concatenate([read_eft(path).pose for path in recipe.fits])
         drawn_fits = fits[rng.integers(len(fits), size=len(poses) // 2)]
         poses = np.concatenate([poses, drawn_fits])
-    poses = np.concatenate([poses, mirrored(poses)])
+    poses = np.concatenate([poses, mirror_poses(poses)])
     return rng.permutation(poses)[: recipe.neighbours]
 
 
@@ -255,6 +255,3 @@ def _nearest_neighbours(
 def _with_positive_w(quaternions: Float[Tensor, "N K 4"]) -> Float[Tensor, "N K 4"]:
     """Return the same rotations on one hemisphere, since q and -q are one rotation."""
     return torch.where(quaternions[..., 3:] < 0, -quaternions, quaternions)
-
-
-separation = separation_auc  # OLD

@@ -11,12 +11,13 @@ from torch import Tensor, nn
 
 from cloaf.body.model import Body
 from cloaf.body.per_device import PerDevice, without_autocast
+from cloaf.datasets.catalogue import DatasetSettings, is_present
 from cloaf.datasets.crops import Sample
-from cloaf.datasets.mixing import Mixture, for_training
+from cloaf.datasets.mixing import Mixture
 from cloaf.datasets.overlap import warn_of_overlap
-from cloaf.datasets.sources import Source, is_present
+from cloaf.datasets.supervision import open_for_training
 from cloaf.errors import InputError
-from cloaf.evaluation.scoring import Evaluation
+from cloaf.evaluation.settings import EvaluationSettings
 from cloaf.evaluation.testset import TestSet
 from cloaf.hps.camera_form import CameraCheck
 from cloaf.hps.checkpoints import Model, ModelSettings
@@ -39,7 +40,7 @@ class RegressorRecipe(Recipe):
     model: ModelSettings = ModelSettings()
     data: Data = Data()
     loss: Losses = Losses()
-    eval: Evaluation = Evaluation()
+    eval: EvaluationSettings = EvaluationSettings()
 
     def without_conflicting_defaults(self) -> Self:
         """Return the recipe without those settings of a shipped config that would undo the user's own."""
@@ -135,11 +136,15 @@ class RegressorTask(Task):
         self.objective.warn_of_cpu_work(self.device)
 
 
-def _training_samples(recipe: RegressorRecipe, sources: list[Source], body: Body, network: Regressor) -> Mixture:
+def _training_samples(
+    recipe: RegressorRecipe, sources: list[DatasetSettings], body: Body, network: Regressor
+) -> Mixture:
     """Return the stream of augmented crops from some datasets. It warns of images that are also held out."""
     if not sources:
         raise InputError("`data.train` names no dataset; add one, as in configs/finetune.yaml")
-    datasets = [for_training(source, body, recipe.body).with_widened_boxes(network.visible_width) for source in sources]
+    datasets = [
+        open_for_training(source, body, recipe.body).with_widened_boxes(network.visible_width) for source in sources
+    ]
     held_out = {"val": recipe.data.val, "test": recipe.data.test}
     warn_of_overlap(list(zip(sources, datasets, strict=True)), held_out, body)
     weights = [source.weight for source in sources]

@@ -23,8 +23,9 @@ from cloaf.occupancy.learned import LOGITS_PER_METRE
 from cloaf.occupancy.xavatar.network import AvatarPose, StoredXAvatar, XAvatar, XAvatarSizes, posed_normals
 from cloaf.poses.record import PoseFile
 from cloaf.poses.writing.npz import write_poses
+from cloaf.scans.bare_body import BareBody
 from cloaf.scans.folders import Person
-from cloaf.scans.part_samples import BareBody, PartSamples, Points
+from cloaf.scans.part_samples import PartSamples, Points
 from cloaf.settings import Settings
 from cloaf.training.recipes.scans import ScanRecipe, ScanTask, eikonal_loss
 

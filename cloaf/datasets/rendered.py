@@ -1,1 +1,0 @@
-from cloaf.datasets.rendering import photograph  # noqa: F401  # OLD

@@ -1,1 +1,0 @@
-from cloaf.io.cache import cached_tables, digest  # noqa: F401  # OLD

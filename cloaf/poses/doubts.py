@@ -1,1 +1,0 @@
-from cloaf.poses.reading.warnings import unread_keys  # noqa: F401  # OLD

@@ -1,1 +1,0 @@
-from cloaf.training.objective import Losses  # noqa: F401  # OLD

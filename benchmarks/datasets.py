@@ -45,7 +45,7 @@ from cloaf.datasets.catalogue import open_dataset
 from cloaf.datasets.kinds.eft import EftSettings
 body, os.environ["CLOAF_CACHE"] = cloaf.load_body(), sys.argv[1]
 source = EftSettings(path=sys.argv[1] + "/eft.json", images=sys.argv[1])
-people, took = timed(lambda: open_source(source, body))
+people, took = timed(lambda: open_dataset(source, body))
 report("COCO-EFT", rows=len(people), file_mb=source.path.stat().st_size >> 20, seconds=took, peak_mb=peak_megabytes())
 """
         _alone(script, folder)
@@ -62,12 +62,16 @@ def loading() -> None:
 
 def evaluation() -> None:
     script = """
-from cloaf.evaluation.scoring import *
-from cloaf.evaluation.protocols import *
+from cloaf.evaluation.poses import Estimates, GroundTruth
+from cloaf.evaluation.protocols import PROTOCOLS, Evaluator
+from cloaf.evaluation.scoring import score
+from cloaf.evaluation.settings import EvaluationSettings
 body, count = cloaf.load_body(), int(sys.argv[1])
 poses, betas, blank = 0.05 * torch.randn(count, 72), torch.zeros(count, 10), np.full(count, "")
-truth = Truth(poses.flip(0), betas, blank, np.zeros(count), np.arange(count), blank)
-score(Evaluator(PROTOCOLS["body"], body, {"": body}), Estimates(poses, betas), truth, Evaluation(repair="none"))
+ids = dict(tracks=np.zeros(count), frames=np.arange(count), genders=blank, sequences=blank)
+truth = GroundTruth(poses=poses.flip(0), betas=betas, **ids)
+evaluator = Evaluator(PROTOCOLS["body"], body, {"": body})
+score(evaluator, Estimates(poses=poses, betas=betas), truth, EvaluationSettings(repair="none"))
 report(f"scoring {count} frames", peak_mb=peak_megabytes())
 """
     for count in (500, 5000):

@@ -19,8 +19,10 @@ from cloaf.body.rotations import apply_rotvecs, to_matrices, to_rotvecs
 from cloaf.collision import CREASE_M
 from cloaf.collision.collider import collider_of
 from cloaf.collision.rows import SingleBodyRows
-from cloaf.evaluation.metrics import Truth, errors_of, summary
+from cloaf.evaluation.poses import Estimates, GroundTruth
 from cloaf.evaluation.protocols import PROTOCOLS, Evaluator
+from cloaf.evaluation.scoring import score
+from cloaf.evaluation.settings import EvaluationSettings
 from cloaf.flow import load_field
 from cloaf.flow.network import sample_points
 from cloaf.solver.articulation import articulation_of
@@ -43,8 +45,10 @@ def pairs() -> None:
     )
     begun, aimed, ends = SingleBodyRows(BODY, starts, None), SingleBodyRows(BODY, targets, None), []
     for row in range(len(starts)):
-        problem = Problem(articulation_of(BODY, 0.3), aimed.rest(row), aimed.local(row))
-        end = field.route(problem, torch.from_numpy(problem.target).float(), begun.local(row), np.ones(24, bool))[1][-1]
+        problem = Problem(articulation_of(BODY, 0.3), aimed.rest_shape(row), aimed.rotations(row))
+        end = field.route(problem, torch.from_numpy(problem.target).float(), begun.rotations(row), np.ones(24, bool))[
+            1
+        ][-1]
         ends.append(to_rotvecs(end, aimed.rotvecs[row]).ravel())
     misses = mean_moves(BODY, targets, torch.from_numpy(np.array(ends)).float())
     report(
@@ -75,7 +79,9 @@ def table() -> None:
     noisy = torch.cat([drifting(piece, rng) for piece in pieces])
     betas = torch.zeros(len(true), 0)
     blank = np.full(len(true), "")
-    truth = Truth(true, betas, blank, tracks, np.arange(len(true)), blank)
+    truth = GroundTruth(
+        poses=true, betas=betas, tracks=tracks, frames=np.arange(len(true)), genders=blank, sequences=blank
+    )
     evaluator = Evaluator(PROTOCOLS["body"], BODY, {"": BODY})
     rows: dict[str, dict[str, Any] | None] = {
         "input": None,
@@ -91,7 +97,7 @@ def table() -> None:
         if options is not None:
             result, took = timed(partial(cloaf.untangle_motion, BODY, noisy, track_ids=tracks, **options))
             poses = result.poses
-        found = summary(evaluator, errors_of(evaluator, poses, betas, truth), cloaf.check(BODY, poses), blank)
+        found = score(evaluator, Estimates(poses=poses, betas=betas), truth, EvaluationSettings(repair="none")).report
         errors = {key: found[key] for key in ("frames", "mpjpe", "pa_mpjpe", "accel_error")}
         report(
             name,
@@ -248,7 +254,7 @@ def advection(split: str = "test") -> None:
             end, states = integrate(field, start, target)
             ends.append(end)
             meshes.append(advect(field, start, states))
-        crossed = [collider.hits(collider.placed(mesh.numpy()))[1] for mesh in meshes]
+        crossed = [collider.find_hits(collider.set_vertices(mesh.numpy()))[1] for mesh in meshes]
         distances = (torch.stack(meshes) - BODY.pose(torch.stack(ends)).vertices).norm(dim=-1)
         report(
             name,

@@ -17,6 +17,7 @@ from cloaf.body.skeleton import COCO_KEYPOINTS
 from cloaf.datasets.kinds.coco import read_annotations
 from cloaf.evaluation.metrics import procrustes_align
 from cloaf.inference.pipeline import Pipeline
+from cloaf.inference.settings import InferenceSettings
 from cloaf.io.images import read_image
 from cloaf.io.video import Video
 
@@ -26,7 +27,7 @@ logging.getLogger("cloaf").setLevel(logging.ERROR)
 
 def _score(labels: Path, given: bool, full_body: bool = False) -> None:
     """A hit is a labelled limb keypoint within a tenth of the box's longer side. Half of them make a person found."""
-    pipeline, rows, results, took = Pipeline(boxes=labels if given else None), [], {}, 0.0
+    pipeline, rows, results, took = Pipeline(settings=InferenceSettings(boxes=labels if given else None)), [], {}, 0.0
     for person in read_annotations(labels):
         seen = person.keypoints[5:, 2] > 0
         if not seen.any() or (full_body and not (seen.all() and person.bbox[2:].max() >= 150)):

@@ -85,8 +85,8 @@ def detection() -> None:
 
     def apart(pose: torch.Tensor) -> bool:
         rows = SingleBodyRows(BODY, pose[None], None)
-        anchor = collider.anchors([rows.rest(0)], rows.local(0)[None])[0]
-        near = collider.touching(anchor, collider.surface.group_joint, BODY.num_joints, 0.02)
+        anchor = collider.reference_poses([rows.rest_shape(0)], rows.rotations(0)[None])[0]
+        near = collider.touching_parts(anchor, collider.surface.group_joint, BODY.num_joints, 0.02)
         for hand in ([20, 22], [21, 23]):  # its fingers are always near each other
             near[np.ix_(hand, hand)] = False
         return not near.any()

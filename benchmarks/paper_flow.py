@@ -157,12 +157,12 @@ def contact_rows(field: Field, state: State, contacts: Contacts) -> tuple[Float[
     With `samples` each point is to follow the field. With `differences` only the vector between the two is.
     """
     collider = collider_of(BODY, CREASE_M)
-    mesh = collider.posed(collider.anchors([REST], state.rotations[None])[0])
-    hits, crossed = collider.hits(mesh, CONTACT_REACH_M)
-    if crossed or not len(hits.found):
+    mesh = collider.skin(collider.reference_poses([REST], state.rotations[None])[0])
+    hits, crossed = collider.find_hits(mesh, CONTACT_REACH_M)
+    if crossed or not len(hits.pairs):
         return np.zeros((0, 63)), np.zeros(0)
-    gaps, first_seen = np.unique(hits.ranks, return_index=True)
-    nearest = hits.found[first_seen[:MAX_CONTACTS]]
+    gaps, first_seen = np.unique(hits.keys, return_index=True)
+    nearest = hits.pairs[first_seen[:MAX_CONTACTS]]
     corners, corner_jacobians = linearise(state.rotations, nearest[:, 1:].flatten())
     corners = corners.reshape(-1, 4, 3)
     signed = barycentric(nearest[:, 0], corners)

@@ -57,7 +57,7 @@ def photos() -> None:
             outcome = tests.score(estimates, depth=True)
             figures = {key: outcome.report[key] for key in ("frames", "pck", "colliding", "collision_depth")}
 
-            labels = tests.people.records.keypoints2d
+            labels = tests.dataset.records.keypoints2d
             has_trunk = (labels[:, [5, 6, 11, 12], 2] > 0).all(axis=1)
             is_head_down = has_trunk & (labels[:, 5:7, 1].sum(axis=1) > labels[:, 11:13, 1].sum(axis=1))
             hits, total = (outcome.per_person[key][is_head_down].sum() for key in ("pck_hits", "pck_labelled"))
@@ -93,7 +93,7 @@ def measured_errors(model: Regressor, predict: Predict) -> dict[str, Float[Tenso
     """Return each frame's P-MPJPE against measured joints, in `truth3d/test` and in each video, with no smoothing."""
     tests = labelled("truth3d")
     estimates = tests.predict(model, torch.device("cpu"), run=predict)
-    true = torch.from_numpy(tests.people.records.keypoints3d[:, LIMB_KEYPOINTS, :3])
+    true = torch.from_numpy(tests.dataset.records.keypoints3d[:, LIMB_KEYPOINTS, :3])
     errors = {"truth3d": _procrustes_errors(estimates.poses, estimates.betas, true)}
 
     truth = np.load(DATA / "videos/balancing_joints.npz")

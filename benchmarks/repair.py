@@ -1,5 +1,7 @@
 """How clean and how near the repair is. libigl judges every result. `CLOAF_BODY` chooses the body."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -127,10 +129,11 @@ def _repair_photos(dataset: str, split: str, depth_weights: tuple[float, ...]) -
     keypoints = int(given["pck_labelled"][colliding].sum())
     report(f"{dataset} {split}, unrepaired", colliding=int(colliding.sum()), keypoints=keypoints, **before)
 
-    poses, betas = estimates[:2]
+    poses = estimates.poses
+    betas = estimates.betas
     for depth_weight in depth_weights:
         result = cloaf.untangle(BODY, poses, betas, camera_translation=estimates.trans, depth_weight=depth_weight)
-        after = _accuracy(tests.score(estimates._replace(poses=result.poses)).per_person, colliding)
+        after = _accuracy(tests.score(replace(estimates, poses=result.poses)).per_person, colliding)
         report(
             f"{dataset} {split}, " + ("no camera" if depth_weight == 1 else f"depth weight {depth_weight}"),
             colliding=int(np.count_nonzero(Referee(BODY).crossings(result.poses[colliding], betas[colliding]))),

@@ -17,10 +17,6 @@ import torch
 
 import cloaf
 from benchmarks.common import DATA, clips, hard_poses, libigl_seconds, main, report, seconds, timed
-from cloaf.body.rig import rest_shape, rig_of
-from cloaf.body.rotations import to_matrices
-from tests.reference import smplx_skinning
-from tests.solver.jacobians import point_jacobian
 
 DENSE = DATA / "dense_body.npz"
 BODIES = {"dense": DENSE, "open": None, "dense SMPL-X": DATA / "dense_smplx.npz"}
@@ -77,14 +73,6 @@ def commands() -> None:
         report("commands", first_check_s=first_check, then_first_fix_s=then_fix, check_in_torch_imports=ratio)
 
 
-def jacobian() -> None:
-    body, ids, pose = cloaf.load_body(DENSE), np.linspace(0, 6889, 1000).astype(int), hard_poses()[0]
-    rest, local, skin = rest_shape(body, np.zeros(0)), to_matrices(pose.view(24, 3).numpy()), smplx_skinning(body)
-    ours = seconds(lambda: point_jacobian(rig_of(body), rest, local, ids), 20)
-    theirs = seconds(lambda: torch.func.jacfwd(lambda x: skin(x[None])[0][0, ids])(pose.double()))
-    report("Jacobian at 1,000 points", ours_ms=1e3 * ours, jacfwd_ms=1e3 * theirs, speedup=theirs / ours)
-
-
 def scaling() -> None:
     """Each length in a process of its own, so that the peak memory is its own."""
     script = """
@@ -100,4 +88,4 @@ report(f"{len(poses)} frames", seconds=timed(lambda: cloaf.untangle_motion(body,
 
 
 if __name__ == "__main__":
-    main(bodies, threads, commands, jacobian, scaling)
+    main(bodies, threads, commands, scaling)

@@ -51,12 +51,14 @@ def with_depth(finder: BlazePose, image: NDArray, box: NDArray, labels: NDArray)
     radius = np.linalg.norm(labels[known, :2] - hips, axis=1).max()
     angle = Window.around(hips, shoulders).angle
     for window in (Window(np.r_[hips, max(2.7 * radius, box[2])], angle), Window(box * [1, 1, 1.1])):
-        seen = finder.look(image, window).person
+        seen = finder.predict(image, window).person
         assert seen.keypoints is not None
         hits = np.linalg.norm(seen.keypoints[:17, :2] - labels[:, :2], axis=1) < PCK_RADIUS * box[2] / BOX_MARGIN
         if hits[known].mean() >= AGREEMENT:
             given = np.pad(labels, ((0, NUM_LANDMARKS - 17), (0, 0)))
-            return DetectedPerson(box, np.where(given[:, 2:] > 0, given, seen.keypoints * [1, 1, 0.4]), seen.solid)
+            return DetectedPerson(
+                box, np.where(given[:, 2:] > 0, given, seen.keypoints * [1, 1, 0.4]), seen.keypoints3d
+            )
     return None
 
 
@@ -66,10 +68,11 @@ def fitted(body: Body, finder: BlazePose, people: ImageDataset) -> IndexContent:
     records = records.without(np.array([person is None for person in found]), "has no depth")
     if len(records):
         cameras = crop_intrinsics(torch.from_numpy(records.box), FOCAL_LENGTH)
-        poses, betas, trans = fit_people(body, pretrained(), Observations.of([p for p in found if p], cameras))
-        repaired = untangle_motion(body, poses, betas, track_ids=np.arange(len(poses)), restarts=2)
+        fit = fit_people(body, pretrained(), Observations.of([p for p in found if p], cameras))
+        betas = fit.betas
+        repaired = untangle_motion(body, fit.poses, betas, track_ids=np.arange(len(fit)), restarts=2)
         records.pose[:], records.betas[:], records.has_pose[:] = repaired.poses, betas, True
-        flat, labels = project(body.keypoints(repaired.poses, betas, trans), cameras).numpy(), records.keypoints2d
+        flat, labels = project(body.keypoints(repaired.poses, betas, fit.trans), cameras).numpy(), records.keypoints2d
         misses = np.average(np.linalg.norm(flat - labels[..., :2], axis=2), 1, labels[..., 2]) / records.box[:, 2]
         records = records.without((repaired.status == "failed") | ~(misses < WORST_MISS), "fits badly")
     records.labelled_for = body.mesh_id

@@ -226,7 +226,7 @@ def measure(folder):
             works = {
                 "training": lambda t=task, b=batch: sum(t.train().losses(b).values()).backward(),
                 "evaluation": lambda t=task, s=tests: s.score(s.predict(t.network.eval(), DEVICE), repair=False),
-                "inference": lambda r=regression, p=people, i=image: r.people(i, p),
+                "inference": lambda r=regression, p=people, i=image: r.estimate(i, p),
             }
             for name, work in works.items():
                 found.setdefault(f"{name}, {model}", []).append(counted(work, is_first_use=size == 2))

@@ -53,7 +53,7 @@ def _hand_columns(body: Body, side: int) -> list[int]:
     first_of_hand = body.num_joints - FINGER_JOINTS + side * FINGER_JOINTS // 2
     columns = [WRISTS[side]]
     for finger in _FINGER_ORDER:
-        knuckle, middle, last = first_of_hand + 3 * finger + np.arange(3)
+        knuckle, middle, last = range(first_of_hand + 3 * finger, first_of_hand + 3 * finger + 3)
         tip = _furthest_vertex(body, last, rest_joints[last] - rest_joints[middle])
         columns += [knuckle, middle, last, tip]
     return columns

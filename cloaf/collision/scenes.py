@@ -249,7 +249,7 @@ def _check_floor(floor: Any, up: str | None) -> None:
             "a floor needs the up axis, which cannot be told; "
             "pass `--up y` or `--up z`, or `--up camera` for a level one"
         )
-    is_height = isinstance(floor, int | float | np.number) and abs(floor) <= MAX_METRES
+    is_height = isinstance(floor, int | float | np.number) and abs(float(floor)) <= MAX_METRES
     if floor != "auto" and not is_height:
         raise InputError(f"the floor is {floor!r}; give its height in metres, or `auto`")
 

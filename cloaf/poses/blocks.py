@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rotations import bone_offsets, joint_positions, to_matrices
+from cloaf.body.rotations import bone_offsets, global_rotations, joint_positions, to_matrices
 from cloaf.body.skeleton import SHARED_JOINTS, SMPL_PARENTS, SMPLX_PARENTS
 
 # SMPL-H is SMPL-X without the three joints of the face, so the numbers of its fingers are lower by three.
@@ -105,12 +105,12 @@ class PoseChange:
         parents = np.array(PARENTS_BY_COUNT[num_joints])
         rows = self.changed_rows
 
-        def global_rotations(rotvecs: NDArray) -> NDArray:
+        def in_world(rotvecs: NDArray) -> NDArray:
             """Return the changed rows' rotations in the world, with the hands and the face at rest."""
             padding = ((0, 0), (0, num_joints - SHARED_JOINTS), (0, 0))
             return global_rotations(to_matrices(np.pad(rotvecs[rows, :SHARED_JOINTS], padding)), parents)
 
-        bone_rotations = global_rotations(self.new_rotvecs) @ global_rotations(self.old_rotvecs).swapaxes(2, 3)
+        bone_rotations = in_world(self.new_rotvecs) @ in_world(self.old_rotvecs).swapaxes(2, 3)
         new_joints = joints.astype(np.float64)
         bones = bone_offsets(new_joints[rows], parents)
         new_joints[rows] = joint_positions(bone_rotations, bones, parents) + self.pelvis_shifts[rows, None] / unit

@@ -17,7 +17,7 @@ from tests.stand_ins import arms_down, noisy_poses
 def test_every_pair_that_libigl_finds_is_found(body):
     creases, poses = creases_of(body), torch.cat([noisy_poses(3, seed=0, noise=0.3), torch.zeros(1, 72).double()])
     for vertices in body.pose(poses).vertices.numpy():
-        ours = creases.meeting(creases.collider.placed(vertices))
+        ours = creases.crossing_pairs(creases.collider.set_vertices(vertices))
         wanted = meeting(vertices, creases.faces.astype(np.int64))
         assert set(map(frozenset, ours.tolist())) == set(map(frozenset, wanted.tolist()))
     assert cloaf.check(body, poses, creases=True).creased.tolist() == [True, True, True, False]

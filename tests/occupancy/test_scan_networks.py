@@ -100,8 +100,8 @@ def test_roots_skin_back_to_their_points(precise):
     model, pose, points = precise
     posed = model.posed(pose, None).row(0)
     roots = model.deformer.search(points[0], torch.ones(24, 55, dtype=torch.bool), posed.transforms)
-    assert set(roots.owners.tolist()) == set(range(24))
-    torch.testing.assert_close(model.deformer(roots.points, posed.transforms), points[0, roots.owners])
+    assert set(roots.target_ids.tolist()) == set(range(24))
+    torch.testing.assert_close(model.deformer(roots.points, posed.transforms), points[0, roots.target_ids])
 
 
 def test_implicit_gradients_match_finite_differences(precise, body55):

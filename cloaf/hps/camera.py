@@ -1,11 +1,14 @@
-"""The weak-perspective camera, as the distant pinhole camera that SPIN, EFT and HMR2.0 take it for.
+"""The two pinhole cameras that a regressor's weak perspective may stand for.
+
+SPIN, EFT and HMR2.0 mean a `DistantCamera` that looks straight at the crop. CLIFF (Li et al., 2022) and its successors
+mean the *full-frame* camera, which took the whole image, and which a `CropContext` describes.
 
 A *camera* (N, 3) is what a regressor predicts: a scale s and a shift (tx, ty) in metres. *Crop coordinates* run from -1
 to 1 across the square crop, with x to the right and y down. A *box* is that crop's centre (x, y) and side, in pixels.
 A `focal_length` is in crop sides, so it is twice that in crop coordinates.
 """
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import roma
 import torch
@@ -18,6 +21,85 @@ CameraForm = Literal["s(X+t)", "sX+t"]
 
 MIN_SCALE = 1e-3
 """An untrained network may predict a scale of zero or less, which would put the body at or behind the camera."""
+MIN_DEPTH_M = 0.05
+"""The full-frame camera may be within a limb's length of the body. No point is projected from nearer than this."""
+
+
+class CropContext(NamedTuple):
+    """Where each crop of a batch lies in its image, and the camera that took that image. All is in pixels.
+
+    Pixel centres have whole coordinates. After augmentation, it describes the image as rolled and mirrored.
+    """
+
+    boxes: Float[Tensor, "N 3"]
+    """The centre (x, y) and the side of each square crop."""
+    image_sizes: Float[Tensor, "N 2"]
+    """The width and the height of each whole image."""
+    intrinsics: Float[Tensor, "N 3 3"]
+    """Where they are not known, the focal length is the image's diagonal, and the principal point is its centre."""
+
+    @property
+    def focal_lengths(self) -> Float[Tensor, " N"]:
+        """Each image's focal length. If fx and fy differ it is their geometric mean, which a roll does not change."""
+        intrinsics = self.intrinsics
+        return (intrinsics[:, 0, 0] * intrinsics[:, 1, 1] - intrinsics[:, 0, 1] * intrinsics[:, 1, 0]).sqrt()
+
+    @property
+    def bbox_info(self) -> Float[Tensor, "N 3"]:
+        """CLIFF's (u / f, v / f, b / f): the box's offset from the principal point, and its side, in focal lengths."""
+        offsets = _unproject(self.boxes[:, None, :2], self.intrinsics)[:, 0]
+        sides = self.boxes[:, 2:] / self.focal_lengths[:, None]
+        return torch.cat([offsets, sides], dim=1)
+
+    def translation(self, camera: Float[Tensor, "N 3"]) -> Float[Tensor, "N 3"]:
+        """Return where the crops' weak-perspective cameras put the bodies in the full-frame camera, in metres.
+
+        That is CLIFF's (tx + 2 u / (s b), ty + 2 v / (s b), 2 f / (s b)).
+        """
+        scale, shift = camera.split([1, 2], dim=1)
+        offsets, sides = self.bbox_info.split([2, 1], dim=1)
+        depth = 2 / (scale.clamp_min(MIN_SCALE) * sides)
+        return torch.cat([shift + offsets * depth, depth], dim=1)
+
+    def camera(self, translation: Float[Tensor, "N 3"]) -> Float[Tensor, "N 3"]:
+        """Return the inverse of `translation`, for a network that predicts the body's place in metres."""
+        across, depth = translation.split([2, 1], dim=1)
+        offsets, sides = self.bbox_info.split([2, 1], dim=1)
+        return torch.cat([2 / (depth * sides), across - offsets * depth], dim=1)
+
+    def project(self, points: Float[Tensor, "N P 3"], camera: Float[Tensor, "N 3"]) -> Float[Tensor, "N P 2"]:
+        """Internal: return the crop coordinates of points on the untranslated body, through the full-frame camera."""
+        across, depth = (points + self.translation(camera)[:, None]).split([2, 1], dim=2)
+        at_unit_depth = across / depth.clamp_min(MIN_DEPTH_M)
+        # The box's centre is subtracted first. On a GPU the product may be in TF32, too coarse for whole pixels.
+        from_centre = at_unit_depth - self.bbox_info[:, None, :2]
+        return 2 * (from_centre @ self.intrinsics[:, :2, :2].mT) / self.boxes[:, None, 2:]
+
+    def to(self, device: torch.device | str) -> "CropContext":
+        """Return the context on a device."""
+        return CropContext(*(column.to(device) for column in self))
+
+    def take(self, rows: slice | Tensor) -> "CropContext":
+        """Return the context of some of the crops."""
+        return CropContext(*(column[rows] for column in self))
+
+
+class DistantCamera(NamedTuple):
+    """A camera that looks straight at each crop, from as far away as its focal length implies."""
+
+    focal_length: float
+
+    def translation(self, camera: Float[Tensor, "N 3"]) -> Float[Tensor, "N 3"]:
+        """Return where weak-perspective cameras put the bodies, in metres."""
+        return translation_from_camera(camera, self.focal_length)
+
+    def project(self, points: Float[Tensor, "N P 3"], camera: Float[Tensor, "N 3"]) -> Float[Tensor, "N P 2"]:
+        """Return the crop coordinates of points on the untranslated body, which are in metres."""
+        return project_to_crop(points, camera, self.focal_length)
+
+
+Pinhole = DistantCamera | CropContext
+"""The camera in whose axes a regressor answers."""
 
 
 def translation_from_camera(camera: Float[Tensor, "N 3"], focal_length: float) -> Float[Tensor, "N 3"]:
@@ -118,7 +200,10 @@ def estimate_translation(
 
 
 def _unproject(pixels: Float[Tensor, "N P 2"], intrinsics: Float[Tensor, "N 3 3"]) -> Float[Tensor, "N P 2"]:
-    """Return the x and y, at a depth of one, of the rays through some square pixels."""
-    principal_points = intrinsics[:, None, :2, 2]
-    focal_lengths = intrinsics[:, None, :1, 0]
-    return (pixels - principal_points) / focal_lengths
+    """Return the x and y, at a depth of one, of the rays through some pixels."""
+    u, v = (pixels - intrinsics[:, None, :2, 2]).unbind(dim=2)
+    # A rolled image of oblong pixels is skewed both ways. Elimination by hand never waits for the device.
+    fx, skew_x, skew_y, fy = intrinsics[:, None, :2, :2].flatten(2).unbind(dim=2)
+    y = (v - u * skew_y / fx) / (fy - skew_x * skew_y / fx)
+    x = (u - y * skew_x) / fx
+    return torch.stack([x, y], dim=2)

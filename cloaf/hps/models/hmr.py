@@ -51,6 +51,8 @@ class HMRSettings(Settings):
 class HMR(Regressor):
     """An image encoder, and a head that refines a mean estimate by iterative error feedback."""
 
+    channels_last = True
+
     def __init__(self, settings: HMRSettings, pretrained: bool = False) -> None:
         """With `pretrained`, timm downloads the backbone's ImageNet weights."""
         super().__init__()

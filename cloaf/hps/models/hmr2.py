@@ -53,6 +53,7 @@ class HMR2(Regressor):
     image_size = IMAGE_SIZE
     focal_length = 5000 / IMAGE_SIZE
     visible_width = 1 - 2 * SIDE_MARGIN / IMAGE_SIZE
+    channels_last = True
 
     def __init__(self, settings: HMR2Settings) -> None:
         super().__init__()

@@ -32,6 +32,7 @@ class PhotoRegressor(Regressor):
 
     image_size = IMAGE_SIZE
     focal_length = FOCAL_LENGTH
+    channels_last = True
 
     def __init__(self, settings: PhotoSettings, body: Body) -> None:
         super().__init__()

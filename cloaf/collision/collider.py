@@ -5,6 +5,7 @@ and they skip the pairs of groups that the free joints can hardly move against e
 crossing, but they may miss one, so the end of such a descent needs the full test.
 """
 
+import logging
 import threading
 from collections.abc import Sequence
 from functools import cached_property
@@ -14,13 +15,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
-from cloaf.body.rig import Rig, add_correctives, rig_of
+from cloaf.body.rig import Rig, add_correctives, rest_shape, rig_of
+from cloaf.body.rotations import identities
 from cloaf.body.skeleton import WRISTS, descendants
+from cloaf.collision import CREASE_M
 from cloaf.collision.contacts import Spacing
 from cloaf.collision.posing import CollisionModel, PosedMesh, ReferencePose, fit_all_boxes, pose_mesh
 from cloaf.collision.search import Hits, search
 from cloaf.collision.surface import Surface, pack_bits, surface_of
 
+log = logging.getLogger(__name__)
 HIT_CAPACITY = 4096
 """A thread's buffers hold so many hits."""
 NEGLIGIBLE_WEIGHT = 0.005
@@ -215,6 +219,24 @@ def collider_of(body: BodyArrays, crease: float, gap: float = 0.0) -> Collider:
         """Make each hand a zone that needs no gap, because its fingers lie close in any pose."""
         is_in_hand = descendants(body.parents)[list(WRISTS)][:, body.weights.argmax(axis=1)]
         zones = (is_in_hand[0] + 2 * is_in_hand[1]).astype(np.int64)
-        return Collider(rig_of(body), surface_of(body, crease), gap, zones)
+        collider = Collider(rig_of(body), surface_of(body, crease), gap, zones)
+        if crease >= CREASE_M and gap == 0:
+            _warn_if_template_crosses(body, collider)
+        return collider
 
     return body.derived(("collider", crease, gap), build)
+
+
+def _warn_if_template_crosses(body: BodyArrays, collider: Collider) -> None:
+    """Name the parts that cross in the body's own rest pose, since they would be blamed on the poses otherwise."""
+    at_rest = ReferencePose(identities(body.num_joints), rest_shape(body, betas=np.zeros(0)))
+    hits, has_crossing = collider.find_hits(collider.skin(at_rest))
+    if has_crossing:
+        names = [name.replace("_", " ") for name in body.joint_names]
+        parts = ", ".join(f"{names[first]} and {names[second]}" for first, second in np.argwhere(hits.touched))
+        log.warning(
+            "%s: its mesh crosses itself in the rest pose with zero betas (%s), so every pose may collide there; "
+            "mend the model's template, or raise the crease distance",
+            body.name,
+            parts,
+        )

@@ -24,6 +24,8 @@ ALL_FAR = 0
 """The entry of `FarPairs.table` for two groups in which every pair of faces counts. All such pairs share it."""
 NONE_FAR = -1
 """The entry for two groups in which no pair counts."""
+RIGID_WEIGHT = 0.9
+"""A vertex with more than this weight on one joint moves rigidly with it, or very nearly."""
 
 
 class Clusters(NamedTuple):
@@ -84,7 +86,10 @@ def surface_of(body: BodyArrays, crease: float = CREASE_M) -> Surface:
 
 
 def near_vertices(body: BodyArrays, crease: float) -> NDArray[np.uint8]:
-    """Return packed bits (V, V / 8) that say which vertices lie within `crease` metres along the template's edges."""
+    """Return packed bits (V, V / 8) that say which vertices lie within `crease` metres along the template's edges.
+
+    On a body without finger joints, the fingers of one hand are all near each other, unless the distance is zero.
+    """
     from cloaf.collision.topology import connected_graph, within_distance  # SciPy is slow to import.
 
     def build() -> NDArray[np.uint8]:
@@ -93,9 +98,22 @@ def near_vertices(body: BodyArrays, crease: float) -> NDArray[np.uint8]:
         is_hand_joint = descendants(body.parents)[list(WRISTS)].sum(axis=0)
         stretch = 1 + (HAND_SCALE - 1) * body.weights @ is_hand_joint
         graph.data *= (stretch[graph.row] + stretch[graph.col]) / 2
-        return within_distance(graph.tocsr(), crease)
+        near = within_distance(graph.tocsr(), crease)
+        if crease > 0:
+            for is_in_hand in _rigid_hands(body):
+                near[is_in_hand] |= pack_bits(is_in_hand)
+        return near
 
     return body.derived(("near", crease), build)
+
+
+def _rigid_hands(body: BodyArrays) -> list[NDArray[np.bool_]]:
+    """Return a mask (V,) for each hand whose fingers follow one joint, as SMPL's do.
+
+    No rotation parts such fingers. If a shape made two of them cross, every pose would collide for ever.
+    """
+    hand_joints = [joint for joint, name in enumerate(body.joint_names) if name in ("left_hand", "right_hand")]
+    return [body.weights[:, joint] > RIGID_WEIGHT for joint in hand_joints]
 
 
 def pack_bits(masks: NDArray) -> NDArray[np.uint8]:

@@ -1,6 +1,7 @@
 """The last step of every workflow that makes poses: writing them, exporting them, and warning of failed rows."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -73,15 +74,18 @@ def export_and_warn(
 
 
 def _warn_of_colliding_shapes(subject: Subject, rows: NDArray, crease: float) -> None:
-    """Warn of the rows whose body collides even with its limbs spread, since no change of pose can repair those."""
+    """Warn of the rows whose betas cross the body even with its limbs spread, since no pose can repair those."""
     failed = subject.record.take(rows)
     star_poses = star_pose(24).repeat(len(rows), axis=0)
     spread = MultiBodyRows(bodies=failed.bodies, body_index=failed.body_index, poses=star_poses, betas=failed.betas)
     collides = examine(spread, crease=crease).crossings > 0
-    if collides.any():
+    # Where the mean shape crosses too, the fault is the model's, and the exact test has said so.
+    mean_shape_collides = examine(replace(spread, betas=np.zeros_like(spread.betas)), crease=crease).crossings > 0
+    is_due_to_betas = collides & ~mean_shape_collides
+    if is_due_to_betas.any():
         log.warning(
             "the betas of rows %s cross the body even with its limbs apart; make them less extreme",
-            ranges(rows[collides].tolist()),
+            ranges(rows[is_due_to_betas].tolist()),
         )
 
 

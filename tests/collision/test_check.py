@@ -1,5 +1,6 @@
 """The exact test on whole bodies, against libigl and the oracle."""
 
+import dataclasses
 import json
 import subprocess
 import sys
@@ -77,3 +78,11 @@ def test_unusable_rows_are_never_clean(body, clean):
     found = cloaf.check(body, poses, betas)
     assert (found.crossings.tolist(), found.clean.tolist()) == ([-1, -1, -1, 0], [False, False, False, True])
     assert cloaf.check(body, poses[:0]).crossings.shape == (0,)
+
+
+def test_fingers_that_no_joint_can_part_do_not_spoil_every_pose(body, clean):
+    template = body.template.copy()
+    template[4578] += 1.3 * (template[4637] - template[4578])  # One finger now pierces the next.
+    pierced = dataclasses.replace(body, template=template)
+    assert len(Referee(pierced).crossing_faces(template)) > 0
+    assert cloaf.check(pierced, clean).clean.all()

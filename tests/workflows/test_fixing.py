@@ -98,3 +98,14 @@ def test_fix_says_when_the_shape_itself_collides(body, run, tmp_path):
     run("body", "export", "-o", tmp_path / "body.npz")
     code, _, err = run("fix", tmp_path / "in.npz", "-o", tmp_path / "out.npz", "--body", tmp_path / "body.npz")
     assert code == 1 and "less extreme" in err
+
+
+def test_fix_names_the_rest_pose_and_not_the_betas_when_the_template_crosses(body, run, tmp_path):
+    run("body", "export", "-o", tmp_path / "body.npz")
+    arrays = dict(np.load(tmp_path / "body.npz"))
+    is_near_navel = np.abs(body.template[:, :2] - [0, -0.15]).max(axis=1) < 0.03
+    arrays["v_template"][is_near_navel & (body.template[:, 2] > 0), 2] -= 0.5  # The belly comes out of the back.
+    np.savez(tmp_path / "body.npz", **arrays)
+    np.savez(tmp_path / "in.npz", poses=np.zeros((1, 72)), betas=np.zeros(10))
+    code, _, err = run("fix", tmp_path / "in.npz", "-o", tmp_path / "out.npz", "--body", tmp_path / "body.npz")
+    assert code == 1 and "in the rest pose with zero betas" in err and "less extreme" not in err

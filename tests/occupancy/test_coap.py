@@ -60,8 +60,8 @@ def test_released_checkpoints_give_the_dense_result(family, body, models, smplx_
 
 
 def test_shipped_model_matches_the_mesh(coap, clean, models):
-    scores = iou(coap, clean[:3], torch.randn(3, 10), 3000)
-    assert scores["iou_uniform"] > 88 and scores["iou_surface"] > 74
+    scores = iou(coap, clean[:3], torch.randn(3, 10, generator=torch.Generator().manual_seed(0)), 3000)
+    assert scores == pytest.approx({"iou_uniform": 99.7, "iou_surface": 96.9}, abs=2)
     with pytest.raises(cloaf.InputError, match="another body"):
         pretrained("coap", cloaf.load_body(models))
 

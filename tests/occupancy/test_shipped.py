@@ -15,10 +15,10 @@ from tests.stand_ins import arms_down
 NAMES = ("hipnet", "xavatar")
 
 
-@pytest.mark.parametrize(("name", "least"), [("hipnet", 80), ("xavatar", 88)])
-def test_they_stand_for_the_open_body_and_turn_with_it(name, least, body, clean):
+@pytest.mark.parametrize(("name", "expected_iou"), [("hipnet", 95.7), ("xavatar", 96.1)])
+def test_they_stand_for_the_open_body_and_turn_with_it(name, expected_iou, body, clean):
     model, poses = pretrained(name, body), clean[:2].float()
-    assert iou(model, poses, torch.zeros(2, 10), 3000)["iou_uniform"] > least
+    assert iou(model, poses, torch.zeros(2, 10), 3000)["iou_uniform"] == pytest.approx(expected_iou, abs=2)
     posed = body.pose(poses)
     points, pelvis, turn = posed.vertices[:, ::50] * 1.01, posed.joints[:, :1], roma.random_rotmat(2)
     turned = torch.cat([roma.rotmat_to_rotvec(turn @ posed.orientations[:, 0]), poses[:, 3:]], 1)

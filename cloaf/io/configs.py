@@ -6,8 +6,11 @@ when a mapping replaces an earlier one.
 """
 
 import difflib
+import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar, get_args
 
 import yaml
@@ -16,15 +19,18 @@ from pydantic import BaseModel, ValidationError
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
 from cloaf.io.text import read_text
+from cloaf.io.yaml_text import MAX_DEPTH, MAX_VALUES, Key, has_thousands_point, parse_yaml, too_large
 from cloaf.paths import CONFIGS
 
 S = TypeVar("S", bound=BaseModel)
 VERSION = 1
 MAX_BYTES = 1 << 20
-MAX_VALUES = 100_000
-MAX_DEPTH = 32
-Key = tuple[str, ...]
-"""A setting's place in a config, such as ("trainer", "steps")."""
+REMEDIES = {
+    "int": "write a whole number in plain digits, such as 2000",
+    "float": "write it in plain digits with a decimal point, such as 0.25 or 2.5e-4",
+    "bool": "write `true` or `false`",
+}
+"""What to do about a value, by the first word of the type of pydantic's error."""
 _ONE_OR_NAMED = {("data", "test")}
 """These keys hold either one mapping with a `kind`, or several such mappings by name."""
 
@@ -34,12 +40,27 @@ class Config(dict):
 
     own_keys: frozenset[Key] = frozenset()
     """The keys that the user's own files and flags set. Those that only a shipped config sets are not among them."""
+    origins: Mapping[Key, str] = MappingProxyType({})
+    """The file and the line that set each key, unless a flag or a mapping did."""
+
+    def origin_of(self, place: Key, default: object) -> object:
+        """Return the file and line that set a key. Its place may have parts that are not in the file, such as kinds."""
+        key: Key = ()
+        for name in place:
+            if (*key, name) in self.origins:
+                key = (*key, name)
+        return self.origins.get(key) or default
 
 
 class _Layer(NamedTuple):
     source: Path | str
     """The file, or what messages call a flag or a mapping."""
     values: dict
+    lines: Mapping[Key, int] = MappingProxyType({})
+
+    def origin_of(self, key: Key) -> str:
+        """Return the source, with a key's line if it has one."""
+        return f"{self.source}: line {self.lines[key]}" if key in self.lines else str(self.source)
 
 
 def read_config(path: str | Path | Mapping[str, Any], overrides: Sequence[str] | Mapping[str, Any] = ()) -> Config:
@@ -59,33 +80,48 @@ def read_config(path: str | Path | Mapping[str, Any], overrides: Sequence[str] |
 
     merged: dict = {}
     own_keys: set[Key] = set()
-    for source, values in layers:
+    origins: dict[Key, str] = {}
+    for layer in layers:
+        source, values, lines = layer
         merged = _merge(merged, values, source)
+        keys = [key for key, _ in _leaves(values)]
         is_shipped = isinstance(source, Path) and source.resolve().parent == CONFIGS.resolve()
         if not is_shipped:
-            own_keys.update(_leaf_keys(values))
+            own_keys.update(keys)
+        # No line of an earlier file is to blame for what a flag has set, and none of a shipped config ever is.
+        origins |= {key[:depth]: "" for key in keys for depth in range(1, len(key) + 1)}
+        if not is_shipped:
+            origins |= {key: layer.origin_of(key) for key in lines}
     config = Config(merged)
     config.own_keys = frozenset(own_keys)
+    config.origins = origins
     return config
 
 
 def validate(kind: type[S], values: Any, source: object) -> S:
-    """Return the values as settings of a class, or raise an InputError that names the first key at fault."""
+    """Return the values as settings of a class, or raise an InputError that names the first key at fault.
+
+    For a `Config`, the error names the file and the line that set the key, where there is one, and not the `source`.
+    """
+    config = values if isinstance(values, Config) else Config()
     try:
-        return kind.model_validate(values)
+        settings = kind.model_validate(values)
     except ValidationError as error:
         # A misspelt key also makes the right one missing, so unknown keys are reported first.
         fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        key = ".".join(map(str, fault["loc"]))
-        if fault["type"] == "extra_forbidden":
-            name = fault["loc"][-1]
-            similar = difflib.get_close_matches(str(name), _field_names(kind) - {name}, n=1)
-            remedy = f"did you mean `{similar[0]}`?" if similar else "remove it, or see docs/configuration.md"
-            raise InputError(f"{source}: unknown key `{key}`; {remedy}") from error
-        if fault["type"] == "missing":
-            raise InputError(f"{source}: the key `{key}` is missing; add it or pass `--{key} VALUE`") from error
-        culprit = f"`{key}` is {str(fault['input'])[:60]!r}: " if key else ""
-        raise InputError(f"{source}: {culprit}{fault['msg'].removeprefix('Value error, ')}") from error
+        place = tuple(map(str, fault["loc"]))
+        if fault["type"] == "union_tag_invalid":
+            place = (*place, fault["ctx"]["discriminator"].strip("'"))
+        origin = source if fault["type"] == "missing" else config.origin_of(place, source)
+        raise InputError(f"{origin}: {_explain(fault, kind)}") from error
+
+    for key, text in _leaves(dict(config)):
+        if has_thousands_point(text) and type(_setting_at(settings, key)) is int:
+            raise InputError(
+                f"{config.origin_of(key, source)}: `{'.'.join(key)}` is {text}, which may mean {text[:-4]} or "
+                f"{text.replace('.', '')}; write it without the point"
+            )
+    return settings
 
 
 def write_config(path: Path, settings: BaseModel) -> None:
@@ -93,6 +129,38 @@ def write_config(path: Path, settings: BaseModel) -> None:
     values = {"version": VERSION, **settings.model_dump(mode="json")}
     with atomic_path(path) as scratch:
         scratch.write_text(yaml.safe_dump(values, sort_keys=False, allow_unicode=True), encoding="utf-8")
+
+
+def _explain(fault: Mapping[str, Any], kind: type[BaseModel]) -> str:
+    """Return the cause of one of pydantic's errors, and its remedy."""
+    key = ".".join(map(str, fault["loc"]))
+    if fault["type"] == "extra_forbidden":
+        name = str(fault["loc"][-1])
+        known_names = (_field_names(kind) | {"extends", "version"}) - {name}
+        similar = difflib.get_close_matches(unicodedata.normalize("NFKC", name).lower(), known_names, n=1)
+        remedy = f"did you mean `{similar[0]}`?" if similar else "remove it, or see docs/configuration.md"
+        return f"unknown key `{key if key.isprintable() else ascii(key)}`; {remedy}"
+    if fault["type"] == "missing":
+        return f"the key `{key}` is missing; add it or pass `--{key} VALUE`"
+    if fault["type"] == "invalid_key":
+        return f"{fault['input']!r} is no key; write a decimal point in place of a comma, or put the key in quotes"
+    if key and fault["input"] is None and fault["type"] != "value_error":
+        return f"`{key}` has no value; give it one, or delete the line to keep the default"
+
+    culprit = f"`{key}` is {str(fault['input'])[:60]!r}: " if key else ""
+    cause = fault["msg"].removeprefix("Value error, ")
+    if fault["type"] == "value_error":
+        return f"{culprit}{cause}"  # The settings' own checks say what to do.
+    remedy = REMEDIES.get(fault["type"].partition("_")[0], "correct it, or see docs/configuration.md")
+    return f"{culprit}{cause}; {remedy}"
+
+
+def _setting_at(settings: BaseModel, key: Key) -> Any:
+    """Return the validated value at a key, or None if the settings keep it elsewhere."""
+    value: Any = settings
+    for name in key:
+        value = value.get(name) if isinstance(value, dict) else getattr(value, name, None)
+    return value
 
 
 def _field_names(annotation: Any) -> set[str]:
@@ -116,17 +184,21 @@ def _read_file(path: Path, depth: int) -> list[_Layer]:
     """Return the layers of a file, which `depth` other configs extend."""
     if depth > MAX_DEPTH:
         raise InputError(f"{path}: `extends` goes round in a circle; remove one of them")
-    values = _parse_yaml(read_text(path, MAX_BYTES), path)
+    values, lines = parse_yaml(read_text(path, MAX_BYTES), path)
     if not isinstance(values, dict):
         raise InputError(f"{path}: holds no `key: value` pairs; start from a file in configs/")
-    return _with_parents(_Layer(path, values), path.parent, depth)
+    return _with_parents(_Layer(path, values, lines), path.parent, depth)
 
 
 def _with_parents(layer: _Layer, folder: Path, depth: int) -> list[_Layer]:
     """Return the layers of the files that a config `extends`, and then its own, without `version` and `extends`."""
-    source, values = layer
-    if str(values.pop("version", VERSION)) != str(VERSION):
-        raise InputError(f"{source}: its `version` is not {VERSION}, the newest that this cloaf reads; upgrade cloaf")
+    source, values, _ = layer
+    version = str(values.pop("version", VERSION))
+    if not re.fullmatch(rf"0*{VERSION}([.,]0*)?", version):
+        raise InputError(
+            f"{layer.origin_of(('version',))}: its `version` is {version[:20]}, and this cloaf reads {VERSION}; "
+            "correct it, or upgrade cloaf"
+        )
     parent = values.pop("extends", None)
     if parent is None:
         return [layer]
@@ -135,7 +207,8 @@ def _with_parents(layer: _Layer, folder: Path, depth: int) -> list[_Layer]:
         if candidate != source and candidate.is_file():
             return [*_read_file(candidate, depth + 1), layer]
     nearby = "other file beside it" if isinstance(source, Path) else "file"
-    raise InputError(f"{source}: extends `{parent}`, which is no {nearby} and no shipped config; correct it")
+    origin = layer.origin_of(("extends",))
+    raise InputError(f"{origin}: extends `{parent}`, which is no {nearby} and no shipped config; correct it")
 
 
 def _flag_overrides(overrides: Sequence[str]) -> Iterator[_Layer]:
@@ -146,7 +219,7 @@ def _flag_overrides(overrides: Sequence[str]) -> Iterator[_Layer]:
         text = attached_text if equals_sign else next(words, None)
         if not word.startswith("--") or text is None:
             raise InputError(f"cannot read the override {word!r}; write it as `--key.subkey value`")
-        yield _Layer(word, _nest(dotted_key, _parse_yaml(text, word)))
+        yield _Layer(word, _nest(dotted_key, parse_yaml(text, word).value))
 
 
 def _mapping_overrides(overrides: Mapping[str, Any]) -> Iterator[_Layer]:
@@ -172,7 +245,7 @@ def _copy_as_dicts(value: Any, source: str) -> Any:
         nonlocal num_values
         num_values += 1
         if depth >= MAX_DEPTH or num_values > MAX_VALUES:
-            raise _too_large(source)
+            raise too_large(source)
         if isinstance(item, Mapping):
             return {name: copy(inner, depth + 1) for name, inner in item.items()}
         if isinstance(item, list | tuple):
@@ -219,78 +292,10 @@ def has_named_entries(values: dict) -> bool:
     return any(isinstance(value, dict) for value in values.values())
 
 
-def _leaf_keys(value: Any, key: Key = ()) -> Iterator[Key]:
-    """Yield the place of each value that is not a mapping."""
+def _leaves(value: Any, key: Key = ()) -> Iterator[tuple[Key, Any]]:
+    """Yield each value that is not a mapping, after its place."""
     if isinstance(value, dict):
         for name, inner in value.items():
-            yield from _leaf_keys(inner, (*key, str(name)))
+            yield from _leaves(inner, (*key, str(name)))
     else:
-        yield key
-
-
-# Parsing YAML
-
-
-class _StrictLoader(yaml.SafeLoader):
-    """YAML's safe loader, which also refuses a repeated key and does not guess at numbers and dates."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict:
-        """Return a mapping's dict. PyYAML by itself would silently keep the last value of a repeated key."""
-        names = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in names:
-                    problem = f"the key {key.value!r} appears twice"
-                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-                names.add(key.value)
-        return super().construct_mapping(node, deep)
-
-    def construct_decimal(self, node: yaml.ScalarNode) -> int | str:
-        """Return a plain decimal integer as an int, and any other spelling as text."""
-        # YAML 1.1 reads 010 as eight and 1:30 as ninety. Left as text, a number is read by the type of its key.
-        text = node.value
-        is_decimal = text == "0" or (text.lstrip("+-").isdigit() and text[0] != "0")
-        return int(text) if is_decimal else text
-
-
-_StrictLoader.add_constructor("tag:yaml.org,2002:int", _StrictLoader.construct_decimal)
-_StrictLoader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
-
-
-def _parse_yaml(text: str, source: object) -> Any:
-    """Return the value of some YAML. Errors name its `source` and the line."""
-    try:
-        loader = _StrictLoader(text)
-        root = loader.get_single_node()
-        if root is None:
-            return None
-        # Aliases can make a small file expand without bound, so the nodes are counted before any value is built.
-        if _is_within_limits(root):
-            return loader.construct_document(root)
-    except RecursionError as error:
-        raise _too_large(source) from error
-    except (yaml.YAMLError, ValueError) as error:
-        mark = getattr(error, "problem_mark", None)
-        line = f"line {mark.line + 1}: " if mark else ""
-        raise InputError(f"{source}: {line}{getattr(error, 'problem', error)}; correct the YAML") from error
-    raise _too_large(source)
-
-
-def _is_within_limits(root: yaml.Node) -> bool:
-    """Return whether a document, with its aliases expanded, keeps to `MAX_DEPTH` levels and `MAX_VALUES` values."""
-    level = [root]
-    num_values = 0
-    for _ in range(MAX_DEPTH):
-        collections = [node for node in level if isinstance(node, yaml.CollectionNode)]
-        num_values += sum(len(node.value) for node in collections)
-        if num_values > MAX_VALUES:
-            return False
-        level = []
-        for node in collections:
-            for item in node.value:
-                level.extend(item if isinstance(item, tuple) else [item])  # A mapping's items are (key, value).
-    return not level
-
-
-def _too_large(source: object) -> InputError:
-    return InputError(f"{source}: over {MAX_DEPTH} levels or {MAX_VALUES:,} values; simplify it")
+        yield key, value

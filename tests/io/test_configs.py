@@ -34,7 +34,7 @@ def test_inheritance_overrides_and_numbers(encoding, tmp_path):
         (TEXT + "seed: !!python/object/apply:os.getpid []\n", "line 6"),
         (TEXT + "hardware: {accelerator: cuda, devices: 64}\n", "cuda devices"),
         ("recipe: coap\noutput: x\n", "`data` is missing"),
-        ("extends: absent\n", "a.yaml: extends `absent`"),
+        ("extends: absent\n", "a.yaml: line 1: extends `absent`"),
         ("version: 2\n", "upgrade"),
         ("a0: &a0 [0]\n" + "".join(f"a{k + 1}: &a{k + 1} [{f'*a{k},' * 9}]\n" for k in range(12)), "values"),
         ("[" * 5000, "levels"),
@@ -122,3 +122,88 @@ def test_faults_in_mappings_are_named():
     endless["trainer"] = endless
     with pytest.raises(InputError, match="the override `trainer`: over 32 levels"):
         read_config("demo", endless)
+
+
+SAVED = """extends: demo
+output: runs/mine
+model:
+  freeze: [backbone, head]
+data:
+  test:
+    kind: coco
+    path: labels.json
+    images: images
+trainer:
+  steps: 2000
+  learning_rate: 0.00025
+  batch_size: 16
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("\n", "\r"),
+        ("\n", " \t\r\n"),
+        (" ", "\u00a0"),
+        (": ", ":\t"),
+        (": ", "\u202f: "),
+        ("output", "\ufeffoutput"),
+        ("2000", "\u200b2000\u00a0# steps"),
+        ("2000", "'2000'"),
+        ("2000", "2_000"),
+        ("2000", "+2000.0"),
+        ("0.00025", "2.5E-04"),
+        ("0.00025", ".00025"),
+        ("extends", "---\nversion: 1.0\nextends"),
+    ],
+)
+def test_a_config_as_editors_save_it_is_the_same_config(old, new, tmp_path):
+    (tmp_path / "clean.yaml").write_text(SAVED)
+    (tmp_path / "a.yaml").write_text(SAVED.replace(old, new), encoding="utf-8", newline="")
+    assert load_recipe(tmp_path / "a.yaml") == load_recipe(tmp_path / "clean.yaml")
+
+
+def test_the_spaces_in_a_users_text_are_kept(tmp_path):
+    (tmp_path / "a.yaml").write_text("output:\u00a0at 9\u202fAM\nbody: 'a,\u00a0b'\n", encoding="utf-8")
+    assert read_config(tmp_path / "a.yaml") == {"output": "at 9\u202fAM", "body": "a,\u00a0b"}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("extends", "```yaml\nextends", "line 1: .*Markdown fence"),
+        ("demo", "Demo", "line 1: extends `Demo`"),
+        ("extends", "Extends", "line 1: unknown key `Extends`; did you mean `extends`"),
+        ("output", "recipe: Regressor\noutput", "line 2: the recipe 'Regressor'"),
+        ("runs/mine", "\u201cruns/mine\u201d", "line 2: .*typographic quotes"),
+        ("runs/mine", '"C:\\runs\\mine"', "line 2: a backslash"),
+        ("runs/mine", '"runs/mine', "line 2: .*quoted"),
+        ("runs/mine", "runs\x00", "line 2: .*control character"),
+        ("head]", "head", "line 4: .*flow sequence"),
+        ("coco", "COCO", "line 7: .*'COCO'.*'coco'"),
+        ("  steps", "\tsteps", "line 11: .*tab"),
+        ("steps: ", "steps:", "line 11: .*no space after the colon"),
+        ("steps: ", "steps ", "line 11: .*no colon"),
+        ("steps: ", "steps\uff1a", "line 11: .*full-width"),
+        ("steps", "STEPS", "line 11: .*did you mean `steps`"),
+        ("2000", "2,000", "line 11: .*plain digits"),
+        ("2000", "2\u00a0000", "line 11: .*plain digits"),
+        ("2000", "2.000", "line 11: .*may mean 2 or 2000"),
+        ("2000", "", "line 11: `trainer.steps` has no value"),
+        ("learning_rate: ", "learning_rate = ", "line 12: .*`=`"),
+        ("0.00025", "0,00025", "line 12: .*decimal point"),
+        ("0.00025", ".nan", "line 12: .*finite"),
+    ],
+)
+def test_a_slip_is_named_with_its_own_file_and_line(old, new, message, tmp_path):
+    (tmp_path / "a.yaml").write_text(SAVED.replace(old, new), encoding="utf-8", newline="\r\n")
+    (tmp_path / "child.yaml").write_text("extends: a\ntrainer:\n  batch_size: 4\n")
+    with pytest.raises(InputError, match=f"a.yaml: {message}"):
+        load_recipe(tmp_path / "child.yaml")
+
+
+def test_a_flags_fault_is_not_blamed_on_a_line(tmp_path):
+    (tmp_path / "a.yaml").write_text(SAVED)
+    with pytest.raises(InputError, match=r"a\.yaml: `trainer\.steps` is 'many'"):
+        load_recipe(tmp_path / "a.yaml", ["--trainer.steps", "many"])

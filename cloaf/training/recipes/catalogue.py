@@ -52,7 +52,8 @@ def load_recipe(config: str | Path | Mapping[str, Any], overrides: Sequence[str]
     values = read_config(config, overrides)
     kind = str(values.get("recipe", "regressor"))
     if kind not in RECIPES:
-        raise InputError(f"{source}: the recipe {kind!r} is unknown; choose one of {', '.join(RECIPES)}")
+        origin = values.origin_of(("recipe",), source)
+        raise InputError(f"{origin}: the recipe {kind!r} is unknown; choose one of {', '.join(RECIPES)}")
     recipe: Recipe = validate(recipe_class(kind), values, source)
     lightning_arguments(recipe.hardware)  # This refuses an absent device before any data is prepared.
     recipe = recipe.with_user_keys(values.own_keys)

@@ -6,6 +6,7 @@
 import math
 from itertools import pairwise
 from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 import roma
@@ -13,14 +14,16 @@ import torch
 from jaxtyping import Float
 from pydantic import Field, PositiveInt
 from torch import Tensor, nn
-from torch.nn.functional import leaky_relu, normalize, softplus
+from torch.nn.functional import normalize, softplus
 
+from cloaf.body.per_device import PerDevice
 from cloaf.body.skeleton import BODY_COLUMNS, SHARED_JOINTS, SMPL_PARENTS, tree_levels
 from cloaf.errors import InputError
 from cloaf.io.configs import validate
 from cloaf.io.weights import read_weights
 from cloaf.paths import ASSETS
 from cloaf.prior.moments import Moments
+from cloaf.prior.released import ReleasedRun, Version, describe_run
 from cloaf.settings import Settings
 
 JOINTS = SHARED_JOINTS - 1
@@ -64,10 +67,14 @@ class PoseNDF(nn.Module):
             self.encoder.append(_LevelEncoder(len(joints), num_inputs, sizes.encoder_width, sizes.features))
         self.layers = nn.ModuleList(_distance_layers(sizes))
         self.moments = Moments(3 * JOINTS) if sizes.moments else None
+        self._forget_copies()
 
     def forward(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
         """Return the distance for quaternions in RoMa's order, x y z w. It is exactly equal for q and -q."""
-        self._move_to(quaternions)
+        return self._suited_to(quaternions)._evaluate(quaternions)
+
+    def _evaluate(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
+        """Return the distance for quaternions that have the weights' device and dtype."""
         canonical = _with_canonical_sign(normalize(quaternions, dim=-1))
         inputs = INPUT_SCALE * (canonical - canonical.new_tensor(IDENTITY))
         inputs = inputs.transpose(0, 1)  # (21, N, 4)
@@ -99,13 +106,34 @@ class PoseNDF(nn.Module):
         """Internal: return the square of equation 2's distance, whatever the network's own unit."""
         return self(quaternions).square()
 
-    def _move_to(self, like: Tensor) -> None:
-        """Give the weights the device and the dtype of a tensor."""
-        weight = next(self.parameters())
-        if weight.device != like.device or weight.dtype != like.dtype:
-            # Weights that were copied in inference mode could never again take part in a gradient.
-            with torch.inference_mode(False):
-                self.to(like.device, like.dtype)
+    def _suited_to(self, like: Tensor) -> Self:
+        """Return the network with the device and the dtype of a tensor."""
+        weight = self._any_weight()
+        if weight.device == like.device and weight.dtype == like.dtype:
+            return self
+        if not weight.requires_grad:
+            # Threads may share a frozen prior, as the replicas of `nn.DataParallel` do, so it is never moved in place.
+            return self._copies.like(like)
+        # A prior in training must get its gradients itself. Weights copied in inference mode could never get any.
+        with torch.inference_mode(False):
+            return self.to(like.device, like.dtype)
+
+    def _any_weight(self) -> Tensor:
+        """Return one of the weights. `parameters()` would not do, since it is empty in a replica."""
+        return next(module.weight for module in self.modules() if isinstance(module, nn.Linear))
+
+    def _forget_copies(self) -> None:
+        """Start with no copies for other devices. Those of earlier weights would be stale."""
+        self._copies = PerDevice(self)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._forget_copies()
+        super()._load_from_state_dict(*args, **kwargs)
+
+    def requires_grad_(self, requires_grad: bool = True) -> Self:
+        """Internal: freeze or thaw the weights, which may have been trained since they were last copied."""
+        self._forget_copies()
+        return super().requires_grad_(requires_grad)
 
 
 class _LevelEncoder(nn.Module):
@@ -132,28 +160,33 @@ class ReleasedPoseNDF(PoseNDF):
     TREE = (-1, -1, -1, 1, 2, 3, 4, 5, 6, 7, 8, 9, 9, 9, 12, 13, 14, 16, 17, 18, 19)
     """The parents with which the weights were trained. They are not SMPL's."""
 
-    def __init__(self) -> None:
+    def __init__(self, sizes: PriorSizes, run: ReleasedRun) -> None:
         nn.Module.__init__(self)  # It shares the methods of `PoseNDF`, but none of its layers.
-        sizes = PriorSizes()
+        self.version = run.version
         encoders = nn.ModuleList()
         for parent in self.TREE:
             num_inputs = 4 if parent < 0 else 4 + sizes.features
             mlp = nn.Sequential(
                 nn.Linear(num_inputs, sizes.encoder_width),
-                nn.LeakyReLU(),
+                run.encoder.hidden(),
                 nn.Linear(sizes.encoder_width, sizes.features),
-                nn.LeakyReLU(),
+                run.encoder.hidden(),
             )
             encoders.append(nn.ModuleDict({"net": mlp}))
         self.enc = nn.ModuleDict({"net": encoders})
         self.dfnet = nn.ModuleDict({f"lin{index}": layer for index, layer in enumerate(_distance_layers(sizes))})
+        self.hidden_activation = run.decoder.hidden()
+        self.output_activation = run.decoder.output()
         self.moments = None
+        self._forget_copies()
 
-    def forward(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
-        """Return the distance for quaternions in RoMa's order, x y z w."""
-        self._move_to(quaternions)
-        # The released code has w first, and normalises across the joints rather than each quaternion.
-        inputs = normalize(quaternions.roll(1, dims=-1), dim=1)
+    def _evaluate(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
+        """Return the distance for quaternions in RoMa's order. The authors' code has w first."""
+        if self.version == "version2":
+            flipped = torch.where(quaternions[..., 3:] < 0, -quaternions, quaternions)
+            inputs = normalize(flipped.roll(1, dims=-1), dim=-1)
+        else:
+            inputs = normalize(quaternions.roll(1, dims=-1), dim=1)  # `main` normalises across the joints.
         features: list[Tensor] = []
         for joint, parent in enumerate(self.TREE):
             joint_inputs = inputs[:, joint] if parent < 0 else torch.cat([inputs[:, joint], features[parent]], dim=1)
@@ -162,20 +195,27 @@ class ReleasedPoseNDF(PoseNDF):
         first_layer, *later_layers = self.dfnet.values()
         hidden = first_layer(torch.cat(features, dim=1))
         for layer in later_layers:
-            hidden = layer(leaky_relu(hidden))
-        return hidden[:, 0].relu()
+            hidden = layer(self.hidden_activation(hidden))
+        return self.output_activation(hidden[:, 0])
 
     def squared(self, quaternions: Float[Tensor, "N 21 4"]) -> Float[Tensor, " N"]:
         """Internal: return the square of equation 2's distance. For a small angle, 1 - cos is half its square."""
         return JOINTS * self(quaternions)
 
 
-def load(path: str | Path) -> PoseNDF:
-    """Return a prior that `cloaf train` wrote, or the authors' released checkpoint, frozen and ready to use."""
+def load(path: str | Path, *, version: Version | None = None) -> PoseNDF:
+    """Return a prior that `cloaf train` wrote, or the authors' released checkpoint, frozen and ready to use.
+
+    The authors' checkpoints come from two branches of their code, `main` and `version2`, which compute differently.
+    The `config.yaml` beside the file tells which. Without one, name the `version`; a warning says what was assumed.
+    """
     weights = read_weights(path)
     is_released = not weights.header and "dfnet.lin0.weight" in weights.tensors
     if is_released:
-        network: PoseNDF = ReleasedPoseNDF()
+        num_layers = sum(key.startswith("dfnet.lin") and key.endswith(".weight") for key in weights.tensors)
+        hidden = [len(weights.tensors.get(f"dfnet.lin{index}.weight", ())) for index in range(num_layers - 1)]
+        sizes = validate(PriorSizes, {"hidden": hidden}, path)
+        network: PoseNDF = ReleasedPoseNDF(sizes, describe_run(weights.path, version))
     else:
         weights.expect("prior", None)
         network = PoseNDF(validate(PriorSizes, weights.header["architecture"], path))

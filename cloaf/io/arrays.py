@@ -10,6 +10,8 @@ from cloaf.io.unpickle import as_array
 MAX_FRAMES = 20_000_000
 MAX_VALUES = 200 * MAX_FRAMES
 MAX_NESTING = 8
+TOO_LARGE = "it is too large or nested too deeply"
+MAX_SEARCHED_ROWS = 100_000
 
 
 def bounded_array(value: Any) -> NDArray:
@@ -22,7 +24,7 @@ def bounded_array(value: Any) -> NDArray:
             size *= len(first)
             first = first[0]
     if _has_items(first) or size * getattr(first, "size", 1) > MAX_VALUES:
-        raise ValueError("it is too large or nested too deeply")
+        raise ValueError(TOO_LARGE)
     return as_array(value)
 
 
@@ -44,4 +46,21 @@ def numbers(value: Any, key: Any) -> NDArray:
         fits_float32 = array.dtype.kind == "f" and array.itemsize <= 4
         return np.array(array, np.float32 if fits_float32 else np.float64, order="C")
     except (ValueError, TypeError, OverflowError) as error:
-        raise ValueError(f"`{key}` is not a regular array of numbers ({str(error)[:60]})") from error
+        # What is too large to be converted is too large to be searched.
+        place = "" if str(error) == TOO_LARGE else _first_odd_row(value)
+        raise ValueError(f"`{key}` is not a regular array of numbers ({place}{str(error)[:60]})") from error
+
+
+def _first_odd_row(value: Any) -> str:
+    """Return words for the first row that is no numbers or differs from row 0 in shape, or none if no row does."""
+    has_rows = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    first_shape = None
+    for index, row in enumerate(value[:MAX_SEARCHED_ROWS] if has_rows else ()):
+        try:
+            shape = bounded_array(row).astype(np.float64).shape
+        except (ValueError, TypeError, OverflowError):
+            return f"in row {index}: "
+        first_shape = shape if first_shape is None else first_shape
+        if shape != first_shape:
+            return f"row {index} has shape {shape}, and row 0 has {first_shape}: "
+    return ""

@@ -175,7 +175,10 @@ def _parse(text: str) -> Bvh:
         numbers = line.replace(",", ".").split()
         if len(numbers) != num_channels:
             raise ValueError(f"frame {frame} has {len(numbers)} numbers for {num_channels} channels")
-        values[frame] = numbers
+        try:
+            values[frame] = numbers
+        except ValueError as error:
+            raise ValueError(f"in frame {frame}, {error}") from error
 
     fps = _frame_rate(_parse_number(header["seconds"]))
     return Bvh(joints, values, fps, text[: header.end() + first_frame_at], lines)

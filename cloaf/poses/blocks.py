@@ -40,6 +40,8 @@ class Block:
     """The unit of the translation, in metres."""
     stale_keys: Sequence[str] = ()
     """The keys that the producer computes from the pose, where their names do not show it."""
+    updaters: Mapping[str, Callable[[NDArray, "PoseChange"], NDArray]] = field(default_factory=dict)
+    """Functions that give an array's new values, by key, for what only the producer knows how to compute."""
     original_trans: NDArray | None = None
     """(num_rows, 3) the translation as it was read, if `mapping` does not hold it."""
     writer: Callable[["PoseChange"], None] | None = None

@@ -14,17 +14,19 @@ from cloaf.io.containers import as_text, read_container
 from cloaf.io.folders import list_folder, number_in
 from cloaf.poses.layouts import find_poses
 from cloaf.poses.options import Reading
+from cloaf.poses.reading.columns import UP_SPELLINGS
 from cloaf.poses.reading.warnings import find_warnings
 from cloaf.poses.record import PoseFile, rank_within_label
 from cloaf.progress import each_usable
 
 SUFFIXES = (".npz", ".npy", ".pkl", ".pk", ".pickle", ".joblib", ".pt", ".pth", ".json", ".bvh", ".smpl")
 """The suffixes of the files that are looked at in a folder. A file that is named by itself may have any."""
-UP_SPELLINGS = {"y": "y", "+y": "y", "z": "z", "+z": "z", "-y": "-y", "camera": "-y"}
 DAMAGE_ERRORS = (TypeError, LookupError, AttributeError, RecursionError, OverflowError, MemoryError, AssertionError)
 """What a reader raises for content that has a producer's marks, but not the rest of its layout."""
 NAMES_A_REMEDY = re.compile("; (pass|add|upgrade)")
 LAST_NUMBER = re.compile(r"\d+(?=\D*$)")
+FRAME_AND_PERSON = re.compile(r"(?P<frame>\d{5,6})_(?P<person>0|[1-9]\d?)")
+"""How SMPLer-X and its successors name the file for one person in one frame."""
 MAX_PROBED_FILES = 20
 """How many of a folder's files are tried, to find one that shows what the folder is."""
 
@@ -35,14 +37,17 @@ def read_poses(path: str | Path, reading: Reading = Reading()) -> PoseFile:
     return file
 
 
-def read_with_content(path: str | Path, reading: Reading) -> tuple[PoseFile, dict[Path, Any]]:
-    """Return the poses as `read_poses` does, and each file's content, in which the record's `blocks` lie."""
+def read_with_content(path: str | Path, reading: Reading, in_camera: bool = False) -> tuple[PoseFile, dict[Path, Any]]:
+    """Return the poses as `read_poses` does, and each file's content, in which the record's `blocks` lie.
+
+    Of a file that holds its poses both in a world and in a camera's axes, `in_camera` chooses the second.
+    """
     path = Path(path).expanduser()
     if path.is_dir():
         file, contents = _read_folder(path, reading)
     else:
         contents = {path: read_container(path)}
-        file = _read_content(path, contents[path], reading)
+        file = _read_content(path, contents[path], reading, in_camera)
     if file.tracks is not None and file.frames is None:
         file.frames = rank_within_label(file.tracks)
     file.warnings += find_warnings(file)
@@ -54,8 +59,10 @@ def read_with_content(path: str | Path, reading: Reading) -> tuple[PoseFile, dic
 
 
 def numbered_files(folder: Path) -> list[Path]:
-    """Return a folder's pose files if their names differ only in a number, and otherwise none."""
+    """Return a folder's pose files if their names differ only in a frame's or a person's number, or else none."""
     paths = [path for path in list_folder(folder, SUFFIXES) if path.is_file() and number_in(path) is not None]
+    if all(FRAME_AND_PERSON.fullmatch(path.stem) for path in paths):
+        return paths if len({path.suffix for path in paths}) == 1 else []
     names_without_number = {LAST_NUMBER.sub("", path.stem) + path.suffix for path in paths}
     numbers_are_distinct = len({number_in(path) for path in paths}) == len(paths)
     return paths if len(names_without_number) == 1 and numbers_are_distinct else []
@@ -72,7 +79,7 @@ def is_sequence(folder: Path, reading: Reading) -> bool:
     return first_file.producer == "TRAM" or (_is_one_frame(first_file) and first_file.producer != "cloaf")
 
 
-def _read_content(path: Path, content: Any, reading: Reading) -> PoseFile:
+def _read_content(path: Path, content: Any, reading: Reading, in_camera: bool = False) -> PoseFile:
     """Return the poses in one file's content. Whatever goes wrong becomes an InputError that names the file."""
     try:
         # Wrong guesses at a representation divide by zero and overflow, on their way to being rejected.
@@ -82,7 +89,9 @@ def _read_content(path: Path, content: Any, reading: Reading) -> PoseFile:
 
                 return read_bvh_poses(content, reading)
             file = find_poses(content, reading)
-        _apply_stated_conventions(file)
+            if in_camera and file.read_in_camera:
+                file = file.read_in_camera() or file
+        _apply_stated_family(file)
     except ValueError as error:
         remedy = "" if NAMES_A_REMEDY.search(str(error)) else "; see docs/files.md for what is accepted"
         raise InputError(f"{path}: cannot be read as poses: {error}{remedy}") from error
@@ -92,10 +101,8 @@ def _read_content(path: Path, content: Any, reading: Reading) -> PoseFile:
     return file
 
 
-def _apply_stated_conventions(file: PoseFile) -> None:
-    """Move `up_axis` and `model_family`, which a file of any layout may state, from the extras to their fields."""
-    up = as_text(file.extras.pop("up_axis", "")).lower()
-    file.up = UP_SPELLINGS.get(up, file.up)
+def _apply_stated_family(file: PoseFile) -> None:
+    """Move `model_family`, which a file of any layout may state, from the extras to its field."""
     family = as_text(file.extras.pop("model_family", "")).lower()
     if family in ("smpl", "smplh", "smplx"):
         file.family = family
@@ -132,8 +139,12 @@ def _read_numbered_file(path: Path, reading: Reading) -> tuple[PoseFile | None, 
         return part.label(track=number_in(path)), content
     if not _is_one_frame(part):
         raise InputError(f"{path}: holds several frames, unlike a file in a folder of frames; move it elsewhere")
+    name = FRAME_AND_PERSON.fullmatch(path.stem)
+    if name and len(part) == 1:
+        return replace(part, tracks=np.array([int(name["person"])]), frames=np.array([int(name["frame"])])), content
     tracks, _ = part.tracks_and_frames()
-    return replace(part, tracks=tracks, frames=np.full(len(part), number_in(path))), content
+    frame = int(name["frame"]) if name else number_in(path)
+    return replace(part, tracks=tracks, frames=np.full(len(part), frame)), content
 
 
 def _shows_nobody(content: Any) -> bool:

@@ -9,9 +9,10 @@ import numpy as np
 from cloaf.poses.options import Reading
 from cloaf.poses.producers import read_as_producer
 from cloaf.poses.reading.columns import MAX_ID_DIGITS
-from cloaf.poses.reading.keys import holds_poses, keys_by_role, normalise_key
+from cloaf.poses.reading.keys import holds_poses, is_description, keys_by_role, normalise_key
 from cloaf.poses.reading.mappings import read_mapping
 from cloaf.poses.reading.plausibility import count_interleaved_people
+from cloaf.poses.reading.records import in_record
 from cloaf.poses.record import PoseFile
 
 MAX_DEPTH = 6
@@ -25,7 +26,7 @@ AXIS_NAMES = {
     "frames": re.compile("frames?|sequence|seq|motion|animation"),
 }
 """The keys under which files keep a list of people, or a list of frames."""
-INHERITED_ROLES = ("fps", "gender", "betas")
+INHERITED_ROLES = ("fps", "gender", "betas", "up")
 """What a mapping may state once for all the people or frames in it."""
 OTHER_FILES = {
     "v_template": "a body model, which belongs after --body",
@@ -61,7 +62,12 @@ class _Search:
             content = content.tolist()
         merged = content
         if enclosing and holds_poses(content):
-            merged = {key: value for mapping in enclosing for key, value in mapping.items() if not _is_nested(value)}
+            merged = {
+                key: value
+                for mapping in enclosing
+                for key, value in mapping.items()
+                if not _is_nested(value) or is_description(key, value)
+            }
             merged.update(content)
 
         file = read_as_producer(merged, self.reading)
@@ -96,6 +102,7 @@ class _Search:
         """Return the poses that lie deeper in a mapping which has no key for a pose itself."""
         enclosing = (*enclosing, mapping)
         nested = {key: value for key, value in mapping.items() if _is_nested(value)}
+        nested = {key: value for key, value in nested.items() if not is_description(key, value)} or nested
         if nested and all(map(_is_number, nested)):
             entries = {int(key): value for key, value in nested.items()}
             return self._read_entries(entries, depth, name, enclosing)
@@ -110,7 +117,8 @@ class _Search:
         if with_poses:
             if all(AXIS_NAMES["people"].match(normalise_key(key)) for key in with_poses):
                 name = "people"  # The keys are such as `person_a` and `person_b`.
-            return self._read_entries(dict(enumerate(with_poses.values())), depth, name, enclosing)
+            entries = dict(enumerate(with_poses.values()))
+            return self._read_entries(entries, depth, name, enclosing, entry_keys=list(with_poses))
 
         for key, description in OTHER_FILES.items():
             if key in mapping:
@@ -118,14 +126,26 @@ class _Search:
         return self._read_arrays(mapping)  # It may still hold joint positions.
 
     def _read_entries(
-        self, entries: dict[int, Any], depth: int, name: str, enclosing: Sequence[Mapping], is_list: bool = False
+        self,
+        entries: dict[int, Any],
+        depth: int,
+        name: str,
+        enclosing: Sequence[Mapping],
+        is_list: bool = False,
+        entry_keys: Sequence[Any] = (),
     ) -> PoseFile:
-        """Return the poses of numbered entries, with each entry's number as its track or as its frame."""
+        """Return the poses of numbered entries, with each entry's number as its track or as its frame.
+
+        `entry_keys` are what the file calls the entries, if that is not their numbers.
+        """
         inherited = [facts for facts in map(_inherited_entries, enclosing) if facts]
         # In a list of lists, each inner list holds the people of one frame.
         is_list_of_lists = is_list and all(isinstance(entry, list) for entry in entries.values())
         inner_name = "people" if is_list_of_lists else ""
-        parts = {number: self.read(entry, depth + 1, inner_name, inherited) for number, entry in entries.items()}
+        parts = {}
+        for number, entry in entries.items():
+            with in_record(f"`{entry_keys[number]}`" if entry_keys else f"entry {number}"):
+                parts[number] = self.read(entry, depth + 1, inner_name, inherited)
         if not parts:
             raise ValueError("its entries are all empty")
         if all(part.tracks is not None for part in parts.values()):
@@ -174,7 +194,9 @@ class _Search:
 
 
 def _inherited_entries(mapping: Mapping) -> dict[Any, Any]:
-    return {key: mapping[key] for role, key in keys_by_role(mapping).items() if role in INHERITED_ROLES}
+    """Return the entries of a mapping that hold for all the people or frames in it."""
+    stated = {key: mapping[key] for role, key in keys_by_role(mapping).items() if role in INHERITED_ROLES}
+    return stated | {key: value for key, value in mapping.items() if is_description(key, value)}
 
 
 def _is_number(key: Any) -> bool:

@@ -3,7 +3,7 @@
 A reader makes one record for each *part* of a file, such as a track or a frame, and concatenates them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
@@ -11,7 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.poses import PoseRows, Selection, concatenate_rows, take_rows
+from cloaf.io.containers import as_text
 from cloaf.poses.blocks import Block
+from cloaf.poses.reading.keys import IMAGE_KEYS, normalise_key
 
 TransKind = Literal["smpl", "pelvis", "origin"]
 """What a file's translation is: SMPL's, the pelvis's position, or a shift after a rotation about the origin."""
@@ -39,6 +41,10 @@ class PoseFile(PoseRows[NDArray]):
     """(N, 2, C) hands as principal components, which only the body model can decode. `poses` has flat hands."""
     positions: NDArray | None = None
     """(N, 22, 3) joint positions in metres, if the file has no rotations. `poses` is zero until it is fitted."""
+    is_valid: NDArray | None = None
+    """(N,) whether the file's makers trust a row, if it has such a mask. The other rows are not to be scored."""
+    extrinsics: NDArray | None = None
+    """(N, 4, 4) rigid transforms from the file's world to its camera, in metres."""
     extras: dict[str, NDArray] = field(default_factory=dict)
     """Every other plain array, by its key. These need not have N rows."""
 
@@ -61,6 +67,8 @@ class PoseFile(PoseRows[NDArray]):
     """Whether the rows are samples, and not a motion."""
     has_smplx_hand_keys: bool = False
     """Whether the fingers came as `smplx`'s own arguments, which may be relative to flat or to relaxed hands."""
+    has_relaxed_hands: bool = False
+    """Whether the fingers in `poses` are known to be relative to the model's mean hand."""
     flat_hand_mean: bool = False
     """Whether `hand_codes` are relative to flat hands."""
 
@@ -73,6 +81,8 @@ class PoseFile(PoseRows[NDArray]):
     """The names of a folder's files that could not be read."""
     blocks: list[Block] = field(default_factory=list)
     """Where in the content the rows came from."""
+    read_in_camera: Callable[[], "PoseFile | None"] | None = None
+    """Reads the same rows in the camera's axes, if the file holds them both there and in a world."""
 
     def tracks_and_frames(self) -> tuple[NDArray, NDArray]:
         """Return each row's track (N,) and frame (N,), counted from 0 where the file has none."""
@@ -92,6 +102,15 @@ class PoseFile(PoseRows[NDArray]):
         _, frames = self.tracks_and_frames()
         return len(np.unique(frames))
 
+    def image_names(self) -> list[str] | None:
+        """Return each row's image, with `/` between folders, or None if the file does not name one for each row."""
+        keys = {normalise_key(key): key for key in self.extras}
+        for spelling in IMAGE_KEYS:
+            names = self.extras.get(keys.get(normalise_key(spelling), ""))
+            if names is not None and names.dtype.kind in "SU" and names.size == len(self):
+                return [as_text(name).replace("\\", "/") for name in names.ravel().tolist()]
+        return None
+
     def label(self, track: int | None = None, frame: int | None = None) -> Self:
         """Give all rows one track or one frame, in place, and return the record. Stated frame numbers are kept."""
         if track is not None:
@@ -104,8 +123,9 @@ class PoseFile(PoseRows[NDArray]):
         """Return the record as a producer's, with the values of the fields that are `implied` by that."""
         for block in self.blocks:
             block.stale_keys = (*block.stale_keys, *stale_keys)
-        # What the file itself shows, a frame rate or the lack of a translation, outranks its producer's habit.
+        # What the file itself shows, such as a rate or the lack of a translation, outranks its producer's habit.
         implied["fps"] = self.fps or implied.get("fps")
+        implied["up"] = self.up or implied.get("up")
         if self.trans_kind is None:
             implied.pop("trans_kind", None)
         return replace(self, producer=producer, evidence=evidence, **implied)
@@ -135,6 +155,7 @@ class PoseFile(PoseRows[NDArray]):
         num_betas = max(part.betas.shape[-1] for part in parts)
         file = concatenate_rows([part._with_betas_by_row(num_betas) for part in parts])
         file.extras = _concatenate_extras(parts)
+        file.read_in_camera = None  # It would read only the first part.
         file.warnings = list(dict.fromkeys(warning for part in parts for warning in part.warnings))
         if any(part.genders is not None or part.gender != file.gender for part in parts):
             file.genders = np.concatenate([part.genders_by_row() for part in parts])
@@ -171,9 +192,12 @@ def _check_alike(parts: Sequence[PoseFile]) -> None:
     """Raise ValueError unless there are parts, and they all have the same kind of rows."""
     if not parts:
         raise ValueError("it holds nobody")
-    kinds = {(part.poses.shape[1], part.positions is None, part.trans_kind) for part in parts}
-    if len(kinds) > 1:
-        raise ValueError("its entries differ in their number of joints, or in having rotations or translations")
+    kinds = [(part.poses.shape[1], part.positions is None, part.trans_kind) for part in parts]
+    for index, kind in enumerate(kinds):
+        if kind != kinds[0]:
+            raise ValueError(
+                f"its entries 0 and {index} differ in their number of joints, or in having rotations or translations"
+            )
     for name in ("tracks", "frames"):
         is_numbered = [getattr(part, name) is not None for part in parts]
         if any(is_numbered) and not all(is_numbered):

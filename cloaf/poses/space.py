@@ -7,6 +7,10 @@ from cloaf.collision.rows import MAX_ANGLE
 from cloaf.collision.scenes import UP_AXES
 from cloaf.poses.record import PoseFile
 
+MIN_UPRIGHTNESS = 0.8
+"""Someone stands along an axis if their spine's mean direction has this much along it."""
+TILT_TO_Y_UP_DEG = {"y": 0, "z": -90, "-y": 180}
+"""The rotation about x that takes each up axis to +y."""
 SAME_START_M = 0.002
 DIFFERENT_END_M = 0.1
 
@@ -20,6 +24,12 @@ def spine_axis(file: PoseFile) -> tuple[str, float]:
     components = {name: float(mean_direction @ axis) for name, axis in UP_AXES.items()}
     name = max(components, key=lambda name: components[name])
     return name, components[name]
+
+
+def standing_axis(file: PoseFile) -> str | None:
+    """Return the axis along which the body stands, or None if it lies, crawls or tumbles too much to tell."""
+    axis, uprightness = spine_axis(file)
+    return axis if uprightness >= MIN_UPRIGHTNESS else None
 
 
 def likely_up(file: PoseFile) -> str:

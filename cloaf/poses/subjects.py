@@ -22,13 +22,14 @@ from cloaf.collision.rows import MultiBodyRows, SingleBodyRows, checked_rows
 from cloaf.collision.scenes import PlacedRows, place_rows
 from cloaf.errors import InputError
 from cloaf.io.bodies import chosen_path, open_families, read_body
+from cloaf.poses.camera import seen_by_camera
 from cloaf.poses.files import read_with_content
 from cloaf.poses.fingers import poses_with_fingers
 from cloaf.poses.options import Reading
 from cloaf.poses.positions import fit_positions
 from cloaf.poses.reading.plausibility import joints_out_of_range
 from cloaf.poses.record import PoseFile
-from cloaf.poses.space import likely_up, people_share_space, spine_axis
+from cloaf.poses.space import TILT_TO_Y_UP_DEG, likely_up, people_share_space, standing_axis
 
 if TYPE_CHECKING:
     from scipy.spatial.transform import Rotation
@@ -37,10 +38,6 @@ if TYPE_CHECKING:
     from cloaf.body.model import Body
 
 log = logging.getLogger(__name__)
-MIN_UPRIGHTNESS = 0.8
-"""A floor may rest on a guess of the up axis if the spine's mean direction has this much along it."""
-TILT_TO_Y_UP_DEG = {"y": 0, "z": -90, "-y": 180}
-"""The rotation about x that takes each up axis to +y."""
 MAX_OUT_OF_RANGE_SHARE = 0.25
 """A joint that is out of its range in more of the rows than this was misread, and is not just noisy."""
 FIRST_FINGER_JOINT = 25
@@ -170,8 +167,8 @@ class Subject:
         # A camera may be tilted, so its own up, -y, is no vertical unless the user says so.
         if self.file.up is not None:
             return self.file.up if self.file.up != "-y" or self.file.up_is_from_user else None
-        up, uprightness = spine_axis(self.file)
-        if uprightness < MIN_UPRIGHTNESS or up == "-y":
+        up = standing_axis(self.file)
+        if up in (None, "-y"):
             return None
         log.info("%s: it does not say which way is up; taking %s, where the body points", self.path, up)
         return up
@@ -184,6 +181,7 @@ def load_subject(
     quiet: bool = False,
     family: str | None = None,
     swap: Callable[[BodyArrays], BodyArrays] = lambda body: body,
+    in_camera: bool = False,
 ) -> Subject:
     """Return a pose file on its bodies, with SMPL's kind of translation.
 
@@ -191,9 +189,11 @@ def load_subject(
         quiet: do not log the warnings of the reading.
         family: the model to prefer in a folder of models. By default it is the file's.
         swap: a function that may put another body in the place of each one that is found.
+        in_camera: give the poses in the camera's axes, with `file.up` as `-y`, if the file holds those too or has
+            the camera's extrinsics. Such a subject is for scoring, and not for writing back.
     """
     reading = reading or Reading()
-    file, contents = read_with_content(path, reading)
+    file, contents = read_with_content(path, reading, in_camera)
     bodies, body_index = _load_bodies(file, reading, family or file.family, swap)
     fit_errors = None if file.positions is None else fit_positions(file, bodies, body_index)
 
@@ -202,11 +202,14 @@ def load_subject(
     shapes = _usable_shapes(file, body, reading)
     ignores_betas = bool(file.betas.any()) and not shapes.size
     betas = _with_expression(shapes, file.expression, body)
-    poses = poses_with_fingers(path, file, body, reading.relaxed_hands).copy()
+    poses = poses_with_fingers(path, file, body, reading.relaxed_hands or file.has_relaxed_hands).copy()
     record = MultiBodyRows(
         bodies=bodies, body_index=body_index, poses=poses, betas=betas, tracks=file.tracks, frames=file.frames
     )
     file.trans = (file.trans - _trans_offsets(file, record)).astype(file.trans.dtype)
+    if in_camera and file.extrinsics is not None:
+        file = seen_by_camera(file, _rest_pelvis(record))
+        record.poses[:, :3] = file.poses[:, :3]
 
     _warn_of_joints_out_of_range(file, poses, reading.relaxed_hands)
     if not quiet:
@@ -257,13 +260,19 @@ def _with_expression(shapes: NDArray, expression: NDArray | None, body: BodyArra
     return np.concatenate([all_shapes, expression], axis=1)[:, : body.num_betas]
 
 
-def _trans_offsets(file: PoseFile, record: MultiBodyRows) -> NDArray:
-    """Return the file's own kind of translation minus SMPL's, (N, 3) in metres."""
+def _rest_pelvis(record: MultiBodyRows) -> NDArray:
+    """Return where each row's body has its pelvis at rest, (N, 3) in metres."""
     rest_pelvis = np.zeros((len(record), 3))
-    if file.trans_kind not in ("pelvis", "origin"):
-        return rest_pelvis
     for rows, on_body in record.by_body():
         rest_pelvis[rows] = on_body.body.rest_joints(np.nan_to_num(on_body.betas))[:, 0]
+    return rest_pelvis
+
+
+def _trans_offsets(file: PoseFile, record: MultiBodyRows) -> NDArray:
+    """Return the file's own kind of translation minus SMPL's, (N, 3) in metres."""
+    if file.trans_kind not in ("pelvis", "origin"):
+        return np.zeros((len(record), 3))
+    rest_pelvis = _rest_pelvis(record)
     # SMPL rotates about its rest pelvis J and then adds t, so its pelvis is at J + t.
     if file.trans_kind == "pelvis":
         return rest_pelvis

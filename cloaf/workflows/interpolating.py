@@ -81,6 +81,7 @@ def _person_in_motion(subject: Subject, row: int, poses: NDArray, trans: NDArray
         gender=file.gender if file.genders is None else str(file.genders[row]),
         # These describe the input's rows, and mean nothing for the new ones.
         genders=None,
+        has_relaxed_hands=False,
         tracks=None,
         frames=None,
         extras={},

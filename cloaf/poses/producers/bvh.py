@@ -1,4 +1,4 @@
-"""Reading and writing back motions in BVH: SMPL's skeleton as it is, and CMU's and Mixamo's by retargeting.
+"""Reading and writing back motions in BVH: SMPL's skeleton as it is, and others by retargeting.
 
 Retargeting gives each of the body's joints the global rotation of its counterpart, times a constant *alignment* that
 makes up for the two skeletons' different rest poses.
@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rotations import global_rotations, joint_positions, log_map, swing_rotations, to_matrices
+from cloaf.body.rotations import global_rotations, joint_positions, log_map, to_matrices
 from cloaf.body.skeleton import JOINT_NAMES, SHARED_JOINTS, SMPL_PARENTS
 from cloaf.io.bodies import FAMILIES, open_body
 from cloaf.io.bvh import Bvh
 from cloaf.poses.blocks import Block, PoseChange
 from cloaf.poses.options import METRES, Reading
+from cloaf.poses.producers.alignment import align_by_motion, align_rest_poses, stands_at_rest
 from cloaf.poses.reading.plausibility import unit_for_scale
 from cloaf.poses.record import PoseFile
 
@@ -36,13 +37,8 @@ TRUNK_NAMES = {
 
 # Joints, by SMPL's numbers.
 PELVIS = 0
-LEFT_HIP = 1
-RIGHT_HIP = 2
-NECK = 12
-HIPS = [LEFT_HIP, RIGHT_HIP]
+HIPS = [1, 2]
 LEFT_LEG = [1, 4, 7]
-LIMB_CHILDREN = {1: 4, 2: 5, 4: 7, 5: 8, 16: 18, 17: 19, 18: 20, 19: 21}
-"""The joint at the far end of each thigh, shin, upper arm and forearm."""
 T_POSE_JOINTS = [0, 3, 4, 5, 18, 19]
 """The pelvis, lower back, knees and elbows, which CMU's added T-pose leaves unrotated."""
 
@@ -51,7 +47,7 @@ class _Retargeting(NamedTuple):
     """How J of the body's joints correspond to a BVH skeleton."""
 
     skeleton: str
-    """`SMPL`, `CMU` or `Mixamo`."""
+    """`SMPL`, `CMU`, `Mixamo`, or `LAFAN1` for any whose joints have axes of their own."""
     bvh_joints: list[int]
     """The BVH joint for each of the body's."""
     parents: NDArray
@@ -66,8 +62,8 @@ class _Retargeting(NamedTuple):
 
 def read_bvh_poses(bvh: Bvh, reading: Reading) -> PoseFile:
     """Return a BVH motion as poses of the body, with the pelvis as the translation."""
-    retargeting = _find_retargeting(bvh, reading)
     bvh_rotations = bvh.rotations()
+    retargeting = _find_retargeting(bvh, bvh_rotations, reading)
     poses, pelvis = _retarget(bvh, bvh_rotations, retargeting)
     block = Block.whole(
         {},
@@ -79,10 +75,13 @@ def read_bvh_poses(bvh: Bvh, reading: Reading) -> PoseFile:
     file = PoseFile(poses=poses, betas=np.zeros(0), trans=pelvis, trans_kind="pelvis", fps=bvh.fps, family=family)
     file.blocks = [block]
 
-    if retargeting.skeleton != "SMPL":
+    if bvh.fps is None and not reading.fps:
+        file.warnings.append("its `Frame Time` is no positive number, and is not used; pass --fps, or correct it")
+    if retargeting.skeleton in TRUNK_NAMES:
         # The body stands along y, so the pelvis's alignment takes y to the file's up axis.
         up = retargeting.alignment[PELVIS, :, 1].round().astype(int).tolist()
         file.up = {(0, 1, 0): "y", (0, 0, 1): "z"}.get(tuple(up))
+    if retargeting.skeleton != "SMPL":
         file.warnings.append(
             f"its {retargeting.skeleton} skeleton has been retargeted to the body, "
             "which keeps the bones' directions but not their lengths"
@@ -94,10 +93,11 @@ def read_bvh_poses(bvh: Bvh, reading: Reading) -> PoseFile:
     return file.attribute_to(f"BVH with {retargeting.skeleton}'s skeleton", "its joints' names")
 
 
-def _find_retargeting(bvh: Bvh, reading: Reading) -> _Retargeting:
+def _find_retargeting(bvh: Bvh, bvh_rotations: NDArray, reading: Reading) -> _Retargeting:
     """Return how the body's joints correspond to the BVH's. Raises ValueError for an unknown skeleton or unit."""
     skeleton, bvh_joints = _match_joints(bvh)
-    body_rest = open_body("smplx" if len(bvh_joints) > 24 else "smpl").rest_joints(np.zeros(0))
+    body = open_body("smplx" if len(bvh_joints) > 24 else "smpl")
+    body_rest = body.rest_joints(np.zeros(0))
     identities = np.tile(np.eye(3), (len(bvh.names), 1, 1))
     bvh_rest = joint_positions(identities, bvh.offsets, bvh.parents)[bvh_joints]
 
@@ -110,16 +110,25 @@ def _find_retargeting(bvh: Bvh, reading: Reading) -> _Retargeting:
 
     if skeleton == "SMPL":
         parents = np.array([-1, *(bvh_joints.index(bvh.parents[joint]) for joint in bvh_joints[1:])])
-        alignment = identities[: len(bvh_joints)]
+        return _Retargeting(skeleton, bvh_joints, parents, identities[: len(bvh_joints)], unit, body_rest)
+
+    if stands_at_rest(bvh_rest):
+        alignment = align_rest_poses(body_rest, bvh_rest)
     else:
-        parents = np.array(SMPL_PARENTS[:SHARED_JOINTS])
-        alignment = _align_rest_poses(body_rest, bvh_rest)
-    return _Retargeting(skeleton, bvh_joints, parents, alignment, unit, body_rest)
+        skeleton = "LAFAN1"
+        bvh_global = global_rotations(bvh_rotations, bvh.parents)
+        positions = joint_positions(bvh_global, bvh.translations(), bvh.parents) / scale
+        alignment = align_by_motion(body, bvh_rest, bvh_global[:, bvh_joints], positions[:, bvh_joints])
+    return _Retargeting(skeleton, bvh_joints, np.array(SMPL_PARENTS[:SHARED_JOINTS]), alignment, unit, body_rest)
 
 
 def _match_joints(bvh: Bvh) -> tuple[str, list[int]]:
     """Return whose skeleton the BVH has, and its joint for each of the body's."""
     joints_by_name = {_normalise_name(name): joint for joint, name in enumerate(bvh.names)}
+    for side in ("left", "right"):
+        # MoMask and LAFAN1 call the toe's base `LeftToe`. Where a rig has both names, that one is the toe's tip.
+        if f"{side}toe" in joints_by_name:
+            joints_by_name.setdefault(f"{side}toebase", joints_by_name[f"{side}toe"])
     # The largest model comes first, so that fingers are read if they are there.
     for names in (JOINT_NAMES[55], JOINT_NAMES[52], JOINT_NAMES[24], BODY_JOINT_NAMES):
         wanted = [_normalise_name(name) for name in names]
@@ -133,8 +142,10 @@ def _match_joints(bvh: Bvh) -> tuple[str, list[int]]:
         if all(name in joints_by_name for name in wanted):
             return skeleton, [joints_by_name[name] for name in wanted]
     first_names = ", ".join(name[:20] for name in bvh.names[:5])
+    missing = next(name for name in wanted if name not in joints_by_name)
     raise ValueError(
-        f"its skeleton, with {first_names}, is not SMPL's, CMU's or Mixamo's; rename its joints as Mixamo's"
+        f"its skeleton, with {first_names}, is not SMPL's, CMU's or Mixamo's, and has no joint like `{missing}`; "
+        "rename its joints as Mixamo's"
     )
 
 
@@ -155,31 +166,6 @@ def _name_in_skeleton(smpl_name: str, skeleton: str) -> str:
 
 def _leg_length(joints: NDArray) -> np.floating:
     return np.linalg.norm(np.diff(joints[LEFT_LEG], axis=0), axis=1).sum()
-
-
-def _align_rest_poses(body_rest: NDArray, bvh_rest: NDArray) -> NDArray:
-    """Return the global rotations (22, 3, 3) that put the body into the rest pose of another skeleton."""
-    left = _nearest_axis(bvh_rest[LEFT_HIP] - bvh_rest[RIGHT_HIP])
-    up = _nearest_axis(bvh_rest[NECK] - bvh_rest[PELVIS])
-    if left @ up != 0:
-        raise ValueError("its skeleton does not stand along an axis at rest")
-    alignment = np.empty((SHARED_JOINTS, 3, 3))
-    alignment[PELVIS] = np.stack([left, up, np.cross(left, up)], axis=1)
-    for joint in range(1, SHARED_JOINTS):
-        alignment[joint] = alignment[SMPL_PARENTS[joint]]
-        # Only the limbs' long bones are swung onto the other skeleton's. The other joints follow their parents.
-        if joint in LIMB_CHILDREN:
-            child = LIMB_CHILDREN[joint]
-            body_bone = alignment[joint] @ (body_rest[child] - body_rest[joint])
-            bvh_bone = bvh_rest[child] - bvh_rest[joint]
-            alignment[joint] = swing_rotations(body_bone, bvh_bone) @ alignment[joint]
-    return alignment
-
-
-def _nearest_axis(direction: NDArray) -> NDArray:
-    """Return the signed coordinate axis (3,) that is nearest to a direction."""
-    axis = np.abs(direction).argmax()
-    return np.eye(3)[axis] * np.sign(direction[axis])
 
 
 def _retarget(bvh: Bvh, bvh_rotations: NDArray, retargeting: _Retargeting) -> tuple[NDArray, NDArray]:

@@ -26,4 +26,5 @@ def read_cloaf(content: Any, reading: Reading) -> PoseFile | None:
     if "betas_body" in file.extras:
         file.body_id = as_text(file.extras.pop("betas_body"))
     file.shared_space = as_text(file.extras.pop("shared_space", True)) != "False"
+    file.has_relaxed_hands = as_text(file.extras.pop("relaxed_hands", False)) == "True"
     return file.attribute_to("cloaf", f"it has `{VERSION_KEY}`")

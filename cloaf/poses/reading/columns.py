@@ -4,6 +4,7 @@ The *leading shape* of a file's poses is their axes before the joints': (N,), or
 """
 
 import math
+import re
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from numpy.typing import NDArray
 
 from cloaf.io.arrays import bounded_array, numbers
 from cloaf.io.containers import as_text
+from cloaf.poses.options import MAX_FPS, Reading
+from cloaf.poses.reading.keys import MASK_KEYS, described_entries
 from cloaf.poses.record import PoseFile
 
 GENDERS = {
@@ -22,15 +25,23 @@ GENDERS = {
     "unknown": "neutral", "": "neutral",
 }  # fmt: skip
 """Other ways to write a gender."""
+UP_SPELLINGS = {"y": "y", "+y": "y", "z": "z", "+z": "z", "-y": "-y", "camera": "-y"}
 MAX_ID = 2**53
 """Ids pass through float64, which holds whole numbers exactly only up to here."""
 MAX_ID_DIGITS = 15
 
 
 def read_columns(
-    file: PoseFile, mapping: Mapping, keys: dict[str, Any], leading_shape: tuple[int, ...], first_axis: str | None
+    file: PoseFile, mapping: Mapping, keys: dict[str, Any], leading_shape: tuple[int, ...], reading: Reading
 ) -> None:
-    """Fill in a record that has only its poses. `keys` gives the mapping's key for each role."""
+    """Fill in a record that has only its poses. `keys` gives the mapping's key for each role, and gains any more."""
+    mapping = dict(mapping)
+    for role, (name, value) in described_entries(mapping).items():
+        if role not in keys:
+            keys[role] = name
+            mapping[name] = value
+
+    first_axis = reading.first_axis
     people_first = first_axis != "frames" or len(leading_shape) == 1
     reader = _ColumnReader(mapping, keys, leading_shape, people_first)
     betas = reader.betas()
@@ -44,10 +55,15 @@ def read_columns(
     file.expression = reader.by_row("expression", reader.array("expression"))
     if file.tracks is None:
         file.tracks = reader.tracks_from_axes(first_axis)
-    file.fps = reader.fps()
+    file.is_valid = reader.mask()
+    # The user's word outranks the file's, which then needs no warning either.
+    if "fps" in keys and not reading.fps:
+        _read_fps(file, mapping[keys["fps"]], keys["fps"])
+    if "up" in keys and not reading.up:
+        _read_up(file, mapping[keys["up"]], keys["up"])
 
     if "gender" in keys:
-        genders = parse_genders(mapping[keys["gender"]])
+        genders = parse_genders(mapping[keys["gender"]], keys["gender"])
         file.gender = genders[0]
         if len(set(genders)) > 1:
             file.genders = broadcast_rows(np.array(genders)[:, None], keys["gender"], leading_shape, people_first)[:, 0]
@@ -64,12 +80,12 @@ def broadcast_rows(array: NDArray, key: Any, leading_shape: tuple[int, ...], peo
     return np.repeat(rows, repeats, axis=0) if people_first else np.tile(rows, (repeats, 1))
 
 
-def parse_genders(value: Any) -> list[str]:
+def parse_genders(value: Any, key: Any = "gender") -> list[str]:
     """Return one or more genders, in whatever spelling, as `neutral`, `male` or `female`."""
     texts = [as_text(item).lower() for item in bounded_array(value).ravel().tolist()]
     genders = [GENDERS.get(text, text) for text in texts]
     if not genders or not set(genders) <= set(GENDERS.values()):
-        raise ValueError(f"its gender is {sorted(set(genders))[:3]}, not one of neutral, male and female")
+        raise ValueError(f"its `{key}` is {sorted(set(genders))[:3]}, not one of neutral, male and female")
     return genders
 
 
@@ -131,8 +147,9 @@ class _ColumnReader:
         ids = self.array(role)
         if not ids.size:
             return None
-        if not (np.abs(ids) < MAX_ID).all():
-            raise ValueError(f"`{self.keys[role]}` holds NaN or huge numbers")
+        unusable = np.flatnonzero(~(np.abs(ids) < MAX_ID))
+        if len(unusable):
+            raise ValueError(f"`{self.keys[role]}` holds NaN or huge numbers, first in row {unusable[0]}")
         along_first_axis = self.people_first
         if role == "frames" and len(self.leading_shape) == 2:
             along_first_axis = not self.people_first  # Frame numbers run along the axis that is not the people's.
@@ -152,18 +169,37 @@ class _ColumnReader:
         people_axis = 0 if self.people_first else 1
         return np.indices(self.leading_shape)[people_axis].ravel()
 
-    def fps(self) -> float | None:
-        """Return the frame rate, unless it is absent or no positive number."""
-        if "fps" not in self.keys:
-            return None
-        fps = float(numbers(self.mapping[self.keys["fps"]], self.keys["fps"]).ravel()[0])
-        return fps if 0 < fps < np.inf else None
+    def mask(self) -> NDArray | None:
+        """Return which rows (N,) the file's makers trust, if it says so for each."""
+        for key in MASK_KEYS:
+            mask = bounded_array(self.mapping.get(key, ()))
+            if mask.dtype.kind in "bfiu" and mask.size == math.prod(self.leading_shape):
+                return mask.ravel() > 0
+        return None
 
     def _betas_run_along_first_axis(self) -> bool:
         """Return whether there is one shape for each entry of the first axis, which must then be the people."""
         betas = self.array("betas")
         first_size, second_size = self.leading_shape
         return first_size != second_size and betas.size > 0 and betas.size == first_size * betas.shape[-1]
+
+
+def _read_fps(file: PoseFile, value: Any, key: Any) -> None:
+    """Give a record the frame rate that an entry states, or else a warning."""
+    rates = numbers(value, key).ravel()
+    if rates.size and 0 < rates[0] < MAX_FPS:
+        file.fps = float(rates[0])
+    else:
+        stated = f"{rates[0]:g}" if rates.size else "empty"
+        file.warnings.append(f"its frame rate `{key}` is {stated}, and is not used; pass --fps, or correct it")
+
+
+def _read_up(file: PoseFile, value: Any, key: Any) -> None:
+    """Give a record the up axis that an entry states, as in `z`, `+Z` or `Z_UP`, or else a warning."""
+    text = as_text(value)
+    file.up = UP_SPELLINGS.get(re.sub(r"[-_ ]?up$", "", text.lower()))
+    if file.up is None:
+        file.warnings.append(f"its `{key}` is {text[:20]!r}, not y, z or -y, and is not used; pass --up, or correct it")
 
 
 def _number_track_names(names: NDArray) -> NDArray:

@@ -27,12 +27,21 @@ SPELLINGS = {
     "expression": ("expression", "expressions", "expr", "face_expr"),
     "gender": ("gender", "genders"),
     "fps": ("mocap_framerate", "mocap_frame_rate", "frame_rate", "fps"),
+    "up": ("up_axis",),
     "tracks": ("track_ids", "track_id", "tid", "person_ids", "person_id"),
     "frames": ("frame_ids", "frame_id"),
 }  # fmt: skip
 """The keys for each role, compared without case, underscores or a leading `smpl_`. The first that is present wins."""
 PART_ROLES = ("root", "body", "hands", "left", "right", "jaw", "eyes", "left_eye", "right_eye", "head")
 """The roles that hold only some of a pose's joints. `left` and `right` are the hands; `head` is the jaw and eyes."""
+
+IMAGE_KEYS = ("image", "imgname", "image_path", "img_path", "image_name", "file_name", "images", "imgnames",
+              "image_paths", "img_paths", "image_names")  # fmt: skip
+"""The keys for each row's image. These and the masks have no role, since they also pass through to the output."""
+MASK_KEYS = ("good_frames_mask", "campose_valid")
+DESCRIPTION_KEYS = ("meta", "metadata", "metainfo", "info", "subject", "subjectinfo", "actor", "header")
+"""The normalised keys of the mappings in which files describe their poses."""
+DESCRIBED_ROLES = ("gender", "fps", "up", "betas")
 
 # These two match normalised keys that have no role, but whose names suggest one.
 ROOT_LIKE = re.compile(r"orient|rootrot|rootpose|globalrot|globalpose|^rh$")
@@ -70,6 +79,24 @@ def keys_by_role(mapping: Mapping) -> dict[str, Any]:
 def holds_poses(content: Any) -> bool:
     """Return whether some content is a mapping with a key for a whole pose or for a body pose."""
     return isinstance(content, Mapping) and bool({"poses", "body"} & keys_by_role(content).keys())
+
+
+def is_description(key: Any, value: Any) -> bool:
+    """Return whether an entry is a mapping such as `meta`, which describes the poses beside it."""
+    return isinstance(value, Mapping) and normalise_key(key) in DESCRIPTION_KEYS and not holds_poses(value)
+
+
+def described_entries(mapping: Mapping) -> dict[str, tuple[str, Any]]:
+    """Return, by role, a name such as `meta.gender` and the value, for all that a mapping's descriptions state."""
+    entries: dict[str, tuple[str, Any]] = {}
+    for outer_key, description in mapping.items():
+        if not is_description(outer_key, description):
+            continue
+        for role, key in keys_by_role(description).items():
+            is_image_shape = role == "betas" and "beta" not in normalise_key(key)  # There, `shape` is seldom SMPL's.
+            if role in DESCRIBED_ROLES and not is_image_shape:
+                entries.setdefault(role, (f"{outer_key}.{key}", description[key]))
+    return entries
 
 
 def has_keys(content: Any, *keys: str) -> bool:

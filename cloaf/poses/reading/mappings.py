@@ -64,7 +64,7 @@ def read_mapping(
     else:
         file, leading_shape = _record_of_rotations(mapping, keys, reading.rotations)
 
-    read_columns(file, mapping, keys, leading_shape, reading.first_axis)
+    read_columns(file, mapping, keys, leading_shape, reading)
     file.trans = file.trans * unit
     file.trans_kind = "smpl" if "trans" in keys or "positions" in keys else None
     file.has_smplx_hand_keys = "left" in keys
@@ -161,6 +161,11 @@ def _record_of_rotations(
         check_axis_angle(rotvecs, key)
 
     leading_shape = _leading_shape(rotvecs)
+    # A tool that does not estimate fingers may store zeros for their matrices. Only a whole row can be missing.
+    is_never_given = np.isnan(rotvecs).reshape(-1, *rotvecs.shape[-2:]).all(axis=(0, 2))
+    is_never_given[:SHARED_JOINTS] = False
+    if representation != "axis-angle":
+        rotvecs[..., is_never_given, :] = 0
     poses = rotvecs.reshape(math.prod(leading_shape), -1)
     poses = np.pad(poses, ((0, 0), (0, max(0, SMPL_WIDTH - poses.shape[1]))))  # 22 joints get SMPL's hands, at rest.
     if is_whole and "root" in keys and not poses[:, :3].any():

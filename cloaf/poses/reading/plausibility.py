@@ -7,6 +7,7 @@ lengths from frame to frame, and rotations stay within the joints' ranges of mot
 import numpy as np
 from numpy.typing import NDArray
 
+from cloaf.body.kinematics import HINGES, SPREADS_RAD
 from cloaf.body.skeleton import FINGER_JOINTS, JOINT_NAMES, SHARED_JOINTS, SMPL_PARENTS
 from cloaf.poses.options import METRES
 
@@ -44,6 +45,9 @@ MAX_KNEE_OFF_AXIS_RAD = 1.4
 MAX_FINGER_TWIST_RAD = 1.05
 MAX_JOINTS_OUT_OF_RANGE = 7
 """A third of the body's joints. If a typical row has so many out of range, the numbers are no rotations."""
+
+MIN_FLEXION_RAD = 0.15
+"""Even someone who stands at ease bends their knees and elbows by more, on average."""
 
 MAX_RIGIDITY_ROWS = 60
 MIN_RIGIDITY_ROWS = 4
@@ -123,6 +127,31 @@ def joints_out_of_range(rotvecs: NDArray) -> NDArray[np.bool_]:
         out_of_range[:, fingers] |= is_shortest[:, fingers] & is_twisted
     out_of_range[:, 0] = False  # The root may have any rotation.
     return out_of_range
+
+
+def is_likelier_pose(body_rotvecs: NDArray, rival: NDArray) -> bool:
+    """Return whether rows of the 21 body joints (N, 21, 3) are a likelier pose than another reading of their numbers.
+
+    In the right reading the knees and elbows bend more, and the other joints rotate less.
+    """
+    ours = _sample_rows(body_rotvecs)
+    theirs = _sample_rows(rival)
+    if not len(ours) or not len(theirs):
+        return False
+    return _flexion(ours) > max(_flexion(theirs), MIN_FLEXION_RAD) and _strangeness(ours) < _strangeness(theirs)
+
+
+def _flexion(body_rotvecs: NDArray) -> float:
+    """Return the mean angle in radians by which the knees and elbows of rows (N, 21, 3) bend in their own direction."""
+    return float(np.mean([body_rotvecs[:, hinge - 1] @ axis for hinge, _, axis in HINGES.values()]))
+
+
+def _strangeness(body_rotvecs: NDArray) -> float:
+    """Return a typical row's cost under Cauchy distributions, in which one odd joint does not outweigh the others."""
+    spreads = np.empty((SHARED_JOINTS, 3))
+    for joints, spread in SPREADS_RAD.items():
+        spreads[list(joints)] = spread
+    return float(np.median(np.log1p(np.square(body_rotvecs / spreads[1:])).sum(axis=(1, 2))))
 
 
 def check_axis_angle(rotvecs: NDArray, key: object) -> None:

@@ -29,7 +29,7 @@ MATRIX_ENTRIES = {
 LOOKALIKES = {
     32: "a VPoser latent code",
     63: "a pose without its root",
-    69: "a pose without its root",
+    69: "a pose without its root, or PHUMA's translation and 22 joints",
     85: "camera, pose and shape in one row",
 }
 """What a row of the wrong length probably is."""

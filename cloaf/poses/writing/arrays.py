@@ -3,8 +3,9 @@
 Only the entries that a repair has changed are written, so all others stay bit for bit as they were.
 """
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from cloaf.body.rotations import log_map, nearest_rotations, to_matrices
 from cloaf.body.skeleton import FINGER_JOINTS, JOINT_NAMES, SHARED_JOINTS
 from cloaf.poses.blocks import Block, PoseChange
 from cloaf.poses.reading.representations import WIDTHS, decode, encode, split_by_joint
+from cloaf.poses.writing.conventions import Convention, conventions_for
 
 # Files round their numbers, EasyMocap to three decimals, so a copy is only this near its original.
 SAME_ROTATION_RAD = 5e-3
@@ -20,6 +22,10 @@ SAME_TRANS_M = 1e-3
 SAME_POINTS_M = 3e-3
 AT_ORIGIN = 1e-5
 MAX_COMPARED_ROWS = 64
+JAW_LAST = np.r_[0:22, 25:55, 22]
+"""SMPL-X's joints as Multi-HMR orders them, without the eyes."""
+JOINTS_BEFORE_FINGERS = 25
+ROTATIONS_PER_POSE = (21, 22, 23, 24, 25, 51, 52, 53, 54, 55)
 
 
 class _Layout(NamedTuple):
@@ -55,7 +61,34 @@ class ArrayUpdater:
 
     def update_rotations(self, key: Any, array: NDArray, role: str | None) -> bool:
         """Update an array if it is a copy of the pose, or of the part of the pose that its role names."""
-        return any(self._update_rotations_as(key, array, layout) for layout in self._possible_layouts(array, role))
+        if any(self._update_rotations_as(key, array, layout) for layout in self._possible_layouts(array, role)):
+            return True
+        conventions = conventions_for(self.change.old_rotvecs.shape[1]) if role in (None, "poses") else ()
+        return any(self._update_in_convention(key, array, convention) for convention in conventions)
+
+    def update_with(self, key: Any, array: NDArray, updater: Callable[[NDArray, PoseChange], NDArray]) -> None:
+        """Update an array by its producer's own function."""
+        values = updater(array, self.change).reshape(self.num_rows, -1)
+        self._write(key, array.shape, values, self.change.changed_rows[:, None])
+
+    def whose_angles(self, array: NDArray) -> Literal["old", "new", "other"] | None:
+        """Return which pose an array has the joints' angles of, or None if it is no rotation for each joint.
+
+        Angles depend on neither the order of the joints nor their axes, so they show a copy in any such convention.
+        """
+        rows = np.flatnonzero(self.change.changed_rows)[:MAX_COMPARED_ROWS]
+        is_rotations = False
+        for num_joints, representation in product(ROTATIONS_PER_POSE, WIDTHS):
+            values = self._by_joint(array, num_joints, representation)
+            rotvecs = None if values is None else decode(values[rows], representation, exact=True)
+            if rotvecs is None:
+                continue
+            is_rotations = True
+            if _has_angles_of(rotvecs, self.change.new_rotvecs[rows]):
+                return "new"
+            if _has_angles_of(rotvecs, self.change.old_rotvecs[rows]):
+                return "old"
+        return "other" if is_rotations else None
 
     def update_trans(self, key: Any, array: NDArray, original_trans: NDArray | None) -> bool:
         """Update a translation. `original_trans` (N, 3) is the one that was read, before any update."""
@@ -105,10 +138,33 @@ class ArrayUpdater:
         representations = sorted(WIDTHS, key=lambda name: name != self.block.representation)
         for num_joints, pose_joints in _possible_joints(self.change.old_rotvecs.shape[1], role):
             for representation in representations:
-                width = WIDTHS[representation]
-                has_size = num_joints > 0 and array.size == self.num_rows * num_joints * width
-                if has_size and split_by_joint(array, width, (num_joints,)) is not None:
+                if self._by_joint(array, num_joints, representation) is not None:
                     yield _Layout(num_joints, pose_joints, representation)
+
+    def _by_joint(self, array: NDArray, num_joints: int, representation: str) -> NDArray | None:
+        """Return an array as (N, num_joints, width), or None if its shape is not that of so many rotations."""
+        width = WIDTHS[representation]
+        has_size = num_joints > 0 and array.size == self.num_rows * num_joints * width
+        if not has_size or split_by_joint(array, width, (num_joints,)) is None:
+            return None
+        return array.reshape(self.num_rows, num_joints, width)
+
+    def _update_in_convention(self, key: Any, array: NDArray, convention: Convention) -> bool:
+        """Update an array if it holds the old pose in another order of joints, or about other axes."""
+        for representation in WIDTHS:
+            values = self._by_joint(array, convention.num_stored, representation)
+            rotvecs = None if values is None else decode(values[self.compared_rows], representation, exact=True)
+            if values is None or rotvecs is None:
+                continue
+            expected = convention.arrange(self.change.old_rotvecs[self.compared_rows])
+            if not (np.abs(to_matrices(rotvecs) - expected) < SAME_ROTATION_RAD).all():
+                continue
+            new_matrices = convention.arrange(self.change.new_rotvecs)
+            has_changed = (new_matrices != convention.arrange(self.change.old_rotvecs)).any(axis=(2, 3))
+            new_values = _encode_near(log_map(new_matrices), representation, values)
+            self._write(key, array.shape, new_values, has_changed[..., None])
+            return True
+        return False
 
     def _update_rotations_as(self, key: Any, array: NDArray, layout: _Layout) -> bool:
         """Update an array if, in this layout, it holds the old pose. Its root may be another."""
@@ -121,6 +177,8 @@ class ArrayUpdater:
         # Matrices are compared, because one rotation has many rotation vectors.
         old_matrices = to_matrices(change.old_rotvecs[self.compared_rows][:, joints])
         is_same = np.abs(to_matrices(rotvecs) - old_matrices).max(axis=(2, 3)) < SAME_ROTATION_RAD
+        # Zeros in place of a finger's matrix stand for a finger at rest.
+        is_same |= np.isnan(rotvecs).all(axis=2) & (joints >= SHARED_JOINTS)
         if not is_same[:, joints > 0].all():
             return False
 
@@ -137,7 +195,8 @@ class ArrayUpdater:
                 new_rotvecs[:, 0] = log_map(to_other_space @ to_matrices(np.nan_to_num(change.new_rotvecs[:, 0])))
             else:
                 has_changed[:, 0] = False  # Zeros stand for a root that is kept under another key.
-        values[:, : len(joints)] = encode(np.nan_to_num(new_rotvecs), layout.representation)
+        stored = values[:, : len(joints)]
+        values[:, : len(joints)] = _encode_near(np.nan_to_num(new_rotvecs), layout.representation, stored)
         self._write(key, array.shape, values, has_changed[..., None])
         return True
 
@@ -170,7 +229,27 @@ def _possible_joints(num_pose_joints: int, role: str | None) -> list[tuple[int, 
         # Another model's pose agrees with this one only in the body's joints. Either may come without its root.
         common = joints if count == num_pose_joints else joints[:SHARED_JOINTS]
         possibilities += [(count, common), (count - 1, common[1:])]
+    if num_pose_joints == 55:
+        possibilities += [(len(JAW_LAST), JAW_LAST), (JOINTS_BEFORE_FINGERS, joints[:JOINTS_BEFORE_FINGERS])]
     return possibilities
+
+
+def _encode_near(rotvecs: NDArray, representation: str, stored: NDArray) -> NDArray:
+    """Return rotations in a representation. Quaternions keep the signs of those stored, so that none jumps in time."""
+    values = encode(rotvecs, representation)
+    if representation.startswith("quaternions"):
+        values[(values * stored).sum(axis=-1) < 0] *= -1
+    return values
+
+
+def _has_angles_of(rotvecs: NDArray, pose_rotvecs: NDArray) -> bool:
+    """Return whether in each row of rotations (M, K, 3), the angle of every body joint of a pose (M, J, 3) occurs."""
+
+    def angles_of(vectors: NDArray) -> NDArray:
+        return np.abs((np.linalg.norm(vectors, axis=-1) + np.pi) % (2 * np.pi) - np.pi)
+
+    differences = angles_of(pose_rotvecs[:, 1:SHARED_JOINTS, None]) - angles_of(rotvecs[:, None])
+    return bool((np.abs(differences) < SAME_ROTATION_RAD).any(axis=2).all())
 
 
 def _rotations_between(roots: NDArray, other_roots: NDArray) -> NDArray:

@@ -38,6 +38,7 @@ def write_poses(
         "betas_body": file.body_id,
         "model_family": file.family,
         "shared_space": None if file.shared_space else False,
+        "relaxed_hands": True if file.has_relaxed_hands else None,
     }
     arrays: dict[str, Any] = {**file.extras, **required}
     arrays |= {key: value for key, value in optional.items() if value is not None}

@@ -8,7 +8,7 @@ was *derived* from the pose is dropped, so that nothing is left stale.
 import logging
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -26,18 +26,28 @@ DERIVED_LIKE = re.compile(r"vert|joint|xyz|j3d|kp3d|keypoints3d|pred.*(kp|keypoi
 """Matches the normalised keys of what is derived from a pose."""
 OBSERVED_LIKE = re.compile(r"^(joints2d|gt|target)|name|conf|mask|convention|regressor|template|idx|index|vis")
 """Matches the exceptions: detections, ground truth and constants, which a repair does not change."""
+POSE_LIKE = re.compile(r"pose|quat|rot|theta|dof")
+"""Matches the keys of further poses, such as an earlier stage's estimate. These are no copies, and stay."""
 ROLES_TO_UPDATE = (None, "poses", "positions", "trans", *PART_ROLES)
 """An array of any other role, such as the betas, is never stale."""
 MAX_ROTATION_WIDTH = 9
 MAX_DEPTH = 4
 
 
+@dataclass
+class _Progress:
+    """What one write-back has done so far."""
+
+    updated: dict[int, Any] = field(default_factory=dict)
+    """Blocks may share an array, which must be shifted only once. Holding each here keeps its id from being reused."""
+    dropped_keys: list[Any] = field(default_factory=list)
+    other_pose_keys: list[Any] = field(default_factory=list)
+
+
 def write_back(subject: Subject, blocks: Iterable[Block]) -> None:
     """Update some blocks to a subject's repaired poses, and warn of the keys that had to be dropped."""
     file_change = _change_since_reading(subject)
-    # Blocks may share an array, which must be shifted only once. Holding each here keeps its id from being reused.
-    updated: dict[int, Any] = {}
-    dropped_keys = []
+    progress = _Progress()
     for block in blocks:
         change = file_change.for_block(block)
         if not change.changed_rows.any():
@@ -45,11 +55,13 @@ def write_back(subject: Subject, blocks: Iterable[Block]) -> None:
         if block.writer:
             block.writer(change)
         else:
-            dropped_keys += _update_block(block, change, updated, depth=0)
-    if dropped_keys:
-        keys = ", ".join(f"`{key}`" for key in dict.fromkeys(dropped_keys))
+            _update_block(block, change, progress, depth=0)
+    if progress.dropped_keys:
         message = "%s: %s came from the old poses and could not be renewed, so the output is without"
-        log.warning(message, subject.path, keys)
+        log.warning(message, subject.path, _listed(progress.dropped_keys))
+    if progress.other_pose_keys:
+        message = "%s: the rotations in %s are no copy of the poses that were read, and have not been repaired"
+        log.warning(message, subject.path, _listed(progress.other_pose_keys))
 
 
 def update_extras(subject: Subject) -> None:
@@ -62,7 +74,13 @@ def update_extras(subject: Subject) -> None:
     stale_keys = list(dict.fromkeys(key for block in file.blocks for key in block.stale_keys))
     assert subject.original.trans is not None
     original_trans = subject.original.trans + subject.trans_offsets(subject.original.poses)
-    write_back(subject, [Block.whole(file.extras, len(file), stale_keys=stale_keys, original_trans=original_trans)])
+    updaters = {key: updater for block in file.blocks for key, updater in block.updaters.items()}
+    block = Block.whole(file.extras, len(file), stale_keys=stale_keys, updaters=updaters, original_trans=original_trans)
+    write_back(subject, [block])
+
+
+def _listed(keys: Iterable[Any]) -> str:
+    return ", ".join(f"`{key}`" for key in dict.fromkeys(keys))
 
 
 def _change_since_reading(subject: Subject) -> PoseChange:
@@ -89,11 +107,12 @@ def _change_since_reading(subject: Subject) -> PoseChange:
     )
 
 
-def _update_block(block: Block, change: PoseChange, updated: dict[int, Any], depth: int) -> list[Any]:
-    """Update a block's arrays and those of the mappings in it, and return the keys that were dropped."""
+def _update_block(block: Block, change: PoseChange, progress: _Progress, depth: int) -> None:
+    """Update a block's arrays and those of the mappings in it, and drop those that remain stale."""
     # Most values are changed in place. Those that must be replaced are replaced in this copy, and then in the owners.
     mapping = dict(block.mapping)
-    dropped_keys = _update_arrays(mapping, block, change, updated)
+    dropped_keys = _update_arrays(mapping, block, change, progress)
+    progress.dropped_keys += dropped_keys
     for key, value in mapping.items():
         old_value = block.mapping.get(key)
         owners: Iterable[Any] = block.owners or (block.mapping,)
@@ -104,11 +123,10 @@ def _update_block(block: Block, change: PoseChange, updated: dict[int, Any], dep
                 owner[key] = value
         if isinstance(value, dict) and depth < MAX_DEPTH:
             inner_block = replace(block, mapping=value, owners=(), keys={}, representation=None)
-            dropped_keys += _update_block(inner_block, change, updated, depth + 1)
-    return dropped_keys
+            _update_block(inner_block, change, progress, depth + 1)
 
 
-def _update_arrays(mapping: dict, block: Block, change: PoseChange, updated: dict[int, Any]) -> list[Any]:
+def _update_arrays(mapping: dict, block: Block, change: PoseChange, progress: _Progress) -> list[Any]:
     """Update the arrays in a copy of a block's mapping, and return the keys of those that remain stale."""
     updater = ArrayUpdater(mapping, block, change)
     roles = {key: role for role, key in (keys_by_role(mapping) | block.keys).items()}
@@ -118,17 +136,19 @@ def _update_arrays(mapping: dict, block: Block, change: PoseChange, updated: dic
     others = []
     for key, value in block.mapping.items():
         array = _as_numbers(value)
-        if array is None or id(value) in updated:
+        if array is None or id(value) in progress.updated:
             continue
         role = roles.get(key)
         if role is None and ROOT_LIKE.search(normalise_key(key)) and array.size <= MAX_ROTATION_WIDTH * block.num_rows:
             role = "root"
         if key == block.keys.get("positions"):
             updater.update_positions(key, array)
+        elif key in block.updaters:
+            updater.update_with(key, array, block.updaters[key])
         elif role in ROLES_TO_UPDATE and not updater.update_rotations(key, array, role):
             others.append((key, array, role))
             continue
-        updated[id(value)] = value
+        progress.updated[id(value)] = value
 
     stale_keys = []
     for key, array, role in others:
@@ -140,9 +160,14 @@ def _update_arrays(mapping: dict, block: Block, change: PoseChange, updated: dic
             is_current = is_unaffected or updater.update_points(key, array)
         elif (role == "trans" or is_trans_like) and 3 in array.shape:
             is_current = updater.update_trans(key, array, original_trans)
+        elif role in (None, "poses", "body") and not OBSERVED_LIKE.search(normalise_key(key)):
+            owner = updater.whose_angles(array)
+            is_current = owner != "old"
+            if owner == "other" and POSE_LIKE.search(normalise_key(key)):
+                progress.other_pose_keys.append(key)
         if not is_current:
             stale_keys.append(key)
-        updated[id(block.mapping[key])] = block.mapping[key]
+        progress.updated[id(block.mapping[key])] = block.mapping[key]
     return stale_keys
 
 

@@ -12,6 +12,13 @@ class InputError(ValueError):
     """
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """Return whether an error means that memory ran out. Torch says so only in the text of a RuntimeError."""
+    phrases = ("out of memory", "can't allocate memory", "not enough memory")
+    is_from_torch = isinstance(error, RuntimeError) and any(phrase in str(error) for phrase in phrases)
+    return is_from_torch or isinstance(error, MemoryError)
+
+
 def ranges(rows: list[int]) -> str:
     """Return ascending row numbers as text for a message, such as `3-7, 12`."""
     spans: list[list[int]] = []

@@ -1,11 +1,14 @@
-"""Going through long work: progress bars, and items that fail."""
+"""Going through long work: progress bars, items that fail, and being told to stop."""
 
 import logging
 import math
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import TypeVar
 
 from tqdm import tqdm
@@ -76,3 +79,59 @@ def each_usable(
         yield from results
     if unreported:
         raise unreported[0]
+
+
+class Terminated(KeyboardInterrupt):
+    """The process got SIGTERM, as SLURM and Kubernetes send it. Whatever handles Ctrl-C handles this too."""
+
+
+@contextmanager
+def sigterm_as_interrupt() -> Iterator[None]:
+    """Raise `Terminated` in the main thread at the first SIGTERM, so that the block can save what it has finished."""
+    has_raised = False
+
+    def interrupt(*_: object) -> None:
+        nonlocal has_raised
+        # A scheduler and a launcher may each send one, and the second must not cut the saving short.
+        if not has_raised:
+            has_raised = True
+            raise Terminated
+
+    with _handling(signal.SIGTERM, interrupt):
+        yield
+
+
+@dataclass
+class StopRequest:
+    """Whether the process has been told to stop."""
+
+    interrupt: KeyboardInterrupt | None = None
+    """What to raise once the work is saved. It is None until a signal comes."""
+
+
+@contextmanager
+def deferred_stop() -> Iterator[StopRequest]:
+    """Only note Ctrl-C and SIGTERM, for work that can be saved at certain points alone. A second Ctrl-C raises."""
+    request = StopRequest()
+
+    def note(number: int, _: object) -> None:
+        if request.interrupt is None:
+            request.interrupt = Terminated() if number == signal.SIGTERM else KeyboardInterrupt()
+        elif number == signal.SIGINT:
+            raise KeyboardInterrupt
+
+    with _handling(signal.SIGINT, note), _handling(signal.SIGTERM, note):
+        yield request
+
+
+@contextmanager
+def _handling(number: signal.Signals, handler: Callable[[int, object], None]) -> Iterator[None]:
+    """Give a signal a handler within the block. Python allows that only in the main thread."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(number, handler)
+    try:
+        yield
+    finally:
+        signal.signal(number, signal.SIG_DFL if previous is None else previous)

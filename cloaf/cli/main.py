@@ -13,27 +13,29 @@ from typing import NoReturn
 
 import cloaf
 from cloaf.cli import commands
-from cloaf.errors import InputError
+from cloaf.errors import InputError, is_out_of_memory
+from cloaf.progress import Terminated, sigterm_as_interrupt
 
 log = logging.getLogger("cloaf")
 
 EXIT_BAD_INPUT = 2
-# Shells report a process that a signal ended as 128 plus the signal's number. These are SIGINT and SIGPIPE.
+# Shells report a process that a signal ended as 128 plus its number. These are SIGINT, SIGPIPE and SIGTERM.
 EXIT_INTERRUPTED = 130
 EXIT_BROKEN_PIPE = 141
+EXIT_TERMINATED = 143
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code.
 
-    The code is 0 when it is done, 1 when it is done but something collides or failed, 2 for bad input, and 130
-    after an interruption.
+    The code is 0 when it is done, 1 when it is done but something collides or failed, 2 for bad input, 130 after
+    Ctrl-C, and 143 after SIGTERM.
     """
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A file name that the terminal cannot show is no reason to fail.
         sys.stdout.reconfigure(errors="backslashreplace")
 
-    with _logging_to_stderr():
+    with _logging_to_stderr(), sigterm_as_interrupt():
         try:
             args = _parse_arguments(argv)
             return int(args.command.run(args))
@@ -47,9 +49,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         except OSError as error:
             log.error("error: %s; check the path, its permissions and the free space", error)
             return EXIT_BAD_INPUT
-        except KeyboardInterrupt:
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
+            cause = str(error).partition("\n")[0] or "an allocation failed"
+            log.error("error: out of memory (%s); free some, or use a smaller batch or input", cause)
+            return EXIT_BAD_INPUT
+        except KeyboardInterrupt as interrupt:
             log.error("interrupted")
-            return EXIT_INTERRUPTED
+            return EXIT_TERMINATED if isinstance(interrupt, Terminated) else EXIT_INTERRUPTED
 
 
 class _Parser(argparse.ArgumentParser):

@@ -37,7 +37,7 @@ class Journal:
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         if error_type is None:
             shutil.rmtree(self.root, ignore_errors=True)
-        elif error_type is KeyboardInterrupt and self.folder.is_dir():
+        elif issubclass(error_type, KeyboardInterrupt) and self.folder.is_dir():
             log.info("run the same command again to resume")
 
     def piece(self, name: int | str, work: Callable[[], tuple[ArrayLike, ...]]) -> list[NDArray]:

@@ -23,6 +23,7 @@ _CHANGEABLE_KEYS = {
     ("trainer", "log_every"),
     ("trainer", "checkpoint_every"),
     ("trainer", "validate_every"),
+    ("model", "activation_checkpointing"),
 }
 _KEPT_KEYS = {("loss", "cloaf", "flow"), ("loss", "supervised", "averaging")}
 """Early runs stored neither key. Whatever a config says of them now, a run keeps what it began with."""

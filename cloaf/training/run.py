@@ -27,6 +27,8 @@ def fit(task: Task) -> Path:
     logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
     checkpoint = recipe.last_checkpoint if recipe.last_checkpoint.exists() else None
     share_cores(recipe.hardware)
+    if recipe.hardware.compile:
+        task.network.compile()  # This works in place, so the tensors keep their names.
     trainer = _build_trainer(task)
     if trainer.is_global_zero:
         write_config(recipe.output / "config.yaml", recipe)
@@ -54,7 +56,7 @@ def _build_trainer(task: Task) -> Trainer:
     recipe = task.recipe
     schedule = recipe.trainer
     return Trainer(
-        **lightning_arguments(recipe.hardware),
+        **lightning_arguments(recipe.hardware, task.may_have_idle_parameters),
         max_steps=schedule.steps,
         accumulate_grad_batches=schedule.accumulate,
         gradient_clip_val=schedule.clip_gradients,

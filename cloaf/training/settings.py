@@ -18,6 +18,7 @@ class Hardware(Settings):
     """The `hardware` section of a config."""
 
     accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "auto"
+    """`auto` is CUDA, or else the CPU. Apple's `mps` is untried, and is used only by name."""
     devices: PositiveInt | list[NonNegativeInt] = 1
     """How many devices to use on each node, or which."""
     nodes: PositiveInt = 1
@@ -25,11 +26,18 @@ class Hardware(Settings):
     """That of the networks. Geometry stays in float32 or float64."""
     workers: NonNegativeInt = 0
     """The number of data-loading processes for each device."""
+    compile: bool = False
+    """Train the network under `torch.compile`."""
 
     @property
     def num_devices(self) -> int:
         """How many devices are used on each node."""
         return self.devices if isinstance(self.devices, int) else len(self.devices)
+
+    @property
+    def num_processes(self) -> int:
+        """How many processes work together: one for each device of each node."""
+        return self.num_devices * self.nodes
 
 
 class Schedule(Settings):

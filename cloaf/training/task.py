@@ -10,6 +10,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from cloaf.datasets.loading import Loader
 from cloaf.errors import InputError
 from cloaf.training.resuming import CONFIGS_VERSION, configs_version_of
 from cloaf.training.settings import Recipe
@@ -20,6 +21,11 @@ class Task(LightningModule):
 
     Sample i depends only on i and the seed, and each batch reseeds torch, so a resumed run continues exactly.
     """
+
+    may_have_idle_parameters = False
+    """Whether some trainable parameters may get no gradient. DDP must then look for them in every step."""
+    fuses_optimizer = True
+    """Whether AdamW updates all parameters at once, which is faster and holds one more copy of them."""
 
     def __init__(self, recipe: Recipe, network: nn.Module, samples: Any, header: dict[str, Any]) -> None:
         """`samples[i]` must work for any i, and `header` is saved with the network's weights."""
@@ -59,7 +65,7 @@ class Task(LightningModule):
         schedule = self.recipe.trainer
         parameters = [parameter for parameter in self.optimised_parameters() if parameter.requires_grad]
         optimizer = torch.optim.AdamW(
-            parameters, lr=schedule.learning_rate, weight_decay=schedule.weight_decay, foreach=True
+            parameters, lr=schedule.learning_rate, weight_decay=schedule.weight_decay, foreach=self.fuses_optimizer
         )
         # LambdaLR would store the attributes of a bound method in checkpoints. Of a plain function it stores nothing.
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: schedule.learning_rate_factor(step))
@@ -67,7 +73,7 @@ class Task(LightningModule):
 
     def train_dataloader(self) -> DataLoader:
         """Return a loader for the batches that this process has left."""
-        return DataLoader(
+        return Loader(
             self.samples,
             batch_sampler=_RemainingBatches(self),
             num_workers=self.recipe.hardware.workers,

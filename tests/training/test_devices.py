@@ -2,10 +2,13 @@ import json
 import os
 
 import pytest
+import torch
+from pytorch_lightning import Trainer
 
 from cloaf.datasets.crops import Sample
+from cloaf.errors import InputError
 from cloaf.threads import thread_count
-from cloaf.training.devices import share_cores
+from cloaf.training.devices import is_first_rank, lightning_arguments, share_cores
 from cloaf.training.settings import Hardware
 from tests.training.processes import output_of
 
@@ -67,4 +70,53 @@ def test_each_rank_takes_its_share_of_the_cores(machine, cores, variables, threa
 def test_lightnings_launcher_on_two_nodes_shares_each_nodes_cores(machine):
     machine(48, WORLD_SIZE=8, LOCAL_RANK=0)
     share_cores(Hardware(devices=4, nodes=2))
+    assert thread_count() == 12
+
+
+@pytest.mark.parametrize(("num_cuda", "chosen"), [(0, "cpu"), (1, "cuda")])
+def test_apples_gpu_is_used_only_by_name(monkeypatch, num_cuda, chosen):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: num_cuda)
+    assert lightning_arguments(Hardware())["accelerator"] == chosen
+    assert lightning_arguments(Hardware(accelerator="mps"))["accelerator"] == "mps"
+
+
+def slurm_task(tasks, rank=0, **more):
+    place = {"SLURM_PROCID": rank, "SLURM_LOCALID": rank, "SLURM_NODEID": 0}
+    return {"SLURM_JOB_NAME": "job", "SLURM_NTASKS": tasks, **place, **more}
+
+
+@pytest.mark.parametrize(
+    ("variables", "devices", "is_first", "are_started_by_slurm"),
+    [
+        (slurm_task(1), 2, True, False),
+        (slurm_task(1, SLURM_NTASKS_PER_NODE=1), 2, True, False),
+        (slurm_task(1, LOCAL_RANK=1), 2, False, False),  # the process that the one task has started
+        (slurm_task(2, SLURM_NTASKS_PER_NODE=2), 2, True, True),
+        (slurm_task(2, rank=1, SLURM_NTASKS_PER_NODE=2), 2, False, True),
+        (slurm_task(4, rank=3), 1, True, False),  # each task is a run of its own
+    ],
+)
+def test_a_slurm_job_gets_a_process_for_each_device(machine, variables, devices, is_first, are_started_by_slurm):
+    machine(4, **variables)
+    hardware = Hardware(accelerator="cpu", devices=devices)
+    trainer = Trainer(**lightning_arguments(hardware), logger=False)
+    assert trainer.world_size == devices
+    assert is_first_rank(hardware) == trainer.is_global_zero == is_first
+    if devices > 1:
+        assert (type(trainer.strategy.cluster_environment).__name__ == "SLURMEnvironment") == are_started_by_slurm
+
+
+@pytest.mark.parametrize(
+    ("variables", "nodes"), [(slurm_task(3, SLURM_NTASKS_PER_NODE=3), 1), (slurm_task(2), 1), (slurm_task(1), 2)]
+)
+def test_slurm_tasks_that_are_not_the_devices_are_refused(machine, variables, nodes):
+    machine(4, **variables)
+    with pytest.raises(InputError, match=f"--nodes={nodes} --ntasks-per-node=2"):
+        lightning_arguments(Hardware(accelerator="cpu", devices=2, nodes=nodes))
+
+
+def test_one_slurm_task_shares_its_cores_among_its_processes(machine):
+    machine(48, **slurm_task(1, SLURM_CPUS_PER_TASK=24))
+    share_cores(Hardware(devices=2))
     assert thread_count() == 12

@@ -20,6 +20,8 @@ VERSION = 1
 MAX_BYTES = 64 << 30
 _STATE_DICT_KEYS = ("state_dict", "model", "model_state_dict")
 """The keys under which training scripts usually save a network's tensors."""
+_PARALLEL_PREFIX = "module."
+"""Torch's DataParallel and DDP put this before the name of each of a network's tensors."""
 
 
 class Weights(NamedTuple):
@@ -29,6 +31,8 @@ class Weights(NamedTuple):
     tensors: dict[str, Tensor]
     header: dict[str, Any]
     """`kind`, `architecture`, `mesh_id`, `body`, `family`; empty for a file that cloaf did not write."""
+    prefix: str = ""
+    """What the names began with in the file, if that was DataParallel's `module.`."""
 
     def expect(self, kind: str, body: Body | None) -> None:
         """Refuse weights of another kind of network, or made for another body than the one given."""
@@ -36,10 +40,19 @@ class Weights(NamedTuple):
             content = f"a {self.header['kind']} network" if self.header else "no network that cloaf knows"
             raise InputError(f"{self.path}: holds {content}; give the weights of a {kind} network")
         if body is not None and self.header.get("mesh_id") != body.mesh_id:
+            config = self._config_that_trains(kind)
             raise InputError(
                 f"{self.path}: these weights were made for another body ({self.header.get('body')}) than {body.name}; "
-                f"use that body, or train weights for this one with `cloaf train --config {kind} --body FILE`"
+                f"use that body, or train weights for this one with `cloaf train --config {config} --body FILE`"
             )
+
+    def _config_that_trains(self, kind: str) -> str:
+        """Return the name of the shipped config that trains such a network from nothing."""
+        if kind != "regressor":
+            return kind
+        architecture = self.header["architecture"]
+        is_photo = isinstance(architecture, dict) and architecture.get("kind") == "photo"
+        return "photo_plain" if is_photo else "base"
 
     def load_into(self, network: nn.Module) -> None:
         """Load the tensors into a network. Each must find its place, and none of the network's may be left out."""
@@ -85,7 +98,10 @@ def read_weights(path: str | Path) -> Weights:
         raise InputError(f"{path}: its description is damaged; copy or train it again")
     if header and header.get("version") != VERSION:
         raise InputError(f"{path}: has format version {header.get('version')}, not {VERSION}; upgrade cloaf")
-    return Weights(path, tensors, header)
+    if header or not any(name.startswith(_PARALLEL_PREFIX) for name in tensors):
+        return Weights(path, tensors, header)
+    unwrapped = {name.removeprefix(_PARALLEL_PREFIX): tensor for name, tensor in tensors.items()}
+    return Weights(path, unwrapped, header, _PARALLEL_PREFIX)
 
 
 def _read_safetensors(path: Path) -> tuple[dict[str, Tensor], Any]:
@@ -109,9 +125,8 @@ def _read_checkpoint(path: Path) -> tuple[dict[str, Tensor], Any]:
     if not isinstance(state, dict):
         raise InputError(f"{path}: holds a whole pickled model, which cannot be read safely; save its `state_dict()`")
 
-    # Our training holds the network as `network`, and torch's DataParallel holds it as `module`.
     header = content.get("cloaf", {})
-    prefix = "network." if isinstance(header, dict) and header else "module."
+    prefix = "network." if isinstance(header, dict) and header else ""  # Our training holds it as `network`.
     tensors = {}
     for key, value in state.items():
         if not hasattr(value, "__array__"):

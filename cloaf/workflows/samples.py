@@ -23,8 +23,8 @@ from cloaf.datasets.openpose import COCO_IN_OPENPOSE
 from cloaf.datasets.records import SMPL_LABELS, Records
 from cloaf.datasets.rendering import photograph
 from cloaf.errors import InputError
+from cloaf.hps.exporting import spin_checkpoint
 from cloaf.hps.models.hmr import HMR, HMRSettings
-from cloaf.hps.released import spin_checkpoint
 from cloaf.io.atomic import atomic_path
 from cloaf.io.bodies import OPEN_BODY, load_body
 from cloaf.io.text import write_json

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cloaf.errors import InputError
-from cloaf.hps.released import export_checkpoint as export_checkpoint
+from cloaf.hps.exporting import export_checkpoint as export_checkpoint
 from cloaf.training.recipes.catalogue import train_recipe
 from cloaf.training.recipes.regressor import RegressorRecipe
 from cloaf.training.resuming import recipe_to_resume

@@ -1,4 +1,4 @@
-"""Write a fine-tuned regressor in the layout that it came in: SPIN's and EFT's, or HMR2.0's."""
+"""Write a fine-tuned regressor in the layout that it came in: SPIN's, HMR2.0's, CLIFF's or another's."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path

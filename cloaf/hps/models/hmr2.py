@@ -6,11 +6,13 @@ The modules are nested and named as the released checkpoint's tensors are, even 
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from pydantic import Field
 from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
+from torch.utils.checkpoint import checkpoint
 
 from cloaf.hps.models.layers import (
     CAMERA_SIZE,
@@ -19,16 +21,14 @@ from cloaf.hps.models.layers import (
     INITIAL_CAMERA,
     NUM_BETAS,
     NUM_JOINTS,
-    POSE_6D_SIZE,
     Normalisation,
+    middle_columns,
     rot6d_to_rotmat,
 )
 from cloaf.hps.regressor import Prediction, Regressor
 from cloaf.settings import Settings
 
 IMAGE_SIZE = 256
-SIDE_MARGIN = 32
-"""The backbone sees 256 x 192 pixels, so it cuts this many columns from each side of the crop."""
 PATCH_SIZE = 16
 NUM_PATCHES = 16 * 12
 BACKBONE_HEADS = 16
@@ -37,14 +37,21 @@ DECODER_HEAD_SIZE = 64
 ATTENTION_WIDTH = DECODER_HEADS * DECODER_HEAD_SIZE
 
 
-class HMR2Settings(Settings):
-    """The sizes of an `HMR2`. The defaults are the released ones."""
+class TransformerSettings(Settings):
+    """The sizes of HMR2.0's backbone and head. The defaults are the released ones."""
 
-    kind: Literal["hmr2"] = "hmr2"
     width: int = Field(default=1280, ge=16, le=8192, multiple_of=BACKBONE_HEADS)
     depth: int = Field(default=32, ge=1, le=128)
     head_width: int = Field(default=1024, ge=1, le=8192)
     head_depth: int = Field(default=6, ge=1, le=64)
+    drop_path: float = Field(default=0.55, ge=0, lt=1)
+    """The stochastic depth of the backbone's last block in training. It rises linearly from 0 in the first."""
+
+
+class HMR2Settings(TransformerSettings):
+    """The sizes of an `HMR2`."""
+
+    kind: Literal["hmr2"] = "hmr2"
 
 
 class HMR2(Regressor):
@@ -52,76 +59,96 @@ class HMR2(Regressor):
 
     image_size = IMAGE_SIZE
     focal_length = 5000 / IMAGE_SIZE
-    visible_width = 1 - 2 * SIDE_MARGIN / IMAGE_SIZE
+    visible_width = 0.75
     channels_last = True
 
     def __init__(self, settings: HMR2Settings) -> None:
         super().__init__()
         self.normalise = Normalisation(IMAGENET_MEAN, IMAGENET_STD)
-        self.backbone = _VisionTransformer(settings.width, settings.depth)
-        self.smpl_head = _SmplHead(settings.head_width, settings.head_depth, context_width=settings.width)
+        self.backbone = VisionTransformer(settings)
+        self.smpl_head = SmplHead(settings, query_size=1)
 
     def forward(self, images: Float[Tensor, "N 3 256 256"]) -> Prediction:
         """Return the prediction for RGB crops in [0, 1]."""
-        visible = images[..., SIDE_MARGIN:-SIDE_MARGIN]
-        image_tokens = self.backbone(self.normalise(visible))
-        return self.smpl_head(image_tokens)
+        image_tokens = self.backbone(self.normalise(middle_columns(images)))
+        # The released model embeds a zero, so its query is the same for every image.
+        return self.smpl_head(image_tokens.new_zeros(len(images), 1), image_tokens)
 
 
-class _VisionTransformer(nn.Module):
+class VisionTransformer(nn.Module):
     """ViTPose's backbone, which has no class token."""
 
-    def __init__(self, width: int, depth: int) -> None:
+    def __init__(self, settings: TransformerSettings) -> None:
         from timm.models.vision_transformer import Block  # It is slow to import.
 
         super().__init__()
+        width = settings.width
         layer_norm: Any = partial(nn.LayerNorm, eps=1e-6)
         projection = nn.Conv2d(3, width, kernel_size=PATCH_SIZE, stride=PATCH_SIZE, padding=2)
         self.patch_embed = nn.ModuleDict({"proj": projection})
         self.pos_embed = nn.Parameter(0.02 * torch.randn(1, 1 + NUM_PATCHES, width))
-        blocks = [Block(width, BACKBONE_HEADS, qkv_bias=True, norm_layer=layer_norm) for _ in range(depth)]
-        self.blocks = nn.Sequential(*blocks)
+        self.blocks = nn.ModuleList(
+            Block(width, BACKBONE_HEADS, qkv_bias=True, drop_path=drop_path, norm_layer=layer_norm)
+            for drop_path in np.linspace(0, settings.drop_path, settings.depth).tolist()
+        )
         self.last_norm = layer_norm(width)
+        self.grad_checkpointing = False
+
+    def set_grad_checkpointing(self, enable: bool = True) -> None:
+        """Keep only each block's input for the backward pass, as timm's method of this name does."""
+        self.grad_checkpointing = enable
 
     def forward(self, images: Float[Tensor, "N 3 256 192"]) -> Float[Tensor, "N 192 C"]:
         """Return a token for each patch."""
         tokens = self.patch_embed["proj"](images).flatten(2).mT
         # The released code adds the class token's embedding to every patch.
         tokens = tokens + self.pos_embed[:, 1:] + self.pos_embed[:, :1]
-        return self.last_norm(self.blocks(tokens))
+        recomputes = self.grad_checkpointing and torch.is_grad_enabled()
+        for block in self.blocks:
+            # `checkpoint` restores the random state, so a block drops the same paths when it runs again.
+            tokens = checkpoint(block, tokens, use_reentrant=False) if recomputes else block(tokens)
+        return self.last_norm(tokens)
 
 
-class _SmplHead(nn.Module):
+class SmplHead(nn.Module):
     """Reads the pose, the shape and the camera from the decoder's token, as offsets from their means."""
 
-    def __init__(self, width: int, depth: int, context_width: int) -> None:
+    def __init__(
+        self, settings: TransformerSettings, query_size: int, num_joints: int = NUM_JOINTS, num_betas: int = NUM_BETAS
+    ) -> None:
         super().__init__()
-        self.transformer = _Decoder(width, depth, context_width)
-        self.decpose = nn.Linear(width, POSE_6D_SIZE)
-        self.decshape = nn.Linear(width, NUM_BETAS)
+        width = settings.head_width
+        self.transformer = _Decoder(width, settings.head_depth, query_size, context_width=settings.width)
+        self.decpose = nn.Linear(width, 6 * num_joints)
+        self.decshape = nn.Linear(width, num_betas)
         self.deccam = nn.Linear(width, CAMERA_SIZE)
-        rest_pose_6d = torch.eye(3)[:2].repeat(NUM_JOINTS, 1, 1)
-        self.init_body_pose = nn.Buffer(rest_pose_6d.reshape(1, POSE_6D_SIZE))
-        self.init_betas = nn.Buffer(torch.zeros(1, NUM_BETAS))
+        self.init_body_pose = nn.Buffer(torch.eye(3)[:2].flatten().repeat(1, num_joints))
+        self.init_betas = nn.Buffer(torch.zeros(1, num_betas))
         self.init_cam = nn.Buffer(torch.tensor([INITIAL_CAMERA]))
 
-    def forward(self, image_tokens: Float[Tensor, "N T C"]) -> Prediction:
-        """Return the prediction for the backbone's tokens."""
-        token = self.transformer(image_tokens)
-        pose_6d = self.decpose(token) + self.init_body_pose
+    def forward(self, query: Float[Tensor, "N Q"], image_tokens: Float[Tensor, "N T C"]) -> Prediction:
+        """Return the prediction for a query and the backbone's tokens."""
+        return self.read_out(self.transformer(query, image_tokens))
+
+    def read_out(self, token: Float[Tensor, "N W"]) -> Prediction:
+        """Return the prediction that the decoder's token holds."""
+        rotations = rotations_from_columns(self.decpose(token) + self.init_body_pose)
         betas = self.decshape(token) + self.init_betas
         camera = self.deccam(token) + self.init_cam
-        # HMR2.0 lists a rotation's two columns one after the other, where SPIN interleaves them.
-        rotations = rot6d_to_rotmat(pose_6d.unflatten(1, (NUM_JOINTS, 2, 3)).mT)
         return Prediction(rotations, betas, camera)
+
+
+def rotations_from_columns(pose_6d: Float[Tensor, "N D"]) -> Float[Tensor, "N J 3 3"]:
+    """Return the rotations for HMR2.0's 6D form, which lists two columns in turn where SPIN's interleaves them."""
+    return rot6d_to_rotmat(pose_6d.unflatten(1, (-1, 2, 3)).mT)
 
 
 class _Decoder(nn.Module):
     """A transformer decoder with a single query token, which attends to the image's tokens as its context."""
 
-    def __init__(self, width: int, depth: int, context_width: int) -> None:
+    def __init__(self, width: int, depth: int, query_size: int, context_width: int) -> None:
         super().__init__()
-        self.to_token_embedding = nn.Linear(1, width)
+        self.to_token_embedding = nn.Linear(query_size, width)
         self.pos_embedding = nn.Parameter(torch.randn(1, 1, width))
         layers = nn.ModuleList()
         for _ in range(depth):
@@ -129,10 +156,9 @@ class _Decoder(nn.Module):
             layers.append(nn.ModuleList(_PreNormResidual(width, sublayer) for sublayer in sublayers))
         self.transformer = nn.ModuleDict({"layers": layers})
 
-    def forward(self, context: Float[Tensor, "N T C"]) -> Float[Tensor, "N W"]:
-        """Return the query token after the last layer."""
-        # The released model embeds a zero, so its query is the same for every image.
-        token = self.to_token_embedding(context.new_zeros(len(context), 1, 1)) + self.pos_embedding
+    def forward(self, query: Float[Tensor, "N Q"], context: Float[Tensor, "N T C"]) -> Float[Tensor, "N W"]:
+        """Return the query's token after the last layer."""
+        token = self.to_token_embedding(query[:, None]) + self.pos_embedding
         for layer in self.transformer["layers"].children():
             for sublayer in layer.children():
                 token = sublayer(token, context)

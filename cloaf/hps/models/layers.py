@@ -17,6 +17,7 @@ HIP_KEYPOINTS = slice(11, 13)
 
 POSE_6D_SIZE = 6 * NUM_JOINTS
 CAMERA_SIZE = 3
+BBOX_INFO_SIZE = 3
 INITIAL_CAMERA = (0.9, 0.0, 0.0)
 """At this scale, a standing person nearly fills the crop."""
 
@@ -39,6 +40,11 @@ class Normalisation(nn.Module):
 
     def forward(self, images: Float[Tensor, "N 3 H W"]) -> Float[Tensor, "N 3 H W"]:
         return (images - self.mean[:, None, None]) / self.std[:, None, None]
+
+
+def middle_columns(images: Float[Tensor, "N 3 256 256"]) -> Float[Tensor, "N 3 256 192"]:
+    """Return the upright 4:3 part of square crops, which is all that HMR2.0, CameraHMR and CLIFF look at."""
+    return images[..., 32:-32]
 
 
 def rot6d_to_rotmat(rot6d: Float[Tensor, "N J 3 2"]) -> Float[Tensor, "N J 3 3"]:

@@ -165,6 +165,9 @@ class MoveNet(_FeaturePyramid):
 
     def __init__(self) -> None:
         super().__init__(stem_width=56, stage_widths=THUNDER_WIDTHS)
+        # These heads reach the output only through an argmax, and DDP fails on a parameter that gets no gradient.
+        self.centre.requires_grad_(False)
+        self.regress.requires_grad_(False)
 
     def forward(self, images: Float[Tensor, "N 3 256 256"]) -> Maps:
         """Return the keypoints and the maps of RGB crops in [0, 1], in float32."""

@@ -1,7 +1,10 @@
-"""The whole-body landmarks that OpenPose finds, on a body model."""
+"""Points on a body model beyond COCO's keypoints: OpenPose's whole-body landmarks, and those that datasets label."""
 
 import numpy as np
+import torch
+from jaxtyping import Float
 from numpy.typing import NDArray
+from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.body.skeleton import FINGER_JOINTS, TOES, WRISTS
@@ -20,6 +23,32 @@ KNUCKLES = [hand.start + point for hand in HANDS for point in (5, 9, 13, 17)]
 _FINGER_ORDER = (4, 0, 1, 3, 2)
 """The models' fingers in OpenPose's order. The models have the index, middle, little and ring finger, and the thumb."""
 _ANKLES = (7, 8)
+_NECK = 12
+_HEAD = 15
+
+EXTRA_KEYPOINTS = (
+    *(f"{side}_{part}" for side in ("left", "right") for part in ("big_toe", "small_toe", "heel")),
+    "neck",
+    "head_top",
+)
+"""The keypoints beside COCO's 17 that a dataset may label. The feet are in the order of `FEET`."""
+MIRRORED_EXTRA_KEYPOINTS = [3, 4, 5, 0, 1, 2, 6, 7]
+
+
+def extra_keypoints(body: Body, poses: Tensor, betas: Tensor | None) -> Float[Tensor, "N 8 3"]:
+    """Return `EXTRA_KEYPOINTS` in metres, differentiably, for the arguments of `Body.pose`."""
+    vertex_ids = body.derived("extra keypoints", lambda: _extra_vertex_ids(body))
+    posed = body.pose(poses, betas, vertex_ids=vertex_ids)
+    feet, head_top = posed.vertices.split([6, 1], dim=1)
+    neck = posed.joints[:, _NECK, None]
+    return torch.cat([feet, neck, head_top], dim=1)
+
+
+def _extra_vertex_ids(body: Body) -> NDArray[np.int64]:
+    """Return the vertices (7,) of the feet's six keypoints, and of the top of the head."""
+    head_top = _furthest_vertex(body, _HEAD, [0, 1, 0])
+    columns = np.array([*_foot_columns(body, 0), *_foot_columns(body, 1), head_top])
+    return columns - body.num_joints
 
 
 def landmark_regressor(body: Body) -> NDArray[np.float64]:

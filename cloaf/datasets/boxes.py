@@ -35,12 +35,13 @@ def aspect_of(points: NDArray) -> float:
     return float(width / height)
 
 
-def widen_boxes(boxes: NDArray, aspects: NDArray | float, visible_width: float) -> NDArray:
+def widen_boxes(boxes: NDArray, aspects: NDArray | float, visible_width: float, margin: float = BOX_MARGIN) -> NDArray:
     """Return boxes (..., 3) that are enlarged until each person fits in the share `visible_width` of their width.
 
-    HMR2.0 needs this, because it sees only the middle three quarters of its crop.
+    HMR2.0 needs this, because it sees only the middle three quarters of its crop. A network's own `margin` takes the
+    place of `BOX_MARGIN`.
     """
     person_widths = np.minimum(aspects, 1)  # As shares of the tight rectangle's longer side.
-    growth = np.maximum(1, person_widths / visible_width)
+    growth = np.maximum(1, person_widths / visible_width) * (margin / BOX_MARGIN)
     sides = boxes[..., 2:] * np.asarray(growth)[..., None]
     return np.concatenate([boxes[..., :2], sides], axis=-1)

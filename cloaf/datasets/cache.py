@@ -64,9 +64,10 @@ def _read_index(path: Path, stamp: str) -> Records | None:
             stored = {name: values[()] for name, values in file["records"].items()}
             labelled_for = file.attrs["labelled_for"]
             skipped = json.loads(file.attrs["skipped"])
-        # An older release stored fewer columns. The others are unlabelled.
+        # An older release stored other columns. Those that it lacks are unlabelled.
         blank = Records.of([""] * len(stored["box"]), box=0)
-        return Records(**(blank.columns() | stored), labelled_for=labelled_for, skipped=skipped)
+        columns = {name: stored.get(name, unlabelled) for name, unlabelled in blank.columns().items()}
+        return Records(**columns, labelled_for=labelled_for, skipped=skipped)
     except (OSError, KeyError, TypeError, ValueError, RuntimeError):
         return None
 

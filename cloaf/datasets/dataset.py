@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from cloaf.body.model import Body
 from cloaf.body.poses import Selection
+from cloaf.datasets.boxes import BOX_MARGIN
 from cloaf.datasets.cache import cached_image
 from cloaf.datasets.crops import crop
-from cloaf.datasets.records import SMPL_LABELS, Records, text_of
+from cloaf.datasets.records import SMPL_LABELS, SMPLX_LABELS, Records, text_of
 from cloaf.errors import InputError
 from cloaf.io.images import read_image
 
@@ -21,7 +22,8 @@ log = logging.getLogger(__name__)
 MAX_BAD_IMAGE_SHARE = 0.01
 """A few bad images are an accident. More than this share means a wrong folder or a broken download."""
 THUMBNAIL_PIXELS = 256
-SMPL_JOINTS = 24
+FAMILIES = {SMPL_LABELS: ("SMPL", 24), SMPLX_LABELS: ("SMPL-X", 55)}
+"""The name and the number of joints of each licensed model that labels may be for."""
 
 
 @dataclass
@@ -45,7 +47,8 @@ class ImageDataset:
     def image(self, row: int) -> NDArray[np.uint8]:
         """Return the whole RGB image (H, W, 3) of a row. One that cannot be decoded is an `InputError`."""
         if self.shard_rows is None:
-            return read_image(Path(self.folder or "") / text_of(self.records.image[row]))
+            image = read_image(Path(self.folder or "") / text_of(self.records.image[row]))
+            return np.ascontiguousarray(np.rot90(image, -self.records.quarter_turns[row]))
         shard, row_in_shard = self.shard_rows[row]
         return read_image(cached_image(self.shards[shard], row_in_shard))
 
@@ -74,20 +77,21 @@ class ImageDataset:
         is_corrupt = self.records.shows_any(causes)
         return self.without(is_corrupt, "image is corrupt")
 
-    def with_widened_boxes(self, visible_width: float) -> "ImageDataset":
+    def with_widened_boxes(self, visible_width: float, margin: float = BOX_MARGIN) -> "ImageDataset":
         """Return the dataset with the boxes of a network that sees only this share of its crop's width."""
-        return replace(self, records=self.records.with_widened_boxes(visible_width))
+        return replace(self, records=self.records.with_widened_boxes(visible_width, margin))
 
     def require_labels_for(self, body: Body) -> None:
         """Refuse poses and shapes that were made for another body, since they mean nothing on this one."""
         labelled_for = self.records.labelled_for
-        is_smpl = not body.is_open and body.num_joints == SMPL_JOINTS
-        if labelled_for == SMPL_LABELS and not is_smpl:
-            raise InputError(
-                f"{self.name}: its poses and shapes are SMPL's, and mean nothing on {body.name}; "
-                "pass your SMPL files with `--body`, or train on it with `labels: keypoints`"
-            )
-        if labelled_for not in ("", SMPL_LABELS, body.mesh_id):
+        if labelled_for in FAMILIES:
+            family, num_joints = FAMILIES[labelled_for]
+            if body.is_open or body.num_joints != num_joints:
+                raise InputError(
+                    f"{self.name}: its poses and shapes are {family}'s, and mean nothing on {body.name}; "
+                    f"pass your {family} files with `--body`, or train on it with `labels: keypoints`"
+                )
+        elif labelled_for not in ("", body.mesh_id):
             raise InputError(
                 f"{self.name}: its poses and shapes were made for another body than {body.name}; use that one"
             )

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from cloaf.datasets.boxes import image_centre
 from cloaf.datasets.cache import cached_index
 from cloaf.datasets.dataset import ImageDataset, check_bad_images
 from cloaf.datasets.kinds.base import FileDatasetSettings
@@ -15,7 +16,7 @@ from cloaf.errors import InputError
 from cloaf.io.cache import file_stamps
 from cloaf.io.images import image_size
 
-INDEX_VERSION = 3
+INDEX_VERSION = 4
 """Raised whenever a reader learns more from the same files, so that older indexes are built again."""
 COCO_2014_NAME = re.compile(r"COCO_(?P<split>[a-z]+\d{4})_")
 """Such as `COCO_train2014_000000000009.jpg`. The names of 2017 are bare numbers, which do not tell the split."""
@@ -67,8 +68,10 @@ def _find_image(folder: Path, name: str) -> str | None:
 
 
 def _fill_in_image_sizes(records: Records, folder: Path) -> None:
-    """Measure each image that states a focal length but no size, since the principal point is its centre."""
-    lacks_size = (records.focal_length > 0) & ~records.image_size.any(axis=1)
+    """Measure each image that states no size, and put at its centre a principal point that is not stated."""
+    lacks_size = ~records.image_size.any(axis=1)
     for row in np.flatnonzero(lacks_size):
         with suppress(InputError):  # A corrupt image is counted when its pixels are read.
             records.image_size[row] = image_size(folder / text_of(records.image[row]))
+    lacks_centre = (records.focal_length > 0) & ~records.intrinsics[:, :2, 2].any(axis=1)
+    records.intrinsics[lacks_centre, :2, 2] = image_centre(records.image_size[lacks_centre])

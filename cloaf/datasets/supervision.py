@@ -37,6 +37,7 @@ def open_for_training(settings: DatasetSettings, body: Body, body_path: Path | N
         records.betas[:] = 0
     if settings.labels == "none":
         records.keypoints2d[:] = 0
+        records.extra_keypoints2d[:] = 0
         records.keypoints3d[:] = 0
 
     is_rendered = dataset.folder is None  # The labels of a render are the body's own keypoints.

@@ -73,14 +73,22 @@ class LabelFileSettings(FileDatasetSettings):
 
 
 @contextmanager
-def expect_layout(layout: str, path: Path) -> Iterator[None]:
-    """Report a missing key or a wrong shape as the file's fault, so that a reader need not check each access."""
+def expect_layout(layout: str, path: Path, record: str = "it") -> Iterator[None]:
+    """Report a missing key or a wrong shape as the file's fault, so that a reader need not check each access.
+
+    Args:
+        record: the part of the file that is being read, as the message calls it.
+    """
     try:
         yield
     except InputError:  # It is a ValueError too, but already says what is wrong.
         raise
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:MAX_CAUSE_CHARACTERS]
+        cause = str(error)[:MAX_CAUSE_CHARACTERS]
+        if isinstance(error, KeyError):
+            cause = f"{record} lacks {cause}"
+        elif record != "it":
+            cause = f"in {record}: {cause}"
         raise InputError(
             f"{path}: is not laid out as {layout} ({cause}); check the file, and see docs/datasets.md"
         ) from error

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from cloaf.datasets.boxes import BOX_MARGIN, aspect_of
 from cloaf.datasets.kinds.base import LabelFileSettings, expect_layout
-from cloaf.datasets.records import FEWEST_KEYPOINTS, NO_TRACK, Records
+from cloaf.datasets.records import FEWEST_KEYPOINTS, NO_TRACK, Records, centred_intrinsics
 from cloaf.errors import InputError
 from cloaf.io.text import read_json
 
@@ -98,7 +98,7 @@ def read_coco(path: Path) -> Records:
         keypoints3d=keypoints3d,
         annotation=[annotation.id for annotation in annotations],
         aspect=[annotation.aspect for annotation in annotations],
-        focal_length=[_read_focal_length(person.image_entry, path) for person in people],
+        intrinsics=centred_intrinsics([_read_focal_length(person.image_entry, path) for person in people]),
         image_size=[_read_image_size(person.image_entry) for person in people],
         **_sequence_columns(people, path),
     )

@@ -1,6 +1,7 @@
 """`kind: coco-eft`: the SMPL fits that EFT made for COCO's people. `cloaf infer` writes its labels in this layout too.
 
-A fit's keypoints are SPIN's 49, which are OpenPose's 25 followed by SPIN's own 24.
+A fit's keypoints are SPIN's 49, which are OpenPose's 25 followed by SPIN's own 24. People who have keypoints and no fit
+are listed under `keypoints_only`, a key that EFT's own code passes over.
 """
 
 from collections import Counter
@@ -44,12 +45,16 @@ class _Fit(NamedTuple):
     box: tuple[float, ...]
     keypoints2d: NDArray
     rotations: NDArray
+    """It is empty for a person who has keypoints only."""
     betas: NDArray
     annotation: int
 
 
 def read_eft(path: Path) -> Records:
-    """Return the people who have a fit. A pose is NaN where the file's matrices are not rotations."""
+    """Return the people who have a fit, and then those with keypoints only.
+
+    A pose is NaN where the file's matrices are not rotations.
+    """
     content = read_json(path, partial(_parse_fit, path=path))
     with expect_layout("COCO-EFT", path):
         meta = content.get("meta")
@@ -60,19 +65,22 @@ def read_eft(path: Path) -> Records:
 
         fits = [entry for entry in content["data"] if isinstance(entry, _Fit)]
         skipped = Counter({"has no fit": len(content["data"]) - len(fits)})
-        if not fits:
-            return Records.of([], [], skipped=skipped)
-        rotvecs = _to_rotvecs(np.concatenate([fit.rotations for fit in fits]))
-        return Records.of(
-            image=[fit.image for fit in fits],
-            box=[fit.box for fit in fits],
-            labelled_for=str(meta.get("cloaf_body", SMPL_LABELS)),
+        people = fits + [_read_person(entry) for entry in content.get("keypoints_only", [])]
+        records = Records.of(
+            image=[person.image for person in people],
+            box=[person.box for person in people],
+            labelled_for=str(meta.get("cloaf_body", SMPL_LABELS)) if fits else "",
             skipped=+skipped,  # The plus drops a count of zero.
-            keypoints2d=[fit.keypoints2d for fit in fits],
-            pose=rotvecs.reshape(-1, 72),
-            betas=[fit.betas for fit in fits],
-            annotation=[fit.annotation for fit in fits],
+            keypoints2d=[person.keypoints2d for person in people],
+            betas=[person.betas for person in people],
+            has_pose=np.arange(len(people)) < len(fits),
+            root_in_crop=True,
+            annotation=[person.annotation for person in people],
         )
+        if fits:
+            matrices = np.concatenate([fit.rotations for fit in fits])
+            records.pose[: len(fits)] = _to_rotvecs(matrices).reshape(-1, 72)
+        return records
 
 
 def _parse_fit(entry: dict[str, Any], path: Path) -> _Fit | dict[str, Any]:
@@ -82,14 +90,20 @@ def _parse_fit(entry: dict[str, Any], path: Path) -> _Fit | dict[str, Any]:
     """
     if "parm_pose" not in entry:
         return entry
-    with expect_layout("COCO-EFT", path):
-        keypoints = np.array(entry["gt_keypoint_2d"], np.float32).reshape(49, 3)
-        centre = [float(value) for value in np.ravel(entry["bbox_center"])]
-        side = SPIN_BOX_PIXELS * float(np.ravel(entry["bbox_scale"])[0])
-        rotations = np.array(entry["parm_pose"], np.float32).reshape(24, 3, 3)
-        betas = np.array(entry["parm_shape"], np.float32).reshape(10)
-        annotation = int(np.ravel(entry.get("annotId") or -1)[0])
-        return _Fit(str(entry["imageName"]), (*centre, side), keypoints[COCO_IN_SPIN49], rotations, betas, annotation)
+    with expect_layout("COCO-EFT", path, f"the fit for {entry.get('imageName')}"):
+        return _read_person(entry)
+
+
+def _read_person(entry: dict[str, Any]) -> _Fit:
+    """Return one person of the file, with or without a fit."""
+    keypoints = np.array(entry["gt_keypoint_2d"], np.float32).reshape(49, 3)
+    centre = [float(value) for value in np.ravel(entry["bbox_center"])]
+    side = SPIN_BOX_PIXELS * float(np.ravel(entry["bbox_scale"])[0])
+    has_fit = "parm_pose" in entry
+    rotations = np.array(entry["parm_pose"], np.float32).reshape(24, 3, 3) if has_fit else np.zeros((0, 3, 3))
+    betas = np.array(entry["parm_shape"], np.float32).reshape(10) if has_fit else np.zeros(10, np.float32)
+    annotation = int(np.ravel(entry.get("annotId") or -1)[0])
+    return _Fit(str(entry["imageName"]), (*centre, side), keypoints[COCO_IN_SPIN49], rotations, betas, annotation)
 
 
 def _to_rotvecs(matrices: NDArray) -> NDArray[np.float32]:
@@ -108,12 +122,16 @@ def write_eft(path: Path, records: Records, cameras: NDArray) -> None:
         cameras: (N, 3) weak-perspective cameras (s, tx, ty) that project X to s (X + t), as a regressor's do.
     """
     meta = {"cloaf_version": VERSION, "cloaf_body": records.labelled_for, "labels": "model-labelled"}
-    entries = [_entry_for(records, row, cameras[row]) for row in range(len(records))]
-    write_json(path, {"ver": 0.1, "meta": meta, "data": entries}, indent=None)
+    fitted_rows = np.flatnonzero(records.has_pose)
+    fits = [_labels_entry(records, row) | _fit_entry(records, row, cameras[row]) for row in fitted_rows]
+    content = {"ver": 0.1, "meta": meta, "data": fits}
+    if not records.has_pose.all():
+        content["keypoints_only"] = [_labels_entry(records, row) for row in np.flatnonzero(~records.has_pose)]
+    write_json(path, content, indent=None)
 
 
-def _entry_for(records: Records, row: int, camera: NDArray) -> dict[str, Any]:
-    """Return one person as an object of the file's `data`."""
+def _labels_entry(records: Records, row: int) -> dict[str, Any]:
+    """Return the keys for one person's image, box and keypoints."""
     is_labelled = records.keypoints2d[row, :, 2] > 0
     keypoints = np.zeros((49, 3))
     keypoints[COCO_IN_SPIN49, :2] = records.keypoints2d[row, :, :2]
@@ -124,16 +142,22 @@ def _entry_for(records: Records, row: int, camera: NDArray) -> dict[str, Any]:
     validity[COCO_IN_OPENPOSE[18]] = is_labelled
     validity[OPENPOSE_NECK] = is_labelled[SHOULDER_KEYPOINTS].all()
 
-    scale, shift_x, shift_y = camera.tolist()
     return {
         "imageName": text_of(records.image[row]),
         "annotId": max(0, int(records.annotation[row])),
-        "parm_pose": Rotation.from_rotvec(records.pose[row].reshape(24, 3)).as_matrix().tolist(),
-        "parm_shape": records.betas[row].tolist(),
-        "parm_cam": [scale, scale * shift_x, scale * shift_y],  # EFT's camera projects X to s X + t.
         "bbox_center": records.box[row, :2].tolist(),
         "bbox_scale": float(records.box[row, 2]) / SPIN_BOX_PIXELS,
         "gt_keypoint_2d": keypoints.tolist(),
         "joint_validity_openpose18": validity.tolist(),
+    }
+
+
+def _fit_entry(records: Records, row: int, camera: NDArray) -> dict[str, Any]:
+    """Return the keys for one person's pose, shape and camera."""
+    scale, shift_x, shift_y = camera.tolist()
+    return {
+        "parm_pose": Rotation.from_rotvec(records.pose[row].reshape(24, 3)).as_matrix().tolist(),
+        "parm_shape": records.betas[row].tolist(),
+        "parm_cam": [scale, scale * shift_x, scale * shift_y],  # EFT's camera projects X to s X + t.
         "smpltype": "smpl",
     }

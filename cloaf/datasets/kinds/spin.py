@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from cloaf.body.skeleton import LIMB_KEYPOINTS
 from cloaf.datasets.kinds.base import LabelFileSettings, expect_layout, gender_index
 from cloaf.datasets.openpose import COCO_IN_OPENPOSE
-from cloaf.datasets.records import SMPL_LABELS, Records
+from cloaf.datasets.records import SMPL_LABELS, Records, centred_intrinsics
 from cloaf.errors import InputError
 from cloaf.io.containers import as_text, read_container
 
@@ -48,6 +48,8 @@ def _read_npz(content: dict[str, Any], is_hmr2: bool, path: Path) -> Records:
     labels = _hmr2_labels(content, count) if is_hmr2 else _spin_labels(content, count)
     if "gender" in content:
         labels["gender"] = [gender_index(gender) for gender in content["gender"]]
+    if "focal_l" in content:  # CLIFF's labels were fitted for a camera with this focal length.
+        labels["intrinsics"] = centred_intrinsics(np.reshape(content["focal_l"], count))
 
     widths = sizes[:, 0]
     heights = sizes[:, -1]

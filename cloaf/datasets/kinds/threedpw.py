@@ -74,6 +74,7 @@ def _read_actor(sequence: dict[str, Any], actor: int) -> Records:
         frame=np.arange(count),
         valid=np.asarray(sequence["campose_valid"][actor]).astype(bool),
         aspect=[aspect_of(points) for points in detections],
+        intrinsics=sequence.get("cam_intrinsics", 0),
     )
     return records.without(is_detected.sum(axis=1) == 0, "has no 2D detection to take a box from")
 

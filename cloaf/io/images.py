@@ -1,27 +1,57 @@
 """Reading images as people see them, and writing them."""
 
 import io
+import logging
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+from pi_heif import register_heif_opener
 from PIL import ExifTags, Image, ImageOps
 
-from cloaf.errors import InputError
+from cloaf.errors import InputError, is_out_of_memory
 from cloaf.io.atomic import atomic_path
 from cloaf.io.text import existing_file
 
+log = logging.getLogger(__name__)
 IMAGE_SUFFIXES = frozenset(
-    {".jpg", ".jpeg", ".jfif", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif", ".avif", ".heic", ".ppm", ".pgm"}
+    {".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif", ".avif"}
+    | {".heic", ".heif", ".hif", ".ppm", ".pgm", ".pbm", ".pnm"}
 )
+RAW_SUFFIXES = frozenset(
+    {".dng", ".cr2", ".cr3", ".crw", ".nef", ".nrw", ".arw", ".raf", ".orf", ".rw2", ".pef", ".srw"}
+)
+"""Cameras' raw files. Most are TIFF inside, in which Pillow would find only the thumbnail."""
+UNREAD_SUFFIXES = RAW_SUFFIXES | {
+    ".jxl",
+    ".jp2",
+    ".j2k",
+    ".jxr",
+    ".tga",
+    ".pcx",
+    ".psd",
+    ".xcf",
+    ".exr",
+    ".hdr",
+    ".qoi",
+}
+"""Pictures that are not read. A folder's are listed all the same, so that each is reported."""
+_LABEL_SUFFIXES = frozenset({".json", ".txt", ".xml", ".npz", ".npy", ".pkl"})
+"""These lie beside images in their thousands, so they are not opened to see whether they are images too."""
 # EPS is left out, because Pillow hands it to Ghostscript.
-_PLAIN_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "AVIF", "PPM")
+_PLAIN_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "AVIF", "HEIF", "PPM")
 MAX_PIXELS = 160_000_000
 MAX_BYTES = 1 << 30
 WRITE_QUALITY = 92
+DECODING_BYTES_PER_PIXEL = 12
+"""The most that a decoder needs for its own work, beside the image."""
+_DECODER_MEMORY_PHRASES = ("out of memory", "insufficient memory", "memory allocation error", "bad_alloc")
+"""What OpenCV and the decoders say, each in an error class of its own."""
 _WHITE_LEVELS = (1, 255, 4095, 65535)
 """The value of white in images of floats, and of 8, 12 and 16 bits."""
 
@@ -60,13 +90,62 @@ def image_size(path: Path) -> tuple[int, int]:
 
 
 def images_in(folder: Path) -> list[Path]:
-    """Return every image below a folder, in a fixed order, without hidden files and folders."""
+    """Return every picture below a folder, in a fixed order, whether it can be read or not."""
+    return [path for path in files_in(folder) if is_picture(path)]
 
-    def is_hidden(path: Path) -> bool:
-        return any(part.startswith(".") for part in path.relative_to(folder).parts)
 
-    images = (path for path in folder.rglob("*") if path.suffix.lower() in IMAGE_SUFFIXES and not path.is_dir())
-    return sorted(path for path in images if not is_hidden(path))
+def files_in(folder: Path) -> list[Path]:
+    """Return the files below a folder, in a fixed order, without hidden ones. Links to folders are followed."""
+
+    def warn(error: OSError) -> None:
+        log.warning("skipped %s: the folder cannot be listed (%s)", error.filename, error.strerror)
+
+    if not folder.is_dir():
+        return []
+    files = []
+    for parent, subfolders, names in os.walk(folder, onerror=warn, followlinks=True):
+        here = Path(parent)
+        subfolders[:] = [name for name in subfolders if not name.startswith(".") and not _leads_back(here / name)]
+        files += [here / name for name in names if not name.startswith(".")]
+    return sorted(files)
+
+
+def _leads_back(folder: Path) -> bool:
+    """Return whether a folder is a link to one that it lies in, so that following it would never end."""
+    if not folder.is_symlink():
+        return False
+    target = folder.resolve()
+    return any(parent.resolve().is_relative_to(target) for parent in folder.parents)
+
+
+def is_picture(path: Path) -> bool:
+    """Return whether a file is a picture by its suffix or, as with a download that has none, by its content."""
+    suffix = path.suffix.lower()
+    if suffix in IMAGE_SUFFIXES or suffix in UNREAD_SUFFIXES:
+        return True
+    if suffix in _LABEL_SUFFIXES or not path.is_file():
+        return False
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_readable_formats()):
+            return True
+    except Exception as error:  # As in `_open_image`.
+        return isinstance(error, Image.DecompressionBombError)
+
+
+@contextmanager
+def naming_memory_errors(name: str | Path, width: int, height: int) -> Iterator[None]:
+    """Turn running out of memory in the work on one image into an InputError that says so."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        says_so = any(phrase in str(error).lower() for phrase in _DECODER_MEMORY_PHRASES)
+        if not says_so and not is_out_of_memory(error):
+            raise
+        raise InputError(
+            f"{name}: ran out of memory on its {width} x {height} pixels; allow more memory, or scale it down"
+        ) from error
 
 
 def write_image(path: str | Path, image: NDArray[np.uint8]) -> None:
@@ -99,18 +178,36 @@ def _open_image(source: str | Path | bytes) -> Iterator[Image.Image]:
     """Yield an image that is not decoded yet. Any error within the block is blamed on the file."""
     name = "a cached image" if isinstance(source, bytes) else source
     file = io.BytesIO(source) if isinstance(source, bytes) else existing_file(source, MAX_BYTES)
-    Image.init()
-    formats = [plain for plain in _PLAIN_FORMATS if plain in Image.OPEN]  # A build of Pillow may lack some.
+    if isinstance(file, Path) and file.suffix.lower() in RAW_SUFFIXES:
+        raise InputError(f"{name}: is a camera's raw file; develop it to JPEG, PNG or WebP")
     try:
-        with warnings.catch_warnings(action="ignore"), Image.open(file, formats=formats) as image:
+        with warnings.catch_warnings(action="ignore"), Image.open(file, formats=_readable_formats()) as image:
             if image.width * image.height > MAX_PIXELS:
                 raise Image.DecompressionBombError
-            yield image
+            with naming_memory_errors(name, *image.size):
+                try:
+                    yield image
+                except OSError:
+                    # Some decoders report a failed allocation as damaged data. If that is the cause, this fails too.
+                    np.empty(DECODING_BYTES_PER_PIXEL * image.width * image.height, np.uint8)
+                    raise
+    except InputError:
+        raise
+    except MemoryError as error:
+        raise InputError(f"{name}: ran out of memory on opening it; allow more memory, or scale it down") from error
     except Image.DecompressionBombError as error:
         raise InputError(f"{name}: has over {MAX_PIXELS:,} pixels; scale it down") from error
     except Exception as error:  # Damaged data can make a decoder raise anything.
         cause = "unknown format" if isinstance(error, Image.UnidentifiedImageError) else error
         raise InputError(f"{name}: not a readable image ({cause}); save it again as JPEG, PNG or WebP") from error
+
+
+@cache
+def _readable_formats() -> tuple[str, ...]:
+    """Return the plain formats that this build of Pillow has, once HEIF is among them."""
+    Image.init()
+    register_heif_opener()
+    return tuple(plain for plain in _PLAIN_FORMATS if plain in Image.OPEN)
 
 
 def _is_deep(image: Image.Image) -> bool:

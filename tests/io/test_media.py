@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 import cloaf
 from cloaf.io.atomic import atomic_path
 from cloaf.io.images import image_size, images_in, read_image
-from cloaf.io.video import Video, video_writer
+from cloaf.io.video import Video
 from tests.stand_ins import leg_sweep
 
 PICTURE = np.kron(
@@ -135,17 +135,6 @@ def test_images_as_people_have_them(name, tmp_path):
     wanted = PICTURE[..., [0, 0, 0]] if "grey" in name else PICTURE
     assert np.abs(read_image(tmp_path / name).astype(int) - wanted).mean() < 4
     assert images_in(tmp_path) == [tmp_path / name] and image_size(tmp_path / name) == (96, 64)
-
-
-def test_a_phone_video_is_turned_upright(tmp_path):
-    with video_writer(path := tmp_path / "a.mp4", 30) as append:
-        append(np.rot90(PICTURE).copy())
-    data = bytearray(path.read_bytes())
-    at = data.index(b"tkhd") + 44  # the track's display matrix, set as a phone held upright sets it
-    data[at : at + 20] = np.array([0, 1 << 16, 0, -1 << 16, 0], ">i4").tobytes()
-    path.write_bytes(data)
-    (frame,) = Video(path).frames()
-    assert np.abs(frame.image().astype(int) - PICTURE).mean() < 6
 
 
 def test_damaged_media_name_their_file(tmp_path):

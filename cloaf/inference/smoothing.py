@@ -1,5 +1,8 @@
 """Filtering the jitter out of a track. Times are in seconds."""
 
+from collections.abc import Iterator
+from itertools import pairwise
+
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -10,27 +13,37 @@ from cloaf.body.skeleton import SHARED_JOINTS
 POSE_SIGMA_S = 0.03
 DEPTH_SIGMA_S = 0.1
 """This is wider, because one image gives depth poorly."""
+MAX_STEP_RATIO = 2.5
+"""A step of more than this many typical ones is a gap, which a filter over even steps must not span."""
 
 
 def smooth_poses(poses: Float[Tensor, "N 72"], times: Float[Tensor, " N"]) -> Float[Tensor, "N 72"]:
     """Return a track's axis-angle poses with the root and the body's joints under a Gaussian filter."""
-    if len(times) < 2:
-        return poses
     rotvecs = poses.unflatten(1, (-1, 3)).numpy().copy()
-    rotvecs[:, :SHARED_JOINTS] = gaussian_rotations(rotvecs[:, :SHARED_JOINTS], POSE_SIGMA_S, _frame_rate(times))
+    for rows, fps in _steady_runs(times):
+        rotvecs[rows, :SHARED_JOINTS] = gaussian_rotations(rotvecs[rows, :SHARED_JOINTS], POSE_SIGMA_S, fps)
     return torch.from_numpy(rotvecs).flatten(1)
 
 
 def smooth_depth(trans: Float[Tensor, "N 3"], times: Float[Tensor, " N"]) -> Float[Tensor, "N 3"]:
     """Return a track's translations in metres, with their depth under a Gaussian filter."""
-    if len(times) < 2:
-        return trans
     depth = trans[:, 2]
-    smoothed = torch.from_numpy(gaussian(depth.numpy(), DEPTH_SIGMA_S, _frame_rate(times)))
+    smoothed = depth.clone()
+    for rows, fps in _steady_runs(times):
+        smoothed[rows] = torch.from_numpy(gaussian(depth[rows].numpy(), DEPTH_SIGMA_S, fps))
     # Each body slides along its ray from the camera, so that it stays where it is in the picture.
     return trans * (smoothed / depth)[:, None]
 
 
-def _frame_rate(times: Tensor) -> float:
-    """Return the typical frames per second, which a gap in the track does not change."""
-    return 1 / float(times.diff().median())
+def _steady_runs(times: Tensor) -> Iterator[tuple[slice, float]]:
+    """Yield each run of two or more rows between a track's gaps, with its typical frames per second.
+
+    A gap is an occlusion, or a stretch in which a video with a variable rate has few frames.
+    """
+    if len(times) < 2:
+        return
+    steps = times.diff()
+    after_gaps = 1 + torch.nonzero(steps > MAX_STEP_RATIO * steps.median()).flatten()
+    for start, stop in pairwise([0, *after_gaps.tolist(), len(times)]):
+        if stop - start > 1:
+            yield slice(start, stop), 1 / float(steps[start : stop - 1].median())

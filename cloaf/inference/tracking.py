@@ -64,6 +64,11 @@ class Tracker:
         # When two people cross, a window may hold the wrong one. So who is who is settled only now.
         return self.link(people, frame, time, image, num_followed)
 
+    def cut(self) -> None:
+        """End every track, because the next frame belongs to another shot. That frame is searched as the first was."""
+        self.tracks = {}
+        self.last_search_time = -np.inf
+
     def link(
         self, people: list[DetectedPerson], frame: int, time: float, image: NDArray, num_followed: int = 0
     ) -> list[DetectedPerson]:

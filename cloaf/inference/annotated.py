@@ -41,9 +41,10 @@ class AnnotatedPeople:
         """Return the people in the image of that name. There are none if the annotations do not mention it."""
         return self._from_coco(name) if self.is_coco else self._from_openpose(name)
 
-    def in_frame(self, video: Path, frame: int) -> list[DetectedPerson]:
+    def in_frame(self, video: Path, frame: int, stretch: tuple[float, float]) -> list[DetectedPerson]:
         """Return the people in a video's frame. OpenPose numbers its files with twelve digits."""
-        return self.in_image(f"{video.stem}_{frame:012d}.png")
+        people = self.in_image(f"{video.stem}_{frame:012d}.png")
+        return [DetectedPerson.of_keypoints(person.coco_keypoints * [*stretch, 1]) for person in people]
 
     def _from_openpose(self, name: str) -> list[DetectedPerson]:
         """Return the people in the OpenPose file that is named after an image."""

@@ -16,6 +16,7 @@ from scipy.special import expit
 
 from cloaf.datasets.boxes import aspect_of, box_around
 from cloaf.datasets.crops import View, crop
+from cloaf.errors import InputError
 from cloaf.inference.detections import DetectedPerson, largest_first
 from cloaf.inference.landmark_files import landmark_networks
 from cloaf.inference.landmarks import ARMS, FACE, HIPS, NOSE, SHOULDERS
@@ -214,7 +215,13 @@ class _Network:
     """A TensorFlow Lite network that takes one square crop, whose values run from `black` to 1."""
 
     def __init__(self, content: bytes, black: float) -> None:
-        from ai_edge_litert.interpreter import Interpreter
+        try:
+            from ai_edge_litert.interpreter import Interpreter
+        except ImportError as error:
+            raise InputError(
+                "BlazePose needs the package ai-edge-litert, which has no build for some platforms; "
+                "install it, or leave out --landmarks and CLOAF_LANDMARKS"
+            ) from error
 
         self.interpreter = Interpreter(model_content=content, num_threads=min(4, thread_count()))
         self.interpreter.allocate_tensors()

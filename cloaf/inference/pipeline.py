@@ -1,13 +1,13 @@
 """From photos and videos to collision-free bodies: find the people, estimate their bodies, and repair them."""
 
+import copy
 import logging
 import os
-from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
-from itertools import chain, pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,23 +18,19 @@ from cloaf.body.model import Body
 from cloaf.collision.check import check
 from cloaf.errors import InputError
 from cloaf.hps.camera import project
-from cloaf.hps.checkpoints import ModelSettings, build_model
-from cloaf.hps.regressor import CameraForm
+from cloaf.hps.checkpoints import load_regressor
+from cloaf.hps.regressor import CameraForm, Regressor
 from cloaf.inference.annotated import AnnotatedPeople
 from cloaf.inference.bodies import EstimatedBodies
 from cloaf.inference.detections import DetectedPerson, Finder
 from cloaf.inference.estimators import FittingEstimator, RegressionEstimator
 from cloaf.inference.finder import PhotoFinder
-from cloaf.inference.flips import resolve_flips
 from cloaf.inference.inferred import Inferred
-from cloaf.inference.interpolation import fill_frames
 from cloaf.inference.landmarks import NUM_KEYPOINTS, keypoints_and_joints, stack_landmarks
 from cloaf.inference.settings import InferenceSettings
-from cloaf.inference.smoothing import smooth_depth
-from cloaf.inference.tracking import Tracker
+from cloaf.inference.videos import VideoJob
 from cloaf.io.bodies import load_body
-from cloaf.io.configs import validate
-from cloaf.io.images import images_in, read_image
+from cloaf.io.images import files_in, is_picture, naming_memory_errors, read_image
 from cloaf.io.video import VIDEO_SUFFIXES, Video
 from cloaf.progress import progress_bar
 from cloaf.repair.settings import RepairSettings
@@ -43,9 +39,6 @@ from cloaf.repair.untangle import untangle_motion
 log = logging.getLogger(__name__)
 MIN_BOX_CONFIDENCE = 0.02
 """Below this confidence, a box that the user gave is taken to hold no one who can be made out."""
-KEYFRAME_INTERVAL_S = 0.06
-"""People are detected in a video no more often than this, and the frames between are interpolated."""
-MIN_TRACK_S = 0.2
 HALF_CONFIDENCE_ERROR = 0.05
 """The reprojection error, in sides of the box, that halves a keypoint's confidence."""
 
@@ -54,7 +47,7 @@ def infer(
     source: str | Path | NDArray[np.uint8],
     body: Body | None = None,
     *,
-    checkpoint: str | Path | None = InferenceSettings.checkpoint,
+    checkpoint: str | Path | Regressor | None = InferenceSettings.checkpoint,
     boxes: str | Path | None = InferenceSettings.boxes,
     keypoints: str | Path | None = InferenceSettings.keypoints,
     eft: bool = InferenceSettings.eft,
@@ -64,12 +57,14 @@ def infer(
     device: str = InferenceSettings.device,
     camera: CameraForm | None = InferenceSettings.camera,
     gap: float = InferenceSettings.gap,
+    class_path: str | type[Regressor] | None = InferenceSettings.class_path,
+    class_arguments: dict[str, Any] | None = InferenceSettings.class_arguments,
 ) -> Inferred:
     """Return a collision-free body for each person in an image, a folder of images, a video or an RGB array (H, W, 3).
 
     Args:
-        checkpoint: a regressor's file, or `photo`, `photo-plain` or `base`. Without one, the shipped regressor's
-            pose is refined on the keypoints.
+        checkpoint: a regressor's file; `photo`, `photo-plain` or `base`; or a `Regressor` itself, of which a copy is
+            run. Without one, the shipped regressor's pose is refined on the keypoints.
         boxes: a COCO file whose boxes say where the people are. Its keypoints are not used.
         keypoints: a COCO file, or OpenPose's file or folder, whose keypoints replace the detected ones.
         eft: fine-tune the regressor on each person's keypoints before taking its answer.
@@ -79,6 +74,8 @@ def infer(
         device: where the networks run.
         camera: `sX+t` for an EFT checkpoint that means that camera, and not `s(X+t)`.
         gap: millimetres to keep between surfaces, as in `RepairSettings`.
+        class_path: for the checkpoint of a network of your own, its class, or `package.module.Class`.
+        class_arguments: the keywords of that class's constructor, as for `cloaf.hps.load_regressor`.
     """
     settings = InferenceSettings(
         checkpoint=checkpoint,
@@ -91,6 +88,8 @@ def infer(
         device=device,
         camera=camera,
         gap=gap,
+        class_path=class_path,
+        class_arguments=class_arguments,
     )
     pipeline = Pipeline(body, settings)
     if isinstance(source, np.ndarray):
@@ -106,15 +105,6 @@ def infer(
 def is_video(path: Path) -> bool:
     """Return whether a path names a video, going by its suffix."""
     return path.suffix.lower() in VIDEO_SUFFIXES and not path.is_dir()
-
-
-@dataclass
-class _Track:
-    """All that is kept of one person's keyframes in a video."""
-
-    people: list[DetectedPerson] = field(default_factory=list)
-    regressed: list[EstimatedBodies] = field(default_factory=list)
-    """A regressor's row for each keyframe. It needs the image, so it runs while the frame is at hand."""
 
 
 class Pipeline:
@@ -151,8 +141,7 @@ class Pipeline:
     def _build_estimator(self, settings: InferenceSettings) -> FittingEstimator | RegressionEstimator:
         """Return the checkpoint's regressor, or without one, the fit to keypoints."""
         if settings.checkpoint:
-            keys = {"checkpoint": settings.checkpoint, "camera": settings.camera}
-            network = build_model(validate(ModelSettings, keys, settings.checkpoint), self.body).network
+            network = _regressor_for(settings, self.body)
             return RegressionEstimator(self.body, settings.focal, network, self.device, settings.eft)
         # The lifter needs depths, which only the shipped keypoint network gives.
         if not settings.keypoints and isinstance(self.finder, PhotoFinder):
@@ -165,7 +154,7 @@ class Pipeline:
         In a folder, a bad file costs only itself: it gives no image, and a result that says what was wrong.
         """
         is_folder = source.is_dir()
-        paths = images_in(source) if is_folder else [source]
+        paths = _pictures_in(source) if is_folder else [source]
         if not paths:
             raise InputError(f"{source}: holds no images; give a folder of JPEG, PNG or WebP files, or one video")
         num_people = 0
@@ -187,17 +176,19 @@ class Pipeline:
 
     def photo(self, image: NDArray[np.uint8], name: str, frame: int = 0, first_track: int = 0) -> Inferred:
         """Return the people of one RGB image. Each gets a track of their own, numbered from `first_track`."""
-        if self.annotated is None:
-            people = self.finder.find(image)
-            reason = "found nobody"
-        else:
-            people = self._check_annotated(image, name, self.annotated.in_image(name))
-            reason = f"{self.annotated.path} gives nobody for it"
-        if not people:
-            log.warning("%s: %s", name, reason)
-            return self._nobody()
-        people = [replace(person, track=track, frame=frame) for track, person in enumerate(people, first_track)]
-        return self.finish(name, people, self.estimator.estimate(image, people))
+        height, width = image.shape[:2]
+        with naming_memory_errors(name, width, height):
+            if self.annotated is None:
+                people = self.finder.find(image)
+                reason = "found nobody"
+            else:
+                people = self._check_annotated(image, name, self.annotated.in_image(name))
+                reason = f"{self.annotated.path} gives nobody for it"
+            if not people:
+                log.warning("%s: %s", name, reason)
+                return self._nobody()
+            people = [replace(person, track=track, frame=frame) for track, person in enumerate(people, first_track)]
+            return self.finish(name, people, self.estimator.estimate(image, people))
 
     def _check_annotated(self, image: NDArray, name: str, annotated: list[DetectedPerson]) -> list[DetectedPerson]:
         """Return the user's people who are in the image, with detected keypoints if they need and lack them."""
@@ -219,80 +210,15 @@ class Pipeline:
 
     def video(self, video: Video) -> Inferred:
         """Return the people of a video, track after track."""
+        return self.video_job(video).run()
+
+    def video_job(self, video: Video) -> VideoJob:
+        """Return a pass over a video that has not started yet, for a caller who may have to stop it."""
         if self.annotated and self.annotated.is_coco:
             raise InputError(
                 f"{self.annotated.path}: a COCO file locates people in images; for a video give OpenPose's folder"
             )
-        tracks, times, image_shape = self._collect_tracks(video)
-        results = []
-        with progress_bar(sum(len(track.people) for track in tracks), "fit") as bar:
-            for track in tracks:
-                key_times = times[[person.frame for person in track.people]]
-                if self.annotated or _is_long_enough(key_times, video_duration=times[-1]):
-                    people, bodies = self._estimate_track(track, key_times, image_shape)
-                    if not self.annotated:
-                        people, bodies = fill_frames(people, bodies, times)
-                    results.append(self.finish(video.path.name, people, bodies, times))
-                bar.update(len(track.people))
-        if not results:
-            log.warning("%s: found nobody", video.path)
-        return Inferred.join([self._nobody(), *results])
-
-    def _collect_tracks(self, video: Video) -> tuple[list[_Track], NDArray, tuple[int, ...]]:
-        """Return a video's tracks, every frame's time in seconds, and the images' shape. No image is kept."""
-        tracks: dict[int, _Track] = defaultdict(_Track)
-        times = []
-        image_shape = None
-        with progress_bar(video.count, "find") as bar:
-            for time, image, people in self._people_by_frame(video):
-                times.append(time)
-                if image is not None:
-                    image_shape = image.shape
-                    self._extend_tracks(tracks, image, people)
-                bar.update()
-        if image_shape is None:
-            raise InputError(f"{video.path}: has no frame that can be decoded; save it again as H.264 MP4")
-        return list(tracks.values()), np.array(times), image_shape
-
-    def _people_by_frame(self, video: Video) -> Iterator[tuple[float, NDArray | None, list[DetectedPerson]]]:
-        """Yield each frame's time and, for a keyframe, its image and its people with their tracks."""
-        tracker = Tracker()
-        last_key_time = -np.inf
-        for number, (frame, next_frame) in enumerate(pairwise(chain(video.frames(), [None]))):
-            assert frame is not None
-            if self.annotated:
-                image = frame.image()
-                people = self.annotated.in_frame(video.path, number)
-                yield frame.time, image, tracker.link(people, number, frame.time, image)
-            # The last frame is always a keyframe, because nothing after it could be interpolated.
-            elif next_frame is None or frame.time - last_key_time >= KEYFRAME_INTERVAL_S:
-                image = frame.image()
-                last_key_time = frame.time
-                yield frame.time, image, tracker.detect(self.finder, image, number, frame.time)
-            else:
-                yield frame.time, None, []
-
-    def _extend_tracks(self, tracks: dict[int, _Track], image: NDArray, people: list[DetectedPerson]) -> None:
-        """Add a keyframe's people to their tracks."""
-        for person in people:
-            tracks[person.track].people.append(person)
-        if people and isinstance(self.estimator, RegressionEstimator):
-            bodies = self.estimator.estimate(image, people)
-            for row, person in enumerate(people):
-                tracks[person.track].regressed.append(bodies.take(np.array([row])))
-
-    def _estimate_track(
-        self, track: _Track, key_times: NDArray, image_shape: tuple[int, ...]
-    ) -> tuple[list[DetectedPerson], EstimatedBodies]:
-        """Return the detections of a track's keyframes, and bodies for them with one shape and a smooth motion."""
-        elapsed = torch.tensor(key_times - key_times[0]).float()  # Times from the video's start would lose precision.
-        if isinstance(self.estimator, RegressionEstimator):
-            people = track.people
-            bodies = self.estimator.join_track(image_shape, EstimatedBodies.concatenate(track.regressed), elapsed)
-        else:
-            people = resolve_flips(track.people, key_times)
-            bodies = self.estimator.estimate_track(image_shape, people, elapsed)
-        return people, replace(bodies, trans=smooth_depth(bodies.trans, elapsed))
+        return VideoJob(video, self.annotated or self.finder, self.estimator, self.finish)
 
     def finish(
         self, name: str, people: list[DetectedPerson], bodies: EstimatedBodies, video_times: NDArray | None = None
@@ -342,8 +268,28 @@ class Pipeline:
         return repaired.poses, repaired.status
 
     def _nobody(self) -> Inferred:
-        """Return a result with no rows. It has the column `times`, so that a video's tracks keep theirs in a join."""
+        """Return a result with no rows."""
         return self.finish("", [], EstimatedBodies.empty(), video_times=np.zeros(0))
+
+
+def _regressor_for(settings: InferenceSettings, body: Body) -> Regressor:
+    """Return the network that `settings.checkpoint` names, or a copy of the one that it is."""
+    checkpoint = settings.checkpoint
+    if isinstance(checkpoint, str | os.PathLike):
+        return load_regressor(
+            checkpoint,
+            body,
+            class_path=settings.class_path,
+            class_arguments=settings.class_arguments,
+            camera=settings.camera,
+        )
+    if not isinstance(checkpoint, Regressor):
+        raise InputError(
+            f"the checkpoint is a {type(checkpoint).__name__}; give a file, or wrap it in a cloaf.hps.Regressor"
+        )
+    network = copy.deepcopy(checkpoint)  # The caller's may be in training, and must keep its mode and its device.
+    network.camera_form = settings.camera or network.camera_form
+    return network
 
 
 def _resolve_device(name: str) -> torch.device:
@@ -356,11 +302,13 @@ def _resolve_device(name: str) -> torch.device:
         raise InputError(f"the device {name!r} is not available on this machine; pass `--device cpu`") from error
 
 
-def _is_long_enough(key_times: NDArray, video_duration: float) -> bool:
-    """Return whether a track with keyframes at these times, in seconds, is too long to be a false detection."""
-    # A few detections that are far apart make no long track, so each counts for two intervals at most.
-    duration = min(np.ptp(key_times), len(key_times) * 2 * KEYFRAME_INTERVAL_S)
-    return bool(duration >= min(MIN_TRACK_S, video_duration / 2))
+def _pictures_in(folder: Path) -> list[Path]:
+    """Return the pictures below a folder, and warn of the videos among them."""
+    files = files_in(folder)
+    videos = [path for path in files if is_video(path)]
+    if videos:
+        log.warning("%s: left out %d videos, such as %s; give each on its own", folder, len(videos), videos[0].name)
+    return [path for path in files if is_picture(path)]
 
 
 def _keypoint_confidence(projected: NDArray, observed: NDArray, boxes: NDArray) -> NDArray:

@@ -1,5 +1,10 @@
-"""Inferred bodies as training labels."""
+"""Inferred bodies as training labels.
 
+A fit has a pose for every limb, and the pose of a limb that was out of view is the prior's guess. A person with such a
+limb therefore gets no 3D label, and keeps their 2D keypoints only.
+"""
+
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -13,19 +18,45 @@ from cloaf.body.model import Body
 from cloaf.datasets.kinds.eft import write_eft
 from cloaf.datasets.records import SMPL_LABELS, Records
 from cloaf.hps.camera import look_at_rotations, to_crop_coordinates
+from cloaf.inference.detections import Finder
 from cloaf.inference.inferred import Inferred
-from cloaf.inference.landmarks import keypoints_and_joints
+from cloaf.inference.landmarks import ANKLES, ELBOWS, KNEES, WRISTS, keypoints_and_joints
+from cloaf.inference.windows import is_in_image
 
 MIN_KEYPOINT_CONFIDENCE = 0.5
 MIN_PERSON_CONFIDENCE = 0.45
 MAX_REPROJECTION_ERROR = 0.08
 """In sides of the box. A body that is further than this from its keypoints, on average, makes a bad label."""
+BONE_ENDS = [*ELBOWS, *WRISTS, *KNEES, *ANKLES]
+"""The far end of each bone of the limbs."""
 
 
-def write_labels(path: Path, body: Body, inferred: Inferred) -> int:
-    """Write the bodies that make good labels, in COCO-EFT's layout, and return how many they are."""
+def has_limbs_in_view(image: NDArray, confidences: NDArray, projected: NDArray) -> bool:
+    """Return whether all of a person's limbs were seen, and lie within the image as they were fitted.
+
+    Args:
+        confidences: (17,) of the keypoints that were detected or labelled.
+        projected: (17, 2) the body's keypoints in pixels.
+    """
+    is_seen = confidences[BONE_ENDS] > MIN_KEYPOINT_CONFIDENCE
+    return bool(is_seen.all() and is_in_image(projected[BONE_ENDS], image).all())
+
+
+def rows_in_view(image: NDArray, inferred: Inferred, get_finder: Callable[[], Finder]) -> list[bool]:
+    """Return `has_limbs_in_view` for each row of one image's result."""
+    in_view = []
+    for box, observed, projected in zip(inferred.boxes, inferred.observed, inferred.keypoints2d.numpy(), strict=True):
+        # A regressor in the user's box needs no keypoints, but it would squeeze a whole body into any box.
+        keypoints = observed if observed[:, 2].any() else get_finder().in_box(image, box).coco_keypoints
+        in_view.append(has_limbs_in_view(image, keypoints[:, 2], projected))
+    return in_view
+
+
+def write_labels(path: Path, body: Body, inferred: Inferred, in_view: NDArray[np.bool_]) -> Records:
+    """Write the people who make good labels, in COCO-EFT's layout, and return them. `in_view` (N,) get 3D labels."""
     is_labelled = inferred.observed[..., 2] > MIN_KEYPOINT_CONFIDENCE
-    rows = _good_rows(inferred, is_labelled)
+    has_any_label = in_view | is_labelled.any(axis=1)
+    rows = np.flatnonzero(_is_good(inferred, is_labelled) & has_any_label)
     boxes = torch.from_numpy(inferred.boxes[rows]).float()
     poses = inferred.poses[rows]
     betas = inferred.betas[rows]
@@ -45,14 +76,15 @@ def write_labels(path: Path, body: Body, inferred: Inferred) -> int:
         keypoints2d=np.dstack([inferred.observed[rows, :, :2], is_labelled[rows]]),
         pose=poses.numpy(),
         betas=betas.numpy(),
+        has_pose=in_view[rows],
         annotation=inferred.annotation_ids[rows],
     )
     write_eft(path, records, cameras.numpy())
-    return len(rows)
+    return records
 
 
-def _good_rows(inferred: Inferred, is_labelled: NDArray[np.bool_]) -> NDArray[np.int64]:
-    """Return the rows that are confident, free of collisions, and close to their labelled keypoints (N, 17)."""
+def _is_good(inferred: Inferred, is_labelled: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Return which rows are confident, free of collisions, and close to their labelled keypoints (N, 17)."""
     pixel_errors = np.linalg.norm(inferred.keypoints2d.numpy() - inferred.observed[..., :2], axis=-1)
     errors = pixel_errors / inferred.boxes[:, 2:]
     # Sums are compared, and not means, so that a person with no labelled keypoints passes.
@@ -60,7 +92,7 @@ def _good_rows(inferred: Inferred, is_labelled: NDArray[np.bool_]) -> NDArray[np
     is_good &= inferred.status != "failed"
     if inferred.confidence is not None:
         is_good &= inferred.confidence > MIN_PERSON_CONFIDENCE
-    return np.flatnonzero(is_good)
+    return np.asarray(is_good)
 
 
 def weak_cameras(

@@ -2,20 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from cloaf.errors import InputError
 
 if TYPE_CHECKING:
-    from cloaf.hps.regressor import CameraForm
+    from cloaf.hps.regressor import CameraForm, Regressor
 
 
 @dataclass(frozen=True, kw_only=True)
 class InferenceSettings:
     """How to find people and estimate their bodies. `cloaf.infer` takes these fields as keywords, and explains them."""
 
-    checkpoint: str | Path | None = None
+    checkpoint: "str | Path | Regressor | None" = None
     boxes: str | Path | None = None
     keypoints: str | Path | None = None
     eft: bool = False
@@ -25,8 +26,14 @@ class InferenceSettings:
     device: str = "auto"
     camera: "CameraForm | None" = None
     gap: float = 0.0
+    class_path: "str | type[Regressor] | None" = None
+    class_arguments: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         has_bad_focal = self.focal and not 0 < self.focal < math.inf
         if (self.boxes and self.keypoints) or (self.eft and not self.checkpoint) or has_bad_focal:
             raise InputError("give boxes or keypoints but not both, a checkpoint with EFT, and a positive focal length")
+        if self.class_path and not isinstance(self.checkpoint, str | PathLike):
+            raise InputError("--class-path names the class of a checkpoint; give that file as --checkpoint")
+        if self.class_arguments is not None and not self.class_path:
+            raise InputError("--class-arguments are for a class of your own; name it as --class-path")

@@ -1,7 +1,7 @@
 """Inference on photos or a video, with its pose file, meshes, overlays and training labels: `cloaf infer`."""
 
 import logging
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +15,19 @@ from cloaf.export.options import Exports
 from cloaf.export.writing import check_outputs
 from cloaf.inference.inferred import Inferred
 from cloaf.inference.pipeline import Pipeline, is_video
-from cloaf.inference.pseudolabels import write_labels
+from cloaf.inference.pseudolabels import rows_in_view, write_labels
 from cloaf.inference.settings import InferenceSettings
 from cloaf.io.bodies import FAMILIES, load_body
-from cloaf.io.images import write_image
+from cloaf.io.images import naming_memory_errors, write_image
+from cloaf.io.outputs import locked_folder
 from cloaf.io.video import Frame, Video, video_writer
 from cloaf.poses.record import PoseFile
 from cloaf.poses.subjects import Subject
 from cloaf.poses.writing.npz import write_poses
-from cloaf.progress import progress_bar
+from cloaf.progress import progress_bar, sigterm_as_interrupt
 from cloaf.render.overlay import LONGEST_SIDE, overlay
 from cloaf.threads import thread_count, threaded_map
+from cloaf.workflows.inferred_folder import MESHES, OVERLAY_VIDEO, POSES, InferredFolder, mesh_names, overlay_name
 from cloaf.workflows.saving import write_exports
 
 log = logging.getLogger(__name__)
@@ -62,6 +64,8 @@ def infer_to_folder(
 ) -> Inferred:
     """Return what `cloaf.infer` does, and write it to a folder as poses.npz, overlays and meshes.
 
+    These replace an earlier run's outputs there. After Ctrl-C or SIGTERM, the poses that are done are saved.
+
     Args:
         source: an image, a folder of images or a video.
         labels: a file in which to write training labels too, in COCO-EFT's layout.
@@ -74,23 +78,18 @@ def infer_to_folder(
     output = Path(output)
     settings = replace(settings or InferenceSettings(), **options)
     _check_request(source, output, labels, exports, settings)
-    check_outputs(exports, output / "poses.npz", labels)
+    check_outputs(exports, output / POSES, labels)
 
     video = Video(source) if is_video(source) else None
     pipeline = Pipeline(load_body(body), settings)
     if meshes is None:
         meshes = video is None or exports.strict
     if meshes:
-        exports = replace(exports, meshes=output / "meshes")
+        exports = replace(exports, meshes=output / MESHES)
 
-    if video is None:
-        inferred = _infer_photos(source, output, labels, pipeline, pictures)
-        return _save(inferred, output, exports, labels, pipeline)
-    inferred = pipeline.video(video)
-    inferred = _save(inferred, output, exports, labels, pipeline, fps=video.fps)
-    if pictures:
-        _write_overlay_video(output / "overlay.mp4", video, inferred, pipeline.body)
-    return inferred
+    with sigterm_as_interrupt(), locked_folder(output), InferredFolder(output, source) as folder:
+        writer = _Writer(folder, pipeline, exports, labels, pictures, video)
+        return _infer_photos(source, writer) if video is None else _infer_video(video, writer)
 
 
 def _check_request(
@@ -109,61 +108,118 @@ def _check_request(
         raise InputError("--strict needs the repair; leave out --no-fix")
 
 
-def _infer_photos(source: Path, output: Path, labels: Path | None, pipeline: Pipeline, pictures: bool) -> Inferred:
-    """Return the bodies in all images, drawing each overlay on the way. An interruption saves those that are done."""
-    per_image = []
+@dataclass
+class _Writer:
+    """Writes what has been asked for into the output folder."""
+
+    folder: InferredFolder
+    pipeline: Pipeline
+    exports: Exports
+    labels: Path | None
+    pictures: bool
+    video: Video | None
+
+    def write_poses(self, inferred: Inferred) -> None:
+        """Write poses.npz."""
+        write_poses(self.folder.file(POSES), self._pose_file(inferred), inferred.status, inferred.strict)
+
+    def write_labels(self, inferred: Inferred, in_view: list[bool]) -> None:
+        """Write the training labels, if any are wanted."""
+        if not self.labels:
+            return
+        records = write_labels(self.labels, self.pipeline.body, inferred, np.array(in_view, bool))
+        log.info("%s: %d of %d bodies are good enough as labels", self.labels, len(records), len(inferred))
+        if not records.has_pose.all():
+            log.info("%d of those have a limb out of view, and keep their keypoints only", (~records.has_pose).sum())
+
+    def write_exports(self, inferred: Inferred) -> Inferred:
+        """Write the meshes and the other exports, and return the bodies with `strict` set."""
+        if not len(inferred):
+            return inferred
+        if self.exports.meshes is not None and Path(self.exports.meshes) == self.folder.path / MESHES:
+            self.folder.announce(mesh_names(len(inferred), self.exports.mesh_format))
+
+        # Each photo has a camera of its own, so only the people of a video are in one space.
+        is_motion = self.video is not None
+        file = replace(self._pose_file(inferred), shared_space=is_motion)
+        subject = Subject.on_body(file, self.pipeline.body, file.poses, file.betas)
+        subject.original.poses = np.asarray(inferred.unrepaired)  # The pictures show these as "before".
+        settings = replace(self.pipeline.repair_settings, independent=not is_motion)
+        has_strict_mesh = write_exports(subject, self.exports, inferred.status, settings)
+        if has_strict_mesh is not None:
+            inferred = replace(inferred, strict=has_strict_mesh)
+            self.write_poses(inferred)
+        return inferred
+
+    def write_overlay(self, image: NDArray[np.uint8], inferred: Inferred) -> None:
+        """Write a photo with its people drawn over it, if pictures are wanted."""
+        if self.pictures:
+            picture = _draw_overlay(image, self.pipeline.body, inferred, np.arange(len(inferred)), LONGEST_SIDE)
+            write_image(self.folder.file(overlay_name(inferred.image[0])), picture)
+
+    def _pose_file(self, inferred: Inferred) -> PoseFile:
+        return _pose_file(inferred, self.pipeline, self.video.fps if self.video else None)
+
+
+def _infer_photos(source: Path, writer: _Writer) -> Inferred:
+    """Return the bodies in all images, and write them. Whatever stops the work, the images that are done are saved."""
+    pipeline = writer.pipeline
+    per_image: list[Inferred] = []
+    in_view: list[bool] = []
+
+    def save() -> Inferred:
+        inferred = Inferred.join(per_image)
+        writer.write_poses(inferred)
+        writer.write_labels(inferred, in_view[: len(inferred)])
+        return inferred
+
     try:
         for image, inferred in pipeline.photos(source):
-            per_image.append(inferred)
-            if pictures and image is not None and len(inferred):
-                picture = _draw_overlay(image, pipeline.body, inferred, np.arange(len(inferred)), LONGEST_SIDE)
-                write_image(_overlay_path(output, inferred.image[0]), picture)
-    except KeyboardInterrupt:
-        if per_image:
-            _save(Inferred.join(per_image), output, Exports(), labels, pipeline)
-            log.warning("saved the %d images that were done", len(per_image))
+            if image is None or not len(inferred):
+                per_image.append(inferred)
+                continue
+            height, width = image.shape[:2]
+            with naming_memory_errors(inferred.image[0], width, height):
+                if writer.labels:
+                    in_view += rows_in_view(image, inferred, lambda: pipeline.finder)
+                per_image.append(inferred)
+                writer.write_overlay(image, inferred)
+        if all(part.unreadable for part in per_image):
+            raise InputError(f"{source}: none of its {len(per_image)} images could be used; see the reasons above")
+        inferred = save()
+    except BaseException:
+        if any(len(part) for part in per_image):
+            save()
+            log.warning("%s: saved the %d images that were done", writer.folder.path / POSES, len(per_image))
+        raise
+    return writer.write_exports(inferred)
+
+
+def _infer_video(video: Video, writer: _Writer) -> Inferred:
+    """Return the bodies in a video, and write them. If the work is stopped, the video is taken to end there."""
+    job = writer.pipeline.video_job(video)
+
+    def save_finished_tracks() -> None:
+        finished = job.result()
+        if len(finished):
+            writer.write_poses(finished)
+            log.warning("%s: saved the %d bodies that were done", writer.folder.path / POSES, len(finished))
+
+    try:
+        inferred = job.run()
+        writer.write_poses(inferred)
+    except BaseException as error:
+        # These are saved at once, because a scheduler may not wait for the fit of the others.
+        save_finished_tracks()
+        if isinstance(error, KeyboardInterrupt) and job.open_tracks:
+            log.warning("fitting the people who are in view at frame %d; Ctrl-C gives them up", len(job.times) - 1)
+            job.end_shot()
+            save_finished_tracks()
         raise
 
-    inferred = Inferred.join(per_image)
-    if len(inferred.unreadable) == len(per_image):
-        raise InputError(f"{source}: none of its {len(per_image)} images could be used; see the reasons above")
-    return inferred
-
-
-def _overlay_path(output: Path, image_name: str) -> Path:
-    """Return the path of an image's overlay. Other suffixes stay in the name, so that a.png and a.jpg do not clash."""
-    is_jpg = Path(image_name).suffix == ".jpg"
-    return output / "overlays" / (image_name if is_jpg else f"{image_name}.jpg")
-
-
-def _save(
-    inferred: Inferred,
-    output: Path,
-    exports: Exports,
-    labels: Path | None,
-    pipeline: Pipeline,
-    fps: float | None = None,
-) -> Inferred:
-    """Write poses.npz, the exports and the labels, and return the bodies with `strict` set. Only a video has `fps`."""
-    body = pipeline.body
-    is_motion = fps is not None
-    file = _pose_file(inferred, pipeline, fps)
-    # The poses are written first, so that they are safe if an export fails.
-    write_poses(output / "poses.npz", file, inferred.status)
-
-    if len(inferred):
-        # Each photo has a camera of its own, so only the people of a video are in one space.
-        subject = Subject.on_body(replace(file, shared_space=is_motion), body, file.poses, file.betas)
-        subject.original.poses = np.asarray(inferred.unrepaired)  # The pictures show these as "before".
-        settings = replace(pipeline.repair_settings, independent=not is_motion)
-        has_strict_mesh = write_exports(subject, exports, inferred.status, settings)
-        if has_strict_mesh is not None:
-            write_poses(output / "poses.npz", file, inferred.status, has_strict_mesh)
-            inferred = replace(inferred, strict=has_strict_mesh)
-
-    if labels:
-        num_labels = write_labels(labels, body, inferred)
-        log.info("%s: %d of %d bodies are good enough as labels", labels, num_labels, len(inferred))
+    inferred = writer.write_exports(inferred)
+    if writer.pictures:
+        _write_overlay_video(writer.folder.file(OVERLAY_VIDEO), video, inferred, writer.pipeline.body)
     return inferred
 
 
@@ -203,17 +259,18 @@ def _draw_overlay(
 
 
 def _write_overlay_video(path: Path, video: Video, inferred: Inferred, body: Body) -> None:
-    """Write the video again, with each frame's meshes drawn over it."""
+    """Write the video again, with each frame's meshes drawn over it, and each frame at its own time."""
     rows_by_frame = np.argsort(inferred.frame_ids, kind="stable")
     sorted_frame_ids = inferred.frame_ids[rows_by_frame]
 
-    def draw(numbered_frame: tuple[int, Frame]) -> NDArray[np.uint8]:
+    def draw(numbered_frame: tuple[int, Frame]) -> tuple[NDArray[np.uint8], float]:
         frame_id, frame = numbered_frame
         start, stop = np.searchsorted(sorted_frame_ids, [frame_id, frame_id + 1])
-        return _draw_overlay(frame.image(), body, inferred, rows_by_frame[start:stop], VIDEO_LONGEST_SIDE)
+        picture = _draw_overlay(frame.image(), body, inferred, rows_by_frame[start:stop], VIDEO_LONGEST_SIDE)
+        return picture, frame.time
 
     num_threads = min(thread_count(), MAX_DRAWING_THREADS)
     with video_writer(path, video.fps) as append_frame, progress_bar(video.count, "draw") as bar:
-        for picture in threaded_map(draw, enumerate(video.frames()), num_threads):
-            append_frame(picture)
+        for picture, time in threaded_map(draw, enumerate(video.frames()), num_threads):
+            append_frame(picture, time)
             bar.update()

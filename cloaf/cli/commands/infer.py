@@ -3,8 +3,11 @@
 Writes DIR/poses.npz, overlays, and meshes. Exit code 1 if a file had to be skipped or a body could not be made clean.
 """
 
-from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+import json
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from cloaf import workflows
 from cloaf.cli import options, values
@@ -23,6 +26,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=Path,
         metavar="FILE",
         help="a regressor's file, `photo`, `photo-plain` or `base` (default: `photo`, refined on the keypoints)",
+    )
+    parser.add_argument(
+        "--class-path", metavar="MODULE.CLASS", help="the class of a checkpoint that holds a network of your own"
+    )
+    parser.add_argument(
+        "--class-arguments", type=_json_object, metavar="JSON", help="the keywords of that class's constructor"
     )
     parser.add_argument("--camera", choices=("s(X+t)", "sX+t"), help="which camera an EFT checkpoint means")
     parser.add_argument("--eft", action="store_true", help="fine-tune the regressor on each person's keypoints")
@@ -90,4 +99,15 @@ def _settings_from(args: Namespace) -> InferenceSettings:
         device=args.device,
         camera=args.camera,
         gap=args.gap,
+        class_path=args.class_path,
+        class_arguments=args.class_arguments,
     )
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    """Return the keywords in the text of a JSON object."""
+    with suppress(ValueError):
+        keywords = json.loads(text)
+        if isinstance(keywords, dict):
+            return keywords
+    raise ArgumentTypeError(f"""{text} is no JSON object; write it as '{{"width": 64}}'""")

@@ -20,6 +20,7 @@ from cloaf.body.per_device import without_autocast
 from cloaf.body.skeleton import SHARED_JOINTS, SMPL_PARENTS, limbs_of_joints, mirror_poses
 from cloaf.datasets.bodies import MotionSettings
 from cloaf.datasets.kinds.eft import read_eft
+from cloaf.errors import InputError
 from cloaf.occupancy.layers import spatial_gradient
 from cloaf.prior.mistakes import bend_backwards, flip_in_depth, twist_bone
 from cloaf.prior.network import JOINTS, PoseNDF, PriorSizes, body_quaternions
@@ -198,7 +199,10 @@ def _known_poses(recipe: PriorRecipe) -> Float[NDArray, "N 72"]:
     if recipe.collars:
         _share_shoulders_with_collars(poses, recipe.collars, rng)
     if recipe.fits:
-        fits = np.concatenate([read_eft(path).pose for path in recipe.fits])
+        labels = [read_eft(path) for path in recipe.fits]
+        fits = np.concatenate([records.pose[records.has_pose] for records in labels])
+        if not len(fits):
+            raise InputError(f"{recipe.fits[0]}: nobody in `fits` has a 3D pose; label photos that show whole people")
         drawn_fits = fits[rng.integers(len(fits), size=len(poses) // 2)]
         poses = np.concatenate([poses, drawn_fits])
     poses = np.concatenate([poses, mirror_poses(poses)])

@@ -14,17 +14,19 @@ from numpy.typing import NDArray
 from cloaf.poses.options import Reading
 from cloaf.poses.subjects import Subject, load_subject
 from cloaf.poses.writing.like_input import write_like_input
+from cloaf.repair.batch import Batch
 from cloaf.repair.loading import load_settings
-from cloaf.repair.people import repair_people
 from cloaf.repair.settings import RepairSettings
 from cloaf.workflows.checking import examine_subject
 
 log = logging.getLogger(__name__)
 
-MAX_RETRIES = 5
+MAX_RETRIES = 12
 """How often the rows of a file of joint positions are repaired again."""
 GAP_STEP_MM = 1.5
 """Each retry keeps the surfaces this much further apart."""
+UNSEEN_JOINTS = [15, 20, 21]
+"""The head and the wrists. No joint lies beyond them, so their rotations leave no trace in positions."""
 
 
 def write_back(subject: Subject, status: NDArray, output: Path, reading: Reading, settings: RepairSettings) -> NDArray:
@@ -68,6 +70,7 @@ def _verify_positions(status: NDArray, output: Path, reading: Reading, settings:
     """Repair the rows that collide as stored, with a growing gap, and return the status (N,) that they end with.
 
     Joint positions do not hold a bone's twist, so the pose that a reader fits to them differs from the repaired one.
+    A frame's fit is also drawn to its neighbours, so a retry may make one of those collide.
     """
     stored, collides = _read_back(status, output, reading, settings)
     for retry in range(1, MAX_RETRIES + 1):
@@ -84,10 +87,16 @@ def _verify_positions(status: NDArray, output: Path, reading: Reading, settings:
 
 
 def _repair_rows(subject: Subject, rows: NDArray, settings: RepairSettings, gap_mm: float) -> None:
-    """Repair some of a subject's rows in place, each alone, until its surfaces are a gap apart."""
+    """Repair some of a subject's rows in place, each alone and with only the joints whose rotation positions show."""
     retry_settings = replace(settings, independent=True, smooth=0.0, start="auto", gap=gap_mm)
-    retry_settings = load_settings(retry_settings, subject.record.bodies[0])
-    repaired, _ = repair_people(subject.record.take(rows), retry_settings)
+    # Only the direct field can leave chosen joints alone.
+    retry_settings = replace(retry_settings, field="direct", solver="dopri5", guarded=True)
     poses = subject.poses.copy()
-    poses[rows] = repaired
+    for row_numbers, on_body in subject.record.take(rows).by_body():
+        batch = Batch(on_body, load_settings(retry_settings, on_body.body))
+        turnable = batch.articulation.turnable.copy()
+        turnable[UNSEEN_JOINTS] = False
+        batch.articulation = replace(batch.articulation, turnable=turnable)
+        batch.repair_independently(progress=None)
+        poses[rows[row_numbers]] = batch.poses
     subject.adopt(poses)

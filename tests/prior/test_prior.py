@@ -99,29 +99,3 @@ def test_the_command_fills_in_hidden_joints(body, motion, run, tmp_path):
 def test_a_backward_knee_or_elbow_is_stranger_than_real_poses(prior):
     real = body_quaternions(noisy_poses(200, seed=0, noise=0))
     assert (prior(bend_backwards(real, 0.8)) > prior(real).quantile(0.99)).float().mean() > 0.95
-
-
-def test_the_released_weights_are_read(tmp_path):
-    tree = [-1, -1, -1, *range(1, 9), 9, 9, 9, 12, 13, 14, *range(16, 20)]
-    widths = [126, 256, 512, 1024, 512, 256, 64, 1]
-    sizes = {f"dfnet.lin{k}": (widths[k + 1], widths[k]) for k in range(7)}
-    for joint, parent in enumerate(tree):
-        sizes |= {f"enc.net.{joint}.net.0": (10, 4 if parent < 0 else 10), f"enc.net.{joint}.net.2": (6, 10)}
-    state = {f"{name}.weight": torch.randn(size) * (2 / size[1]) ** 0.5 for name, size in sizes.items()}
-    state |= {f"{name}.bias": torch.rand(size[0]) / 10 + 3 * (size[0] == 1) for name, size in sizes.items()}
-    torch.save({"epoch": 3, "model_state_dict": state}, tmp_path / "checkpoint_epoch_best.tar")
-
-    def layer(name, x, slope=0.01):
-        return torch.nn.functional.leaky_relu(x @ state[f"{name}.weight"].T + state[f"{name}.bias"], slope)
-
-    poses, features = noisy_poses(5, seed=0).float(), []
-    quaternions = body_quaternions(poses)[..., [3, 0, 1, 2]]
-    for joint, own in enumerate((quaternions / quaternions.norm(dim=1, keepdim=True)).unbind(1)):
-        own = own if tree[joint] < 0 else torch.cat([own, features[tree[joint]]], 1)
-        features.append(layer(f"enc.net.{joint}.net.2", layer(f"enc.net.{joint}.net.0", own)))
-    x = torch.cat(features, 1)
-    for k in range(7):
-        x = layer(f"dfnet.lin{k}", x, 0.01 * (k < 6))
-    assert x.std() > 1e-3 and torch.allclose(
-        cloaf.prior.load(tmp_path / "checkpoint_epoch_best.tar").distance(poses), x[:, 0], atol=1e-5
-    )

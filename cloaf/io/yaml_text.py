@@ -103,13 +103,14 @@ def has_thousands_point(value: Any) -> bool:
 
 def _with_plain_spaces(line: str) -> str:
     """Return a line with plain spaces wherever they part YAML's tokens. Those inside a value are the user's own."""
+    indentation = len(line) - len(line.lstrip())
 
     def replace(match: re.Match) -> str:
         """Return a run of spaces as it should be read, or a quoted text as it is."""
         is_quoted = match[1] is not None
         before = line[match.start() - 1 : match.start()]
         after = line[match.end() : match.end() + 1]
-        is_after_dash = before == "-" and line[: match.start()].strip() == "-"
+        is_after_dash = before == "-" and match.start() == indentation + 1
         # Either neighbour is empty at an end of the line, and so counts as one of these marks.
         parts_tokens = before in ":,[{\"'" or after in ":,]}#" or is_after_dash
         if is_quoted or not parts_tokens:

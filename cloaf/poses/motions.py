@@ -12,8 +12,9 @@ from scipy.spatial.transform import Rotation
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.errors import InputError
 from cloaf.poses.files import read_poses
+from cloaf.poses.reading.stance import standing_axis
 from cloaf.poses.record import PoseFile
-from cloaf.poses.space import TILT_TO_Y_UP_DEG, standing_axis
+from cloaf.poses.space import TILT_TO_Y_UP_DEG
 from cloaf.progress import each_usable
 
 log = logging.getLogger(__name__)

@@ -3,6 +3,7 @@
 A reader makes one record for each *part* of a file, such as a track or a frame, and concatenates them.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
@@ -13,12 +14,13 @@ from numpy.typing import NDArray
 from cloaf.body.poses import PoseRows, Selection, concatenate_rows, take_rows
 from cloaf.io.containers import as_text
 from cloaf.poses.blocks import Block
-from cloaf.poses.reading.keys import IMAGE_KEYS, normalise_key
 
 TransKind = Literal["smpl", "pelvis", "origin"]
 """What a file's translation is: SMPL's, the pelvis's position, or a shift after a rotation about the origin."""
 BULKY_KEYS = ("verts", "vertices")
 """Extra arrays that are too large to be worth concatenating."""
+IMAGE_KEY = re.compile(r"(image|img)s?([_ -]?(name|path)s?)?|file_?names?", re.IGNORECASE)
+"""Matches the keys for each row's image, such as `image`, `imgname` and `image_path`."""
 
 
 @dataclass(kw_only=True, eq=False)
@@ -104,10 +106,9 @@ class PoseFile(PoseRows[NDArray]):
 
     def image_names(self) -> list[str] | None:
         """Return each row's image, with `/` between folders, or None if the file does not name one for each row."""
-        keys = {normalise_key(key): key for key in self.extras}
-        for spelling in IMAGE_KEYS:
-            names = self.extras.get(keys.get(normalise_key(spelling), ""))
-            if names is not None and names.dtype.kind in "SU" and names.size == len(self):
+        for key in sorted(filter(IMAGE_KEY.fullmatch, self.extras), key=len):
+            names = self.extras[key]
+            if names.dtype.kind in "SU" and names.size == len(self):
                 return [as_text(name).replace("\\", "/") for name in names.ravel().tolist()]
         return None
 

@@ -28,8 +28,9 @@ from cloaf.poses.fingers import poses_with_fingers
 from cloaf.poses.options import Reading
 from cloaf.poses.positions import fit_positions
 from cloaf.poses.reading.plausibility import joints_out_of_range
+from cloaf.poses.reading.stance import standing_axis
 from cloaf.poses.record import PoseFile
-from cloaf.poses.space import TILT_TO_Y_UP_DEG, likely_up, people_share_space, standing_axis
+from cloaf.poses.space import TILT_TO_Y_UP_DEG, likely_up, people_share_space
 
 if TYPE_CHECKING:
     from scipy.spatial.transform import Rotation

@@ -106,7 +106,7 @@ class PoseNDF(nn.Module):
         """Internal: return the square of equation 2's distance, whatever the network's own unit."""
         return self(quaternions).square()
 
-    def _suited_to(self, like: Tensor) -> Self:
+    def _suited_to(self, like: Tensor) -> "PoseNDF":
         """Return the network with the device and the dtype of a tensor."""
         weight = self._any_weight()
         if weight.device == like.device and weight.dtype == like.dtype:

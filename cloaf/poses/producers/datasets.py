@@ -13,8 +13,8 @@ from cloaf.poses.reading.keys import has_keys, holds_poses, keys_by_role
 from cloaf.poses.reading.mappings import read_mapping
 from cloaf.poses.reading.plausibility import is_likelier_pose
 from cloaf.poses.reading.records import in_record
+from cloaf.poses.reading.stance import standing_axis
 from cloaf.poses.record import PoseFile
-from cloaf.poses.space import standing_axis
 
 AMASS_MARKS = ("dmpls", "surface_model_type")
 """Only AMASS's own releases have these, for SMPL-H and for SMPL-X."""

@@ -35,10 +35,8 @@ SPELLINGS = {
 PART_ROLES = ("root", "body", "hands", "left", "right", "jaw", "eyes", "left_eye", "right_eye", "head")
 """The roles that hold only some of a pose's joints. `left` and `right` are the hands; `head` is the jaw and eyes."""
 
-IMAGE_KEYS = ("image", "imgname", "image_path", "img_path", "image_name", "file_name", "images", "imgnames",
-              "image_paths", "img_paths", "image_names")  # fmt: skip
-"""The keys for each row's image. These and the masks have no role, since they also pass through to the output."""
 MASK_KEYS = ("good_frames_mask", "campose_valid")
+"""These have no role, since they also pass through to the output."""
 DESCRIPTION_KEYS = ("meta", "metadata", "metainfo", "info", "subject", "subjectinfo", "actor", "header")
 """The normalised keys of the mappings in which files describe their poses."""
 DESCRIBED_ROLES = ("gender", "fps", "up", "betas")

@@ -45,3 +45,27 @@ def widen_boxes(boxes: NDArray, aspects: NDArray | float, visible_width: float, 
     growth = np.maximum(1, person_widths / visible_width) * (margin / BOX_MARGIN)
     sides = boxes[..., 2:] * np.asarray(growth)[..., None]
     return np.concatenate([boxes[..., :2], sides], axis=-1)
+
+
+def rectangles_around(keypoints: NDArray) -> NDArray:
+    """Return left, top, width and height (N, 4) around the labelled ones of keypoints (N, K, 3), or zeros if none."""
+    is_labelled = keypoints[..., 2:] > 0
+    low = keypoints[..., :2].min(axis=1, where=is_labelled, initial=np.inf)
+    high = keypoints[..., :2].max(axis=1, where=is_labelled, initial=-np.inf)
+    return np.where(is_labelled.any(axis=1), np.c_[low, high - low], 0)
+
+
+def boxes_of(rectangles: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the boxes (N, 3) and aspects (N,) of tight rectangles (N, 4). One with a negative size gives no box."""
+    corners = rectangles[:, :2]
+    sizes = np.where((rectangles[:, 2:] < 0).any(axis=1, keepdims=True), 0, rectangles[:, 2:])
+    boxes = np.c_[corners + sizes / 2, BOX_MARGIN * sizes.max(axis=1)]
+    widths, heights = sizes.T + ASPECT_EPS_PIXELS
+    return boxes, widths / heights
+
+
+def rectangles_of(boxes: NDArray, aspects: NDArray) -> NDArray:
+    """Return the tight rectangles (N, 4) from which `boxes_of` gives these boxes (N, 3) and aspects (N,)."""
+    proportions = np.c_[aspects, np.ones_like(aspects)] / np.maximum(aspects, 1)[:, None]
+    sizes = proportions * boxes[:, 2:] / BOX_MARGIN
+    return np.c_[boxes[:, :2] - sizes / 2, sizes]

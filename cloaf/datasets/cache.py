@@ -20,6 +20,8 @@ from cloaf.paths import cache_dir
 
 VERSION = 1
 """Of the file's layout."""
+NOTES = ("invalid_reason", "amended", "warnings", "coordinates")
+"""The fields of `Records` that are stored together as JSON. The releases stored none of them."""
 IndexContent = tuple[Records, list[bytes]]
 """A table, and one encoded image for each row if the dataset has no image files."""
 
@@ -64,10 +66,11 @@ def _read_index(path: Path, stamp: str) -> Records | None:
             stored = {name: values[()] for name, values in file["records"].items()}
             labelled_for = file.attrs["labelled_for"]
             skipped = json.loads(file.attrs["skipped"])
+            notes = json.loads(file.attrs.get("notes", "{}"))
         # An older release stored other columns. Those that it lacks are unlabelled.
         blank = Records.of([""] * len(stored["box"]), box=0)
         columns = {name: stored.get(name, unlabelled) for name, unlabelled in blank.columns().items()}
-        return Records(**columns, labelled_for=labelled_for, skipped=skipped)
+        return Records(**columns, labelled_for=labelled_for, skipped=skipped, **notes)
     except (OSError, KeyError, TypeError, ValueError, RuntimeError):
         return None
 
@@ -84,3 +87,4 @@ def _write_index(path: Path, stamp: str, records: Records, images: list[bytes]) 
         file.attrs["stamp"] = stamp
         file.attrs["labelled_for"] = records.labelled_for
         file.attrs["skipped"] = json.dumps(records.skipped)
+        file.attrs["notes"] = json.dumps({name: getattr(records, name) for name in NOTES})

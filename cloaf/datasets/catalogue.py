@@ -13,18 +13,29 @@ from cloaf.body.model import Body
 from cloaf.datasets.dataset import ImageDataset
 from cloaf.datasets.indexing import index_dataset
 from cloaf.datasets.kinds.base import LabelFileSettings
+from cloaf.datasets.kinds.bedlam import BedlamSettings
 from cloaf.datasets.kinds.coco import CocoSettings
 from cloaf.datasets.kinds.eft import EftSettings
+from cloaf.datasets.kinds.emdb import EmdbSettings
 from cloaf.datasets.kinds.folder import FolderSettings
 from cloaf.datasets.kinds.rendered import RenderedSettings, render_dataset
 from cloaf.datasets.kinds.spin import SpinSettings
 from cloaf.datasets.kinds.threedpw import ThreeDPWSettings
+from cloaf.datasets.kinds.yolo import YoloSettings
 from cloaf.errors import InputError
 
 log = logging.getLogger(__name__)
 
 DatasetSettings = Annotated[
-    RenderedSettings | ThreeDPWSettings | CocoSettings | EftSettings | SpinSettings | FolderSettings,
+    RenderedSettings
+    | ThreeDPWSettings
+    | CocoSettings
+    | EftSettings
+    | SpinSettings
+    | FolderSettings
+    | EmdbSettings
+    | BedlamSettings
+    | YoloSettings,
     Field(discriminator="kind"),
 ]
 """One dataset's entry in a config."""

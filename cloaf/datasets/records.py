@@ -6,7 +6,7 @@ A sequence is one video. A track is one person followed through a sequence. A st
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,6 +86,12 @@ class Records:
     """How many entries were left out, by reason."""
     invalid_reason: str = "camera pose is not valid"
     """Why the rows that are not `valid` are left out."""
+    amended: dict[str, int] = field(default_factory=dict)
+    """How many people or keypoints were changed, by what was done."""
+    warnings: dict[str, str] = field(default_factory=dict)
+    """What the user is told whenever the dataset is opened. A key may be one of `skipped` or of `amended`."""
+    coordinates: Literal["upright", "stored", "shares"] = "upright"
+    """What the file's 2D labels are in: pixels as EXIF shows them, pixels as they are stored, or shares of a size."""
 
     def __len__(self) -> int:
         return len(self.image)
@@ -163,6 +169,9 @@ class Records:
                 row_axes = tuple(range(1, column.ndim))
                 is_finite &= np.isfinite(column).all(axis=row_axes)
         records = self.without(~is_finite, "labels hold NaN")
+        if not is_finite.all():
+            example = text_of(self.image[is_finite.argmin()])
+            records.warnings["labels hold NaN"] = f"labels in {example} hold NaN or null; correct or remove them"
         return records.without(records.box[:, 2] < 1, "box is empty")
 
     def with_widened_boxes(self, visible_width: float, margin: float = BOX_MARGIN) -> "Records":

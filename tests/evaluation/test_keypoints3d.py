@@ -13,8 +13,9 @@ from cloaf import InputError
 from cloaf.datasets import indexing
 from cloaf.datasets.catalogue import open_dataset
 from cloaf.datasets.crops import View, make_sample
-from cloaf.datasets.kinds import coco
+from cloaf.datasets.kinds import coco_additions
 from cloaf.datasets.kinds.coco import CocoSettings
+from cloaf.datasets.labelled import LabelledImages
 from cloaf.evaluation.poses import Estimates
 from cloaf.evaluation.settings import EvaluationSettings
 from cloaf.evaluation.testset import TestSet
@@ -117,14 +118,14 @@ def test_malformed_values_are_refused(joints, image, message, body, tmp_path):
     source = write_coco(tmp_path, [joints], [image])
     with pytest.raises(InputError, match=f"coco.json: .*{message}"):
         open_dataset(source, body)
-    assert len(coco.read_annotations(source.path)) == 1  # `infer --boxes` needs none of these values.
+    assert len(LabelledImages(source.path, False).in_image("0.png", (200, 100))) == 1  # Boxes need none of it.
 
 
 def test_an_index_from_before_3d_keypoints_is_built_again(body, tmp_path, monkeypatch):
     source = write_coco(tmp_path, [JOINTS])
     with monkeypatch.context() as released:
         released.setattr(indexing, "INDEX_VERSION", 2)
-        released.setattr(coco, "_read_keypoints3d", lambda *_: np.zeros((17, 4)))
+        released.setattr(coco_additions, "_read_keypoints3d", lambda *_: np.zeros((17, 4)))
         assert not open_dataset(source, body).records.keypoints3d.any()
     np.testing.assert_allclose(open_dataset(source, body).records.keypoints3d[0], JOINTS, atol=1e-6)
 

@@ -1,5 +1,6 @@
 """Verify the datasets of a config: count what is used and skipped, and draw a few labels over their images.
 
+It warns if the labels look mirrored, swapped or shifted.
 Any key can be overridden. Exit code 1 if an image is missing or corrupt, and 2 if over 1% are.
 """
 
@@ -40,3 +41,7 @@ def _print_dataset(name: str, report: "workflows.DatasetReport") -> None:
     print(f"  used: {report.people} people in {report.images} images; {labels}")
     for reason, count in report.skipped.items():
         print(f"  skipped {count}: {reason}")
+    for change, count in report.amended.items():
+        print(f"  {count} {change}")
+    if report.doubt:
+        print(f"  doubt: {report.doubt}")

@@ -8,9 +8,12 @@ from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import PositiveFloat, PositiveInt, field_validator
+from scipy.spatial.transform import Rotation
 
+from cloaf.datasets.people import LabelOptions
 from cloaf.datasets.records import GENDERS, Records
+from cloaf.datasets.skeletons import listed_names
 from cloaf.errors import InputError
 from cloaf.io.bodies import parse_gender
 from cloaf.io.containers import as_text
@@ -55,6 +58,40 @@ class FileDatasetSettings(UsageSettings):
     def identity(self) -> list[Any]:
         """Return the kind, the path and the split, which together name the cached index."""
         return [self.kind, self.path.resolve(), None]
+
+    def reading_keys(self) -> Any:
+        """Return, as plain data, whatever else `read` depends on. The index is built again when it changes."""
+        return None
+
+
+class SkeletonSettings(FileDatasetSettings):
+    """A dataset whose files may have any skeleton."""
+
+    keypoint_names: str | list[str] | None = None
+    """The names of the points in their order, or a skeleton such as `crowdpose`. It overrides the file's own."""
+
+    @field_validator("keypoint_names")
+    @classmethod
+    def _require_known_skeleton(cls, names: str | list[str] | None) -> str | list[str] | None:
+        if names is not None:
+            listed_names(names)
+        return names
+
+    def label_options(self) -> LabelOptions:
+        return LabelOptions(self.keypoint_names)
+
+    def reading_keys(self) -> Any:
+        return vars(self.label_options())
+
+
+class CategorySettings(SkeletonSettings):
+    """A dataset whose files may hold other things than people."""
+
+    categories: list[str | int] | None = None
+    """The names or numbers of the categories that are people. By default, their names tell."""
+
+    def label_options(self) -> LabelOptions:
+        return LabelOptions(self.keypoint_names, self.categories)
 
 
 class LabelFileSettings(FileDatasetSettings):
@@ -102,3 +139,13 @@ def gender_index(gender: Any) -> int:
 def is_rotation(matrices: NDArray) -> NDArray[np.bool_]:
     """Return a mask (M,) that rules out those matrices (M, 3, 3) that are zero, NaN or reflections."""
     return np.linalg.det(np.nan_to_num(matrices)) > 0.5
+
+
+def poses_in_camera_axes(world_poses: NDArray, world_to_camera: NDArray) -> NDArray:
+    """Return poses (T, 72) with their roots rotated by matrices (T, 3, 3). A frame that lacks either one is NaN."""
+    poses = np.array(world_poses, np.float64)
+    is_known = np.isfinite(poses[:, :3]).all(axis=1) & is_rotation(world_to_camera)
+    roots = Rotation.from_matrix(world_to_camera[is_known]) * Rotation.from_rotvec(poses[is_known, :3])
+    poses[is_known, :3] = roots.as_rotvec()
+    poses[~is_known] = np.nan
+    return poses

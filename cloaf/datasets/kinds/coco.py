@@ -1,240 +1,197 @@
-"""`kind: coco`: COCO's person keypoints.
+"""`kind: coco`: keypoints in COCO's layout, with any skeleton. A file that is a list is read by `lists.py`."""
 
-Beside COCO's own keys, a file may hold 3D keypoints, focal lengths, and the videos that its images are frames of.
-docs/datasets.md describes those keys.
-"""
-
-from collections import Counter, defaultdict
-from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 from numpy.typing import NDArray
 
-from cloaf.datasets.boxes import BOX_MARGIN, aspect_of
-from cloaf.datasets.kinds.base import LabelFileSettings, expect_layout
-from cloaf.datasets.records import FEWEST_KEYPOINTS, NO_TRACK, Records, centred_intrinsics
+from cloaf.datasets.boxes import rectangles_of
+from cloaf.datasets.kinds.base import CategorySettings, LabelFileSettings, expect_layout
+from cloaf.datasets.kinds.coco_additions import Annotation, Entry, label_columns, with_sequences
+from cloaf.datasets.kinds.lists import read_keypoints, read_list, read_rectangle
+from cloaf.datasets.people import NO_KEYPOINTS, TOO_FEW_KEYPOINTS, LabelOptions, People, lacks_keypoints
+from cloaf.datasets.records import Records, text_of
 from cloaf.errors import InputError
 from cloaf.io.text import read_json
 
-Entry = dict[str, Any]
-"""One object from the file's `images`, `annotations` or `categories`."""
-LARGEST_PERSON_M = 10.0
-"""Joints that lie further apart than this are not in metres."""
-MAX_FOCAL_LENGTH_PIXELS = 1e9
-MAX_FRAME = 2**53
-"""Up to here, a float holds every whole number."""
+UNUSED_KEYS = ("segmentation", "face_kpts", "lefthand_kpts", "righthand_kpts")
+OTHER_KINDS = {"data": "coco-eft", "people": "folder"}
+"""The kind of dataset that a file with one of these keys belongs to."""
+MAX_ID = 2**63
 
 
-class CocoSettings(LabelFileSettings):
+class CocoSettings(CategorySettings, LabelFileSettings):
     """`path` is a file such as `person_keypoints_val2017.json`."""
 
     kind: Literal["coco"] = "coco"
 
     def read(self) -> Records:
-        return read_coco(self.path)
+        return read_coco(self.path, self.label_options())
 
 
-class Annotation(NamedTuple):
-    """What COCO's own keys say of one person."""
+class _Category(NamedTuple):
+    """One entry of the file's `categories`."""
 
-    image: str
-    id: int
-    bbox: NDArray
-    """(4,) left, top, width and height in pixels."""
-    keypoints: NDArray
-    """(17, 3) x and y in pixels, and a confidence of 1 or 0."""
-    crowd: bool
-
-    @property
-    def box(self) -> NDArray:
-        """The square crop (3,), as centre x, centre y and side in pixels."""
-        corner, size = self.bbox.reshape(2, 2)
-        return np.r_[corner + size / 2, BOX_MARGIN * size.max()]
-
-    @property
-    def aspect(self) -> float:
-        """The width over the height of `bbox`."""
-        return aspect_of(np.array([[0, 0], self.bbox[2:]]))
+    name: str
+    is_person: bool
+    keypoint_names: tuple[str, ...]
 
 
-class _Person(NamedTuple):
-    """An annotation with its two entries in the file, which may hold further keys."""
+def read_coco(path: Path, options: LabelOptions, with_additions: bool = True) -> Records:
+    """Return the people who are no crowd, and who have enough keypoints in 2D or in 3D.
 
-    annotation: Annotation
-    entry: Entry
-    image_entry: Entry
-
-
-def read_annotations(path: Path) -> list[Annotation]:
-    """Return every annotation of a person, in the file's order. The keys that cloaf adds are not looked at."""
-    return [person.annotation for person in _read_people(path)]
-
-
-def read_coco(path: Path) -> Records:
-    """Return the people who are no crowd, and who have enough keypoints in 2D or in 3D."""
-    skipped: Counter[str] = Counter()
-    people = []
-    keypoints3d = []
-    for person in _read_people(path):
-        joints = _read_keypoints3d(person.entry, path)
-        num_labelled = max(person.annotation.keypoints[:, 2].sum(), joints[:, 3].sum())
-        if person.annotation.crowd:
-            skipped["is a crowd"] += 1
-        elif num_labelled < FEWEST_KEYPOINTS:
-            skipped[f"has under {FEWEST_KEYPOINTS} keypoints"] += 1
-        else:
-            people.append(person)
-            keypoints3d.append(joints)
-
-    annotations = [person.annotation for person in people]
-    return Records.of(
-        image=[annotation.image for annotation in annotations],
-        box=[annotation.box for annotation in annotations],
-        skipped=skipped,
-        keypoints2d=[annotation.keypoints for annotation in annotations],
-        keypoints3d=keypoints3d,
-        annotation=[annotation.id for annotation in annotations],
-        aspect=[annotation.aspect for annotation in annotations],
-        intrinsics=centred_intrinsics([_read_focal_length(person.image_entry, path) for person in people]),
-        image_size=[_read_image_size(person.image_entry) for person in people],
-        **_sequence_columns(people, path),
-    )
-
-
-def _read_people(path: Path) -> Iterator[_Person]:
-    """Yield the people in the file's order. An annotation without an id gets its number among them."""
-    content = read_json(path, _without_segmentation)
-    with expect_layout("COCO annotations", path):
-        image_entries = {str(image["id"]): image for image in content["images"]}
-        person_categories = _person_categories(content.get("categories") or [])
-        number = 0
-        for entry in content["annotations"]:
-            if person_categories and "category_id" in entry and str(entry["category_id"]) not in person_categories:
-                continue
-            image_entry = image_entries[str(entry["image_id"])]
-            yield _Person(_read_annotation(entry, image_entry, number), entry, image_entry)
-            number += 1
-
-
-def _without_segmentation(entry: Entry) -> Entry:
-    """Drop an annotation's polygons as it is parsed. They are never used, and would take much memory."""
-    return {key: value for key, value in entry.items() if key != "segmentation"}
-
-
-def _person_categories(categories: list[Entry]) -> set[str]:
-    """Return the ids of the categories that are people. A file's only category is, whatever its name."""
-    if len(categories) > 1:
-        categories = [category for category in categories if str(category.get("name")).strip().lower() == "person"]
-    return {str(category["id"]) for category in categories}
-
-
-def _read_annotation(entry: Entry, image_entry: Entry, default_id: int) -> Annotation:
-    """Return what COCO's own keys say of one person."""
-    image = str(image_entry["file_name"]).replace("\\", "/")
-    keypoints = np.array(entry.get("keypoints") or np.zeros((17, 3)), np.float64).reshape(17, 3)
-    keypoints[:, 2] = keypoints[:, 2] > 0  # COCO's flag is 1 for a hidden keypoint and 2 for a visible one.
-    bbox = np.array(entry["bbox"], np.float64).reshape(4)
-    is_crowd = str(entry.get("iscrowd")).lower() in ("1", "true", "1.0")
-    return Annotation(image, int(entry.get("id", default_id)), bbox, keypoints, is_crowd)
-
-
-def _read_keypoints3d(entry: Entry, path: Path) -> Float[NDArray, "17 4"]:
-    """Return an annotation's joints as x, y, z in metres and a confidence of 1. An unlabelled joint is all zeros."""
-    keypoints3d = np.zeros((17, 4))
-    stated = entry.get("keypoints_3d")
-    if stated is None or stated == []:
-        return keypoints3d
-
-    where = f"{path}: `keypoints_3d` of annotation {entry.get('id', 'with no id')}"
-    try:
-        values = np.array(stated, np.float64)
-    except (TypeError, ValueError, OverflowError):
-        values = None
-    if values is None or values.shape not in ((68,), (17, 4)):
-        raise InputError(f"{where} is not 68 numbers; give x, y, z and `labelled` for each of COCO's 17 keypoints")
-
-    values = values.reshape(17, 4)
-    is_labelled = values[:, 3] > 0
-    positions = values[is_labelled, :3]
-    if not (np.isfinite(values[:, 3]).all() and np.isfinite(positions).all()):
-        raise InputError(f"{where} holds a value that is not finite; set `labelled` to 0 for a joint that is unknown")
-    if len(positions) > 1:
-        extent = np.ptp(positions, axis=0).max()
-        if extent > LARGEST_PERSON_M:
-            raise InputError(f"{where} spans {extent:.0f} metres; if it is in millimetres, divide x, y and z by 1000")
-        if extent == 0:
-            raise InputError(f"{where} has all its joints in one place; set `labelled` to 0 for those that are unknown")
-
-    keypoints3d[is_labelled, :3] = positions
-    keypoints3d[is_labelled, 3] = 1
-    return keypoints3d
-
-
-def _read_focal_length(image_entry: Entry, path: Path) -> float:
-    """Return an image's focal length in pixels, or 0 if it states none."""
-    focal_length = image_entry.get("focal_length")
-    if focal_length is None:
-        return 0.0
-    # `isinstance` would take JSON's true for a number.
-    if type(focal_length) not in (int, float) or not 0 < focal_length < MAX_FOCAL_LENGTH_PIXELS:
-        raise _bad_value(image_entry, "focal_length", path, "give one positive number, in pixels, or leave it out")
-    return float(focal_length)
-
-
-def _read_image_size(image_entry: Entry) -> tuple[float, float]:
-    """Return an image's width and height in pixels, or zeros if it does not state them as numbers."""
-    width = image_entry.get("width")
-    height = image_entry.get("height")
-    if isinstance(width, int | float) and isinstance(height, int | float) and 0 < width * height < np.inf:
-        return width, height
-    return 0, 0
-
-
-def _sequence_columns(people: list[_Person], path: Path) -> dict[str, Any]:
-    """Return the columns `sequence`, `track` and `frame`.
-
-    The people of one video who share a `track_id`, or who have none, are one track. If two of them are in one
-    frame, nothing tells who is who, so they stay stills of that sequence.
+    Args:
+        with_additions: whether to read the keys that cloaf adds to COCO's, such as `keypoints_3d`.
     """
-    videos = [_read_video(person.image_entry, path) for person in people]
-    frames = np.zeros(len(people), np.int64)
-    rows_by_track = defaultdict(list)
-    for row, (video, person) in enumerate(zip(videos, people, strict=True)):
-        if video and person.image_entry.get("frame") is not None:
-            frames[row] = _read_frame(person.image_entry, path)
-            track_id = str(person.entry.get("track_id", "")).zfill(20)  # The zeros make numbers sort by their value.
-            rows_by_track[video, track_id].append(row)
+    if path.suffix.lower() == ".npz":
+        raise InputError(f"{path}: is an npz file, and not COCO's JSON; name it with `kind: spin` or `kind: bedlam`")
+    content = read_json(path, _compact)
+    people = People(path, options)
+    if isinstance(content, list):
+        return read_list(content, people)
+    for key, kind in OTHER_KINDS.items():
+        if isinstance(content, dict) and key in content and "annotations" not in content:
+            raise InputError(f"{path}: has `{key}` in place of COCO's `annotations`; try `kind: {kind}`")
 
-    tracks = np.full(len(people), NO_TRACK)
-    for track, key in enumerate(sorted(rows_by_track)):
-        rows = rows_by_track[key]
-        has_one_row_per_frame = len(np.unique(frames[rows])) == len(rows)
-        if has_one_row_per_frame:
-            tracks[rows] = track
-    return {"sequence": videos, "track": tracks, "frame": frames}
-
-
-def _read_video(image_entry: Entry, path: Path) -> str:
-    """Return the name of the video that an image is a frame of. It is empty for a photo."""
-    video = image_entry.get("video")
-    if video is None:
-        return ""
-    if type(video) not in (str, int):
-        raise _bad_value(image_entry, "video", path, "give a name or a number")
-    return str(video)
+    with expect_layout("COCO annotations", path):
+        annotations = _add_people(content, people)
+        columns = {
+            "annotation": [annotation.id for annotation in annotations],
+            "image_size": [_stated_size(annotation.image) for annotation in annotations],
+        }
+        if not with_additions:
+            return people.usable_records(**columns)
+        records = people.records(**columns, **label_columns(annotations, path))
+        is_unlabelled = lacks_keypoints(records)
+        kept = [annotations[row] for row in np.flatnonzero(~is_unlabelled)]
+        return with_sequences(records.without(is_unlabelled, TOO_FEW_KEYPOINTS), kept, path)
 
 
-def _read_frame(image_entry: Entry, path: Path) -> int:
-    """Return an image's frame number in its video."""
-    frame = image_entry["frame"]
-    if type(frame) not in (int, float) or not 0 <= frame < MAX_FRAME or frame != int(frame):
-        raise _bad_value(image_entry, "frame", path, "give a whole number, from 0 up")
-    return int(frame)
+def read_annotations(path: Path) -> list[SimpleNamespace]:
+    """Return each person's image, id, box and keypoints, unchecked. `labelled.LabelledImages` takes its place."""
+    records = read_coco(path, LabelOptions(boxes_only=True), with_additions=False)
+    rectangles = rectangles_of(records.box, records.aspect)
+    return [
+        SimpleNamespace(
+            image=text_of(records.image[row]),
+            id=int(records.annotation[row]),
+            bbox=rectangles[row],
+            box=records.box[row].astype(float),
+            aspect=float(records.aspect[row]),
+            keypoints=records.keypoints2d[row].astype(float),
+            crowd=False,
+        )
+        for row in range(len(records))
+    ]
 
 
-def _bad_value(image_entry: Entry, key: str, path: Path, remedy: str) -> InputError:
-    """Return the error for one key of an image, which quotes the start of its value."""
-    return InputError(f"{path}: `{key}` of {image_entry['file_name']} is {str(image_entry[key])[:40]!r}; {remedy}")
+def _compact(entry: Entry) -> Entry:
+    """Shrink an annotation as it is parsed. Polygons, and lists of Python floats, would take most of the memory."""
+    if "image_id" not in entry:
+        return entry
+    for key in UNUSED_KEYS:
+        entry.pop(key, None)
+    if isinstance(entry.get("keypoints"), list):
+        with suppress(TypeError, ValueError, OverflowError):  # It is reported when the annotation is read.
+            entry["keypoints"] = np.array(entry["keypoints"], np.float32)
+    return entry
+
+
+def _add_people(content: Entry, people: People) -> list[Annotation]:
+    """Add the people in the file's order, and return their entries. One without an id gets its number among them."""
+    path = people.path
+    images = _images_by_id(content["images"], path)
+    categories = _categories_by_id(content.get("categories") or [], people.options)
+    # Annotations may lack a category, or have one that the file does not list.
+    usual = next((category for category in categories.values() if category.is_person), _Category("", True, ()))
+    annotations = []
+    number = 0
+    for position, entry in enumerate(content["annotations"]):
+        if not isinstance(entry, dict) or "image_id" not in entry:
+            raise InputError(f"{path}: entry {position} of `annotations` has no `image_id`; give its image's `id`")
+        category = usual
+        if categories and "category_id" in entry:
+            category_id = _id_text(entry["category_id"])
+            category = categories.get(category_id) or _Category(category_id, people.options.is_person(category_id), ())
+        if not category.is_person:
+            _skip_other_category(entry, category, people)
+            continue
+
+        record = f"annotation {entry.get('id', number)}"
+        image = images.get(_id_text(entry["image_id"]))
+        if image is None:
+            raise InputError(f"{path}: {record} is in image {entry['image_id']!r}, which `images` lacks; add it there")
+        if str(entry.get("iscrowd")).lower() in ("1", "true", "1.0"):
+            people.skipped["is a crowd"] += 1
+        else:
+            keypoints = read_keypoints(entry, record, people, category.keypoint_names)
+            people.add(str(image["file_name"]), keypoints, read_rectangle(entry, "bbox", record, path))
+            annotations.append(Annotation(_annotation_id(entry.get("id", number)), entry, image))
+        number += 1
+    return annotations
+
+
+def _skip_other_category(entry: Entry, category: _Category, people: People) -> None:
+    """Count an annotation that is not known to be a person. It may be one only if it has keypoints."""
+    keypoints: NDArray = entry.get("keypoints", NO_KEYPOINTS)
+    if isinstance(keypoints, np.ndarray) and keypoints.any():
+        people.skip_category(category.name)
+    else:
+        people.skipped["is not of a category of people"] += 1
+
+
+def _id_text(value: Any) -> str:
+    """Return an id as text. Exports spell the same one as 7, "7" and 7.0."""
+    return str(value).strip().removesuffix(".0")
+
+
+def _annotation_id(value: Any) -> int:
+    """Return an annotation's id, or -1 if it is no whole number, as a UUID is not."""
+    text = _id_text(value)
+    return int(text) if text.isdecimal() and len(text) < 20 and int(text) < MAX_ID else -1
+
+
+def _images_by_id(entries: list[Entry], path: Path) -> dict[str, Entry]:
+    """Return the file's `images` by their ids."""
+    images: dict[str, Entry] = {}
+    for position, entry in enumerate(entries):
+        for key in ("id", "file_name"):
+            if not isinstance(entry, dict) or entry.get(key) is None:
+                raise InputError(f"{path}: entry {position} of `images` has no `{key}`; give every image one")
+        first = images.setdefault(_id_text(entry["id"]), entry)
+        if first["file_name"] != entry["file_name"]:
+            raise InputError(
+                f"{path}: {first['file_name']} and {entry['file_name']} both have the id {entry['id']!r}; "
+                "give each image its own, as files that were merged need"
+            )
+    return images
+
+
+def _categories_by_id(entries: list[Entry], options: LabelOptions) -> dict[str, _Category]:
+    """Return the file's categories. If none has a name for people, they are those with keypoints, or else all."""
+    categories = {}
+    for entry in entries:
+        category_id = _id_text(entry["id"])
+        is_person = options.is_person(category_id, entry.get("name"), entry.get("supercategory"))
+        names = tuple(str(name) for name in entry.get("keypoints") or ())
+        categories[category_id] = _Category(str(entry.get("name", category_id)), is_person, names)
+
+    if options.categories is None and not any(category.is_person for category in categories.values()):
+        any_has_keypoints = any(category.keypoint_names for category in categories.values())
+        for category_id, category in categories.items():
+            is_person = bool(category.keypoint_names) or not any_has_keypoints
+            categories[category_id] = category._replace(is_person=is_person)
+    return categories
+
+
+def _stated_size(image: Entry) -> tuple[float, float]:
+    """Return an image's width and height in pixels, or zeros if it does not state them as numbers."""
+    try:
+        width = float(image["width"])
+        height = float(image["height"])
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return 0, 0
+    return (width, height) if 1 < width < np.inf and 1 < height < np.inf else (0, 0)

@@ -14,15 +14,16 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from cloaf.datasets.kinds.base import LabelFileSettings, expect_layout, is_rotation
-from cloaf.datasets.kinds.spin import COCO_IN_SPIN24, SPIN_BOX_PIXELS
+from cloaf.datasets.kinds.spin import SPIN24, SPIN_BOX_PIXELS
 from cloaf.datasets.openpose import COCO_IN_OPENPOSE
 from cloaf.datasets.records import SMPL_LABELS, Records, text_of
+from cloaf.datasets.skeletons import keypoint_columns
 from cloaf.errors import InputError
 from cloaf.io.text import read_json, write_json
 
 VERSION = 1
 """Of the keys that cloaf adds under `meta`."""
-COCO_IN_SPIN49 = 25 + np.array(COCO_IN_SPIN24)
+COCO_IN_SPIN49 = 25 + np.array(SPIN24.coco_rows)
 OPENPOSE_NECK = 1
 SHOULDER_KEYPOINTS = [5, 6]
 MATRICES_PER_CHUNK = 50_000
@@ -44,6 +45,7 @@ class _Fit(NamedTuple):
     image: str
     box: tuple[float, ...]
     keypoints2d: NDArray
+    """(24, 3) SPIN's own."""
     rotations: NDArray
     """It is empty for a person who has keypoints only."""
     betas: NDArray
@@ -57,6 +59,8 @@ def read_eft(path: Path) -> Records:
     """
     content = read_json(path, partial(_parse_fit, path=path))
     with expect_layout("COCO-EFT", path):
+        if "annotations" in content and "data" not in content:
+            raise InputError(f"{path}: has COCO's `annotations` in place of EFT's `data`; name it with `kind: coco`")
         meta = content.get("meta")
         if not isinstance(meta, dict):
             meta = {}
@@ -71,7 +75,7 @@ def read_eft(path: Path) -> Records:
             box=[person.box for person in people],
             labelled_for=str(meta.get("cloaf_body", SMPL_LABELS)) if fits else "",
             skipped=+skipped,  # The plus drops a count of zero.
-            keypoints2d=[person.keypoints2d for person in people],
+            **keypoint_columns(SPIN24.pick(np.reshape([person.keypoints2d for person in people], (-1, 24, 3)))),
             betas=[person.betas for person in people],
             has_pose=np.arange(len(people)) < len(fits),
             root_in_crop=True,
@@ -96,14 +100,14 @@ def _parse_fit(entry: dict[str, Any], path: Path) -> _Fit | dict[str, Any]:
 
 def _read_person(entry: dict[str, Any]) -> _Fit:
     """Return one person of the file, with or without a fit."""
-    keypoints = np.array(entry["gt_keypoint_2d"], np.float32).reshape(49, 3)
+    keypoints = np.array(entry["gt_keypoint_2d"], np.float32).reshape(49, 3)[25:].copy()
     centre = [float(value) for value in np.ravel(entry["bbox_center"])]
     side = SPIN_BOX_PIXELS * float(np.ravel(entry["bbox_scale"])[0])
     has_fit = "parm_pose" in entry
     rotations = np.array(entry["parm_pose"], np.float32).reshape(24, 3, 3) if has_fit else np.zeros((0, 3, 3))
     betas = np.array(entry["parm_shape"], np.float32).reshape(10) if has_fit else np.zeros(10, np.float32)
     annotation = int(np.ravel(entry.get("annotId") or -1)[0])
-    return _Fit(str(entry["imageName"]), (*centre, side), keypoints[COCO_IN_SPIN49], rotations, betas, annotation)
+    return _Fit(str(entry["imageName"]), (*centre, side), keypoints, rotations, betas, annotation)
 
 
 def _to_rotvecs(matrices: NDArray) -> NDArray[np.float32]:

@@ -1,24 +1,24 @@
 """`kind: folder`: the user's own images, with OpenPose's keypoints or with no labels at all."""
 
-from collections import Counter
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cloaf.datasets.boxes import aspect_of, box_around, image_centre
-from cloaf.datasets.kinds.base import FileDatasetSettings
-from cloaf.datasets.openpose import read_openpose
+from cloaf.datasets.boxes import image_centre
+from cloaf.datasets.headers import read_header
+from cloaf.datasets.kinds.base import SkeletonSettings
+from cloaf.datasets.kinds.yolo import counterpart
+from cloaf.datasets.openpose import OPENPOSE_SUFFIX, add_openpose_people
+from cloaf.datasets.people import TOO_FEW_KEYPOINTS, LabelOptions, People, lacks_keypoints
 from cloaf.datasets.records import Records
-from cloaf.errors import InputError
-from cloaf.io.images import image_size, images_in
+from cloaf.io.images import images_in
 
-KEYPOINTS_SUFFIX = "_keypoints.json"
-"""OpenPose names its file after the image, with this in place of the extension."""
+NUM_PROBED_IMAGES = 20
+"""How many images are looked at for labels of another kind."""
 
 
-class FolderSettings(FileDatasetSettings):
+class FolderSettings(SkeletonSettings):
     """`path` holds images. Each has an OpenPose file `<name>_keypoints.json`, or else is filled by one person."""
 
     kind: Literal["folder"] = "folder"
@@ -27,51 +27,45 @@ class FolderSettings(FileDatasetSettings):
         return self.path
 
     def input_files(self) -> list[Path]:
-        return [*images_in(self.path), *sorted(self.path.rglob(f"*{KEYPOINTS_SUFFIX}"))]
+        return [*images_in(self.path), *sorted(self.path.rglob(f"*{OPENPOSE_SUFFIX}"))]
 
     def read(self) -> Records:
-        return read_folder(self.path)
+        return read_folder(self.path, self.label_options())
 
 
-class _Person(NamedTuple):
-    """One row of `Records`."""
-
-    image: str
-    box: NDArray
-    aspect: float
-    keypoints2d: NDArray
-
-
-def read_folder(folder: Path) -> Records:
+def read_folder(folder: Path, options: LabelOptions) -> Records:
     """Return a row for each person whom OpenPose detected, and one for each image that it was not run on."""
-    keypoint_files = {file.name: file for file in folder.rglob(f"*{KEYPOINTS_SUFFIX}")}
-    skipped: Counter[str] = Counter()
-    people = []
+    keypoint_files = {file.name: file for file in folder.rglob(f"*{OPENPOSE_SUFFIX}")}
+    people = People(folder, options)
+    unlabelled_images = {}
+    num_rows = 0
     for image in images_in(folder):
         name = image.relative_to(folder).as_posix()
         keypoint_file = _keypoint_file_for(image, keypoint_files)
         if keypoint_file is None:
-            people.append(_person_filling(image, name))
-            continue
-        detections = read_openpose(keypoint_file)
-        if not detections:
-            skipped["nobody was detected"] += 1
-        for keypoints in detections:
-            points = keypoints[keypoints[:, 2] > 0, :2]
-            people.append(_Person(name, box_around(points), aspect_of(points), keypoints))
+            unlabelled_images[num_rows] = image
+            people.add(name)
+            num_rows += 1
+        else:
+            num_detected = add_openpose_people(people, keypoint_file, name)
+            people.skipped["nobody was detected"] += not num_detected
+            num_rows += num_detected
+    _warn_of_yolo_labels(list(unlabelled_images.values()), people)
 
-    return Records.of(
-        image=[person.image for person in people],
-        box=[person.box for person in people],
-        skipped=skipped,
-        keypoints2d=[person.keypoints2d for person in people],
-        aspect=[person.aspect for person in people],
-    )
+    records = people.records()
+    is_unusable = lacks_keypoints(records)
+    for row, image in unlabelled_images.items():
+        # An image that cannot be read is counted with the corrupt ones when it is decoded.
+        size = np.maximum(read_header(image)[:2], 1)
+        records.box[row] = np.r_[image_centre(size), size.max()]
+        records.aspect[row] = size[0] / size[1]
+        is_unusable[row] = False
+    return records.without(is_unusable, TOO_FEW_KEYPOINTS)
 
 
 def _keypoint_file_for(image: Path, keypoint_files: dict[str, Path]) -> Path | None:
     """Return an image's OpenPose file, which lies beside it or, as OpenPose writes them, in a folder of their own."""
-    beside = image.with_name(image.stem + KEYPOINTS_SUFFIX)
+    beside = image.with_name(image.stem + OPENPOSE_SUFFIX)
     if beside.exists():
         return beside
     elsewhere = keypoint_files.get(beside.name)
@@ -81,12 +75,11 @@ def _keypoint_file_for(image: Path, keypoint_files: dict[str, Path]) -> Path | N
     return None
 
 
-def _person_filling(image: Path, name: str) -> _Person:
-    """Return an unlabelled person whose box is the whole image."""
-    try:
-        size = np.array(image_size(image))
-    except InputError:  # The image is counted with the corrupt ones when its pixels are read.
-        size = np.ones(2)
-    width, height = size
-    box = np.r_[image_centre(size), size.max()]
-    return _Person(name, box, width / height, keypoints2d=np.zeros((17, 3)))
+def _warn_of_yolo_labels(images: list[Path], people: People) -> None:
+    """Warn if images that have no labels here have text files where YOLO keeps its own."""
+    for image in images[:NUM_PROBED_IMAGES]:
+        folder = counterpart(image.parent, "images", "labels") or image.parent
+        text_file = folder / f"{image.stem}.txt"
+        if text_file.is_file():
+            people.warnings["yolo"] = f"{text_file} is not read; if it holds YOLO's labels, use `kind: yolo`"
+            return

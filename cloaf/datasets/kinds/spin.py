@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from cloaf.body.skeleton import LIMB_KEYPOINTS
 from cloaf.datasets.kinds.base import LabelFileSettings, expect_layout, gender_index
-from cloaf.datasets.openpose import COCO_IN_OPENPOSE
 from cloaf.datasets.records import SMPL_LABELS, Records, centred_intrinsics
+from cloaf.datasets.skeletons import NUM_COCO_KEYPOINTS, keypoint_columns, known_skeleton
 from cloaf.errors import InputError
 from cloaf.io.containers import as_text, read_container
 
-COCO_IN_SPIN24 = [19, 20, 21, 22, 23, 9, 8, 10, 7, 11, 6, 3, 2, 4, 1, 5, 0]
-"""Where each COCO keypoint is among SPIN's 24."""
+SPIN24 = known_skeleton("spin24")
+OPENPOSE25 = known_skeleton("openpose25")
 SPIN_BOX_PIXELS = 200
 """SPIN's `scale` is a box's side in this unit. HMR2.0's is in pixels."""
 # A median `scale` beyond these bounds is in the other layout's unit.
@@ -36,6 +36,8 @@ class SpinSettings(LabelFileSettings):
         """Return the rows of the file, in whichever of the two layouts it is."""
         content = read_container(self.path)
         with expect_layout("SPIN's or HMR2.0's npz", self.path):
+            if "pose_cam" in content and "pose" not in content:
+                raise InputError(f"{self.path}: has its labels under BEDLAM's `pose_cam`; name it with `kind: bedlam`")
             is_hmr2 = self.kind == "hmr2" or not HMR2_KEYS.isdisjoint(content)
             return _read_npz(content, is_hmr2, self.path)
 
@@ -53,7 +55,7 @@ def _read_npz(content: dict[str, Any], is_hmr2: bool, path: Path) -> Records:
 
     widths = sizes[:, 0]
     heights = sizes[:, -1]
-    return Records.of(
+    records = Records.of(
         image=images,
         box=np.c_[content["center"], sizes.max(axis=1)],
         labelled_for=SMPL_LABELS if "pose" in labels else "",
@@ -61,6 +63,9 @@ def _read_npz(content: dict[str, Any], is_hmr2: bool, path: Path) -> Records:
         **labels,
         **_sequence_columns(images),
     )
+    if is_hmr2:
+        records.coordinates = "stored"  # 4D-Humans reads its images with no regard to EXIF, and SPIN with it.
+    return records
 
 
 def _box_sizes(scales: NDArray, is_hmr2: bool, path: Path) -> NDArray:
@@ -76,13 +81,13 @@ def _box_sizes(scales: NDArray, is_hmr2: bool, path: Path) -> NDArray:
 
 def _spin_labels(content: dict[str, Any], count: int) -> dict[str, Any]:
     """Return the columns that SPIN's file labels. OpenPose's detections stand in for 2D labels if it has none."""
-    columns = {}
+    columns: dict[str, Any] = {}
     if "part" in content:
-        columns["keypoints2d"] = np.reshape(content["part"], (count, 24, 3))[:, COCO_IN_SPIN24]
+        columns |= keypoint_columns(SPIN24.pick(np.reshape(content["part"], (count, 24, 3))))
     elif "openpose" in content:
-        columns["keypoints2d"] = np.reshape(content["openpose"], (count, 25, 3))[:, COCO_IN_OPENPOSE[25]]
+        columns |= keypoint_columns(OPENPOSE25.pick(np.reshape(content["openpose"], (count, 25, 3))))
     if "S" in content:
-        columns["keypoints3d"] = np.reshape(content["S"], (count, 24, 4))[:, COCO_IN_SPIN24]
+        columns["keypoints3d"] = np.reshape(content["S"], (count, 24, 4))[:, SPIN24.coco_rows]
     if "pose" in content:
         columns["pose"] = np.reshape(content["pose"], (count, 72))
         columns["betas"] = content["shape"][:, :10]
@@ -92,21 +97,16 @@ def _spin_labels(content: dict[str, Any], count: int) -> dict[str, Any]:
 
 def _hmr2_labels(content: dict[str, Any], count: int) -> dict[str, Any]:
     """Return the columns that HMR2.0's file labels."""
-    openpose2d = _optional_array(content, "body_keypoints_2d", (count, 25, 3))[:, COCO_IN_OPENPOSE[25]]
-    openpose3d = _optional_array(content, "body_keypoints_3d", (count, 25, 4))[:, COCO_IN_OPENPOSE[25]]
-    extra2d = _optional_array(content, "extra_keypoints_2d", (count, 19, 3))
     extra3d = _optional_array(content, "extra_keypoints_3d", (count, 19, 4))
-
-    # The extra joints have the limbs but no face, so the face is OpenPose's.
-    face = slice(LIMB_KEYPOINTS.start)
-    limbs = COCO_IN_SPIN24[LIMB_KEYPOINTS]
-    keypoints2d = np.concatenate([openpose2d[:, face], extra2d[:, limbs]], axis=1)
-    keypoints3d = np.concatenate([openpose3d[:, face], extra3d[:, limbs]], axis=1)
+    keypoints3d = _merged(_optional_array(content, "body_keypoints_3d", (count, 25, 4)), extra3d)
+    openpose2d = _optional_array(content, "body_keypoints_2d", (count, 25, 3))
+    keypoints2d = _merged(openpose2d, _optional_array(content, "extra_keypoints_2d", (count, 19, 3)))
     # In 2D, OpenPose's detections also stand in for a person who has no labelled limb.
-    lacks_limbs = extra2d[:, limbs, 2].max(axis=1) <= 0
-    keypoints2d[lacks_limbs] = openpose2d[lacks_limbs]
+    lacks_limbs = keypoints2d[:, LIMB_KEYPOINTS, 2].max(axis=1) <= 0
+    keypoints2d[lacks_limbs] = OPENPOSE25.pick(openpose2d[lacks_limbs])
 
-    columns = {"keypoints2d": keypoints2d, "keypoints3d": keypoints3d, "extra_joints": extra3d}
+    columns = keypoint_columns(keypoints2d)
+    columns |= {"keypoints3d": keypoints3d[:, :NUM_COCO_KEYPOINTS], "extra_joints": extra3d}
     if "body_pose" in content and "betas" in content:
         columns["pose"] = np.reshape(content["body_pose"], (count, 72))  # Despite its name, it includes the root.
         columns["betas"] = content["betas"][:, :10]
@@ -114,9 +114,17 @@ def _hmr2_labels(content: dict[str, Any], count: int) -> dict[str, Any]:
     return columns
 
 
+def _merged(openpose: NDArray, extra: NDArray) -> NDArray:
+    """Return our keypoints (N, 25, C): the face and feet from OpenPose's points, and the rest from the extra 19."""
+    keypoints = OPENPOSE25.pick(openpose)
+    is_extra = SPIN24.sources < extra.shape[1]
+    keypoints[:, SPIN24.targets[is_extra]] = extra[:, SPIN24.sources[is_extra]]
+    return keypoints
+
+
 def _optional_array(content: dict[str, Any], key: str, shape: tuple[int, ...]) -> NDArray:
     """Return one of the file's arrays in a shape, or zeros if the file lacks it."""
-    return np.reshape(content[key], shape) if key in content else np.zeros(shape)
+    return np.reshape(content[key], shape) if key in content else np.zeros(shape, np.float32)
 
 
 def _flags(content: dict[str, Any], key: str) -> NDArray[np.bool_]:

@@ -4,13 +4,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.spatial.transform import Rotation
 
 from cloaf.datasets.boxes import aspect_of, box_around
-from cloaf.datasets.kinds.base import FileDatasetSettings, expect_layout, gender_index, is_rotation
-from cloaf.datasets.openpose import COCO_IN_OPENPOSE
+from cloaf.datasets.kinds.base import FileDatasetSettings, expect_layout, gender_index, poses_in_camera_axes
 from cloaf.datasets.records import SMPL_LABELS, Records
+from cloaf.datasets.skeletons import keypoint_columns, known_skeleton
 from cloaf.errors import InputError
 from cloaf.io.containers import as_text, read_container
 
@@ -53,7 +51,7 @@ def _read_actor(sequence: dict[str, Any], actor: int) -> Records:
     """Return one actor's frames. As in SPIN, a box surrounds the keypoints that OpenPose detected."""
     name = as_text(sequence["sequence"])
     world_to_camera = np.asarray(sequence["cam_poses"])[:, :3, :3]
-    poses = _poses_in_camera_axes(sequence["poses"][actor], world_to_camera)
+    poses = poses_in_camera_axes(sequence["poses"][actor], world_to_camera)
     count = len(poses)
 
     keypoints = np.asarray(sequence["poses2d"][actor]).reshape(count, 3, 18).swapaxes(1, 2)
@@ -65,7 +63,7 @@ def _read_actor(sequence: dict[str, Any], actor: int) -> Records:
         image=[f"{name}/image_{row:05d}.jpg" for row in range(count)],
         box=[box_around(points) if len(points) else np.zeros(3) for points in detections],
         labelled_for=SMPL_LABELS,
-        keypoints2d=keypoints[:, COCO_IN_OPENPOSE[18]],
+        **keypoint_columns(known_skeleton("openpose18").pick(keypoints)),
         pose=poses,
         betas=np.ravel(sequence["betas"][actor])[:10],
         gender=gender_index(sequence["genders"][actor]),
@@ -77,13 +75,3 @@ def _read_actor(sequence: dict[str, Any], actor: int) -> Records:
         intrinsics=sequence.get("cam_intrinsics", 0),
     )
     return records.without(is_detected.sum(axis=1) == 0, "has no 2D detection to take a box from")
-
-
-def _poses_in_camera_axes(world_poses: NDArray, world_to_camera: NDArray) -> NDArray:
-    """Return poses (T, 72) with their roots rotated by matrices (T, 3, 3). A frame that lacks either one is NaN."""
-    poses = np.array(world_poses, np.float64)
-    is_known = np.isfinite(poses[:, :3]).all(axis=1) & is_rotation(world_to_camera)
-    roots = Rotation.from_matrix(world_to_camera[is_known]) * Rotation.from_rotvec(poses[is_known, :3])
-    poses[is_known, :3] = roots.as_rotvec()
-    poses[~is_known] = np.nan
-    return poses

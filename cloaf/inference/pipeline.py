@@ -3,7 +3,7 @@
 import copy
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -59,14 +59,15 @@ def infer(
     gap: float = InferenceSettings.gap,
     class_path: str | type[Regressor] | None = InferenceSettings.class_path,
     class_arguments: dict[str, Any] | None = InferenceSettings.class_arguments,
+    keypoint_names: str | Sequence[str] | None = InferenceSettings.keypoint_names,
 ) -> Inferred:
     """Return a collision-free body for each person in an image, a folder of images, a video or an RGB array (H, W, 3).
 
     Args:
         checkpoint: a regressor's file; `photo`, `photo-plain` or `base`; or a `Regressor` itself, of which a copy is
             run. Without one, the shipped regressor's pose is refined on the keypoints.
-        boxes: a COCO file whose boxes say where the people are. Its keypoints are not used.
-        keypoints: a COCO file, or OpenPose's file or folder, whose keypoints replace the detected ones.
+        boxes: a file or a folder of labels, such as COCO's, whose boxes say where the people are.
+        keypoints: a file or a folder of labels whose keypoints replace the detected ones.
         eft: fine-tune the regressor on each person's keypoints before taking its answer.
         focal: the focal length in pixels, if it is known.
         fix: False leaves collisions in, and only labels them.
@@ -76,6 +77,7 @@ def infer(
         gap: millimetres to keep between surfaces, as in `RepairSettings`.
         class_path: for the checkpoint of a network of your own, its class, or `package.module.Class`.
         class_arguments: the keywords of that class's constructor, as for `cloaf.hps.load_regressor`.
+        keypoint_names: a skeleton such as `crowdpose`, or the names of the labels' points in their order.
     """
     settings = InferenceSettings(
         checkpoint=checkpoint,
@@ -90,12 +92,15 @@ def infer(
         gap=gap,
         class_path=class_path,
         class_arguments=class_arguments,
+        keypoint_names=keypoint_names,
     )
     pipeline = Pipeline(body, settings)
     if isinstance(source, np.ndarray):
         if source.dtype != np.uint8 or source.ndim != 3 or source.shape[2] != 3 or not source.size:
             raise InputError(f"the image is {source.dtype} of shape {source.shape}; give uint8 RGB (H, W, 3)")
-        return pipeline.photo(np.ascontiguousarray(source), "image")
+        inferred = pipeline.photo(np.ascontiguousarray(source), "image")
+        pipeline.report_labels()
+        return inferred
     path = Path(source).expanduser()
     if is_video(path):
         return pipeline.video(Video(path))
@@ -118,7 +123,9 @@ class Pipeline:
         self.repair_settings = RepairSettings(gap=settings.gap)
         self.blazepose_folder = settings.landmarks or os.environ.get("CLOAF_LANDMARKS")
         annotations = settings.boxes or settings.keypoints
-        self.annotated = AnnotatedPeople(Path(annotations), bool(settings.keypoints)) if annotations else None
+        self.annotated = None
+        if annotations:
+            self.annotated = AnnotatedPeople(Path(annotations), bool(settings.keypoints), settings.keypoint_names)
         self.needs_keypoints = settings.eft or not settings.checkpoint
         self.estimator = self._build_estimator(settings)
         if not annotations or (self.needs_keypoints and not settings.keypoints):
@@ -127,7 +134,12 @@ class Pipeline:
     @property
     def reads_coco(self) -> bool:
         """Whether the people come from a COCO file, and so have annotation ids."""
-        return self.annotated is not None and self.annotated.is_coco
+        return self.annotated is not None and self.annotated.labels.has_ids
+
+    def report_labels(self) -> None:
+        """Warn of what was doubtful, changed or left out in the user's labels, if there are any."""
+        if self.annotated:
+            self.annotated.report()
 
     @cached_property
     def finder(self) -> Finder:
@@ -163,7 +175,7 @@ class Pipeline:
                 name = path.relative_to(source).as_posix() if is_folder else path.name
                 try:
                     image = read_image(path)
-                    inferred = self.photo(image, name, frame, first_track=num_people)
+                    inferred = self.photo(image, name, frame, first_track=num_people, file=path)
                 except InputError as error:
                     if not is_folder:
                         raise
@@ -173,32 +185,35 @@ class Pipeline:
                     num_people += len(inferred)
                     yield image, inferred
                 bar.update()
+        self.report_labels()
 
-    def photo(self, image: NDArray[np.uint8], name: str, frame: int = 0, first_track: int = 0) -> Inferred:
-        """Return the people of one RGB image. Each gets a track of their own, numbered from `first_track`."""
+    def photo(
+        self, image: NDArray[np.uint8], name: str, frame: int = 0, first_track: int = 0, file: Path | None = None
+    ) -> Inferred:
+        """Return the people of one RGB image. Each gets a track of their own, numbered from `first_track`.
+
+        With the image's `file`, labels that were made with no regard to its EXIF rotation are turned upright too.
+        """
         height, width = image.shape[:2]
         with naming_memory_errors(name, width, height):
             if self.annotated is None:
                 people = self.finder.find(image)
                 reason = "found nobody"
             else:
-                people = self._check_annotated(image, name, self.annotated.in_image(name))
-                reason = f"{self.annotated.path} gives nobody for it"
+                annotated = self.annotated.in_image(name, file or (width, height))
+                people = self._complete_annotated(image, name, annotated)
+                reason = f"{self.annotated.labels.path} gives nobody for it"
             if not people:
                 log.warning("%s: %s", name, reason)
                 return self._nobody()
             people = [replace(person, track=track, frame=frame) for track, person in enumerate(people, first_track)]
             return self.finish(name, people, self.estimator.estimate(image, people))
 
-    def _check_annotated(self, image: NDArray, name: str, annotated: list[DetectedPerson]) -> list[DetectedPerson]:
-        """Return the user's people who are in the image, with detected keypoints if they need and lack them."""
-        height, width = image.shape[:2]
+    def _complete_annotated(self, image: NDArray, name: str, annotated: list[DetectedPerson]) -> list[DetectedPerson]:
+        """Return the user's people, with detected keypoints if they need and lack them."""
         people = []
         for person in annotated:
-            x, y, side = person.box
-            if not (-side / 2 < x < width + side / 2 and -side / 2 < y < height + side / 2):
-                log.warning("%s: left out annotation %d, whose box lies outside the image", name, person.annotation)
-            elif person.keypoints is None and self.needs_keypoints:
+            if person.keypoints is None and self.needs_keypoints:
                 detected = self.finder.in_box(image, person.box)
                 people.append(replace(detected, box=person.box, aspect=person.aspect, annotation=person.annotation))
             else:
@@ -214,9 +229,10 @@ class Pipeline:
 
     def video_job(self, video: Video) -> VideoJob:
         """Return a pass over a video that has not started yet, for a caller who may have to stop it."""
-        if self.annotated and self.annotated.is_coco:
+        if self.annotated and (self.reads_coco or not self.annotated.with_keypoints):
             raise InputError(
-                f"{self.annotated.path}: a COCO file locates people in images; for a video give OpenPose's folder"
+                f"{self.annotated.labels.path}: boxes and COCO's annotations locate people in images; "
+                "for a video give OpenPose's, AlphaPose's or YOLO's results as --keypoints"
             )
         return VideoJob(video, self.annotated or self.finder, self.estimator, self.finish)
 

@@ -1,6 +1,7 @@
 """The settings of inference, which the command line and Python share. This module imports neither NumPy nor torch."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -28,11 +29,14 @@ class InferenceSettings:
     gap: float = 0.0
     class_path: "str | type[Regressor] | None" = None
     class_arguments: dict[str, Any] | None = None
+    keypoint_names: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         has_bad_focal = self.focal and not 0 < self.focal < math.inf
         if (self.boxes and self.keypoints) or (self.eft and not self.checkpoint) or has_bad_focal:
             raise InputError("give boxes or keypoints but not both, a checkpoint with EFT, and a positive focal length")
+        if self.keypoint_names and not (self.keypoints or self.boxes):
+            raise InputError("--keypoint-names names the points of a label file; give that file as --keypoints")
         if self.class_path and not isinstance(self.checkpoint, str | PathLike):
             raise InputError("--class-path names the class of a checkpoint; give that file as --checkpoint")
         if self.class_arguments is not None and not self.class_path:

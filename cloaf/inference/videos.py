@@ -83,6 +83,8 @@ class VideoJob:
         if not self.times:
             raise InputError(f"{self.video.path}: has no frame that can be decoded; save it again as H.264 MP4")
 
+        if isinstance(self.locator, AnnotatedPeople):
+            self.locator.report()
         cuts = self._shot_starts[1:-1]
         if cuts:
             log.info("%s: is cut before frames %s, where new tracks start", self.video.path, ranges(cuts))
@@ -114,7 +116,7 @@ class VideoJob:
         self._last_key_time = frame.time
         number = len(self.times) - 1
         if isinstance(self.locator, AnnotatedPeople):
-            annotated = self.locator.in_frame(self.video.path, number, frame.stretch)
+            annotated = self.locator.in_frame(self.video.path, number, frame)
             people = self._tracker.link(annotated, number, frame.time, image)
         else:
             people = self._tracker.detect(self.locator, image, number, frame.time)

@@ -79,8 +79,15 @@ class Frame(NamedTuple):
     display: Display
 
     @property
+    def stored_size(self) -> tuple[int, int]:
+        """The width and height of the stored pixels when they stand upright."""
+        width = self.decoded.width
+        height = self.decoded.height
+        return (height, width) if self.display.transpose else (width, height)
+
+    @property
     def stretch(self) -> tuple[float, float]:
-        """The factors by which `image` is wider and higher than the stored pixels are when they stand upright."""
+        """The factors by which `image` is wider and higher than `stored_size`."""
         width, height = self.display.size_of(self.decoded)
         across = width / self.decoded.width
         down = height / self.decoded.height

@@ -168,6 +168,7 @@ def _infer_photos(source: Path, writer: _Writer) -> Inferred:
     in_view: list[bool] = []
 
     def save() -> Inferred:
+        """Write the poses and the labels of the images so far."""
         inferred = Inferred.join(per_image)
         writer.write_poses(inferred)
         writer.write_labels(inferred, in_view[: len(inferred)])
@@ -200,6 +201,7 @@ def _infer_video(video: Video, writer: _Writer) -> Inferred:
     job = writer.pipeline.video_job(video)
 
     def save_finished_tracks() -> None:
+        """Write the poses of the tracks that are finished, if there are any."""
         finished = job.result()
         if len(finished):
             writer.write_poses(finished)
@@ -264,6 +266,7 @@ def _write_overlay_video(path: Path, video: Video, inferred: Inferred, body: Bod
     sorted_frame_ids = inferred.frame_ids[rows_by_frame]
 
     def draw(numbered_frame: tuple[int, Frame]) -> tuple[NDArray[np.uint8], float]:
+        """Return a frame's overlay and its time in seconds."""
         frame_id, frame = numbered_frame
         start, stop = np.searchsorted(sorted_frame_ids, [frame_id, frame_id + 1])
         picture = _draw_overlay(frame.image(), body, inferred, rows_by_frame[start:stop], VIDEO_LONGEST_SIDE)

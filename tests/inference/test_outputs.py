@@ -3,6 +3,7 @@
 import json
 import signal
 import sys
+from types import SimpleNamespace
 
 import av
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from PIL import Image
 
 import cloaf
+from cloaf.body.skeleton import COCO_KEYPOINTS
 from cloaf.datasets.kinds.eft import read_eft
 from cloaf.hps import Prediction, Regressor
 from cloaf.hps.checkpoints import ModelSettings, build_model
@@ -19,9 +21,11 @@ from cloaf.inference.pipeline import Pipeline
 from cloaf.inference.videos import VideoJob
 from cloaf.io.video import video_writer
 from cloaf.io.weights import write_weights
+from cloaf.training.recipes.prior import _known_poses
 from cloaf.workflows.inferred_folder import RECORD, InferredFolder
 from tests.inference.test_cuts import scenery
 from tests.inference.test_inference import photograph
+from tests.io.test_recordings import write_video
 
 QUICK = ("--checkpoint", "base", "--no-fix")
 
@@ -196,6 +200,11 @@ def test_a_person_cut_off_at_the_hips_gets_no_3d_label(person, run, tmp_path, ro
         assert half.keypoints2d[0, 5:7, 2].all()
         assert not half.keypoints2d[0, 13:, 2].any()
 
+        # The prior reads the file by itself, and would take a row with no pose for the rest pose.
+        recipe = SimpleNamespace(seed=0, collars=0, fits=[tmp_path / "labels.json"], neighbours=100)
+        recipe.data = SimpleNamespace(frames=lambda: np.ones((30, 72), np.float32))
+        assert _known_poses(recipe).any(axis=1).all()
+
 
 class Standing(Regressor):
     """A user's own network, whose only weight is the shape."""
@@ -234,6 +243,33 @@ def test_the_user_names_the_class_of_their_network_and_its_file_never_does(body,
     assert network.training
     with pytest.raises(cloaf.InputError, match="is a Linear"):
         cloaf.infer(folder, body, keypoints=folder, checkpoint=torch.nn.Linear(1, 1))
+
+
+def test_keypoints_are_taken_by_name_and_scaled_to_their_picture(person, photos, run, refused, tmp_path):
+    folder, _ = photos
+    _, keypoints = person
+    order = [16, 14, 12, 11, 13, 15, 10, 8, 6, 5, 7, 9, 0]
+    doubled = keypoints[order] * [2, 2, 1]
+    annotation = {"id": 7, "image_id": 1, "keypoints": doubled.ravel().tolist()}
+    coco = {"images": [{"id": 1, "file_name": "a.jpg", "width": 960, "height": 720}], "annotations": [annotation]}
+    (tmp_path / "coco.json").write_text(json.dumps(coco))
+
+    words = ["infer", folder / "a.jpg", "-o", tmp_path / "out", "--keypoints", tmp_path / "coco.json", *QUICK]
+    assert "--keypoint-names" in refused(*words)
+    code, _, err = run(*words, "--no-pictures", "--keypoint-names", ",".join(COCO_KEYPOINTS[row] for row in order))
+    saved = np.load(tmp_path / "out/poses.npz")
+    assert code == 0
+    assert "960 x 720" in err
+    assert saved["annotation_ids"].tolist() == [7]
+    assert np.allclose(saved["observed"][0, order], keypoints[order], atol=0.5)
+
+
+def test_a_detectors_keypoints_are_stretched_with_a_videos_oblong_pixels(body, person, tmp_path):
+    image, keypoints = person
+    write_video(tmp_path / "a.mp4", image[:, ::2], pixel_aspect=2)
+    write_openpose(tmp_path / "a_000000000000_keypoints.json", keypoints * [0.5, 1, 1])
+    inferred = cloaf.infer(tmp_path / "a.mp4", body, keypoints=tmp_path, checkpoint=Standing(), fix=False)
+    assert np.allclose(inferred.observed[0], keypoints, atol=0.5)
 
 
 def test_blazepose_without_its_runtime_says_what_to_do(monkeypatch):

@@ -35,11 +35,17 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--camera", choices=("s(X+t)", "sX+t"), help="which camera an EFT checkpoint means")
     parser.add_argument("--eft", action="store_true", help="fine-tune the regressor on each person's keypoints")
+    parser.add_argument("--boxes", type=Path, metavar="FILE|FOLDER", help="labels whose boxes say where the people are")
     parser.add_argument(
-        "--boxes", type=Path, metavar="COCO.json", help="where the people are; its keypoints are not used"
+        "--keypoints",
+        type=Path,
+        metavar="FILE|FOLDER",
+        help="labels whose keypoints replace the detected ones: COCO's, OpenPose's, AlphaPose's, MPII's or YOLO's",
     )
     parser.add_argument(
-        "--keypoints", type=Path, metavar="FILE|FOLDER", help="COCO's or OpenPose's, in place of the detected ones"
+        "--keypoint-names",
+        metavar="SKELETON|NAME,NAME,...",
+        help="what the file's points are, if it does not say: a skeleton such as `crowdpose`, or their names in order",
     )
     parser.add_argument(
         "--focal", type=values.at_least(float, 1.0), metavar="PIXELS", help="the focal length, if known"
@@ -99,6 +105,7 @@ def _settings_from(args: Namespace) -> InferenceSettings:
         device=args.device,
         camera=args.camera,
         gap=args.gap,
+        keypoint_names=args.keypoint_names,
         class_path=args.class_path,
         class_arguments=args.class_arguments,
     )

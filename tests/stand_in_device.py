@@ -5,7 +5,7 @@ Registering it lasts for the whole process, so `python -m tests.stand_in_device`
 
 import json
 import sys
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from unittest import mock
@@ -16,6 +16,8 @@ from pytorch_lightning.accelerators import CPUAccelerator
 from pytorch_lightning.strategies import SingleDeviceStrategy
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+from tests.training import lifecycle
 
 PACKAGE = Path(__file__).parents[1] / "cloaf"
 aten = torch.ops.aten
@@ -62,6 +64,9 @@ class Remote(torch.Tensor):
 
     def tolist(self):
         return self.cpu().tolist()
+
+    def __reduce_ex__(self, protocol):
+        return self.detach().cpu().__reduce_ex__(protocol)  # A GPU's tensors are saved as plain ones too.
 
     @classmethod
     def __torch_dispatch__(cls, op, types, args=(), kwargs=None):
@@ -192,6 +197,40 @@ class Measured(Exception):
     """Ends a run early."""
 
 
+def whole_life(folder, name):
+    """Train, resume, evaluate and infer on the device. Return a step's reads, and results beside those of the CPU."""
+    from cloaf.training.task import Task
+    from cloaf.workflows import evaluate
+    from cloaf.workflows.predicting import Predictor
+
+    marks = []
+
+    def mark(task, batch, _):
+        assert isinstance(next(task.parameters()), Remote)
+        marks.append(len(reads))
+        return batch
+
+    def hardware(*_):
+        return {"accelerator": CPUAccelerator(), "strategy": SingleDeviceStrategy(DEVICE)}
+
+    config = lifecycle.config_for(folder, name)
+    with (
+        mock.patch("cloaf.training.run.lightning_arguments", hardware),
+        mock.patch.object(CPUAccelerator, "setup_device"),
+        mock.patch.object(Task, "on_before_batch_transfer", mark),
+    ):
+        lifecycle.train_and_resume(config)
+    predictor = Predictor(DEVICE, nullcontext, workers=0, shares_batches=False)
+    with mock.patch.object(Predictor, "on_all_devices", return_value=predictor):
+        report = evaluate(config)
+    return {
+        "num_steps": len(marks),
+        "reads": reads[marks[-2] : marks[-1]],
+        "mpjpe": [report["mpjpe"], evaluate(config)["mpjpe"]],
+        "keypoints2d": [lifecycle.infer_photo(folder, name, on)["keypoints2d"].tolist() for on in ("standin", "cpu")],
+    }
+
+
 def measure(folder):
     """Transfers to the host at two batch sizes, for each kind of work."""
     import cloaf
@@ -243,4 +282,6 @@ if __name__ == "__main__":
         folder = Path(sys.argv[1])
         by_batch_size = measure(folder)
         steps = {model: training_step(folder, model) for model in ("base", "photo-plain")}
-        print(json.dumps({"by_batch_size": by_batch_size, "steps": steps}))
+        lifecycle.write_inputs(folder)
+        lives = {name: whole_life(folder, name) for name in lifecycle.BODIES}
+        print(json.dumps({"by_batch_size": by_batch_size, "steps": steps, "lives": lives}))

@@ -1,5 +1,7 @@
 """The joints of the SMPL family: names, the tree, and which limb each belongs to."""
 
+from functools import cache
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -82,11 +84,29 @@ def limbs_of_joints(parents: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 def mirror_poses(poses: NDArray) -> NDArray:
-    """Return SMPL poses (..., 72) with left and right exchanged."""
-    order = [0, 2, 1, 3, 5, 4, 6, 8, 7, 9, 11, 10, 12, 14, 13, 15, 17, 16, 19, 18, 21, 20, 23, 22]
-    joints = poses.reshape(*poses.shape[:-1], 24, 3)[..., order, :]
+    """Return axis-angle poses (..., D) with left and right exchanged. They may be 66, 72, 156 or 165 wide."""
+    num_joints = poses.shape[-1] // 3
+    joints = poses.reshape(*poses.shape[:-1], num_joints, 3)[..., _mirrored_joints(num_joints), :]
     # A mirror across x keeps a rotation's x component, and reverses the other two.
     return (joints * np.array([1, -1, -1], poses.dtype)).reshape(poses.shape)
+
+
+@cache
+def _mirrored_joints(num_joints: int) -> list[int]:
+    """Return the number of each joint's counterpart on the other side."""
+    names = _SHARED if num_joints == SHARED_JOINTS else JOINT_NAMES[num_joints]
+    other_side = {"left": "right", "right": "left"}
+    counterparts = ["_".join(other_side.get(word, word) for word in name.split("_")) for name in names]
+    return [names.index(name) for name in counterparts]
+
+
+def resize_poses(poses: NDArray, width: int) -> NDArray:
+    """Return axis-angle poses (..., D) as those of another member of the family. Only the shared joints carry over."""
+    if poses.shape[-1] == width:
+        return poses
+    resized = np.zeros((*poses.shape[:-1], width), poses.dtype)
+    resized[..., : 3 * SHARED_JOINTS] = poses[..., : 3 * SHARED_JOINTS]
+    return resized
 
 
 def star_pose(joints: int) -> NDArray[np.float32]:

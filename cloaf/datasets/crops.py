@@ -15,8 +15,9 @@ from pydantic import Field, NonNegativeFloat
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from cloaf.body.landmarks import MIRRORED_EXTRA_KEYPOINTS
 from cloaf.body.skeleton import MIRRORED_KEYPOINTS, mirror_poses
-from cloaf.datasets.boxes import image_centre
+from cloaf.datasets.intrinsics import known_or_guessed, size_of
 from cloaf.datasets.records import GENDERS, Records
 from cloaf.settings import Settings
 
@@ -74,10 +75,30 @@ class View(NamedTuple):
 
     def to_crop(self, box: NDArray) -> NDArray:
         """Return the affine map (2, 3) from image pixels to the crop coordinates of a box (3,)."""
-        centre = box[:2] + box[2] * np.array(self.shift)
-        side = box[2] * self.scale
+        centre, side = self._shifted_and_scaled(box)
         linear = self.axes()[:2, :2] * 2 / side
         return np.c_[linear, -linear @ centre]
+
+    def as_photo(self, box: NDArray, image_size: NDArray, intrinsics: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the box (3,) and the intrinsics (3, 3) of a photo whose plain crop would be this view.
+
+        Its camera is rolled about the optical axis, so the picture turns about the principal point. A flip then
+        mirrors the whole image, of width and height `image_size`, and the principal point with it.
+        """
+        axes = self.axes()[:2, :2]
+        principal_point = intrinsics[:2, 2]
+        new_intrinsics = intrinsics.copy()
+        new_intrinsics[:2, :2] = axes @ intrinsics[:2, :2] @ axes.T  # This changes nothing if the pixels are square.
+        if self.flip:
+            new_intrinsics[0, 2] = image_size[0] - 1 - principal_point[0]
+
+        centre, side = self._shifted_and_scaled(box)
+        new_centre = new_intrinsics[:2, 2] + axes @ (centre - principal_point)
+        return np.r_[new_centre, side], new_intrinsics
+
+    def _shifted_and_scaled(self, box: NDArray) -> tuple[NDArray, float]:
+        """Return the centre (2,) and the side of what is cropped, in the original image's pixels."""
+        return box[:2] + box[2] * np.array(self.shift), box[2] * self.scale
 
 
 PLAIN = View()
@@ -91,12 +112,18 @@ class Sample(NamedTuple):
     keypoints2d: Float[Tensor, "*N 17 3"]
     """x and y in crop coordinates, and a confidence."""
     keypoints3d: Float[Tensor, "*N 17 4"]
-    """x, y and z in metres and in the axes of the crop's camera, and a confidence."""
-    pose: Float[Tensor, "*N 72"]
-    betas: Float[Tensor, "*N 10"]
+    """x, y and z in metres and in the axes of the regressor's camera, and a confidence."""
+    pose: Float[Tensor, "*N D"]
+    betas: Float[Tensor, "*N B"]
     has_pose: Bool[Tensor, "*N"]
     has_shape: Bool[Tensor, "*N"]
     """False where the betas are for another gender's model than the one that is trained."""
+    extra_keypoints2d: Float[Tensor, "*N E 3"]
+    """As `keypoints2d`, for the feet, the neck and the top of the head. E is 8, or 0 if no dataset labels them."""
+    box: Float[Tensor, "*N 3"]
+    image_size: Float[Tensor, "*N 2"]
+    intrinsics: Float[Tensor, "*N 3 3"]
+    """This and the two above are the fields of a regressor's `CropContext`, after augmentation."""
 
 
 def crop(image: NDArray[np.uint8], box: NDArray, size: int, view: View = PLAIN) -> UInt8[Tensor, "3 S S"]:
@@ -116,49 +143,69 @@ def crop(image: NDArray[np.uint8], box: NDArray, size: int, view: View = PLAIN) 
     return torch.from_numpy(pixels).permute(2, 0, 1)
 
 
-def make_sample(records: Records, row: int, image: NDArray[np.uint8], size: int, view: View = PLAIN) -> Sample:
-    """Return one person's crop, `size` pixels wide, with their labels in the crop's coordinates and axes."""
+def make_sample(
+    records: Records, row: int, image: NDArray[np.uint8], size: int, view: View = PLAIN, full_frame: bool = False
+) -> Sample:
+    """Return one person's crop, `size` pixels wide, with their labels in the crop's coordinates.
+
+    The 3D labels are for a camera that looks straight at the crop, or with `full_frame` for the whole image's camera.
+    """
+    box = records.box[row]
+    image_size = size_of(image.shape)
+    intrinsics = known_or_guessed(records.intrinsics[row], image_size)
+
     # In a mirror image, the left wrist is labelled as the right one. Indexing by a list also copies the labels.
     order = MIRRORED_KEYPOINTS if view.flip else list(range(17))
+    extra_order = MIRRORED_EXTRA_KEYPOINTS if view.flip else sorted(MIRRORED_EXTRA_KEYPOINTS)
     keypoints2d = records.keypoints2d[row, order]
+    extra_keypoints2d = records.extra_keypoints2d[row, extra_order]
     keypoints3d = records.keypoints3d[row, order]
+    pose = records.pose[row]
 
-    warp = view.to_crop(records.box[row])
-    keypoints2d[:, :2] = keypoints2d[:, :2] @ warp[:, :2].T + warp[:, 2]
-    to_crop_axes = view.axes() @ _rotation_to_crop_camera(records, row)
-    keypoints3d[:, :3] = keypoints3d[:, :3] @ to_crop_axes.T
+    warp = view.to_crop(box)
+    for keypoints in (keypoints2d, extra_keypoints2d):
+        keypoints[:, :2] = keypoints[:, :2] @ warp[:, :2].T + warp[:, 2]
+    to_view_axes = view.axes()
+    if not full_frame and records.intrinsics[row].any():  # Without intrinsics, the two cameras are taken as one.
+        to_view_axes = to_view_axes @ _rotation_to_crop_camera(box, intrinsics).as_matrix()
+    keypoints3d[:, :3] = keypoints3d[:, :3] @ to_view_axes.T
+    if full_frame and records.root_in_crop[row]:
+        pose = _with_root_turned(pose, _rotation_to_crop_camera(box, intrinsics).inv())
 
     has_pose = records.has_pose[row]
     is_neutral = GENDERS[records.gender[row]] == "neutral"
+    box_in_view, intrinsics_in_view = view.as_photo(box, image_size, intrinsics)
     return Sample(
-        image=crop(image, records.box[row], size, view),
+        image=crop(image, box, size, view),
         keypoints2d=torch.tensor(keypoints2d),
         keypoints3d=torch.tensor(keypoints3d),
-        pose=torch.tensor(_pose_in_view(records.pose[row], view)),
+        pose=torch.tensor(_pose_in_view(pose, view)),
         betas=torch.tensor(records.betas[row]),
         has_pose=torch.tensor(has_pose),
         has_shape=torch.tensor(has_pose and is_neutral),
+        extra_keypoints2d=torch.tensor(extra_keypoints2d),
+        box=torch.tensor(box_in_view).float(),
+        image_size=torch.tensor(image_size).float(),
+        intrinsics=torch.tensor(intrinsics_in_view).float(),
     )
 
 
 def _pose_in_view(pose: NDArray, view: View) -> NDArray:
-    """Return a copy of an axis-angle pose (72,) that is rotated and flipped as the picture is."""
-    pose = pose.copy()
+    """Return an axis-angle pose (D,) that is rotated and flipped as the picture is."""
     if view.angle:
-        root = Rotation.from_rotvec([0, 0, view.angle]) * Rotation.from_rotvec(pose[:3])
-        pose[:3] = root.as_rotvec()
+        pose = _with_root_turned(pose, Rotation.from_rotvec([0, 0, view.angle]))
     return mirror_poses(pose) if view.flip else pose
 
 
-def _rotation_to_crop_camera(records: Records, row: int) -> NDArray:
-    """Return the rotation (3, 3) from the real camera's axes to those of a camera that looks straight at the crop.
+def _with_root_turned(pose: NDArray, rotation: Rotation) -> NDArray:
+    """Return a copy of an axis-angle pose (D,) in which the whole body is rotated."""
+    pose = pose.copy()
+    pose[:3] = (rotation * Rotation.from_rotvec(pose[:3])).as_rotvec()
+    return pose
 
-    A regressor sees only the crop, so it predicts in the latter. Without a focal length the two are taken as one.
-    """
-    focal_length = records.focal_length[row]
-    if focal_length == 0:
-        return np.eye(3)
-    offset = records.box[row, :2] - image_centre(records.image_size[row])
-    ray = np.r_[offset, focal_length]
+
+def _rotation_to_crop_camera(box: NDArray, intrinsics: NDArray) -> Rotation:
+    """Return the rotation from the real camera's axes to those of a camera that looks straight at a box (3,)."""
+    ray = np.linalg.solve(intrinsics, np.r_[box[:2], 1])
     rotation, _ = Rotation.align_vectors([0, 0, 1], ray)
-    return rotation.as_matrix()
+    return rotation

@@ -7,9 +7,12 @@ import logging
 import zlib
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
+from cloaf.body.skeleton import resize_poses
 from cloaf.datasets.crops import Augmentation, Sample, View, make_sample
 from cloaf.datasets.dataset import MAX_BAD_IMAGE_SHARE, ImageDataset, cause_of, check_bad_images
 from cloaf.errors import InputError
@@ -33,18 +36,27 @@ class Mixture(Dataset):
         augmentation: Augmentation,
         seed: int,
         crops: list[int | None] | None = None,
+        full_frame: bool = False,
     ) -> None:
         """Mix the datasets in proportion to their weights.
 
         Args:
             size: the side of a crop, in pixels.
             crops: for each dataset, how many different crops a person has, or None for no limit.
+            full_frame: whether the 3D labels are for the whole image's camera, as in `make_sample`.
         """
         self.datasets = datasets
         self.size = size
         self.augmentation = augmentation
         self.seed = seed
         self.crop_limits = crops or [None] * len(datasets)
+        self.full_frame = full_frame
+        # The samples of a batch must have one shape, so all get the widest of the labelled poses and shapes.
+        tables = [dataset.records for dataset in datasets]
+        labelled_tables = [records for records in tables if records.has_pose.any()] or tables
+        self.pose_width = max(records.pose.shape[1] for records in labelled_tables)
+        self.num_betas = max(records.betas.shape[1] for records in labelled_tables)
+        self.has_extra_keypoints = any(records.extra_keypoints2d[..., 2].any() for records in tables)
 
         shares = SAMPLES_PER_ROUND * np.array(weights) / sum(weights)
         self.draws_per_round = np.maximum(1, np.rint(shares)).astype(int).tolist()
@@ -69,7 +81,16 @@ class Mixture(Dataset):
                 row = int(rng.integers(len(dataset)))
             else:
                 view = self._draw_view(dataset_index, row, rng)
-                return make_sample(dataset.records, row, image, self.size, view)
+                sample = make_sample(dataset.records, row, image, self.size, view, self.full_frame)
+                return self._with_common_widths(sample)
+
+    def _with_common_widths(self, sample: Sample) -> Sample:
+        """Return a sample whose labels are as wide as all others'. Added joints and betas are zero."""
+        pose = torch.from_numpy(resize_poses(sample.pose.numpy(), self.pose_width))
+        betas = pad(sample.betas, (0, self.num_betas - len(sample.betas)))
+        # With no rows here, the loss knows without reading from its device that it need not pose these points.
+        extra_keypoints2d = sample.extra_keypoints2d if self.has_extra_keypoints else torch.zeros(0, 3)
+        return sample._replace(pose=pose, betas=betas, extra_keypoints2d=extra_keypoints2d)
 
     def _row_of_draw(self, dataset_index: int, draw: int) -> int:
         """Return the row of the n-th sample that is drawn from one dataset. Each epoch is a new permutation."""

@@ -50,6 +50,8 @@ LOG_DISTANCE_DEVIATION = 0.3
 MIN_LOG_DISTANCE = -0.5
 MIN_RELATIVE_DEPTH = 0.3
 """No point is taken to be nearer to the camera than this share of the person's distance."""
+IMAGE_PIXELS = 256
+"""A projected pose's crop is its whole image. No pixels are drawn, so this only gives its camera a unit."""
 
 
 class ProjectionSettings(Settings):
@@ -97,7 +99,12 @@ class ProjectedPoses:
         count = self.settings.count
         poses = self._draw_poses(count)
         betas = BETA_DEVIATION * torch.randn(count, 10)
-        keypoints, is_in_view = _project_to_random_crops(self.body.keypoints(poses, betas), self.focal_length)
+        points = self.body.keypoints(poses, betas)
+        keypoints, is_in_view, focal_lengths = _project_to_random_crops(points, self.focal_length)
+
+        centre = (IMAGE_PIXELS - 1) / 2
+        intrinsics = torch.tensor([[0, 0, centre], [0, 0, centre], [0, 0, 1]]).repeat(count, 1, 1)
+        intrinsics[:, 0, 0] = intrinsics[:, 1, 1] = IMAGE_PIXELS * focal_lengths
 
         everyone = torch.ones(count, dtype=torch.bool)
         labels = Sample(
@@ -108,6 +115,10 @@ class ProjectedPoses:
             betas=betas,
             has_pose=everyone,
             has_shape=everyone,
+            extra_keypoints2d=torch.zeros(count, 0, 3),
+            box=torch.tensor([centre, centre, IMAGE_PIXELS]).repeat(count, 1),
+            image_size=torch.full((count, 2), float(IMAGE_PIXELS)),
+            intrinsics=intrinsics,
         )
         return simulate_detections(keypoints, is_in_view), labels
 
@@ -164,10 +175,11 @@ def _draw_camera_rotations(count: int) -> Float[Tensor, "N 3"]:
 
 def _project_to_random_crops(
     points: Float[Tensor, "N 17 3"], focal_length: float
-) -> tuple[Float[Tensor, "N 17 3"], Bool[Tensor, "N 17"]]:
-    """Return keypoints as x, y and depth from the hips, all in crop coordinates, and a mask of those in view.
+) -> tuple[Float[Tensor, "N 17 3"], Bool[Tensor, "N 17"], Float[Tensor, " N"]]:
+    """Return keypoints in crop coordinates, a mask of those in view, and each camera's focal length in crop sides.
 
-    The points are in metres and in camera axes. A crop surrounds either all of the person or their upper part.
+    The points are in metres and in camera axes, and a keypoint is x, y and its depth from the hips. A crop surrounds
+    either all of the person or their upper part.
     """
     count = len(points)
     bottom_edge = _draw_bottom_edges(points[..., 1])
@@ -189,7 +201,7 @@ def _project_to_random_crops(
     relative_depth = (1 + offsets[..., 2:] / distance).clamp_min(MIN_RELATIVE_DEPTH)
     keypoints2d = 2 * offsets[..., :2] / relative_depth  # A crop's side is 2 in its own coordinates.
     depth = 2 * (offsets[..., 2:] - offsets[:, HIP_KEYPOINTS, 2:].mean(dim=1, keepdim=True))
-    return torch.cat([keypoints2d, depth], dim=2), is_in_view
+    return torch.cat([keypoints2d, depth], dim=2), is_in_view, distance.flatten()
 
 
 def _draw_bottom_edges(y: Float[Tensor, "N 17"]) -> Float[Tensor, "N 1"]:

@@ -38,6 +38,8 @@ class Render(NamedTuple):
     keypoints2d: NDArray
     """(K, 3) x and y in pixels, and a confidence of 1."""
     world_to_camera: Rotation
+    intrinsics: NDArray
+    """(3, 3) in pixels."""
 
 
 def photograph(
@@ -65,7 +67,7 @@ def photograph(
     jpeg = encode_jpeg(image, int(rng.integers(*JPEG_QUALITY_RANGE)))
     # The third homogeneous coordinate is 1, and serves as the confidence.
     keypoints2d = (keypoints / keypoints[:, 2:]) @ intrinsics.T
-    return Render(jpeg, box, keypoints2d, world_to_camera)
+    return Render(jpeg, box, keypoints2d, world_to_camera, intrinsics)
 
 
 def _random_camera_rotation(rng: np.random.Generator) -> Rotation:

@@ -1,21 +1,25 @@
 """Running a regressor over every crop of a dataset, on one process or shared among those of a distributed group."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor, distributed
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import Dataset
 
+from cloaf.body.model import Body
+from cloaf.body.poses import PoseRows
 from cloaf.datasets.crops import crop
 from cloaf.datasets.dataset import ImageDataset, cause_of
+from cloaf.datasets.intrinsics import known_or_guessed, size_of
+from cloaf.datasets.loading import Loader
 from cloaf.errors import InputError
-from cloaf.hps.regressor import Prediction
+from cloaf.hps.camera import CropContext
+from cloaf.hps.regressor import Prediction, Regressor, intrinsics_of, pinhole_of, poses_for, regress
 from cloaf.progress import progress_bar
-
-OUTPUT_WIDTHS = [72, 10, 3]
-"""A row of outputs is an axis-angle pose, its betas and its weak-perspective camera, which make SPIN's 85 numbers."""
 
 
 class Process(NamedTuple):
@@ -32,8 +36,20 @@ class Process(NamedTuple):
         return Process()
 
 
+@dataclass(kw_only=True, eq=False)
+class Regressed(PoseRows[Tensor]):
+    """A regressor's bodies for rows of a dataset, on the CPU."""
+
+    trans: Float[Tensor, "N 3"]
+    intrinsics: Float[Tensor, "N 3 3"]
+    """The camera that each body is in, in the pixels of its whole image."""
+    cameras: Float[Tensor, "N 3"]
+    """The weak-perspective cameras that the network gave."""
+    rows: Int[Tensor, " N"]
+
+
 class Crops(Dataset):
-    """Each row's number, its crop, and why its image cannot be read. The last is empty unless the crop is black."""
+    """Each row's number, its crop, that crop's context, and why its image cannot be read if it cannot."""
 
     def __init__(self, dataset: ImageDataset, size: int) -> None:
         self.dataset = dataset
@@ -42,47 +58,74 @@ class Crops(Dataset):
     def __len__(self) -> int:
         return len(self.dataset)
 
-    def __getitem__(self, row: int) -> tuple[int, Tensor, str]:
+    def __getitem__(self, row: int) -> tuple[int, Tensor, CropContext, str]:
+        cause = ""
         try:
             image = self.dataset.image(row)
         except InputError as error:  # Raised in a loader's worker, it would end the whole evaluation.
-            return row, torch.zeros(3, self.size, self.size, dtype=torch.uint8), cause_of(error)
-        return row, crop(image, self.dataset.records.box[row], self.size), ""
+            cause = cause_of(error)
+            image = np.zeros((self.size, self.size, 3), np.uint8)
+
+        records = self.dataset.records
+        image_size = size_of(image.shape)
+        columns = (records.box[row], image_size, known_or_guessed(records.intrinsics[row], image_size))
+        context = CropContext(*(torch.tensor(column).float() for column in columns))
+        return row, crop(image, records.box[row], self.size), context, cause
 
 
 def predict_crops(
-    predict: Callable[[Tensor], Prediction],
+    network: Regressor,
+    body: Body,
     crops: Crops,
+    *,
     device: torch.device,
     batch_size: int,
     workers: int,
     process: Process,
-) -> tuple[Float[Tensor, "N 85"], dict[bytes, str]]:
-    """Return the outputs for all rows on the CPU, and what is wrong with each unreadable image, by its name."""
+    predict: Callable[..., Prediction] | None = None,
+) -> tuple[Regressed, dict[bytes, str]]:
+    """Return the bodies of all rows in their order, and what is wrong with each unreadable image, by its name."""
     batches = [rows.tolist() for rows in torch.arange(len(crops)).split(batch_size)]
     batches = batches[process.rank :: process.world_size]
-    loader = DataLoader(crops, batch_sampler=batches, num_workers=workers)
+    loader = Loader(crops, batch_sampler=batches, num_workers=workers)
 
-    outputs = torch.zeros(len(crops), sum(OUTPUT_WIDTHS))
+    parts = []
     unreadable = {}
     with progress_bar(len(batches), "predict", "batch", quiet=process.rank > 0) as bar:
-        for rows, images, causes in loader:
-            prediction = predict(images.to(device))
-            # Joined first, so that a batch costs one transfer from the device.
-            outputs[rows] = torch.cat([prediction.poses, prediction.betas, prediction.camera], dim=1).float().cpu()
+        for rows, images, context, causes in loader:
+            prediction = regress(network, images.to(device), context, predict)
+            parts.append(_place_bodies(network, body, prediction, context, rows))
             for row, cause in zip(rows.tolist(), causes, strict=True):
                 if cause:
                     unreadable[crops.dataset.records.image[row]] = cause
             bar.update()
 
     if process.world_size > 1:
-        return _gather(outputs.to(device), unreadable)
-    return outputs, unreadable
+        parts, unreadable = _gather(parts, unreadable)
+    regressed = Regressed.concatenate(parts)
+    return regressed.take(regressed.rows.argsort().numpy()), unreadable
 
 
-def _gather(outputs: Tensor, unreadable: dict[bytes, str]) -> tuple[Tensor, dict[bytes, str]]:
-    """Return the outputs, on the CPU, and the unreadable images of all processes."""
-    distributed.all_reduce(outputs)  # Each row is zero on all processes but one, so their sum gathers the rows.
+def _place_bodies(
+    network: Regressor, body: Body, prediction: Prediction, context: CropContext, rows: Tensor
+) -> Regressed:
+    """Return a batch's prediction on the CPU, with each body in the camera that the network means."""
+    outputs = [poses_for(body, prediction), prediction.betas, prediction.camera]
+    # Joined first, so that a batch costs one transfer from the device.
+    joined = torch.cat(outputs, dim=1).float().cpu()
+    poses, betas, cameras = joined.split([output.shape[1] for output in outputs], dim=1)
+    trans = pinhole_of(network, context).translation(cameras)
+    intrinsics = intrinsics_of(network, context)
+    # The loader's tensors lie in shared memory, of which each holds a file open until it is freed.
+    return Regressed(
+        poses=poses, betas=betas, trans=trans, intrinsics=intrinsics.clone(), cameras=cameras, rows=rows.clone()
+    )
+
+
+def _gather(parts: list[Regressed], unreadable: dict[bytes, str]) -> tuple[list[Regressed], dict[bytes, str]]:
+    """Return the batches and the unreadable images of all processes. A process may have had no batch."""
     by_process: list[Any] = [None] * distributed.get_world_size()
-    distributed.all_gather_object(by_process, unreadable)
-    return outputs.cpu(), {image: cause for causes in by_process for image, cause in causes.items()}
+    distributed.all_gather_object(by_process, (parts, unreadable))
+    all_parts = [part for parts_of_process, _ in by_process for part in parts_of_process]
+    all_unreadable = {image: cause for _, causes in by_process for image, cause in causes.items()}
+    return all_parts, all_unreadable

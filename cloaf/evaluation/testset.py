@@ -5,17 +5,17 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import roma
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.datasets.boxes import image_centre
 from cloaf.datasets.catalogue import DatasetSettings, open_dataset
 from cloaf.datasets.kinds.rendered import RenderedSettings
 from cloaf.datasets.records import GENDERS, Records, text_of
 from cloaf.errors import InputError
-from cloaf.evaluation.forward import OUTPUT_WIDTHS, Crops, Process, predict_crops
+from cloaf.evaluation.forward import Crops, Process, Regressed, predict_crops
 from cloaf.evaluation.matching import MISSED, match_by_keypoints, match_rows
 from cloaf.evaluation.metrics import pck_hits, pck_labelled
 from cloaf.evaluation.poses import Estimates, GroundTruth
@@ -25,11 +25,8 @@ from cloaf.evaluation.scoring import Outcome, label_figures, score
 from cloaf.evaluation.selection import select_by_keypoints, select_by_protocol, sort_by_track
 from cloaf.evaluation.settings import EvaluationSettings
 from cloaf.hps.camera import (
-    crop_intrinsics,
     look_at_rotations,
-    pinhole_intrinsics,
     to_crop_coordinates,
-    translation_from_camera,
 )
 from cloaf.hps.camera_form import MAX_LABELLED_PEOPLE, CameraCheck
 from cloaf.hps.regressor import Prediction, Regressor
@@ -102,7 +99,7 @@ class TestSet:
         network: Regressor,
         device: torch.device,
         workers: int = 0,
-        run: Callable[[Tensor], Prediction] | None = None,
+        run: Callable[..., Prediction] | None = None,
         shared: bool = True,
     ) -> Estimates:
         """Return a regressor's estimates for every row. Rows whose image cannot be read leave the set.
@@ -113,27 +110,31 @@ class TestSet:
             shared: whether the processes of a distributed group each take some of the batches. All must then call.
         """
         process = Process.of_group() if shared else Process()
-        crops = Crops(self.dataset.with_widened_boxes(network.visible_width), network.image_size)
-        batch_size = self.settings.batch_size
-        outputs, unreadable = predict_crops(run or network.predict, crops, device, batch_size, workers, process)
+        body = self.evaluator.body
+        crops = Crops(self.dataset.with_widened_boxes(network.visible_width, network.box_margin), network.image_size)
+        regressed, unreadable = predict_crops(
+            network,
+            body,
+            crops,
+            device=device,
+            batch_size=self.settings.batch_size,
+            workers=workers,
+            process=process,
+            predict=run,
+        )
 
         is_readable = ~self.dataset.records.shows_any(unreadable)
         self.dataset = self.dataset.without_corrupt(unreadable)
-        records = crops.dataset.records.take(is_readable)
-        outputs = outputs[torch.from_numpy(is_readable)]
-        if not outputs.isfinite().all():
+        regressed = regressed.take(is_readable)
+        if not all(output.isfinite().all() for output in (regressed.poses, regressed.betas, regressed.cameras)):
             raise InputError(
                 f"the regressor predicts NaN on {self.dataset.name}; check its weights and `hardware.precision`"
             )
 
         if run is None and process.rank == 0:
-            _check_camera_form(network, self.evaluator.body, outputs, records)
-        poses, betas, cameras = outputs.split(OUTPUT_WIDTHS, dim=1)
+            _check_camera_form(network, body, regressed, crops.dataset.records.take(is_readable))
         return Estimates(
-            poses=poses,
-            betas=betas,
-            trans=translation_from_camera(cameras, network.focal_length),
-            intrinsics=crop_intrinsics(torch.from_numpy(records.box), network.focal_length),
+            poses=regressed.poses, betas=regressed.betas, trans=regressed.trans, intrinsics=regressed.intrinsics
         )
 
     def match(self, file: PoseFile, estimates: Estimates, path: Path) -> Estimates:
@@ -170,6 +171,7 @@ class TestSet:
         truth = self.truth()
         if self.has_3d_labels and not self.has_poses:
             truth.keypoints3d = _keypoints3d_in_axes_of(estimates, self.dataset.records)
+        truth.poses = _poses_in_axes_of(estimates, truth.poses, self.dataset.records)
         outcome = score(self.evaluator, estimates, truth, settings, depth)
 
         report = outcome.report
@@ -204,11 +206,11 @@ class TestSet:
         per_person["pck_labelled"] = labelled
 
 
-def _check_camera_form(network: Regressor, body: Body, outputs: Float[Tensor, "N 85"], records: Records) -> None:
+def _check_camera_form(network: Regressor, body: Body, regressed: Regressed, records: Records) -> None:
     """Warn if the labelled keypoints fit the other form of weak-perspective camera better than the network's own."""
-    rows = slice(None, None, 1 + len(outputs) // MAX_LABELLED_PEOPLE)  # Spread over the whole set.
-    poses, betas, cameras = outputs[rows].split(OUTPUT_WIDTHS, dim=1)
-    prediction = Prediction(body.joint_rotations(poses), betas, cameras)
+    rows = slice(None, None, 1 + len(regressed) // MAX_LABELLED_PEOPLE)  # Spread over the whole set.
+    chosen = regressed.take(rows)
+    prediction = Prediction(body.joint_rotations(chosen.poses), chosen.betas, chosen.cameras)
     labels = to_crop_coordinates(torch.from_numpy(records.keypoints2d[rows]), torch.from_numpy(records.box[rows]))
     CameraCheck(network, body, "`model.camera`").add(prediction, labels)
 
@@ -225,18 +227,33 @@ def _with_cameras_of(file: PoseFile, estimates: Estimates) -> Estimates:
     return replace(estimates, trans=torch.tensor(file.trans), intrinsics=torch.tensor(intrinsics))
 
 
+def _poses_in_axes_of(estimates: Estimates, poses: Float[Tensor, "N D"], records: Records) -> Float[Tensor, "N D"]:
+    """Return labelled poses, with those roots that were fitted to a crop turned into the estimates' cameras."""
+    if estimates.intrinsics is None:
+        return poses
+    cameras = estimates.intrinsics.float()
+    centres = torch.from_numpy(records.box[:, :2])
+    looks_elsewhere = (cameras[:, :2, 2] != centres).any(dim=1)
+    rows = torch.from_numpy(records.root_in_crop) & looks_elsewhere
+
+    poses = poses.clone()
+    roots = look_at_rotations(centres[rows], cameras[rows]) @ roma.rotvec_to_rotmat(poses[rows, :3])
+    poses[rows, :3] = roma.rotmat_to_rotvec(roots)
+    return poses
+
+
 def _keypoints3d_in_axes_of(estimates: Estimates, records: Records) -> Float[Tensor, "N 17 4"]:
     """Return the labelled 3D keypoints, rotated from the real camera's axes into those of the estimates' cameras.
 
-    A regressor predicts for a camera that looks straight at its crop, so a person at the edge of a wide view
+    Most regressors predict for a camera that looks straight at the crop, so a person at the edge of a wide view
     comes out rotated by the angle of their ray. The rotation that undoes it is the one that `infer --focal` uses.
     """
     keypoints3d = torch.tensor(records.keypoints3d)
     if estimates.intrinsics is None:
         return keypoints3d
     estimated_cameras = estimates.intrinsics.float()
-    focal_lengths = torch.from_numpy(records.focal_length)
-    real_cameras = pinhole_intrinsics(focal_lengths, torch.from_numpy(image_centre(records.image_size)))
+    real_cameras = torch.from_numpy(records.intrinsics)
+    focal_lengths = real_cameras[:, 0, 0]
     is_real_camera = torch.isclose(estimated_cameras[:, 0, 0], focal_lengths, rtol=FOCAL_LENGTH_TOLERANCE)
     rows = (focal_lengths > 0) & ~is_real_camera
 

@@ -39,7 +39,8 @@ class CameraCheck:
         self.errors = torch.zeros(0, 2)
         """Each labelled person's reprojection error in crop coordinates, under the network's form and the other."""
         self.num_people = 0
-        self.done = body.keypoint_regressor is None
+        # Only EFT's checkpoints are in doubt, and they have a distant camera.
+        self.done = body.keypoint_regressor is None or network.full_frame
 
     @torch.no_grad()
     def add(self, prediction: Prediction, keypoints: Float[Tensor, "N 17 3"]) -> None:

@@ -6,12 +6,15 @@ import torch
 from jaxtyping import Bool, Float
 from pydantic import NonNegativeFloat
 from torch import Tensor
+from torch.nn.functional import pad
 
+from cloaf.body.landmarks import extra_keypoints
 from cloaf.body.model import Body
 from cloaf.body.skeleton import COCO_KEYPOINTS, LIMB_KEYPOINTS
+from cloaf.body.skinning import identity
 from cloaf.datasets.crops import Sample
 from cloaf.datasets.detector_noise import HIT_RADIUS
-from cloaf.hps.camera import project_to_crop
+from cloaf.hps.camera import CropContext, Pinhole
 from cloaf.hps.models.heatmaps import cell_centres
 from cloaf.hps.regressor import Prediction
 from cloaf.settings import Settings
@@ -20,7 +23,6 @@ Distance = Literal["squared", "absolute"]
 
 NUM_KEYPOINTS = len(COCO_KEYPOINTS)
 HIPS = slice(11, 13)
-SMPL_JOINTS = 24
 # SPIN averages over all the keypoints of its own formats, labelled or not, and its weights presume that.
 SPIN_ROWS_2D = 49
 SPIN_ROWS_3D = 24
@@ -68,11 +70,22 @@ def _mean_over(rows: Bool[Tensor, " N"], errors: Tensor) -> Tensor:
     return (row_means * rows).sum() / rows.sum().clamp_min(1)
 
 
+def _first_betas(betas: Float[Tensor, "N B"], count: int) -> Float[Tensor, "N C"]:
+    """Return exactly `count` betas of each shape. Those that it lacks are zero, as they are when a body is posed."""
+    return pad(betas, (0, count - betas.shape[1]))
+
+
+def context_of(batch: Sample) -> CropContext:
+    """Return the boxes and the cameras of a batch's crops."""
+    return CropContext(batch.box, batch.image_size, batch.intrinsics)
+
+
 class Labels(NamedTuple):
     """A batch's labels, and what follows from them on a body."""
 
     batch: Sample
-    rotations: Float[Tensor, "N 24 3 3"]
+    rotations: Float[Tensor, "N J 3 3"]
+    """Of the body's own joints."""
     betas: Float[Tensor, "N B"]
     keypoints3d: Float[Tensor, "N 17 4"]
     """Metres from the middle of the hips, as labelled or else from the pose, and a confidence."""
@@ -84,9 +97,11 @@ class Labels(NamedTuple):
     @staticmethod
     @torch.no_grad()
     def of(body: Body, batch: Sample, betas: Tensor) -> "Labels":
-        """Return a batch's labels. `betas` (N, 10) stand in where a pose is labelled and its shape is not."""
-        rotations = body.joint_rotations(batch.pose)[:, :SMPL_JOINTS]
-        betas = torch.where(batch.has_shape[:, None], batch.betas, betas)
+        """Return a batch's labels. `betas` (N, B) stand in where a pose is labelled and its shape is not."""
+        rotations = body.joint_rotations(batch.pose)
+        num_betas = max(batch.betas.shape[1], betas.shape[1])
+        labelled_betas = _first_betas(batch.betas, num_betas)
+        betas = torch.where(batch.has_shape[:, None], labelled_betas, _first_betas(betas, num_betas))
 
         # 3D keypoints are compared about the hips, so they are of no use without both.
         points, confidence = batch.keypoints3d.split([3, 1], dim=2)
@@ -118,7 +133,7 @@ def _heatmap_loss(logits: Float[Tensor, "N 17 H W"], labels: Labels) -> Tensor:
 
 
 def keypoints2d_errors(projected: Tensor, keypoints2d: Tensor, distance: Distance) -> Tensor:
-    """Return the reprojection errors (..., 17, 2) in crop coordinates, times the keypoints' confidences."""
+    """Return the reprojection errors (..., K, 2) in crop coordinates, times the keypoints' confidences."""
     target, confidence = keypoints2d.split([2, 1], dim=-1)
     return confidence * _penalty(projected - target, distance)
 
@@ -128,9 +143,22 @@ def camera_penalty(camera: Float[Tensor, "N 3"]) -> Float[Tensor, "N 1"]:
     return torch.exp(-20 * camera[:, :1])
 
 
-def _keypoints2d_loss(projected: Float[Tensor, "N 17 2"], labels: Labels, weights: SupervisedWeights) -> Tensor:
-    """Return the mean reprojection error in crop coordinates."""
-    loss = _mean_over(labels.is_labelled, keypoints2d_errors(projected, labels.batch.keypoints2d, weights.distance))
+def _keypoints2d_loss(
+    body: Body,
+    prediction: Prediction,
+    keypoints: Float[Tensor, "N 17 3"],
+    labels: Labels,
+    pinhole: Pinhole,
+    weights: SupervisedWeights,
+) -> Tensor:
+    """Return the mean reprojection error in crop coordinates, of a prediction that has these keypoints in metres."""
+    targets = labels.batch.keypoints2d
+    if labels.batch.extra_keypoints2d.shape[1]:
+        keypoints = torch.cat([keypoints, extra_keypoints(body, prediction.rotations, prediction.betas)], dim=1)
+        targets = torch.cat([targets, labels.batch.extra_keypoints2d], dim=1)
+    errors = keypoints2d_errors(pinhole.project(keypoints, prediction.camera), targets, weights.distance)
+    # Extra keypoints add to the sum and not to its divisor, so COCO's own count the same with them as without.
+    loss = _mean_over(labels.is_labelled, errors) * (targets.shape[1] / NUM_KEYPOINTS)
     return loss * NUM_KEYPOINTS / SPIN_ROWS_2D if weights.averaging == "spin" else loss
 
 
@@ -143,22 +171,31 @@ def _keypoints3d_loss(keypoints: Float[Tensor, "N 17 3"], labels: Labels, weight
     return _mean_over(labels.is_labelled, errors)
 
 
-def _rotations_loss(rotations: Float[Tensor, "N 24 3 3"], labels: Labels) -> Tensor:
-    """Return the mean squared error of the rotation matrices' entries."""
-    return _mean_over(labels.batch.has_pose, (rotations - labels.rotations).square())
+def _rotations_loss(body: Body, rotations: Float[Tensor, "N K 3 3"], labels: Labels) -> Tensor:
+    """Return the mean squared error of the entries of the predicted matrices. A joint that the body lacks must rest."""
+    count, num_joints = rotations.shape[:2]
+    num_used = body.joints_used(num_joints)
+    unturned = identity(3, rotations).expand(count, num_joints - num_used, 3, 3)
+    target = torch.cat([labels.rotations[:, :num_used], unturned], dim=1)
+    return _mean_over(labels.batch.has_pose, (rotations - target).square())
+
+
+def _shape_loss(betas: Float[Tensor, "N B"], labels: Labels) -> Tensor:
+    """Return the mean squared error of the predicted betas."""
+    target = _first_betas(labels.batch.betas, betas.shape[1])
+    return _mean_over(labels.batch.has_shape, (betas - target).square())
 
 
 def supervised_terms(
-    body: Body, prediction: Prediction, labels: Labels, focal_length: float, weights: SupervisedWeights
+    body: Body, prediction: Prediction, labels: Labels, pinhole: Pinhole, weights: SupervisedWeights
 ) -> dict[str, Tensor]:
     """Return the weighted terms by name. Adding rows with no labels to the batch changes none of them."""
     keypoints = body.keypoints(prediction.rotations, prediction.betas)
-    projected = project_to_crop(keypoints, prediction.camera, focal_length)
     terms = {
-        "keypoints2d": _keypoints2d_loss(projected, labels, weights),
+        "keypoints2d": _keypoints2d_loss(body, prediction, keypoints, labels, pinhole, weights),
         "keypoints3d": _keypoints3d_loss(keypoints, labels, weights),
-        "rotations": _rotations_loss(prediction.rotations, labels),
-        "shape": _mean_over(labels.batch.has_shape, (prediction.betas - labels.batch.betas).square()),
+        "rotations": _rotations_loss(body, prediction.rotations, labels),
+        "shape": _shape_loss(prediction.betas, labels),
         "camera": _mean_over(labels.is_labelled, camera_penalty(prediction.camera)),
     }
     if prediction.heatmaps is not None:
@@ -169,7 +206,7 @@ def supervised_terms(
 def guess_loss(body: Body, rotations: Float[Tensor, "N 24 3 3"], labels: Labels, weights: SupervisedWeights) -> Tensor:
     """Return the weighted sum of the 3D terms, for the pose that a lifter starts from."""
     keypoints3d_loss = _keypoints3d_loss(body.keypoints(rotations, labels.betas), labels, weights)
-    return weights.keypoints3d * keypoints3d_loss + weights.rotations * _rotations_loss(rotations, labels)
+    return weights.keypoints3d * keypoints3d_loss + weights.rotations * _rotations_loss(body, rotations, labels)
 
 
 def detection_loss(keypoints: Float[Tensor, "N 17 4"], labels: Labels) -> Tensor:

@@ -37,7 +37,7 @@ def check_outputs(outputs: Any, count: int, network_name: str) -> None:
             "or the 22 that they share, with the root first; `roma.rotvec_to_rotmat` converts axis-angle"
         )
         raise refuse("rotations", rotations, wanted)
-    if not _has_shape(betas, count, None):
+    if not _has_shape(betas, count, None) or not betas.shape[1]:
         raise refuse("betas", betas, f"a tensor ({count}, B), such as ({count}, 10)")
     if not _has_shape(camera, count, 3):
         raise refuse("camera", camera, f"a tensor ({count}, 3) of the scale and the shift, (s, tx, ty)")

@@ -8,10 +8,11 @@ import torch
 from jaxtyping import Float, UInt8
 from torch import Tensor, nn
 
+from cloaf.body.model import Body
 from cloaf.datasets.boxes import BOX_MARGIN
 from cloaf.errors import InputError
 from cloaf.hps.camera import CameraForm, CropContext, DistantCamera, Pinhole, convert_camera, crop_intrinsics
-from cloaf.hps.outputs import check_outputs
+from cloaf.hps.outputs import SMPL_JOINTS, check_outputs, warn_of_other_body
 
 
 class Prediction(NamedTuple):
@@ -94,6 +95,17 @@ def regress(
     if network.needs_context:
         return predict(crops, context.to(crops.device))
     return predict(crops)
+
+
+def poses_for(body: Body, prediction: Prediction) -> Float[Tensor, "N D"]:
+    """Return predicted rotations as the axis-angle rows that are scored and saved, with a column for each of a body's.
+
+    SMPL's 24 rotations stay 72 wide on any body, as fitted poses are.
+    """
+    warn_of_other_body(body, prediction.rotations, prediction.betas)
+    if prediction.rotations.shape[1] == SMPL_JOINTS:
+        return prediction.poses
+    return body.joint_rotvecs(prediction.poses).flatten(1)
 
 
 def pinhole_of(network: Regressor, context: CropContext) -> Pinhole:

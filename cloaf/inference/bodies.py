@@ -13,7 +13,7 @@ NUM_BETAS = 10
 
 @dataclass(kw_only=True, eq=False)
 class EstimatedBodies(PoseRows[Tensor]):
-    """Bodies in camera space, on the CPU, with SMPL's poses (N, 72) and betas (N, 10)."""
+    """Bodies in camera space, on the CPU, with poses (N, 72) and betas (N, 10) unless a regressor gives others."""
 
     trans: Tensor
     intrinsics: Tensor

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.nn.functional import cosine_similarity
 
 from cloaf.body.model import Body
-from cloaf.hps.camera import project_to_crop
+from cloaf.hps.camera import CropContext
 from cloaf.hps.losses import SPIN_ROWS_2D, camera_penalty, keypoints2d_errors
-from cloaf.hps.regressor import Prediction, Regressor
+from cloaf.hps.regressor import Prediction, Regressor, pinhole_of, regress
 from cloaf.inference.landmarks import ANKLES, HIPS, KNEES
 
 MAX_STEPS = 20
@@ -40,8 +40,13 @@ class ExemplarTuner:
                 module.requires_grad_(False)
 
     @torch.enable_grad()
-    def __call__(self, crop: UInt8[Tensor, "3 S S"], keypoints: Float[Tensor, "17 3"]) -> Prediction:
-        """Return the tuned network's prediction, for keypoints in crop coordinates with a confidence."""
+    def __call__(
+        self, crop: UInt8[Tensor, "3 S S"], keypoints: Float[Tensor, "17 3"], context: CropContext
+    ) -> Prediction:
+        """Return the tuned network's prediction, for keypoints in crop coordinates with a confidence.
+
+        The `context` has one row, and is on the crop's device.
+        """
         self.network.load_state_dict(self.original.state_dict())
         trainable = [parameter for parameter in self.network.parameters() if parameter.requires_grad]
         optimiser = torch.optim.Adam(trainable, LEARNING_RATE)
@@ -49,10 +54,11 @@ class ExemplarTuner:
         reliable_keypoints = keypoints.clone()
         reliable_keypoints[HIPS + ANKLES, 2] = 0
 
+        pinhole = pinhole_of(self.network, context)
         for step in range(MAX_STEPS + 1):
-            prediction = self.network.predict(crop[None])
+            prediction = regress(self.network, crop[None], context)
             keypoints3d = self.body.keypoints(prediction.rotations, prediction.betas)
-            projected = project_to_crop(keypoints3d, prediction.camera, self.network.focal_length)[0]
+            projected = pinhole.project(keypoints3d, prediction.camera)[0]
             errors = keypoints2d_errors(projected, reliable_keypoints, "squared")
             # The weights and `STOP_AT_LOSS` presume a mean over SPIN's 49 keypoints, labelled or not.
             reprojection_loss = errors.sum() / (2 * SPIN_ROWS_2D)

@@ -13,18 +13,17 @@ from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.datasets.boxes import widen_boxes
 from cloaf.datasets.crops import crop
+from cloaf.datasets.intrinsics import guess_intrinsics, size_of
 from cloaf.hps.camera import (
-    crop_intrinsics,
+    CropContext,
     estimate_translation,
     look_at_rotations,
-    pinhole_intrinsics,
     project,
     to_crop_coordinates,
-    translation_from_camera,
 )
 from cloaf.hps.camera_form import CameraCheck
 from cloaf.hps.models.lifter import Lifter
-from cloaf.hps.regressor import Prediction, Regressor
+from cloaf.hps.regressor import Prediction, Regressor, intrinsics_of, pinhole_of, poses_for, regress
 from cloaf.inference.bodies import EstimatedBodies
 from cloaf.inference.detections import DetectedPerson
 from cloaf.inference.eft import ExemplarTuner
@@ -39,14 +38,8 @@ REGRESSOR_BATCH = 32
 
 
 def image_intrinsics(image_shape: tuple[int, ...], focal: float | None) -> Float[Tensor, "3 3"]:
-    """Return the camera of a whole image, in pixels.
-
-    Without a known focal length the image's diagonal stands in, which is a diagonal field of view of 53 degrees.
-    """
-    height, width = image_shape[:2]
-    focal_length = torch.tensor([float(focal or np.hypot(height, width))])
-    principal_point = torch.tensor([[width - 1.0, height - 1.0]]) / 2
-    return pinhole_intrinsics(focal_length, principal_point)[0]
+    """Return the camera of a whole image, in pixels. Without a known focal length the image's diagonal stands in."""
+    return torch.from_numpy(guess_intrinsics(size_of(image_shape), focal)).float()
 
 
 class FittingEstimator:
@@ -120,19 +113,29 @@ class RegressionEstimator:
     def estimate(self, image: NDArray, people: list[DetectedPerson]) -> EstimatedBodies:
         """Return a body for each person in an image.
 
-        Each gets the distant camera that the network presumes, unless the real focal length is known.
+        A full-frame regressor answers in the whole image's camera. For any other, each person gets the distant camera
+        that it presumes, unless the real focal length is known.
         """
-        boxes = np.array([widen_boxes(person.box, person.aspect, self.network.visible_width) for person in people])
-        prediction = self._predict(image, people, boxes)
-        bodies = EstimatedBodies(
-            poses=prediction.poses,
-            betas=prediction.betas,
-            trans=translation_from_camera(prediction.camera, self.network.focal_length),
-            intrinsics=crop_intrinsics(torch.from_numpy(boxes).float(), self.network.focal_length),
+        network = self.network
+        boxes = np.array(
+            [widen_boxes(person.box, person.aspect, network.visible_width, network.box_margin) for person in people]
         )
-        if self.focal is None:
+        camera = image_intrinsics(image.shape, self.focal)
+        context = CropContext(
+            boxes=torch.from_numpy(boxes).float(),
+            image_sizes=torch.from_numpy(size_of(image.shape)).float().repeat(len(people), 1),
+            intrinsics=camera.repeat(len(people), 1, 1),
+        )
+        prediction = self._predict(image, people, boxes, context)
+        bodies = EstimatedBodies(
+            poses=poses_for(self.body, prediction),
+            betas=prediction.betas,
+            trans=pinhole_of(network, context).translation(prediction.camera),
+            intrinsics=intrinsics_of(network, context),
+        )
+        if network.full_frame or self.focal is None:
             return bodies
-        return self._change_camera(bodies, self._keypoints2d(bodies), image_intrinsics(image.shape, self.focal))
+        return self._change_camera(bodies, self._keypoints2d(bodies), camera)
 
     @torch.no_grad()
     def join_track(
@@ -150,15 +153,19 @@ class RegressionEstimator:
             batches.append(self._change_camera(smoothed.take(rows), keypoints2d, intrinsics))
         return EstimatedBodies.concatenate(batches)
 
-    def _predict(self, image: NDArray, people: list[DetectedPerson], boxes: NDArray) -> Prediction:
+    def _predict(
+        self, image: NDArray, people: list[DetectedPerson], boxes: NDArray, context: CropContext
+    ) -> Prediction:
         """Return the network's prediction, on the CPU, for the people's boxes (N, 3)."""
         crops = torch.stack([crop(image, box, self.network.image_size) for box in boxes]).to(self.device)
         pixels = stack_landmarks(person.keypoints for person in people)[:, :NUM_KEYPOINTS]
         keypoints = to_crop_coordinates(torch.from_numpy(pixels), torch.from_numpy(boxes)).float()
         if self.tuner is None:
-            parts = [self.network.predict(batch) for batch in crops.split(REGRESSOR_BATCH)]
+            batches = [slice(first, first + REGRESSOR_BATCH) for first in range(0, len(crops), REGRESSOR_BATCH)]
+            parts = [regress(self.network, crops[rows], context.take(rows)) for rows in batches]
         else:
-            parts = list(map(self.tuner, crops, keypoints.to(self.device)))
+            contexts = [context.take(slice(row, row + 1)).to(self.device) for row in range(len(crops))]
+            parts = list(map(self.tuner, crops, keypoints.to(self.device), contexts))
         prediction = Prediction(
             rotations=torch.cat([part.rotations for part in parts]).cpu(),
             betas=torch.cat([part.betas for part in parts]).cpu(),

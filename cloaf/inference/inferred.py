@@ -14,9 +14,11 @@ from cloaf.body.poses import concatenate_rows
 class Inferred:
     """One row for each person and frame, in camera space: +x right, +y down, +z away, in metres."""
 
-    poses: Float[Tensor, "N 72"]
-    """Axis-angle rotations in radians, with the root's in the camera's axes."""
-    betas: Float[Tensor, "N 10"]
+    poses: Float[Tensor, "N D"]
+    """Axis-angle rotations in radians, with the root's in the camera's axes. D is 72, but a regressor of SMPL-H or
+    SMPL-X gives three for each joint of the body."""
+    betas: Float[Tensor, "N B"]
+    """B is 10, or as many as a regressor predicts."""
     trans: Float[Tensor, "N 3"]
     intrinsics: Float[Tensor, "N 3 3"]
     """The camera, in pixels, that projects each body onto its image."""
@@ -45,7 +47,7 @@ class Inferred:
     """(N, 17) that each of `keypoints2d` is right: the detector's confidence, lowered by the reprojection error."""
     times: NDArray[np.float64] | None = None
     """(N,) seconds, in a video."""
-    unrepaired: Float[Tensor, "N 72"] | None = None
+    unrepaired: Float[Tensor, "N D"] | None = None
     """The poses before the repair."""
     strict: NDArray[np.bool_] | None = None
     """(N,) if strict meshes have been written: the rows that have one."""
@@ -57,4 +59,6 @@ class Inferred:
     def join(parts: list["Inferred"]) -> "Inferred":
         """Return the rows of one or more results, one after another. A column that any of them lacks is None."""
         unreadable = tuple(fault for part in parts for fault in part.unreadable)
-        return replace(concatenate_rows(parts), unreadable=unreadable)
+        # A result with nobody in it cannot know how wide a regressor's poses and betas are.
+        with_people = [part for part in parts if len(part)]
+        return replace(concatenate_rows(with_people or parts), unreadable=unreadable)

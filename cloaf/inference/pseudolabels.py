@@ -15,9 +15,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
+from cloaf.body.skeleton import resize_poses
 from cloaf.datasets.kinds.eft import write_eft
 from cloaf.datasets.records import SMPL_LABELS, Records
 from cloaf.hps.camera import look_at_rotations, to_crop_coordinates
+from cloaf.inference.bodies import NUM_BETAS, POSE_WIDTH
 from cloaf.inference.detections import Finder
 from cloaf.inference.inferred import Inferred
 from cloaf.inference.landmarks import ANKLES, ELBOWS, KNEES, WRISTS, keypoints_and_joints
@@ -58,8 +60,9 @@ def write_labels(path: Path, body: Body, inferred: Inferred, in_view: NDArray[np
     has_any_label = in_view | is_labelled.any(axis=1)
     rows = np.flatnonzero(_is_good(inferred, is_labelled) & has_any_label)
     boxes = torch.from_numpy(inferred.boxes[rows]).float()
-    poses = inferred.poses[rows]
-    betas = inferred.betas[rows]
+    # EFT's layout has no room for fingers, nor for more betas than SMPL's.
+    poses = torch.from_numpy(resize_poses(inferred.poses[rows].numpy(), POSE_WIDTH))
+    betas = inferred.betas[rows, :NUM_BETAS]
 
     # A regressor sees only the crop, so its root is relative to the ray through the box, and its camera is weak.
     camera_to_crop = look_at_rotations(boxes[:, :2], inferred.intrinsics[rows]).mT

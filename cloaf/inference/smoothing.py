@@ -17,7 +17,7 @@ MAX_STEP_RATIO = 2.5
 """A step of more than this many typical ones is a gap, which a filter over even steps must not span."""
 
 
-def smooth_poses(poses: Float[Tensor, "N 72"], times: Float[Tensor, " N"]) -> Float[Tensor, "N 72"]:
+def smooth_poses(poses: Float[Tensor, "N D"], times: Float[Tensor, " N"]) -> Float[Tensor, "N D"]:
     """Return a track's axis-angle poses with the root and the body's joints under a Gaussian filter."""
     rotvecs = poses.unflatten(1, (-1, 3)).numpy().copy()
     for rows, fps in _steady_runs(times):

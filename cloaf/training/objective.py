@@ -17,7 +17,7 @@ from cloaf.body.model import Body
 from cloaf.flow.learned import LearnedField, load_field
 from cloaf.flow.neural_flow import NeuralFlow
 from cloaf.flow.ode import Solver
-from cloaf.hps.camera import translation_from_camera
+from cloaf.hps.camera import Pinhole
 from cloaf.hps.collision_loss import MAX_GAIN, CollisionLoss, Target
 from cloaf.hps.losses import SupervisedWeights
 from cloaf.hps.regressor import Prediction
@@ -102,10 +102,8 @@ class Losses(Settings):
 class Objective:
     """A regressor's whole loss. It is not a module, so its frozen networks are neither trained nor saved."""
 
-    def __init__(self, settings: Losses, body: Body, focal_length: float) -> None:
-        """`focal_length` is the regressor's, in crop sides."""
+    def __init__(self, settings: Losses, body: Body) -> None:
         self.settings = settings
-        self.focal_length = focal_length
         self.collision_loss = None
         if settings.cloaf.needs_flow or settings.coap.weight or settings.drift.weight:
             self.collision_loss = _build_collision_loss(settings, body)
@@ -113,17 +111,22 @@ class Objective:
         if settings.prior.weight:
             self.prior = prior.load(settings.prior.weights) if settings.prior.weights else prior.pretrained()
 
-    def terms(self, prediction: Prediction, initial: Prediction | None, supervised_loss: SupervisedLoss) -> Terms:
+    def terms(
+        self, prediction: Prediction, pinhole: Pinhole, initial: Prediction | None, supervised_loss: SupervisedLoss
+    ) -> Terms:
         """Return the weighted terms: first the supervised ones, and then those that need no labels.
 
         Args:
+            pinhole: the camera that the bodies are in. The flow prefers to move limbs along its rays.
             initial: the starting checkpoint's prediction for the same crops, if the drift has a weight.
             supervised_loss: it is a function, since with `supervise_after` it is given the corrected poses.
         """
         if self.collision_loss is None:
             terms = supervised_loss(prediction)
         else:
-            terms = self._supervised_and_collision_terms(self.collision_loss, prediction, initial, supervised_loss)
+            terms = self._supervised_and_collision_terms(
+                self.collision_loss, prediction, pinhole, initial, supervised_loss
+            )
         if self.prior is not None:
             squared_distances = self.prior.squared(body_quaternions(prediction.poses))
             terms["prior"] = self.settings.prior.weight * squared_distances.mean()
@@ -133,6 +136,7 @@ class Objective:
         self,
         collision_loss: CollisionLoss,
         prediction: Prediction,
+        pinhole: Pinhole,
         initial: Prediction | None,
         supervised_loss: SupervisedLoss,
     ) -> Terms:
@@ -141,7 +145,7 @@ class Objective:
         per_body = collision_loss.terms(
             prediction.rotations,
             prediction.betas,
-            camera_translation=translation_from_camera(prediction.camera, self.focal_length),
+            camera_translation=pinhole.translation(prediction.camera),
             initial=None if initial is None else (initial.rotations, initial.betas),
         )
         if settings.cloaf.supervise_after:

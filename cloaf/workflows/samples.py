@@ -159,11 +159,11 @@ def _render(body: Body, poses: Float[NDArray, "N 72"], paths: list[Path], seeds:
     keypoints2d = []
     rotations = []
     for vertices, keypoints, path, seed in zip(meshes, keypoints3d, paths, seeds, strict=True):
-        jpeg, _, pixels, rotation = photograph(body, wardrobe, vertices, keypoints, IMAGE_SIZE, [seed])
+        render = photograph(body, wardrobe, vertices, keypoints, IMAGE_SIZE, [seed])
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(jpeg)
-        keypoints2d.append(pixels)
-        rotations.append(rotation)
+        path.write_bytes(render.jpeg)
+        keypoints2d.append(render.keypoints2d)
+        rotations.append(render.world_to_camera)
 
     camera_rotations = Rotation.concatenate(rotations)
     roots_in_camera = camera_rotations * Rotation.from_rotvec(poses[:, :3])

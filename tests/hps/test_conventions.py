@@ -13,7 +13,7 @@ from cloaf.datasets.kinds.coco import CocoSettings
 from cloaf.evaluation.settings import EvaluationSettings
 from cloaf.evaluation.testset import TestSet
 from cloaf.hps import Prediction, Regressor
-from cloaf.hps.camera import project_to_crop
+from cloaf.hps.camera import DistantCamera, project_to_crop
 from cloaf.hps.camera_form import CameraCheck
 from cloaf.hps.checkpoints import ModelSettings, build_model
 from cloaf.hps.losses import Labels, supervised_terms
@@ -109,9 +109,10 @@ def test_table_3_weighs_the_terms_as_spin_does(recipe, body):
     measured = torch.tensor([False, True, True, False])
     keypoints2d = torch.rand(4, 17, 3)
     keypoints3d = torch.rand(4, 17, 4) * measured[:, None, None]
-    labels = Labels.of(body, Sample(None, keypoints2d, keypoints3d, true, true_betas, posed, posed), betas)
+    batch = Sample(None, keypoints2d, keypoints3d, true, true_betas, posed, posed, torch.zeros(4, 0, 3), *[None] * 3)
+    labels = Labels.of(body, batch, betas)
     weights = load_recipe(Path(recipe), []).loss.supervised
-    ours = supervised_terms(body, Prediction(rotations, betas, camera), labels, 5000 / 224, weights)
+    ours = supervised_terms(body, Prediction(rotations, betas, camera), labels, DistantCamera(5000 / 224), weights)
 
     points = body.keypoints(predicted, betas)
     placed = points + torch.cat([camera[:, 1:], 2 * 5000 / (224 * camera[:, :1])], 1)[:, None]

@@ -1,6 +1,7 @@
 import json
 import os
 
+import numpy as np
 import pytest
 import torch
 from pytorch_lightning import Trainer
@@ -34,6 +35,15 @@ def test_a_training_step_uploads_nothing_but_its_batch(transfers, model):
     batch = len(Sample._fields)
     projected_batch_and_keypoints = batch + 1 if model == "photo-plain" else 0
     assert len(uploads) == batch + projected_batch_and_keypoints, uploads
+
+
+@pytest.mark.parametrize("name", ["BoxAware", "WholeBody"])
+def test_other_regressors_train_resume_evaluate_and_infer_on_the_device(transfers, name):
+    life = transfers["lives"][name]
+    assert life["num_steps"] == 3  # The second run did not begin again.
+    assert len(life["reads"]) <= len(transfers["steps"]["base"]["reads"]), life["reads"]
+    np.testing.assert_allclose(*life["mpjpe"], rtol=1e-4)
+    np.testing.assert_allclose(*life["keypoints2d"], atol=0.01)
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import cloaf
 from cloaf.datasets.crops import Sample
 from cloaf.flow.contacts.model import SAMPLE_VERTICES
 from cloaf.hps import Prediction, Regressor
-from cloaf.hps.camera import translation_from_camera
+from cloaf.hps.camera import DistantCamera, translation_from_camera
 from cloaf.hps.losses import Labels
 from cloaf.training.objective import Losses, Objective
 from cloaf.training.recipes.catalogue import build_task, load_recipe
@@ -120,11 +120,11 @@ def test_table_3s_rows_differ_only_in_the_gradient_through_the_flow(body, collid
     def objective_of(config):
         # A share would make the weight depend on labels, and a limit on the gain would bend the true gradient.
         settings = load_recipe(config, ["--loss", "{gradient_share: null, cloaf: {max_gain: null}}"]).loss
-        return Objective(settings, body, focal_length=3.0)
+        return Objective(settings, body)
 
     def loss_of(objective, poses):
         prediction = Prediction(body.joint_rotations(poses), poses.new_zeros(3, 10), camera)
-        return objective.terms(prediction, None, supervised_loss=lambda _: {})["cloaf"]
+        return objective.terms(prediction, DistantCamera(3.0), None, supervised_loss=lambda _: {})["cloaf"]
 
     def slope_along(direction, loss):
         variable = poses.clone().requires_grad_()
@@ -157,7 +157,7 @@ def test_table_3s_rows_differ_only_in_the_gradient_through_the_flow(body, collid
     ("flow", "device", "is_told"), [("checked", "cuda", True), ("checked", "cpu", False), ("neural", "cuda", False)]
 )
 def test_a_checked_flow_on_a_gpu_is_told_that_it_runs_on_the_cpu(body, caplog, flow, device, is_told):
-    Objective(Losses(cloaf={"weight": 1, "flow": flow}), body, 3.0).warn_of_cpu_work(torch.device(device))
+    Objective(Losses(cloaf={"weight": 1, "flow": flow}), body).warn_of_cpu_work(torch.device(device))
     assert ("runs on the CPU" in caplog.text) == is_told
 
 

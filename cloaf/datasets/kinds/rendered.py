@@ -20,6 +20,7 @@ from cloaf.body.skeleton import BODY_COLUMNS
 from cloaf.datasets.boxes import ASPECT_EPS_PIXELS
 from cloaf.datasets.cache import IndexContent, cached_index
 from cloaf.datasets.dataset import ImageDataset
+from cloaf.datasets.intrinsics import recover_intrinsics
 from cloaf.datasets.kinds.base import UsageSettings
 from cloaf.datasets.motions import sample_clips
 from cloaf.datasets.records import NO_TRACK, Records
@@ -68,10 +69,20 @@ def render_dataset(settings: RenderedSettings, body: Body) -> ImageDataset:
     """Return the dataset, after rendering those of its shards that the cache lacks."""
     tables, paths = zip(*_cached_shards(settings, body), strict=True)
     shard_rows = np.array([(shard, row) for shard, table in enumerate(tables) for row in range(len(table))])
+    for table in tables:
+        _fill_in_intrinsics(table, body)
     records = Records.join(list(tables))
+    records.image_size[:] = settings.size
     extents = np.ptp(records.keypoints2d[..., :2], axis=1) + ASPECT_EPS_PIXELS
     records.aspect[:] = extents[:, 0] / extents[:, 1]  # The shards do not hold the aspects.
     return ImageDataset(str(settings.path or "sampled poses"), records, shards=paths, shard_rows=shard_rows)
+
+
+def _fill_in_intrinsics(shard: Records, body: Body) -> None:
+    """Give a shard from an earlier release the cameras that it was rendered with, which its exact labels tell."""
+    if len(shard) and not shard.intrinsics.any():
+        keypoints3d = body.keypoints(torch.from_numpy(shard.pose).double(), torch.from_numpy(shard.betas))
+        shard.intrinsics[:] = recover_intrinsics(keypoints3d.numpy(), shard.keypoints2d[..., :2].astype(float))
 
 
 def _cached_shards(settings: RenderedSettings, body: Body) -> list[tuple[Records, Path]]:
@@ -175,6 +186,7 @@ def _render_take(body: Body, settings: RenderedSettings, take: Clip, number: int
             keypoints2d=[render.keypoints2d for render in renders],
             pose=_poses_in_camera_axes(poses.numpy(), [render.world_to_camera for render in renders]),
             betas=betas.numpy(),
+            intrinsics=[render.intrinsics for render in renders],
             sequence=[take.name] * len(frames),
             track=NO_TRACK if settings.stills else 0,
             frame=frames,

@@ -15,10 +15,12 @@ from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.body.per_device import without_autocast
+from cloaf.body.skeleton import resize_poses
 from cloaf.datasets.crops import Sample
 from cloaf.datasets.kinds.rendered import RenderedSettings
 from cloaf.datasets.projected import ProjectedPoses
 from cloaf.errors import InputError
+from cloaf.hps.camera import CropContext, DistantCamera
 from cloaf.hps.checkpoints import Model
 from cloaf.hps.losses import Labels, detection_loss, guess_loss
 from cloaf.hps.models.movenet import Maps
@@ -62,14 +64,15 @@ class PhotoTask(RegressorTask):
         supervised_loss = partial(
             self._all_supervised_terms, guess=lifted.guess, detection=detection, batch=batch, projected=projected
         )
+        pinhole = DistantCamera(self.network.focal_length)
         with without_autocast(keypoints):
-            return self.objective.terms(lifted.prediction, initial, supervised_loss)
+            return self.objective.terms(lifted.prediction, pinhole, initial, supervised_loss)
 
-    def predict(self, crops: UInt8[Tensor, "N 3 S S"]) -> Prediction:
+    def predict(self, crops: UInt8[Tensor, "N 3 S S"], context: CropContext | None = None) -> Prediction:
         """Return the network's prediction for some crops of the validation set, which are cached too."""
         if self.feature_cache:
             return self.network.from_maps(self.feature_cache(crops))
-        return self.network.predict(crops)
+        return self.network.predict(crops, context)
 
     def _all_supervised_terms(
         self, prediction: Prediction, guess: Tensor, detection: Detection, batch: Sample, projected: Sample | None
@@ -124,7 +127,8 @@ class PhotoTask(RegressorTask):
         poses = [np.zeros((0, 72), np.float32)]
         for source, dataset in zip(self.sources, self.samples.datasets, strict=True):
             if not isinstance(source, RenderedSettings):
-                poses.append(dataset.records.pose[dataset.records.has_pose])
+                labelled_poses = dataset.records.pose[dataset.records.has_pose]
+                poses.append(resize_poses(labelled_poses, 72))
         return np.concatenate(poses)
 
 

@@ -6,6 +6,7 @@ import logging
 from functools import partial
 from typing import Literal, Self
 
+import torch
 from jaxtyping import UInt8
 from torch import Tensor, nn
 
@@ -19,10 +20,12 @@ from cloaf.datasets.supervision import open_for_training
 from cloaf.errors import InputError
 from cloaf.evaluation.settings import EvaluationSettings
 from cloaf.evaluation.testset import TestSet
+from cloaf.hps.camera import CropContext
 from cloaf.hps.camera_form import CameraCheck
 from cloaf.hps.checkpoints import Model, ModelSettings
-from cloaf.hps.losses import Labels, supervised_terms
-from cloaf.hps.regressor import Prediction, Regressor
+from cloaf.hps.losses import Labels, context_of, supervised_terms
+from cloaf.hps.outputs import warn_of_other_body
+from cloaf.hps.regressor import Prediction, Regressor, pinhole_of, regress
 from cloaf.training.data import Data
 from cloaf.training.objective import DriftLoss, Losses, Objective, Terms
 from cloaf.training.settings import Recipe
@@ -71,7 +74,7 @@ class RegressorTask(Task):
 
     def __init__(self, recipe: RegressorRecipe, body: Body, model: Model) -> None:
         network = model.network
-        objective = Objective(recipe.loss, body, network.focal_length)
+        objective = Objective(recipe.loss, body)
         sources = [source for source in recipe.data.train.values() if source and is_present(source)]
         samples = _training_samples(recipe, sources, body, network)
         super().__init__(recipe, network, samples, model.header)
@@ -90,25 +93,35 @@ class RegressorTask(Task):
 
     def losses(self, batch: Sample) -> Terms:
         """Return the weighted terms for a batch of crops, of which any may be unlabelled."""
-        prediction = self.network.predict(batch.image)
+        context = context_of(batch)
+        prediction = regress(self.network, batch.image, context)
+        warn_of_other_body(self.body, prediction.rotations, prediction.betas)
         initial = None
         if self.initial_network is not None:
-            initial = self.initial_network.on(self.device).predict(batch.image)
+            initial = regress(self.initial_network.on(self.device), batch.image, context)
 
         # Only the networks follow autocast. Half precision cannot tell a touch from a collision.
         with without_autocast(batch.image):
             if self.camera_check and self.global_rank == 0:
                 self.camera_check.add(prediction, batch.keypoints2d)
             labels = Labels.of(self.body, batch, prediction.betas)
-            return self.objective.terms(prediction, initial, partial(self.supervised_terms, labels=labels))
+            supervised_loss = partial(self.supervised_terms, labels=labels)
+            return self.objective.terms(prediction, pinhole_of(self.network, context), initial, supervised_loss)
+
+    @torch.no_grad()
+    def trial_outputs(self, batch: Sample) -> list[Tensor]:
+        """Return what the network predicts for a batch, which must be finite if its weights are to be saved."""
+        prediction = regress(self.network, batch.image, context_of(batch))
+        return [prediction.rotations, prediction.betas, prediction.camera]
 
     def supervised_terms(self, prediction: Prediction, labels: Labels) -> Terms:
         """Return the weighted terms that compare a prediction with its labels."""
-        return supervised_terms(self.body, prediction, labels, self.network.focal_length, self.recipe.loss.supervised)
+        pinhole = pinhole_of(self.network, context_of(labels.batch))
+        return supervised_terms(self.body, prediction, labels, pinhole, self.recipe.loss.supervised)
 
-    def predict(self, crops: UInt8[Tensor, "N 3 S S"]) -> Prediction:
+    def predict(self, crops: UInt8[Tensor, "N 3 S S"], context: CropContext | None = None) -> Prediction:
         """Return the network's prediction for some crops of the validation set."""
-        return self.network.predict(crops)
+        return self.network.predict(crops) if context is None else self.network.predict(crops, context)
 
     def validation_metrics(self) -> dict[str, float]:
         """Return the errors that the labels of `data.val` allow, and the collision rates, all with no repair."""
@@ -142,14 +155,16 @@ def _training_samples(
     """Return the stream of augmented crops from some datasets. It warns of images that are also held out."""
     if not sources:
         raise InputError("`data.train` names no dataset; add one, as in configs/finetune.yaml")
-    datasets = [
-        open_for_training(source, body, recipe.body).with_widened_boxes(network.visible_width) for source in sources
-    ]
+    datasets = [open_for_training(source, body, recipe.body) for source in sources]
+    # The boxes get the network's margin. As in HMR2.0, only evaluation also widens them for its `visible_width`.
+    datasets = [dataset.with_widened_boxes(1.0, network.box_margin) for dataset in datasets]
     held_out = {"val": recipe.data.val, "test": recipe.data.test}
     warn_of_overlap(list(zip(sources, datasets, strict=True)), held_out, body)
     weights = [source.weight for source in sources]
     crops_per_person = [source.crops for source in sources]
-    return Mixture(datasets, weights, network.image_size, recipe.data.augment, recipe.seed, crops_per_person)
+    return Mixture(
+        datasets, weights, network.image_size, recipe.data.augment, recipe.seed, crops_per_person, network.full_frame
+    )
 
 
 def _initial_network(recipe: RegressorRecipe, network: Regressor) -> PerDevice[Regressor] | None:

@@ -57,6 +57,8 @@ class Schedule(Settings):
     log_every: PositiveInt = 20
     checkpoint_every: PositiveInt = 200
     validate_every: PositiveInt = 1000
+    best_by: str | None = None
+    """The validation metric that decides which weights are kept as the best; by default the first that is logged."""
 
     def learning_rate_factor(self, step: int) -> float:
         """Return the share of `learning_rate` to use after so many steps: a linear warm-up times the decay."""
@@ -101,6 +103,16 @@ class Recipe(Settings):
     def final_weights(self) -> Path:
         """The file that a finished run writes its network to."""
         return self.output / "model.safetensors"
+
+    @property
+    def best_weights(self) -> Path:
+        """The file that a run with validation keeps its best network in."""
+        return self.output / "best.safetensors"
+
+    @property
+    def starting_checkpoint(self) -> Path | None:
+        """The weights that the run fine-tunes, if its recipe has a `model.checkpoint`."""
+        return getattr(getattr(self, "model", None), "checkpoint", None)
 
     def chosen_body(self) -> Body:
         """Return the body model that the recipe names."""

@@ -1,7 +1,7 @@
 """The Lightning module behind every recipe."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,21 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from cloaf.datasets.dataset import ImageDataset
+from cloaf.datasets.kinds.base import UsageSettings
 from cloaf.datasets.loading import Loader
 from cloaf.errors import InputError
-from cloaf.training.resuming import CONFIGS_VERSION, configs_version_of
+from cloaf.progress import StopRequest
+from cloaf.training.folder import CONFIGS_VERSION, configs_version_of
 from cloaf.training.settings import Recipe
+
+MAX_WEIGHT_GROWTH = 1000
+"""Adam moves a weight by about the learning rate in a step, so no sound run makes its largest weight this many times
+what it was at the start, or this large if it began below 1."""
+
+
+class Divergence(InputError):
+    """A run's weights, loss or gradient have blown up. `fit` adds to the message which checkpoint is left."""
 
 
 class Task(LightningModule):
@@ -36,12 +47,15 @@ class Task(LightningModule):
         self.header = header
         self.latest_losses: dict[str, float] = {}
         """The last batch's `loss`, and each term as `loss/NAME`, as means over the processes."""
+        self.stop_request = StopRequest()
+        self._any_process_must_stop = False
+        self._weight_limit = MAX_WEIGHT_GROWTH * max(1.0, float(_largest_weight(network)))
         self._batch_number = 0
         self._unread_names: list[str] = []
         self._unread_terms: list[Tensor] = []
         self._configs_version = CONFIGS_VERSION
 
-    # A recipe overrides these four.
+    # A recipe overrides these.
 
     def losses(self, batch: Any) -> dict[str, Tensor]:
         """Return a batch's weighted terms by name, each as a scalar."""
@@ -57,6 +71,40 @@ class Task(LightningModule):
 
     def save_extras(self) -> None:
         """Write what a finished run has besides the weights."""
+
+    def trial_outputs(self, batch: Any) -> Iterable[Tensor]:
+        """Return what the network makes of a batch. Weights are saved only if all of it is finite."""
+        return self.losses(batch).values()
+
+    def training_images(self) -> Iterable[tuple[UsageSettings, ImageDataset]]:
+        """Return each dataset of images that the network is trained on, after its settings."""
+        return []
+
+    # The run calls these between steps, in every process.
+
+    def must_stop(self) -> bool:
+        """Return whether the run has been told to stop. Several processes agree on it in each step."""
+        if self.trainer.world_size > 1:
+            return self._any_process_must_stop
+        return self.stop_request.interrupt is not None
+
+    def check_weights(self, batch: Any) -> None:
+        """Raise a `Divergence` if the weights have blown up, or give no finite result for a batch."""
+        self.eval()
+        with torch.random.fork_rng(devices=[]):  # The trial must not change what validation draws.
+            outputs = [output.detach() for output in self.trial_outputs(batch)]
+        self.train()
+
+        checks = {
+            "the weights are not finite": _all_finite(self.network.state_dict().values()),
+            f"a weight has grown beyond {self._weight_limit:.0f}": _largest_weight(self.network) <= self._weight_limit,
+            "the weights give results that are not finite": _all_finite(outputs),
+        }
+        # The processes have different batches, and must come to one verdict.
+        passed = torch.stack([check.to(self.device) for check in checks.values()]).float()
+        for cause, share in zip(checks, self.trainer.strategy.reduce(1 - passed).tolist(), strict=True):
+            if share > 0:
+                raise Divergence(f"step {self.global_step}: {cause}")
 
     # Lightning calls these.
 
@@ -105,46 +153,49 @@ class Task(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Keep the step's losses for the logs, and stop the run if any of them or the gradient is not finite."""
-        terms, gradient_norm = self._read_from_device()
+        terms, gradient_norm, self._any_process_must_stop = self._read_from_device()
         self.latest_losses = {}
         for name, value in terms:
             if not math.isfinite(value):
-                raise self.divergence_error(f"the loss term `{name}` is {value}")
+                raise Divergence(f"step {self.global_step + 1}: the loss term `{name}` is {value}")
             self.latest_losses[f"loss/{name}"] = value
         self.latest_losses["loss"] = sum(self.latest_losses.values())
         # In float16 the scaler skips a step that overflows.
         if not math.isfinite(gradient_norm) and self.recipe.hardware.precision != "16-mixed":
-            raise self.divergence_error("the gradient is not finite")
+            raise Divergence(f"step {self.global_step + 1}: the gradient is not finite")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["cloaf"] = self.header
         checkpoint["cloaf_recipe"] = self.recipe.model_dump(mode="json")
         checkpoint["cloaf_configs_version"] = self._configs_version
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._configs_version = configs_version_of(checkpoint)
 
-    def divergence_error(self, cause: str) -> InputError:
-        """Return the error that ends a run which has diverged."""
-        checkpoint = self.recipe.last_checkpoint
-        kept = "no checkpoint had been written yet"
-        if checkpoint.exists():
-            kept = f"the last good checkpoint is {checkpoint}"
-        return InputError(
-            f"step {self.global_step + 1}: {cause}; {kept}. Lower trainer.learning_rate, or check the labels"
-        )
+    def _read_from_device(self) -> tuple[list[tuple[str, float]], float, bool]:
+        """Return the named terms of each batch of this step, the gradient's norm, and whether any process must stop.
 
-    def _read_from_device(self) -> tuple[list[tuple[str, float]], float]:
-        """Return the named terms of each batch of this step, and the gradient's norm, as means over the processes."""
+        The numbers are means over the processes.
+        """
         terms = torch.cat(self._unread_terms)
         gradients = [parameter.grad for parameter in self.optimised_parameters() if parameter.grad is not None]
         norm = nn.utils.get_total_norm(gradients).to(terms)
+        stop = terms.new_full((1,), float(self.stop_request.interrupt is not None))
         # As one tensor they take one reduction and one transfer.
-        *values, gradient_norm = self.trainer.strategy.reduce(torch.cat([terms, norm[None]])).tolist()
+        *values, gradient_norm, stop_share = self.trainer.strategy.reduce(torch.cat([terms, norm[None], stop])).tolist()
         named_values = list(zip(self._unread_names, values, strict=True))
         self._unread_names.clear()
         self._unread_terms.clear()
-        return named_values, gradient_norm
+        return named_values, gradient_norm, stop_share > 0
+
+
+def _all_finite(tensors: Iterable[Tensor]) -> Tensor:
+    """Return whether all the values of some tensors are finite, as a scalar on their device."""
+    return torch.stack([tensor.isfinite().all() for tensor in tensors]).all()
+
+
+def _largest_weight(network: nn.Module) -> Tensor:
+    """Return the largest magnitude among a network's parameters, as a scalar on its device."""
+    return nn.utils.get_total_norm([weight.detach() for weight in network.parameters() if weight.numel()], math.inf)
 
 
 class _RemainingBatches:

@@ -19,8 +19,8 @@ from cloaf.evaluation.testset import TestSet
 from cloaf.hps.checkpoints import build_model
 from cloaf.hps.regressor import Regressor
 from cloaf.training.devices import lightning_arguments, share_cores
+from cloaf.training.folder import latest_weights
 from cloaf.training.recipes.regressor import RegressorRecipe
-from cloaf.training.run import latest_weights
 from cloaf.training.settings import Hardware
 
 

@@ -18,7 +18,13 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["cloaf.workflows.training", "torch._dynamo", "torch.utils.tensorboard"])
 
 
-def _run_as_main(module, words, stdout):
+def _run_as_main(module, words, stdout, environment, with_stderr):
+    os.setsid()  # It leads a process group of its own, as a scheduler's job does.
+    os.environ.update(environment, OWN_PROCESS_GROUP=str(os.getpid()))
+    multiprocessing.set_start_method("fork", force=True)  # Its data loaders would start a server of their own.
+    if with_stderr:
+        os.dup2(stdout.fileno(), 2)
+        sys.stderr = os.fdopen(2, "w", buffering=1, closefd=False)
     os.dup2(stdout.fileno(), 1)
     sys.stdout = os.fdopen(1, "w", closefd=False)  # The old object still takes it for a file that can seek.
     os.chdir(ROOT)
@@ -29,10 +35,12 @@ def _run_as_main(module, words, stdout):
 
 
 @contextmanager
-def started(module, *words):
+def started(module, *words, environment=None, with_stderr=False):
     """Start `python -m MODULE WORDS`, and give the process and its standard output. It is killed on leaving."""
     reader, writer = _CONTEXT.Pipe(duplex=False)
-    process = _CONTEXT.Process(target=_run_as_main, args=(module, [str(word) for word in words], writer))
+    environment = {name: str(value) for name, value in (environment or {}).items()}
+    arguments = (module, [str(word) for word in words], writer, environment, with_stderr)
+    process = _CONTEXT.Process(target=_run_as_main, args=arguments)
     with writer:
         process.start()
     try:

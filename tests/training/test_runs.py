@@ -11,33 +11,7 @@ from cloaf.paths import ASSETS, CONFIGS
 from cloaf.training.recipes.catalogue import load_recipe
 from tests.hps.tiny import Tiny
 from tests.training.processes import output_of, started
-
-TINY = "{kind: custom, class_path: tests.hps.tiny.Tiny}"
-
-
-@pytest.fixture
-def config(downloads, models, tmp_path):
-    root = downloads[0]
-    (path := tmp_path / "tiny.yaml").write_text(f"""
-output: {tmp_path / "run"}
-body: {models}
-model: {{architecture: {TINY}}}
-data:
-  train:
-    eft: {{kind: coco-eft, path: {root}/coco/COCO2014-All-ver01.json, images: {root}/coco}}
-  test: {{kind: 3dpw, path: {root}/3dpw}}
-eval: {{batch_size: 3, repair: none}}
-trainer: {{steps: 6, batch_size: 2, learning_rate: 0.01, log_every: 1, checkpoint_every: 2}}
-""")
-    return path
-
-
-def logged(folder, name):
-    return [float(row["value"]) for row in csv.DictReader((folder / "metrics.csv").open()) if row["name"] == name]
-
-
-def same_weights(one, other):
-    return all(map(torch.equal, *(load_file(folder / "model.safetensors").values() for folder in (one, other))))
+from tests.training.runs import TINY, logged, same_weights
 
 
 @pytest.mark.parametrize("flow", ["neural", "checked", "neural, solver: dopri5, adjoint: true"])
@@ -101,17 +75,12 @@ def test_a_seed_gives_one_result(config, run, tmp_path):
     assert same_weights(tmp_path / "a", tmp_path / "b") and not same_weights(tmp_path / "a", tmp_path / "c")
 
 
-def test_nan_stops_the_run_and_keeps_the_checkpoint(config, refused, tmp_path):
-    message = refused("train", "--config", config, "--model.architecture.arguments", "{poison_after: 4}")
-    assert "step 5" in message and "`keypoints2d`" in message and "last.ckpt" in message
-    kept = torch.load(tmp_path / "run/last.ckpt", weights_only=True)
-    assert kept["global_step"] == 4 and all(tensor.isfinite().all() for tensor in kept["state_dict"].values())
-
-
 def test_two_processes_train_and_give_the_metrics_of_one(config, run, tmp_path):
     words = "--config", config, "--hardware.devices", 2, "--hardware.accelerator", "cpu"
     output_of("cloaf", "train", *words)
-    assert len(logged(tmp_path / "run", "loss")) == 6
+    with (tmp_path / "run/metrics.csv").open() as stream:
+        last_step = {row["name"]: float(row["value"]) for row in csv.DictReader(stream) if row["step"] == "6"}
+    assert last_step.pop("loss") == pytest.approx(sum(last_step.values()))  # Each is the mean over the processes.
     both = json.loads(output_of("cloaf", "eval", *words, "--json"))
     alone = json.loads(run("eval", "--config", config, "--json")[1])
     assert both["frames"] == alone["frames"] == 10 and both["collision_rate"] == alone["collision_rate"]

@@ -14,6 +14,7 @@ from cloaf.hps.checkpoints import build_model
 from cloaf.hps.models.photo import PhotoRegressor
 from cloaf.io.configs import read_config, validate
 from cloaf.training.devices import lightning_arguments
+from cloaf.training.flags import flag_pairs, with_text_quoted
 from cloaf.training.recipes.photo import PhotoTask
 from cloaf.training.recipes.regressor import RegressorRecipe, RegressorTask
 from cloaf.training.run import fit
@@ -49,17 +50,30 @@ def _task_class(kind: str) -> type:
 def load_recipe(config: str | Path | Mapping[str, Any], overrides: Sequence[str] | Mapping[str, Any] = ()) -> Recipe:
     """Return the validated settings of a config under some overrides. Both are as for `read_config`."""
     source = "the config" if isinstance(config, Mapping) else config
+    settings_class = _settings_class(config, overrides, source)
+    if not isinstance(overrides, Mapping):
+        overrides = with_text_quoted(overrides, settings_class)
     values = read_config(config, overrides)
-    kind = str(values.get("recipe", "regressor"))
-    if kind not in RECIPES:
-        origin = values.origin_of(("recipe",), source)
-        raise InputError(f"{origin}: the recipe {kind!r} is unknown; choose one of {', '.join(RECIPES)}")
-    recipe: Recipe = validate(recipe_class(kind), values, source)
+    recipe: Recipe = validate(settings_class, values, source)
     lightning_arguments(recipe.hardware)  # This refuses an absent device before any data is prepared.
     recipe = recipe.with_user_keys(values.own_keys)
     if isinstance(recipe, RegressorRecipe):
         return recipe.without_conflicting_defaults()
     return recipe
+
+
+def _settings_class(
+    config: str | Path | Mapping[str, Any], overrides: Sequence[str] | Mapping[str, Any], source: object
+) -> type[Recipe]:
+    """Return the class of a config's recipe. It is needed first, since its types say how the other flags are read."""
+    if not isinstance(overrides, Mapping):
+        overrides = [f"{flag}={text}" for flag, text in flag_pairs(overrides) if flag == "--recipe" and text]
+    values = read_config(config, overrides)
+    kind = str(values.get("recipe", "regressor"))
+    if kind not in RECIPES:
+        origin = values.origin_of(("recipe",), source)
+        raise InputError(f"{origin}: the recipe {kind!r} is unknown; choose one of {', '.join(RECIPES)}")
+    return recipe_class(kind)
 
 
 def build_task(recipe: Recipe) -> Task:
@@ -78,7 +92,7 @@ def build_task(recipe: Recipe) -> Task:
 
 
 def train_recipe(recipe: Recipe) -> Path:
-    """Train with the settings that `recipe_to_resume` has returned, and return the path of the weights."""
+    """Train with the settings that `plan_resumption` has returned, and return the path of the weights."""
     _keep_freed_memory()
     torch.manual_seed(recipe.seed)  # This decides the initial weights. The task then seeds each batch.
     return fit(build_task(recipe))

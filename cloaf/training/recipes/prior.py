@@ -161,7 +161,8 @@ class PriorTask(Task):
         """Return the poses with their joints turned by Gaussian noise, up to the levels of the run's current stage."""
         recipe = self.recipe
         count = len(poses)
-        stage = self.global_step * len(recipe.stages) // recipe.trainer.steps
+        step = min(self.global_step, recipe.trainer.steps - 1)  # The final weights are tried after the last step.
+        stage = step * len(recipe.stages) // recipe.trainer.steps
         levels = torch.tensor(recipe.stages[stage])
         max_sigmas = levels[torch.randint(len(levels), (count,))]
         sigmas = max_sigmas * torch.rand(count)

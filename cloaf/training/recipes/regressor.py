@@ -14,6 +14,7 @@ from cloaf.body.model import Body
 from cloaf.body.per_device import PerDevice, without_autocast
 from cloaf.datasets.catalogue import DatasetSettings, is_present
 from cloaf.datasets.crops import Sample
+from cloaf.datasets.dataset import ImageDataset
 from cloaf.datasets.mixing import Mixture
 from cloaf.datasets.overlap import warn_of_overlap
 from cloaf.datasets.supervision import open_for_training
@@ -143,6 +144,10 @@ class RegressorTask(Task):
         for module in self.frozen_modules:
             module.eval()  # BatchNorm would otherwise go on updating its statistics.
         return self
+
+    def training_images(self) -> list[tuple[DatasetSettings, ImageDataset]]:
+        """Return each training set after its settings."""
+        return list(zip(self.sources, self.samples.datasets, strict=True))
 
     def on_train_start(self) -> None:
         super().on_train_start()

@@ -6,15 +6,20 @@ import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import skimage
 import torch
+from numpy.typing import NDArray
 
 import cloaf
 from benchmarks.common import DATA, main, report, timed
 from cloaf.body.skeleton import COCO_KEYPOINTS
-from cloaf.datasets.kinds.coco import read_annotations
+from cloaf.datasets.boxes import rectangles_of
+from cloaf.datasets.kinds.coco import read_coco
+from cloaf.datasets.people import LabelOptions
+from cloaf.datasets.records import text_of
 from cloaf.evaluation.metrics import procrustes_align
 from cloaf.inference.pipeline import Pipeline
 from cloaf.inference.settings import InferenceSettings
@@ -25,10 +30,26 @@ BODY = cloaf.load_body()
 logging.getLogger("cloaf").setLevel(logging.ERROR)
 
 
+class _Person(NamedTuple):
+    """One annotation, with COCO's `bbox` (4,) and keypoints (17, 3) in pixels."""
+
+    image: str
+    id: int
+    bbox: NDArray
+    keypoints: NDArray
+
+
+def _people_in(labels: Path) -> list[_Person]:
+    """Return everyone in a COCO file, however few keypoints they have."""
+    records = read_coco(labels, LabelOptions(boxes_only=True), with_additions=False)
+    rectangles = rectangles_of(records.box, records.aspect)
+    return list(map(_Person, map(text_of, records.image), records.annotation, rectangles, records.keypoints2d))
+
+
 def _score(labels: Path, given: bool, full_body: bool = False) -> None:
     """A hit is a labelled limb keypoint within a tenth of the box's longer side. Half of them make a person found."""
     pipeline, rows, results, took = Pipeline(settings=InferenceSettings(boxes=labels if given else None)), [], {}, 0.0
-    for person in read_annotations(labels):
+    for person in _people_in(labels):
         seen = person.keypoints[5:, 2] > 0
         if not seen.any() or (full_body and not (seen.all() and person.bbox[2:].max() >= 150)):
             continue
@@ -68,8 +89,8 @@ def nobody() -> None:
     things."""
     things = Path(skimage.__file__).with_name("data").glob("*.[pj][np]g")
     images = [read_image(path) for path in sorted(things) if path.stem not in ("astronaut", "camera")]
-    for person in read_annotations(DATA / "coco/test.json"):
-        image, (x, y, width, height) = read_image(DATA / "coco/images" / person.image), person.bbox.astype(int)
+    for person in _people_in(DATA / "coco/test.json"):
+        image, (x, y, width, height) = read_image(DATA / "coco/images" / person.image), person.bbox.round(2).astype(int)
         strips = image[:, : max(x - 5, 0)], image[:, x + width + 5 :], image[: max(y - 5, 0)], image[y + height + 5 :]
         if min((strip := max(strips, key=lambda strip: min(strip.shape[:2]))).shape[:2]) >= 170:
             images.append(np.ascontiguousarray(strip))

@@ -44,11 +44,6 @@ def add_openpose_people(people: People, path: Path, image: str) -> int:
         return len(content["people"])
 
 
-def read_openpose(path: Path) -> list[NDArray]:
-    """Return each person's COCO keypoints (17, 3): x and y in pixels, and a confidence."""
-    return [person[landmarks.TRUNK_AND_LIMBS] for person in read_openpose_landmarks(path)]
-
-
 def read_openpose_landmarks(path: Path) -> list[NDArray]:
     """Return each person's whole-body landmarks (116, 3): x and y in pixels, and a confidence.
 

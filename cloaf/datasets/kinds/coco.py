@@ -2,18 +2,16 @@
 
 from contextlib import suppress
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.datasets.boxes import rectangles_of
 from cloaf.datasets.kinds.base import CategorySettings, LabelFileSettings, expect_layout
 from cloaf.datasets.kinds.coco_additions import Annotation, Entry, label_columns, with_sequences
 from cloaf.datasets.kinds.lists import read_keypoints, read_list, read_rectangle
 from cloaf.datasets.people import NO_KEYPOINTS, TOO_FEW_KEYPOINTS, LabelOptions, People, lacks_keypoints
-from cloaf.datasets.records import Records, text_of
+from cloaf.datasets.records import Records
 from cloaf.errors import InputError
 from cloaf.io.text import read_json
 
@@ -68,24 +66,6 @@ def read_coco(path: Path, options: LabelOptions, with_additions: bool = True) ->
         is_unlabelled = lacks_keypoints(records)
         kept = [annotations[row] for row in np.flatnonzero(~is_unlabelled)]
         return with_sequences(records.without(is_unlabelled, TOO_FEW_KEYPOINTS), kept, path)
-
-
-def read_annotations(path: Path) -> list[SimpleNamespace]:
-    """Return each person's image, id, box and keypoints, unchecked. `labelled.LabelledImages` takes its place."""
-    records = read_coco(path, LabelOptions(boxes_only=True), with_additions=False)
-    rectangles = rectangles_of(records.box, records.aspect)
-    return [
-        SimpleNamespace(
-            image=text_of(records.image[row]),
-            id=int(records.annotation[row]),
-            bbox=rectangles[row],
-            box=records.box[row].astype(float),
-            aspect=float(records.aspect[row]),
-            keypoints=records.keypoints2d[row].astype(float),
-            crowd=False,
-        )
-        for row in range(len(records))
-    ]
 
 
 def _compact(entry: Entry) -> Entry:

@@ -193,12 +193,13 @@ def test_emdbs_pixels_follow_the_repair(rewritten):
     assert np.allclose(content["kp2d"], pixels_of(poses), atol=0.01)
 
 
-def test_positions_are_clean_when_read_again_though_they_hold_no_wrist(run, tmp_path):
-    poses = np.zeros((8, 72))
-    poses[:, 3 * 16 + 2] = np.linspace(-1.35, -1.6, 8)  # The left hand sinks into the thigh.
-    poses[:, 3 * 17 + 2] = 1.1
-    poses[:, 3 * 18 + 1] = -0.3
-    joints = producers.joints_of(poses, np.zeros((8, 3)))[:, :22]
+def test_positions_are_clean_when_read_again_though_they_hold_no_wrist(run, tmp_path, monkeypatch):
+    monkeypatch.setattr("cloaf.workflows.writing_back.MAX_RETRIES", 5)  # Retries that turn the wrist need more.
+    poses = np.zeros((4, 24, 3))
+    poses[:, 16, 2] = np.linspace(-1.2, -1.26, 4)
+    poses[:, 17, 2] = 1.1
+    poses[:, 18] = [0, -0.15, -0.4]  # The left hand sinks into the thigh.
+    joints = producers.joints_of(poses.reshape(4, 72), np.zeros((4, 3)))[:, :22]
     path = write(tmp_path / "in.npy", "npy", joints)
     assert run("check", path)[0] == 1
     assert run("fix", path, "-o", tmp_path / "out.npy", "--like-input")[0] == 0

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -43,9 +44,22 @@ def test_commands_keep_their_flags(released):
     assert not [flag for flag in added if now[flag]["required"]]
 
 
+def by_kind(keys):
+    """Repeat a dataset's keys for each of its kinds. A record lists kinds that share their keys under the first."""
+    expanded = dict(keys)
+    for key in keys:
+        if shared := re.fullmatch(r"(.*)\[(.+)\]\.kind = (.+)", key):
+            place, first, kind = shared.groups()
+            own = {name: default for name, default in keys.items() if name.startswith(f"{place}[{first}].")}
+            expanded |= {name.replace(f"[{first}]", f"[{kind}]"): default for name, default in own.items()}
+    # The brackets now say all that the key `kind` does.
+    return {key: default for key, default in expanded.items() if not re.search(r"\]\.kind( = .+)?$", key)}
+
+
 def test_configs_keep_their_names_keys_and_defaults(released):
-    now = interface.config_keys()
-    assert {key: now.get(key, "gone") for key in released["config_keys"]} == released["config_keys"]
+    then = by_kind(released["config_keys"])
+    now = by_kind(interface.config_keys())
+    assert {key: now.get(key, "gone") for key in then} == then
     assert released["configs"].keys() <= interface.configs().keys()
 
 

@@ -5,6 +5,7 @@ import math
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -23,6 +24,8 @@ BAR_DELAY_S = 2
 """Work that is done sooner shows no bar."""
 TERMINAL_REFRESH_S = 0.3
 LOG_FILE_REFRESH_S = 10
+REPEAT_S = 0.5
+"""A launcher may pass on a Ctrl-C that has reached its child too. Two that come within this time count as one."""
 _BARS_HIDDEN = ContextVar("bars_hidden", default=False)
 
 
@@ -113,11 +116,14 @@ class StopRequest:
 def deferred_stop() -> Iterator[StopRequest]:
     """Only note Ctrl-C and SIGTERM, for work that can be saved at certain points alone. A second Ctrl-C raises."""
     request = StopRequest()
+    noted_at = 0.0
 
     def note(number: int, _: object) -> None:
+        nonlocal noted_at
         if request.interrupt is None:
+            noted_at = time.monotonic()
             request.interrupt = Terminated() if number == signal.SIGTERM else KeyboardInterrupt()
-        elif number == signal.SIGINT:
+        elif number == signal.SIGINT and time.monotonic() - noted_at >= REPEAT_S:
             raise KeyboardInterrupt
 
     with _handling(signal.SIGINT, note), _handling(signal.SIGTERM, note):

@@ -22,6 +22,9 @@ MAX_COLUMNS = 12
 UNIT_LENGTH_TOLERANCE = 0.02
 MIN_UNIT_SHARE = 0.9
 """Three columns are normals if more than this share of their rows have unit length."""
+_TRIMESH_COMMENT = b"https://github.com/mikedh/trimesh"
+_OWN_COMMENT = b"written by cloaf"
+_COMMENT_WITHIN_BYTES = 80
 # A row of an XYZ file starts with a number, and has something after it.
 _POINT_ROW = re.compile(r"\s*([-+.\d]\S*|nan)[\s,;]+\S", re.IGNORECASE)
 
@@ -45,8 +48,16 @@ def write_mesh(path: Path, vertices: NDArray, faces: NDArray, colors: NDArray | 
     vertex_colors = None if colors is None else colors.astype(np.uint8)
     mesh = trimesh.Trimesh(vertices, faces, vertex_colors=vertex_colors, process=False)
     options = {"digits": OBJ_DECIMALS} if suffix == ".obj" else {}
+    content = mesh.export(file_type=suffix[1:], **options)
+    data = content.encode() if isinstance(content, str) else content
     with atomic_path(path) as scratch:
-        mesh.export(scratch, suffix[1:], **options)
+        scratch.write_bytes(data.replace(_TRIMESH_COMMENT, _OWN_COMMENT, 1))
+
+
+def is_own_mesh(path: Path) -> bool:
+    """Return whether `write_mesh` wrote a file. Another program that saves it again writes its own comment."""
+    with path.open("rb") as stream:
+        return _OWN_COMMENT in stream.read(_COMMENT_WITHIN_BYTES)
 
 
 def read_geometry(path: Path, *, colors: bool = False) -> Geometry:

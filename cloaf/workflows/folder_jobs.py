@@ -7,11 +7,10 @@ run finds it, and so does another machine that works on another shard of the sam
 import csv
 import json
 import logging
-import multiprocessing
-import sys
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from collections.abc import Generator, Iterator
+from concurrent.futures import BrokenExecutor
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -19,19 +18,23 @@ from typing import Any, ClassVar, NamedTuple
 import cloaf
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path, check_writable
+from cloaf.io.bodies import chosen_path
 from cloaf.io.cache import digest
 from cloaf.io.folders import list_folder
 from cloaf.io.journal import stamp
+from cloaf.io.outputs import locked_folder
 from cloaf.io.text import write_json
 from cloaf.poses.files import SUFFIXES, is_sequence, numbered_files
 from cloaf.poses.options import Reading
-from cloaf.progress import progress_bar, without_bars
+from cloaf.progress import progress_bar, sigterm_as_interrupt, without_bars
 from cloaf.repair.settings import RepairSettings
 from cloaf.threads import thread_count, threaded_map
+from cloaf.workflows.pools import worker_pool
 
 log = logging.getLogger(__name__)
 
 SummaryRow = dict[str, Any]
+TABLE = "summary.csv"
 MAX_FOLDER_DEPTH = 32
 AMASS_SHAPE_FILES = ("shape.npz", "stagei.npz")
 """The endings of the files in which AMASS keeps a subject's shape. They lie among its motions, and hold no poses."""
@@ -77,9 +80,9 @@ class FolderJob(ABC):
         """Return whatever decides a file's result, beyond the file, the reading and the settings."""
         return None
 
-    def has_output(self, path: Path) -> bool:
-        """Return whether everything that `process` wrote for a file is still there."""
-        return True
+    def output_path(self, path: Path) -> Path | None:
+        """Return the file that `process` writes for an input, if it writes one."""
+        return None
 
     def summary_row(self, path: Path) -> SummaryRow:
         """Return a file's row, from an earlier run if one succeeded. A failure is logged and becomes its `error`."""
@@ -88,13 +91,19 @@ class FolderJob(ABC):
             return row
 
         row = {"file": path.relative_to(self.root).as_posix()}
+        written = self.output_path(path)
+        if written is not None:
+            # From here on, a row that other settings have saved for this file no longer describes its output.
+            write_json(self._latest_key_path(path), self._key(path))
         try:
             with without_bars():
                 result = self.process(path)
         except (InputError, OSError, MemoryError) as error:
-            log.warning("skipped %s", error if isinstance(error, InputError) else f"{path}: {error!r}")
-            cause = str(error).removeprefix(f"{path}: ")
-            row["error"] = " ".join(cause.split()) or repr(error)  # A MemoryError may have no text.
+            cause = "ran out of memory" if isinstance(error, MemoryError) else str(error).removeprefix(f"{path}: ")
+            log.warning("skipped %s", error if isinstance(error, InputError) else f"{path}: {cause}")
+            row["error"] = " ".join(cause.split()) or repr(error)
+            if written is not None and written.exists():
+                row["error"] += f" ({written.name} in the output may be an earlier run's)"
         else:
             row |= result.counts
             row["error"] = f"could not read {', '.join(result.skipped)}" if result.skipped else ""
@@ -109,24 +118,43 @@ class FolderJob(ABC):
             return None
         try:
             row = json.loads(self._saved_row_path(path).read_text())
-            is_valid = row and (row["error"] or self.has_output(path))
+            is_valid = row and (row["error"] or self._has_output(path))
         except (OSError, ValueError):  # It is missing or damaged, so the file is done again.
             return None
         return row if is_valid else None
 
-    def _saved_row_path(self, path: Path) -> Path:
-        """Return where a file's row is saved. The name is a hash, so a changed file or setting finds no row."""
-        assert self.output is not None
+    def _has_output(self, path: Path) -> bool:
+        """Return whether what this job wrote for a file is still there, and no other job has written over it."""
+        written = self.output_path(path)
+        if written is None:
+            return True
+        latest = self._latest_key_path(path)  # Earlier releases kept none.
+        return written.exists() and (not latest.exists() or json.loads(latest.read_text()) == self._key(path))
+
+    def _key(self, path: Path) -> str:
+        """Return a hash of all that decides a file's result."""
         input_files = numbered_files(path) if path.is_dir() else [path]
-        key = digest(
+        models = (chosen_path(self.reading.body), self.settings.weights, self.settings.keyposes)
+        return digest(
             cloaf.__version__,
             path.relative_to(self.root).as_posix(),
             stamp(*input_files),
             self.reading,
             replace(self.settings, threads=None),  # The result does not depend on the threads.
             self.further_options(),
+            *(stamp(Path(model)) for model in models if isinstance(model, str | Path)),
         )
-        return self.output / ".progress" / f"{key}.json"
+
+    def _saved_row_path(self, path: Path) -> Path:
+        """Return where a file's row is saved. A changed file or setting finds no row there."""
+        assert self.output is not None
+        return self.output / ".progress" / f"{self._key(path)}.json"
+
+    def _latest_key_path(self, path: Path) -> Path:
+        """Return the file that holds the key of the last job to write an input's output."""
+        written = self.output_path(path)
+        assert self.output is not None and written is not None
+        return self.output / ".progress" / f"{digest(written.relative_to(self.output).as_posix())}.latest"
 
 
 def run_job(job: FolderJob, shard: tuple[int, int]) -> Summary:
@@ -141,23 +169,45 @@ def run_job(job: FolderJob, shard: tuple[int, int]) -> Summary:
     if not all_paths:
         raise InputError(f"{job.root}: holds no pose files; those that end in {', '.join(SUFFIXES)} are looked at")
 
-    paths = all_paths[index % num_shards :: num_shards]
+    index %= num_shards
+    lock = nullcontext() if job.output is None else locked_folder(job.output, (index, num_shards))
+    with sigterm_as_interrupt(), lock:
+        try:
+            rows = _do_files(job, all_paths[index::num_shards])
+        except (KeyboardInterrupt, BrokenExecutor) as error:
+            if job.output is not None:
+                table = _write_saved_rows(job, all_paths)
+                log.info("the finished files are in %s; run the same command again to resume", table)
+            if isinstance(error, KeyboardInterrupt):
+                raise
+            problem = "a worker process was killed, most likely for lack of memory"
+            raise InputError(f"{job.root}: {problem}; use fewer `--threads`") from error
+
+        if job.output is None:
+            return Summary(rows, None)
+        if num_shards > 1:
+            # Each shard writes what all have done so far, so the last to finish leaves the whole table.
+            return Summary(rows, _write_saved_rows(job, all_paths))
+        _write_table(job.output / TABLE, rows)
+        return Summary(rows, job.output / TABLE)
+
+
+def _do_files(job: FolderJob, paths: list[Path]) -> list[SummaryRow]:
+    """Return each file's row. However this ends, no worker is left running."""
     rows = []
-    with progress_bar(len(paths), job.label, "file") as bar:
-        for row in _summary_rows(job, paths):
+    with progress_bar(len(paths), job.label, "file") as bar, closing(_summary_rows(job, paths)) as results:
+        for row in results:
             rows.append(row)
             bar.update()
-    if job.output is None:
-        return Summary(rows, None)
+    return rows
 
-    table_rows = rows
-    if num_shards > 1:
-        # Each shard writes what all have done so far, so the last to finish leaves the whole table.
-        saved_rows = [job.saved_row(path) for path in all_paths]
-        table_rows = [row for row in saved_rows if row]
-    table = job.output / "summary.csv"
-    _write_table(table, table_rows)
-    return Summary(rows, table)
+
+def _write_saved_rows(job: FolderJob, paths: list[Path]) -> Path:
+    """Write the table of those files that any run of this job has finished, and return its path."""
+    assert job.output is not None
+    saved_rows = [job.saved_row(path) for path in paths]
+    _write_table(job.output / TABLE, [row for row in saved_rows if row])
+    return job.output / TABLE
 
 
 def _check_output_folder(output: Path, root: Path) -> None:
@@ -166,7 +216,7 @@ def _check_output_folder(output: Path, root: Path) -> None:
         raise InputError(
             f"{output}: lies in or around the input folder, whose files are never overwritten; write elsewhere"
         )
-    check_writable(output / "summary.csv")
+    check_writable(output / TABLE)
 
 
 def _find_pose_files(folder: Path, reading: Reading, ancestors: tuple[Path, ...] = ()) -> Iterator[Path]:
@@ -188,7 +238,7 @@ def _find_pose_files(folder: Path, reading: Reading, ancestors: tuple[Path, ...]
             yield path
 
 
-def _summary_rows(job: FolderJob, paths: list[Path]) -> Iterator[SummaryRow]:
+def _summary_rows(job: FolderJob, paths: list[Path]) -> Generator[SummaryRow, None, None]:
     """Yield each file's row, in order."""
     if len(paths) <= 2:
         yield from map(job.summary_row, paths)
@@ -198,14 +248,7 @@ def _summary_rows(job: FolderJob, paths: list[Path]) -> Iterator[SummaryRow]:
     # From here on the cores share the files, rather than the rows of one file.
     num_workers = job.settings.threads or thread_count()
     worker_job = replace(job, settings=replace(job.settings, threads=1))
-    yield from threaded_map(worker_job.summary_row, paths[1:], num_workers, _worker_pool)
-
-
-def _worker_pool(num_workers: int) -> Executor:
-    """Return forked processes, which share the body and the compiled code, or threads where forking is unsafe."""
-    if sys.platform == "linux" and "torch" not in sys.modules:
-        return ProcessPoolExecutor(num_workers, multiprocessing.get_context("fork"))
-    return ThreadPoolExecutor(num_workers)
+    yield from threaded_map(worker_job.summary_row, paths[1:], num_workers, worker_pool)
 
 
 def _write_table(path: Path, rows: list[SummaryRow]) -> None:

@@ -108,7 +108,7 @@ class _FixJob(FolderJob):
             exports = replace(exports, meshes=Path(exports.meshes) / path.relative_to(self.root))
         written = fix_poses(
             path,
-            self._output_path(path),
+            self.output_path(path),
             settings=self.settings,
             reading=self.reading,
             exports=exports,
@@ -127,11 +127,7 @@ class _FixJob(FolderJob):
         """Return the arguments of `fix_poses` that a check does not have."""
         return {"like_input": self.like_input, "method": self.method, "prior": self.prior, "exports": self.exports}
 
-    def has_output(self, path: Path) -> bool:
-        """Return whether the file's repair is still there."""
-        return self._output_path(path).exists()
-
-    def _output_path(self, path: Path) -> Path:
+    def output_path(self, path: Path) -> Path:
         """Return where a file's repair is written."""
         mirrored = self.output / path.relative_to(self.root)
         if self.like_input or path.suffix == ".npz":

@@ -5,6 +5,9 @@ moved until no two of its triangles meet.
 """
 
 import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,7 +16,8 @@ from numpy.typing import NDArray
 
 from cloaf.collision.scenes import PlacedRows
 from cloaf.errors import ranges
-from cloaf.io.meshes import OBJ_DECIMALS, write_mesh
+from cloaf.io.meshes import OBJ_DECIMALS, is_own_mesh, write_mesh
+from cloaf.io.outputs import locked_folder
 from cloaf.progress import progress_bar
 from cloaf.repair.settings import RepairSettings
 from cloaf.repair.strict.rows import as_float32, untangle_meshes
@@ -22,6 +26,7 @@ log = logging.getLogger(__name__)
 
 SKINNING_BATCH = 12
 """About this many rows are skinned at once, which bounds the memory."""
+_MESH_NAME = re.compile(r"\d{6,}\.(obj|ply)")
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,19 @@ class MeshFolder:
     folder: Path
     mesh_format: str
     """`obj` or `ply`."""
+
+    @contextmanager
+    def cleared(self) -> Iterator[None]:
+        """Hold the folder for one run's meshes. An earlier run's are removed, since they would pass for this one's."""
+        with locked_folder(self.folder):
+            for path in self._numbered_meshes():
+                if is_own_mesh(path):
+                    path.unlink()
+            yield
+            others = [path for path in self._numbered_meshes() if not is_own_mesh(path)]
+        if others:
+            message = "%s: %d meshes, such as %s, are not from this run; cloaf has not marked them, so it leaves them"
+            log.warning(message, self.folder, len(others), others[0].name)
 
     def write_skinned(self, scene: PlacedRows) -> None:
         """Write each usable row's mesh, as the body model poses it."""
@@ -58,7 +76,7 @@ class MeshFolder:
 
         failed_rows = np.flatnonzero(~is_strict).tolist()
         for row in failed_rows:
-            self._path(row).unlink(missing_ok=True)  # A mesh from an earlier run would pass for a strict one.
+            self._path(row).unlink(missing_ok=True)  # An earlier release's mesh would pass for a strict one.
         if failed_rows:
             log.warning("the meshes of rows %s failed to become strict, and are not written", ranges(failed_rows))
         for joint in np.flatnonzero(lacks_gap.any(axis=0)):
@@ -66,6 +84,9 @@ class MeshFolder:
             name = body.joint_names[joint]
             log.warning("a crease at %s cannot give the gap of %g mm in rows %s", name, settings.gap, rows)
         return is_strict
+
+    def _numbered_meshes(self) -> list[Path]:
+        return sorted(path for path in self.folder.iterdir() if _MESH_NAME.fullmatch(path.name) and path.is_file())
 
     def _path(self, row: int) -> Path:
         return self.folder / f"{row:06d}.{self.mesh_format}"

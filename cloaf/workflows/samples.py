@@ -27,9 +27,12 @@ from cloaf.hps.exporting import spin_checkpoint
 from cloaf.hps.models.hmr import HMR, HMRSettings
 from cloaf.io.atomic import atomic_path
 from cloaf.io.bodies import OPEN_BODY, load_body
+from cloaf.io.outputs import LOCK_NAME, locked_folder
 from cloaf.io.text import write_json
+from cloaf.progress import sigterm_as_interrupt
 from cloaf.render.scenery import Wardrobe
 
+STAGING = ".cloaf.partial"
 TEST_FRAMES = 12
 """The length of each of 3DPW's two test sequences. The photos show the same poses."""
 TRAINING_FRAMES = 4
@@ -67,8 +70,24 @@ def write_samples(output: str | Path, *, eft_checkpoint: bool = False) -> Path:
             takes 110 MB.
     """
     output = Path(output)
-    if output.exists() and any(output.iterdir()):
-        raise InputError(f"{output}: is not empty, and real files must not be replaced by samples; name a new folder")
+    with sigterm_as_interrupt(), locked_folder(output):
+        if any(path.name not in (LOCK_NAME, STAGING) for path in output.iterdir()):
+            problem = "is not empty, and real files must not be replaced by samples"
+            raise InputError(f"{output}: {problem}; name a new folder")
+        # Half of the samples would be of no use, and would keep the same command from running again.
+        staging = output / STAGING
+        shutil.rmtree(staging, ignore_errors=True)
+        try:
+            _write_all(staging, eft_checkpoint)
+            for path in list(staging.iterdir()):
+                path.rename(output / path.name)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+    return output
+
+
+def _write_all(output: Path, eft_checkpoint: bool) -> None:
+    """Write every sample into a folder that does not exist yet."""
     body = load_body(OPEN_BODY)
     rng = np.random.default_rng(0)
     _write_smpl(output / "smpl", body)
@@ -93,7 +112,6 @@ def write_samples(output: str | Path, *, eft_checkpoint: bool = False) -> Path:
     if eft_checkpoint:
         deepest_pose = swing[SWING_FRAMES // 2]
         _write_eft_checkpoint(output / "coco-all.pt", deepest_pose)
-    return output
 
 
 def write_3dpw_sequence(

@@ -108,10 +108,11 @@ def write_exports(
         from cloaf.workflows import meshes  # Its libraries would slow down the start of every other repair.
 
         folder = meshes.MeshFolder(Path(exports.meshes), exports.mesh_format)
-        if exports.strict:
-            has_strict_mesh = folder.write_strict(scene, status, settings)
-        else:
-            folder.write_skinned(scene)
+        with folder.cleared():
+            if exports.strict:
+                has_strict_mesh = folder.write_strict(scene, status, settings)
+            else:
+                folder.write_skinned(scene)
     export(subject, scene, exports)
     return has_strict_mesh
 

@@ -23,6 +23,8 @@ def test_demo_in_miniature(run, tmp_path):
     assert all((tmp_path / name).exists() for name in ("collisions.png", "last.ckpt", "report.html"))
     reports = json.loads((tmp_path / "metrics.json").read_text())
     assert list(reports) == ["before", "after", "after_fix"]
+    written = contents(tmp_path)
+    assert workflows.demo(tmp_path, MINIATURE) == reports and contents(tmp_path) == written
     before, after, after_fix = reports.values()
 
     # The control is the same run without L_cloaf and L_coap. It is trained from mappings, and scored from an object.

@@ -94,6 +94,7 @@ def sigterm_as_interrupt() -> Iterator[None]:
     has_raised = False
 
     def interrupt(*_: object) -> None:
+        """Raise, the first time only."""
         nonlocal has_raised
         # A scheduler and a launcher may each send one, and the second must not cut the saving short.
         if not has_raised:
@@ -119,6 +120,7 @@ def deferred_stop() -> Iterator[StopRequest]:
     noted_at = 0.0
 
     def note(number: int, _: object) -> None:
+        """Remember the first signal."""
         nonlocal noted_at
         if request.interrupt is None:
             noted_at = time.monotonic()

@@ -126,6 +126,7 @@ def _wait_for_other_ranks(trainer: Trainer) -> None:
 
 
 def _say_what_is_saved(task: Task) -> None:
+    """Advise resuming only if there is a checkpoint to resume from."""
     run = read_run(task.recipe)
     if run is None:
         log.info("no step was saved, so the same command starts anew")

@@ -58,6 +58,7 @@ class _Worker:
 
     @classmethod
     def _stop(cls, *_: object) -> None:
+        """Interrupt the call in hand, if there is one, and refuse all later ones."""
         is_first_signal = not cls.must_stop
         cls.must_stop = True
         if cls.is_busy and is_first_signal:

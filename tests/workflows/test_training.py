@@ -6,6 +6,7 @@ import pytest
 import yaml
 
 from cloaf import InputError, workflows
+from tests.training.runs import contents
 
 RENDERS = {"takes": 4, "take_frames": 3, "stride": 6, "repeats": 1, "views": 1, "stills": False, "seed": 4}
 MINIATURE = {

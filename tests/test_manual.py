@@ -28,9 +28,12 @@ def samples(tmp_path_factory):
 def test_every_block_runs(page, samples, run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names, commands = page.read_text(), {}, 0
-    for block in re.finditer(r"```(\w*)\n(.*?)```", text, re.S):
-        kind, code = block.groups()
-        if kind == "python":
+    for block in re.finditer(r'```(\w*)(?: title="(\S+)")?\n(.*?)```', text, re.S):
+        kind, file_name, code = block.groups()
+        if file_name:
+            Path(file_name).write_text(code)
+            monkeypatch.syspath_prepend(tmp_path)
+        elif kind == "python":
             exec(code, names)
         elif kind == "yaml":
             Path(re.findall(r"`(\S+\.yaml)`", text[: block.start()])[-1]).write_text(code)

@@ -91,6 +91,7 @@ def enable_activation_checkpointing(network: nn.Module) -> None:
 
 
 def _timm_model(name: str, image_size: int, pretrained: bool) -> Any:
+    """Return a timm model without its classifier, from its name or its address."""
     import timm
 
     try:

@@ -128,7 +128,7 @@ def _check_body(weights: Weights, family: str, body: Body) -> None:
     if body.is_open or FAMILIES[body.num_joints] != family:
         raise InputError(
             f"{weights.path}: predicts {name}'s shapes, which mean nothing on {body.name}; "
-            f"pass `--body {family.upper()}_FOLDER`, with `--family {family}` if that holds other models too"
+            f"pass `--body {family.upper()}_FOLDER`, or that model's own file if the folder holds others too"
         )
     shape_biases = [tensor for key, tensor in weights.tensors.items() if key.endswith("decshape.bias")]
     num_betas = shape_biases[0].numel() if shape_biases else 0

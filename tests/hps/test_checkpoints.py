@@ -95,7 +95,7 @@ def test_a_released_checkpoint_needs_its_own_body_and_all_its_bytes(body, body55
     path = tmp_path / "a.ckpt"
     torch.save(plain.transformer(torch.rand(1, 3, 256, 256), BOX, "camerahmr-smplx").content, path)
     for wrong_body in (body55, cloaf.load_body(models)):
-        with pytest.raises(cloaf.InputError, match=r"SMPL-X's shapes.*--body SMPLX_FOLDER.*--family smplx"):
+        with pytest.raises(cloaf.InputError, match=r"SMPL-X's shapes.*--body SMPLX_FOLDER"):
             load_regressor(path, wrong_body)
     torch.save(tiny_hmr2().content, path)
     with pytest.raises(cloaf.InputError, match="--body SMPL_FOLDER"):

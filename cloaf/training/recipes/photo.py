@@ -5,7 +5,7 @@ teach it the depth that the 2D labels of photos lack. In a batch of the lifter, 
 """
 
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -73,6 +73,15 @@ class PhotoTask(RegressorTask):
         if self.feature_cache:
             return self.network.from_maps(self.feature_cache(crops))
         return self.network.predict(crops, context)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Drop MoveNet's two frozen heads from the optimiser of an earlier release, where they were and never moved."""
+        super().on_load_checkpoint(checkpoint)
+        num_trained = sum(parameter.requires_grad for parameter in self.optimised_parameters())
+        for optimizer in checkpoint["optimizer_states"]:
+            group = optimizer["param_groups"][0]
+            if len(group["params"]) > num_trained:
+                group["params"] = [index for index in group["params"] if index in optimizer["state"]]
 
     def _all_supervised_terms(
         self, prediction: Prediction, guess: Tensor, detection: Detection, batch: Sample, projected: Sample | None

@@ -83,6 +83,9 @@ class RegressorTask(Task):
         self.sources = sources
         self.objective = objective
         self.initial_network = _initial_network(recipe, network)
+        self.may_have_idle_parameters = model.header["architecture"]["kind"] == "custom"
+        # A step over all tensors at once needs room for one more copy of the weights.
+        self.fuses_optimizer = not recipe.model.activation_checkpointing
 
         self.frozen_modules = _frozen_modules(network, recipe.model)
         for module in self.frozen_modules:

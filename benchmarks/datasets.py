@@ -14,6 +14,7 @@ from cloaf.datasets.crops import Augmentation
 from cloaf.datasets.kinds.coco import CocoSettings
 from cloaf.datasets.mixing import Mixture
 from cloaf.datasets.supervision import open_for_training
+from cloaf.io.images import encode_jpeg
 
 
 def _alone(script: str, *arguments: object) -> None:
@@ -22,33 +23,71 @@ def _alone(script: str, *arguments: object) -> None:
     subprocess.run([sys.executable, "-c", prelude + script, *map(str, arguments)], check=True)
 
 
-def indexing() -> None:
-    """80,000 records with numbers of full length, as COCO-EFT has."""
+def write_labels(folder: Path, kind: str, count: int) -> dict[str, str]:
+    """Write labels with numbers of full length for `count` people, two to a JPEG, and return the dataset's keys."""
     rng = np.random.default_rng(0)
-    record = {
-        "imageName": "a.jpg",
-        "parm_pose": (np.eye(3) + rng.normal(0, 1e-7, (24, 3, 3))).tolist(),
-        "bbox_scale": 1.0,
-        "bbox_center": [9, 9],
-    }
-    record |= {
-        "parm_shape": rng.normal(size=10).tolist(),
-        "gt_keypoint_2d": rng.uniform(0, 500, (49, 3)).tolist(),
-        "joint_validity_openpose18": [1] * 18,
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "a.jpg").touch()
-        Path(folder, "eft.json").write_text('{"data": [' + ",".join([json.dumps(record)] * 80_000) + "]}")
-        script = """
-import os
-from cloaf.datasets.catalogue import open_dataset
-from cloaf.datasets.kinds.eft import EftSettings
-body, os.environ["CLOAF_CACHE"] = cloaf.load_body(), sys.argv[1]
-source = EftSettings(path=sys.argv[1] + "/eft.json", images=sys.argv[1])
-people, took = timed(lambda: open_dataset(source, body))
-report("COCO-EFT", rows=len(people), file_mb=source.path.stat().st_size >> 20, seconds=took, peak_mb=peak_megabytes())
+    images = folder / "images"
+    images.mkdir(parents=True)
+    names = [f"{number:012d}.jpg" for number in range(count // 2)]
+    photo = encode_jpeg(np.zeros((480, 640, 3), np.uint8), 90)
+    for name in names:
+        (images / name).write_bytes(photo)
+    keypoints = np.c_[rng.uniform([200, 50], [400, 450], (49, 2)), np.ones(49)]
+    keypoints[:5, :2] = rng.uniform([280, 50], [320, 90], (5, 2))  # COCO's first five are a face.
+    path = folder / "labels.json"
+
+    if kind == "yolo":
+        path = folder / "labels"
+        path.mkdir()
+        line = " ".join(f"{value:.6f}" for value in [0.47, 0.52, 0.31, 0.83, *(keypoints[:17] / [640, 480, 1]).flat])
+        for name in names:
+            (path / name).with_suffix(".txt").write_text(f"0 {line}\n" * 2)
+    elif kind == "coco":
+        person = {
+            "category_id": 1,
+            "iscrowd": 0,
+            "bbox": [200, 50, 200, 400],
+            "keypoints": keypoints[:17].ravel().tolist(),
+        }
+        content = {
+            "images": [{"id": row, "file_name": name, "width": 640, "height": 480} for row, name in enumerate(names)],
+            "annotations": [person | {"id": row, "image_id": row // 2} for row in range(count)],
+        }
+        path.write_text(json.dumps(content))
+    else:
+        fit = {
+            "parm_pose": (np.eye(3) + rng.normal(0, 1e-7, (24, 3, 3))).tolist(),
+            "parm_shape": rng.normal(size=10).tolist(),
+            "bbox_scale": 2.4,
+            "bbox_center": [300, 250],
+            "gt_keypoint_2d": keypoints.tolist(),
+            "joint_validity_openpose18": [1] * 18,
+        }
+        rest = json.dumps(fit).removeprefix("{")
+        path.write_text('{"data": [' + ",".join(f'{{"imageName": "{name}", {rest}' for name in names * 2) + "]}")
+    return {"kind": kind, "path": str(path), "images": str(images)}
+
+
+def indexing() -> None:
+    """The first opening of a dataset, with all its checks, and the second, in seconds of CPU time."""
+    script = """
+import json, os, time
+from pydantic import TypeAdapter
+from cloaf.datasets.catalogue import DatasetSettings
+from cloaf.datasets.indexing import index_dataset
+os.environ["CLOAF_CACHE"] = sys.argv[1]
+settings = TypeAdapter(DatasetSettings).validate_json(sys.argv[2])
+began = time.process_time()
+rows = len(index_dataset(settings))
+first = time.process_time() - began
+peak = peak_megabytes()
+index_dataset(settings)
+report(settings.kind, rows=rows, seconds=first, again=time.process_time() - began - first, peak_mb=peak)
 """
-        _alone(script, folder)
+    for kind in ("coco", "coco-eft", "yolo"):
+        for count in (8_000, 80_000):
+            with tempfile.TemporaryDirectory() as folder:
+                _alone(script, folder, json.dumps(write_labels(Path(folder), kind, count)))
 
 
 def loading() -> None:

@@ -95,8 +95,9 @@ class Comparison:
 
         pairs = list(self._matching_pixels())
         shift = np.median([np.median(found - labels, axis=0) for labels, found in pairs], axis=0)
+        across, down = shift.round().astype(int)
         doubt = (
-            f"its labels look shifted: the people are {shift[0]:+.0f} pixels from them in x, and {shift[1]:+.0f} in y; "
+            f"its labels look shifted: the people are {across:+d} pixels from them in x, and {down:+d} in y; "
             "check whether the pictures were cropped or padded after labelling"
         )
         yield self.labels + np.r_[shift, 0], doubt

@@ -37,16 +37,16 @@ class Header(NamedTuple):
 UNREADABLE = Header(0, 0)
 
 
-def read_header(path: Path) -> Header:
+def read_header(path: str | Path) -> Header:
     """Return a picture's header, or `UNREADABLE`."""
-    with suppress(OSError, ValueError, struct.error), path.open("rb") as stream:
+    with suppress(OSError, ValueError, struct.error), open(path, "rb") as stream:  # noqa: PTH123
         magic = stream.read(len(PNG_MAGIC))
         if magic.startswith(JPEG_MAGIC):
             return _read_jpeg(stream)
         if magic == PNG_MAGIC:
             return _read_png(stream)
     with suppress(InputError):
-        return Header(*image_size(path))
+        return Header(*image_size(Path(path)))
     return UNREADABLE
 
 

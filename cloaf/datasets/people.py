@@ -161,7 +161,9 @@ class People:
         """Refuse boxes or keypoints that are shares of the picture."""
         if 0 < rectangles[:, 2:].max(initial=0) <= 1:
             raise InputError(f"{self.path}: its boxes are scaled to [0, 1]; give x, y, width and height in pixels")
-        if 0 < keypoints[..., :2].max(initial=0) <= 1 and not self.options.boxes_only:
+        coordinates = keypoints[..., :2]
+        are_shares = coordinates.max(initial=0) <= 1 and (coordinates % 1).any()
+        if are_shares and not self.options.boxes_only:
             raise InputError(f"{self.path}: its keypoints are scaled to [0, 1]; give x and y in pixels")
 
     def _warn_of_order(self, keypoints: NDArray, has_visible_face: NDArray) -> None:

@@ -60,7 +60,7 @@ def find_pictures(folder: Path, names: Sequence[str]) -> Pictures:
     paths = [file.path for file in files]
 
     def measure() -> list[NDArray]:
-        headers = [read_header(folder / path) if path else UNREADABLE for path in paths]
+        headers = [read_header(finder.whole_path(path)) if path else UNREADABLE for path in paths]
         return [np.array(headers, np.int64).reshape(-1, 3)]
 
     if len(files) < FEWEST_CACHED_HEADERS:
@@ -84,6 +84,7 @@ class _Finder:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self._folder_text = str(folder)
         self._listings: dict[str, dict[str, list[str]]] = {}
 
     def find(self, name: str) -> _File:
@@ -99,10 +100,14 @@ class _Finder:
                 return file
         return _MISSING
 
+    def whole_path(self, path: str) -> str:
+        """Return a path under the folder as text. Pathlib would take as long as reading the picture's header."""
+        return os.path.join(self._folder_text, path)  # noqa: PTH118
+
     def _file_at(self, path: str) -> _File | None:
         """Return the regular file with exactly this path, if there is one."""
         try:
-            status = os.stat(os.path.join(self.folder, path))  # noqa: PTH116, PTH118  # Pathlib would double the time.
+            status = os.stat(self.whole_path(path))  # noqa: PTH116
         except (OSError, ValueError):
             return None
         return _File(path, status.st_size, status.st_mtime_ns) if stat.S_ISREG(status.st_mode) else None

@@ -100,14 +100,19 @@ def _parse_fit(entry: dict[str, Any], path: Path) -> _Fit | dict[str, Any]:
 
 def _read_person(entry: dict[str, Any]) -> _Fit:
     """Return one person of the file, with or without a fit."""
-    keypoints = np.array(entry["gt_keypoint_2d"], np.float32).reshape(49, 3)[25:].copy()
+    keypoints = _array(entry["gt_keypoint_2d"], 49, 3)[25:].copy()
     centre = [float(value) for value in np.ravel(entry["bbox_center"])]
     side = SPIN_BOX_PIXELS * float(np.ravel(entry["bbox_scale"])[0])
     has_fit = "parm_pose" in entry
-    rotations = np.array(entry["parm_pose"], np.float32).reshape(24, 3, 3) if has_fit else np.zeros((0, 3, 3))
-    betas = np.array(entry["parm_shape"], np.float32).reshape(10) if has_fit else np.zeros(10, np.float32)
+    rotations = _array(entry["parm_pose"], 24, 3, 3) if has_fit else np.zeros((0, 3, 3))
+    betas = _array(entry["parm_shape"], 10) if has_fit else np.zeros(10, np.float32)
     annotation = int(np.ravel(entry.get("annotId") or -1)[0])
     return _Fit(str(entry["imageName"]), (*centre, side), keypoints, rotations, betas, annotation)
+
+
+def _array(values: Any, *shape: int) -> NDArray[np.float32]:
+    """Return JSON's numbers in a shape. It is a copy, because a view would keep a second array alive for each fit."""
+    return np.array(values, np.float32).reshape(shape).copy()
 
 
 def _to_rotvecs(matrices: NDArray) -> NDArray[np.float32]:

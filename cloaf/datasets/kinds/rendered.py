@@ -94,6 +94,8 @@ def _cached_shards(settings: RenderedSettings, body: Body) -> list[tuple[Records
     motion_stamps = settings.path and file_stamps(motion_files(settings.path))
     # The sums tell apart bodies with one mesh, such as SMPL's three genders.
     stamp = [motion_stamps, body.template.sum(), body.shapedirs.sum()]
+    # The releases took every motion for z-up, so their renders of any other show people lying down.
+    stamp += sorted({take.source_up for take in takes} - {"z"})
 
     shards = []
     with progress_bar(len(takes), "render", "take") as bar:
@@ -130,7 +132,7 @@ def _cut_into_takes(clips: list[Clip], settings: RenderedSettings) -> list[Clip]
         for clip in clips:
             poses = clip.poses[first_frame :: settings.stride]
             for start in range(0, len(poses), settings.take_frames):
-                takes.append(Clip(clip.name, poses[start : start + settings.take_frames].copy()))
+                takes.append(clip._replace(poses=poses[start : start + settings.take_frames].copy()))
     return takes
 
 

@@ -102,7 +102,8 @@ def loading() -> None:
 def evaluation() -> None:
     script = """
 from cloaf.evaluation.poses import Estimates, GroundTruth
-from cloaf.evaluation.protocols import PROTOCOLS, Evaluator
+from cloaf.evaluation.protocols import PROTOCOLS
+from cloaf.evaluation.evaluator import Evaluator
 from cloaf.evaluation.scoring import score
 from cloaf.evaluation.settings import EvaluationSettings
 body, count = cloaf.load_body(), int(sys.argv[1])

@@ -19,8 +19,9 @@ from cloaf.body.rotations import apply_rotvecs, to_matrices, to_rotvecs
 from cloaf.collision import CREASE_M
 from cloaf.collision.collider import collider_of
 from cloaf.collision.rows import SingleBodyRows
+from cloaf.evaluation.evaluator import Evaluator
 from cloaf.evaluation.poses import Estimates, GroundTruth
-from cloaf.evaluation.protocols import PROTOCOLS, Evaluator
+from cloaf.evaluation.protocols import PROTOCOLS
 from cloaf.evaluation.scoring import score
 from cloaf.evaluation.settings import EvaluationSettings
 from cloaf.flow import load_field

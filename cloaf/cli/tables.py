@@ -24,12 +24,15 @@ def print_report(report: dict[str, Any]) -> None:
 
 def print_comparison(figures: dict[str, Any]) -> None:
     """Print what `workflows.compare` returns, with a table for each test set."""
-    from cloaf.evaluation.tables import comparison_table
+    from cloaf.evaluation.tables import comparison_table, source_titles
 
-    if figures["baseline"] is not None:
-        print(f"before: {figures['baseline']}")
-        print(f"after:  {figures['source']}")
-        print()
+    baseline, model = source_titles(figures)
+    if baseline is None:
+        print(f"trained: {model}")
+    else:
+        print(f"before: {baseline}")
+        print(f"after:  {model}")
+    print()
     for name, set_figures in figures["sets"].items():
         _print_table(comparison_table(name, set_figures))
         print()

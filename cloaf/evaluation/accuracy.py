@@ -10,15 +10,16 @@ from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.datasets.records import HIP_KEYPOINTS
+from cloaf.evaluation.evaluator import Evaluator
 from cloaf.evaluation.metrics import FEWEST_PROCRUSTES_JOINTS, acceleration_error, mpjpe, pa_mpjpe, pve
 from cloaf.evaluation.poses import Estimates, GroundTruth
-from cloaf.evaluation.protocols import Evaluator, centred_j19
+from cloaf.evaluation.protocols import Protocol, centred_j19
 
 MESHES_PER_CHUNK = 64
 """Meshes are posed and measured this many at a time, so that memory does not grow with the set."""
 MM_PER_M = 1000
 DATASET_FPS = 30
-"""3DPW's frame rate, by which WHAM's protocol turns frames into seconds."""
+"""The frame rate of 3DPW and of EMDB, by which some protocols turn frames into seconds."""
 
 
 class _Errors(NamedTuple):
@@ -30,27 +31,35 @@ class _Errors(NamedTuple):
 
 
 @torch.no_grad()
-def pose_errors(evaluator: Evaluator, estimates: Estimates, truth: GroundTruth) -> dict[str, NDArray]:
-    """Return each row's errors (N,) by name, in millimetres. The acceleration error is in the protocol's unit.
+def pose_errors(evaluator: Evaluator, body: Body, estimates: Estimates, truth: GroundTruth) -> dict[str, NDArray]:
+    """Return the errors (N,) of estimates on a body, by name and in millimetres, and their `residuals` in metres.
 
-    An error is NaN where it is undefined. The acceleration error needs both neighbouring frames, and PVE needs a true
-    mesh. Against 3D keypoints, MPJPE needs both hips, and P-MPJPE needs three joints.
+    An error is NaN where it is undefined. PVE needs a true mesh. Against 3D keypoints, MPJPE needs both hips, and
+    P-MPJPE needs three joints.
     """
     if truth.keypoints3d is None:
-        errors = _errors_against_bodies(evaluator, estimates, truth)
+        errors = _errors_against_bodies(evaluator, body, estimates, truth)
     else:
-        errors = _errors_against_keypoints(evaluator.body, estimates, truth.keypoints3d)
-
-    protocol = evaluator.protocol
-    is_consecutive = (np.diff(truth.tracks) == 0) & (np.diff(truth.frames) == 1)
-    is_consecutive |= protocol.accel_across_tracks
-    to_accel_unit = DATASET_FPS**2 if protocol.accel_unit == "m/s^2" else MM_PER_M
+        errors = _errors_against_keypoints(body, estimates, truth.keypoints3d)
     return {
         "mpjpe": MM_PER_M * mpjpe(errors.residuals),
         "pa_mpjpe": MM_PER_M * errors.pa_mpjpe,
         "pve": MM_PER_M * errors.pve,
-        "accel_error": to_accel_unit * acceleration_error(errors.residuals, is_consecutive),
+        "residuals": errors.residuals,
     }
+
+
+def acceleration_errors(
+    protocol: Protocol, residuals: Float[NDArray, "N J 3"], truth: GroundTruth
+) -> Float[NDArray, " N"]:
+    """Return each row's acceleration error in the protocol's unit, or NaN where the protocol takes none."""
+    is_consecutive = np.ones(len(residuals) - 1, bool)
+    if protocol.accel_across != "tracks":
+        is_consecutive &= np.diff(truth.tracks) == 0
+    if protocol.accel_across == "nothing":
+        is_consecutive &= np.diff(truth.frames) == 1
+    to_accel_unit = DATASET_FPS**2 if protocol.accel_unit == "m/s^2" else MM_PER_M
+    return to_accel_unit * acceleration_error(residuals, is_consecutive, protocol.accel_neighbours)
 
 
 def mesh_distances(body: Body, first: Estimates, second: Estimates) -> Float[NDArray, " N"]:
@@ -63,7 +72,7 @@ def mesh_distances(body: Body, first: Estimates, second: Estimates) -> Float[NDA
     return distances
 
 
-def _errors_against_bodies(evaluator: Evaluator, estimates: Estimates, truth: GroundTruth) -> _Errors:
+def _errors_against_bodies(evaluator: Evaluator, body: Body, estimates: Estimates, truth: GroundTruth) -> _Errors:
     """Compare on the protocol's joints, with the posed true bodies or with the joints that HMR2.0 stores."""
     count = len(estimates)
     residuals = np.zeros((count, evaluator.num_joints, 3))
@@ -72,7 +81,7 @@ def _errors_against_bodies(evaluator: Evaluator, estimates: Estimates, truth: Gr
 
     for gender, true_body in evaluator.truth_bodies.items():
         for rows in _chunks(np.flatnonzero(truth.genders == gender)):
-            posed = evaluator.body.pose(estimates.poses[rows], estimates.betas[rows])
+            posed = body.pose(estimates.poses[rows], estimates.betas[rows])
             joints, vertices = evaluator.joints_and_vertices(posed)
             if truth.extra_joints is None:
                 true_posed = true_body.pose(truth.poses[rows].to(estimates.poses), truth.betas[rows])

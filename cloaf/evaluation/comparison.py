@@ -19,10 +19,12 @@ class Comparison:
     after: Outcome
 
     @staticmethod
-    def of(test_set: TestSet, before: Estimates | None, after: Estimates, repair: bool) -> "Comparison":
+    def of(
+        test_set: TestSet, before: Estimates | None, after: Estimates, repair: bool, shared: bool = False
+    ) -> "Comparison":
         """Score both models' estimates, with their depth of collision. With `repair`, the second's are repaired too."""
-        outcome_before = None if before is None else test_set.score(before, repair=False, depth=True)
-        outcome_after = test_set.score(after, repair=repair, depth=True)
+        outcome_before = None if before is None else test_set.score(before, repair=False, depth=True, shared=shared)
+        outcome_after = test_set.score(after, repair=repair, depth=True, shared=shared)
         return Comparison(test_set, outcome_before, outcome_after)
 
     def figures(self) -> dict[str, Any]:

@@ -5,7 +5,8 @@ since a file may also hold the others. Both are sorted by track and frame. A fil
 likes, so only their order is relied on. Where that leaves a doubt, it is an error: the wrong person is never scored.
 """
 
-from collections import defaultdict
+import logging
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from itertools import pairwise
 from pathlib import Path
@@ -17,16 +18,21 @@ from scipy.optimize import linear_sum_assignment
 
 from cloaf.datasets.records import Records, text_of
 from cloaf.errors import InputError
-from cloaf.evaluation.metrics import pck_hits
+from cloaf.evaluation.image_names import as_labelled, normalise_name
+from cloaf.evaluation.metrics import pck_hits, pck_labelled
 from cloaf.poses.record import PoseFile
+
+log = logging.getLogger(__name__)
 
 MISSED = -1
 """In place of a row of the file, for a person whom it lacks."""
+MISNUMBERED_HITS = 0.5
+"""Ids are misplaced if the best pairing hits this share of the keypoints, and they under this share of those."""
 
 
 def match_rows(file: PoseFile, scored: Records, labelled: Records, path: Path) -> NDArray[np.int64]:
     """Return the file's row (N,) for each scored row: by image name, or else by track and frame, or else in order."""
-    images = _image_names(file)
+    images = _image_names(file, labelled, path)
     if images is not None:
         return _match_by_image(images, file.tracks, scored, labelled, path)
 
@@ -42,27 +48,80 @@ def match_rows(file: PoseFile, scored: Records, labelled: Records, path: Path) -
     return np.arange(count)
 
 
-def match_by_keypoints(file: PoseFile, keypoints2d: NDArray | None, scored: Records, path: Path) -> NDArray[np.int64]:
+def match_by_keypoints(
+    file: PoseFile, keypoints2d: NDArray | None, scored: Records, labelled: Records, path: Path
+) -> NDArray[np.int64]:
     """Return the file's row (N,) for each scored row, or `MISSED`: by annotation id, or else the best fit in its image.
 
     Args:
         keypoints2d: (M, 17, 2) the file's keypoints in pixels. Without them, the people of an image must come in the
             order of their labels.
     """
-    file_rows = _match_by_annotation(file, scored)
-    if file_rows is not None:
-        return file_rows
-    images = _image_names(file)
+    images = _image_names(file, labelled, path)
+    by_id = _match_by_annotation(file, scored, path)
     if images is None:
-        return match_rows(file, scored, scored, path)
+        return match_rows(file, scored, scored, path) if by_id is None else by_id
+    if by_id is not None:
+        disagreement = _disagreement_of_ids(by_id, images, keypoints2d, scored, path)
+        if disagreement is None:
+            return by_id
+        message = "%s: its `annotation_ids` are from another numbering of the labels (%s), so its `image` is used"
+        log.warning(message, path, disagreement)
+    return _match_within_images(images, keypoints2d, scored, path)
 
+
+def _match_by_annotation(file: PoseFile, scored: Records, path: Path) -> NDArray[np.int64] | None:
+    """Return the file's row for each scored row or `MISSED`, or None unless both sides have usable annotation ids."""
+    file_ids = file.extras.get("annotation_ids")
+    if file_ids is None or file_ids.shape != (len(file.poses),) or file_ids.dtype.kind not in "iuf":
+        return None
+    if (file_ids < 0).any() or (scored.annotation < 0).any() or len(np.unique(scored.annotation)) < len(scored):
+        return None
+    commonest_id, count = Counter(file_ids.tolist()).most_common(1)[0]
+    if count > 1:
+        raise InputError(
+            f"{path}: {count} of its rows have the id {commonest_id} in `annotation_ids`; keep one row for each "
+            "person, or leave the ids out to match the rows by `image`"
+        )
+    row_by_id = {annotation: row for row, annotation in enumerate(file_ids.tolist())}
+    return np.array([row_by_id.get(annotation, MISSED) for annotation in scored.annotation.tolist()], np.int64)
+
+
+def _disagreement_of_ids(
+    by_id: NDArray, images: list[str], keypoints2d: NDArray | None, scored: Records, path: Path
+) -> str | None:
+    """Return what shows that a file's ids are not the dataset's, or None if the rows that they match belong there."""
+    found = np.flatnonzero(by_id != MISSED)
+    if not len(found):
+        return "the labels have none of them"
+    for row in found:
+        image = normalise_name(text_of(scored.image[row]))
+        if images[by_id[row]] != image:
+            return f"id {scored.annotation[row]} is in {images[by_id[row]]} there, and in {image} in the labels"
+    if keypoints2d is None:
+        return None
+
+    # A numbering may also differ only in the order of the people within each image.
+    _, image_of_row, people_per_image = np.unique(scored.image[found], return_inverse=True, return_counts=True)
+    crowded = found[people_per_image[image_of_row] > 1]
+    people = scored.take(crowded)
+    by_fit = _match_within_images(images, keypoints2d, people, path)
+    hits_by_id = pck_hits(keypoints2d[by_id[crowded]], people.keypoints2d, people.box).sum()
+    hits_by_fit = pck_hits(keypoints2d[by_fit], people.keypoints2d, people.box).sum()
+    fit_is_good = hits_by_fit > MISNUMBERED_HITS * pck_labelled(people.keypoints2d).sum()
+    if fit_is_good and hits_by_id < MISNUMBERED_HITS * hits_by_fit:
+        return "its bodies fit other people of their images than the ids name"
+    return None
+
+
+def _match_within_images(
+    images: list[str], keypoints2d: NDArray | None, scored: Records, path: Path
+) -> NDArray[np.int64]:
+    """Return the file's row for each scored row or `MISSED`. In each image, the pairs hit the most keypoints."""
     file_rows_by_image = _group_rows(images)
-    file_rows_by_base_name = _group_rows(map(_base_name, images))
     matches = np.full(len(scored), MISSED)
     for image, scored_rows in _rows_by_image(scored).items():
-        # The file may name its images from another folder than the dataset does.
-        namesakes = file_rows_by_base_name[_base_name(image)]
-        candidates = file_rows_by_image[image] or [row for row in namesakes if _is_same_file(images[row], image)]
+        candidates = file_rows_by_image[image]
         if not candidates:
             continue
         if keypoints2d is not None:
@@ -75,20 +134,9 @@ def match_by_keypoints(file: PoseFile, keypoints2d: NDArray | None, scored: Reco
         else:
             raise InputError(
                 f"{path}: has {len(candidates)} rows for the {len(scored_rows)} people in {image}, and nothing tells "
-                "who is who; add `annotation_ids`, or `trans` and `intrinsics`"
+                "who is who; add the labels' own `annotation_ids`, or `trans` and `intrinsics`"
             )
     return matches
-
-
-def _match_by_annotation(file: PoseFile, scored: Records) -> NDArray[np.int64] | None:
-    """Return the file's row for each scored row or `MISSED`, or None unless both sides have usable annotation ids."""
-    file_ids = file.extras.get("annotation_ids")
-    if file_ids is None or file_ids.shape != (len(file.poses),) or not (file_ids >= 0).all():
-        return None
-    if (scored.annotation < 0).any() or len(np.unique(scored.annotation)) < len(scored):
-        return None
-    row_by_id = {annotation: row for row, annotation in enumerate(file_ids.tolist())}
-    return np.array([row_by_id.get(annotation, MISSED) for annotation in scored.annotation.tolist()], np.int64)
 
 
 def _match_by_image(
@@ -261,26 +309,19 @@ def _group_rows(keys: Iterable[Any]) -> defaultdict[Any, list[int]]:
 
 def _rows_by_image(records: Records) -> dict[str, list[int]]:
     """Return a dataset's rows by the normalised names of their images."""
-    return _group_rows(_normalise_name(text_of(image)) for image in records.image)
+    return _group_rows(normalise_name(text_of(image)) for image in records.image)
 
 
-def _image_names(file: PoseFile) -> list[str] | None:
-    """Return the normalised image name of each row, under cloaf's key or SPIN's, or None if the file has none."""
-    names = file.extras.get("image", file.extras.get("imgname"))
-    if names is None or names.shape != (len(file.poses),):
+def _image_names(file: PoseFile, labelled: Records, path: Path) -> list[str] | None:
+    """Return the image of each of a file's rows as the dataset names it, or None if the file names none."""
+    names = file.image_names()
+    if names is None:
         return None
-    return [_normalise_name(str(name)) for name in names.astype(str)]
-
-
-def _normalise_name(image: str) -> str:
-    """Return an image's name with forward slashes, and without the folders down to 3DPW's `imageFiles`."""
-    return image.replace("\\", "/").rpartition("imageFiles/")[2]
-
-
-def _base_name(image: str) -> str:
-    return image.rpartition("/")[2]
-
-
-def _is_same_file(first: str, second: str) -> bool:
-    """Return whether one name is the other with more folders in front."""
-    return first.endswith(f"/{second}") or second.endswith(f"/{first}")
+    labelled_names = _rows_by_image(labelled)
+    images = as_labelled([normalise_name(name) for name in names], labelled_names, path)
+    if labelled_names.keys().isdisjoint(images):
+        raise InputError(
+            f"{path}: none of its images, such as {names[0]}, is among the labelled ones, such as "
+            f"{next(iter(labelled_names))}; name them as the dataset does, or check that it is for this dataset"
+        )
+    return images

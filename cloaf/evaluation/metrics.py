@@ -7,6 +7,7 @@ after each has had its own pelvis subtracted. A joint that is not labelled has a
 import numpy as np
 import roma
 from jaxtyping import Bool, Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -48,18 +49,23 @@ def pve(vertices: Float[Tensor, "N V 3"], true_vertices: Float[Tensor, "N V 3"])
     return distances.mean(dim=1).numpy()
 
 
-def acceleration_error(residuals: Float[NDArray, "N J 3"], is_consecutive: Bool[NDArray, " M"]) -> Float[NDArray, " N"]:
+def acceleration_error(
+    residuals: Float[NDArray, "N J 3"], is_consecutive: Bool[NDArray, " M"], neighbours: int = 1
+) -> Float[NDArray, " N"]:
     """Return the mean error of the joints' accelerations, per frame squared. It is NaN where a neighbour is lacking.
 
     Args:
         is_consecutive: (N - 1,) whether each row is followed by the next frame of the same motion.
+        neighbours: how many a frame needs on each side.
     """
     # Differencing is linear, so the error of the acceleration is the second difference of the residuals.
     acceleration_residuals = np.diff(residuals, n=2, axis=0)
-    has_both_neighbours = is_consecutive[:-1] & is_consecutive[1:]
     errors = np.full(len(residuals), np.nan)
-    errors[1:-1] = np.where(has_both_neighbours, mpjpe(acceleration_residuals), np.nan)
-    return errors
+    errors[1:-1] = mpjpe(acceleration_residuals)
+
+    links = np.pad(is_consecutive, neighbours)  # Nothing leads to the first row, or on from the last.
+    has_neighbours = sliding_window_view(links, 2 * neighbours).all(axis=1)
+    return np.where(has_neighbours, errors, np.nan)
 
 
 def pck_hits(

@@ -20,7 +20,7 @@ from cloaf.errors import InputError
 from cloaf.evaluation.accuracy import mesh_distances
 from cloaf.evaluation.comparison import Comparison
 from cloaf.evaluation.reports import PerPerson
-from cloaf.evaluation.tables import FIGURES, LEGEND, Table, comparison_table
+from cloaf.evaluation.tables import FIGURES, LEGEND, Table, comparison_table, source_titles
 from cloaf.evaluation.testset import TestSet
 from cloaf.io.atomic import atomic_path
 from cloaf.io.images import encode_jpeg
@@ -38,7 +38,7 @@ PEOPLE_LEGEND = "The front is the camera's view. Vertices inside the body show t
 
 def write_page(path: Path, figures: dict[str, Any], comparisons: dict[str, Comparison], curves: Curves) -> None:
     """Write the page, which needs no other file and runs no script. `figures` are as `workflows.compare` returns."""
-    parts = [_introduction(figures["source"], figures["baseline"]), _tag("p", LEGEND, "note")]
+    parts = [_introduction(*source_titles(figures)), _tag("p", LEGEND, "note")]
     for set_name, set_figures in figures["sets"].items():
         parts.append(_table_section(comparison_table(set_name, set_figures)))
     if curves:
@@ -53,7 +53,7 @@ def write_page(path: Path, figures: dict[str, Any], comparisons: dict[str, Compa
         scratch.write_text(page, encoding="utf-8", errors="backslashreplace")  # A file's name need not be UTF-8.
 
 
-def _introduction(model: str, baseline: str | None) -> str:
+def _introduction(baseline: str | None, model: str) -> str:
     """Return the title, and a line that names the checkpoints."""
     model_html = _tag("code", escape(model))
     if baseline is None:

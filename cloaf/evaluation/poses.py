@@ -19,6 +19,8 @@ class Estimates(PoseRows[Tensor]):
 
     intrinsics: Float[Tensor, "N 3 3"] | None = None
     """Each row's pinhole camera, in the pixels of its whole image. With `trans`, it places the body in that image."""
+    genders: NDArray[np.str_] | None = None
+    """(N,) which of an `Evaluator`'s `stated_bodies` each row is posed on. Without these, all are on its `body`."""
 
     def keypoints2d(self, body: Body) -> Float[NDArray, "N 17 2"] | None:
         """Return the bodies' COCO keypoints in pixels, or None if their cameras or their keypoints are unknown."""

@@ -35,6 +35,7 @@ def write_predictions(path: Path, test_set: TestSet, estimates: Estimates, per_p
         trans=trans,
         tracks=tracks,
         frames=frames,
+        genders=estimates.genders,
         family=FAMILIES[body.num_joints],
         up="-y",  # These are a camera's axes.
         body_id=body.mesh_id,

@@ -9,6 +9,7 @@ from cloaf.datasets.dataset import ImageDataset
 from cloaf.errors import InputError
 from cloaf.evaluation.metrics import FEWEST_PROCRUSTES_JOINTS, pck_labelled
 from cloaf.evaluation.protocols import J19_PELVIS, J19_TO_J14, Protocol
+from cloaf.poses.record import rank_within_label
 
 log = logging.getLogger(__name__)
 
@@ -17,11 +18,15 @@ DETECTION_THRESHOLD = 0.3
 FEWEST_DETECTIONS = 7
 
 
-def select_by_protocol(dataset: ImageDataset, protocol: Protocol) -> ImageDataset:
-    """Return the rows that have the 3D labels that a protocol scores against, and that its authors kept."""
+def select_by_protocol(dataset: ImageDataset, protocol: Protocol, is_masked: bool = False) -> ImageDataset:
+    """Return the rows that have the 3D labels that a protocol scores against, and that its authors kept.
+
+    Args:
+        is_masked: whether the dataset's own authors forbid scoring its invalid rows, as EMDB's do.
+    """
     dataset = _with_3d_labels(dataset, protocol)
-    if protocol.needs_valid_camera:
-        dataset = dataset.without(~dataset.records.valid, "camera pose is not valid")
+    if protocol.needs_valid_camera or is_masked:
+        dataset = dataset.without(~dataset.records.valid, dataset.records.invalid_reason)
     if protocol.needs_detections:
         dataset = _with_detections(dataset, protocol)
     if not len(dataset):
@@ -46,6 +51,24 @@ def sort_by_track(dataset: ImageDataset) -> ImageDataset:
     is_still = records.track < 0
     frames = np.where(is_still, 0, records.frame)
     return dataset.take(np.lexsort((frames, records.track)))
+
+
+def in_whole_windows(dataset: ImageDataset, protocol: Protocol) -> ImageDataset:
+    """Return a sorted dataset without the frames that are left over after each track's last whole window."""
+    tracks = dataset.records.track
+    _, track_of_row, track_lengths = np.unique(tracks, return_inverse=True, return_counts=True)
+    windowed_lengths = track_lengths - track_lengths % protocol.window
+    is_left_over = (tracks >= 0) & (rank_within_label(tracks) >= windowed_lengths[track_of_row])
+    if is_left_over.all():
+        log.warning(
+            "%s: has no track of the %d frames that protocol `%s` scores at a time, so all frames are kept; "
+            "use whole sequences to compare with published figures",
+            dataset.name,
+            protocol.window,
+            protocol.name,
+        )
+        return dataset
+    return dataset.without(is_left_over, f"is after its track's last whole window of {protocol.window} frames")
 
 
 def _with_3d_labels(dataset: ImageDataset, protocol: Protocol) -> ImageDataset:

@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from cloaf.repair.settings import FieldName, RepairSettings, Start
 from cloaf.settings import Settings, UserPath
 
-ProtocolName = Literal["body", "spin", "vibe", "wham", "hmr2"]
+ProtocolName = Literal["body", "spin", "vibe", "wham", "hmr2", "emdb"]
 RepairMode = Literal["sequence", "independent", "none"]
 
 

@@ -69,7 +69,26 @@ def report_table(report: Report, heading: str = "") -> Table:
     else:
         extent = f"{report['frames']} people with 2D labels, and {report['missed']} more that were missed"
         units = "PCK in percent, depth in mm"
-    return Table(heading, rows, [f"{extent}; {units}", *_exclusion_notes(report)])
+    notes = [f"{extent}; {units}", *_exclusion_notes(report)]
+    if "step" in report.get("weights", {}):
+        notes.append(f"The weights are {source_title(report)}.")
+    return Table(heading, rows, notes)
+
+
+def source_title(report: Report) -> str:
+    """Return the name of the weights that a report is about and, if their file tells, which of a run's they are."""
+    weights = report.get("weights", {})
+    if "step" not in weights:
+        return report["source"]
+    role = f"best by {weights['best_by']}" if weights.get("role") == "best" else "last"
+    return f"{report['source']} (its run's {role}, at step {weights['step']})"
+
+
+def source_titles(figures: dict[str, Any]) -> tuple[str | None, str]:
+    """Return `source_title` of a comparison's baseline, if it has one, and of its model."""
+    first_set = next(iter(figures["sets"].values()))
+    baseline = None if first_set["before"] is None else source_title(first_set["before"])
+    return baseline, source_title(first_set["after"])
 
 
 def comparison_table(set_name: str, comparison: dict[str, Any]) -> Table:
@@ -160,12 +179,14 @@ def _resampling_note(comparison: dict[str, Any]) -> str:
 
 
 def _exclusion_notes(report: Report) -> list[str]:
-    """Return a sentence for each group of people that some of a report's figures leave out."""
+    """Return a sentence for each group of people that a report's figures leave out, or should have."""
     notes = [f"skipped {count}: {reason}" for reason, count in report.get("skipped", {}).items()]
     if "frames_3d" in report and report["frames_3d"] < report["frames"]:
         notes.append(f"The 3D errors are over the {report['frames_3d']} people who have 3D labels.")
     if report.get("missed") and "mpjpe" in report:  # Without 3D errors, the table's first note counts the missed.
         notes.append(f"{report['missed']} more people were missed. They count against PCK, and in no other figure.")
+    if report.get("trained_on"):
+        notes.append(f"The model was trained on {report['trained_on']} of this set's images or motions.")
     if report.get("unknown_depths"):
         notes.append(f"Col.Depth leaves out {report['unknown_depths']} bodies that could not be repaired.")
     return notes

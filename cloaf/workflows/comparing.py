@@ -6,6 +6,7 @@ The baseline's figures are called `before`, and the other model's `after`, as th
 import csv
 import logging
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
@@ -21,10 +22,14 @@ from cloaf.evaluation.settings import RepairMode
 from cloaf.evaluation.testset import TestSet
 from cloaf.io.atomic import check_writable
 from cloaf.io.text import write_json
+from cloaf.progress import sigterm_as_interrupt
+from cloaf.training.devices import locked_for
 from cloaf.training.recipes.regressor import RegressorRecipe
-from cloaf.workflows.evaluating import evaluation_recipe, open_test_sets, save_outcomes
-from cloaf.workflows.predicting import Predictor, choose_weights, is_first_process, load_regressor
+from cloaf.workflows.earlier_results import keep_earlier_result
+from cloaf.workflows.evaluating import evaluation_recipe, open_test_sets, save_outcomes, set_names
+from cloaf.workflows.predicting import Predictor, is_first_process, load_regressor
 from cloaf.workflows.recipes import Config, Overrides
+from cloaf.workflows.weights import choose_weights, describe_overlap, describe_weights
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +39,7 @@ FEWEST_RENDERS = 16
 MOST_RENDERS = 300
 RENDERS_SEED = 1_000_003
 """It is far from the seeds that configs train on, so that the rendered poses are new to the models."""
-RUN_WEIGHTS = ("model.safetensors", "last.ckpt")
+RUN_WEIGHTS = ("model.safetensors", "best.safetensors", "last.ckpt")
 """The names under which a training run writes its weights."""
 
 
@@ -67,14 +72,26 @@ def compare(
     folder = Path(report or recipe.output / "eval")
     check_writable(folder / "report.html")
     weights = choose_weights(recipe, checkpoint)
-    baseline = baseline or recipe.model.checkpoint
-    test_sets = open_test_sets(recipe, recipe.chosen_body(), validation)
+    baseline = choose_weights(recipe, baseline) if baseline else recipe.model.checkpoint
 
-    predictor = Predictor.on_all_devices(recipe.hardware)
-    comparisons = compare_on(test_sets, recipe, baseline, weights, predictor, repair=True)
-    if not is_first_process():
-        return None
-    test_outcomes = {key: comparisons[key].after for key in test_sets if key != "val"}
+    with sigterm_as_interrupt(), locked_for(folder, recipe.hardware):
+        test_sets = open_test_sets(recipe, recipe.chosen_body(), validation)
+        predictor = Predictor.on_all_devices(recipe.hardware)
+        comparisons = {}
+        figures = None
+        try:
+            for key, comparison in _compare_each(test_sets, recipe, baseline, weights, predictor, repair=True):
+                comparisons[key] = comparison
+        finally:  # The sets that are finished are kept, also if the command is told to stop.
+            if comparisons and is_first_process():
+                figures = _save_evaluation(folder, test_sets, comparisons)
+        return figures
+
+
+def _save_evaluation(folder: Path, test_sets: dict[str, TestSet], comparisons: dict[str, Comparison]) -> dict[str, Any]:
+    """Write the comparisons and what `evaluate` would, once the folder's earlier result is safe. Return the figures."""
+    test_outcomes = {key: comparisons[key].after for key in test_sets if key in comparisons and key != "val"}
+    keep_earlier_result(folder, set_names(test_outcomes), compares=True)
     if test_outcomes:
         save_outcomes(folder, test_sets, test_outcomes)
     return save_comparisons(folder, comparisons)
@@ -122,38 +139,42 @@ def compare_on(
     predictor: Predictor,
     repair: bool,
 ) -> dict[str, Comparison]:
-    """Run and score both models on each set. The result is empty on all processes but the first.
+    """Return both models' outcomes on each set. With `repair`, those of `weights` are also scored once repaired."""
+    return dict(_compare_each(test_sets, recipe, baseline, weights, predictor, repair))
 
-    With `repair`, the estimates of `weights` are also scored after their repair.
-    """
+
+def _compare_each(
+    test_sets: dict[str, TestSet],
+    recipe: RegressorRecipe,
+    baseline: str | Path | None,
+    weights: str | Path,
+    predictor: Predictor,
+    repair: bool,
+) -> Iterator[tuple[str, Comparison]]:
+    """Yield the items of `compare_on`, each as soon as its set is finished."""
     body = next(iter(test_sets.values())).evaluator.body
     network = load_regressor(recipe, weights, body)
-    estimates_before = {}
+    source = describe_weights(weights)
     if baseline is not None:
         baseline_network = load_regressor(recipe, baseline, body)
+        baseline_source = describe_weights(baseline)
         # 2D labels cannot show that fine-tuning has spoilt the depth, so renders are added to measure that.
         if not any(test_set.has_3d_labels for test_set in test_sets.values()):
             num_people = sum(len(test_set.dataset) for test_set in test_sets.values())
             test_sets = test_sets | {"renders": _rendered_test_set(recipe, body, num_people)}
-        estimates_before = predictor.predict(baseline_network, test_sets)
-    estimates_after = predictor.predict(network, test_sets)
-    if not is_first_process():
-        return {}
 
-    comparisons = {}
     for key, test_set in test_sets.items():
-        before = estimates_before.get(key)
-        after = estimates_after[key]
+        before = None if baseline is None else predictor.predict(baseline_network, test_set, baseline)
+        after = predictor.predict(network, test_set, weights)
         # An unreadable image leaves its set. If only the second pass met it, the rows no longer pair up.
         if before is not None and len(before) != len(after):
             raise InputError(f"{test_set.dataset.name}: its images changed while they were scored; run this again")
-        comparison = Comparison.of(test_set, before, after, repair)
-        comparison.after.report["source"] = str(weights)
-        comparison.after.report |= test_set.label_figures()
-        if comparison.before is not None:
-            comparison.before.report["source"] = str(baseline)
-        comparisons[key] = comparison
-    return comparisons
+        comparison = Comparison.of(test_set, before, after, repair, predictor.shares_work)
+        if is_first_process():
+            comparison.after.report |= source | describe_overlap(weights, test_set) | test_set.label_figures()
+            if baseline is not None and comparison.before is not None:
+                comparison.before.report |= baseline_source | describe_overlap(baseline, test_set)
+        yield key, comparison
 
 
 def _rendered_test_set(recipe: RegressorRecipe, body: Body, num_people: int) -> TestSet:

@@ -13,23 +13,13 @@ from lightning_fabric import Fabric
 from torch import distributed
 
 from cloaf.body.model import Body
-from cloaf.errors import InputError
 from cloaf.evaluation.poses import Estimates
 from cloaf.evaluation.testset import TestSet
 from cloaf.hps.checkpoints import build_model
 from cloaf.hps.regressor import Regressor
 from cloaf.training.devices import lightning_arguments, share_cores
-from cloaf.training.folder import latest_weights
 from cloaf.training.recipes.regressor import RegressorRecipe
 from cloaf.training.settings import Hardware
-
-
-def choose_weights(recipe: RegressorRecipe, checkpoint: str | Path | None) -> str | Path:
-    """Return the checkpoint if there is one, or else the run's latest weights, or else its starting ones."""
-    weights = checkpoint or latest_weights(recipe) or recipe.model.checkpoint
-    if weights is None:
-        raise InputError(f"{recipe.output}: holds no weights; train this config first, or pass `--checkpoint FILE`")
-    return weights
 
 
 def load_regressor(recipe: RegressorRecipe, weights: str | Path, body: Body) -> Regressor:
@@ -52,8 +42,8 @@ class Predictor:
     autocast: Callable[[], AbstractContextManager]
     workers: int
     """The number of data-loading processes."""
-    shares_batches: bool
-    """Whether each process of a distributed group takes only some of the batches."""
+    shares_work: bool
+    """Whether the processes of a distributed group divide the batches, and then the scoring."""
 
     @classmethod
     def on_all_devices(cls, hardware: Hardware) -> Self:
@@ -62,7 +52,7 @@ class Predictor:
         share_cores(hardware)
         fabric = Fabric(**lightning_arguments(hardware))
         fabric.launch()
-        return cls(fabric.device, fabric.autocast, hardware.workers, shares_batches=True)
+        return cls(fabric.device, fabric.autocast, hardware.workers, shares_work=True)
 
     @classmethod
     def on_first_device(cls, hardware: Hardware) -> Self:
@@ -79,14 +69,16 @@ class Predictor:
             autocast = partial(torch.autocast, device_type, torch.float16)
         else:  # On a CPU, Lightning also turns 16-mixed into bfloat16.
             autocast = partial(torch.autocast, device_type, torch.bfloat16)
-        return cls(device, autocast, hardware.workers, shares_batches=False)
+        return cls(device, autocast, hardware.workers, shares_work=False)
 
-    def predict(self, network: Regressor, test_sets: dict[str, TestSet]) -> dict[str, Estimates]:
-        """Return a network's estimates for each set. The network ends on the CPU, to leave room for the next."""
+    def predict(self, network: Regressor, test_set: TestSet, weights: str | Path) -> Estimates:
+        """Return the estimates for a set of the network with these weights, unless they are in other axes than it.
+
+        The network ends on the CPU, to leave room for the next.
+        """
         network.to(self.device).eval()
-        estimates = {}
         with self.autocast():
-            for name, test_set in test_sets.items():
-                estimates[name] = test_set.predict(network, self.device, self.workers, shared=self.shares_batches)
+            estimates = test_set.predict(network, self.device, self.workers, shared=self.shares_work)
         network.cpu()
+        test_set.check_regressor(estimates, weights)
         return estimates

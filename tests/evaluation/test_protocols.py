@@ -18,6 +18,7 @@ from cloaf.datasets.kinds.threedpw import ThreeDPWSettings
 from cloaf.evaluation.metrics import procrustes_align
 from cloaf.evaluation.settings import EvaluationSettings
 from cloaf.evaluation.testset import TestSet
+from cloaf.workflows.samples import write_3dpw_sequence
 from tests.reference import smplx_skinning
 from tests.stand_ins import h36m_regressor
 
@@ -124,12 +125,13 @@ def test_gendered_protocols_match_a_plain_computation(protocol, score, downloads
 
     is_kept = truth["valid"] | (protocol == "wham")
     accelerations = np.linalg.norm(np.diff(residuals.reshape(2, 6, 14, 3), 2, axis=1), axis=-1)
-    # WHAM's unit is m/s^2 at 30 frames a second. SPIN drops each track's second frame, and so two accelerations.
-    accel_error = accelerations.mean() * 30**2 / 1000 if protocol == "wham" else accelerations[:, 2:].mean()
+    # WHAM drops each track's first and last value, and its unit is m/s^2 at 30 frames a second.
+    # SPIN drops each track's second frame, and so two accelerations.
+    accel_error = accelerations[:, 1:-1].mean() * 30**2 / 1000 if protocol == "wham" else accelerations[:, 2:].mean()
     wanted = np.linalg.norm(residuals[is_kept], axis=-1).mean(), vertex_errors[is_kept].mean(), accel_error
     report = score(protocol, poses)
     assert (report["mpjpe"], report["pve"], report["accel_error"]) == pytest.approx(wanted, rel=1e-4)
-    counts = (12, 8, {}) if protocol == "wham" else (10, 4, {"camera pose is not valid": 2})
+    counts = (12, 4, {}) if protocol == "wham" else (10, 4, {"camera pose is not valid": 2})
     assert (report["frames"], report["accel_frames"], report["skipped"]) == counts
 
 
@@ -150,6 +152,54 @@ def test_each_protocol_keeps_its_authors_frames(protocol, frames, downloads, mod
     body = cloaf.load_body(models)
     records = TestSet(source, body, models, EvaluationSettings(protocol=protocol)).dataset.records
     assert records.frame[records.track == 0].tolist() == frames
+
+
+def write_long_3dpw(root, clean, lengths, undetected=()):
+    """Write a sequence of each length on blank images, and return the poses of all their frames."""
+    poses = []
+    for number, count in enumerate(lengths):
+        name = f"downtown_{number}_00"
+        (root / "imageFiles" / name).mkdir(parents=True)
+        for frame in range(count):
+            Image.new("RGB", (64, 64)).save(root / f"imageFiles/{name}/image_{frame:05}.jpg")
+        openpose = np.tile(np.c_[np.linspace((9, 9), (50, 50), 18), np.ones(18)], (count, 1, 1))
+        openpose[list(undetected), :, 2] = 0.1
+        poses.append(clean[np.arange(count) % len(clean)].numpy())
+        cameras = np.tile(np.eye(4), (count, 1, 1))
+        labels = {"poses": poses[-1], "betas": np.zeros(10), "gender": "m", "openpose": openpose}
+        write_3dpw_sequence(root, "test", name, **labels, extrinsics=cameras, valid=np.ones(count))
+    return np.concatenate(poses)
+
+
+def evaluate_3dpw(root, models, protocol, **predictions):
+    np.savez(root / "pred.npz", **predictions)
+    config = {"output": root, "body": models, "data": {"test": {"kind": "3dpw", "path": root}}}
+    return cloaf.workflows.evaluate(config, {"eval.protocol": protocol}, pred=root / "pred.npz", repair="none")
+
+
+def test_vibe_scores_whole_windows_of_each_tracks_kept_frames(clean, models, tmp_path):
+    poses = write_long_3dpw(tmp_path, clean, lengths=(20, 16), undetected=[3])
+    detected = np.delete(np.arange(36), [3, 23])
+    poses[17:] += 0.3  # The first track keeps 19 frames, whose window ends at frame 16. The second keeps only 15.
+    for rows in (detected[:16], detected, np.arange(36)):
+        report = evaluate_3dpw(tmp_path, models, "vibe", poses=poses[rows])
+        assert (report["frames"], report["accel_frames"], sorted(report["skipped"].values())) == (16, 14, [2, 18])
+        assert report["mpjpe"] < 0.01
+
+
+def test_wham_takes_the_acceleration_across_a_tracks_gaps(body, clean, models, tmp_path):
+    true_poses = write_long_3dpw(tmp_path, clean, lengths=(9,), undetected=[4])
+    poses = true_poses + np.random.default_rng(0).normal(0, 0.05, true_poses.shape)
+
+    def joints(gender, poses):
+        mesh = cloaf.load_body(models, gender=gender).pose(torch.tensor(np.delete(poses, 4, axis=0))).vertices
+        j14 = (h36m_regressor(body) @ mesh.numpy())[:, [6, 5, 4, 1, 2, 3, 16, 15, 14, 11, 12, 13, 8, 10]]
+        return j14 - j14[:, 2:4].mean(axis=1, keepdims=True)
+
+    accelerations = [own[:-2] - 2 * own[1:-1] + own[2:] for own in (joints("n", poses), joints("m", true_poses))]
+    wanted = 900 * np.linalg.norm(accelerations[0] - accelerations[1], axis=2).mean(axis=1)[1:-1]
+    report = evaluate_3dpw(tmp_path, models, "wham", poses=poses)
+    assert (report["accel_error"], report["accel_frames"]) == (pytest.approx(wanted.mean(), rel=1e-4), 4)
 
 
 def test_hmr2s_protocol_scores_the_joints_in_its_npz(downloads, models, run, refused, tmp_path):

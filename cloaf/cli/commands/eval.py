@@ -22,7 +22,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     """Declare the flags of `cloaf eval`."""
     options.add_config(parser, required=False)
     parser.add_argument(
-        "--checkpoint", type=Path, metavar="FILE", help="default: the run's latest weights, or else its starting ones"
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="a file, or the run's `best` or `last` (default: its latest weights, or else its starting ones)",
     )
     parser.add_argument("--baseline", type=Path, metavar="CHECKPOINT", help="a regressor to compare it with")
     parser.add_argument("--pred", type=Path, metavar="FILE", help="predicted poses")

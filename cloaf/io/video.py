@@ -64,7 +64,8 @@ def _display_matrix(frame: av.VideoFrame) -> NDArray:
     """Return the linear part (2, 2) of a frame's display matrix, up to its scale."""
     # `frame.side_data` would make a reference cycle. PyAV refuses all side data if some is of a kind that it lacks.
     with suppress(KeyError, ValueError):
-        entries = np.frombuffer(bytes(SideDataContainer(frame)["DISPLAYMATRIX"]), np.int32)
+        side_data = SideDataContainer(frame)  # type: ignore[call-arg]
+        entries = np.frombuffer(bytes(side_data["DISPLAYMATRIX"]), np.int32)
         return entries.reshape(3, 3)[:2, :2]
     angle = np.radians(frame.rotation)
     return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])

@@ -73,7 +73,11 @@ class Task(LightningModule):
         """Write what a finished run has besides the weights."""
 
     def trial_outputs(self, batch: Any) -> Iterable[Tensor]:
-        """Return what the network makes of a batch. Weights are saved only if all of it is finite."""
+        """Return what the network makes of a batch. Weights are saved only if all of it is finite.
+
+        It is called in evaluation mode. A network that has running statistics must override it, and stay in that mode.
+        """
+        self.train()  # Some losses need derivatives that their network works out only in training.
         return self.losses(batch).values()
 
     def training_images(self) -> Iterable[tuple[UsageSettings, ImageDataset]]:

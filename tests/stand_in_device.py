@@ -220,7 +220,7 @@ def whole_life(folder, name):
         mock.patch.object(Task, "on_before_batch_transfer", mark),
     ):
         lifecycle.train_and_resume(config)
-    predictor = Predictor(DEVICE, nullcontext, workers=0, shares_batches=False)
+    predictor = Predictor(DEVICE, nullcontext, workers=0, shares_work=False)
     with mock.patch.object(Predictor, "on_all_devices", return_value=predictor):
         report = evaluate(config)
     return {

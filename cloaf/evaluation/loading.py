@@ -79,7 +79,8 @@ def load_smpl(body: Body, body_path: Path | None) -> Body:
                 return smpl
     raise InputError(
         f"{body.name}: is compared with SMPL's ground truth on SMPL's mesh, but no neutral SMPL model is with it; "
-        f"pass a folder that holds the models of both families, and {SMPLX_TO_SMPL_FILE} for SMPL-X, as `--body`"
+        f"pass a folder that holds the models of both families, and {SMPLX_TO_SMPL_FILE} for SMPL-X, as `--body`, "
+        f"and set `family: {FAMILIES[body.num_joints]}`"
     )
 
 

@@ -2,6 +2,7 @@
 
 import json
 from html.parser import HTMLParser
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -161,13 +162,13 @@ def test_training_on_2d_labels_ends_with_the_table_the_page_and_the_cost_in_3d(s
     assert page.tags.count("img") == 6 * 5 and "polyline" in page.tags and "after, side" in page.text
 
 
-def test_a_failing_report_keeps_the_weights_and_can_be_turned_off(scratch_run, run, tmp_path):
-    (tmp_path / "comparison.json").mkdir()
+def test_a_failing_report_keeps_the_weights_and_can_be_turned_off(scratch_run, run, tmp_path, monkeypatch):
+    monkeypatch.setattr("cloaf.workflows.comparing.write_page", Mock(side_effect=OSError))
     words = "train", "--config", scratch_run[0], "--output", tmp_path
     code, out, err = run(*words)
     assert (code, out) == (0, f"{tmp_path / 'model.safetensors'}\n") and "the report failed" in err
     code, _, err = run(*words, "--eval.report", "false")
-    assert code == 0 and "resuming" in err and "scoring" not in err and (tmp_path / "model.safetensors").exists()
+    assert code == 0 and "finished" in err and "scoring" not in err and (tmp_path / "model.safetensors").exists()
 
 
 @pytest.mark.parametrize("workflow", ["train", "demo"])

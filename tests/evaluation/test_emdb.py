@@ -150,6 +150,14 @@ def test_other_families_are_compared_on_smpls_mesh(
     assert report["mpjpe"] == pytest.approx(wanted, rel=1e-3)
 
 
+def test_two_files_of_different_families_are_compared_on_smpls_mesh_too(all_families, clean, tmp_path):
+    np.savez(tmp_path / "truth.npz", poses=clean[:2])
+    np.savez(tmp_path / "pred.npz", poses=np.pad(clean[:2, :66], ((0, 0), (0, 90))))
+    files = tmp_path / "pred.npz", tmp_path / "truth.npz"
+    report = cloaf.workflows.evaluate_files(*files, body=all_families, repair="none")
+    assert "SMPLH" in report["body"] and report["mpjpe"] < 1 and report["pve"] < 1
+
+
 def test_what_smplx_needs_is_named(emdb, score, all_families, models, smplx_file, refused, run, tmp_path):
     poses = np.pad(emdb[2][:, :66], ((0, 0), (0, 99)))
     matrix_file = all_families.parent / "smplx2smpl.pkl"

@@ -140,10 +140,10 @@ def _load_smplx_to_smpl(smplx: Body, smpl: Body, body_path: Path | None) -> Floa
             f"{body_path}; take it from BEDLAM's data download and put it there"
         )
     content = read_container(path, MAX_BYTES)
-    matrix = content.get("matrix") if isinstance(content, dict) else None
+    stored = content.get("matrix") if isinstance(content, dict) else None
+    matrix = stored if isinstance(stored, np.ndarray) else np.zeros(0)
     shape = (len(smpl.template), len(smplx.template))
-    is_matrix = isinstance(matrix, np.ndarray) and matrix.shape == shape and matrix.dtype.kind == "f"
-    if not is_matrix or not np.isfinite(matrix).all():
+    if matrix.shape != shape or matrix.dtype.kind != "f" or not np.isfinite(matrix).all():
         raise InputError(f"{path}: has no `matrix` of shape {shape}; use the file from BEDLAM's data download")
     # Each of SMPL's vertices lies on one of SMPL-X's triangles, so a row has only three weights.
     rows, columns = np.nonzero(matrix)

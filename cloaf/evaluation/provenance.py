@@ -32,6 +32,7 @@ def describe_poses(path: str | Path, role: str = "source") -> Report:
 
 
 def _chunks_of(files: list[Path]) -> Iterator[bytes]:
+    """Yield the files' bytes in pieces, so that no file is held in memory whole."""
     for file in files:
         with file.open("rb") as stream:
             while chunk := stream.read(CHUNK_BYTES):

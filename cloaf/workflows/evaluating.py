@@ -123,6 +123,7 @@ def _score_regressor(recipe: RegressorRecipe, checkpoint: str | Path | None) -> 
     predictor = Predictor.on_all_devices(recipe.hardware)
 
     def scoring() -> Scoring:
+        """Predict and score one set after another."""
         for key, test_set in test_sets.items():
             overlap = describe_overlap(weights, test_set) if is_first_process() else {}
             estimates = predictor.predict(network, test_set, weights)

@@ -11,8 +11,10 @@ model:
   output_scale: 30
   search_steps: 12
   tolerance: 0.0001
-points: {body: 500, face: 80, features: 80, hand: 120, uniform: 50, cube: 0.8}
-loss: {normal: 0.1, color_from_epoch: 0, empty_beyond: 0.05}
+points: {body: 900, face: 80, features: 80, hand: 120, uniform: 50, cube: 0.8, loose_noise: 0.6}
+loss: {normal: 0.1, color_from_epoch: 0, empty_beyond: 0.05, smooth: 0.1}
+starts: near
+pose_range: true
 bare_steps: 3000
 bare_points: 2048
 trainer: {steps: 6000, batch_size: 1, learning_rate: 0.003, warmup_steps: 100, clip_gradients: 1, validate_every: 3000}

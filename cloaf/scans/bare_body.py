@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
+from torch import Tensor
 
 from cloaf.body.regions import BODY, regions_of_vertices
 from cloaf.body.skeleton import star_pose
@@ -50,6 +51,25 @@ class BareBody:
         self.points = torch.from_numpy(points).float()
         self.distances = torch.from_numpy(signs * distances).float()
         self.nearest = torch.from_numpy(spots.nearest_corners()[nearest])
+
+    def points_beyond(self, clothing: NDArray, margin: float) -> Tensor:
+        """Return the ids of the points that lie over `margin` outside clothes of a thickness (V,), in metres."""
+        point_ids = np.flatnonzero(self.distances.numpy() > margin)
+        return torch.from_numpy(point_ids[~self._is_within(point_ids, clothing + margin)])
+
+    def points_in_loose_clothes(self, clothing: NDArray, gap: float) -> Tensor:
+        """Return the ids of the points within clothes of a thickness (V,) that are over `gap` metres from the skin."""
+        point_ids = np.flatnonzero(self.distances.numpy() > gap)
+        return torch.from_numpy(point_ids[self._is_within(point_ids, clothing)])
+
+    def _is_within(self, point_ids: NDArray, radii: NDArray) -> NDArray[np.bool_]:
+        """Return which of some points lie in any of the balls about the vertices, whose radii (V,) are in metres."""
+        # Lifted into a fourth dimension by sqrt(R^2 - r^2), a vertex is within the largest radius R of just the points
+        # that are within its own radius r. So one search serves all radii.
+        lifted_vertices = np.c_[self.vertices.numpy(), np.sqrt(radii.max() ** 2 - radii**2)]
+        lifted_points = np.pad(self.points.numpy()[point_ids], ((0, 0), (0, 1)))
+        distances, _ = KDTree(lifted_vertices).query(lifted_points, distance_upper_bound=radii.max())
+        return np.isfinite(distances)
 
 
 def _draw_points(mesh: Geometry, skin: NDArray, count: int, rng: np.random.Generator) -> NDArray:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 from scipy.spatial import KDTree
 
 from cloaf.body.regions import BODY, FACE, FEATURES, HANDS, regions_of_vertices
@@ -35,6 +35,11 @@ class Points(Settings):
     """Half the side of the cube that the uniform points are in, in metres."""
     noise: PositiveFloat = 0.01
     """The deviation of the points about the surface, in metres."""
+    loose_noise: NonNegativeFloat = 0.0
+    """Not in the paper: the deviation is at least this many times the surface's distance from the bare body.
+
+    Points that hug a swinging skirt would leave it hollow, and say nothing of where it usually is.
+    """
 
     def by_region(self) -> dict[int, int]:
         """Return the number of points for each region of `body.regions`."""
@@ -46,6 +51,9 @@ class PartSamples(ScanStream):
 
     For `occupancy` the points are scattered about the surface, uniform ones follow them, and each is labelled `inside`
     or not. With `trust_hands` too, the hands come from the registration, because a scanner joins the fingers.
+
+    Attributes:
+        clothing: (V,) how far any scan stands off each vertex of the bare body, in metres.
     """
 
     def __init__(
@@ -54,13 +62,15 @@ class PartSamples(ScanStream):
         self.counts = counts
         self.occupancy = occupancy
         self.trust_hands = trust_hands
+        self.clothing = np.zeros(len(person.body.template))
         super().__init__([person], seed, keep)
 
     def label(self, person: Person, frame: Frame, scan: Geometry, bare: Geometry) -> NDArray:
         """Return the region (V,) of each vertex of a scan, which is that of the bare body's nearest vertex."""
         if self.occupancy and not len(scan.faces):
             raise InputError(f"{frame.path}: is a point cloud, which has no inside; pass `--model.field distance`")
-        _, nearest = KDTree(bare.vertices).query(scan.vertices)
+        distances, nearest = KDTree(bare.vertices).query(scan.vertices)
+        np.maximum.at(self.clothing, nearest, distances)
         return regions_of_vertices(person.body)[nearest]
 
     def draw(self, shot: Shot, rng: np.random.Generator) -> dict[str, Any]:
@@ -75,13 +85,21 @@ class PartSamples(ScanStream):
             else:
                 part = _draw_region(scan, shot.labels, region, count, rng)
             parts.append(part)
+        if not self.occupancy:
+            return _concatenate(parts)
         surface = _concatenate(parts)
-        return self._scatter_and_label(surface, scan, bare, rng) if self.occupancy else surface
+        deviations = np.full(len(surface["points"]), self.counts.noise)
+        if self.counts.loose_noise:
+            skin = shot.person.registration(shot.frame) if bare is None else bare
+            gaps, _ = KDTree(skin.vertices, balanced_tree=False).query(surface["points"])
+            deviations = np.maximum(deviations, self.counts.loose_noise * gaps)
+        surface["points"] = rng.normal(surface["points"], deviations[:, None])
+        return self._add_uniform_and_label(surface, scan, bare, rng)
 
-    def _scatter_and_label(
+    def _add_uniform_and_label(
         self, surface: dict[str, NDArray], scan: Geometry, bare: Geometry | None, rng: np.random.Generator
     ) -> dict[str, NDArray]:
-        """Return a sample with noise on the surface's points, uniform points after them, and `inside` for all."""
+        """Return a sample with uniform points after those about the surface, and `inside` for all."""
         count = self.counts.uniform
         uniform = {
             "points": scan.vertices.mean(axis=0) + rng.uniform(-1, 1, (count, 3)) * self.counts.cube,
@@ -89,8 +107,7 @@ class PartSamples(ScanStream):
             "colors": np.full((count, 3), MISSING),
             "regions": np.full(count, BODY),
         }
-        noisy_points = surface["points"] + rng.normal(0, self.counts.noise, surface["points"].shape)
-        sample = _concatenate([surface | {"points": noisy_points}, uniform])
+        sample = _concatenate([surface, uniform])
 
         inside = encloses(scan.vertices, scan.faces, sample["points"])
         is_hand = np.isin(sample["regions"], HANDS)

@@ -16,6 +16,8 @@ from cloaf.scans.people import Frame, Person
 
 HIDDEN = 255
 """The label of a vertex that lies within another layer of its mesh, and so is no part of the outer surface."""
+MAX_CACHED_VERTICES = 3_000_000
+"""Scans stay in memory until they have so many vertices between them, which take about 250 MB."""
 
 
 class Shot(NamedTuple):
@@ -28,7 +30,7 @@ class Shot(NamedTuple):
     is_inverted: bool
     """Whether the scan's file is inside out."""
     cached: Geometry | None
-    """The point cloud of an RGB-D frame, which takes too long to make twice."""
+    """The scan itself, if it stays in memory."""
 
     def scan(self, *, colors: bool = True) -> Geometry:
         """Return the scan with outward normals. Unless it is cached, it is read again."""
@@ -41,13 +43,15 @@ class Shot(NamedTuple):
 class ScanStream(Dataset):
     """A dataset whose sample i depends only on i and the seed. Subclasses define `label` and `draw`.
 
-    Every scan is read and checked once at the start. Only its labels stay in memory, unless `keep` is set.
+    Every scan is read and checked once at the start. The first few stay in memory, or all with `keep`, which is for
+    RGB-D frames, whose point clouds take too long to make twice. Of the others only the labels stay.
     """
 
     def __init__(self, people: list[Person], seed: int, keep: bool = False) -> None:
         self.people = people
         self.seed = seed
         self.keeps_scans = keep
+        self.num_vertices_read = 0
         self.shots = map_scans(people, "read scans", self._prepare)
 
     def label(self, person: Person, frame: Frame, scan: Geometry, bare: Geometry) -> NDArray:
@@ -80,7 +84,9 @@ class ScanStream(Dataset):
         labels = self.label(person, frame, scan, bare).astype(np.uint8)
         if len(scan.faces):
             labels[inside_other_layer(scan.vertices, scan.faces, scan.vertices, np.asarray(scan.normals))] = HIDDEN
-        cached = _in_float32(scan) if self.keeps_scans else None
+        self.num_vertices_read += len(scan.vertices)
+        is_kept = self.keeps_scans or self.num_vertices_read <= MAX_CACHED_VERTICES
+        cached = _in_float32(scan) if is_kept else None
         return Shot(person, frame, labels, is_inverted, cached)
 
 

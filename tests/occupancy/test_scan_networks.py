@@ -11,7 +11,7 @@ from cloaf.occupancy import pretrained
 from cloaf.occupancy.hipnet.assignment import assign_to_joints
 from cloaf.occupancy.hipnet.network import HipNet, StoredHipNet, bone_centres
 from cloaf.occupancy.layers import BatchedMLP, softplus
-from cloaf.occupancy.xavatar.network import StoredXAvatar, XAvatar, posed_normals
+from cloaf.occupancy.xavatar.network import PoseRange, StoredXAvatar, XAvatar, posed_normals
 from cloaf.occupancy.xavatar.tree_softmax import TreeSoftmax
 from tests.stand_ins import arms_down
 
@@ -139,3 +139,14 @@ def test_hipnet_is_differentiable_in_points_and_pose(body, clean):
     model, pose = pretrained("hipnet", body), clean[:1].clone().requires_grad_()
     points = body.pose(pose).vertices[:, ::1000].detach().requires_grad_()
     assert gradcheck(model.occupancy, (points, pose), fast_mode=True, eps=1e-7)
+
+
+def test_the_condition_is_linear_within_the_range_of_poses_and_fades_beyond():
+    poses = np.random.default_rng(0).normal(0.2, 0.3, (20, 72))
+    pose_range = PoseRange.of(poses)
+    angles = torch.from_numpy(poses[:, 3:])
+    features = pose_range.features(angles)
+    assert features.shape == angles.shape
+    assert features.mean(dim=0).abs().max() < 1e-9
+    assert features.norm(dim=1).max() == pytest.approx(5)
+    assert pose_range.features(angles + 1).norm(dim=1).max() < 0.3

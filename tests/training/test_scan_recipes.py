@@ -82,6 +82,18 @@ def test_sampling_follows_the_parts(avatar, body55):
     np.testing.assert_array_equal(drawn["points"], samples[0]["points"])
 
 
+def test_points_spread_further_about_loose_clothes(people):
+    (person,) = read_people(Scans(subjects=people / "large"), "train", None, None)
+    tight, loose = (
+        PartSamples(person, Points(loose_noise=factor), 0, occupancy=True, trust_hands=True, keep=False)
+        for factor in (0, 3)
+    )
+    assert 0.02 < np.median(loose.clothing[person.body.weights.argmax(axis=1) == 1]) < 0.03  # The left thigh.
+    moves = np.linalg.norm(loose[0]["points"] - tight[0]["points"], axis=1)
+    assert np.median(moves[loose[0]["regions"] == BODY]) > 0.04
+    assert np.median(moves[loose[0]["regions"] == HANDS[0]]) < 0.01
+
+
 def test_refinement_brings_noisy_poses_back(avatar, body55, tmp_path):
     """With the shipped networks held still, so that a few steps can show it."""
     from cloaf.training.run import fit
@@ -95,7 +107,9 @@ def test_refinement_brings_noisy_poses_back(avatar, body55, tmp_path):
     words = (
         f"--data.subjects={folder} --data.every=2 --output={tmp_path} --bare_steps=0 --bare_points=64 --refine_poses=2"
     )
-    recipe = load_recipe("xavatar", [*words.split(), "--trainer.steps=25", "--trainer.warmup_steps=0"])
+    recipe = load_recipe(
+        "xavatar", [*words.split(), "--trainer.steps=25", "--trainer.warmup_steps=0", "--pose_range=false"]
+    )
     task = XAvatarTask(recipe, body55)
     read_weights(ASSETS / "xavatar.safetensors").load_into(task.network.requires_grad_(False))
     fit(task)

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, FiniteFloat, PositiveFloat, model_validator
 from torch import Tensor, nn
 from torch.nn.functional import normalize, pad
 
 from cloaf.body.model import Body
 from cloaf.body.regions import BODY, FACE, FEATURES, HANDS, regions_of_joints
-from cloaf.body.skeleton import EXPRESSIONS, star_pose
+from cloaf.body.skeleton import BODY_COLUMNS, EXPRESSIONS, star_pose
 from cloaf.occupancy.interface import OUTSIDE, Isosurface, QueryResult, part_colors
 from cloaf.occupancy.layers import BatchedMLP, positional_encoding, spatial_gradient
 from cloaf.occupancy.learned import LOGITS_PER_METRE, Bones, LearnedBody, Subjects, distance_to_logits
@@ -35,6 +35,10 @@ INITIAL_RADIUS_M = 0.5
 SURFACE_MARGIN_M = 0.3
 """How far from the canonical skeleton's box the surface may lie."""
 POINTS_PER_CHUNK = 4096
+RANGE_ANGLES = BODY_COLUMNS.stop - BODY_COLUMNS.start
+MIN_RANGE_RAD = 1.0
+RANGE_SCALE = 5.0
+"""The norm of the networks' condition at the edge of a `PoseRange`."""
 
 
 class MLPSizes(Settings):
@@ -67,8 +71,32 @@ class XAvatarSizes(Settings):
         return self
 
 
+class PoseRange(Settings):
+    """The ball of joint angles, in radians, that holds the poses which an avatar was trained on."""
+
+    centre: tuple[FiniteFloat, ...] = Field(min_length=RANGE_ANGLES, max_length=RANGE_ANGLES)
+    radius: PositiveFloat
+
+    @staticmethod
+    def of(poses: Float[NDArray, "N D"]) -> "PoseRange":
+        """Return the range of some axis-angle poses."""
+        angles = poses[:, BODY_COLUMNS]
+        centre = angles.mean(axis=0)
+        radius = np.linalg.norm(angles - centre, axis=1).max()
+        return PoseRange(centre=tuple(centre.tolist()), radius=max(float(radius), MIN_RANGE_RAD))
+
+    def features(self, angles: Float[Tensor, "N A"]) -> Float[Tensor, "N A"]:
+        """Return joint angles as scaled offsets from the centre. Beyond the ball they fade, towards the usual shape."""
+        offsets = (angles[:, :RANGE_ANGLES] - angles.new_tensor(self.centre)) / self.radius
+        fade = 1 / offsets.square().sum(dim=1, keepdim=True).clamp_min(1).square()
+        return pad(RANGE_SCALE * fade * offsets, (0, angles.shape[1] - RANGE_ANGLES))
+
+
 class StoredXAvatar(XAvatarSizes, Subjects):
     """What a file of weights says of its network."""
+
+    pose_range: PoseRange | None = None
+    """Without one, the networks are conditioned on the joint angles over pi, as in the paper."""
 
 
 class AvatarPose(NamedTuple):
@@ -78,7 +106,7 @@ class AvatarPose(NamedTuple):
     """Each bone's transform from canonical to posed space."""
     joints: Float[Tensor, "*N J 3"]
     condition: Float[Tensor, "*N D"]
-    """The body's joint angles over pi, followed by the expression."""
+    """The body's joint angles, scaled, followed by the expression."""
 
     def row(self, index: int) -> "AvatarPose":
         """Return one pose, without the batch's axis."""
@@ -177,7 +205,9 @@ class XAvatar(LearnedBody):
         rotations = bones.orientations @ canonical.orientations.mT
         translations = bones.joints[..., None] - rotations @ canonical.joints[..., None]
         transforms = torch.cat([rotations, translations], dim=-1)
-        angles = self.body.joint_rotvecs(poses).flatten(1)[:, self.angle_columns] / np.pi
+        angles = self.body.joint_rotvecs(poses).flatten(1)[:, self.angle_columns]
+        pose_range = self.sizes.pose_range
+        angles = angles / np.pi if pose_range is None else pose_range.features(angles)
         expression = pad(expression, (0, self.num_expressions - expression.shape[1])).to(poses)
         return AvatarPose(transforms, bones.joints, torch.cat([angles, expression], dim=1))
 
@@ -236,16 +266,20 @@ class XAvatar(LearnedBody):
         canonical = self.deformer.with_implicit_gradient(canonical, inverse_jacobians, points[rows], posed.transforms)
         return Correspondences(rows, canonical, inverse_jacobians)
 
+    def starts_near(self, points: Float[Tensor, "P 3"], posed: AvatarPose) -> Bool[Tensor, "P J"]:
+        """Internal: return a mask of the starting bones that are within reach of each posed point."""
+        is_near_joint = torch.cdist(points.detach(), posed.joints.detach()) < self.reach
+        return is_near_joint.to(points) @ self.start_of_joint > 0
+
     def query(self, points: Float[Tensor, "N P 3"], posed: AvatarPose) -> QueryResult:
         """Return each point's logit, and the joint with its largest weight. A point without a root is outside."""
         logits = OUTSIDE + 0 * points[..., 0]  # Tied to the graph, even if no point has a root.
         parts = torch.zeros_like(points[..., 0], dtype=torch.long)
         for row, cloud in enumerate(points):
             pose = posed.row(row)
-            is_near_joint = torch.cdist(cloud.detach(), pose.joints.detach()) < self.reach
-            for chunk in is_near_joint.any(dim=1).nonzero()[:, 0].split(POINTS_PER_CHUNK):
-                starts = is_near_joint[chunk].to(cloud) @ self.start_of_joint > 0
-                canonical = self.correspondences(cloud[chunk], starts, pose)
+            starts = self.starts_near(cloud, pose)
+            for chunk in starts.any(dim=1).nonzero()[:, 0].split(POINTS_PER_CHUNK):
+                canonical = self.correspondences(cloud[chunk], starts[chunk], pose)
                 columns = chunk[canonical.rows]
                 logits[row, columns] = self._canonical_logits(canonical.points, pose)
                 parts[row, columns] = self.deformer.log_weights(canonical.points.detach()).argmax(dim=1)

@@ -16,6 +16,7 @@ from torch import Tensor
 from cloaf.body.model import Body
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.body.surfaces import Geometry, unit_vectors
+from cloaf.io.assets import shipped_keyposes
 from cloaf.occupancy.hipnet.assignment import assign_to_joints
 from cloaf.occupancy.hipnet.network import HipNet, HipNetPose, HipNetSizes, StoredHipNet, bone_centres
 from cloaf.occupancy.layers import spatial_gradient
@@ -26,7 +27,9 @@ from cloaf.training.recipes.scans import ScanRecipe, ScanTask, eikonal_loss
 
 MIN_CLEARANCE_M = 0.01
 MIN_CLEARANCE_COSINE = 0.7
-"""A point is in front of the surface if it is within about 45 degrees of the nearest vertex's normal."""
+"""A point is clearly on one side of the surface if it is within about 45 degrees of the nearest normal's line."""
+BONE_DEPTH = 0.08
+"""A bone lies at least this share of its length below the surface."""
 
 
 class HipNetLosses(Settings):
@@ -38,6 +41,8 @@ class HipNetLosses(Settings):
     """That of the surface and normal terms of the joints' sub-networks."""
     empty: NonNegativeFloat = 0.0
     """Not in the paper: a point well in front of the surface must be outside. Stops loose blobs in a short run."""
+    solid: NonNegativeFloat = 0.0
+    """Not in the paper: the bones, and points well behind the surface, must be inside. Fills a skirt or a coat."""
 
 
 class HipNetRecipe(ScanRecipe):
@@ -51,6 +56,11 @@ class HipNetRecipe(ScanRecipe):
     """The number of points for the eikonal term. Half are near the surface, and half anywhere in the body's box."""
     noise: PositiveFloat = 0.05
     """The standard deviation of those near the surface, in metres."""
+    pose_dropout: float = Field(default=0.0, ge=0, le=1)
+    """Not in the paper: so often, the pose's code is that of a random keypose.
+
+    A short take shows few poses. This teaches the subject's usual shape for all the others.
+    """
 
 
 class _PointClouds(ScanStream):
@@ -80,7 +90,7 @@ class _PointClouds(ScanStream):
             "joints": shot.labels[on_surface.corners[:, 0]].astype(np.int64),
             "near": near,
         }
-        if self.recipe.loss.empty:
+        if self.recipe.loss.empty or self.recipe.loss.solid:
             sample["clearance"] = _clearances(near, scan.vertices[is_visible], scan.normals[is_visible])
         return sample
 
@@ -88,11 +98,11 @@ class _PointClouds(ScanStream):
 def _clearances(
     points: Float[NDArray, "P 3"], vertices: Float[NDArray, "V 3"], normals: Float[NDArray, "V 3"]
 ) -> Float[NDArray, " P"]:
-    """Return how far each point is in front of a surface, in metres, or zero where it is not clearly in front."""
+    """Return each point's signed height above a surface in metres, or zero where its side is not clear."""
     distances, nearest = KDTree(vertices, balanced_tree=False).query(points)
     heights = ((points - vertices[nearest]) * normals[nearest]).sum(axis=1)
-    is_in_front = heights > np.maximum(MIN_CLEARANCE_COSINE * distances, MIN_CLEARANCE_M)
-    return np.where(is_in_front, heights, 0)
+    is_clear = np.abs(heights) > np.maximum(MIN_CLEARANCE_COSINE * distances, MIN_CLEARANCE_M)
+    return np.where(is_clear, heights, 0)
 
 
 class HipNetTask(ScanTask):
@@ -113,13 +123,20 @@ class HipNetTask(ScanTask):
         weights = self.recipe.loss
         subjects = batch["subject"]
         posed = network.posed_as(batch["pose"], network.codes[subjects], network.rest_joints[subjects])
+        if self.recipe.pose_dropout:
+            seen_poses = _with_dropout(batch["pose"], self.recipe.pose_dropout)
+            seen = network.posed_as(seen_poses, network.codes[subjects], network.rest_joints[subjects])
+            posed = posed._replace(condition=seen.condition)
 
-        # All three kinds of points go through the network together.
+        # All kinds of points go through the network together.
         uniform = _uniform_in_box(posed, like=batch["near"])
-        points = torch.cat([batch["points"], batch["near"], uniform], dim=1).detach().requires_grad_()
+        groups = [batch["points"], batch["near"], uniform]
+        if weights.solid:
+            groups.append(self._points_on_bones(posed))
+        points = torch.cat(groups, dim=1).detach().requires_grad_()
         num_on_surface = batch["points"].shape[1]
         on_surface = slice(num_on_surface)
-        off_surface = slice(num_on_surface, None)
+        off_surface = slice(num_on_surface, num_on_surface + 2 * uniform.shape[1])
         near_surface = slice(num_on_surface, num_on_surface + batch["near"].shape[1])
 
         distances, all_joint_distances = network.distances(points, posed)
@@ -138,8 +155,41 @@ class HipNetTask(ScanTask):
             "joint_normal": weights.joints * (weights.normal * joint_normal_loss),
         }
         if weights.empty:
-            terms["empty"] = weights.empty * _empty_space_loss(distances[:, near_surface], batch["clearance"])
+            # A blob that a joint's network leaves in the open may be cancelled in these poses, but not in new ones.
+            union = all_joint_distances[:, near_surface].amin(dim=2)
+            empty_loss = _clearance_loss(distances[:, near_surface], batch["clearance"])
+            terms["empty"] = weights.empty * (empty_loss + _clearance_loss(union, batch["clearance"]))
+        if weights.solid:
+            solid_loss = _clearance_loss(-distances[:, near_surface], -batch["clearance"])
+            bone_loss = self._bone_loss(all_joint_distances[:, off_surface.stop :], posed)
+            terms["solid"] = weights.solid * (solid_loss + bone_loss)
         return terms
+
+    def _points_on_bones(self, posed: HipNetPose) -> Float[Tensor, "N 21 3"]:
+        """Return a random point between each joint but the root and its parent, in metres."""
+        joints = posed.bones.joints
+        shares = torch.rand_like(joints[:, 1:, :1])
+        return torch.lerp(joints[:, 1:], joints[:, self.network.parents[1:]], shares)
+
+    def _bone_loss(self, joint_distances: Float[Tensor, "N 21 J"], posed: HipNetPose) -> Float[Tensor, ""]:
+        """Return how far `_points_on_bones` are from lying deep in the networks of the joints that move them.
+
+        No scan shows a thigh under a skirt, so without this a raised knee comes away from the body.
+        """
+        parents = self.network.parents[1:]
+        joints = posed.bones.joints
+        lengths = (joints[:, 1:] - joints[:, parents]).norm(dim=-1)
+        own_distances = joint_distances[:, np.arange(len(parents)), parents]
+        return (own_distances + BONE_DEPTH * lengths).relu().mean()
+
+
+def _with_dropout(poses: Float[Tensor, "N D"], share: float) -> Float[Tensor, "N D"]:
+    """Return axis-angle poses, of which about this share have been replaced by random keyposes."""
+    keyposes = torch.from_numpy(shipped_keyposes())
+    drawn = keyposes[torch.randint(len(keyposes), (len(poses),))].to(poses)
+    strangers = torch.cat([drawn, poses[:, drawn.shape[1] :]], dim=1)
+    is_dropped = torch.rand(len(poses), 1).to(poses) < share
+    return torch.where(is_dropped, strangers, poses)
 
 
 def _uniform_in_box(posed: HipNetPose, like: Float[Tensor, "N P 3"]) -> Float[Tensor, "N P 3"]:
@@ -154,8 +204,8 @@ def _normal_loss(gradients: Float[Tensor, "N P 3"], normals: Float[Tensor, "N P 
     return (gradients - normals).norm(dim=-1).mean()
 
 
-def _empty_space_loss(distances: Float[Tensor, "N P"], clearances: Float[Tensor, "N P"]) -> Float[Tensor, ""]:
-    """Return the mean by which signed distances fall short of half their points' clearance, in metres."""
+def _clearance_loss(distances: Float[Tensor, "N P"], clearances: Float[Tensor, "N P"]) -> Float[Tensor, ""]:
+    """Return the mean by which signed distances fall short of half their points' positive clearance, in metres."""
     # A clearance is only an estimate of the distance, so the field is not held to all of it.
     shortfalls = (clearances / 2 - distances).relu()
     return (shortfalls * (clearances > 0)).mean()

@@ -20,7 +20,7 @@ from cloaf.errors import InputError
 from cloaf.io.bodies import FAMILIES
 from cloaf.occupancy.layers import softplus, spatial_gradient
 from cloaf.occupancy.learned import LOGITS_PER_METRE
-from cloaf.occupancy.xavatar.network import AvatarPose, StoredXAvatar, XAvatar, XAvatarSizes, posed_normals
+from cloaf.occupancy.xavatar.network import AvatarPose, PoseRange, StoredXAvatar, XAvatar, XAvatarSizes, posed_normals
 from cloaf.poses.record import PoseFile
 from cloaf.poses.writing.npz import write_poses
 from cloaf.scans.bare_body import BareBody
@@ -36,6 +36,12 @@ MAX_BARE_POINTS = 800_000
 MAX_LOGIT_MARGIN = 8
 RELATIVE_ERROR_FLOOR_M = 0.05
 """An error in a signed distance is divided by the true distance plus this, so that it counts most near the surface."""
+LOOSE_M = 0.04
+"""Clothes that stand further off the skin are loose."""
+SMOOTHNESS_POINTS = 256
+SMOOTHNESS_STEP_M = 0.02
+SKINNING_ROUGHNESS = 10.0
+"""A second difference of the skinning weights counts so many times as much as one of the logits."""
 
 
 class XAvatarLosses(Settings):
@@ -55,7 +61,9 @@ class XAvatarLosses(Settings):
     """That of L_surf, on the skinning weights of the hands and the face."""
     eikonal: NonNegativeFloat = 0.5
     empty_beyond: PositiveFloat | None = None
-    """Keep the space empty that is more than so many metres from the bare body. Stops specks in a short run."""
+    """Keep the space empty that is so many metres beyond the scans' widest clothes. Stops specks in a short run."""
+    smooth: NonNegativeFloat = 0.0
+    """Not in the paper: keep the geometry and the skinning smooth where clothes hang loose. Stops a ragged hem."""
 
 
 class XAvatarRecipe(ScanRecipe):
@@ -65,8 +73,10 @@ class XAvatarRecipe(ScanRecipe):
     model: XAvatarSizes = XAvatarSizes()
     loss: XAvatarLosses = XAvatarLosses()
     points: Points = Points()
-    starts: Literal["part", "all"] = "part"
-    """Whether a point's correspondence search starts from the bones of its part, or from every bone."""
+    starts: Literal["part", "near", "all"] = "part"
+    """A point's correspondence search starts from the bones of its part, from those of them near it, or from all."""
+    pose_range: bool = False
+    """Not in the paper: scale the pose's condition to the scans' own range of poses, and let it fade beyond that."""
     bare_steps: NonNegativeInt = 5000
     """So many of the first steps fit the geometry and the skinning to the subject's bare body model."""
     bare_points: int = Field(default=8192, ge=1, le=1_000_000)
@@ -99,10 +109,16 @@ class XAvatarTask(ScanTask):
         sizes = StoredXAvatar(**recipe.model.model_dump(), subjects=(person.name,))
         if samples.shots[0].scan().colors is None:
             sizes = sizes.model_copy(update={"texture": None})
+        if recipe.pose_range:
+            poses = np.stack([shot.frame.pose for shot in samples.shots])
+            sizes = sizes.model_copy(update={"pose_range": PoseRange.of(poses)})
         super().__init__(recipe, XAvatar(body, sizes), samples, sizes)
 
         num_bare_points = min(max(recipe.bare_steps, 1) * recipe.bare_points, MAX_BARE_POINTS)
         self.bare = BareBody(person, num_bare_points)
+        margin = recipe.loss.empty_beyond
+        self.empty_ids = self.bare.points_beyond(samples.clothing, margin) if margin else torch.zeros(0)
+        self.loose_ids = self.bare.points_in_loose_clothes(samples.clothing, LOOSE_M)
         # Each scan has a change to its axis-angle pose, at every joint but the root.
         zeros = torch.zeros(len(samples.shots), 3 * (body.num_joints - 1))
         self.corrections = nn.Parameter(zeros, requires_grad=recipe.refine_poses > 0)
@@ -168,6 +184,8 @@ class XAvatarTask(ScanTask):
         network = self.network
         weights = self.recipe.loss
         start_bones = network.starts[scan["regions"]] | (self.recipe.starts == "all")
+        if self.recipe.starts == "near":
+            start_bones &= network.starts_near(scan["points"], posed)
         point_ids, canonical_points, inverse_jacobians = network.correspondences(scan["points"], start_bones, posed)
         assert inverse_jacobians is not None  # They are left out only where no gradient is needed.
         values, features = network.field(canonical_points, posed)
@@ -248,12 +266,27 @@ class XAvatarTask(ScanTask):
         terms = {"joint_weights": weights.joint_weights * joint_loss, "skin_weights": weights.skin_weights * skin_loss}
         if self.network.sizes.field == "occupancy":
             terms["bones"] = weights.bones * self._bone_loss(joints, posed)
-        if weights.empty_beyond:
-            far_ids = (self.bare.distances > weights.empty_beyond).nonzero()[:, 0]
-            if len(far_ids):
-                drawn_ids = far_ids[torch.randint(len(far_ids), (self.recipe.bare_points,))]
-                terms["empty"] = self._bare_surface_loss(drawn_ids, posed)
+        if len(self.empty_ids):
+            drawn_ids = self.empty_ids[torch.randint(len(self.empty_ids), (self.recipe.bare_points,))]
+            terms["empty"] = self._bare_surface_loss(drawn_ids, posed)
+        if weights.smooth and len(self.loose_ids):
+            terms["smooth"] = weights.smooth * self._roughness(posed)
         return terms
+
+    def _roughness(self, posed: AvatarPose) -> Tensor:
+        """Return the mean absolute second difference of the logits and of the skinning weights, in loose clothes.
+
+        A swinging hem is inside in some scans and outside in others. Its logits are near zero, and any noise tears it.
+        """
+        point_ids = self.loose_ids[torch.randint(len(self.loose_ids), (SMOOTHNESS_POINTS,))]
+        centres = self.bare.points[point_ids].to(self.device)
+        steps = SMOOTHNESS_STEP_M * normalize(torch.randn_like(centres), dim=1)
+        points = torch.cat([centres - steps, centres, centres + steps])
+        values, _ = self.network.field(points, posed)
+        logits = self.network.logit_scale * values[:, None]
+        skinning = SKINNING_ROUGHNESS * self.network.deformer.weights(points)
+        before, middle, after = torch.cat([logits, skinning], dim=1).chunk(3)
+        return (before - 2 * middle + after).abs().sum(dim=1).mean()
 
     def _skinning_losses(self, joints: Float[Tensor, "J 3"]) -> tuple[Tensor, Tensor]:
         """Return L_joint and L_surf, the skinning weights' squared errors at the joints and on the hands and face."""

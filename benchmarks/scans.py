@@ -1,4 +1,4 @@
-"""HIPNet, X-Avatar and registration. They read the generated scans in runs/scans; see docs/assets.md."""
+"""HIPNet, X-Avatar and registration. Some read the generated scans in runs/scans; see docs/assets.md."""
 
 import subprocess
 import sys
@@ -14,9 +14,11 @@ from scipy.spatial import KDTree
 import cloaf
 from benchmarks.common import DATA, clips, main, report, timed
 from cloaf.body.regions import regions_of_vertices
+from cloaf.body.surfaces import mesh_geometry
 from cloaf.cli.main import main as command
 from cloaf.collision.inside import encloses
 from cloaf.io.bodies import OPEN_SMPLX
+from cloaf.io.meshes import write_mesh
 from cloaf.occupancy import HipNet, load, pretrained
 from cloaf.occupancy.scoring import iou_percent, mean_scores, sample_iou_points
 from cloaf.occupancy.xavatar.network import XAvatar
@@ -24,10 +26,16 @@ from cloaf.poses.files import read_poses
 from cloaf.scans.folders import Scans, read_people
 from cloaf.scans.generated import add_hands_and_face, write_subject
 from cloaf.scans.part_samples import PartSamples, Points
+from cloaf.scans.registration.scan_term import ScanSurface
 from cloaf.scans.scoring import score_frame, score_people
 from tests.captures import write_capture
 
 SCANS = Path("runs/scans")
+DANCER = Path("runs/samba/dancer")
+UNDER_THE_DRESS = (0, 1, 2, 3, 6, 9, 13, 14)
+"""The joints of the trunk and the thighs."""
+LIMB_ENDS = np.array([[7, 8], [20, 21]])
+"""The ankles and the wrists, left and right."""
 
 
 def code_fit(split: str = "test") -> None:
@@ -137,6 +145,48 @@ def registration(split: str = "test", count: int = 20) -> None:
             )
 
 
+def samba() -> None:
+    """Register 88 real scans of a dancer in a dress from nothing else, and leave them in runs/samba/dancer."""
+    with np.load(DATA / "scans/samba.npz") as data:
+        surfaces = data["vertices"].astype(np.float64)
+        faces = data["faces"].astype(np.int64)
+    rng = np.random.default_rng(0)
+    for frame, vertices in enumerate(surfaces):
+        order = rng.permutation(len(vertices))  # Real scans do not share their vertices.
+        write_mesh(DANCER / f"scans/{frame:03d}.ply", vertices[order], order.argsort()[rng.permutation(faces)])
+    began = time.process_time()
+    command(["register", str(DANCER), "-o", str(DANCER / "poses.npz")])
+    took = time.process_time() - began
+
+    body = cloaf.load_body(OPEN_SMPLX)
+    file = read_poses(DANCER / "poses.npz")
+    poses = torch.from_numpy(file.poses)
+    betas = torch.from_numpy(file.betas)
+    posed = body.pose(poses, betas, torch.from_numpy(file.trans))
+    pairs = zip(surfaces, posed.vertices.numpy(), strict=True)
+    distances = np.array([ScanSurface(mesh_geometry(scan, faces)).signed_distances(skin) for scan, skin in pairs])
+    is_off_dress = ~np.isin(body.weights.argmax(axis=1), UNDER_THE_DRESS)
+    medians_mm = 1000 * np.median(np.abs(distances[:, is_off_dress]), axis=1)
+    outside_percent = 100 * (distances > 0.01).mean(axis=1)
+
+    # The shared vertices, which the fit never saw, show whether each joint stays with the limb that it began in.
+    ends = posed.joints.numpy()[:, LIMB_ENDS]
+    _, marker_ids = KDTree(surfaces[0]).query(ends[0])
+    to_own = np.linalg.norm(surfaces[:, marker_ids] - ends, axis=-1)
+    to_other = np.linalg.norm(surfaces[:, marker_ids] - ends[:, :, ::-1], axis=-1)
+    report(
+        "samba",
+        clean=int(cloaf.check(body, poses, betas).clean.sum()),
+        swapped=int((to_other < to_own).any(axis=(1, 2)).sum()),
+        furthest_marker_mm=1000 * to_own.max(),
+        median_mm=medians_mm.mean(),
+        worst_median_mm=medians_mm.max(),
+        outside_percent=outside_percent.mean(),
+        worst_outside_percent=outside_percent.max(),
+        cpu_seconds_a_scan=took / len(surfaces),
+    )
+
+
 def mesh() -> None:
     """The whole command, in a process of its own."""
     script = """
@@ -155,4 +205,4 @@ print(peak_megabytes())
 
 
 if __name__ == "__main__":
-    main(code_fit, starts, refinement, registration, mesh)
+    main(code_fit, starts, refinement, registration, samba, mesh)

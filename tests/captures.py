@@ -13,7 +13,8 @@ from cloaf.datasets.openpose import COCO_IN_OPENPOSE
 from cloaf.io.atomic import atomic_path
 from cloaf.io.meshes import write_mesh
 from cloaf.io.text import write_json
-from cloaf.scans.generated import clothed_scan, ring_of_cameras
+from cloaf.scans.cameras import ring_of_cameras
+from cloaf.scans.generated import clothed_scan
 
 IMAGE_SIZE, FOCAL = (1000, 1000), 1200.0
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
 
 from cloaf.errors import InputError
 from cloaf.io.arrays import numbers
@@ -13,6 +14,8 @@ from cloaf.io.containers import as_text, read_container
 MIN_FOCAL_PIXELS = 10
 """A smaller focal length is in millimetres, or in widths of the image."""
 ORTHOGONALITY_TOLERANCE = 1e-3
+CAMERA_DISTANCE_M = 3.0
+CAMERA_TILT_RAD = 0.2
 
 
 class Cameras(NamedTuple):
@@ -41,6 +44,22 @@ class Cameras(NamedTuple):
     def centres(self) -> NDArray[np.float64]:
         """Return the cameras' positions (C, 3) in the world, which are -R^T t."""
         return -np.einsum("cij,ci->cj", self.rotations, self.translations)
+
+
+def ring_of_cameras(angles: NDArray, size: tuple[int, int], focal: float) -> Cameras:
+    """Return cameras at these angles about +y that look at the origin, alternately from a little above and below.
+
+    The images' `size`, as a width and a height, and the focal length are in pixels.
+    """
+    count = len(angles)
+    width, height = size
+    # Half a turn about x takes the world's +y, which is up, to the camera's, which is down.
+    pitches = np.pi + CAMERA_TILT_RAD * (-1.0) ** np.arange(count)
+    extrinsics = np.zeros((count, 3, 4))
+    extrinsics[:, :, :3] = Rotation.from_euler("yx", np.c_[-angles, pitches]).as_matrix()
+    extrinsics[:, 2, 3] = CAMERA_DISTANCE_M
+    intrinsics = np.array([[focal, 0, width / 2], [0, focal, height / 2], [0, 0, 1]])
+    return Cameras(np.tile(intrinsics, (count, 1, 1)), extrinsics)
 
 
 def read_cameras(path: Path) -> Cameras:

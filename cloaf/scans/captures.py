@@ -44,11 +44,18 @@ class Capture(NamedTuple):
         return keypoints
 
 
+def is_capture(folder: Path) -> bool:
+    """Return whether a folder has cameras or keypoints, and so is meant to be more than scans alone."""
+    return _cameras_file(folder) is not None or (folder / "keypoints").is_dir()
+
+
+def _cameras_file(folder: Path) -> Path | None:
+    return next((path for path in list_folder(folder, {".npz", ".json"}) if path.stem.lower() == "cameras"), None)
+
+
 def read_capture(folder: Path) -> Capture:
     """Return a folder's capture. Views are matched by the last number in their files' names, so some may be missing."""
-    cameras_file = next(
-        (path for path in list_folder(folder, {".npz", ".json"}) if path.stem.lower() == "cameras"), None
-    )
+    cameras_file = _cameras_file(folder)
     if cameras_file is None:
         raise InputError(f"{folder}: has no cameras.npz; see docs/scans.md for a capture's layout")
     cameras = read_cameras(cameras_file)

@@ -75,6 +75,16 @@ def check_and_orient(
     return turn_inside_out(scan) if is_inverted else scan, is_inverted
 
 
+def orient_outwards(scan: Geometry) -> Geometry:
+    """Return a whole scan with outward normals, where there is no body yet to compare it with."""
+    if len(scan.faces):
+        volume = _signed_volume(scan)
+    else:
+        # By the divergence theorem, this sum is in proportion to the signed volume.
+        volume = ((scan.vertices - scan.vertices.mean(axis=0)) * scan.normals).sum()
+    return turn_inside_out(scan) if volume < 0 else scan
+
+
 def turn_inside_out(scan: Geometry) -> Geometry:
     """Return a scan with its normals and the winding of its faces reversed."""
     assert scan.normals is not None

@@ -1,6 +1,7 @@
 """Reading subjects' folders into people, by pairing each scan with its pose."""
 
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple
 
@@ -13,7 +14,7 @@ from cloaf.body.model import Body
 from cloaf.body.skeleton import EXPRESSIONS
 from cloaf.errors import InputError
 from cloaf.io.bodies import FAMILIES, load_body, open_families
-from cloaf.io.containers import read_container
+from cloaf.io.containers import as_text, read_container
 from cloaf.io.folders import list_folder, number_in
 from cloaf.poses.files import read_poses
 from cloaf.poses.fingers import poses_with_fingers
@@ -21,11 +22,21 @@ from cloaf.poses.options import METRES
 from cloaf.poses.record import PoseFile
 from cloaf.scans.cameras import read_cameras
 from cloaf.scans.files import read_rgbd, read_scan
-from cloaf.scans.layout import RGBD_FOLDER, gender_of, pose_files, scan_files, sequence_folders, subject_folders
+from cloaf.scans.layout import (
+    RGBD_FOLDER,
+    UNIT_KEY,
+    gender_of,
+    pose_files,
+    scan_files,
+    sequence_folders,
+    subject_folders,
+)
 from cloaf.scans.people import Frame, Person, ScanReader
 from cloaf.settings import Settings, UserPath
 
 SMPLX_EYES = slice(23, 25)
+RUN_FRAMES = 4
+"""Frames are held out in runs of so many. A single one would be nearly the same as its neighbours."""
 
 
 def _as_list(value: object) -> object:
@@ -39,9 +50,11 @@ class Scans(Settings):
     """Each a subject's folder, or a folder of such folders."""
     source: Literal["scans", "rgbd"] = "scans"
     unit: Literal["m", "cm", "mm"] = "m"
-    """Of the scans. Poses and cameras are always in metres."""
+    """Of the scans. With `m`, a unit that `cloaf register` found counts. Poses and cameras are always in metres."""
     every: PositiveInt = 1
     """Take one frame in this many."""
+    hold_out: int | None = Field(default=None, ge=2)
+    """One run of four frames in this many leaves each training sequence, and those runs are the split `test`."""
 
 
 class _ScanFile(NamedTuple):
@@ -59,7 +72,8 @@ def read_people(settings: Scans, split: str, body_path: Path | None, family: str
 
     people = []
     for name, subject in zip(names, subjects, strict=True):
-        sequences = sequence_folders(subject, split)
+        is_divided = settings.hold_out is not None and split != "val"
+        sequences = sequence_folders(subject, "train" if is_divided else split)
         if not sequences:
             continue
         body = load_body(body_path, gender=gender_of(subject), family=family)
@@ -67,18 +81,32 @@ def read_people(settings: Scans, split: str, body_path: Path | None, family: str
         shapes = []
         for sequence in sequences:
             sequence_frames, sequence_shape = _read_sequence(sequence, settings, body)
-            frames += sequence_frames
+            frames += _frames_in_split(sequence_frames, split, settings) if is_divided else sequence_frames
             shapes.append(sequence_shape)
+        if is_divided and not frames:
+            continue
         stated_shape = _read_mean_shape(subject, body)
         shape = shapes[0] if stated_shape is None else stated_shape
         people.append(Person(name, body, torch.tensor(shape).float()[: body.num_shapes], frames))
     return people
 
 
+def _frames_in_split(frames: list[Frame], split: str, settings: Scans) -> list[Frame]:
+    """Return the frames of a training sequence that are held out, for `test`, or else the others."""
+    assert settings.hold_out is not None
+    runs = np.arange(len(frames)) * settings.every // RUN_FRAMES
+    is_held_out = runs % settings.hold_out == settings.hold_out - 1
+    return list(compress(frames, is_held_out if split == "test" else ~is_held_out))
+
+
 def _read_sequence(sequence: Path, settings: Scans, body: Body) -> tuple[list[Frame], NDArray]:
     """Return the frames that the settings take from a sequence, and the mean (B,) of its betas."""
-    scan_folder, scans = _list_scans(sequence, settings) if settings.source == "scans" else _list_rgbd(sequence)
     source = _pose_source(sequence, body)
+    whole_file = None if source.is_dir() else read_poses(source)
+    if settings.source == "scans":
+        scan_folder, scans = _list_scans(sequence, _unit_of_scans(settings, source, whole_file))
+    else:
+        scan_folder, scans = _list_rgbd(sequence)
 
     def check_count(num_poses: int) -> None:
         """Raise unless there is one pose for each scan."""
@@ -87,7 +115,7 @@ def _read_sequence(sequence: Path, settings: Scans, body: Body) -> tuple[list[Fr
                 f"{scan_folder}: has {len(scans)} scans, but {source} has {num_poses} poses; give one pose for each"
             )
 
-    if source.is_dir():  # X-Humans has a file for each frame. Only those that are taken are read.
+    if whole_file is None:  # X-Humans has a file for each frame. Only those that are taken are read.
         paths = list_folder(source, {".pkl"})
         check_count(len(paths))
         if settings.source == "scans":
@@ -95,9 +123,9 @@ def _read_sequence(sequence: Path, settings: Scans, body: Body) -> tuple[list[Fr
         files = {path: read_poses(path) for path in paths[:: settings.every]}
         parameters = [row for path, file in files.items() for row in _parameters(path, file, body, x_humans=True)]
     else:
-        files = {source: read_poses(source)}
-        check_count(len(files[source].poses))
-        parameters = _parameters(source, files[source], body, x_humans=False)[:: settings.every]
+        files = {source: whole_file}
+        check_count(len(whole_file.poses))
+        parameters = _parameters(source, whole_file, body, x_humans=False)[:: settings.every]
 
     taken = scans[:: settings.every]
     if len(parameters) != len(taken):
@@ -106,10 +134,20 @@ def _read_sequence(sequence: Path, settings: Scans, body: Body) -> tuple[list[Fr
     return frames, _mean_betas(list(files.values()))
 
 
-def _list_scans(sequence: Path, settings: Scans) -> tuple[Path, list[_ScanFile]]:
+def _unit_of_scans(settings: Scans, path: Path, file: PoseFile | None) -> str:
+    """Return the settings' unit. If that is the default, one that the pose file states comes first."""
+    if settings.unit != "m" or file is None:
+        return settings.unit
+    unit = as_text(file.extras.get(UNIT_KEY, "m"))
+    if unit not in METRES:
+        raise InputError(f"{path}: its `{UNIT_KEY}` is {unit[:20]!r}; make it m, cm or mm")
+    return unit
+
+
+def _list_scans(sequence: Path, unit: str) -> tuple[Path, list[_ScanFile]]:
     """Return the folder of a sequence's meshes or point clouds, and each one's file and reader."""
     folder, paths = scan_files(sequence)
-    return folder, [_ScanFile(path, partial(read_scan, path, METRES[settings.unit])) for path in paths]
+    return folder, [_ScanFile(path, partial(read_scan, path, METRES[unit])) for path in paths]
 
 
 def _list_rgbd(sequence: Path) -> tuple[Path, list[_ScanFile]]:

@@ -19,7 +19,7 @@ from cloaf.progress import progress_bar
 from cloaf.render.raster import draw_mesh
 from cloaf.render.scenery import Wardrobe
 from cloaf.scans import x_humans
-from cloaf.scans.cameras import Cameras
+from cloaf.scans.cameras import ring_of_cameras
 from cloaf.scans.layout import SPLITS
 
 NUM_SAMPLED_POSES = 500
@@ -27,8 +27,6 @@ MAX_TRAINING_NOISE_RAD = 0.2
 MEAN_TRANSLATION_M = (0, 0.3, 0)
 TRANSLATION_SIGMA_M = 0.1
 
-CAMERA_DISTANCE_M = 3.0
-CAMERA_TILT_RAD = 0.2
 RGBD_FOCAL_PIXELS = 700
 
 JAW = 22
@@ -184,19 +182,3 @@ def _visible_faces(body: Body) -> NDArray[np.int64]:
         columns, rows = np.rint(pixels).astype(int).clip(0, side - 1).T
         is_seen |= points[:, 2] < depth[rows, columns] + VISIBLE_WITHIN_M
     return body.faces[is_seen[body.faces].sum(axis=1) >= 2]
-
-
-def ring_of_cameras(angles: NDArray, size: tuple[int, int], focal: float) -> Cameras:
-    """Return cameras at these angles about +y that look at the origin, alternately from a little above and below.
-
-    The images' `size`, as a width and a height, and the focal length are in pixels.
-    """
-    count = len(angles)
-    width, height = size
-    # Half a turn about x takes the world's +y, which is up, to the camera's, which is down.
-    pitches = np.pi + CAMERA_TILT_RAD * (-1.0) ** np.arange(count)
-    extrinsics = np.zeros((count, 3, 4))
-    extrinsics[:, :, :3] = Rotation.from_euler("yx", np.c_[-angles, pitches]).as_matrix()
-    extrinsics[:, 2, 3] = CAMERA_DISTANCE_M
-    intrinsics = np.array([[focal, 0, width / 2], [0, focal, height / 2], [0, 0, 1]])
-    return Cameras(np.tile(intrinsics, (count, 1, 1)), extrinsics)

@@ -14,6 +14,8 @@ SCAN_FOLDERS = ("meshes_pkl", "meshes_ply", "scans")
 """A sequence's scans are in the first of these that it has."""
 RGBD_FOLDER = "render"
 SCAN_SUFFIXES = frozenset({".ply", ".obj", ".stl", ".off", ".glb", ".xyz", ".npy", ".npz", ".pkl"})
+UNIT_KEY = "scan_unit"
+"""Under this key, a registration of scans alone states their unit."""
 MAX_GENDER_FILE_SIZE = 1000
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from cloaf.errors import InputError
 from cloaf.io.atomic import check_writable
 from cloaf.io.bodies import FAMILIES, OPEN_SMPLX, load_body
+from cloaf.io.outputs import locked_folder
 from cloaf.occupancy.loading import family_of, load_by_name_or_path
 from cloaf.scans.folders import Scans, read_people
 from cloaf.scans.generated import write_subject
@@ -55,21 +56,24 @@ def generate_scans(
     folders = [Path(output, name + suffix) for name in names]
     check_writable(folders[0])
 
-    for number, folder in enumerate(folders):
-        if folder.exists():
-            log.info("%s: is there already, and is kept", folder)
-            continue
-        # Each subject has a generator of its own, so that its scans do not depend on which others are written.
-        rng = np.random.default_rng([seed, number])
-        betas = rng.normal(size=min(NUM_RANDOM_BETAS, body_model.num_shapes)).clip(-MAX_RANDOM_BETA, MAX_RANDOM_BETA)
-        if number == 0:
-            betas *= 0
+    with locked_folder(Path(output)):
+        for number, folder in enumerate(folders):
+            if folder.exists():
+                log.info("%s: is there already, and is kept", folder)
+                continue
+            # Each subject has their own generator, so their scans do not depend on which others are written.
+            rng = np.random.default_rng([seed, number])
+            betas = rng.normal(size=min(NUM_RANDOM_BETAS, body_model.num_shapes)).clip(
+                -MAX_RANDOM_BETA, MAX_RANDOM_BETA
+            )
+            if number == 0:
+                betas *= 0
 
-        # The folder gets its name only when it is complete, so an interrupted one is never kept.
-        scratch = folder.with_name(f".{folder.name}.partial")
-        shutil.rmtree(scratch, ignore_errors=True)
-        write_subject(scratch, body_model, betas, split_sizes, rng, motions=motions, clothing=clothing, rgbd=rgbd)
-        scratch.rename(folder)
+            # The folder gets its name only when it is complete, so an interrupted one is never kept.
+            scratch = folder.with_name(f".{folder.name}.partial")
+            shutil.rmtree(scratch, ignore_errors=True)
+            write_subject(scratch, body_model, betas, split_sizes, rng, motions=motions, clothing=clothing, rgbd=rgbd)
+            scratch.rename(folder)
     return folders
 
 
@@ -81,6 +85,7 @@ def score_scans(
     every: int = 1,
     unit: Literal["m", "cm", "mm"] = "m",
     body: Path | None = None,
+    hold_out: int | None = None,
 ) -> dict[str, Any]:
     """Return IoU, Chamfer distance and normal consistency, for the `learned` body and for the model's `bare` mesh.
 
@@ -89,8 +94,9 @@ def score_scans(
         model: the learned body, as a file of weights or the name of a shipped one.
         every: score only every n-th frame.
         unit: the scans'.
+        hold_out: as `data.hold_out` in training. The split `test` is then the frames that training left out.
     """
-    scans = Scans(subjects=subjects, unit=unit, every=every)
+    scans = Scans(subjects=subjects, unit=unit, every=every, hold_out=hold_out)
     first_folder = subject_folders(scans.subjects)[0]
     requested_body = load_body(body, gender=gender_of(first_folder), family=family_of(model))
     network = load_by_name_or_path(model, requested_body)
@@ -99,5 +105,7 @@ def score_scans(
     body_path = body if network.body is requested_body else OPEN_SMPLX
     people = read_people(scans, split, body_path, FAMILIES[network.body.num_joints])
     if not people:
-        raise InputError(f"{subjects[0]}: has no {split} scans; choose another --split")
+        raise InputError(
+            f"{subjects[0]}: has no {split} scans; choose another --split, or give --hold-out as in training"
+        )
     return score_people(network, people) | {"subjects": len(people)}

@@ -12,8 +12,9 @@ import cloaf
 from cloaf.body import landmarks
 from cloaf.datasets.openpose import read_openpose_landmarks
 from cloaf.io.bodies import OPEN_SMPLX
+from cloaf.scans.cameras import ring_of_cameras
 from cloaf.scans.folders import Scans, read_people
-from cloaf.scans.generated import add_hands_and_face, ring_of_cameras
+from cloaf.scans.generated import add_hands_and_face
 from cloaf.scans.registration.fitting import Registrar
 from cloaf.scans.registration.triangulation import triangulate, without_overlapping_hands
 from tests.captures import write_capture

@@ -1,5 +1,6 @@
-"""Fit the body to a multi-view capture: 2D keypoints, calibrated cameras, and scans if it has any.
+"""Fit the body to a folder of scans, or to the 2D keypoints of calibrated cameras, or to both.
 
+From scans alone, it finds their unit and up axis, and draws each fit into the folder OUT_fits.
 The result is repaired, so every frame not marked `failed` is free of self-intersections; exit code 1 if any is.
 Run the same command again to resume.
 """
@@ -15,7 +16,7 @@ from cloaf.cli.summaries import report_written
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the flags of `cloaf register`."""
     parser.add_argument(
-        "capture", type=Path, metavar="DIR", help="with cameras.npz, keypoints/CAMERA/*.json and scans/"
+        "capture", type=Path, metavar="DIR", help="with scans/, or cameras.npz and keypoints/, or all three"
     )
     options.add_output(parser)
     options.add_body(parser)

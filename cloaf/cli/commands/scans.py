@@ -67,6 +67,9 @@ def _add_score_arguments(parser: ArgumentParser) -> None:
     options.add_body(parser)
     parser.add_argument("--split", choices=("train", "val", "test"), default="test")
     parser.add_argument("--every", type=values.at_least(int, 1), default=1, help="score only every n-th frame")
+    parser.add_argument(
+        "--hold-out", type=values.at_least(int, 2), metavar="N", help="test on the frames that data.hold_out left out"
+    )
     parser.add_argument("--unit", choices=options.UNITS, default="m", help="of the scans")
     parser.add_argument("--json", action="store_true", help="print one JSON object in place of the table")
 
@@ -74,7 +77,13 @@ def _add_score_arguments(parser: ArgumentParser) -> None:
 def _score(args: Namespace) -> None:
     """Print each metric of the learned body, beside that of the body model's bare mesh."""
     report = workflows.score_scans(
-        args.subjects, args.model, split=args.split, every=args.every, unit=args.unit, body=args.body
+        args.subjects,
+        args.model,
+        split=args.split,
+        every=args.every,
+        unit=args.unit,
+        body=args.body,
+        hold_out=args.hold_out,
     )
     if args.json:
         print(json.dumps(report))

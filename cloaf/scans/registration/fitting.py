@@ -28,13 +28,19 @@ from cloaf.inference.landmarks import NUM_KEYPOINTS
 from cloaf.inference.observations import LANDMARK_WEIGHTS, Observations
 from cloaf.prior.network import PoseNDF
 from cloaf.scans.checks import check_and_orient
+from cloaf.scans.registration.contact_term import Contacts, contact_loss, find_contacts
 from cloaf.scans.registration.scan_term import Correspondences, ScanSurface, scan_loss
 from cloaf.scans.registration.tables import BodyTables
 
 LANDMARK_SIGMAS_M = {"body": 0.015, "hands": 0.004, "face": 0.002}
+DETECTED_SIGMA_M = 0.035
+"""Of landmarks that were found in pictures of a scan, which have no faces and often no colours."""
 START_WEIGHT = 0.3
 """Of the squared distance from the starting pose, in radians."""
 EXPRESSION_WEIGHT = 0.3
+GRIP_WEIGHT = 0.5
+UNSEEN_WRIST_WEIGHT = 3.0
+"""Of a wrist's squared angle, where no landmark of its hand holds it."""
 # These weigh squared rotations about x, y and z. Four fingers and the jaw are mostly hinges, and the thumb is not.
 FINGER_STIFFNESS = torch.tensor([[10, 5, 0.5]] * 4 + [[2, 2, 2]])
 JAW_STIFFNESS = torch.tensor([5, 100, 100])
@@ -48,6 +54,7 @@ PARAMETER_SCALES = {
     "head": 2.0,
     "jaw": 3.0,
     "fingers": 8.0,
+    "grip": 5.0,
     "shape": 15.0,
     "expression": 20.0,
 }
@@ -67,6 +74,8 @@ class Stage(NamedTuple):
     """Whether skin outside the scan costs more."""
     rounds: int = 2
     """The correspondences with the scan are found again for each."""
+    iterations: int = LBFGS_ITERATIONS
+    """In each round."""
 
 
 STAGES = (
@@ -77,6 +86,13 @@ STAGES = (
     Stage(("wrists", "fingers"), landmarks="hands"),
     Stage(("head", "jaw", "expression"), landmarks="face"),
 )
+SEEN_IN_A_SCAN = ("root", "trans", "body", "wrists", "head", "grip", "shape")
+SCANS_ALONE_STAGES = (
+    Stage(("root", "trans", "body", "head"), rounds=1, iterations=20),
+    Stage(SEEN_IN_A_SCAN, use_scan=True, rounds=3, iterations=12),
+    Stage(SEEN_IN_A_SCAN, use_scan=True, keep_inside=True, rounds=6, iterations=12),
+)
+"""With only COCO's rough keypoints, the scan must do more, so it is matched more often. It also closes the hands."""
 
 
 class Observation(NamedTuple):
@@ -86,6 +102,8 @@ class Observation(NamedTuple):
     """(116, 4) metres in the world, and a confidence."""
     scan: Geometry | None = None
     scan_path: Path | None = None
+    start: Tensor | None = None
+    """(3 J,) a neighbouring frame's pose, to start from in place of the keyposes."""
 
 
 @dataclass(kw_only=True, eq=False)
@@ -98,12 +116,13 @@ class RegisteredBodies(PoseRows[Tensor]):
 
 
 class Registrar:
-    """Fits one body model to observations."""
+    """Fits one body model to observations. With `scans_alone`, their landmarks were found in the scans themselves."""
 
-    def __init__(self, body: Body, prior: PoseNDF) -> None:
+    def __init__(self, body: Body, prior: PoseNDF, scans_alone: bool = False) -> None:
         self.body = body
         self.prior = prior
-        self.tables = BodyTables(body)
+        self.scans_alone = scans_alone
+        self.tables = BodyTables(body, with_hands=scans_alone)
 
     def check(self, observation: Observation) -> None:
         """Raise now what `fit` would raise for this frame."""
@@ -113,12 +132,12 @@ class Registrar:
     def fit(self, frames: Sequence[Observation], shape: Tensor | None = None) -> RegisteredBodies:
         """Return the registrations of one person's frames, with a given shape (S,) or one that fits them all."""
         problem = _Problem(self, frames, shape)
-        for stage in STAGES:
+        for stage in SCANS_ALONE_STAGES if self.scans_alone else STAGES:
             problem.solve(stage)
         return problem.result()
 
     def starting_pose(self, observation: Observation) -> tuple[Float[Tensor, "J 3"], Float[Tensor, " 3"]]:
-        """Return an axis-angle pose from the keyposes, with relaxed hands, and its translation in metres."""
+        """Return an axis-angle pose with relaxed hands to start from, and its translation in metres."""
         landmarks = torch.from_numpy(observation.landmarks[START_LANDMARKS]).float()
         points = landmarks[:, :3]
         weights = landmarks[:, 3] * LANDMARK_WEIGHTS
@@ -130,7 +149,10 @@ class Registrar:
             keypoints3d=points[None],
             intrinsics=torch.eye(3)[None],
         )
-        body_pose = roma.rotmat_to_rotvec(starting_poses(self.body, observed)[0])
+        if observation.start is None:
+            body_pose = roma.rotmat_to_rotvec(starting_poses(self.body, observed)[0])
+        else:
+            body_pose = observation.start.view(-1, 3)[:SHARED_JOINTS]
         pose = torch.cat([body_pose, self.tables.relaxed_pose[SHARED_JOINTS:]])
 
         offsets = points[:NUM_KEYPOINTS] - self.body.keypoints(pose.view(1, -1))[0]
@@ -142,13 +164,14 @@ class _Problem:
     """The parameters and the objective for some frames. Building it checks their scans.
 
     `parameters` has `trans` (N, 3), `shape` (S,), `expression` (N, 10), and for each group of K joints, their
-    axis-angle offsets (N, K, 3) from the starting pose.
+    axis-angle offsets (N, K, 3) from the starting pose. `grip` (N, 2) is 0 for a relaxed hand, and 1 for a fist.
     """
 
     def __init__(self, registrar: Registrar, frames: Sequence[Observation], shape: Tensor | None) -> None:
         self.body = registrar.body
         self.prior = registrar.prior
         self.tables = registrar.tables
+        self.scans_alone = registrar.scans_alone
         self.fits_shape = shape is None
         landmarks = torch.from_numpy(np.array([frame.landmarks for frame in frames])).float()
         self.landmarks = landmarks[..., :3]
@@ -160,9 +183,11 @@ class _Problem:
         self.parameters = {name: torch.zeros(len(frames), len(joints), 3) for name, joints in groups.items()}
         self.parameters["trans"] = torch.stack([trans for _, trans in starts])
         self.parameters["expression"] = torch.zeros(len(frames), EXPRESSIONS)
+        self.parameters["grip"] = torch.zeros(len(frames), 2)
         mean_shape = torch.zeros(min(NUM_BETAS, self.body.num_shapes))
         self.parameters["shape"] = mean_shape if shape is None else shape.float().clone()
         self.scans = self._prepare_scans(frames)
+        self.contacts: Contacts | None = None
 
     def solve(self, stage: Stage) -> None:
         """Optimise a stage's parameters by L-BFGS. A stage that sees none of its landmarks changes nothing."""
@@ -171,7 +196,7 @@ class _Problem:
         names = [name for name in stage.free if self.parameters[name].numel() and (name != "shape" or self.fits_shape)]
         scaled = {name: (self.parameters[name] / PARAMETER_SCALES[name]).requires_grad_() for name in names}
         optimiser = torch.optim.LBFGS(
-            scaled.values(), max_iter=LBFGS_ITERATIONS, history_size=LBFGS_ITERATIONS, line_search_fn="strong_wolfe"
+            scaled.values(), max_iter=stage.iterations, history_size=LBFGS_ITERATIONS, line_search_fn="strong_wolfe"
         )
         for _ in range(stage.rounds):
             matches = self._match_scans() if stage.use_scan and self.scans else None
@@ -214,7 +239,12 @@ class _Problem:
 
         loss = self._landmark_loss(stage, posed.joints, posed.vertices[:, :num_landmark_vertices])
         if matches is not None:
-            loss = loss + scan_loss(posed.vertices[:, num_landmark_vertices:], matches, stage.keep_inside)
+            skin = posed.vertices[:, num_landmark_vertices:]
+            loss = loss + scan_loss(skin, matches, stage.keep_inside, loose=self.scans_alone)
+            if self.contacts is not None:
+                loss = loss + contact_loss(skin, self.contacts)
+        if self.scans_alone:
+            loss = loss + self._unseen_hands_prior(rotvecs)
         return loss + (self._body_prior(rotvecs) if stage.landmarks == "body" else self._hands_and_face_prior())
 
     def _landmark_weights(self, stage: Stage) -> Float[Tensor, "N 116"]:
@@ -223,7 +253,8 @@ class _Problem:
     def _landmark_loss(self, stage: Stage, joints: Tensor, landmark_vertices: Tensor) -> Float[Tensor, ""]:
         """Return L_J, or its counterpart for the hands or the face: the robust error of the landmarks."""
         landmarks = self.tables.landmark_regressor @ torch.cat([joints, landmark_vertices], dim=1)
-        errors = (landmarks - self.landmarks).square().sum(dim=-1) / LANDMARK_SIGMAS_M[stage.landmarks] ** 2
+        sigma = DETECTED_SIGMA_M if self.scans_alone else LANDMARK_SIGMAS_M[stage.landmarks]
+        errors = (landmarks - self.landmarks).square().sum(dim=-1) / sigma**2
         return (self._landmark_weights(stage) * geman_mcclure(errors)).sum()
 
     def _body_prior(self, rotvecs: Float[Tensor, "N J 3"]) -> Float[Tensor, ""]:
@@ -245,12 +276,18 @@ class _Problem:
         expression_loss = EXPRESSION_WEIGHT * self.parameters["expression"].square().sum()
         return finger_loss + jaw_loss + wrist_loss + expression_loss
 
+    def _unseen_hands_prior(self, rotvecs: Float[Tensor, "N J 3"]) -> Float[Tensor, ""]:
+        """Return the weighted squares of the wrists' angles and of the grips."""
+        wrist_loss = rotvecs[:, self.tables.joint_groups["wrists"]].square().sum()
+        return UNSEEN_WRIST_WEIGHT * wrist_loss + GRIP_WEIGHT * self.parameters["grip"].square().sum()
+
     def _rotvecs(self) -> Float[Tensor, "N J 3"]:
         """Return the starting pose plus the offsets of every joint but the root."""
         groups = {name: joints for name, joints in self.tables.joint_groups.items() if name != "root"}
         joint_ids = torch.tensor([joint for joints in groups.values() for joint in joints])
         offsets = torch.cat([self.parameters[name] for name in groups], dim=1)
-        return self.start.index_add(1, joint_ids, offsets)
+        grips = torch.tensordot(self.parameters["grip"].clamp(-1, 1), self.tables.fists, dims=1)
+        return self.start.index_add(1, joint_ids, offsets) + grips
 
     def _rotations(self, rotvecs: Float[Tensor, "N J 3"]) -> Float[Tensor, "N J 3 3"]:
         """Return the matrices of `_rotvecs`, with the root's offset applied."""
@@ -278,12 +315,14 @@ class _Problem:
 
     @torch.no_grad()
     def _match_scans(self) -> Correspondences:
-        """Return the correspondences between the skin, as it is now posed, and the scans."""
+        """Return the correspondences between the skin, as it is now posed, and the scans. Renew `contacts` too."""
         posed = self._pose(self._rotvecs(), self.tables.skin_vertices)
         # Each normal turns with its vertex's main joint, which is near enough to reject a match.
         orientations = posed.orientations[:, self.tables.skin_joints]
         normals = (orientations @ self.tables.skin_normals[..., None])[..., 0]
+        if self.scans_alone:
+            self.contacts = find_contacts(posed.vertices, normals, self.tables.may_touch)
         frames = zip(self.scans, posed.vertices.numpy(), normals.numpy(), strict=True)
-        matches = [scan.match(skin, skin_normals) for scan, skin, skin_normals in frames]
+        matches = [scan.match(skin, skin_normals, self.scans_alone) for scan, skin, skin_normals in frames]
         points, scan_normals = torch.from_numpy(np.array(matches)).float().unbind(dim=1)
         return Correspondences(points, scan_normals)

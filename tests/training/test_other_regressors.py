@@ -11,8 +11,10 @@ import torch
 from lightning_fabric.plugins.environments.lightning import find_free_network_port
 
 import cloaf
+from cloaf.datasets.kinds.eft import read_eft
+from cloaf.inference.pseudolabels import write_labels
 from cloaf.workflows import evaluate
-from tests.hps.wide_angle import CENTRED, pixels_of
+from tests.hps.wide_angle import CENTRED, WholeBody, pixels_of
 from tests.training import lifecycle
 from tests.training.processes import started
 
@@ -61,3 +63,13 @@ def test_infer_writes_their_bodies_and_the_camera_that_it_used(runs, name, pose_
     np.testing.assert_allclose(pixels, arrays["keypoints2d"], atol=0.01)
     centre_x, centre_y, side = arrays["boxes"][0]
     assert np.linalg.norm(pixels[0].mean(axis=0) - [centre_x, centre_y]) < side / 3
+
+
+def test_smplx_bodies_become_labels_in_efts_narrower_layout(body55, tmp_path):
+    lifecycle.write_inputs(tmp_path)
+    inferred = cloaf.infer(tmp_path / "photos", body55, checkpoint=WholeBody(), boxes=tmp_path / "coco.json", fix=False)
+    inferred.status[:] = "clean"
+    write_labels(tmp_path / "labels.json", body55, inferred, in_view=np.ones(3, bool))
+    records = read_eft(tmp_path / "labels.json")
+    np.testing.assert_allclose(records.pose[:, 3:], np.pad(inferred.poses[:, 3:66], ((0, 0), (0, 6))), atol=1e-5)
+    np.testing.assert_allclose(records.betas, inferred.betas[:, :10])

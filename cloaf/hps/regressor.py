@@ -1,7 +1,7 @@
 """What a regressor takes and gives."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import roma
 import torch
@@ -54,10 +54,10 @@ class Regressor(nn.Module):
     channels_last: bool = False
     """Whether the crops have their channels last in memory. Convolutions are then faster, but `Tensor.view` fails."""
 
-    def forward(self, images: Float[Tensor, "N 3 S S"]) -> Prediction:
+    def forward(self, images: Float[Tensor, "N 3 S S"], *args: Any, **kwargs: Any) -> Prediction:
         """Return the prediction for RGB crops in [0, 1]. Normalising them is the network's business.
 
-        With `needs_context`, this is `forward(images, context)`.
+        A subclass defines `forward(images)`, or with `needs_context`, `forward(images, context)`.
         """
         raise NotImplementedError
 

@@ -4,9 +4,9 @@ use_directory_urls: false
 validation: {anchors: warn}
 nav:
   - index.md
-  - Tutorials: [tutorials/repair.md, tutorials/own-loop.md, tutorials/fine-tune.md, tutorials/evaluate.md, tutorials/scans.md, tutorials/paper.md]
+  - Tutorials: [tutorials/repair.md, tutorials/own-loop.md, tutorials/fine-tune.md, tutorials/own-network.md, tutorials/evaluate.md, tutorials/scans.md, tutorials/paper.md]
   - Poses: [repair.md, scenes.md, strict.md, files.md, body.md]
-  - Regressors: [inference.md, photos.md, regressors.md, configuration.md, runs.md, datasets.md, evaluation.md]
+  - Regressors: [inference.md, photos.md, models.md, regressors.md, configuration.md, runs.md, datasets.md, evaluation.md]
   - Networks: [fields.md, paper-flow.md, occupancy.md, prior.md, scans.md]
   - Reference: [reference.md, results.md, assets.md, credits.md]
 hooks: [scripts/manual_hooks.py]

@@ -69,7 +69,8 @@ def test_a_mesh_and_a_cloud_in_millimetres_with_z_up_are_registered(body, run, t
 
 
 @pytest.mark.parametrize(
-    ("radius", "message"), [(None, "has no scans and no cameras.npz"), (5.0, "m across; give one whole person"), (0.8, "0.ply")]
+    ("radius", "message"),
+    [(None, "has no scans and no cameras.npz"), (5.0, "m across; give one whole person"), (0.8, "0.ply")],
 )
 def test_what_is_no_person_is_refused(radius, message, refused, tmp_path):
     if radius:

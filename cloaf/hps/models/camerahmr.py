@@ -57,9 +57,7 @@ class CameraHMR(Regressor):
         else:
             self.smplx_head = _SmplxBoxHead(settings)
 
-    def forward(  # type: ignore[override]
-        self, images: Float[Tensor, "N 3 256 256"], context: CropContext
-    ) -> Prediction:
+    def forward(self, images: Float[Tensor, "N 3 256 256"], context: CropContext) -> Prediction:
         """Return the prediction for RGB crops in [0, 1]."""
         image_tokens = self.backbone(self.normalise(middle_columns(images)))
         head = self.smpl_head if self.family == "smpl" else self.smplx_head

@@ -58,9 +58,7 @@ class CLIFF(IterativeRegressor):
         self.backbone = create_backbone(settings.backbone, self.image_size, pretrained)
         self._create_head(self.backbone.num_features + BBOX_INFO_SIZE)
 
-    def forward(  # type: ignore[override]
-        self, images: Float[Tensor, "N 3 256 256"], context: CropContext
-    ) -> Prediction:
+    def forward(self, images: Float[Tensor, "N 3 256 256"], context: CropContext) -> Prediction:
         """Return the prediction for RGB crops in [0, 1]."""
         features = self.backbone(self.normalise(middle_columns(images)))
         centre, side = context.bbox_info.split([2, 1], dim=1)
@@ -100,9 +98,7 @@ class BedlamCLIFF(IterativeRegressor):
         num_joints, num_betas = BEDLAM_OUTPUTS[settings.family]
         self._create_head(sum(widths) + BBOX_INFO_SIZE, num_joints, num_betas)
 
-    def forward(  # type: ignore[override]
-        self, images: Float[Tensor, "N 3 224 224"], context: CropContext
-    ) -> Prediction:
+    def forward(self, images: Float[Tensor, "N 3 224 224"], context: CropContext) -> Prediction:
         """Return the prediction for RGB crops in [0, 1]."""
         branches = self.backbone.forward_features(self.normalise(images))
         coarse_maps = [

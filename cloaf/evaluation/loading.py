@@ -148,4 +148,5 @@ def _load_smplx_to_smpl(smplx: Body, smpl: Body, body_path: Path | None) -> Floa
     # Each of SMPL's vertices lies on one of SMPL-X's triangles, so a row has only three weights.
     rows, columns = np.nonzero(matrix)
     indices = torch.from_numpy(np.stack([rows, columns]))
-    return torch.sparse_coo_tensor(indices, matrix[rows, columns], shape, check_invariants=True).coalesce()
+    weights = torch.from_numpy(matrix[rows, columns])
+    return torch.sparse_coo_tensor(indices, weights, shape, check_invariants=True).coalesce()

@@ -43,7 +43,7 @@ class Comparison:
 
     def __init__(self, records: Records, found: Sequence[NDArray]) -> None:
         """Each row has `found` pixels (C, 17, 2) of any number of people. Rows with none are not compared."""
-        rows = [row for row in np.flatnonzero(has_limbs(records)) if len(found[row])]
+        rows = [row for row in np.flatnonzero(has_limbs(records)).tolist() if len(found[row])]
         self.labels = records.keypoints2d[rows]
         self.sides = records.box[rows, 2]
         self.widths = records.image_size[rows, 0]

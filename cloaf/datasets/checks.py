@@ -260,9 +260,11 @@ def _without_labels_outside(records: Records) -> Records:
 
 def _distances_outside(keypoints: NDArray, sizes: NDArray) -> NDArray:
     """Return how far keypoints (N, K, 3) lie outside their pictures, in longer sides. It is 0 or less inside."""
-    pixels = keypoints[..., :2]
-    distances = np.maximum(-1 - pixels, pixels - sizes[:, None]).max(axis=2)
-    return distances * (keypoints[..., 2] > 0) / sizes.max(axis=1, keepdims=True)
+    x, y, confidences = np.moveaxis(keypoints, 2, 0)
+    widths, heights = sizes.T[..., None]
+    beyond_sides = np.maximum(-1 - x, x - widths)
+    beyond_ends = np.maximum(-1 - y, y - heights)
+    return np.maximum(beyond_sides, beyond_ends) * (confidences > 0) / np.maximum(widths, heights)
 
 
 def _drop_far_keypoints(records: Records, is_checked: NDArray) -> NDArray:

@@ -84,7 +84,7 @@ class _Finder:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._folder_text = str(folder)
+        self._prefix = f"{folder}{os.sep}"
         self._listings: dict[str, dict[str, list[str]]] = {}
 
     def find(self, name: str) -> _File:
@@ -102,7 +102,7 @@ class _Finder:
 
     def whole_path(self, path: str) -> str:
         """Return a path under the folder as text. Pathlib would take as long as reading the picture's header."""
-        return os.path.join(self._folder_text, path)  # noqa: PTH118
+        return path if os.path.isabs(path) else self._prefix + path  # noqa: PTH117
 
     def _file_at(self, path: str) -> _File | None:
         """Return the regular file with exactly this path, if there is one."""

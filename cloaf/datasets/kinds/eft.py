@@ -131,11 +131,12 @@ def write_eft(path: Path, records: Records, cameras: NDArray) -> None:
         cameras: (N, 3) weak-perspective cameras (s, tx, ty) that project X to s (X + t), as a regressor's do.
     """
     meta = {"cloaf_version": VERSION, "cloaf_body": records.labelled_for, "labels": "model-labelled"}
-    fitted_rows = np.flatnonzero(records.has_pose)
+    fitted_rows = np.flatnonzero(records.has_pose).tolist()
     fits = [_labels_entry(records, row) | _fit_entry(records, row, cameras[row]) for row in fitted_rows]
     content = {"ver": 0.1, "meta": meta, "data": fits}
     if not records.has_pose.all():
-        content["keypoints_only"] = [_labels_entry(records, row) for row in np.flatnonzero(~records.has_pose)]
+        other_rows = np.flatnonzero(~records.has_pose).tolist()
+        content["keypoints_only"] = [_labels_entry(records, row) for row in other_rows]
     write_json(path, content, indent=None)
 
 

@@ -81,13 +81,14 @@ def _box_sizes(scales: NDArray, is_hmr2: bool, path: Path) -> NDArray:
 
 def _spin_labels(content: dict[str, Any], count: int) -> dict[str, Any]:
     """Return the columns that SPIN's file labels. OpenPose's detections stand in for 2D labels if it has none."""
+    # The large arrays are taken out of the content, so that their memory is free before the table is made.
     columns: dict[str, Any] = {}
     if "part" in content:
-        columns |= keypoint_columns(SPIN24.pick(np.reshape(content["part"], (count, 24, 3))))
+        columns |= keypoint_columns(SPIN24.pick(np.reshape(content.pop("part"), (count, 24, 3))))
     elif "openpose" in content:
-        columns |= keypoint_columns(OPENPOSE25.pick(np.reshape(content["openpose"], (count, 25, 3))))
+        columns |= keypoint_columns(OPENPOSE25.pick(np.reshape(content.pop("openpose"), (count, 25, 3))))
     if "S" in content:
-        columns["keypoints3d"] = np.reshape(content["S"], (count, 24, 4))[:, SPIN24.coco_rows]
+        columns["keypoints3d"] = np.reshape(content.pop("S"), (count, 24, 4))[:, SPIN24.coco_rows]
     if "pose" in content:
         columns["pose"] = np.reshape(content["pose"], (count, 72))
         columns["betas"] = content["shape"][:, :10]
@@ -123,8 +124,8 @@ def _merged(openpose: NDArray, extra: NDArray) -> NDArray:
 
 
 def _optional_array(content: dict[str, Any], key: str, shape: tuple[int, ...]) -> NDArray:
-    """Return one of the file's arrays in a shape, or zeros if the file lacks it."""
-    return np.reshape(content[key], shape) if key in content else np.zeros(shape, np.float32)
+    """Take one of the file's arrays out of its content, in a shape, or return zeros if the file lacks it."""
+    return np.reshape(content.pop(key), shape) if key in content else np.zeros(shape, np.float32)
 
 
 def _flags(content: dict[str, Any], key: str) -> NDArray[np.bool_]:

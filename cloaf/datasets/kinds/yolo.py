@@ -25,6 +25,7 @@ from cloaf.settings import UserPath
 MAX_BYTES = 16 << 20
 NOMINAL_PIXELS = 10_000
 """Shares are read as the pixels of a square with this side, which opening the dataset stretches to each picture."""
+TO_NOMINAL_PIXELS = np.array([NOMINAL_PIXELS, NOMINAL_PIXELS, 1], np.float32)
 MAX_BOX_SHARE = 2.0
 """A box's numbers that are larger than this are not shares."""
 BOX_COLUMNS = 5
@@ -151,7 +152,7 @@ def _add_person(values: NDArray, image: str, where: str, description: _Descripti
         names = description.keypoint_names.get(category, ())
         keypoints = people.pick(points, where, names, BY_COUNT if description.is_coco_order else {})
     rectangle = np.concatenate([centre - size / 2, size])
-    people.add(image, keypoints * np.float32([NOMINAL_PIXELS, NOMINAL_PIXELS, 1]), NOMINAL_PIXELS * rectangle)
+    people.add(image, keypoints * TO_NOMINAL_PIXELS, NOMINAL_PIXELS * rectangle)
 
 
 def _is_person(category: int, description: _Description, options: LabelOptions) -> bool:

@@ -26,6 +26,7 @@ class LogAndSave(Callback):
         self.schedule = task.recipe.trainer
         self.metrics_file = task.recipe.output / "metrics.csv"
         self.step = checkpoints.saved_step
+        self.bar = progress_bar(None, "train", quiet=True)  # A run may fail before its real one is opened.
         self.has_stopped = False
         """Whether a signal has ended the run before its last step."""
 
@@ -80,6 +81,9 @@ class LogAndSave(Callback):
             self.checkpoints.history.add_to(checkpoint)
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self.bar.close()
+
+    def on_exception(self, trainer: Trainer, module: LightningModule, error: BaseException) -> None:
         self.bar.close()
 
     def _is_due(self, interval: int) -> bool:

@@ -14,9 +14,16 @@ class InputError(ValueError):
 
 def is_out_of_memory(error: BaseException) -> bool:
     """Return whether an error means that memory ran out. Torch says so only in the text of a RuntimeError."""
-    phrases = ("out of memory", "can't allocate memory", "not enough memory")
+    phrases = ("out of memory", "can't allocate memory", "Cannot allocate memory", "not enough memory")
     is_from_torch = isinstance(error, RuntimeError) and any(phrase in str(error) for phrase in phrases)
     return is_from_torch or isinstance(error, MemoryError)
+
+
+def raise_if_out_of_memory(error: BaseException, path: object) -> None:
+    """Raise an InputError if reading a file failed for lack of memory, so that a sound file is not blamed."""
+    if is_out_of_memory(error):
+        remedy = "free some, or if the file is small, replace it, since it is truncated or damaged"
+        raise InputError(f"{path}: does not fit in memory; {remedy}") from error
 
 
 def ranges(rows: list[int]) -> str:

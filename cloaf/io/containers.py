@@ -20,7 +20,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.lib import format as npy
 
-from cloaf.errors import InputError
+from cloaf.errors import InputError, raise_if_out_of_memory
 from cloaf.io.text import encoding_of, existing_file, read_json
 from cloaf.io.unpickle import READ_BYTES, Unpickler, is_legacy_torch, load_legacy_torch, storage_from
 
@@ -45,6 +45,7 @@ def read_container(path: str | Path, limit: int = MAX_BYTES) -> Any:
         except InputError:
             raise
         except Exception as error:  # Damaged data can make a decoder raise anything.
+            raise_if_out_of_memory(error, path)
             cause = f"{type(error).__name__}: {str(error)[:100]}"
             raise InputError(f"{path}: is truncated or damaged ({cause}); save or download it again") from error
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.surfaces import Geometry, unit_vectors
-from cloaf.errors import InputError
+from cloaf.errors import InputError, raise_if_out_of_memory
 from cloaf.io.arrays import bounded_array
 from cloaf.io.atomic import atomic_path
 from cloaf.io.containers import read_container
@@ -47,8 +47,8 @@ def write_mesh(path: Path, vertices: NDArray, faces: NDArray, colors: NDArray | 
         raise InputError(f"{path}: cannot write a mesh with this suffix; end the name in .obj or .ply")
     vertex_colors = None if colors is None else colors.astype(np.uint8)
     mesh = trimesh.Trimesh(vertices, faces, vertex_colors=vertex_colors, process=False)
-    options = {"digits": OBJ_DECIMALS} if suffix == ".obj" else {}
-    content = mesh.export(file_type=suffix[1:], **options)
+    options: dict[str, Any] = {"digits": OBJ_DECIMALS} if suffix == ".obj" else {}
+    content: Any = mesh.export(file_type=suffix[1:], **options)
     data = content.encode() if isinstance(content, str) else content
     with atomic_path(path) as scratch:
         scratch.write_bytes(data.replace(_TRIMESH_COMMENT, _OWN_COMMENT, 1))
@@ -71,6 +71,7 @@ def read_geometry(path: Path, *, colors: bool = False) -> Geometry:
     except InputError:
         raise
     except Exception as error:  # Each format's reader has its own ways to fail.
+        raise_if_out_of_memory(error, path)
         raise InputError(f"{path}: not a readable mesh or point cloud ({str(error)[:80]}); save it as PLY") from error
 
     if not points.size:

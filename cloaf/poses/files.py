@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cloaf.errors import InputError
+from cloaf.errors import InputError, raise_if_out_of_memory
 from cloaf.io.bvh import Bvh
 from cloaf.io.containers import as_text, read_container
 from cloaf.io.folders import list_folder, number_in
@@ -96,6 +96,7 @@ def _read_content(path: Path, content: Any, reading: Reading, in_camera: bool = 
         remedy = "" if NAMES_A_REMEDY.search(str(error)) else "; see docs/files.md for what is accepted"
         raise InputError(f"{path}: cannot be read as poses: {error}{remedy}") from error
     except DAMAGE_ERRORS as error:
+        raise_if_out_of_memory(error, path)
         cause = f"{type(error).__name__}: {str(error)[:80]}"
         raise InputError(f"{path}: its entries are incomplete or damaged ({cause}); export it again") from error
     return file

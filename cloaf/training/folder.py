@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from cloaf.errors import InputError
+from cloaf.errors import InputError, raise_if_out_of_memory
 from cloaf.io.configs import validate, write_config
 from cloaf.io.outputs import set_aside
 from cloaf.io.text import write_json
@@ -59,7 +59,10 @@ def read_run(recipe: Recipe) -> StoredRun | None:
             origin=origin_in(checkpoint.get("cloaf")),
             inputs=json.loads(checkpoint.get("cloaf_inputs", "null")),
         )
+    except PermissionError:  # It is no reason to advise deleting the checkpoint.
+        raise
     except Exception as error:
+        raise_if_out_of_memory(error, path)
         raise InputError(f"{path}: is damaged or not cloaf's; delete it to start afresh, or change `output`") from error
 
 
@@ -76,7 +79,7 @@ def latest_weights(recipe: Recipe) -> Path | None:
     except InputError:
         if not final.exists():
             raise
-        log.warning("%s: is damaged, so %s is used, which may be older", recipe.last_checkpoint, final)
+        log.warning("%s: cannot be read, so %s is used, which may be older", recipe.last_checkpoint, final)
         return final
     if run is None:
         return final if final.exists() else None

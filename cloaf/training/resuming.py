@@ -74,7 +74,7 @@ def _allowed_changes(settings: dict[str, Any], recipe: Recipe, run: StoredRun) -
     """Return the values that a recipe changes in a run's settings. A change that no run may make is refused."""
     path = recipe.last_checkpoint
     is_from_earlier_release = run.configs_version < CONFIGS_VERSION
-    changes = {}
+    changes: dict[Key, Any] = {}
     kept = []
     for key, stored_value, requested_value in _differences(settings, recipe.model_dump(mode="json")):
         shipped_config_changed = is_from_earlier_release and not recipe.is_set_by_user(key)

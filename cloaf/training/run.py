@@ -71,13 +71,13 @@ def _build_trainer(task: Task, callback: LogAndSave) -> Trainer:
     recipe = task.recipe
     schedule = recipe.trainer
     hardware = lightning_arguments(recipe.hardware, task.may_have_idle_parameters)
-    plugins = [*hardware.get("plugins", []), AtomicCheckpointIO()]
+    hardware["plugins"] = [*hardware.get("plugins", []), AtomicCheckpointIO()]
     # TensorBoard is told to hide what an earlier attempt logged past the checkpoint.
     logger = TensorBoardLogger(
         recipe.output, "tensorboard", version="", default_hp_metric=False, purge_step=callback.step + 1
     )
     trainer = Trainer(
-        **hardware | {"plugins": plugins},
+        **hardware,
         max_steps=schedule.steps,
         accumulate_grad_batches=schedule.accumulate,
         gradient_clip_val=schedule.clip_gradients,

@@ -49,9 +49,10 @@ def demo(
         plan = plan_resumption(requested)
         if plan.is_finished and not is_first_rank(requested.hardware):
             return {}
-        if plan.is_finished and (output / "metrics.json").exists():
+        figures = stored_comparison(output)
+        lacks_page = wants_page and figures is None and not plan.has_unused_changes
+        if plan.is_finished and (output / "metrics.json").exists() and not lacks_page:
             reports = json.loads((output / "metrics.json").read_text(encoding="utf-8"))
-            figures = stored_comparison(output)
         else:
             reports, figures = _run_demo(plan, wants_page)
     if figures is not None and on_report is not None:

@@ -5,8 +5,10 @@ import shutil
 import signal
 import subprocess
 import sys
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -134,3 +136,8 @@ def test_stopped_samples_leave_nothing_in_the_way(run, monkeypatch, tmp_path):
     (tmp_path / samples.STAGING / "smpl").mkdir(parents=True)  # A run that was killed has left this.
     assert run("samples", "-o", tmp_path)[0] == 143
     assert not list(tmp_path.iterdir())
+
+
+def test_a_pose_file_that_memory_cannot_hold_is_not_blamed(poses, refused, monkeypatch):
+    monkeypatch.setattr(zipfile.ZipFile, "open", Mock(side_effect=MemoryError))
+    assert "0.npz: does not fit in memory" in refused("info", poses / "0.npz")

@@ -4,6 +4,7 @@ import logging
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -16,15 +17,21 @@ from numpy.typing import NDArray
 import cloaf
 from benchmarks.common import DATA, main, report, timed
 from cloaf.body.skeleton import COCO_KEYPOINTS
-from cloaf.datasets.boxes import rectangles_of
+from cloaf.datasets.boxes import box_around, rectangles_of
 from cloaf.datasets.kinds.coco import read_coco
 from cloaf.datasets.people import LabelOptions
 from cloaf.datasets.records import text_of
 from cloaf.evaluation.metrics import procrustes_align
+from cloaf.inference.landmarks import HIPS, KNEES, SHOULDERS
 from cloaf.inference.pipeline import Pipeline
 from cloaf.inference.settings import InferenceSettings
 from cloaf.io.images import read_image
 from cloaf.io.video import Video
+
+WAIST_SHARE = 0.8
+"""Of the way from the shoulders to the hips."""
+MAX_LABELLED_TILT_DEGREES = 15
+MAX_LEAN_DEGREES = 25
 
 BODY = cloaf.load_body()
 logging.getLogger("cloaf").setLevel(logging.ERROR)
@@ -84,6 +91,42 @@ def finding() -> None:
     _score(DATA / "lsp/test.json", False)
 
 
+def cut_off() -> None:
+    """COCO's upright test people, in photos that end at their waists, and with their boxes cut there too."""
+    pipeline = Pipeline()
+    leans = []
+    knees_hang = []
+    for person in filter(_is_upright, _people_in(DATA / "coco/test.json")):
+        shoulder_row = person.keypoints[SHOULDERS, 1].mean()
+        hip_row = person.keypoints[HIPS, 1].mean()
+        waist_row = int(shoulder_row + WAIST_SHARE * (hip_row - shoulder_row))
+        image = read_image(DATA / "coco/images" / person.image)[:waist_row]
+        x, y, width, height = person.bbox
+        corners = np.array([[x, y], [x + width, min(y + height, waist_row)]])
+
+        box = box_around(corners)
+        detected = replace(pipeline.finder.in_box(image, box), box=box)
+        found = pipeline.from_people(image, person.image, [detected])
+        keypoints = BODY.keypoints(found.poses, found.betas)[0].numpy()
+        trunk = keypoints[SHOULDERS].mean(axis=0) - keypoints[HIPS].mean(axis=0)
+        leans.append(np.degrees(np.arccos(-trunk[1] / np.linalg.norm(trunk))))  # The camera's y points down.
+        knees_hang.append((keypoints[KNEES, 1] > keypoints[HIPS, 1]).all())
+    report(
+        "cut off at the waist",
+        people=len(leans),
+        upright_percent=100 * np.mean(np.array(leans) < MAX_LEAN_DEGREES),
+        knees_below_hips_percent=100 * np.mean(knees_hang),
+    )
+
+
+def _is_upright(person: _Person) -> bool:
+    """Return whether a person's shoulders and hips are labelled, and their trunk is near the picture's vertical."""
+    if not person.keypoints[SHOULDERS + HIPS, 2].all():
+        return False
+    across, down = person.keypoints[HIPS, :2].mean(axis=0) - person.keypoints[SHOULDERS, :2].mean(axis=0)
+    return bool(np.degrees(np.arctan2(abs(across), down)) < MAX_LABELLED_TILT_DEGREES)
+
+
 def nobody() -> None:
     """The widest strip beside the one labelled person of each COCO test photo, and scikit-image's pictures of
     things."""
@@ -133,4 +176,4 @@ def command() -> None:
 
 
 if __name__ == "__main__":
-    main(boxes, finding, nobody, videos, command)
+    main(boxes, finding, cut_off, nobody, videos, command)

@@ -30,8 +30,10 @@ from cloaf.inference.eft import ExemplarTuner
 from cloaf.inference.fitting import fit_people
 from cloaf.inference.landmarks import NUM_KEYPOINTS, POSING_BATCH, pose_landmarks, stack_landmarks
 from cloaf.inference.observations import Observations
+from cloaf.inference.resting import Resting
 from cloaf.inference.smoothing import smooth_poses
 from cloaf.inference.track_fitting import fit_track, refine_track
+from cloaf.inference.visibility import with_hanging_hips
 from cloaf.prior.network import pretrained
 
 REGRESSOR_BATCH = 32
@@ -79,12 +81,14 @@ class FittingEstimator:
             return observed, None
         rotations = _lift(self.lifter, people, observed)
         # The lifted pose is also the 3D evidence, which holds the depths that the 2D keypoints leave free.
+        rotations = Resting.of(observed).apply(self.body, rotations)
         landmarks = [pose_landmarks(self.body, batch) for batch in rotations.split(POSING_BATCH)]
         return replace(observed, keypoints3d=torch.cat(landmarks)), rotations
 
 
 def _lift(lifter: Lifter, people: list[DetectedPerson], observed: Observations) -> Float[Tensor, "N 22 3 3"]:
     """Return the joint rotations that the lifter gives for people with depths, with the root's in camera axes."""
+    people = [with_hanging_hips(person) for person in people]
     # The lifter takes x, y, depth and confidence, with the first three in crop coordinates.
     keypoints = np.array([person.coco_keypoints for person in people])
     depths = np.array([2 * np.asarray(person.depths) / person.box[2] for person in people])

@@ -1,8 +1,8 @@
 """Fitting bodies to landmarks, by Pose-NDF's equation 10.
 
-The objective adds four terms to the paper's: 3D landmarks, a Gaussian pose prior, the distance from the starting
-pose, and accelerations in a video. As in `hps.fitting_terms`, residuals are in sigmas. The translation is no
-parameter: each step solves for it in closed form.
+The objective adds five terms to the paper's: 3D landmarks, a Gaussian pose prior, the distance from the starting
+pose, the rest of what is out of view, and accelerations in a video. As in `hps.fitting_terms`, residuals are in
+sigmas. The translation is no parameter: each step solves for it in closed form.
 """
 
 from typing import NamedTuple
@@ -14,13 +14,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from cloaf.body.model import Body
-from cloaf.hps.camera import estimate_translation
+from cloaf.hps.camera import estimate_translation, look_at_rotations
 from cloaf.hps.fitting_terms import bending_loss, geman_mcclure, irls_weights, pose_prior_loss, reprojection_errors
 from cloaf.inference.adam import Adam
 from cloaf.inference.bodies import NUM_BETAS, POSE_WIDTH, EstimatedBodies
 from cloaf.inference.initialisation import starting_poses
 from cloaf.inference.landmarks import pose_landmarks
 from cloaf.inference.observations import LANDMARK_WEIGHTS, Observations, centre
+from cloaf.inference.resting import Resting
 from cloaf.prior.network import PoseNDF
 
 KEYPOINT_SIGMA = 0.012
@@ -44,6 +45,8 @@ SHAPE_LEARNING_RATE = 0.08
 LEARNING_RATE_DECAY = 0.98
 """The learning rates fall linearly, by this share over the whole fit."""
 MIN_DEPTH_M = 0.3
+MIN_BOX_SIDE_M = 0.3
+"""A box holds at least a head, which limits how near the person can be."""
 WEIGHT_FLOOR = 1e-4
 """Keeps the translation defined for a person with no confident landmark."""
 
@@ -90,7 +93,8 @@ def fit(
         share_shape: fit one shape to all the rows.
         times: seconds, if the rows are one person's frames. Accelerations are then penalised.
     """
-    parameters = _Parameters(body, start, betas, share_shape)
+    resting = Resting.of(observed)
+    parameters = _Parameters(body, resting.apply(body, start), betas, share_shape)
     regulariser = _Regulariser(prior, parameters, schedule.start_weight, share_shape)
     optimiser = parameters.optimiser()
     inlier_weights = observed.weights + WEIGHT_FLOOR
@@ -108,7 +112,7 @@ def fit(
         errors3d = _errors3d(centred, observed, inlier_weights)
 
         data_loss = (observed.weights * (geman_mcclure(errors2d) + geman_mcclure(errors3d))).sum()
-        loss = data_loss + regulariser.loss()
+        loss = data_loss + regulariser.loss() + resting.loss(parameters.rotvecs, landmarks)
         if times is not None and len(times) > 2:
             loss = loss + _acceleration_loss(centred, times)
         optimiser.step(loss, rate_factor=1 - LEARNING_RATE_DECAY * step / schedule.steps)
@@ -177,7 +181,11 @@ class _Regulariser:
 def _solve_translation(landmarks: Tensor, observed: Observations, weights: Tensor) -> Float[Tensor, "N 3"]:
     """Return the translation in metres that best puts landmarks on their keypoints' rays, in front of the camera."""
     trans = estimate_translation(landmarks, observed.keypoints2d, weights, observed.intrinsics)
-    return torch.cat([trans[:, :2], trans[:, 2:].clamp_min(MIN_DEPTH_M)], dim=1)
+    # Keypoints that contradict the pose give a depth near zero or below it, and a body that would fill the picture.
+    focal_lengths = observed.intrinsics[:, 0, :1]
+    min_depths = (MIN_BOX_SIDE_M * focal_lengths / observed.boxes[:, 2:]).clamp_min(MIN_DEPTH_M)
+    rays = look_at_rotations(observed.boxes[:, :2], observed.intrinsics)[:, :, 2]
+    return trans + (min_depths - trans[:, 2:]).clamp_min(0) * rays / rays[:, 2:]
 
 
 def _errors3d(centred: Float[Tensor, "N 19 3"], observed: Observations, weights: Tensor) -> Float[Tensor, "N 19"]:

@@ -15,8 +15,8 @@ class Inferred:
     """One row for each person and frame, in camera space: +x right, +y down, +z away, in metres."""
 
     poses: Float[Tensor, "N D"]
-    """Axis-angle rotations in radians, with the root's in the camera's axes. D is 72, but a regressor of SMPL-H or
-    SMPL-X gives three for each joint of the body."""
+    """Axis-angle rotations in radians, with the root's in the camera's axes. D is 72, but SMPL-H and SMPL-X have
+    three for each of their joints."""
     betas: Float[Tensor, "N B"]
     """B is 10, or as many as a regressor predicts."""
     trans: Float[Tensor, "N 3"]
@@ -38,7 +38,7 @@ class Inferred:
     boxes: NDArray[np.float64]
     """(N, 3) centre x, y and side of a square around the person."""
     observed: NDArray[np.float64]
-    """(N, 17, 3) the keypoints that were detected or given, with their confidence; zero if there were none."""
+    """(N, 17, 3) the keypoints that were detected or given, with their confidence, which is zero out of view."""
     unreadable: tuple[str, ...] = ()
     """What was wrong with each file of a folder that had to be left out."""
     confidence: NDArray[np.float64] | None = None
@@ -51,6 +51,8 @@ class Inferred:
     """The poses before the repair."""
     strict: NDArray[np.bool_] | None = None
     """(N,) if strict meshes have been written: the rows that have one."""
+    joints_seen: NDArray[np.bool_] | None = None
+    """(N, J) which of `joints` the observed keypoints show. The others are guesses."""
 
     def __len__(self) -> int:
         return len(self.status)

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.collision.check import check
+from cloaf.datasets.intrinsics import size_of
 from cloaf.errors import InputError
 from cloaf.hps.camera import project
 from cloaf.hps.checkpoints import load_regressor
@@ -27,8 +28,10 @@ from cloaf.inference.estimators import FittingEstimator, RegressionEstimator
 from cloaf.inference.finder import PhotoFinder
 from cloaf.inference.inferred import Inferred
 from cloaf.inference.landmarks import NUM_KEYPOINTS, keypoints_and_joints, stack_landmarks
+from cloaf.inference.resting import with_relaxed_hands
 from cloaf.inference.settings import InferenceSettings
 from cloaf.inference.videos import VideoJob
+from cloaf.inference.visibility import drop_hidden, joints_seen
 from cloaf.io.bodies import load_body
 from cloaf.io.images import files_in, is_picture, naming_memory_errors, read_image
 from cloaf.io.video import VIDEO_SUFFIXES, Video
@@ -207,7 +210,12 @@ class Pipeline:
                 log.warning("%s: %s", name, reason)
                 return self._nobody()
             people = [replace(person, track=track, frame=frame) for track, person in enumerate(people, first_track)]
-            return self.finish(name, people, self.estimator.estimate(image, people))
+            return self.from_people(image, name, people)
+
+    def from_people(self, image: NDArray[np.uint8], name: str, people: list[DetectedPerson]) -> Inferred:
+        """Return the result for one or more people who have been located in an image."""
+        people = [drop_hidden(person, size_of(image.shape)) for person in people]
+        return self.finish(name, people, self.estimator.estimate(image, people))
 
     def _complete_annotated(self, image: NDArray, name: str, annotated: list[DetectedPerson]) -> list[DetectedPerson]:
         """Return the user's people, with detected keypoints if they need and lack them."""
@@ -242,6 +250,7 @@ class Pipeline:
         """Return the result for the bodies of one file, after their repair. `video_times` has every frame's time."""
         tracks = np.array([person.track for person in people], np.int64)
         frames = np.array([person.frame for person in people], np.int64)
+        bodies = replace(bodies, poses=with_relaxed_hands(self.body, bodies.poses))
         poses, status = self._repair(bodies, tracks, frames)
         keypoints3d, joints = keypoints_and_joints(self.body, poses, bodies.betas)
         keypoints2d = project(keypoints3d + bodies.trans[:, None], bodies.intrinsics)
@@ -265,6 +274,7 @@ class Pipeline:
             keypoint_confidence=_keypoint_confidence(keypoints2d.numpy(), observed, boxes),
             times=None if video_times is None else video_times[frames],
             unrepaired=bodies.poses,
+            joints_seen=joints_seen(self.body.joint_names, observed[..., 2]),
         )
 
     def _repair(self, bodies: EstimatedBodies, tracks: NDArray, frames: NDArray) -> tuple[Tensor, NDArray[np.str_]]:

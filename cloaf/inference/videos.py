@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from cloaf.datasets.intrinsics import size_of
 from cloaf.errors import InputError, ranges
 from cloaf.inference.annotated import AnnotatedPeople
 from cloaf.inference.bodies import EstimatedBodies
@@ -24,6 +25,7 @@ from cloaf.inference.inferred import Inferred
 from cloaf.inference.interpolation import fill_frames
 from cloaf.inference.smoothing import smooth_depth
 from cloaf.inference.tracking import Tracker
+from cloaf.inference.visibility import drop_hidden_in_track
 from cloaf.io.video import Frame, Video
 from cloaf.progress import progress_bar
 
@@ -150,11 +152,12 @@ class VideoJob:
     def _estimate(self, track: _Track, key_times: NDArray) -> tuple[list[DetectedPerson], EstimatedBodies]:
         """Return the detections of a track's keyframes, and bodies for them with one shape and a smooth motion."""
         elapsed = torch.tensor(key_times - key_times[0]).float()  # Times from the video's start would lose precision.
+        image_size = size_of(self._image_shape)
         if isinstance(self.estimator, RegressionEstimator):
-            people = track.people
+            people = drop_hidden_in_track(track.people, image_size, key_times)
             bodies = self.estimator.join_track(self._image_shape, EstimatedBodies.concatenate(track.regressed), elapsed)
         else:
-            people = resolve_flips(track.people, key_times)
+            people = drop_hidden_in_track(resolve_flips(track.people, key_times), image_size, key_times)
             bodies = self.estimator.estimate_track(self._image_shape, people, elapsed)
         return people, replace(bodies, trans=smooth_depth(bodies.trans, elapsed))
 

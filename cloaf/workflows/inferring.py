@@ -41,6 +41,7 @@ STORED_FIELDS = (
     "intrinsics",
     "keypoints2d",
     "joints",
+    "joints_seen",
     "boxes",
     "observed",
     "confidence",

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.inference.detections import DetectedPerson
-from cloaf.inference.landmarks import ANKLES, ELBOWS, FACE, HIPS, KNEES, NUM_LANDMARKS, SHOULDERS, WRISTS
+from cloaf.inference.landmarks import ANKLES, ELBOWS, FACE, HIPS, KNEES, LEGS, NUM_LANDMARKS, SHOULDERS, WRISTS
 
 # The sizes of a standing adult.
 SHOULDER_WIDTH_M = 0.33
@@ -26,7 +26,7 @@ MAX_HEAD_TILT_RAD = 1.5
 """Someone whose face is further than this from straight above the shoulders is not taken to be upright. In profile
 the face is well ahead of them."""
 EDGE_BAND_M = 0.15
-"""Hips that are out of view are usually detected within this distance of the image's lower edge."""
+"""Of someone who is cut off, some keypoint is nearly always detected within this distance of the lower edge."""
 
 # The confidences that show a keypoint to be in the picture, although it would hang outside.
 CLEAR_ARM_CONFIDENCE = 0.2
@@ -135,6 +135,9 @@ def _out_of_view(person: DetectedPerson, image_size: NDArray) -> NDArray[np.bool
         return is_hidden
 
     metres_above_edge = (image_size[1] - pixels[:, 1]) / _pixels_per_metre(pixels)
+    # An athlete who is folded up in a tight crop has no room to stand either, but does not reach the edge.
+    if metres_above_edge[ELBOWS + WRISTS + LEGS].min() >= EDGE_BAND_M:
+        return is_hidden
     hangs_outside = np.zeros(NUM_LANDMARKS, bool)
     for pair, drop in DROPS_M:
         hangs_outside[pair] = drop > metres_above_edge[SHOULDERS].mean()

@@ -257,7 +257,7 @@ def measure(folder):
         words += [] if model == "base" else ["--data.projected", f"{{path: {folder}, count: 4}}"]
         task = build_task(load_recipe(Path("demo"), words)).to(DEVICE)
         tests, image, everyone = task.held_out, np.zeros((64, 64, 3), np.uint8), task.held_out.dataset
-        regression = RegressionEstimator(body, None, task.network, DEVICE, eft=False)
+        regression = RegressionEstimator(body, task.network, DEVICE, eft=False)
         for size in (2, 5):
             batch = torch.utils.data.default_collate([task.samples[k] for k in range(size)])
             batch, tests.dataset = type(batch)(*(part.to(DEVICE) for part in batch)), everyone.take(slice(size))

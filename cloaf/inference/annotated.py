@@ -33,6 +33,8 @@ class AnnotatedPeople:
             DetectedPerson(box.astype(float), annotation=int(annotation), aspect=float(aspect))
             for box, annotation, aspect in zip(records.box, records.annotation, records.aspect, strict=True)
         ]
+        for person, intrinsics in zip(people, records.intrinsics, strict=True):
+            person.intrinsics = intrinsics.astype(float) if intrinsics.any() else None
         if not self.with_keypoints:
             return people
         pairs = zip(people, _landmarks_of(records), strict=True)

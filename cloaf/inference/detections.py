@@ -43,6 +43,8 @@ class DetectedPerson:
     """(17,) how far each keypoint lies behind the hips, in pixels, for the photo regressor's lifter."""
     next_window: Window | None = None
     """Where to look for the person in the next frame."""
+    intrinsics: NDArray | None = None
+    """(3, 3) the image's camera in pixels, if the person's labels state it."""
 
     @staticmethod
     def of_keypoints(keypoints: NDArray, annotation: int = -1) -> "DetectedPerson":

@@ -1,4 +1,7 @@
-"""The two ways from detected people to bodies in camera space: fitting, and a regressor."""
+"""The two ways from detected people to bodies in camera space: fitting, and a regressor.
+
+Throughout, `stated` is the image's intrinsics (3, 3) in pixels, or None if they are not known.
+"""
 
 from dataclasses import replace
 
@@ -39,9 +42,9 @@ from cloaf.prior.network import pretrained
 REGRESSOR_BATCH = 32
 
 
-def image_intrinsics(image_shape: tuple[int, ...], focal: float | None) -> Float[Tensor, "3 3"]:
-    """Return the camera of a whole image, in pixels. Without a known focal length the image's diagonal stands in."""
-    return torch.from_numpy(guess_intrinsics(size_of(image_shape), focal)).float()
+def image_intrinsics(image_shape: tuple[int, ...], stated: NDArray | None) -> Float[Tensor, "3 3"]:
+    """Return the camera of a whole image, in pixels. If none is stated, its focal length is the image's diagonal."""
+    return torch.from_numpy(guess_intrinsics(size_of(image_shape)) if stated is None else stated).float()
 
 
 class FittingEstimator:
@@ -51,32 +54,35 @@ class FittingEstimator:
     skeleton. Otherwise they start from keyposes.
     """
 
-    def __init__(self, body: Body, focal: float | None, lifter: Lifter | None = None) -> None:
+    def __init__(self, body: Body, lifter: Lifter | None = None) -> None:
         self.body = body
-        self.focal = focal
         self.lifter = lifter
         self.prior = pretrained()
 
-    def estimate(self, image: NDArray, people: list[DetectedPerson]) -> EstimatedBodies:
+    def estimate(self, image: NDArray, people: list[DetectedPerson], stated: NDArray | None = None) -> EstimatedBodies:
         """Return a body for each person in an image."""
-        observed, start = self._observe(image.shape, people)
+        observed, start = self._observe(image.shape, people, stated)
         return fit_people(self.body, self.prior, observed, start)
 
     def estimate_track(
-        self, image_shape: tuple[int, ...], people: list[DetectedPerson], times: Float[Tensor, " N"]
+        self,
+        image_shape: tuple[int, ...],
+        people: list[DetectedPerson],
+        times: Float[Tensor, " N"],
+        stated: NDArray | None = None,
     ) -> EstimatedBodies:
         """Return bodies with one shape and a smooth pose, for one person's detections at times in seconds."""
-        observed, start = self._observe(image_shape, people)
+        observed, start = self._observe(image_shape, people, stated)
         if start is None:
             return fit_track(self.body, self.prior, observed, times)
         return refine_track(self.body, self.prior, observed, start, times)
 
     @torch.no_grad()
     def _observe(
-        self, image_shape: tuple[int, ...], people: list[DetectedPerson]
+        self, image_shape: tuple[int, ...], people: list[DetectedPerson], stated: NDArray | None
     ) -> tuple[Observations, Tensor | None]:
         """Return the observations, and the lifter's joint rotations (N, 22, 3, 3) if it can give any."""
-        observed = Observations.of(people, image_intrinsics(image_shape, self.focal))
+        observed = Observations.of(people, image_intrinsics(image_shape, stated))
         if self.lifter is None or any(person.depths is None for person in people):
             return observed, None
         rotations = _lift(self.lifter, people, observed)
@@ -105,26 +111,25 @@ def _lift(lifter: Lifter, people: list[DetectedPerson], observed: Observations) 
 class RegressionEstimator:
     """Runs a regressor on each person's crop. With `eft`, it is first fine-tuned on that person's keypoints."""
 
-    def __init__(self, body: Body, focal: float | None, network: Regressor, device: torch.device, eft: bool) -> None:
+    def __init__(self, body: Body, network: Regressor, device: torch.device, eft: bool) -> None:
         self.body = body
-        self.focal = focal
         self.network = network.to(device).eval()
         self.device = device
         self.tuner = ExemplarTuner(self.network, body) if eft else None
         self.camera_check = CameraCheck(network, body, "--camera")
 
     @torch.no_grad()
-    def estimate(self, image: NDArray, people: list[DetectedPerson]) -> EstimatedBodies:
+    def estimate(self, image: NDArray, people: list[DetectedPerson], stated: NDArray | None = None) -> EstimatedBodies:
         """Return a body for each person in an image.
 
-        A full-frame regressor answers in the whole image's camera. For any other, each person gets the distant camera
-        that it presumes, unless the real focal length is known.
+        A full-frame regressor answers in the whole image's camera, and any other's bodies are moved into it. Only a
+        lone person in an unknown camera keeps the distant one that the regressor presumes, which fits them best.
         """
         network = self.network
         boxes = np.array(
             [widen_boxes(person.box, person.aspect, network.visible_width, network.box_margin) for person in people]
         )
-        camera = image_intrinsics(image.shape, self.focal)
+        camera = image_intrinsics(image.shape, stated)
         context = CropContext(
             boxes=torch.from_numpy(boxes).float(),
             image_sizes=torch.from_numpy(size_of(image.shape)).float().repeat(len(people), 1),
@@ -137,18 +142,22 @@ class RegressionEstimator:
             trans=pinhole_of(network, context).translation(prediction.camera),
             intrinsics=intrinsics_of(network, context),
         )
-        if network.full_frame or self.focal is None:
+        if network.full_frame or (stated is None and len(people) == 1):
             return bodies
         return self._change_camera(bodies, self._keypoints2d(bodies), camera)
 
     @torch.no_grad()
     def join_track(
-        self, image_shape: tuple[int, ...], frames: EstimatedBodies, times: Float[Tensor, " N"]
+        self,
+        image_shape: tuple[int, ...],
+        frames: EstimatedBodies,
+        times: Float[Tensor, " N"],
+        stated: NDArray | None = None,
     ) -> EstimatedBodies:
         """Return one person's regressed frames with one shape, a smooth pose and the whole image's camera."""
         mean_shape = frames.betas.mean(dim=0).expand(len(frames), -1)
         smoothed = replace(frames, poses=smooth_poses(frames.poses, times), betas=mean_shape)
-        intrinsics = image_intrinsics(image_shape, self.focal)
+        intrinsics = image_intrinsics(image_shape, stated)
         batches = []
         for first in range(0, len(frames), POSING_BATCH):
             rows = slice(first, first + POSING_BATCH)

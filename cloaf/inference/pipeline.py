@@ -23,6 +23,7 @@ from cloaf.hps.checkpoints import load_regressor
 from cloaf.hps.regressor import CameraForm, Regressor
 from cloaf.inference.annotated import AnnotatedPeople
 from cloaf.inference.bodies import EstimatedBodies
+from cloaf.inference.cameras import stated_intrinsics
 from cloaf.inference.detections import DetectedPerson, Finder
 from cloaf.inference.estimators import FittingEstimator, RegressionEstimator
 from cloaf.inference.finder import PhotoFinder
@@ -34,6 +35,7 @@ from cloaf.inference.videos import VideoJob
 from cloaf.inference.visibility import drop_hidden, joints_seen
 from cloaf.io.bodies import load_body
 from cloaf.io.images import files_in, is_picture, naming_memory_errors, read_image
+from cloaf.io.lenses import photo_focal_length
 from cloaf.io.video import VIDEO_SUFFIXES, Video
 from cloaf.progress import progress_bar
 from cloaf.repair.settings import RepairSettings
@@ -63,6 +65,7 @@ def infer(
     class_path: str | type[Regressor] | None = InferenceSettings.class_path,
     class_arguments: dict[str, Any] | None = InferenceSettings.class_arguments,
     keypoint_names: str | Sequence[str] | None = InferenceSettings.keypoint_names,
+    intrinsics: Sequence[float] | None = InferenceSettings.intrinsics,
 ) -> Inferred:
     """Return a collision-free body for each person in an image, a folder of images, a video or an RGB array (H, W, 3).
 
@@ -72,7 +75,7 @@ def infer(
         boxes: a file or a folder of labels, such as COCO's, whose boxes say where the people are.
         keypoints: a file or a folder of labels whose keypoints replace the detected ones.
         eft: fine-tune the regressor on each person's keypoints before taking its answer.
-        focal: the focal length in pixels, if it is known.
+        focal: the focal length in pixels. By default it is the one that the labels or the file state, if any.
         fix: False leaves collisions in, and only labels them.
         landmarks: a folder with BlazePose's weights, which then finds the people and their landmarks.
         device: where the networks run.
@@ -81,6 +84,7 @@ def infer(
         class_path: for the checkpoint of a network of your own, its class, or `package.module.Class`.
         class_arguments: the keywords of that class's constructor, as for `cloaf.hps.load_regressor`.
         keypoint_names: a skeleton such as `crowdpose`, or the names of the labels' points in their order.
+        intrinsics: fx, fy, cx and cy in the upright picture's pixels, in place of `focal`.
     """
     settings = InferenceSettings(
         checkpoint=checkpoint,
@@ -96,6 +100,7 @@ def infer(
         class_path=class_path,
         class_arguments=class_arguments,
         keypoint_names=keypoint_names,
+        intrinsics=intrinsics,
     )
     pipeline = Pipeline(body, settings)
     if isinstance(source, np.ndarray):
@@ -121,6 +126,7 @@ class Pipeline:
     def __init__(self, body: Body | None = None, settings: InferenceSettings | None = None) -> None:
         settings = settings or InferenceSettings()
         self.body = body or load_body()
+        self.settings = settings
         self.fix = settings.fix
         self.device = _resolve_device(settings.device)
         self.repair_settings = RepairSettings(gap=settings.gap)
@@ -157,11 +163,11 @@ class Pipeline:
         """Return the checkpoint's regressor, or without one, the fit to keypoints."""
         if settings.checkpoint:
             network = _regressor_for(settings, self.body)
-            return RegressionEstimator(self.body, settings.focal, network, self.device, settings.eft)
+            return RegressionEstimator(self.body, network, self.device, settings.eft)
         # The lifter needs depths, which only the shipped keypoint network gives.
         if not settings.keypoints and isinstance(self.finder, PhotoFinder):
-            return FittingEstimator(self.body, settings.focal, self.finder.network.lifter)
-        return FittingEstimator(self.body, settings.focal)
+            return FittingEstimator(self.body, self.finder.network.lifter)
+        return FittingEstimator(self.body)
 
     def photos(self, source: Path) -> Iterator[tuple[NDArray[np.uint8] | None, Inferred]]:
         """Yield each image of a folder, or a single image, with its people.
@@ -195,7 +201,8 @@ class Pipeline:
     ) -> Inferred:
         """Return the people of one RGB image. Each gets a track of their own, numbered from `first_track`.
 
-        With the image's `file`, labels that were made with no regard to its EXIF rotation are turned upright too.
+        With the image's `file`, labels that were made with no regard to its EXIF rotation are turned upright too,
+        and the focal length in its EXIF is used.
         """
         height, width = image.shape[:2]
         with naming_memory_errors(name, width, height):
@@ -210,12 +217,16 @@ class Pipeline:
                 log.warning("%s: %s", name, reason)
                 return self._nobody()
             people = [replace(person, track=track, frame=frame) for track, person in enumerate(people, first_track)]
-            return self.from_people(image, name, people)
+            in_file = photo_focal_length(file) if file else None
+            stated = stated_intrinsics(self.settings, size_of(image.shape), people[0].intrinsics, in_file)
+            return self.from_people(image, name, people, stated)
 
-    def from_people(self, image: NDArray[np.uint8], name: str, people: list[DetectedPerson]) -> Inferred:
-        """Return the result for one or more people who have been located in an image."""
+    def from_people(
+        self, image: NDArray[np.uint8], name: str, people: list[DetectedPerson], stated: NDArray | None = None
+    ) -> Inferred:
+        """Return the result for people who have been located in an image, whose intrinsics may be `stated`."""
         people = [drop_hidden(person, size_of(image.shape)) for person in people]
-        return self.finish(name, people, self.estimator.estimate(image, people))
+        return self.finish(name, people, self.estimator.estimate(image, people, stated))
 
     def _complete_annotated(self, image: NDArray, name: str, annotated: list[DetectedPerson]) -> list[DetectedPerson]:
         """Return the user's people, with detected keypoints if they need and lack them."""
@@ -223,7 +234,8 @@ class Pipeline:
         for person in annotated:
             if person.keypoints is None and self.needs_keypoints:
                 detected = self.finder.in_box(image, person.box)
-                people.append(replace(detected, box=person.box, aspect=person.aspect, annotation=person.annotation))
+                detected = replace(detected, box=person.box, aspect=person.aspect)
+                people.append(replace(detected, annotation=person.annotation, intrinsics=person.intrinsics))
             else:
                 people.append(person)
         empty_boxes = [str(person.annotation) for person in people if person.confidence < MIN_BOX_CONFIDENCE]
@@ -242,7 +254,7 @@ class Pipeline:
                 f"{self.annotated.labels.path}: boxes and COCO's annotations locate people in images; "
                 "for a video give OpenPose's, AlphaPose's or YOLO's results as --keypoints"
             )
-        return VideoJob(video, self.annotated or self.finder, self.estimator, self.finish)
+        return VideoJob(video, self.annotated or self.finder, self.estimator, self.finish, self.settings)
 
     def finish(
         self, name: str, people: list[DetectedPerson], bodies: EstimatedBodies, video_times: NDArray | None = None

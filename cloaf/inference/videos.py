@@ -17,15 +17,18 @@ from cloaf.datasets.intrinsics import size_of
 from cloaf.errors import InputError, ranges
 from cloaf.inference.annotated import AnnotatedPeople
 from cloaf.inference.bodies import EstimatedBodies
+from cloaf.inference.cameras import stated_intrinsics
 from cloaf.inference.cuts import with_shot_ends
 from cloaf.inference.detections import DetectedPerson, Finder
 from cloaf.inference.estimators import FittingEstimator, RegressionEstimator
 from cloaf.inference.flips import resolve_flips
 from cloaf.inference.inferred import Inferred
 from cloaf.inference.interpolation import fill_frames
+from cloaf.inference.settings import InferenceSettings
 from cloaf.inference.smoothing import smooth_depth
 from cloaf.inference.tracking import Tracker
 from cloaf.inference.visibility import drop_hidden_in_track
+from cloaf.io.lenses import video_focal_length
 from cloaf.io.video import Frame, Video
 from cloaf.progress import progress_bar
 
@@ -56,11 +59,13 @@ class VideoJob:
         locator: Finder | AnnotatedPeople,
         estimator: FittingEstimator | RegressionEstimator,
         finish: Finish,
+        settings: InferenceSettings,
     ) -> None:
         self.video = video
         self.locator = locator
         self.estimator = estimator
         self.finish = finish
+        self.settings = settings
         self.times: list[float] = []
         """Of each frame that has been read, in seconds."""
         self.open_tracks: dict[int, _Track] = defaultdict(_Track)
@@ -69,6 +74,7 @@ class VideoJob:
         self._shot_starts = [0]
         self._last_key_time = -np.inf
         self._image_shape: tuple[int, ...] = ()
+        self._focal_length_in_file = video_focal_length(video.path)
 
     def run(self) -> Inferred:
         """Read the whole video, and return its people, track after track."""
@@ -111,6 +117,11 @@ class VideoJob:
         tracks = [self._finished_tracks[number] for number in sorted(self._finished_tracks)]
         return Inferred.join([nobody, *tracks])
 
+    @property
+    def _stated_intrinsics(self) -> NDArray | None:
+        """The camera (3, 3) of the last keyframe, if the settings or the file state it."""
+        return stated_intrinsics(self.settings, size_of(self._image_shape), in_file=self._focal_length_in_file)
+
     def _add_keyframe(self, frame: Frame) -> None:
         """Add the people of the last frame that was read to their tracks, and finish the tracks that are lost."""
         image = frame.image()
@@ -125,7 +136,7 @@ class VideoJob:
 
         regressed = None
         if people and isinstance(self.estimator, RegressionEstimator):
-            regressed = self.estimator.estimate(image, people)
+            regressed = self.estimator.estimate(image, people, self._stated_intrinsics)
         for row, person in enumerate(people):
             track = self.open_tracks[person.track]
             track.people.append(person)
@@ -155,10 +166,11 @@ class VideoJob:
         image_size = size_of(self._image_shape)
         if isinstance(self.estimator, RegressionEstimator):
             people = drop_hidden_in_track(track.people, image_size, key_times)
-            bodies = self.estimator.join_track(self._image_shape, EstimatedBodies.concatenate(track.regressed), elapsed)
+            frames = EstimatedBodies.concatenate(track.regressed)
+            bodies = self.estimator.join_track(self._image_shape, frames, elapsed, self._stated_intrinsics)
         else:
             people = drop_hidden_in_track(resolve_flips(track.people, key_times), image_size, key_times)
-            bodies = self.estimator.estimate_track(self._image_shape, people, elapsed)
+            bodies = self.estimator.estimate_track(self._image_shape, people, elapsed, self._stated_intrinsics)
         return people, replace(bodies, trans=smooth_depth(bodies.trans, elapsed))
 
 

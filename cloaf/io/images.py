@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -87,6 +88,12 @@ def image_size(path: Path) -> tuple[int, int]:
         orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
         is_sideways = orientation > 4 and image.format != "TIFF"
         return (image.height, image.width) if is_sideways else image.size
+
+
+def read_exif(path: Path) -> tuple[dict[int, Any], tuple[int, int]]:
+    """Return the EXIF tags that say how a photo was taken, and its stored width and height."""
+    with _open_image(path) as image:
+        return dict(image.getexif().get_ifd(ExifTags.IFD.Exif)), image.size
 
 
 def images_in(folder: Path) -> list[Path]:

@@ -57,7 +57,7 @@ def test_hmr2s_box_is_widened_to_three_by_four(width, height, body, tmp_path):
     network.visible_width = HMR2.visible_width
     TestSet(source, body, None, EvaluationSettings()).predict(network, CPU)
     evaluated = network.seen
-    bodies = RegressionEstimator(body, None, network, CPU, False).estimate(
+    bodies = RegressionEstimator(body, network, CPU, False).estimate(
         image, AnnotatedPeople(source.path, False).in_image("a.png")
     )
     assert torch.allclose(evaluated, network.seen, atol=0.05)
@@ -76,7 +76,7 @@ def test_either_camera_can_be_set_and_the_better_one_is_told(body, tmp_path, cap
         caplog.clear()
         network, header = build_model(ModelSettings(architecture=custom, camera=camera), body)
         assert tests.score(tests.predict(network, CPU), repair=False).report["pck"] == pck
-        RegressionEstimator(body, None, network, CPU, False).estimate(image, people)
+        RegressionEstimator(body, network, CPU, False).estimate(image, people)
         assert caplog.text.count("fit the camera sX+t better") == (0 if camera else 2)
     write_weights(tmp_path / "tuned.safetensors", {}, header)
     stored = ModelSettings(checkpoint=tmp_path / "tuned.safetensors", architecture=custom)

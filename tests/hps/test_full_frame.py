@@ -180,16 +180,16 @@ def test_eval_and_infer_give_a_full_frame_regressor_its_margin_and_the_real_came
 
     image = read_image(source.images / "wide.png")
     people = AnnotatedPeople(source.path, False).in_image("wide.png")
-    estimator = RegressionEstimator(body, FOCAL_LENGTH, network, CPU, eft=False)
-    bodies = estimator.estimate(image, people)
+    estimator = RegressionEstimator(body, network, CPU, eft=False)
+    bodies = estimator.estimate(image, people, CENTRED)
     torch.testing.assert_close(network.context, evaluated)
-    track = estimator.join_track(image.shape, bodies.take(np.zeros(3, int)), torch.arange(3) / 30)
+    track = estimator.join_track(image.shape, bodies.take(np.zeros(3, int)), torch.arange(3) / 30, CENTRED)
     for found in (estimates, bodies, track):
         np.testing.assert_allclose(found.intrinsics[0], CENTRED)
         np.testing.assert_allclose(found.trans[0], TRANSLATION, atol=1e-3)
         np.testing.assert_allclose(found.poses[:1], person.pose, atol=1e-3)  # The root is not turned a second time.
 
-    guessed = RegressionEstimator(body, None, network, CPU, eft=False).estimate(image, people)
+    guessed = RegressionEstimator(body, network, CPU, eft=False).estimate(image, people)
     assert guessed.intrinsics[0, 0, 0] == network.context.focal_lengths[0] == np.hypot(WIDTH, HEIGHT)
 
 
@@ -202,7 +202,7 @@ def test_exemplar_fine_tuning_fits_through_the_full_frame_camera(body, tmp_path,
     network = BoxAware()
     errors = []
     for eft in (False, True):
-        bodies = RegressionEstimator(body, FOCAL_LENGTH, network, CPU, eft).estimate(image, people)
+        bodies = RegressionEstimator(body, network, CPU, eft).estimate(image, people, CENTRED)
         pixels = pixels_of(body.keypoints(bodies.poses, bodies.betas, bodies.trans)[0].numpy(), CENTRED)
         errors.append(np.linalg.norm(pixels - person.pixels, axis=1)[5:11].mean())
     assert errors[1] < 0.3 * errors[0]

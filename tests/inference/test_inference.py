@@ -137,7 +137,8 @@ def test_eft_improves_the_fit_and_its_labels_train_a_model(album, run, tmp_path)
         .numpy()
     )
     pixels = (label["parm_cam"][0] * solid + label["parm_cam"][1:]) * 100 * label["bbox_scale"] + label["bbox_center"]
-    assert np.abs(pixels - tuned[0]).max() < 2
+    # The two people are in the image's own camera, whose perspective a label's weak camera can only approximate.
+    assert np.abs(pixels - tuned[0]).max() < 4
     data = f"{{renders: null, mine: {{kind: coco-eft, path: {tmp_path}/labels.json, images: {tmp_path}/in}}}}"
     assert (
         run(

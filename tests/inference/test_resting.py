@@ -66,7 +66,7 @@ def test_unlabelled_legs_hang_but_someone_upside_down_is_not_set_upright(body, s
     image, keypoints, _ = scene
     upper_body = keypoints.copy()
     upper_body[13:] = 0
-    bodies = FittingEstimator(body, None).estimate(image, [DetectedPerson.of_keypoints(upper_body)])
+    bodies = FittingEstimator(body).estimate(image, [DetectedPerson.of_keypoints(upper_body)])
     points = body.keypoints(bodies.poses, bodies.betas)[0]
     assert (points[ANKLES, 1] - points[HIPS, 1]).min() > 0.7
 

@@ -50,6 +50,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--focal", type=values.at_least(float, 1.0), metavar="PIXELS", help="the focal length, if known"
     )
+    parser.add_argument(
+        "--intrinsics",
+        type=_numbers,
+        metavar="FX,FY,CX,CY",
+        help="the focal lengths and the principal point, in the upright picture's pixels (default: as its file states)",
+    )
     parser.add_argument("--no-fix", dest="fix", action="store_false", help="leave collisions in, and only label them")
     parser.add_argument(
         "--labels",
@@ -100,6 +106,7 @@ def _settings_from(args: Namespace) -> InferenceSettings:
         keypoints=args.keypoints,
         eft=args.eft,
         focal=args.focal,
+        intrinsics=args.intrinsics,
         fix=args.fix,
         landmarks=args.landmarks,
         device=args.device,
@@ -109,6 +116,13 @@ def _settings_from(args: Namespace) -> InferenceSettings:
         class_path=args.class_path,
         class_arguments=args.class_arguments,
     )
+
+
+def _numbers(text: str) -> tuple[float, ...]:
+    """Return the numbers in a text that separates them by commas."""
+    with suppress(ValueError):
+        return tuple(map(float, text.split(",")))
+    raise ArgumentTypeError(f"{text} is no list of numbers; write it as 1400,1400,960,540")
 
 
 def _json_object(text: str) -> dict[str, Any]:

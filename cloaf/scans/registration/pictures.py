@@ -34,7 +34,7 @@ def draw_fit(scan: Geometry, body: Body, vertices: NDArray, root: NDArray, up: s
     scan_points = mesh.vertices @ upright.T
     body_points = vertices @ upright.T
 
-    panels = []
+    panels: list[Image] = []
     for turn in (0, np.pi / 2, np.pi):
         yaw = heading + turn
         of_scan = portrait(scan_points, mesh.faces, GREY, yaw=yaw, size=SIZE)

@@ -90,13 +90,14 @@ def pair(body, tmp_path):
     return infer
 
 
-def test_flags_come_before_labels_and_exif(pair):
+def test_flags_come_before_labels_and_labels_before_exif(pair):
     exif = {Tag.FocalLengthIn35mmFilm: 35}
     stated = {"focal_length": 700}
     diagonal = np.hypot(440, 360)
     for arguments, focal, expected in [
         (({}, {}), None, diagonal),
         ((exif, {}), None, diagonal * 35 / DIAGONAL_MM),
+        ((exif, stated), None, 700),
         ((exif, stated), 800, 800),
     ]:
         found = pair(*arguments, checkpoint="base", focal=focal)

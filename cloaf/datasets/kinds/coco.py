@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.datasets.kinds.base import CategorySettings, LabelFileSettings, expect_layout
-from cloaf.datasets.kinds.coco_additions import Annotation, Entry, label_columns, with_sequences
+from cloaf.datasets.kinds.coco_additions import Annotation, Entry, intrinsics_of, keypoints3d_of, with_sequences
 from cloaf.datasets.kinds.lists import read_keypoints, read_list, read_rectangle
 from cloaf.datasets.people import NO_KEYPOINTS, TOO_FEW_KEYPOINTS, LabelOptions, People, lacks_keypoints
 from cloaf.datasets.records import Records
@@ -42,7 +42,7 @@ def read_coco(path: Path, options: LabelOptions, with_additions: bool = True) ->
     """Return the people who are no crowd, and who have enough keypoints in 2D or in 3D.
 
     Args:
-        with_additions: whether to read the keys that cloaf adds to COCO's, such as `keypoints_3d`.
+        with_additions: whether to read `keypoints_3d` and the videos, which cloaf adds to COCO's keys.
     """
     if path.suffix.lower() == ".npz":
         raise InputError(f"{path}: is an npz file, and not COCO's JSON; name it with `kind: spin` or `kind: bedlam`")
@@ -59,10 +59,11 @@ def read_coco(path: Path, options: LabelOptions, with_additions: bool = True) ->
         columns = {
             "annotation": [annotation.id for annotation in annotations],
             "image_size": [_stated_size(annotation.image) for annotation in annotations],
+            "intrinsics": intrinsics_of(annotations, path),
         }
         if not with_additions:
             return people.usable_records(**columns)
-        records = people.records(**columns, **label_columns(annotations, path))
+        records = people.records(**columns, keypoints3d=keypoints3d_of(annotations, path))
         is_unlabelled = lacks_keypoints(records)
         kept = [annotations[row] for row in np.flatnonzero(~is_unlabelled)]
         return with_sequences(records.without(is_unlabelled, TOO_FEW_KEYPOINTS), kept, path)

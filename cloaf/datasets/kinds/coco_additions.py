@@ -33,12 +33,14 @@ class Annotation(NamedTuple):
     image: Entry
 
 
-def label_columns(people: list[Annotation], path: Path) -> dict[str, Any]:
-    """Return the columns `keypoints3d` and `intrinsics`."""
-    return {
-        "keypoints3d": [_read_keypoints3d(person.entry, path) for person in people],
-        "intrinsics": centred_intrinsics([_read_focal_length(person.image, path) for person in people]),
-    }
+def keypoints3d_of(people: list[Annotation], path: Path) -> list[NDArray]:
+    """Return the column `keypoints3d`."""
+    return [_read_keypoints3d(person.entry, path) for person in people]
+
+
+def intrinsics_of(people: list[Annotation], path: Path) -> NDArray:
+    """Return the column `intrinsics`."""
+    return centred_intrinsics([_read_focal_length(person.image, path) for person in people])
 
 
 def _read_keypoints3d(entry: Entry, path: Path) -> Float[NDArray, "17 4"]:

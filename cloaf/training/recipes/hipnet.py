@@ -123,20 +123,18 @@ class HipNetTask(ScanTask):
         weights = self.recipe.loss
         subjects = batch["subject"]
         posed = network.posed_as(batch["pose"], network.codes[subjects], network.rest_joints[subjects])
+        seen = posed
         if self.recipe.pose_dropout:
             seen_poses = _with_dropout(batch["pose"], self.recipe.pose_dropout)
             seen = network.posed_as(seen_poses, network.codes[subjects], network.rest_joints[subjects])
             posed = posed._replace(condition=seen.condition)
 
-        # All kinds of points go through the network together.
+        # All three kinds of points go through the network together.
         uniform = _uniform_in_box(posed, like=batch["near"])
-        groups = [batch["points"], batch["near"], uniform]
-        if weights.solid:
-            groups.append(self._points_on_bones(posed))
-        points = torch.cat(groups, dim=1).detach().requires_grad_()
+        points = torch.cat([batch["points"], batch["near"], uniform], dim=1).detach().requires_grad_()
         num_on_surface = batch["points"].shape[1]
         on_surface = slice(num_on_surface)
-        off_surface = slice(num_on_surface, num_on_surface + 2 * uniform.shape[1])
+        off_surface = slice(num_on_surface, None)
         near_surface = slice(num_on_surface, num_on_surface + batch["near"].shape[1])
 
         distances, all_joint_distances = network.distances(points, posed)
@@ -161,26 +159,22 @@ class HipNetTask(ScanTask):
             terms["empty"] = weights.empty * (empty_loss + _clearance_loss(union, batch["clearance"]))
         if weights.solid:
             solid_loss = _clearance_loss(-distances[:, near_surface], -batch["clearance"])
-            bone_loss = self._bone_loss(all_joint_distances[:, off_surface.stop :], posed)
-            terms["solid"] = weights.solid * (solid_loss + bone_loss)
+            terms["solid"] = weights.solid * (solid_loss + self._bone_loss(seen))
         return terms
 
-    def _points_on_bones(self, posed: HipNetPose) -> Float[Tensor, "N 21 3"]:
-        """Return a random point between each joint but the root and its parent, in metres."""
-        joints = posed.bones.joints
-        shares = torch.rand_like(joints[:, 1:, :1])
-        return torch.lerp(joints[:, 1:], joints[:, self.network.parents[1:]], shares)
+    def _bone_loss(self, posed: HipNetPose) -> Float[Tensor, ""]:
+        """Return how far random points on the bones are from lying deep in the body, and in their joints' networks.
 
-    def _bone_loss(self, joint_distances: Float[Tensor, "N 21 J"], posed: HipNetPose) -> Float[Tensor, ""]:
-        """Return how far `_points_on_bones` are from lying deep in the networks of the joints that move them.
-
-        No scan shows a thigh under a skirt, so without this a raised knee comes away from the body.
+        This holds in any pose, even one that has no scan. Without it, the aggregator learns to erase whatever lies
+        where the subject's limbs never went.
         """
         parents = self.network.parents[1:]
         joints = posed.bones.joints
-        lengths = (joints[:, 1:] - joints[:, parents]).norm(dim=-1)
+        points = torch.lerp(joints[:, 1:], joints[:, parents], torch.rand_like(joints[:, 1:, :1]))
+        depths = BONE_DEPTH * (joints[:, 1:] - joints[:, parents]).norm(dim=-1)
+        distances, joint_distances = self.network.distances(points, posed)
         own_distances = joint_distances[:, np.arange(len(parents)), parents]
-        return (own_distances + BONE_DEPTH * lengths).relu().mean()
+        return (distances + depths).relu().mean() + (own_distances + depths).relu().mean()
 
 
 def _with_dropout(poses: Float[Tensor, "N D"], share: float) -> Float[Tensor, "N D"]:

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+SMPL_JOINTS = 24
 SHARED_JOINTS = 22
 """SMPL, SMPL-H and SMPL-X agree on this many joints; hands and face follow them."""
 BODY_COLUMNS = slice(3, 3 * SHARED_JOINTS)
@@ -51,6 +52,7 @@ COCO_KEYPOINTS = (
         for side in ("left", "right")
     ),
 )
+NUM_KEYPOINTS = len(COCO_KEYPOINTS)
 LIMB_KEYPOINTS = slice(5, 17)
 MIRRORED_KEYPOINTS = [0, 2, 1, 4, 3, 6, 5, 8, 7, 10, 9, 12, 11, 14, 13, 16, 15]
 

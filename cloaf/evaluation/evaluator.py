@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body, PosedBody
-from cloaf.body.skeleton import SHARED_JOINTS
+from cloaf.body.skeleton import SHARED_JOINTS, SMPL_JOINTS
 from cloaf.evaluation.poses import Estimates
 from cloaf.evaluation.protocols import (
     H36M_PELVIS,
@@ -21,7 +21,6 @@ from cloaf.evaluation.protocols import (
     Protocol,
 )
 
-SMPL_JOINTS = 24
 SMPLX_JOINTS = 55
 
 

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from cloaf.body.landmarks import extra_keypoints
 from cloaf.body.model import Body
-from cloaf.body.skeleton import COCO_KEYPOINTS, LIMB_KEYPOINTS
+from cloaf.body.skeleton import LIMB_KEYPOINTS, NUM_KEYPOINTS
 from cloaf.body.skinning import identity
 from cloaf.datasets.crops import Sample
 from cloaf.datasets.detector_noise import HIT_RADIUS
@@ -21,7 +21,6 @@ from cloaf.settings import Settings
 
 Distance = Literal["squared", "absolute"]
 
-NUM_KEYPOINTS = len(COCO_KEYPOINTS)
 HIPS = slice(11, 13)
 # SPIN averages over all the keypoints of its own formats, labelled or not, and its weights presume that.
 SPIN_ROWS_2D = 49

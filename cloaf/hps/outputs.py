@@ -7,13 +7,12 @@ from typing import Any
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import COCO_KEYPOINTS, JOINT_NAMES, SHARED_JOINTS
+from cloaf.body.skeleton import COCO_KEYPOINTS, JOINT_NAMES, SHARED_JOINTS, SMPL_JOINTS
 from cloaf.errors import InputError
 
 log = logging.getLogger(__name__)
 
 JOINT_COUNTS = (SHARED_JOINTS, *JOINT_NAMES)
-SMPL_JOINTS = 24
 
 
 def check_outputs(outputs: Any, count: int, network_name: str) -> None:

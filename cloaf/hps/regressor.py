@@ -9,10 +9,11 @@ from jaxtyping import Float, UInt8
 from torch import Tensor, nn
 
 from cloaf.body.model import Body
+from cloaf.body.skeleton import SMPL_JOINTS
 from cloaf.datasets.boxes import BOX_MARGIN
 from cloaf.errors import InputError
 from cloaf.hps.camera import CameraForm, CropContext, DistantCamera, Pinhole, convert_camera, crop_intrinsics
-from cloaf.hps.outputs import SMPL_JOINTS, check_outputs, warn_of_other_body
+from cloaf.hps.outputs import check_outputs, warn_of_other_body
 
 
 class Prediction(NamedTuple):

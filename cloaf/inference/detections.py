@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS
+from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS, NUM_KEYPOINTS
 from cloaf.datasets.boxes import aspect_of, box_around
-from cloaf.inference.landmarks import NUM_KEYPOINTS, pad_landmarks
+from cloaf.inference.landmarks import pad_landmarks
 from cloaf.inference.windows import Window
 
 # Two detections are one person if either share of their keypoints, by confidence, lies within its radius.

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import SHARED_JOINTS
+from cloaf.body.skeleton import NUM_KEYPOINTS, SHARED_JOINTS
 from cloaf.datasets.boxes import widen_boxes
 from cloaf.datasets.crops import crop
 from cloaf.datasets.intrinsics import guess_intrinsics, size_of
@@ -31,7 +31,7 @@ from cloaf.inference.bodies import EstimatedBodies
 from cloaf.inference.detections import DetectedPerson
 from cloaf.inference.eft import ExemplarTuner
 from cloaf.inference.fitting import fit_people
-from cloaf.inference.landmarks import NUM_KEYPOINTS, POSING_BATCH, pose_landmarks, stack_landmarks
+from cloaf.inference.landmarks import POSING_BATCH, pose_landmarks, stack_landmarks
 from cloaf.inference.observations import Observations
 from cloaf.inference.resting import Resting
 from cloaf.inference.smoothing import smooth_poses

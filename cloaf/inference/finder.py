@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import MIRRORED_KEYPOINTS
+from cloaf.body.skeleton import MIRRORED_KEYPOINTS, NUM_KEYPOINTS
 from cloaf.datasets.boxes import aspect_of, box_around
 from cloaf.datasets.crops import View, crop
 from cloaf.hps.checkpoints import ModelSettings, build_model
@@ -22,7 +22,7 @@ from cloaf.hps.models.photo import PhotoRegressor
 from cloaf.hps.regressor import unit_range
 from cloaf.inference.detections import WEIGHT_FLOOR, DetectedPerson, largest_first
 from cloaf.inference.detector import Detector, Proposal, fastest_dtype
-from cloaf.inference.landmarks import FACE, HIPS, NOSE, NUM_KEYPOINTS, SHOULDERS, pad_landmarks
+from cloaf.inference.landmarks import FACE, HIPS, NOSE, SHOULDERS, pad_landmarks
 from cloaf.inference.voting import BACKBONE_SCORE, CONFIDENCE, DEPTH, XY, quality, vote
 from cloaf.inference.windows import MIN_SIDE_PIXELS, WIDER, Window, box_distance, is_in_image, to_image
 from cloaf.io.bodies import open_body

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS
+from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS, NUM_KEYPOINTS
 from cloaf.inference.detections import DetectedPerson
-from cloaf.inference.landmarks import ARMS, EARS, EYES, HIPS, LEGS, NUM_KEYPOINTS, SHOULDERS, pad_landmarks
+from cloaf.inference.landmarks import ARMS, EARS, EYES, HIPS, LEGS, SHOULDERS, pad_landmarks
 
 LIMB_BONES = ((5, 7), (6, 8), (7, 9), (8, 10), (11, 13), (12, 14), (13, 15), (14, 16))
 """The upper arms, forearms, thighs and shins, each from the keypoint that is nearer to the trunk."""

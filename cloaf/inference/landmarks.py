@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import COCO_KEYPOINTS, TOES
+from cloaf.body.skeleton import NUM_KEYPOINTS, TOES
 
-NUM_KEYPOINTS = len(COCO_KEYPOINTS)
 NUM_LANDMARKS = NUM_KEYPOINTS + len(TOES)
 
 # COCO's numbers. Each pair is left, then right.

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
+from cloaf.body.skeleton import NUM_KEYPOINTS
 from cloaf.collision.check import check
 from cloaf.datasets.intrinsics import size_of
 from cloaf.errors import InputError
@@ -28,7 +29,7 @@ from cloaf.inference.detections import DetectedPerson, Finder
 from cloaf.inference.estimators import FittingEstimator, RegressionEstimator
 from cloaf.inference.finder import PhotoFinder
 from cloaf.inference.inferred import Inferred
-from cloaf.inference.landmarks import NUM_KEYPOINTS, keypoints_and_joints, stack_landmarks
+from cloaf.inference.landmarks import keypoints_and_joints, stack_landmarks
 from cloaf.inference.resting import with_relaxed_hands
 from cloaf.inference.settings import InferenceSettings
 from cloaf.inference.videos import VideoJob

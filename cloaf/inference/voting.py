@@ -6,9 +6,9 @@ A *prediction* is an array (17, 5) in the image's pixels, with the columns that 
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS
+from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS, NUM_KEYPOINTS
 from cloaf.inference.detections import WEIGHT_FLOOR
-from cloaf.inference.landmarks import ARMS, EARS, EYES, LEGS, NUM_KEYPOINTS
+from cloaf.inference.landmarks import ARMS, EARS, EYES, LEGS
 
 XY = slice(0, 2)
 DEPTH = 2

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.skeleton import JOINT_NAMES, SHARED_JOINTS, SMPL_PARENTS
+from cloaf.body.skeleton import JOINT_NAMES, NUM_KEYPOINTS, SHARED_JOINTS, SMPL_PARENTS
 from cloaf.errors import InputError
 from cloaf.io.unpickle import as_array
 
@@ -15,7 +15,6 @@ MAX_VERTICES = 30_000
 MIN_EXTENT_M = 0.3
 MAX_EXTENT_M = 4
 WEIGHT_SUM_TOLERANCE = 1e-2
-NUM_KEYPOINTS = 17
 HAND_POSE_SIZE = 45
 
 

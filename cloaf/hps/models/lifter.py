@@ -15,18 +15,10 @@ from torch.nn.functional import pad
 
 from cloaf.body.model import Body
 from cloaf.body.per_device import without_autocast
-from cloaf.body.skeleton import SHARED_JOINTS, descendants
+from cloaf.body.skeleton import NUM_KEYPOINTS, SHARED_JOINTS, descendants
 from cloaf.body.skinning import identity, rotation_jacobian
 from cloaf.hps.camera import camera_from_translation, estimate_translation, pinhole_intrinsics
-from cloaf.hps.models.layers import (
-    HIP_KEYPOINTS,
-    NUM_BETAS,
-    NUM_JOINTS,
-    NUM_KEYPOINTS,
-    constant,
-    rot6d_to_rotmat,
-    standing_rot6d,
-)
+from cloaf.hps.models.layers import HIP_KEYPOINTS, NUM_BETAS, NUM_JOINTS, constant, rot6d_to_rotmat, standing_rot6d
 from cloaf.hps.models.upright import NUM_FEATURES, UprightFeatures, centre_confidence, confidence_weights
 from cloaf.hps.regressor import Prediction
 

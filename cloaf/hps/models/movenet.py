@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, relu, relu6
 
-from cloaf.hps.models.layers import NUM_KEYPOINTS
+from cloaf.body.skeleton import NUM_KEYPOINTS
 
 IMAGE_SIZE = 256
 OUTPUT_STRIDE = 4

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
 
 from cloaf.body.per_device import without_autocast
-from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS
+from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS, NUM_KEYPOINTS
 from cloaf.hps.models.heatmaps import cell_centres, gaussian, gaussian_heatmaps, soft_argmax
-from cloaf.hps.models.layers import NUM_KEYPOINTS, constant
+from cloaf.hps.models.layers import constant
 from cloaf.hps.models.movenet import DEEP_CHANNELS, DEEP_SIZE, MIDDLE_CHANNELS, Maps
 
 FACE_KEYPOINTS = slice(LIMB_KEYPOINTS.start)

@@ -6,7 +6,8 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import normalize, pad
 
-from cloaf.hps.models.layers import NUM_KEYPOINTS, constant
+from cloaf.body.skeleton import NUM_KEYPOINTS
+from cloaf.hps.models.layers import constant
 
 # The bones are the upper and the lower halves of the limbs, the four sides of the torso, and three across the head.
 _BONE_STARTS = [5, 6, 11, 12, 7, 8, 13, 14, 5, 11, 5, 6, 3, 3, 4]

@@ -19,12 +19,11 @@ from torch import Tensor
 from cloaf.body.landmarks import FEET
 from cloaf.body.model import Body, PosedBody
 from cloaf.body.poses import PoseRows
-from cloaf.body.skeleton import EXPRESSIONS, FINGER_JOINTS, SHARED_JOINTS
+from cloaf.body.skeleton import EXPRESSIONS, FINGER_JOINTS, NUM_KEYPOINTS, SHARED_JOINTS
 from cloaf.body.surfaces import Geometry, mesh_geometry
 from cloaf.hps.fitting_terms import bending_loss, geman_mcclure, pose_prior_loss
 from cloaf.inference.bodies import NUM_BETAS
 from cloaf.inference.initialisation import starting_poses
-from cloaf.inference.landmarks import NUM_KEYPOINTS
 from cloaf.inference.observations import LANDMARK_WEIGHTS, Observations
 from cloaf.prior.network import PoseNDF
 from cloaf.scans.checks import check_and_orient

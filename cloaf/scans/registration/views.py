@@ -9,9 +9,9 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from cloaf.body import landmarks
+from cloaf.body.skeleton import NUM_KEYPOINTS
 from cloaf.body.surfaces import Geometry, unit_vectors
 from cloaf.inference.finder import PhotoFinder
-from cloaf.inference.landmarks import NUM_KEYPOINTS
 from cloaf.inference.windows import Window
 from cloaf.render.raster import draw_mesh
 from cloaf.scans.cameras import CAMERA_DISTANCE_M, Cameras, ring_of_cameras

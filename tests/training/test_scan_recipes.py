@@ -43,6 +43,18 @@ def test_hipnet_learns_two_subjects_and_resumes_exactly(people, body, run, tmp_p
     np.testing.assert_allclose(model.rest_joints[0], body.pose(torch.zeros(1, 72), torch.eye(10)[0]).joints[0, :22])
 
 
+def test_a_run_from_before_the_keys_for_loose_clothes_goes_on_without_them(people, run, tmp_path):
+    small = {"data__subjects": people, "model__width": 16, "model__depth": 2}
+    train(run, "hipnet", tmp_path, trainer__steps=1, loss__solid=0, pose_dropout=0, **small)
+    stored = torch.load(tmp_path / "last.ckpt", weights_only=True)
+    del stored["cloaf_recipe"]["loss"]["solid"], stored["cloaf_recipe"]["pose_dropout"]
+    torch.save(stored | {"cloaf_configs_version": 2}, tmp_path / "last.ckpt")
+    train(run, "hipnet", tmp_path, trainer__steps=2, **small)
+    resumed = torch.load(tmp_path / "last.ckpt", weights_only=True)
+    recipe = resumed["cloaf_recipe"]
+    assert (resumed["global_step"], recipe["loss"]["solid"], recipe["pose_dropout"]) == (2, 0, 0)
+
+
 @pytest.mark.parametrize(
     ("source", "field", "terms"),
     [("scans", "occupancy", ("normal", "bones")), ("rgbd", "distance", ("normal", "eikonal"))],

@@ -12,7 +12,7 @@ model:
   search_steps: 12
   tolerance: 0.0001
 points: {body: 900, face: 80, features: 80, hand: 120, uniform: 50, cube: 0.8, loose_noise: 0.6}
-loss: {normal: 0.1, color_from_epoch: 0, empty_beyond: 0.05, smooth: 0.1}
+loss: {normal: 0.1, color_from_epoch: 0, empty_beyond: 0.05, smooth: 0.1, body_weights: 1}
 starts: near
 pose_range: true
 bare_steps: 3000

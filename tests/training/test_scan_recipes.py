@@ -57,7 +57,7 @@ def test_a_run_from_before_the_keys_for_loose_clothes_goes_on_without_them(peopl
 
 @pytest.mark.parametrize(
     ("source", "field", "terms"),
-    [("scans", "occupancy", ("normal", "bones")), ("rgbd", "distance", ("normal", "eikonal"))],
+    [("scans", "occupancy", ("normal", "bones", "body_weights")), ("rgbd", "distance", ("normal", "eikonal"))],
 )
 def test_xavatar_trains_with_every_loss(source, field, terms, avatar, body55, run, tmp_path):
     settings = {"data__subjects": avatar, "data__source": source, "model__field": field, "trainer__warmup_steps": 0}

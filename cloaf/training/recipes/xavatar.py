@@ -59,6 +59,8 @@ class XAvatarLosses(Settings):
     """That of L_joint, on the skinning weights at the joints."""
     skin_weights: NonNegativeFloat = 10.0
     """That of L_surf, on the skinning weights of the hands and the face."""
+    body_weights: NonNegativeFloat = 0.0
+    """Not in the paper: keep the skin's weights near the body model's. Stops a limb from passing to another's bone."""
     eikonal: NonNegativeFloat = 0.5
     empty_beyond: PositiveFloat | None = None
     """Keep the space empty that is so many metres beyond the scans' widest clothes. Stops specks in a short run."""
@@ -241,9 +243,14 @@ class XAvatarTask(ScanTask):
 
         # A point should be skinned as the vertex nearest to it is.
         true_weights = bare.weights[bare.nearest[point_ids]].to(self.device)
-        log_weights = self.network.deformer.log_weights(bare.points[point_ids].to(self.device))
-        kl_divergences = (torch.xlogy(true_weights, true_weights) - true_weights * log_weights).sum(dim=1)
-        return {"bare_surface": surface_loss, "bare_skinning": kl_divergences.mean()}
+        skinning_loss = self._skinning_divergence(bare.points[point_ids].to(self.device), true_weights)
+        return {"bare_surface": surface_loss, "bare_skinning": skinning_loss}
+
+    def _skinning_divergence(self, points: Float[Tensor, "P 3"], true_weights: Float[Tensor, "P J"]) -> Tensor:
+        """Return the mean KL divergence of the learned skinning weights from the true ones, at canonical points."""
+        log_weights = self.network.deformer.log_weights(points)
+        divergences = (torch.xlogy(true_weights, true_weights) - true_weights * log_weights).sum(dim=1)
+        return divergences.mean()
 
     def _bare_surface_loss(self, point_ids: Tensor, posed: AvatarPose) -> Tensor:
         """Return the geometry's error against the bare body's signed distances, at some of the points about it."""
@@ -266,6 +273,12 @@ class XAvatarTask(ScanTask):
         terms = {"joint_weights": weights.joint_weights * joint_loss, "skin_weights": weights.skin_weights * skin_loss}
         if self.network.sizes.field == "occupancy":
             terms["bones"] = weights.bones * self._bone_loss(joints, posed)
+        if weights.body_weights:
+            # The squared errors above lose their gradient once a weight is near zero, so they cannot win a limb back.
+            vertex_ids = torch.randint(len(self.bare.vertices), (SKIN_WEIGHT_VERTICES,))
+            vertices = self.bare.vertices[vertex_ids].to(joints)
+            true_weights = self.bare.weights[vertex_ids].to(joints)
+            terms["body_weights"] = weights.body_weights * self._skinning_divergence(vertices, true_weights)
         if len(self.empty_ids):
             drawn_ids = self.empty_ids[torch.randint(len(self.empty_ids), (self.recipe.bare_points,))]
             terms["empty"] = self._bare_surface_loss(drawn_ids, posed)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from pytorch_lightning import Trainer
+from pytorch_lightning.utilities import rank_zero_only
 
 from cloaf.datasets.crops import Sample
 from cloaf.errors import InputError
@@ -49,6 +50,8 @@ def test_other_regressors_train_resume_evaluate_and_infer_on_the_device(transfer
 @pytest.fixture
 def machine(monkeypatch):
     monkeypatch.setattr(os, "environ", {})
+    # A Trainer keeps its rank in this global. Left above zero, it would silence the loggers of later tests.
+    monkeypatch.setattr(rank_zero_only, "rank", 0)
 
     def with_cores(count, **variables):
         monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(count), raising=False)

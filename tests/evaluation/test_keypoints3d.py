@@ -114,11 +114,12 @@ JOINTS = labelled(np.linspace([0, 0, 3], [0.3, 1.6, 3.1], 17))
         (JOINTS, {"video": "a", "frame": 0.5}, "a whole number"),
     ],
 )
-def test_malformed_values_are_refused(joints, image, message, body, tmp_path):
+def test_malformed_values_are_refused(joints, image, message, body, tmp_path, caplog):
     source = write_coco(tmp_path, [joints], [image])
     with pytest.raises(InputError, match=f"coco.json: .*{message}"):
         open_dataset(source, body)
     assert len(LabelledImages(source.path, False).in_image("0.png", (200, 100))) == 1  # Boxes need none of it.
+    assert ("is not used" in caplog.text) == ("focal_length" in image)
 
 
 def test_an_index_from_before_3d_keypoints_is_built_again(body, tmp_path, monkeypatch):

@@ -59,7 +59,7 @@ def read_coco(path: Path, options: LabelOptions, with_additions: bool = True) ->
         columns = {
             "annotation": [annotation.id for annotation in annotations],
             "image_size": [_stated_size(annotation.image) for annotation in annotations],
-            "intrinsics": intrinsics_of(annotations, path),
+            "intrinsics": intrinsics_of(annotations, path, is_optional=not with_additions),
         }
         if not with_additions:
             return people.usable_records(**columns)

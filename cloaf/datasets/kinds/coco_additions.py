@@ -3,6 +3,7 @@
 docs/datasets.md describes them.
 """
 
+import logging
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from cloaf.datasets.records import NO_TRACK, Records, centred_intrinsics, encode_texts
 from cloaf.errors import InputError
 
+log = logging.getLogger(__name__)
 Entry = dict[str, Any]
 """One object from the file's `images`, `annotations` or `categories`."""
 LARGEST_PERSON_M = 10.0
@@ -38,9 +40,23 @@ def keypoints3d_of(people: list[Annotation], path: Path) -> list[NDArray]:
     return [_read_keypoints3d(person.entry, path) for person in people]
 
 
-def intrinsics_of(people: list[Annotation], path: Path) -> NDArray:
-    """Return the column `intrinsics`."""
-    return centred_intrinsics([_read_focal_length(person.image, path) for person in people])
+def intrinsics_of(people: list[Annotation], path: Path, is_optional: bool) -> NDArray:
+    """Return the column `intrinsics`.
+
+    A focal length that cannot be read is refused. If it `is_optional`, as for `infer`, it only gets a warning.
+    """
+    focal_lengths = np.zeros(len(people))
+    errors = []
+    for row, person in enumerate(people):
+        try:
+            focal_lengths[row] = _read_focal_length(person.image, path)
+        except InputError as error:
+            if not is_optional:
+                raise
+            errors.append(str(error))
+    if errors:
+        log.warning("%s; for now, the focal length of %d people is not used", errors[0], len(errors))
+    return centred_intrinsics(focal_lengths.tolist())
 
 
 def _read_keypoints3d(entry: Entry, path: Path) -> Float[NDArray, "17 4"]:

@@ -80,7 +80,7 @@ def compare(
         comparisons = {}
         figures = None
         try:
-            for key, comparison in _compare_each(test_sets, recipe, baseline, weights, predictor, repair=True):
+            for key, comparison in compare_each(test_sets, recipe, baseline, weights, predictor, repair=True):
                 comparisons[key] = comparison
         finally:  # The sets that are finished are kept, also if the command is told to stop.
             if comparisons and is_first_process():
@@ -116,7 +116,7 @@ def closing_report(recipe: RegressorRecipe, weights: Path) -> dict[str, Any] | N
     log.info("the weights are in %s; now scoring them for the report, which `--eval.report false` leaves out", weights)
     baseline = _surviving_baseline(recipe)
     predictor = Predictor.on_first_device(recipe.hardware)
-    comparisons = compare_on(test_sets, recipe, baseline, weights, predictor, repair=False)
+    comparisons = dict(compare_each(test_sets, recipe, baseline, weights, predictor, repair=False))
     return save_comparisons(recipe.output, comparisons)
 
 
@@ -131,19 +131,7 @@ def _surviving_baseline(recipe: RegressorRecipe) -> Path | None:
     return baseline
 
 
-def compare_on(
-    test_sets: dict[str, TestSet],
-    recipe: RegressorRecipe,
-    baseline: str | Path | None,
-    weights: str | Path,
-    predictor: Predictor,
-    repair: bool,
-) -> dict[str, Comparison]:
-    """Return both models' outcomes on each set. With `repair`, those of `weights` are also scored once repaired."""
-    return dict(_compare_each(test_sets, recipe, baseline, weights, predictor, repair))
-
-
-def _compare_each(
+def compare_each(
     test_sets: dict[str, TestSet],
     recipe: RegressorRecipe,
     baseline: str | Path | None,
@@ -151,7 +139,10 @@ def _compare_each(
     predictor: Predictor,
     repair: bool,
 ) -> Iterator[tuple[str, Comparison]]:
-    """Yield the items of `compare_on`, each as soon as its set is finished."""
+    """Yield each set's key and both models' outcomes on it, as soon as the set is finished.
+
+    With `repair`, the outcomes of `weights` are also scored once repaired.
+    """
     body = next(iter(test_sets.values())).evaluator.body
     network = load_regressor(recipe, weights, body)
     source = describe_weights(weights)

@@ -17,7 +17,7 @@ from cloaf.training.recipes.catalogue import train_recipe
 from cloaf.training.recipes.regressor import RegressorRecipe
 from cloaf.training.resuming import Resumption, plan_resumption
 from cloaf.training.settings import Recipe
-from cloaf.workflows.comparing import compare_on, comparison_figures, save_comparisons
+from cloaf.workflows.comparing import compare_each, comparison_figures, save_comparisons
 from cloaf.workflows.evaluating import open_test_sets
 from cloaf.workflows.predicting import Predictor
 from cloaf.workflows.recipes import Overrides, load_recipe
@@ -74,7 +74,7 @@ def _run_demo(plan: Resumption, wants_page: bool) -> tuple[dict[str, dict[str, A
 
     log.info("3/3 evaluating both regressors, and repairing what still collides")
     predictor = Predictor.on_first_device(recipe.hardware)
-    comparisons = compare_on(test_sets, recipe, recipe.model.checkpoint, weights, predictor, repair=True)
+    comparisons = dict(compare_each(test_sets, recipe, recipe.model.checkpoint, weights, predictor, repair=True))
     figures = save_comparisons(output, comparisons) if wants_page else comparison_figures(comparisons)
     return _save_reports(output, comparisons["test"]), figures
 

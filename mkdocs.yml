@@ -1,14 +1,48 @@
 site_name: cloaf
 theme: readthedocs
 use_directory_urls: false
-validation: {anchors: warn}
+validation: {anchors: warn, omitted_files: warn}
 nav:
   - index.md
-  - Tutorials: [tutorials/repair.md, tutorials/own-loop.md, tutorials/fine-tune.md, tutorials/own-network.md, tutorials/evaluate.md, tutorials/scans.md, tutorials/paper.md]
-  - Poses: [repair.md, scenes.md, strict.md, files.md, body.md]
-  - Regressors: [inference.md, photos.md, models.md, regressors.md, configuration.md, runs.md, datasets.md, evaluation.md]
-  - Networks: [fields.md, paper-flow.md, occupancy.md, prior.md, scans.md]
-  - Reference: [reference.md, results.md, assets.md, credits.md]
+  - Tutorials:
+      - tutorials/fine-tune.md
+      - tutorials/own-loop.md
+      - tutorials/own-network.md
+      - tutorials/evaluate.md
+      - tutorials/paper.md
+      - tutorials/repair.md
+      - tutorials/scans.md
+  - How-to:
+      - models.md
+      - runs.md
+      - body.md
+      - evaluation.md
+      - inference.md
+      - repair.md
+      - scenes.md
+      - strict.md
+      - viewer.md
+      - fields.md
+      - occupancy.md
+      - prior.md
+      - scans.md
+  - Explanation:
+      - method.md
+      - paper-flow.md
+      - descent.md
+      - photos.md
+      - results.md
+  - Reference:
+      - commands.md
+      - configuration.md
+      - reference.md
+      - datasets.md
+      - metrics.md
+      - regressors.md
+      - files.md
+      - glossary.md
+      - assets.md
+      - credits.md
 hooks: [scripts/manual_hooks.py]
 plugins:
   - search

@@ -40,12 +40,15 @@ class PerDevice(Generic[T]):
         self._make_copy(device, dtype)
         return self._copies[device, dtype]
 
-    @torch.compiler.assume_constant_result  # `torch.compile` runs this while it traces, and keeps it out of the graph.
     def _make_copy(self, device: torch.device, dtype: torch.dtype) -> None:
         """Make the copy for a device and a dtype, unless there is one."""
         if (device, dtype) not in self._copies:
             with torch.inference_mode(False):  # A copy that is made during validation must serve training too.
                 self._copies[device, dtype] = _moved(self.original, device, dtype)
+
+    # `torch.compile` runs this method while it traces, and keeps it out of the graph. The mark is all that the
+    # decorator `torch.compiler.assume_constant_result` sets, but that imports the compiler, which takes a second.
+    _make_copy._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _moved(value: Any, device: torch.device, dtype: torch.dtype) -> Any:

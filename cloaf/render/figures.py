@@ -197,7 +197,7 @@ def _before_and_after(body: Body, before: Tensor, after: Tensor, betas: Tensor, 
     panels = []
     for mesh, mask, color, when in zip(meshes, masks, (BLUE, GREEN), ("before", "after"), strict=True):
         panel = portrait(mesh, body.faces, color, yaw=yaw, framing=meshes.reshape(-1, 3), marked=mask)
-        panels.append(caption(panel, f"{label} {when}: {mask.sum()} buried"))
+        panels.append(caption(panel, f"{label} {when}: {mask.sum()} inside"))
     return panels
 
 

@@ -98,7 +98,7 @@ class Stage:
 
         panel = finish_panel(image, meshes, intrinsics, MARK_OPACITY)
         num_inside = sum(int(mesh.marked.sum()) for mesh in meshes)
-        return caption(panel, f"frame {scene.frames[rows[0]]} {when}: {num_inside} buried")
+        return caption(panel, f"frame {scene.frames[rows[0]]} {when}: {num_inside} inside")
 
 
 def _chequered_floor(centre: NDArray, height: float) -> tuple[NDArray, NDArray, NDArray]:

@@ -11,10 +11,8 @@ from numpy.typing import NDArray
 
 from cloaf.datasets.boxes import BOX_MARGIN
 from cloaf.hps.models.movenet import MultiPose
-from cloaf.hps.regressor import unit_range
+from cloaf.inference.runtime import convolutions_of
 from cloaf.inference.windows import tile_starts
-from cloaf.io.weights import read_weights
-from cloaf.paths import ASSETS
 
 INPUT_SIDE = 320
 """Images and tiles are scaled to this longer side. The network finds people from 80 pixels tall."""
@@ -44,23 +42,11 @@ class Proposal(NamedTuple):
     """(17, 2) in pixels, and only rough."""
 
 
-def fastest_dtype(device: torch.device) -> torch.dtype:
-    """Return bfloat16 on a CPU that has it, where it takes a third off MoveNet's time, and otherwise float32."""
-    # This function of torch's is private, so it may be absent.
-    has_bfloat16 = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
-    return torch.bfloat16 if device.type == "cpu" and has_bfloat16 else torch.float32
-
-
 class Detector:
     """Runs the shipped network on RGB images, at several scales."""
 
     def __init__(self, device: torch.device) -> None:
-        self.device = device
-        self.dtype = fastest_dtype(device)
-        self.network = MultiPose()
-        read_weights(ASSETS / "multipose.safetensors").load_into(self.network)
-        self.network.eval().requires_grad_(False)
-        self.network.to(device, self.dtype, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.convolve = convolutions_of(MultiPose, device)
 
     def propose(self, image: NDArray, input_side: int = INPUT_SIDE, quarter_turns: int = 0) -> list[Proposal]:
         """Return proposals in the image's pixels, from one pass over it, scaled and turned anticlockwise."""
@@ -106,9 +92,8 @@ class Detector:
         """Return scores (P,), boxes (P, 4) as a centre and a size, and keypoints (P, 17, 2), in pixels."""
         height, width = image.shape[:2]
         padded = np.pad(image, ((0, -height % NETWORK_STRIDE), (0, -width % NETWORK_STRIDE), (0, 0)))
-        channels_first = torch.from_numpy(np.ascontiguousarray(padded)).to(self.device).permute(2, 0, 1)
-        pixels = unit_range(channels_first[None])[0].to(self.dtype)
-        return [output.cpu().double().numpy() for output in self.network(pixels, MIN_SCORE, MAX_PROPOSALS)]
+        people = MultiPose.decode(self.convolve([padded]), MIN_SCORE, MAX_PROPOSALS)
+        return [output.cpu().double().numpy() for output in people]
 
 
 def _resize(image: NDArray, scale: float) -> NDArray:

@@ -18,11 +18,12 @@ from cloaf.body.skeleton import MIRRORED_KEYPOINTS, NUM_KEYPOINTS
 from cloaf.datasets.boxes import aspect_of, box_around
 from cloaf.datasets.crops import View, crop
 from cloaf.hps.checkpoints import ModelSettings, build_model
+from cloaf.hps.models.movenet import IMAGE_SIZE, MoveNet
 from cloaf.hps.models.photo import PhotoRegressor
-from cloaf.hps.regressor import unit_range
 from cloaf.inference.detections import WEIGHT_FLOOR, DetectedPerson, largest_first
-from cloaf.inference.detector import Detector, Proposal, fastest_dtype
+from cloaf.inference.detector import Detector, Proposal
 from cloaf.inference.landmarks import FACE, HIPS, NOSE, SHOULDERS, pad_landmarks
+from cloaf.inference.runtime import convolutions_of
 from cloaf.inference.voting import BACKBONE_SCORE, CONFIDENCE, DEPTH, XY, quality, vote
 from cloaf.inference.windows import MIN_SIDE_PIXELS, WIDER, Window, box_distance, is_in_image, to_image
 from cloaf.io.bodies import open_body
@@ -80,8 +81,7 @@ class PhotoFinder:
         assert isinstance(network, PhotoRegressor)
         self.network = network.eval().requires_grad_(False).to(device)
         self.device = device
-        self.dtype = fastest_dtype(device)
-        self.network.backbone.to(self.dtype, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.convolve = convolutions_of(MoveNet, device)
 
     @cached_property
     def detector(self) -> Detector:
@@ -171,8 +171,8 @@ class PhotoFinder:
         predictions = []
         for first in range(0, len(crops), BATCH):
             batch = crops[first : first + BATCH]
-            pixels = torch.stack([crop(image, box, self.network.image_size, view) for box, view in batch])
-            maps = self.network.backbone(unit_range(pixels.to(self.device)).to(self.dtype))
+            pixels = [crop(image, box, IMAGE_SIZE, view).permute(1, 2, 0).numpy() for box, view in batch]
+            maps = MoveNet.decode(*self.convolve(pixels))
             refined = self.network.refiner(maps).keypoints
             outputs = torch.cat([refined, maps.keypoints[..., 2:]], dim=2).cpu().double().numpy()
             for prediction, (box, view) in zip(outputs, batch, strict=True):

@@ -5,6 +5,7 @@ normalisation folded in, so the convolutions here have none. Their heads give ve
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -171,16 +172,25 @@ class MoveNet(_FeaturePyramid):
 
     def forward(self, images: Float[Tensor, "N 3 256 256"]) -> Maps:
         """Return the keypoints and the maps of RGB crops in [0, 1], in float32."""
+        return self.decode(*self.convolve(images))
+
+    def convolve(self, images: Float[Tensor, "N 3 256 256"]) -> tuple[Tensor, ...]:
+        """Return the arguments of `decode`. This is the part of the network that has weights."""
         features, stage_outputs = self.features(images)
-        heatmaps = self.heat(features).float().sigmoid()
-        centre_logits = self.centre(features).float()
-        regressions = self.regress(features).float()
-        offsets = self.offset(features).float()
+        heads = [head(features) for head in (self.heat, self.centre, self.regress, self.offset)]
+        return *heads, stage_outputs[MIDDLE_STAGE], stage_outputs[-1]
+
+    @staticmethod
+    def decode(
+        heat_logits: Tensor, centre_logits: Tensor, regressions: Tensor, offsets: Tensor, middle: Tensor, deep: Tensor
+    ) -> Maps:
+        """Return the keypoints and the maps in float32, from the heads' outputs (N, C, 64, 64) and two stages'."""
+        heatmaps = heat_logits.float().sigmoid()
         return Maps(
-            keypoints=_decode_keypoints(heatmaps, centre_logits, regressions, offsets),
+            keypoints=_decode_keypoints(heatmaps, centre_logits.float(), regressions.float(), offsets.float()),
             heat=avg_pool2d(heatmaps, 2),
-            middle=stage_outputs[MIDDLE_STAGE].float(),
-            deep=stage_outputs[-1].float(),
+            middle=middle.float(),
+            deep=deep.float(),
         )
 
 
@@ -193,27 +203,30 @@ class MultiPose(_FeaturePyramid):
         self.shift = _head(2)  # From a person's cell to the centre of their box.
         del self.heat, self.offset  # They only sharpen the keypoints, which Thunder does better.
 
-    def forward(
-        self, image: Float[Tensor, "3 H W"], min_score: float, max_people: int
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the scores (P,), the boxes (P, 4) and the rough keypoints (P, 17, 2) of the people in an RGB image.
+    def convolve(self, images: Float[Tensor, "1 3 H W"]) -> tuple[Tensor, ...]:
+        """Return the four heads' maps (1, C, H / 4, W / 4) for `decode`, from an RGB image in [0, 1]."""
+        features, _ = self.features(images)
+        return tuple(head(features) for head in (self.centre, self.size, self.shift, self.regress))
+
+    @staticmethod
+    def decode(maps: Sequence[Tensor], min_score: float, max_people: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the scores (P,), the boxes (P, 4) and the rough keypoints (P, 17, 2) of the people in an image.
 
         A box is a centre and a size. All are in pixels, with x first.
         """
-        features, _ = self.features(image[None])
-        centre_scores = self.centre(features).float().sigmoid()[0]
-        scores, cell_ids = _local_maxima(centre_scores, min_score, max_people)
-        num_columns = features.shape[3]
+        centre_logits, sizes, shifts, regressions = maps
+        scores, cell_ids = _local_maxima(centre_logits[0].sigmoid(), min_score, max_people)
+        num_columns = centre_logits.shape[3]
         cells = torch.stack([cell_ids % num_columns, cell_ids // num_columns], dim=1)
 
-        def vectors_at_centres(head: nn.Module) -> Float[Tensor, "P V 2"]:
-            outputs = head(features)[0].flatten(1)[:, cell_ids].T.float()
+        def vectors_at_centres(vector_maps: Tensor) -> Float[Tensor, "P V 2"]:
+            outputs = vector_maps[0].flatten(1)[:, cell_ids].T
             return outputs.unflatten(1, (-1, 2)).flip(2)  # From (y, x) to (x, y).
 
-        box_sizes = vectors_at_centres(self.size)[:, 0].clamp_min(1)
-        box_centres = cells + vectors_at_centres(self.shift)[:, 0]
+        box_sizes = vectors_at_centres(sizes)[:, 0].clamp_min(1)
+        box_centres = cells + vectors_at_centres(shifts)[:, 0]
         boxes = torch.cat([box_centres, box_sizes], dim=1)
-        keypoints = cells[:, None] + vectors_at_centres(self.regress)
+        keypoints = cells[:, None] + vectors_at_centres(regressions)
         return scores, OUTPUT_STRIDE * boxes, OUTPUT_STRIDE * keypoints
 
 
@@ -239,8 +252,9 @@ def _decode_keypoints(
 
     def follow(vector_maps: Tensor, cell_ids: Int[Tensor, "N K"]) -> Float[Tensor, "N 17 2 1"]:
         """Return where the vector in each keypoint's cell points to, in cells."""
-        targets = vector_maps.flatten(2).unflatten(1, (NUM_KEYPOINTS, 2)) + cells
-        return targets.gather(3, cell_ids[..., None, None].expand(-1, NUM_KEYPOINTS, 2, 1))
+        vectors = vector_maps.flatten(2).unflatten(1, (NUM_KEYPOINTS, 2))
+        chosen = vectors.gather(3, cell_ids[..., None, None].expand(-1, NUM_KEYPOINTS, 2, 1))
+        return chosen + cells.T[cell_ids][..., None]
 
     # The person is the likeliest one near the middle of the crop.
     distances_to_middle = (cells - size / 2).square().sum(dim=0).sqrt()
@@ -249,7 +263,8 @@ def _decode_keypoints(
 
     # The heat maps show everyone's keypoints. Take the likeliest peak near where this person's is expected.
     scores = heatmaps.flatten(2)
-    distances_to_expected = (cells - expected).square().sum(dim=2).sqrt()
+    down, across = (steps - expected).square().unbind(dim=2)
+    distances_to_expected = (down[..., :, None] + across[..., None, :]).flatten(2).sqrt()
     peak_ids = (scores / (distances_to_expected + DISTANCE_OFFSET_CELLS)).argmax(dim=2)
 
     in_cells = follow(offsets, peak_ids)[..., 0].flip(2)  # From (y, x) to (x, y).

@@ -1,201 +1,272 @@
-// Plays what cloaf/export/page.py has packed. Side 0 is before the repair, and side 1 after it.
+// The viewer itself: its words, its playback, its drawing, and its buttons and keys.
+//
+// The title comes from the user, so all text goes into the page by `textContent`, and none as markup.
 "use strict";
 
-const byId = (id) => document.getElementById(id);
-const TYPES = { u1: Uint8Array, u4: Uint32Array, i2: Int16Array, f4: Float32Array };
+const PANEL_IDS = ["before", "after"];
+const MM_PER_M = 1000;
+const MS_PER_S = 1000;
+/** A phone's full resolution would take over twice the work, and look the same. */
+const MAX_PIXEL_RATIO = 2;
 
-async function unpack() {
-  const bytes = Uint8Array.from(atob(byId("data").textContent), (letter) => letter.charCodeAt(0));
-  const buffer = await new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"))).arrayBuffer();
-  const length = new DataView(buffer).getUint32(0, true);
-  const facts = JSON.parse(new TextDecoder().decode(new Uint8Array(buffer, 4, length)));
-  const array = ([type, at, count, scale]) => {
-    const values = new TYPES[type](buffer, 4 + 4 * Math.ceil(length / 4) + at, count);
-    return type === "i2" ? Float32Array.from(values, (value) => value * scale) : values;
+/** A red patch whose triangles cover fewer square pixels than this is easily missed, and gets a ring. */
+const SMALL_PATCH_AREA = 250;
+const RING_GAP_PX = 8;
+
+// These are the effects of one press of a key.
+const ORBIT_STEP = Math.PI / 18;
+const PAN_STEP = 0.02;
+const ZOOM_STEP = 1.2;
+const LONG_STEP_FRAMES = 10;
+
+/** Return a length in metres as text, with a decimal only where that matters. */
+function millimetres(metres) {
+  const mm = MM_PER_M * metres;
+  if (mm < 0.05) return "under 0.1 mm";
+  return `${mm.toFixed(mm < 10 ? 1 : 0)} mm`;
+}
+
+function describeMotion(motion) {
+  if (motion.numFrames === 1) return "One frame";
+  const [before, after] = motion.collisions.map(({ collides }) => collides.reduce((sum, flag) => sum + flag, 0));
+  const verb = before === 1 ? "collides" : "collide";
+  const counts = `${before} of ${motion.numFrames} frames ${verb} before, and ${after} after.`;
+  return motion.largestMove ? `${counts} The largest move is ${millimetres(motion.largestMove)}.` : counts;
+}
+
+function describeCollision(motion, frame, side) {
+  if (!motion.collides(frame, side)) return "clean";
+  const numInside = motion.collisions[side].numInside[frame];
+  if (numInside === 0) return "collides, with no vertex inside";
+  return `collides, ${numInside} ${numInside === 1 ? "vertex" : "vertices"} inside`;
+}
+
+function describeMove(motion, frame) {
+  const { mean, farthest } = motion.moves;
+  if (farthest[frame] === 0) return "Not moved";
+  return `Mean move ${millimetres(mean[frame])}, farthest ${millimetres(farthest[frame])}`;
+}
+
+class Viewer {
+  constructor(motion) {
+    this.motion = motion;
+    /** The frame that is wanted. It is posed when it is drawn, so a slow device skips what it has no time for. */
+    this.frame = 0;
+    this.posedFrame = null;
+    /** In playback, the frame and the time at which it began, and the time at which the camera last glided. */
+    this.playback = null;
+    this.isDrawPending = false;
+
+    const canvas = byId("stage");
+    this.renderer = new THREE.WebGLRenderer({ canvas, antialias: true });
+    this.scenes = SIDES.map((side) => new SideScene(motion, side));
+    this.views = PANEL_IDS.map((id) => byId(id).querySelector(".view"));
+    this.camera = new FollowingCamera(canvas, () => this.requestDraw());
+    this.timeline = new Timeline(motion, (frame) => this.seek(frame));
+
+    this.resetView();
+    // This is also called once at the start.
+    new ResizeObserver(() => this.resize()).observe(canvas);
+    // A phone takes the context away from a page in the background, which comes back blank.
+    canvas.addEventListener("webglcontextrestored", () => this.requestDraw());
+  }
+
+  /** Stop playing, and go to a frame. Beyond either end, the frames go round. */
+  seek(frame) {
+    this.setPlaying(false);
+    this.frame = THREE.MathUtils.euclideanModulo(frame, this.motion.numFrames);
+    this.requestDraw();
+  }
+
+  setPlaying(isPlaying) {
+    const now = performance.now();
+    const canPlay = this.motion.numFrames > 1;
+    this.playback = isPlaying && canPlay ? { firstFrame: this.frame, startMs: now, glidedMs: now } : null;
+    byId("play").textContent = this.playback ? "Pause" : "Play";
+    this.requestDraw();
+  }
+
+  /** Bring the wanted frame's people into view, whatever has happened to the camera. */
+  resetView() {
+    this.pose();
+    const [row] = this.motion.rowsByFrame[this.frame];
+    const [root] = this.motion.bodyOf(row).jointTransforms(row, AFTER);
+    // In its rest pose, a body faces +z.
+    const facing = new THREE.Vector3(0, 0, 1).transformDirection(root.premultiply(this.motion.toYUp));
+    this.camera.reset(this.boxes(), homeYaw(this.scenes[AFTER].boxes, facing));
+  }
+
+  /** Return the boxes around the people of both sides, since the repair may have moved someone far. */
+  boxes() {
+    return this.scenes.flatMap((scene) => scene.boxes);
+  }
+
+  /** Let the camera glide after the people for some seconds, if Follow is on. */
+  follow(seconds) {
+    if (byId("follow").checked) this.camera.follow(this.boxes(), seconds);
+  }
+
+  /** Pose both sides for the wanted frame, and say what was measured on it. */
+  pose() {
+    const { motion, frame } = this;
+    const verdicts = SIDES.map((side) => describeCollision(motion, frame, side));
+    for (const side of SIDES) {
+      this.scenes[side].show(frame);
+      const label = byId(PANEL_IDS[side]).querySelector(".verdict");
+      label.textContent = verdicts[side];
+      label.classList.toggle("collides", motion.collides(frame, side));
+    }
+    const name = `Frame ${motion.frameNumbers[frame]}`;
+    const move = describeMove(motion, frame);
+    byId("frame").textContent = name;
+    byId("move").textContent = move;
+    this.timeline.show(frame, `${name}. Before: ${verdicts[BEFORE]}. After: ${verdicts[AFTER]}. ${move}.`);
+    this.posedFrame = frame;
+  }
+
+  resize() {
+    const canvas = this.renderer.domElement;
+    const { clientWidth, clientHeight } = this.views[BEFORE];
+    if (!clientWidth || !clientHeight) return; // The page is in a frame that is hidden.
+    this.renderer.setPixelRatio(Math.min(devicePixelRatio, MAX_PIXEL_RATIO));
+    this.renderer.setSize(canvas.clientWidth, canvas.clientHeight, false);
+    this.camera.refit(this.camera.framing, clientWidth / clientHeight);
+    // The controls take the whole canvas for the view. With this speed, the people stay under the pointer in a pan.
+    this.camera.controls.panSpeed = canvas.clientHeight / clientHeight;
+    this.requestDraw();
+  }
+
+  /** Draw once, before the screen is next refreshed. A page at rest does no work. */
+  requestDraw() {
+    if (this.isDrawPending) return;
+    this.isDrawPending = true;
+    requestAnimationFrame(() => this.update());
+  }
+
+  /** Catch up with the clock and with the user, and draw. */
+  update() {
+    const now = performance.now();
+    const { motion, playback } = this;
+    if (playback) {
+      const framesPlayed = Math.floor((motion.fps * (now - playback.startMs)) / MS_PER_S);
+      this.frame = (playback.firstFrame + framesPlayed) % motion.numFrames;
+    }
+    const isNewFrame = this.frame !== this.posedFrame;
+    if (isNewFrame) this.pose();
+    if (playback) {
+      this.follow((now - playback.glidedMs) / MS_PER_S);
+      playback.glidedMs = now;
+    } else if (isNewFrame) {
+      this.follow(Infinity);
+    }
+    for (const side of SIDES) this.draw(side);
+
+    // Until here, the camera's own moves have asked for no further picture.
+    this.isDrawPending = false;
+    if (playback) this.requestDraw();
+  }
+
+  /** Draw one side into the part of the canvas that lies behind its panel. */
+  draw(side) {
+    const { camera, renderer } = this;
+    const canvas = renderer.domElement.getBoundingClientRect();
+    const view = this.views[side].getBoundingClientRect();
+    // WebGL counts from the bottom left corner.
+    const area = [view.left - canvas.left, canvas.bottom - view.bottom, view.width, view.height];
+    renderer.setViewport(...area);
+    renderer.setScissor(...area);
+    renderer.setScissorTest(true);
+    this.scenes[side].arrangeFor(camera.position, camera.target);
+    renderer.render(this.scenes[side], camera);
+
+    const pixelOf = (point) => camera.pixelOf(point, view.width, view.height);
+    const patches = this.scenes[side].patches.map((patch) => patch.map((triangle) => triangle.map(pixelOf)));
+    this.views[side].replaceChildren(...patches.filter(isEasilyMissed).map(ringAround));
+  }
+}
+
+/** Return whether some triangles, given in pixels, cover little. A wide patch that is seen edge on does. */
+function isEasilyMissed(triangles) {
+  if (triangles.flat().includes(null)) return false;
+  const areas = triangles.map(([a, b, c]) => Math.abs(b.clone().sub(a).cross(c.clone().sub(a))) / 2);
+  return areas.reduce((sum, area) => sum + area, 0) < SMALL_PATCH_AREA;
+}
+
+/** Return an element that draws a ring a little outside some triangles, which are given in pixels. */
+function ringAround(triangles) {
+  const box = new THREE.Box2().setFromPoints(triangles.flat());
+  const centre = box.getCenter(new THREE.Vector2());
+  const diameter = `${box.min.distanceTo(box.max) + 2 * RING_GAP_PX}px`;
+  const ring = document.createElement("div");
+  ring.className = "ring";
+  Object.assign(ring.style, { left: `${centre.x}px`, top: `${centre.y}px`, width: diameter, height: diameter });
+  return ring;
+}
+
+function connectButtons(viewer) {
+  const { motion } = viewer;
+  byId("play").onclick = () => viewer.setPlaying(!viewer.playback);
+  byId("next-collision").onclick = () => viewer.seek(motion.nextCollision(viewer.frame));
+  byId("next-collision").disabled = motion.collisionStops.length === 0;
+  byId("largest-move").onclick = () => viewer.seek(motion.largestMoveFrame);
+  byId("largest-move").disabled = motion.largestMove === 0;
+  byId("reset").onclick = () => viewer.resetView();
+  byId("follow").onchange = () => viewer.follow(Infinity);
+  byId("open-help").onclick = () => byId("help").showModal();
+}
+
+/** Make the keys work wherever the focus is. The help in viewer.html and docs/viewer.md list them. */
+function connectKeys(viewer) {
+  const { camera, motion } = viewer;
+  const click = (id) => () => byId(id).click();
+  const step = (frames) => (event) => viewer.seek(viewer.frame + frames * (event.shiftKey ? LONG_STEP_FRAMES : 1));
+  const steer = (right, up) => (event) => {
+    if (event.shiftKey) camera.pan(right * PAN_STEP, up * PAN_STEP);
+    else camera.orbit(right * ORBIT_STEP, up * ORBIT_STEP);
   };
-  facts.buried = facts.buried.map(array);
-  facts.rows = new Map();
-  for (const body of facts.bodies) {
-    for (const [name, entry] of Object.entries(body.arrays)) body[name] = array(entry);
-    body.rows.forEach((row, at) => facts.rows.set(row, { body, at }));
-  }
-  return facts;
-}
+  const actions = new Map([
+    [" ", click("play")],
+    ["arrowleft", step(-1)],
+    ["arrowright", step(1)],
+    ["home", () => viewer.seek(0)],
+    ["end", () => viewer.seek(motion.numFrames - 1)],
+    ["n", click("next-collision")],
+    ["p", () => viewer.seek(motion.previousCollision(viewer.frame))],
+    ["m", click("largest-move")],
+    ["a", steer(-1, 0)],
+    ["d", steer(1, 0)],
+    ["w", steer(0, 1)],
+    ["s", steer(0, -1)],
+    ["+", () => camera.magnify(ZOOM_STEP)],
+    ["=", () => camera.magnify(ZOOM_STEP)], // On many keyboards this is + without Shift.
+    ["-", () => camera.magnify(1 / ZOOM_STEP)],
+    ["r", click("reset")],
+    ["f", click("follow")],
+    ["?", click("open-help")],
+  ]);
 
-// Each joint's matrix from the rest shape to the posed body, for a body's row `at` on one side.
-function skeleton(body, at, side) {
-  const count = body.parents.length, pose = side * body.rows.length + at, matrices = [];
-  body.parents.forEach((parent, joint) => {
-    const pivot = new THREE.Vector3().fromArray(body.joints, 3 * (body.shapeOf[at] * count + joint));
-    const turn = new THREE.Quaternion().fromArray(body.turns, 4 * (pose * count + joint)).normalize();
-    const own = new THREE.Matrix4().makeRotationFromQuaternion(turn).setPosition(pivot.clone().sub(pivot.applyQuaternion(turn)));
-    const above = parent < 0 ? new THREE.Matrix4().setPosition(...body.places.subarray(3 * pose, 3 * pose + 3)) : matrices[parent];
-    matrices.push(own.premultiply(above));
+  addEventListener("keydown", (event) => {
+    const action = actions.get(event.key.toLowerCase());
+    const isBrowserShortcut = event.ctrlKey || event.metaKey || event.altKey;
+    const pressesControl = event.key === " " && event.target.matches("button, [type=checkbox]");
+    if (!action || isBrowserShortcut || pressesControl || byId("help").open) return;
+    event.preventDefault(); // Otherwise the slider would take a second step, or the page would scroll.
+    action(event);
   });
-  return matrices.map((matrix) => matrix.elements);
 }
 
-function skin(body, at, side, out) {
-  const rest = body.mean.slice(), targets = body.targets.length / rest.length, matrices = skeleton(body, at, side);
-  for (let k = 0; k < targets; k++) {
-    const amount = body.amounts[(side * body.rows.length + at) * targets + k], first = k * rest.length;
-    for (let i = 0; i < rest.length; i++) rest[i] += amount * body.targets[first + i];
-  }
-  const each = (3 * body.skinJoints.length) / rest.length;
-  out.fill(0);
-  for (let entry = 0; entry < body.skinJoints.length; entry++) {
-    const weight = body.skinWeights[entry], m = matrices[body.skinJoints[entry]], v = 3 * Math.floor(entry / each);
-    for (let k = 0; weight && k < 3; k++) {
-      out[v + k] += weight * (m[k] * rest[v] + m[4 + k] * rest[v + 1] + m[8 + k] * rest[v + 2] + m[12 + k]);
-    }
-  }
-}
-
-// A mannequin, and its buried triangles in red, which show through what hides them.
-class Figure extends THREE.Group {
-  constructor(body) {
-    super();
-    const points = new THREE.BufferAttribute(new Float32Array(body.mean.length), 3);
-    const mesh = (material, index) => {
-      const made = new THREE.Mesh(new THREE.BufferGeometry().setAttribute("position", points), material);
-      made.geometry.setIndex(new THREE.BufferAttribute(index, 1));
-      made.frustumCulled = false;
-      this.add(made);
-      return made;
-    };
-    this.points = points;
-    this.surface = mesh(new THREE.MeshLambertMaterial(), body.faces);
-    const red = { color: 0xff1919, depthTest: false, transparent: true, opacity: 0.55, side: THREE.DoubleSide };
-    this.marks = mesh(new THREE.MeshBasicMaterial(red), body.faces.slice());
-  }
-
-  // Gives the number of buried vertices.
-  show(facts, row, side) {
-    const { body, at } = facts.rows.get(row), width = Math.ceil(this.points.count / 8), index = this.marks.geometry.index;
-    const buried = (vertex) => (facts.buried[side][row * width + (vertex >> 3)] >> (vertex & 7)) & 1;
-    skin(body, at, side, this.points.array);
-    this.surface.geometry.computeVertexNormals();
-    this.surface.material.color.setStyle(`rgb(${facts.colours[facts.tracks[row] % facts.colours.length]})`);
-    let corners = 0, count = 0;
-    for (let f = 0; f < body.faces.length; f += 3) {
-      if (buried(body.faces[f]) || buried(body.faces[f + 1]) || buried(body.faces[f + 2])) {
-        index.array.set(body.faces.subarray(f, f + 3), corners);
-        corners += 3;
-      }
-    }
-    for (let vertex = 0; vertex < this.points.count; vertex++) count += buried(vertex);
-    this.marks.geometry.setDrawRange(0, corners);
-    this.points.needsUpdate = index.needsUpdate = this.visible = true;
-    return count;
-  }
-}
-
-class Side extends THREE.Scene {
-  constructor(facts, side) {
-    super();
-    Object.assign(this, { facts, side, figures: new Map(), people: new THREE.Group(), sun: new THREE.DirectionalLight(0xffffff, 1.9) });
-    this.background = new THREE.Color(side ? 0xf4f8f5 : 0xffffff);
-    this.people.quaternion.setFromRotationMatrix(new THREE.Matrix4().setFromMatrix3(new THREE.Matrix3(...facts.upright)));
-    this.add(this.people, this.sun, new THREE.HemisphereLight(0xffffff, 0x667080, 1.5));
-    if (facts.floor !== null) {
-      const plain = new THREE.MeshBasicMaterial({ color: 0xe3e6ea, polygonOffset: true, polygonOffsetFactor: 1 });
-      const floor = new THREE.Group().add(new THREE.Mesh(new THREE.PlaneGeometry(60, 60).rotateX(-Math.PI / 2), plain));
-      floor.add(new THREE.GridHelper(60, 120, 0xb8bec8, 0xb8bec8)).position.y = facts.floor;
-      this.add(floor);
-    }
-  }
-
-  // Gives the box around the people.
-  show(shot) {
-    const { facts, side } = this, box = new THREE.Box3();
-    let buried = 0;
-    for (const figure of this.figures.values()) figure.visible = false;
-    facts.shots[shot].forEach((row, slot) => {
-      const { body } = facts.rows.get(row), key = `${facts.bodies.indexOf(body)} ${slot}`;
-      if (!this.figures.has(key)) this.people.add(this.figures.set(key, new Figure(body)).get(key));
-      buried += this.figures.get(key).show(facts, row, side);
-      box.union(new THREE.Box3().setFromBufferAttribute(this.figures.get(key).points));
-    });
-    const verdict = facts.collides[side][shot] ? `collides, ${buried} vertices buried` : "clean";
-    byId(side ? "after" : "before").textContent = `${side ? "After" : "Before"}: ${verdict}`;
-    return box.applyMatrix4(new THREE.Matrix4().makeRotationFromQuaternion(this.people.quaternion));
-  }
-}
-
-function drawTimeline(facts) {
-  const marks = byId("marks"), count = facts.shots.length;
-  marks.width = Math.min(count, 1000);
-  const pen = marks.getContext("2d");
-  pen.fillStyle = "#cfe3d6";
-  pen.fillRect(0, 0, marks.width, 2);
-  pen.fillStyle = "#e02020";
-  facts.collides.forEach((flags, side) => {
-    flags.forEach((flag, shot) => flag && pen.fillRect(Math.floor((shot * marks.width) / count), side, 1, 1));
-  });
-  const [before, after] = facts.collides.map((flags) => flags.reduce((sum, flag) => sum + flag, 0));
-  byId("summary").textContent = `${before} of ${count} frames collide before, and ${after} after`;
-}
+/** The running viewer, for the browser's console and for tests. */
+let viewer = null;
 
 async function start() {
-  const facts = await unpack(), canvas = byId("stage"), scrub = byId("scrub"), count = facts.shots.length;
-  document.title = byId("title").textContent = facts.title;
-  drawTimeline(facts);
-  const renderer = new THREE.WebGLRenderer({ canvas, antialias: true }), sides = [0, 1].map((side) => new Side(facts, side));
-  const camera = new THREE.PerspectiveCamera(35, 1, 0.05, 200), controls = new THREE.OrbitControls(camera, canvas);
-  let shot = 0, playing = null, stale = true;
-
-  function show(wanted, glide = 1) {
-    scrub.value = shot = (wanted + count) % count;
-    byId("frame").textContent = `Frame ${facts.frames[shot]}`;
-    const box = sides.map((side) => side.show(shot))[1];
-    const shift = box.getCenter(new THREE.Vector3()).sub(controls.target).multiplyScalar(byId("follow").checked * glide);
-    controls.target.add(shift);
-    camera.position.add(shift);
-    controls.update();
-    stale = true;
-    return box;
-  }
-
-  function play(on) {
-    playing = on ? { since: performance.now(), from: shot } : null;
-    byId("play").textContent = on ? "Pause" : "Play";
-  }
-
-  camera.position.set(0, 0, 1);
-  const size = show(0).getSize(new THREE.Vector3());
-  camera.position.set(0.35, 0.22, 1).setLength(1.5 + 1.5 * Math.max(size.y, 1.2 * size.x, size.z)).add(controls.target);
-  controls.update();
-  scrub.max = count - 1;
-  scrub.oninput = () => (play(false), show(scrub.valueAsNumber));
-  byId("marks").onclick = (event) => (play(false), show(Math.floor((event.offsetX / event.target.clientWidth) * count)));
-  byId("play").onclick = () => play(!playing);
-  onkeydown = (event) => {
-    const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
-    if (event.target !== document.body) return;
-    if (event.key === " ") play(!playing);
-    if (step) play(false), show(shot + step);
-  };
-  controls.addEventListener("change", () => (stale = true));
-  onresize = () => (stale = true);
-  renderer.setScissorTest(true);
-  renderer.setAnimationLoop(() => {
-    const due = playing ? (playing.from + Math.floor(((performance.now() - playing.since) / 1000) * facts.fps)) % count : shot;
-    if (due !== shot) show(due, due < shot ? 1 : 0.15);
-    if (!stale) return;
-    const half = canvas.clientWidth / 2, height = canvas.clientHeight;
-    renderer.setPixelRatio(devicePixelRatio);
-    renderer.setSize(2 * half, height, false);
-    camera.aspect = half / height;
-    camera.updateProjectionMatrix();
-    sides.forEach((side, k) => {
-      side.sun.position.copy(camera.position).sub(controls.target).normalize().y += 0.6;
-      renderer.setViewport(k * half, 0, half, height);
-      renderer.setScissor(k * half, 0, half, height);
-      renderer.render(side, camera);
-    });
-    stale = false;
-    document.body.dataset.drawn = shot;
-  });
+  const motion = await unpackMotion(byId("data").textContent);
+  document.title = motion.title;
+  document.body.classList.toggle("still", motion.numFrames === 1);
+  byId("title").textContent = motion.title;
+  byId("summary").textContent = describeMotion(motion);
+  viewer = new Viewer(motion);
+  connectButtons(viewer);
+  connectKeys(viewer);
 }
 
 start().catch((error) => {

@@ -1,8 +1,8 @@
 """One web page that plays a motion before and after its repair, with no internet connection.
 
 The page skins the body itself. Rotations are stored in 16 bits and the correctives as a few morph targets, so what it
-shows is within a millimetre or two of what was tested. Which vertices are inside is worked out here, exactly.
-The keys of what is packed here are those that `assets/viewer.js` reads.
+shows is within a millimetre or two of what was tested. The keys of what is packed here are those that
+`assets/viewer_motion.js` reads.
 """
 
 import base64
@@ -15,16 +15,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.rotations import to_matrices
-from cloaf.collision.counts import examine, inside_in_frame
 from cloaf.collision.scenes import PlacedRows
+from cloaf.errors import InputError
 from cloaf.export.morphs import fit_morphs
+from cloaf.export.page_findings import find_collisions, measure_moves
 from cloaf.io.atomic import atomic_path
 from cloaf.paths import ASSETS
 from cloaf.poses.reading.representations import encode
-from cloaf.progress import progress_bar
 from cloaf.render import MANNEQUINS
-from cloaf.threads import threaded_map
 
+SCRIPTS = (
+    "three.min.js",
+    "viewer_motion.js",
+    "viewer_scene.js",
+    "viewer_camera.js",
+    "viewer_timeline.js",
+    "viewer.js",
+)
+"""The page's scripts in `assets`. Each may use those before it."""
 MAX_TARGETS = 32
 MIN_SKINNING_WEIGHT = 1e-3
 SPACING_M = 1.2
@@ -61,6 +69,10 @@ def write_page(
     `to_y_up` (3, 3) rotates the scenes to +y up. Unless the scene `is_placed` in one space, its people stand in a row.
     """
     rows = np.flatnonzero(before.usable & after.usable)
+    if not len(rows):
+        raise InputError(
+            f"{title}: no row holds a pose both before and after, so there is nothing to show; check for NaN"
+        )
     rows_by_frame = after.by_frame(rows)
     trans = np.stack([before.trans, after.trans]).astype(np.float64)
     if not is_placed:
@@ -71,12 +83,8 @@ def write_page(
     centre = np.median(trans[1, rows], axis=0)
 
     buffer = _Buffer()
-    colliding_frames = []
-    inside_vertices = []
-    for scene in (before, after):
-        collides, inside_bits = _find_collisions(scene, rows_by_frame)
-        colliding_frames.append([int(collides[people].any()) for people in rows_by_frame])
-        inside_vertices.append(buffer.add(inside_bits, "<u1"))
+    collisions = [_pack_collisions(buffer, scene, rows_by_frame) for scene in (before, after)]
+    moves = measure_moves(before, after, rows_by_frame)
     bodies = [
         _pack_body(buffer, before, after, rows[after.body_index[rows] == index], trans - centre)
         for index in np.unique(after.body_index[rows])
@@ -84,33 +92,28 @@ def write_page(
     description = {
         "title": title,
         "fps": after.fps,
-        "upright": to_y_up.ravel().tolist(),
+        "toYUp": to_y_up.ravel().tolist(),
         "floor": None if after.floor is None else after.floor - float(to_y_up[1] @ centre),
         "colours": MANNEQUINS,
         "tracks": after.tracks.tolist(),
-        "frames": [int(after.frames[people[0]]) for people in rows_by_frame],
-        "shots": [people.tolist() for people in rows_by_frame],
-        "collides": colliding_frames,
-        "buried": inside_vertices,
+        "frameNumbers": [int(after.frames[people[0]]) for people in rows_by_frame],
+        "rowsByFrame": [people.tolist() for people in rows_by_frame],
+        "collisions": collisions,
+        "moves": {"mean": buffer.add(moves.mean, "<f4"), "farthest": buffer.add(moves.farthest, "<f4")},
         "bodies": bodies,
     }
     with atomic_path(path) as scratch:
         scratch.write_text(_html(description, buffer), "utf-8")
 
 
-def _find_collisions(scene: PlacedRows, rows_by_frame: list[NDArray]) -> tuple[NDArray, NDArray]:
-    """Return a mask (N,) of the rows that are not clean, and their inside vertices as bits (N, V / 8)."""
-    has_surroundings = scene.together or scene.floor is not None
-    collides = ~examine(scene, scene if has_surroundings else None).clean
-    num_vertices = len(scene.bodies[0].template)
-    inside_bits = np.zeros((len(scene), (num_vertices + 7) // 8), np.uint8)
-    colliding_frames = [people for people in rows_by_frame if collides[people].any()]
-    with progress_bar(len(colliding_frames), "page") as bar:
-        for frame in threaded_map(lambda people: list(inside_in_frame(scene, people)), colliding_frames):
-            for row, _, is_inside in frame:
-                inside_bits[row] = np.packbits(is_inside, bitorder="little")
-            bar.update()
-    return collides, inside_bits
+def _pack_collisions(buffer: _Buffer, scene: PlacedRows, rows_by_frame: list[NDArray]) -> dict[str, Any]:
+    """Return the description of a scene's collisions."""
+    collisions = find_collisions(scene, rows_by_frame)
+    return {
+        "collides": buffer.add(collisions.collides, "<u1"),
+        "numInside": buffer.add(collisions.num_inside, "<u4"),
+        "markedBits": buffer.add(collisions.marked_bits, "<u1"),
+    }
 
 
 def _pack_body(buffer: _Buffer, before: PlacedRows, after: PlacedRows, rows: NDArray, trans: NDArray) -> dict[str, Any]:
@@ -134,15 +137,15 @@ def _pack_body(buffer: _Buffer, before: PlacedRows, after: PlacedRows, rows: NDA
         "parents": body.parents.tolist(),
         "arrays": {
             "faces": buffer.add(body.faces, "<u4"),
-            "mean": buffer.add(morphs.mean_vertices, "<f4"),
-            "targets": buffer.add(morphs.targets, QUANTISED),
-            "amounts": buffer.add(morphs.weights, QUANTISED),
+            "meanVertices": buffer.add(morphs.mean_vertices, "<f4"),
+            "morphTargets": buffer.add(morphs.targets, QUANTISED),
+            "morphWeights": buffer.add(morphs.weights, QUANTISED),
             "skinJoints": buffer.add(skinning_joints, "<u1"),
             "skinWeights": buffer.add(np.take_along_axis(body.weights, skinning_joints, axis=1), "<f4"),
-            "joints": buffer.add(rest_joints, QUANTISED),
-            "shapeOf": buffer.add(shape_index, "<u4"),
-            "turns": buffer.add(encode(rotvecs, "quaternions-xyzw"), QUANTISED),
-            "places": buffer.add(trans[:, rows], "<f4"),
+            "restJoints": buffer.add(rest_joints, QUANTISED),
+            "shapeIndex": buffer.add(shape_index, "<u4"),
+            "quaternions": buffer.add(encode(rotvecs, "quaternions-xyzw"), QUANTISED),
+            "trans": buffer.add(trans[:, rows], "<f4"),
         },
     }
 
@@ -157,5 +160,5 @@ def _html(description: dict[str, Any], buffer: _Buffer) -> str:
     data = base64.b64encode(gzip.compress(payload, compresslevel=6, mtime=0)).decode()
 
     head, middle, tail = (ASSETS / "viewer.html").read_text("utf-8").split("<!-- part -->")
-    scripts = [(ASSETS / name).read_text("utf-8") for name in ("three.min.js", "viewer.js")]
+    scripts = [(ASSETS / name).read_text("utf-8") for name in SCRIPTS]
     return head + data + middle + "".join(f"<script>{script}</script>" for script in scripts) + tail

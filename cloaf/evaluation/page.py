@@ -6,7 +6,7 @@ Every function that builds a part of the page returns HTML, and escapes any text
 import base64
 from html import escape
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -20,7 +20,7 @@ from cloaf.errors import InputError
 from cloaf.evaluation.accuracy import mesh_distances
 from cloaf.evaluation.comparison import Comparison
 from cloaf.evaluation.reports import PerPerson
-from cloaf.evaluation.tables import FIGURES, LEGEND, Table, comparison_table, source_titles
+from cloaf.evaluation.tables import FIGURES, Table, comparison_table, source_titles
 from cloaf.evaluation.testset import TestSet
 from cloaf.io.atomic import atomic_path
 from cloaf.io.images import encode_jpeg
@@ -34,18 +34,44 @@ PEOPLE_PER_RANKING = 3
 JPEG_QUALITY = 85
 MODEL_COLORS = {"before": BLUE, "after": GREEN, "trained": GREEN}
 PEOPLE_LEGEND = "The front is the camera's view. Vertices inside the body show through it in red."
+MEANINGS = {
+    "MPJPE": "The mean error of the joints.",
+    "P-MPJPE": "The same after Procrustes alignment of each frame.",
+    "PVE": "The mean error of the vertices.",
+    "Accel": "The mean error of the joints' acceleration.",
+    "PCK": "The share of limb keypoints that are hit to within a tenth of the person's box. Higher is better.",
+    "Col.Rate@0": "The share of bodies with any vertex inside themselves.",
+    "Col.Rate@100": "The share of bodies with over 100 vertices inside themselves.",
+    "Col.Depth": "The exact repair's mean vertex move, over all bodies.",
+    "change": "After minus before. It is called better or worse only if its interval is reliable and excludes zero.",
+    "repaired": "The trained model's predictions, once their collisions are repaired.",
+    "labels": "How often the labelled poses themselves collide.",
+}
+"""What the tables' rows and columns mean, by their titles without a unit."""
+
+
+class _Section(NamedTuple):
+    """A part of the page that the list of contents leads to. The name and the heading are plain text."""
+
+    name: str
+    heading: str
+    html: str
 
 
 def write_page(path: Path, figures: dict[str, Any], comparisons: dict[str, Comparison], curves: Curves) -> None:
     """Write the page, which needs no other file and runs no script. `figures` are as `workflows.compare` returns."""
-    parts = [_introduction(*source_titles(figures)), _tag("p", LEGEND, "note")]
-    for set_name, set_figures in figures["sets"].items():
-        parts.append(_table_section(comparison_table(set_name, set_figures)))
+    tables = {name: comparison_table(name, set_figures) for name, set_figures in figures["sets"].items()}
+    sections = [_Section(name, table.heading, _table_with_notes(table)) for name, table in tables.items()]
+    sections.append(_Section("Terms", "Terms", _terms(list(tables.values()))))
     if curves:
-        parts.append(_curves_section(curves))
+        sections.append(_Section("Training curves", "Training curves", _charts(curves)))
     people = "".join(_people_sections(set_name, comparison) for set_name, comparison in comparisons.items())
     if people:
-        parts += [_tag("h2", "People"), _tag("p", PEOPLE_LEGEND, "note"), people]
+        sections.append(_Section("People", "People", _tag("p", PEOPLE_LEGEND, "note") + people))
+
+    parts = [_introduction(*source_titles(figures)), _contents(sections)]
+    for number, section in enumerate(sections):
+        parts += [f'<h2 id="section-{number}">{escape(section.heading)}</h2>', section.html]
 
     template = (ASSETS / "report.html").read_text(encoding="utf-8")
     page = template.replace("<!-- content -->", "\n".join(parts))
@@ -65,14 +91,31 @@ def _introduction(baseline: str | None, model: str) -> str:
     return _tag("h1", title) + "\n" + _tag("p", text)
 
 
-def _table_section(table: Table) -> str:
-    """Return a table with its heading and its notes."""
+def _contents(sections: list[_Section]) -> str:
+    """Return a link to each section. The anchors are numbers, since a set's name is the user's text."""
+    links = [f'<a href="#section-{number}">{escape(section.name)}</a>' for number, section in enumerate(sections)]
+    return _tag("nav", "\n".join(links))
+
+
+def _terms(tables: list[Table]) -> str:
+    """Return the meanings of the rows and the columns that some tables have."""
+    titles = set()
+    for table in tables:
+        column_titles, *rows = table.rows
+        titles.update(column_titles)
+        titles.update(row[0].partition(" (")[0] for row in rows)
+    entries = [_tag("dt", title) + _tag("dd", meaning) for title, meaning in MEANINGS.items() if title in titles]
+    return _tag("dl", "\n".join(entries))
+
+
+def _table_with_notes(table: Table) -> str:
+    """Return a table, and its notes below it."""
     titles, *rows = table.rows
     change_column = titles.index("change") if "change" in titles else None
     head = _tag("thead", _table_row(titles, "th", change_column))
     body = _tag("tbody", "\n".join(_table_row(row, "td", change_column) for row in rows))
     notes = [_tag("p", escape(note), "note") for note in table.notes]
-    return "\n".join([_tag("h2", escape(table.heading)), _tag("div", _tag("table", head + body), "scrolls"), *notes])
+    return "\n".join([_tag("table", head + body), *notes])
 
 
 def _table_row(row: list[str], cell_tag: str, change_column: int | None) -> str:
@@ -85,7 +128,7 @@ def _table_row(row: list[str], cell_tag: str, change_column: int | None) -> str:
     return _tag("tr", _tag("th", cells[0]) + "".join(_tag(cell_tag, cell) for cell in cells[1:]))
 
 
-def _curves_section(curves: Curves) -> str:
+def _charts(curves: Curves) -> str:
     """Return a chart for each logged value."""
     charts = []
     for name, points in curves.items():
@@ -93,7 +136,7 @@ def _curves_section(curves: Curves) -> str:
         title = f"val {figure.title} ({figure.unit})" if figure else name
         steps, values = points.T
         charts.append(_tag("figure", _tag("figcaption", escape(title)) + line_chart(steps, values)))
-    return _tag("h2", "Training curves") + _tag("div", "\n".join(charts), "curves")
+    return _tag("div", "\n".join(charts), "curves")
 
 
 def _people_sections(set_name: str, comparison: Comparison) -> str:
@@ -153,12 +196,12 @@ def _person_card(comparison: Comparison, row: int) -> str:
 
     image_name = _tag("b", escape(text_of(test_set.dataset.records.image[row])))
     figures = _person_figures([outcome.per_person for outcome in outcomes.values()], row)
-    caption = _tag("figcaption", f"{image_name}<br>{figures}")
+    caption = _tag("figcaption", image_name + _tag("p", figures))
     return _tag("figure", caption + _tag("div", "".join(pictures), "views"), "person")
 
 
 def _person_figures(models: list[PerPerson], row: int) -> str:
-    """Return one person's figures under each model, as a line such as `P-MPJPE 61.0 → 58.2 mm`."""
+    """Return one person's figures under each model, in lines such as `P-MPJPE 61.0 → 58.2 mm`."""
     parts = []
     for name in ("pa_mpjpe", "collision_depth"):
         figure = FIGURES[name]
@@ -170,7 +213,7 @@ def _person_figures(models: list[PerPerson], row: int) -> str:
     if labelled is not None and labelled[row]:
         hits = " → ".join(str(per_person["pck_hits"][row]) for per_person in models)
         parts.append(f"keypoints hit {hits} of {labelled[row]}")
-    return "; ".join(parts)
+    return "<br>".join(parts)
 
 
 def _crop_picture(test_set: TestSet, row: int) -> str:

@@ -8,10 +8,6 @@ from cloaf.evaluation.reports import Report
 NO_VALUE = "-"
 RATE_PREFIX = "collision_rate_"
 """Col.Rate@C is named by this and its threshold. A report holds the rates together, under `collision_rate`."""
-LEGEND = (
-    "Col.Rate@C is the share of bodies with over C vertices inside themselves. "
-    "Col.Depth is the exact repair's mean vertex move, over all bodies."
-)
 
 
 class Figure(NamedTuple):

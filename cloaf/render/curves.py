@@ -27,8 +27,9 @@ def line_chart(steps: Float[NDArray, " N"], values: Float[NDArray, " N"]) -> str
     if len(steps) > 1:
         labels[LEFT, HEIGHT - 5, "start"] = f"{steps[0]:.0f}"
     texts = [f'<text x="{x}" y="{y:.1f}" text-anchor="{side}">{text}</text>' for (x, y, side), text in labels.items()]
+    spoken = f"from {values[0]:.3g} to {values[-1]:.3g} at step {steps[-1]:.0f}"
     return (
-        f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" font-size="12" fill="#556">'
+        f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{spoken}" font-size="12" fill="#556">'
         f'<path d="M{LEFT} {TOP}V{BOTTOM}H{RIGHT}" fill="none" stroke="#bbc"/>'
         f'<polyline points="{points}" fill="none" stroke="#2a62b8" stroke-width="1.5"/>'
         f'<circle cx="{xs[-1]:.1f}" cy="{ys[-1]:.1f}" r="2.5" fill="#2a62b8"/>'

@@ -157,7 +157,7 @@ def test_training_on_2d_labels_ends_with_the_table_the_page_and_the_cost_in_3d(s
     assert np.load(tmp_path / "before/renders.npz")["pa_mpjpe"].mean() == pytest.approx(renders["before"]["pa_mpjpe"])
 
     page = Page(tmp_path / "report.html")
-    assert all(address.startswith("data:") for address in page.addresses) and "script" not in page.tags
+    assert all(address.startswith(("data:", "#")) for address in page.addresses) and "script" not in page.tags
     assert "<i>&0.png" in page.text and "i" not in page.tags
     assert page.tags.count("img") == 6 * 5 and "polyline" in page.tags and "after, side" in page.text
 

@@ -6,6 +6,7 @@ data:
   train:
     lsp: {crops: 1}
     coco: {crops: 4}
+    crowds: {crops: 1}
     renders: {every: 2}
     # The shipped weights had these; docs/assets.md says how to make them.
     lsp_fits: {crops: 1, optional: true}

@@ -7,6 +7,7 @@ position, its confidence and its depth then all suffer by that sigma.
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS
 from cloaf.datasets.records import HIP_KEYPOINTS
@@ -27,6 +28,20 @@ BOTTOM_MARGIN = 0.15
 TILT_DEVIATION = 0.2
 """Of the slope of the depth's error across the crop."""
 
+# A limb on the far side of someone in profile is often hidden behind them.
+LIMBS = {5: [7, 9], 6: [8, 10], 11: [13, 15], 12: [14, 16]}
+"""From each shoulder and hip to the two keypoints that hang from it."""
+HIDING_RATES = {5: 0.6, 6: 0.6, 11: 0.24, 12: 0.24}
+"""The probability that each limb is hidden, if it is straight behind its twin."""
+FRONTAL_HIDING = 0.08
+"""The share of that probability which other things add from any side."""
+HIDDEN_SIGMA_RANGE = (0.04, 0.15)
+HIDDEN_SIGMA_FACTORS = torch.tensor([[1.0], [1.3]])
+INVENTED_PROBABILITY = 0.4
+"""That a hidden limb is found part of the way to where some other person has it."""
+ON_TWIN_PROBABILITY = 0.4
+"""That any other hidden limb is found on its twin."""
+
 
 def random_mask(probability: float, *shape: int) -> Tensor:
     """Return a mask in which each entry is True with this probability."""
@@ -38,7 +53,8 @@ def simulate_detections(
 ) -> Float[Tensor, "N 17 4"]:
     """Return x, y, depth and confidence as a detector would give them, from the true x, y and depth."""
     sigmas = _draw_sigmas(is_in_view)
-    positions = _draw_positions(keypoints[..., :2], sigmas, is_in_view)
+    positions, sigmas = _hide_far_limbs(keypoints, sigmas)
+    positions = _draw_positions(positions, sigmas, is_in_view)
     confidences = _draw_confidences(sigmas)
     depths = _draw_depths(keypoints[..., 2:], positions, sigmas, is_in_view)
     return torch.cat([positions.clamp(-1, 1), depths, confidences], dim=2)
@@ -52,6 +68,34 @@ def _draw_sigmas(is_in_view: Bool[Tensor, "N 17"]) -> Float[Tensor, "N 17 1"]:
     log_growth = 0.45 * difficulty + (0.4 + 0.3 * difficulty) * keypoint_difficulty
     sigmas = (MIN_SIGMA * log_growth.exp()).clamp_max(MAX_SIGMA)
     return torch.where(is_in_view[..., None], sigmas, OUT_OF_VIEW_SIGMA)
+
+
+def _hide_far_limbs(
+    keypoints: Float[Tensor, "N 17 3"], sigmas: Float[Tensor, "N 17 1"]
+) -> tuple[Float[Tensor, "N 17 2"], Float[Tensor, "N 17 1"]]:
+    """Return where a detector takes the keypoints to be, and their sigmas, once the body hides some of its limbs."""
+    count = len(keypoints)
+    true_positions = keypoints[..., :2]
+    positions = true_positions.clone()
+    sigmas = sigmas.clone()
+    for root, limb in LIMBS.items():
+        from_twin = normalize(keypoints[:, root] - keypoints[:, MIRRORED_KEYPOINTS[root]], dim=1)
+        farness = from_twin[:, 2, None, None].clamp_min(0).square()
+        is_hidden = torch.rand(count, 1, 1) < HIDING_RATES[root] * (farness + FRONTAL_HIDING)
+
+        least, most = HIDDEN_SIGMA_RANGE
+        hidden_sigmas = least * (most / least) ** torch.rand(count, 1, 1) * HIDDEN_SIGMA_FACTORS
+        sigmas[:, limb] = sigmas[:, limb].maximum(is_hidden * hidden_sigmas)
+
+        # The whole limb goes astray as one, and so still looks like a limb.
+        own = true_positions[:, limb]
+        anchor = true_positions[:, root, None]
+        invented = torch.lerp(own, anchor + (own - anchor).roll(1, dims=0), torch.rand(count, 1, 1))
+        twin = true_positions[:, MIRRORED_KEYPOINTS][:, limb]
+        mistaken = torch.where(random_mask(ON_TWIN_PROBABILITY, count, 1, 1), twin, own)
+        mistaken = torch.where(random_mask(INVENTED_PROBABILITY, count, 1, 1), invented, mistaken)
+        positions[:, limb] = torch.where(is_hidden, mistaken, own)
+    return positions, sigmas
 
 
 def _draw_positions(

@@ -9,7 +9,7 @@ from cloaf.body.model import Body
 from cloaf.body.shapes import convert_betas
 from cloaf.datasets.catalogue import DatasetSettings, open_dataset
 from cloaf.datasets.dataset import ImageDataset
-from cloaf.datasets.records import GENDERS, HIP_KEYPOINTS
+from cloaf.datasets.records import GENDERS, HIP_KEYPOINTS, Records
 from cloaf.errors import InputError
 from cloaf.io.bodies import chosen_path, hips_are_joints, load_body
 
@@ -40,6 +40,9 @@ def open_for_training(settings: DatasetSettings, body: Body, body_path: Path | N
         records.extra_keypoints2d[:] = 0
         records.keypoints3d[:] = 0
 
+    if settings.crop_focal_length:
+        _face_unknown_cameras(records, settings.crop_focal_length)
+
     is_rendered = dataset.folder is None  # The labels of a render are the body's own keypoints.
     if not is_rendered and records.keypoints2d[:, HIP_KEYPOINTS, 2].any() and hips_are_joints(body):
         log.warning(
@@ -49,6 +52,14 @@ def open_for_training(settings: DatasetSettings, body: Body, body_path: Path | N
             body.name,
         )
     return dataset
+
+
+def _face_unknown_cameras(records: Records, focal_length: float) -> None:
+    """Give each row that has no camera one that looks straight at its box, with a focal length in sides of that."""
+    rows = np.flatnonzero(~records.intrinsics.any(axis=(1, 2)))
+    records.intrinsics[rows, 0, 0] = records.intrinsics[rows, 1, 1] = focal_length * records.box[rows, 2]
+    records.intrinsics[rows, :2, 2] = records.box[rows, :2]
+    records.intrinsics[rows, 2, 2] = 1
 
 
 def _convert_shapes_to_neutral(dataset: ImageDataset, body: Body, body_path: Path | None) -> None:

@@ -38,6 +38,16 @@ class CropContext(NamedTuple):
     intrinsics: Float[Tensor, "N 3 3"]
     """Where they are not known, the focal length is the image's diagonal, and the principal point is its centre."""
 
+    @staticmethod
+    def facing(focal_lengths: Float[Tensor, " N"]) -> "CropContext":
+        """Internal: return the context of crops that are whole images, with crop coordinates for pixels.
+
+        The focal lengths are in crop sides.
+        """
+        centres = focal_lengths.new_zeros(len(focal_lengths), 2)
+        boxes = pad(centres, (0, 1), value=2.0)
+        return CropContext(boxes, image_sizes=centres + 2, intrinsics=pinhole_intrinsics(2 * focal_lengths, centres))
+
     @property
     def focal_lengths(self) -> Float[Tensor, " N"]:
         """Each image's focal length. If fx and fy differ it is their geometric mean, which a roll does not change."""
@@ -75,9 +85,22 @@ class CropContext(NamedTuple):
         from_centre = at_unit_depth - self.bbox_info[:, None, :2]
         return 2 * (from_centre @ self.intrinsics[:, :2, :2].mT) / self.boxes[:, None, 2:]
 
+    def pixels(self, coordinates: Float[Tensor, "N P 2"]) -> Float[Tensor, "N P 2"]:
+        """Internal: return the pixels of the whole images that lie at some crop coordinates."""
+        centres, sides = self.boxes[:, None].split([2, 1], dim=2)
+        return centres + coordinates * sides / 2
+
+    def unproject(self, coordinates: Float[Tensor, "N P 2"]) -> Float[Tensor, "N P 2"]:
+        """Internal: return the x and y, at a depth of one, of the rays through some crop coordinates."""
+        return _unproject(self.pixels(coordinates), self.intrinsics)
+
     def to(self, device: torch.device | str) -> "CropContext":
         """Return the context on a device."""
         return CropContext(*(column.to(device) for column in self))
+
+    def join(self, other: "CropContext") -> "CropContext":
+        """Internal: return the context of these crops, followed by another's."""
+        return CropContext(*(torch.cat(columns) for columns in zip(self, other, strict=True)))
 
     def take(self, rows: slice | Tensor) -> "CropContext":
         """Return the context of some of the crops."""

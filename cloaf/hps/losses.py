@@ -63,7 +63,7 @@ def _centre_on_hips(keypoints: Float[Tensor, "N 17 3"]) -> Float[Tensor, "N 17 3
     return keypoints - keypoints[:, HIPS].mean(dim=1, keepdim=True)
 
 
-def _mean_over(rows: Bool[Tensor, " N"], errors: Tensor) -> Tensor:
+def mean_over(rows: Bool[Tensor, " N"], errors: Tensor) -> Tensor:
     """Return the mean of errors (N, ...) over the rows of a mask, or zero if it has none."""
     row_means = errors.flatten(1).mean(dim=1)
     return (row_means * rows).sum() / rows.sum().clamp_min(1)
@@ -128,7 +128,7 @@ def _heatmap_loss(logits: Float[Tensor, "N 17 H W"], labels: Labels) -> Tensor:
     down = bilinear_weights(y, logits.shape[2])
     target = confidence * (down[..., None] * across[:, :, None]).flatten(2)
     cross_entropy = -(target * logits.flatten(2).log_softmax(dim=2)).sum(dim=2)
-    return _mean_over(labels.is_labelled, cross_entropy)
+    return mean_over(labels.is_labelled, cross_entropy)
 
 
 def keypoints2d_errors(projected: Tensor, keypoints2d: Tensor, distance: Distance) -> Tensor:
@@ -157,7 +157,7 @@ def _keypoints2d_loss(
         targets = torch.cat([targets, labels.batch.extra_keypoints2d], dim=1)
     errors = keypoints2d_errors(pinhole.project(keypoints, prediction.camera), targets, weights.distance)
     # Extra keypoints add to the sum and not to its divisor, so COCO's own count the same with them as without.
-    loss = _mean_over(labels.is_labelled, errors) * (targets.shape[1] / NUM_KEYPOINTS)
+    loss = mean_over(labels.is_labelled, errors) * (targets.shape[1] / NUM_KEYPOINTS)
     return loss * NUM_KEYPOINTS / SPIN_ROWS_2D if weights.averaging == "spin" else loss
 
 
@@ -166,8 +166,8 @@ def _keypoints3d_loss(keypoints: Float[Tensor, "N 17 3"], labels: Labels, weight
     target, confidence = labels.keypoints3d.split([3, 1], dim=2)
     errors = confidence * _penalty(_centre_on_hips(keypoints) - target, weights.distance)
     if weights.averaging == "spin":
-        return _mean_over(labels.has_keypoints3d, errors) * NUM_KEYPOINTS / SPIN_ROWS_3D
-    return _mean_over(labels.is_labelled, errors)
+        return mean_over(labels.has_keypoints3d, errors) * NUM_KEYPOINTS / SPIN_ROWS_3D
+    return mean_over(labels.is_labelled, errors)
 
 
 def _rotations_loss(body: Body, rotations: Float[Tensor, "N K 3 3"], labels: Labels) -> Tensor:
@@ -176,13 +176,13 @@ def _rotations_loss(body: Body, rotations: Float[Tensor, "N K 3 3"], labels: Lab
     num_used = body.joints_used(num_joints)
     unturned = identity(3, rotations).expand(count, num_joints - num_used, 3, 3)
     target = torch.cat([labels.rotations[:, :num_used], unturned], dim=1)
-    return _mean_over(labels.batch.has_pose, (rotations - target).square())
+    return mean_over(labels.batch.has_pose, (rotations - target).square())
 
 
-def _shape_loss(betas: Float[Tensor, "N B"], labels: Labels) -> Tensor:
+def shape_loss(betas: Float[Tensor, "N B"], labels: Labels) -> Tensor:
     """Return the mean squared error of the predicted betas."""
     target = _first_betas(labels.batch.betas, betas.shape[1])
-    return _mean_over(labels.batch.has_shape, (betas - target).square())
+    return mean_over(labels.batch.has_shape, (betas - target).square())
 
 
 def supervised_terms(
@@ -194,8 +194,8 @@ def supervised_terms(
         "keypoints2d": _keypoints2d_loss(body, prediction, keypoints, labels, pinhole, weights),
         "keypoints3d": _keypoints3d_loss(keypoints, labels, weights),
         "rotations": _rotations_loss(body, prediction.rotations, labels),
-        "shape": _shape_loss(prediction.betas, labels),
-        "camera": _mean_over(labels.is_labelled, camera_penalty(prediction.camera)),
+        "shape": shape_loss(prediction.betas, labels),
+        "camera": mean_over(labels.is_labelled, camera_penalty(prediction.camera)),
     }
     if prediction.heatmaps is not None:
         terms["heatmaps"] = _heatmap_loss(prediction.heatmaps, labels)
@@ -223,9 +223,9 @@ def detection_loss(keypoints: Float[Tensor, "N 17 4"], labels: Labels) -> Tensor
     depth_errors = visible * confidence3d * (depth - crop_units_per_metre * target_z).abs()
 
     confidence_errors = _confidence_errors(confidence, points.detach() - target, visible)
-    place_loss = _mean_over(labels.is_labelled, place_errors)
-    depth_loss = _mean_over(labels.is_labelled, depth_errors)
-    confidence_loss = _mean_over(labels.is_labelled, confidence_errors)
+    place_loss = mean_over(labels.is_labelled, place_errors)
+    depth_loss = mean_over(labels.is_labelled, depth_errors)
+    confidence_loss = mean_over(labels.is_labelled, confidence_errors)
     return place_loss + DEPTH_WEIGHT * depth_loss + CONFIDENCE_WEIGHT * confidence_loss
 
 

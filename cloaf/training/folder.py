@@ -20,7 +20,7 @@ from cloaf.training.settings import Recipe
 
 log = logging.getLogger(__name__)
 
-CONFIGS_VERSION = 3
+CONFIGS_VERSION = 4
 """Raised by each release that changes a shipped config. A checkpoint holds the version that its run began under."""
 REPORT_FILES = ("comparison.json", "report.html", "before", "after", "metrics.json", "collisions.png")
 """What the end of `train` and of `demo` writes about the final weights."""

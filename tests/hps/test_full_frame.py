@@ -263,7 +263,7 @@ def test_renders_give_their_cameras_and_older_shards_recover_them(body, monkeypa
 
 
 def test_projected_poses_give_their_cameras(body, motions):
-    projections = ProjectedPoses(ProjectionSettings(path=motions, count=32), body, np.zeros((0, 72), np.float32), 3.0)
+    projections = ProjectedPoses(ProjectionSettings(path=motions, count=32), body, np.zeros((0, 72), np.float32), True)
     _, batch = projections.draw()
     keypoints3d = body.keypoints(batch.pose, batch.betas)
     pixels = batch.box[:, None, :2] + batch.keypoints2d[..., :2] * batch.box[:, None, 2:] / 2

@@ -14,6 +14,7 @@ from cloaf.datasets.projected import ProjectedPoses, ProjectionSettings
 from cloaf.evaluation.metrics import procrustes_align
 from cloaf.hps.camera import project_to_crop
 from cloaf.hps.checkpoints import ModelSettings, build_model
+from cloaf.hps.losses import context_of
 from cloaf.hps.regressor import unit_range
 from cloaf.training.features import FeatureCache
 from tests.inference.test_inference import photograph
@@ -67,11 +68,12 @@ def test_movenet_finds_a_drawn_person_and_its_features_survive_the_cache(photo, 
 
 def test_the_lifter_undoes_projections_of_unseen_poses(photo, body, motions):
     keypoints, truth = ProjectedPoses(
-        ProjectionSettings(path=motions, count=64), body, np.zeros((0, 72), "f4"), 3.0
+        ProjectionSettings(path=motions, count=64), body, np.zeros((0, 72), "f4"), True
     ).draw()
-    prediction = photo.lifter(keypoints).prediction
+    context = context_of(truth)
+    prediction = photo.lifter(keypoints, context).prediction
     shown = truth.keypoints2d[..., 2] > 0
-    keypoints2d = project_to_crop(body.keypoints(*prediction[:2]), prediction.camera, 3.0)
+    keypoints2d = context.project(body.keypoints(*prediction[:2]), prediction.camera)
     assert (keypoints2d - truth.keypoints2d[..., :2]).norm(dim=2)[shown].median() < 0.05
     roots = Rotation.from_matrix(prediction.rotations[:, 0]).inv() * Rotation.from_rotvec(truth.pose[:, :3])
     assert np.median(roots.magnitude()) < 0.5
@@ -88,7 +90,7 @@ def test_blank_crops_give_finite_bodies(photo):
 )
 def test_the_recipes_train(config, words, downloads, run, refused, tmp_path):
     coco = f"{{path: {downloads[0]}/coco/person_keypoints.json, images: {downloads[0]}/coco/train2014, crops: 1}}"
-    others = "lsp_fits: {path: absent.json, optional: true}, coco: null, coco_fits: null"
+    others = "lsp_fits: {path: absent.json, optional: true}, coco: null, coco_fits: null, crowds: null"
     train = f"{{lsp: {coco}, {others}, renders: {{path: null, takes: 1}}}}"
     data = f"{{train: {train}, projected: {{path: null, count: 12}}, val: null, test: null}}"
     words = ["train", "--config", config, "--output", tmp_path, "--data", data, *words]

@@ -35,6 +35,9 @@ class UsageSettings(Settings):
     """Use only every n-th row."""
     crops: PositiveInt | None = None
     """Train on only this many augmented crops of each person, so that a frozen backbone's features can be cached."""
+    crop_focal_length: PositiveFloat | None = None
+    """For pictures that were cut out of larger ones: train as if a camera with this focal length, in sides of the
+    person's box, had looked straight at each person. Pictures that state their camera keep it."""
 
 
 class FileDatasetSettings(UsageSettings):

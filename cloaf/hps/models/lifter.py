@@ -1,4 +1,4 @@
-"""The *lifter*: from keypoints with rough depths to a body's pose, shape and camera.
+"""The *lifter*: from a person's keypoints and appearance to a body's pose, shape and camera.
 
 A first network gives the *guess*, an initial pose. Each later *stage* sees the residuals of that pose against the
 keypoints. It corrects the pose and the residuals, and predicts how uncertain each keypoint and each joint is. One step
@@ -17,21 +17,28 @@ from cloaf.body.model import Body
 from cloaf.body.per_device import without_autocast
 from cloaf.body.skeleton import NUM_KEYPOINTS, SHARED_JOINTS, descendants
 from cloaf.body.skinning import identity, rotation_jacobian
-from cloaf.hps.camera import camera_from_translation, estimate_translation, pinhole_intrinsics
+from cloaf.hps.camera import CropContext, estimate_translation
+from cloaf.hps.models.facing import NUM_CAMERA_FEATURES, FacingCamera
 from cloaf.hps.models.layers import HIP_KEYPOINTS, NUM_BETAS, NUM_JOINTS, constant, rot6d_to_rotmat, standing_rot6d
 from cloaf.hps.models.upright import NUM_FEATURES, UprightFeatures, centre_confidence, confidence_weights
 from cloaf.hps.regressor import Prediction
 
 FOCAL_LENGTH = 3.0
-"""In crop sides. A standing person is then about six metres away."""
-MIN_DISTANCE_M = 1.5
-MAX_DISTANCE_M = 30
+"""In crop sides, for a crop whose camera is not given. A standing person is then about six metres away."""
+MIN_CROP_SIDE_M = 0.5
+MAX_CROP_SIDE_M = 10
+"""What a crop may span at the person's distance."""
+MIN_KEYPOINT_DEPTH_M = 0.2
 
 _JOINT_OF_KEYPOINT = [15] * 5 + [13, 14, 16, 17, 18, 19, 0, 0, 1, 2, 4, 5]
 """The last joint that moves each keypoint: the head for the face, a collar for a shoulder, and so on."""
 _IK_JOINTS = [0, 1, 2, 3, 4, 5, 6, 12, 13, 14, 15, 16, 17, 18, 19]
 """The joints that inverse kinematics turns. It leaves out the ankles, the feet, the wrists and the upper spine."""
 LEFT_HIP = slice(11, 12)
+
+APPEARANCE_DROPOUT = 0.25
+"""The share of the people in a training step whose cues the lifter goes without."""
+CUE_SCALE = 0.4
 
 MAX_RESIDUAL_M = 0.4
 """Longer residuals saturate at this length, since the Jacobian holds only nearby."""
@@ -110,12 +117,31 @@ class _Stage(nn.Module):
         return hidden, outputs
 
 
+class _AppearanceReader(nn.Module):
+    """Turns a `Detection`'s appearance into a start for the hidden state, and into the betas to start from."""
+
+    def __init__(self, size: int, width: int) -> None:
+        super().__init__()
+        self.size = size
+        self.dropout = nn.Dropout1d(APPEARANCE_DROPOUT)
+        self.read = nn.Linear(size - NUM_BETAS, width, bias=False)
+
+    def forward(self, appearance: Float[Tensor, "N A"]) -> tuple[Float[Tensor, "N W"], Float[Tensor, "N 10"]]:
+        betas, cues = appearance.split([NUM_BETAS, self.size - NUM_BETAS], dim=1)
+        # The betas have a loss of their own, and the pose's losses must not bend them.
+        return CUE_SCALE * self.read(self.dropout(cues)), betas.detach().float()
+
+
 class Lifter(nn.Module):
     """The guess and its corrections. Only their MLPs follow autocast, and all geometry is in float32."""
 
-    def __init__(self, body: Body, width: int, depth: int, corrections: int) -> None:
+    def __init__(
+        self, body: Body, width: int, depth: int, corrections: int, full_frame: bool, appearance_size: int
+    ) -> None:
         super().__init__()
         self.body = body
+        self.read_camera = nn.Linear(NUM_CAMERA_FEATURES, width, bias=False) if full_frame else None
+        self.read_appearance = _AppearanceReader(appearance_size, width) if appearance_size else None
         self.guess = _Stage(NUM_FEATURES, width, depth, outputs=sum(_GUESS_SIZES))
         stages = [_Stage(_STAGE_INPUTS, width, depth=1, outputs=sum(_STAGE_SIZES)) for _ in range(corrections)]
         self.corrections = nn.ModuleList(stages)
@@ -129,41 +155,64 @@ class Lifter(nn.Module):
         self.adjustment_scales = constant([0.1, 0.1, 0.5])
         self.residual_scales = constant([1.0, 1.0, 0.3])
 
-    def forward(self, keypoints: Float[Tensor, "N 17 4"]) -> Lifted:
-        """Return the bodies for a `Detection`'s keypoints."""
+    def forward(
+        self,
+        keypoints: Float[Tensor, "N 17 4"],
+        context: CropContext | None = None,
+        appearance: Float[Tensor, "N A"] | None = None,
+    ) -> Lifted:
+        """Return the bodies for a `Detection`, in the context's cameras or else in distant ones."""
+        positions, depths, confidence = keypoints.float().split([2, 1, 1], dim=2)
+        if self.read_appearance is not None:
+            # The cues take the place of the depths, which did more harm than good against measured joints.
+            depths = torch.zeros_like(depths)
         # The confidence has a loss of its own, and the pose's losses must not bend it.
-        keypoints = torch.cat([keypoints[..., :3], keypoints[..., 3:].detach()], dim=2).float()
+        keypoints = torch.cat([positions, depths, confidence.detach()], dim=2)
+        if context is None:
+            context = CropContext.facing(keypoints.new_full((keypoints.shape[0],), FOCAL_LENGTH))
         with without_autocast(keypoints):
-            features, roll = self.upright(keypoints)
+            camera = FacingCamera.of(context)
+            faced = camera.view(keypoints, context)
+            features, roll = self.upright(faced)
 
-        guess = self._initial_estimate(features, roll, confidence=keypoints[..., 3])
+        guess = self._initial_estimate(features, roll, camera, appearance, confidence=keypoints[..., 3])
         estimate = guess
         for stage in self.corrections:
-            estimate = self._correct(stage, estimate, keypoints, roll)
+            estimate = self._correct(stage, estimate, faced, roll, camera)
 
         with without_autocast(keypoints):
-            keypoints3d = self.body.keypoints(estimate.rotations, estimate.betas)
-            translation = _fit_translation(keypoints3d, keypoints, estimate.keypoint_weights)
-        camera = camera_from_translation(translation, FOCAL_LENGTH)
-        prediction = Prediction(self._with_hands(estimate.rotations), estimate.betas, camera)
-        return Lifted(prediction, self._with_hands(guess.rotations))
+            rotations = _with_root_turned(estimate.rotations, camera.to_real)
+            keypoints3d = self.body.keypoints(rotations, estimate.betas)
+            translation = _fit_translation(keypoints3d, keypoints, estimate.keypoint_weights, context)
+            prediction = Prediction(self._with_hands(rotations), estimate.betas, context.camera(translation))
+            return Lifted(prediction, self._with_hands(_with_root_turned(guess.rotations, camera.to_real)))
 
-    def _initial_estimate(self, features: Tensor, roll: Tensor, confidence: Float[Tensor, "N 17"]) -> _Estimate:
+    def _initial_estimate(
+        self, features: Tensor, roll: Tensor, camera: FacingCamera, appearance: Tensor | None, confidence: Tensor
+    ) -> _Estimate:
         """Return the guess."""
-        hidden, outputs = self.guess(features)
+        hidden: Tensor | float = 0.0
+        seen_betas: Tensor | float = 0.0
+        if self.read_appearance is not None and appearance is not None:
+            hidden, seen_betas = self.read_appearance(appearance)
+        if self.read_camera is not None:
+            hidden = hidden + self.read_camera(camera.features(roll))
+
+        hidden, outputs = self.guess(features, hidden)
         with without_autocast(features):
             pose_6d, betas = outputs.split(_GUESS_SIZES, dim=1)
             rotations = rot6d_to_rotmat(self.standing + pose_6d.unflatten(1, (SHARED_JOINTS, 3, 2)))
             # The network saw the person upright, so the root gets the roll back.
-            root = roll @ rotations[:, 0]
-            rotations = torch.cat([root[:, None], rotations[:, 1:]], dim=1)
-        return _Estimate(hidden, rotations, betas, confidence_weights(confidence))
+            rotations = _with_root_turned(rotations, roll)
+        return _Estimate(hidden, rotations, seen_betas + betas, confidence_weights(confidence))
 
-    def _correct(self, stage: nn.Module, estimate: _Estimate, keypoints: Tensor, roll: Tensor) -> _Estimate:
+    def _correct(
+        self, stage: nn.Module, estimate: _Estimate, keypoints: Tensor, roll: Tensor, camera: FacingCamera
+    ) -> _Estimate:
         """Return the estimate after one stage of the network and its step of inverse kinematics."""
         confidence = keypoints[..., 3:]
         with without_autocast(keypoints):
-            linear = self._linearise(estimate, keypoints)
+            linear = self._linearise(estimate, keypoints, camera)
             residuals = _residuals(linear, keypoints)
             features = _stage_features(linear.keypoints3d, residuals.detach(), confidence, roll)
 
@@ -187,17 +236,23 @@ class Lifter(nn.Module):
         return _Estimate(hidden, rotations, estimate.betas + betas_change, inverse_variances)
 
     @torch.no_grad()
-    def _linearise(self, estimate: _Estimate, keypoints: Tensor) -> _Linearisation:
+    def _linearise(self, estimate: _Estimate, keypoints: Tensor, camera: FacingCamera) -> _Linearisation:
         """Return an estimate's keypoints before the camera that fits it best, and their Jacobian."""
         keypoints3d, skeleton = self.body.keypoints_and_skeleton(estimate.rotations, estimate.betas)
-        translation = _fit_translation(keypoints3d, keypoints, estimate.keypoint_weights)
+        translation = _fit_translation(keypoints3d, keypoints, estimate.keypoint_weights, camera.context)
         shift, distance = translation[:, None].split([2, 1], dim=2)
-        metres_per_unit = (keypoints3d[..., 2:] + distance) / (2 * FOCAL_LENGTH)
+        depths = (keypoints3d[..., 2:] + distance).clamp_min(MIN_KEYPOINT_DEPTH_M)
+        metres_per_unit = depths / (2 * camera.focal_lengths[:, None, None])
 
         # Each keypoint is taken to move rigidly with one bone, and so with every joint above that.
         levers = keypoints3d[:, None] - skeleton.joints[:, :SHARED_JOINTS, None]
         levers = levers * self.joint_moves_keypoint[..., None]
         jacobian = rotation_jacobian(skeleton.orientations[:, :SHARED_JOINTS], levers)
+        if self.read_camera is not None:
+            # From close by, a move in depth also shows in the picture. Only one along the keypoint's ray does not.
+            rays = (keypoints3d[..., :2] + shift) / depths
+            moves = jacobian.unflatten(2, (NUM_KEYPOINTS, 3))
+            jacobian = (moves - moves[..., 2:] * pad(rays, (0, 1))[:, None]).flatten(2)
         return _Linearisation(keypoints3d + pad(shift, (0, 1)), metres_per_unit, jacobian)
 
     def _adjust_residuals(self, residuals: Tensor, adjustments: Tensor, roll: Tensor) -> Float[Tensor, "N 17 3"]:
@@ -212,13 +267,22 @@ class Lifter(nn.Module):
         return self.body.joint_rotations(rotations)[:, :NUM_JOINTS]
 
 
-def _fit_translation(keypoints3d: Tensor, keypoints: Tensor, weights: Tensor) -> Float[Tensor, "N 3"]:
+def _with_root_turned(rotations: Float[Tensor, "N J 3 3"], turn: Float[Tensor, "N 3 3"]) -> Float[Tensor, "N J 3 3"]:
+    """Return the joint rotations of bodies that are turned as a whole."""
+    root = turn @ rotations[:, 0]
+    return torch.cat([root[:, None], rotations[:, 1:]], dim=1)
+
+
+def _fit_translation(
+    keypoints3d: Tensor, keypoints: Tensor, weights: Tensor, context: CropContext
+) -> Float[Tensor, "N 3"]:
     """Return the translation in metres that puts a body's keypoints on the detected ones, at a sensible distance."""
-    # With these intrinsics, pixels are crop coordinates.
-    focal = keypoints3d.new_full((len(keypoints3d),), 2 * FOCAL_LENGTH)
-    intrinsics = pinhole_intrinsics(focal, centre=keypoints3d.new_zeros(len(keypoints3d), 2))
-    shift, distance = estimate_translation(keypoints3d, keypoints[..., :2], weights, intrinsics).split([2, 1], dim=1)
-    return torch.cat([shift, distance.clamp(MIN_DISTANCE_M, MAX_DISTANCE_M)], dim=1)
+    translation = estimate_translation(keypoints3d, context.pixels(keypoints[..., :2]), weights, context.intrinsics)
+    # At a depth of one, the box has this centre and this side.
+    centre, side = context.bbox_info.split([2, 1], dim=1)
+    depth = translation[:, 2:]
+    sensible_depth = (depth * side).clamp(MIN_CROP_SIDE_M, MAX_CROP_SIDE_M) / side
+    return translation + (sensible_depth - depth) * pad(centre, (0, 1), value=1.0)
 
 
 def _residuals(linear: _Linearisation, keypoints: Float[Tensor, "N 17 4"]) -> Float[Tensor, "N 17 3"]:

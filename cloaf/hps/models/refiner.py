@@ -2,6 +2,9 @@
 
 The *limb keypoints* are COCO's last twelve, from the shoulders to the ankles. A keypoint's *twin* is the same one on
 the other side of the body. The face's five keypoints stay as MoveNet found them.
+
+Keypoints say little of which way a limb points in depth, and nothing of a person's build. So the refiner may also hand
+on the *appearance*: the betas that it sees, followed by a few learned cues from the pixels around each limb keypoint.
 """
 
 from typing import NamedTuple
@@ -14,7 +17,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pix
 from cloaf.body.per_device import without_autocast
 from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS, NUM_KEYPOINTS
 from cloaf.hps.models.heatmaps import cell_centres, gaussian, gaussian_heatmaps, soft_argmax
-from cloaf.hps.models.layers import constant
+from cloaf.hps.models.layers import NUM_BETAS, constant
 from cloaf.hps.models.movenet import DEEP_CHANNELS, DEEP_SIZE, MIDDLE_CHANNELS, Maps
 
 FACE_KEYPOINTS = slice(LIMB_KEYPOINTS.start)
@@ -41,6 +44,8 @@ class Detection(NamedTuple):
     """Crop coordinates; the depth behind the hips in the same unit, zero in the face; a confidence in [0, 1]."""
     heatmaps: Float[Tensor, "N 17 32 32"]
     """Logits over the crop."""
+    appearance: Float[Tensor, "N A"] | None = None
+    """Zeros stand for a person of whom only keypoints are known."""
 
 
 class _Peaks(NamedTuple):
@@ -71,10 +76,31 @@ class _ConvBlock(nn.Module):
         return x + self.layers(x)
 
 
+class _AppearanceHead(nn.Module):
+    """Reads a `Detection`'s appearance from the features at the limb keypoints."""
+
+    def __init__(self, width: int, cues: int) -> None:
+        super().__init__()
+        self.shape = nn.Linear(width, NUM_BETAS)
+        nn.init.zeros_(self.shape.weight)
+        # So few cues leave the lifter little room to know the training photos by heart.
+        self.cues = nn.Parameter(torch.randn(NUM_LIMB_KEYPOINTS, width, cues) / width**0.5)
+
+    def forward(self, features_at_peaks: Float[Tensor, "N 12 C"]) -> Float[Tensor, "N A"]:
+        betas = self.shape(features_at_peaks.mean(dim=1))
+        cues = torch.einsum("nkc,kca->nka", features_at_peaks, self.cues)
+        return torch.cat([betas, cues.flatten(1)], dim=1)
+
+
+def appearance_size(cues: int) -> int:
+    """Return the length of the appearance, with so many cues for each limb keypoint. With none there is none."""
+    return NUM_BETAS + NUM_LIMB_KEYPOINTS * cues if cues else 0
+
+
 class Refiner(nn.Module):
     """Adds a correction to the logarithm of MoveNet's heat maps, and reads the keypoints from the result."""
 
-    def __init__(self, width: int, dropout: float) -> None:
+    def __init__(self, width: int, dropout: float, cues: int) -> None:
         super().__init__()
         # These bring each of MoveNet's maps to one width. `heat` also reads a map of the peaks that MoveNet chose.
         self.heat = _input_projection(2 * NUM_KEYPOINTS * SUBCELLS, width, dropout=0)
@@ -93,6 +119,7 @@ class Refiner(nn.Module):
         self.swap = nn.Conv2d(width, NUM_LIMB_KEYPOINTS, kernel_size=1)  # How far to take the twin's heat instead.
         self.readout = nn.Parameter(torch.zeros(NUM_LIMB_KEYPOINTS, width, 2))  # A depth, and a confidence's logit.
         self.trust = nn.Linear(3, 1)  # It adds to that logit, from three cues of how clear the peak is.
+        self.appearance = _AppearanceHead(width, cues) if cues else None
         self.twins = constant(MIRRORED_KEYPOINTS[LIMB_KEYPOINTS])
 
         # An untrained refiner then nearly repeats MoveNet.
@@ -117,9 +144,14 @@ class Refiner(nn.Module):
             limb_logits = (limb_heat + MIN_HEAT).log() + logit_changes
             face_logits = (heat[:, FACE_KEYPOINTS] + MIN_HEAT).log()
 
-            limbs = self._limb_keypoints(limb_logits, features.float(), maps.keypoints)
-            face = _face_keypoints(maps.keypoints)
-            return Detection(torch.cat([face, limbs], dim=1), torch.cat([face_logits, limb_logits], dim=1))
+            peaks = _strongest_peaks(limb_logits)
+            features_at_peaks = _features_at(peaks, features.float())
+            limbs = self._limb_keypoints(peaks, features_at_peaks, maps.keypoints)
+            return Detection(
+                keypoints=torch.cat([_face_keypoints(maps.keypoints), limbs], dim=1),
+                heatmaps=torch.cat([face_logits, limb_logits], dim=1),
+                appearance=None if self.appearance is None else self.appearance(features_at_peaks),
+            )
 
     def _features(self, maps: Maps, chosen_peaks: Float[Tensor, "N 17 32 32"]) -> Float[Tensor, "N C 16 16"]:
         """Return the features that all of the refiner's outputs are read from."""
@@ -131,11 +163,9 @@ class Refiner(nn.Module):
         return self.local(fine + interpolate(coarse, scale_factor=2, mode="bilinear"))
 
     def _limb_keypoints(
-        self, logits: Tensor, features: Tensor, movenet_keypoints: Float[Tensor, "N 17 3"]
+        self, peaks: _Peaks, features_at_peaks: Float[Tensor, "N 12 C"], movenet_keypoints: Float[Tensor, "N 17 3"]
     ) -> Float[Tensor, "N 12 4"]:
-        """Return the position, depth and confidence of each limb keypoint, from its heat map's logits."""
-        peaks = _strongest_peaks(logits)
-
+        """Return the position, depth and confidence of each limb keypoint, from its heat map's peak."""
         # MoveNet places a peak more finely than these maps can. So where it has the same one, as this keypoint or as
         # its twin, the two positions are averaged.
         candidates = torch.stack([movenet_keypoints[:, LIMB_KEYPOINTS], movenet_keypoints[:, self.twins]])
@@ -146,9 +176,6 @@ class Refiner(nn.Module):
         weighted_sum = peaks.positions + MOVENET_POSITION_WEIGHT * (agreements * candidate_positions).sum(dim=0)
         positions = weighted_sum / (1 + MOVENET_POSITION_WEIGHT * agreement)
 
-        # The depth and the confidence are read at the peak, and their losses must not move it.
-        pooling_weights = avg_pool2d(peaks.distributions, 2, divisor_override=1).detach()
-        features_at_peaks = pooling_weights.flatten(2) @ features.flatten(2).mT
         depths, confidence_logits = (features_at_peaks[..., None] * self.readout).sum(dim=2).split(1, dim=2)
         hip_depth = depths[:, HIPS_AMONG_LIMBS].mean(dim=1, keepdim=True)
         cues = torch.cat([peaks.masses.detach()[..., None], agreement, candidate_scores[0]], dim=2)
@@ -162,6 +189,12 @@ class Refiner(nn.Module):
 def _input_projection(channels: int, width: int, dropout: float) -> nn.Module:
     conv = nn.Conv2d(channels, width, kernel_size=1, bias=False)
     return nn.Sequential(nn.Dropout2d(dropout), conv, nn.BatchNorm2d(width))
+
+
+def _features_at(peaks: _Peaks, features: Float[Tensor, "N C 16 16"]) -> Float[Tensor, "N K C"]:
+    """Return the mean of the features under each peak. The losses of what is read from them do not move the peak."""
+    pooling_weights = SUBCELLS * avg_pool2d(peaks.distributions, 2).detach()
+    return pooling_weights.flatten(2) @ features.flatten(2).mT
 
 
 def _face_keypoints(movenet_keypoints: Float[Tensor, "N 17 3"]) -> Float[Tensor, "N 5 4"]:

@@ -10,11 +10,12 @@ from typing import Any
 import torch
 
 from cloaf.errors import InputError
-from cloaf.hps.checkpoints import build_model
+from cloaf.hps.checkpoints import SHIPPED_REGRESSORS, ModelSettings, build_model
 from cloaf.hps.models.photo import PhotoRegressor
 from cloaf.io.configs import read_config, validate
 from cloaf.training.devices import lightning_arguments
 from cloaf.training.flags import flag_pairs, with_text_quoted
+from cloaf.training.folder import CONFIGS_VERSION, read_run
 from cloaf.training.recipes.photo import PhotoTask
 from cloaf.training.recipes.regressor import RegressorRecipe, RegressorTask
 from cloaf.training.run import fit
@@ -83,12 +84,26 @@ def build_task(recipe: Recipe) -> Task:
         return _task_class(recipe.recipe)(recipe, body)
 
     # Only its checkpoint may say what kind of regressor it is, so the network comes before the task.
-    model = build_model(recipe.model, body)
+    model = build_model(_model_settings(recipe), body)
     if isinstance(model.network, PhotoRegressor):
         return PhotoTask(recipe, body, model)
     if recipe.model.cache_features or recipe.data.projected:
         raise InputError("`model.cache_features` and `data.projected` need a photo regressor; leave them out")
     return RegressorTask(recipe, body, model)
+
+
+def _model_settings(recipe: RegressorRecipe) -> ModelSettings:
+    """Return what a run's network is built from.
+
+    That is its starting checkpoint, unless an earlier release began it from a shipped regressor. The regressor of that
+    name may have other layers now, so the run's own checkpoint stands in.
+    """
+    if str(recipe.model.checkpoint) not in SHIPPED_REGRESSORS:
+        return recipe.model
+    run = read_run(recipe)
+    if run is None or run.configs_version == CONFIGS_VERSION:
+        return recipe.model
+    return recipe.model.model_copy(update={"checkpoint": recipe.last_checkpoint})
 
 
 def train_recipe(recipe: Recipe) -> Path:

@@ -12,6 +12,7 @@ import torch
 from jaxtyping import Float, UInt8
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from cloaf.body.model import Body
 from cloaf.body.per_device import without_autocast
@@ -20,16 +21,21 @@ from cloaf.datasets.crops import Sample
 from cloaf.datasets.kinds.rendered import RenderedSettings
 from cloaf.datasets.projected import ProjectedPoses
 from cloaf.errors import InputError
-from cloaf.hps.camera import CropContext, DistantCamera
+from cloaf.hps.camera import CropContext
 from cloaf.hps.checkpoints import Model
-from cloaf.hps.losses import Labels, detection_loss, guess_loss
+from cloaf.hps.losses import Labels, context_of, detection_loss, guess_loss, mean_over, shape_loss
+from cloaf.hps.models.layers import NUM_BETAS
+from cloaf.hps.models.lifter import Lifted
 from cloaf.hps.models.movenet import Maps
 from cloaf.hps.models.photo import PhotoRegressor
 from cloaf.hps.models.refiner import Detection
-from cloaf.hps.regressor import Prediction, unit_range
+from cloaf.hps.regressor import Prediction, pinhole_of, unit_range
 from cloaf.training.features import FeatureCache
 from cloaf.training.objective import Terms
 from cloaf.training.recipes.regressor import RegressorRecipe, RegressorTask
+
+SEEN_SHAPE_WEIGHT = 5
+"""Beside the weight of the shape. The refiner's features must make room for the build, and the keypoints dominate."""
 
 
 class PhotoTask(RegressorTask):
@@ -44,7 +50,7 @@ class PhotoTask(RegressorTask):
         self.projections = None
         if recipe.data.projected:
             poses = self._poses_labelled_in_photos()
-            self.projections = ProjectedPoses(recipe.data.projected, body, poses, self.network.focal_length)
+            self.projections = ProjectedPoses(recipe.data.projected, body, poses, self.network.full_frame)
 
     def losses(self, batch: Sample) -> Terms:
         """Return the weighted terms for a batch of crops, and for the projected poses that are drawn to join it."""
@@ -52,26 +58,27 @@ class PhotoTask(RegressorTask):
         detection = self.network.refiner(maps)
 
         # The images' keypoints and the projected ones go through the lifter and the flow as one batch.
-        keypoints = detection.keypoints
+        context = context_of(batch)
+        projected_keypoints = detection.keypoints[:0]
         projected = None
         if self.projections:
             projected_keypoints, projected = self.projections.draw()
-            keypoints = torch.cat([keypoints, projected_keypoints.to(self.device)])
+            projected_keypoints = projected_keypoints.to(self.device)
             projected = Sample(*(column.to(self.device) for column in projected))
-        lifted = self.network.lifter(keypoints)
-        initial = self._initial_prediction(batch.image, maps, keypoints[len(batch.image) :])
+            context = context.join(context_of(projected))
+        lifted = _lift_together(self.network, detection, projected_keypoints, context)
+        initial = self._initial_prediction(batch.image, maps, projected_keypoints, context)
 
         supervised_loss = partial(
             self._all_supervised_terms, guess=lifted.guess, detection=detection, batch=batch, projected=projected
         )
-        pinhole = DistantCamera(self.network.focal_length)
-        with without_autocast(keypoints):
-            return self.objective.terms(lifted.prediction, pinhole, initial, supervised_loss)
+        with without_autocast(batch.image):
+            return self.objective.terms(lifted.prediction, pinhole_of(self.network, context), initial, supervised_loss)
 
     def predict(self, crops: UInt8[Tensor, "N 3 S S"], context: CropContext | None = None) -> Prediction:
         """Return the network's prediction for some crops of the validation set, which are cached too."""
         if self.feature_cache:
-            return self.network.from_maps(self.feature_cache(crops))
+            return self.network.from_maps(self.feature_cache(crops), context)
         return self.network.predict(crops, context)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -91,7 +98,10 @@ class PhotoTask(RegressorTask):
         for_images = _take_rows(prediction, image_rows)._replace(heatmaps=detection.heatmaps)
         labels = Labels.of(self.body, batch, for_images.betas)
         terms = self._lifter_terms(for_images, guess[image_rows], labels)
-        terms["detections"] = self.recipe.loss.supervised.detections * detection_loss(detection.keypoints, labels)
+        weights = self.recipe.loss.supervised
+        terms["detections"] = weights.detections * detection_loss(detection.keypoints, labels)
+        if detection.appearance is not None:
+            terms["build"] = weights.shape * _build_loss(detection.appearance[:, :NUM_BETAS], for_images.betas, labels)
 
         if self.projections and projected is not None:
             projected_rows = slice(len(batch.image), None)
@@ -108,15 +118,16 @@ class PhotoTask(RegressorTask):
         return self.supervised_terms(prediction, labels) | {"guess": guess_term}
 
     @torch.no_grad()
-    def _initial_prediction(self, crops: Tensor, maps: Maps, projected_keypoints: Tensor) -> Prediction | None:
+    def _initial_prediction(
+        self, crops: Tensor, maps: Maps, projected_keypoints: Tensor, context: CropContext
+    ) -> Prediction | None:
         """Return the starting network's prediction for the images and the projected poses, if the loss needs it."""
         if self.initial_network is None:
             return None
         network = cast(PhotoRegressor, self.initial_network.on(self.device))
         if self._backbone_trains:  # A frozen one gives both networks the same maps.
             maps = network.backbone(unit_range(crops))
-        keypoints = torch.cat([network.refiner(maps).keypoints, projected_keypoints])
-        return network.lifter(keypoints).prediction
+        return _lift_together(network, network.refiner(maps), projected_keypoints, context).prediction
 
     def _backbone_maps(self, crops: UInt8[Tensor, "N 3 S S"]) -> Maps:
         if self.feature_cache:
@@ -139,6 +150,27 @@ class PhotoTask(RegressorTask):
                 labelled_poses = dataset.records.pose[dataset.records.has_pose]
                 poses.append(resize_poses(labelled_poses, 72))
         return np.concatenate(poses)
+
+
+def _lift_together(
+    network: PhotoRegressor, detection: Detection, projected_keypoints: Float[Tensor, "M 17 4"], context: CropContext
+) -> Lifted:
+    """Return the bodies for the images' detections, followed by those for projected poses, which have no appearance."""
+    keypoints = torch.cat([detection.keypoints, projected_keypoints])
+    appearance = detection.appearance
+    if appearance is not None:
+        appearance = pad(appearance, (0, 0, 0, len(projected_keypoints)))
+    return network.lifter(keypoints, context if network.full_frame else None, appearance)
+
+
+def _build_loss(seen_betas: Float[Tensor, "N 10"], betas: Float[Tensor, "N 10"], labels: Labels) -> Tensor:
+    """Return the squared errors of the betas that the refiner sees, and of the lifter's where none are labelled.
+
+    The lifter must keep near the refiner's there. It would otherwise deform the body to meet the 2D labels' noise.
+    """
+    lacks_shape = labels.is_labelled & ~labels.batch.has_shape
+    deformation = mean_over(lacks_shape, (betas - seen_betas.detach()).square())
+    return SEEN_SHAPE_WEIGHT * shape_loss(seen_betas, labels) + deformation
 
 
 def _take_rows(prediction: Prediction, rows: slice) -> Prediction:

@@ -1,10 +1,14 @@
-"""Carrying a shape from one model to another with the same mesh."""
+"""Carrying a shape from one model to another: all of it if they share a mesh, and its build if they do not."""
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
 
 from cloaf.body.model import Body
+
+BUILD_BETAS = 10
+BONE_SIGMA_M = 0.03
+"""In a change of build, moving one joint by this much costs as much as one unit of a beta."""
 
 
 def convert_betas(betas: Float[NDArray, "N B"], source: Body, target: Body) -> Float[NDArray, "N B"]:
@@ -15,6 +19,28 @@ def convert_betas(betas: Float[NDArray, "N B"], source: Body, target: Body) -> F
     source_basis[:, 0] -= target_basis[:, 0]
     mapping = np.linalg.lstsq(target_basis[:, 1:], source_basis, rcond=None)[0]
     return mapping[:, 0] + betas @ mapping[:, 1:].T
+
+
+def convert_build(betas: Float[NDArray, "N 10"], source: Body, target: Body) -> Float[NDArray, "N 10"]:
+    """Return the betas that make `target` as stout or as slim as `source` is, and leave its skeleton alone."""
+    source_direction = _build_direction(source)
+    builds = betas @ source_direction / (source_direction @ source_direction)
+    return builds[:, None] * _build_direction(target)
+
+
+def _build_direction(body: Body) -> Float[NDArray, " 10"]:
+    """Return the likeliest betas that double a body's volume, to first order, while its joints stay in place."""
+    directions = _centred_basis(body, BUILD_BETAS)[:, 1:].reshape(-1, 3, BUILD_BETAS)
+    # A closed mesh has the volume sum(a . (b x c)) / 6 over its triangles.
+    corners = body.template[body.faces]
+    corner_gradients = np.cross(np.roll(corners, -1, axis=1), np.roll(corners, -2, axis=1)) / 6
+    volume = (corners[:, 0] * corner_gradients[:, 0]).sum()
+    growth = np.einsum("fcx,fcxb->b", corner_gradients, directions[body.faces]) / volume
+
+    joints = np.einsum("jv,vxb->jxb", body.joint_regressor, directions)
+    joint_moves = (joints - joints[0]).reshape(-1, BUILD_BETAS) / BONE_SIGMA_M
+    direction = np.linalg.solve(np.eye(BUILD_BETAS) + joint_moves.T @ joint_moves, growth)
+    return direction / (growth @ direction)
 
 
 def _centred_basis(body: Body, num_betas: int) -> NDArray:

@@ -41,6 +41,8 @@ class DetectedPerson:
     """Width over height of the tight box around the person."""
     depths: NDArray | None = None
     """(17,) how far each keypoint lies behind the hips, in pixels, for the photo regressor's lifter."""
+    appearance: NDArray | None = None
+    """(A,) what the shipped keypoint network tells its lifter of the pixels. No other source of people has it."""
     next_window: Window | None = None
     """Where to look for the person in the next frame."""
     intrinsics: NDArray | None = None

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
+from cloaf.body.shapes import convert_build
 from cloaf.body.skeleton import NUM_KEYPOINTS, SHARED_JOINTS
 from cloaf.datasets.boxes import widen_boxes
 from cloaf.datasets.crops import crop
@@ -61,7 +62,13 @@ class FittingEstimator:
 
     def estimate(self, image: NDArray, people: list[DetectedPerson], stated: NDArray | None = None) -> EstimatedBodies:
         """Return a body for each person in an image."""
-        observed, start = self._observe(image.shape, people, stated)
+        return self.estimate_unrelated(people, size_of(image.shape), image_intrinsics(image.shape, stated).numpy())
+
+    def estimate_unrelated(
+        self, people: list[DetectedPerson], image_sizes: Float[NDArray, "*N 2"], intrinsics: Float[NDArray, "*N 3 3"]
+    ) -> EstimatedBodies:
+        """Return a body for each person, from one image or from many. No person's body depends on another's."""
+        observed, start = self._observe(people, image_sizes, torch.from_numpy(intrinsics).float())
         return fit_people(self.body, self.prior, observed, start)
 
     def estimate_track(
@@ -72,40 +79,46 @@ class FittingEstimator:
         stated: NDArray | None = None,
     ) -> EstimatedBodies:
         """Return bodies with one shape and a smooth pose, for one person's detections at times in seconds."""
-        observed, start = self._observe(image_shape, people, stated)
+        observed, start = self._observe(people, size_of(image_shape), image_intrinsics(image_shape, stated))
         if start is None:
             return fit_track(self.body, self.prior, observed, times)
         return refine_track(self.body, self.prior, observed, start, times)
 
     @torch.no_grad()
     def _observe(
-        self, image_shape: tuple[int, ...], people: list[DetectedPerson], stated: NDArray | None
+        self, people: list[DetectedPerson], image_sizes: NDArray, intrinsics: Tensor
     ) -> tuple[Observations, Tensor | None]:
         """Return the observations, and the lifter's joint rotations (N, 22, 3, 3) if it can give any."""
-        observed = Observations.of(people, image_intrinsics(image_shape, stated))
+        observed = Observations.of(people, intrinsics)
         if self.lifter is None or any(person.depths is None for person in people):
             return observed, None
-        rotations = _lift(self.lifter, people, observed)
+        sizes = torch.from_numpy(image_sizes).float().expand(len(people), 2)
+        rotations, betas = _lift(self.lifter, people, CropContext(observed.boxes, sizes, observed.intrinsics))
+
         # The lifted pose is also the 3D evidence, which holds the depths that the 2D keypoints leave free.
         rotations = Resting.of(observed).apply(self.body, rotations)
         landmarks = [pose_landmarks(self.body, batch) for batch in rotations.split(POSING_BATCH)]
-        return replace(observed, keypoints3d=torch.cat(landmarks)), rotations
+        build = convert_build(betas.numpy(), self.lifter.body, self.body)
+        return replace(observed, keypoints3d=torch.cat(landmarks), betas=torch.from_numpy(build).float()), rotations
 
 
-def _lift(lifter: Lifter, people: list[DetectedPerson], observed: Observations) -> Float[Tensor, "N 22 3 3"]:
-    """Return the joint rotations that the lifter gives for people with depths, with the root's in camera axes."""
+def _lift(lifter: Lifter, people: list[DetectedPerson], context: CropContext) -> tuple[Tensor, Tensor]:
+    """Return the lifter's joint rotations (N, 22, 3, 3), with the root's in camera axes, and its betas (N, 10)."""
+    device = next(lifter.parameters()).device
     people = [with_hanging_hips(person) for person in people]
     # The lifter takes x, y, depth and confidence, with the first three in crop coordinates.
     keypoints = np.array([person.coco_keypoints for person in people])
     depths = np.array([2 * np.asarray(person.depths) / person.box[2] for person in people])
     inputs = torch.tensor(np.insert(keypoints, 2, depths, axis=2)).float()
-    inputs = to_crop_coordinates(inputs, observed.boxes).to(next(lifter.parameters()).device)
+    inputs = to_crop_coordinates(inputs, context.boxes).to(device)
 
-    predictions = [lifter(batch).prediction for batch in inputs.split(POSING_BATCH)]
-    rotations = torch.cat([prediction.rotations[:, :SHARED_JOINTS].cpu() for prediction in predictions])
-    crop_to_camera = look_at_rotations(observed.boxes[:, :2], observed.intrinsics)
-    rotations[:, 0] = crop_to_camera @ rotations[:, 0]
-    return rotations
+    predictions = []
+    for first in range(0, len(people), POSING_BATCH):
+        rows = slice(first, first + POSING_BATCH)
+        predictions.append(lifter(inputs[rows], context.take(rows).to(device)).prediction)
+    rotations = torch.cat([prediction.rotations[:, :SHARED_JOINTS] for prediction in predictions])
+    betas = torch.cat([prediction.betas for prediction in predictions])
+    return rotations.cpu(), betas.cpu()
 
 
 class RegressionEstimator:

@@ -94,7 +94,7 @@ def fit(
         times: seconds, if the rows are one person's frames. Accelerations are then penalised.
     """
     resting = Resting.of(observed)
-    parameters = _Parameters(body, resting.apply(body, start), betas, share_shape)
+    parameters = _Parameters(body, resting.apply(body, start), observed.betas, betas, share_shape)
     regulariser = _Regulariser(prior, parameters, schedule.start_weight, share_shape)
     optimiser = parameters.optimiser()
     inlier_weights = observed.weights + WEIGHT_FLOOR
@@ -123,7 +123,9 @@ def fit(
 class _Parameters:
     """The unknowns of a fit: the root's rotation, the other joints' rotations, and the shape."""
 
-    def __init__(self, body: Body, start: Float[Tensor, "N 22 3 3"], betas: Tensor | None, share_shape: bool) -> None:
+    def __init__(
+        self, body: Body, start: Float[Tensor, "N 22 3 3"], seen_betas: Tensor, betas: Tensor | None, share_shape: bool
+    ) -> None:
         self.start_root = start[:, 0]
         self.start_rotvecs = roma.rotmat_to_rotvec(start[:, 1:])
         # In camera axes the root is near a half turn, where axis-angle is poorly conditioned. Its offset is not.
@@ -131,10 +133,11 @@ class _Parameters:
         self.rotvecs = self.start_rotvecs.clone().requires_grad_()
         self.fits_shape = betas is None
         if betas is None:
-            num_shapes = 1 if share_shape else len(start)
-            self.betas = start.new_zeros(num_shapes, min(NUM_BETAS, body.num_betas)).requires_grad_()
+            seen_betas = seen_betas[:, : body.num_betas]
+            self.start_betas = seen_betas.mean(dim=0, keepdim=True) if share_shape else seen_betas
         else:
-            self.betas = betas[None]
+            self.start_betas = betas[None]
+        self.betas = self.start_betas.clone().requires_grad_(self.fits_shape)
 
     def rotations(self) -> Float[Tensor, "N 22 3 3"]:
         """Return the joints' rotation matrices, with the root's first."""
@@ -175,7 +178,8 @@ class _Regulariser:
             mean, whitening = self.gaussian
             loss = loss + GAUSSIAN_PRIOR_WEIGHT * ((rotvecs.flatten(1) - mean) @ whitening).square().sum()
         loss = loss + self.start_weight * (rotvecs - self.parameters.start_rotvecs).square().sum()
-        return loss + self.shape_weight * self.parameters.betas.square().sum()  # L_beta
+        shape_changes = self.parameters.betas - self.parameters.start_betas
+        return loss + self.shape_weight * shape_changes.square().sum()  # L_beta
 
 
 def _solve_translation(landmarks: Tensor, observed: Observations, weights: Tensor) -> Float[Tensor, "N 3"]:

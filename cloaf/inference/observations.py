@@ -8,6 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from cloaf.hps.camera import look_at_rotations
+from cloaf.inference.bodies import NUM_BETAS
 from cloaf.inference.detections import DetectedPerson
 from cloaf.inference.landmarks import stack_landmarks
 
@@ -27,6 +28,8 @@ class Observations:
     keypoints3d: Float[Tensor, "N 19 3"]
     """In metres and in the camera's axes, about any origin. A row that has none is zero."""
     intrinsics: Float[Tensor, "N 3 3"]
+    betas: Float[Tensor, "N 10"]
+    """The build that the pixels show, which keypoints cannot. It is zero where nothing is known of it."""
 
     @staticmethod
     def of(people: list[DetectedPerson], intrinsics: Float[Tensor, "*N 3 3"]) -> "Observations":
@@ -43,6 +46,7 @@ class Observations:
             weights=keypoints[..., 2].clamp(0, 1) * LANDMARK_WEIGHTS.to(intrinsics),
             keypoints3d=keypoints3d @ crop_to_camera.mT,
             intrinsics=intrinsics,
+            betas=intrinsics.new_zeros(len(people), NUM_BETAS),
         )
 
     def __len__(self) -> int:

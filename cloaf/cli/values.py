@@ -4,11 +4,13 @@ argparse quotes a converter's name in its errors, as in "invalid number value", 
 what they accept.
 """
 
+import json
 import math
 from argparse import ArgumentTypeError
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Number = TypeVar("Number", int, float)
 
@@ -52,3 +54,12 @@ def shard(text: str) -> tuple[int, int]:
     """Return the index and the number of shards in `I/N`. The workflow checks their range."""
     index, num_shards = map(int, text.split("/"))
     return index, num_shards
+
+
+def json_object(text: str) -> dict[str, Any]:
+    """Return the keywords in the text of a JSON object."""
+    with suppress(ValueError):
+        keywords = json.loads(text)
+        if isinstance(keywords, dict):
+            return keywords
+    raise ArgumentTypeError(f"""{text} is no JSON object; write it as '{{"width": 64}}'""")

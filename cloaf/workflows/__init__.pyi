@@ -7,6 +7,7 @@ from .comparing import compare as compare
 from .demonstrating import demo as demo
 from .denoising import denoise_poses as denoise_poses
 from .evaluating import evaluate as evaluate
+from .exporting import export_onnx as export_onnx
 from .fixing import fix_poses as fix_poses
 from .folder_jobs import Summary as Summary
 from .folders import check_folder as check_folder

@@ -5,146 +5,177 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import roma
 import torch
+from jaxtyping import Float
+from numpy.typing import NDArray
 from scipy.optimize import brentq
 from torch import Tensor
 
 import cloaf
-from benchmarks.common import DATA, acceleration, clips, drifting, hard_poses, main, report, seconds, timed
-from benchmarks.paper_flow import Contacts, Field, advect, integrate, kernel_field, linear_field, recipe_field
-from cloaf.body.rig import rest_shape, rig_of
+from benchmarks.common import (
+    DATA,
+    acceleration,
+    clips,
+    count_colliding,
+    count_colliding_by_libigl,
+    drifting,
+    hard_poses,
+    main,
+    percent,
+    report,
+    seconds,
+    timed,
+)
+from benchmarks.paper_flow import (
+    BODY,
+    BODY_JOINTS,
+    Contacts,
+    Field,
+    advect,
+    integrate,
+    kernel_field,
+    linear_field,
+    linearise,
+    recipe_field,
+)
+from benchmarks.scoring import score_poses
 from cloaf.body.rotations import apply_rotvecs, to_matrices, to_rotvecs
 from cloaf.collision import CREASE_M
 from cloaf.collision.collider import collider_of
 from cloaf.collision.rows import SingleBodyRows
-from cloaf.evaluation.evaluator import Evaluator
-from cloaf.evaluation.poses import Estimates, GroundTruth
-from cloaf.evaluation.protocols import PROTOCOLS
-from cloaf.evaluation.scoring import score
-from cloaf.evaluation.settings import EvaluationSettings
 from cloaf.flow import load_field
 from cloaf.flow.network import sample_points
 from cloaf.solver.articulation import articulation_of
 from cloaf.solver.problem import Problem
 from cloaf.training.recipes.field import CleanPairs
 from tests.reference import Referee, mean_moves
-from tests.solver.jacobians import point_jacobian
 
-BODY = cloaf.load_body()
 RUNS = Path("runs")
+SAMPLING_FIGURE = Path("docs/images/sampling.png")
 Flow = Callable[[Tensor, Tensor], Tensor]
 """From a start (72,) and a target (72,) to the pose that is reached."""
 
 
+def clean_pairs(split: str, count: int, seconds_apart: float) -> tuple[Float[Tensor, "N 72"], Float[Tensor, "N 72"]]:
+    """Return clean starts, and clean targets from the same motions at most `seconds_apart` from them."""
+    source = CleanPairs(BODY, DATA / "motion" / split, seconds=seconds_apart, seed=0)
+    starts, targets = torch.from_numpy(np.array([source[index] for index in range(count)])).unbind(dim=1)
+    return starts, targets
+
+
 def pairs() -> None:
-    """The ODE alone, with every body joint free."""
-    field, source = load_field(BODY), CleanPairs(BODY, DATA / "motion/test", 1.0, seed=0)
-    starts, targets = (
-        torch.from_numpy(np.array(column)) for column in zip(*(source[k] for k in range(100)), strict=True)
-    )
-    begun, aimed, ends = SingleBodyRows(BODY, starts, None), SingleBodyRows(BODY, targets, None), []
+    """Report how near the learned ODE alone comes to clean targets, with every body joint free."""
+    field = load_field(BODY)
+    starts, targets = clean_pairs("test", 100, seconds_apart=1.0)
+    start_rows = SingleBodyRows(BODY, starts, None)
+    target_rows = SingleBodyRows(BODY, targets, None)
+    articulation = articulation_of(BODY, CREASE_M)
+    is_free = np.ones(BODY.num_joints, bool)
+    ends = []
     for row in range(len(starts)):
-        problem = Problem(articulation_of(BODY, 0.3), aimed.rest_shape(row), aimed.rotations(row))
-        end = field.route(problem, torch.from_numpy(problem.target).float(), begun.rotations(row), np.ones(24, bool))[
-            1
-        ][-1]
-        ends.append(to_rotvecs(end, aimed.rotvecs[row]).ravel())
-    misses = mean_moves(BODY, targets, torch.from_numpy(np.array(ends)).float())
+        problem = Problem(articulation, target_rows.rest_shape(row), target_rows.rotations(row))
+        target = torch.from_numpy(problem.target).float()
+        _, waypoints = field.route(problem, target, start_rows.rotations(row), is_free)
+        ends.append(to_rotvecs(waypoints[-1], target_rows.rotvecs[row]).ravel())
+
+    errors_mm = mean_moves(BODY, targets, torch.from_numpy(np.array(ends)).float())
     report(
         "clean pairs",
         apart_mm=mean_moves(BODY, starts, targets).mean(),
-        mean_miss_mm=misses.mean(),
-        worst_miss_mm=misses.max(),
+        mean_error_mm=errors_mm.mean(),
+        worst_error_mm=errors_mm.max(),
     )
 
 
 def hard() -> None:
+    """Repair the hard poses with the learned field under the guard."""
     poses = hard_poses()
-    result, took = timed(lambda: cloaf.untangle(BODY, poses, field="learned"))
-    colliding = int(np.count_nonzero(Referee(BODY).crossings(result.poses)))
+    result, took = timed(partial(cloaf.untangle, BODY, poses, field="learned"))
     report(
         "hard poses, guarded",
-        colliding=colliding,
+        colliding=count_colliding_by_libigl(Referee(BODY), result.poses),
         mean_move_mm=mean_moves(BODY, poses, result.poses).mean(),
         seconds=took,
     )
 
 
 def table() -> None:
-    """Two seconds from the middle of each test clip, made clean, then given a regressor's drift and jitter."""
+    """Repair two seconds from the middle of each test clip, made clean and then given a regressor's errors."""
+    excerpts = [clip[max(0, len(clip) // 2 - 30) :][:60] for clip in clips()]
+    motions = [cloaf.untangle_motion(BODY, excerpt).poses for excerpt in excerpts]
+    true_poses = torch.cat(motions)
+    tracks = np.repeat(np.arange(len(motions)), [len(motion) for motion in motions])
     rng = np.random.default_rng(0)
-    pieces = [cloaf.untangle_motion(BODY, clip[max(0, len(clip) // 2 - 30) :][:60]).poses for clip in clips()]
-    true, tracks = torch.cat(pieces), np.repeat(np.arange(len(pieces)), list(map(len, pieces)))
-    noisy = torch.cat([drifting(piece, rng) for piece in pieces])
-    betas = torch.zeros(len(true), 0)
-    blank = np.full(len(true), "")
-    truth = GroundTruth(
-        poses=true, betas=betas, tracks=tracks, frames=np.arange(len(true)), genders=blank, sequences=blank
-    )
-    evaluator = Evaluator(PROTOCOLS["body"], BODY, {"": BODY})
-    rows: dict[str, dict[str, Any] | None] = {
-        "input": None,
+    noisy = torch.cat([drifting(motion, rng) for motion in motions])
+    num_colliding = count_colliding(BODY, noisy)
+
+    def report_row(name: str, poses: Tensor, took: float) -> None:
+        """Print one row of the table. Its time is for each frame that collided."""
+        figures = score_poses(BODY, poses, true_poses, tracks)
+        report(
+            name,
+            **{key: figures[key] for key in ("frames", "mpjpe", "pa_mpjpe", "accel_error")},
+            rate=figures["collision_rate"]["0"],
+            move_mm=mean_moves(BODY, noisy, poses).mean(),
+            ms=1e3 * took / num_colliding,
+        )
+
+    report_row("input", noisy, took=0.0)
+    methods: dict[str, dict[str, Any]] = {
         "unguarded learned": {"field": "learned", "guarded": False},
         "guarded learned": {"field": "learned"},
         "guarded direct": {},
         "smoothed": {"smooth": "auto"},
         **{f"direct, from {start}": {"start": start} for start in ("previous", "jitter", "keyposes")},
     }
-    colliding = int((~cloaf.check(BODY, noisy).clean).sum())
-    for name, options in rows.items():
-        poses, took = noisy, 0.0
-        if options is not None:
-            result, took = timed(partial(cloaf.untangle_motion, BODY, noisy, track_ids=tracks, **options))
-            poses = result.poses
-        found = score(evaluator, Estimates(poses=poses, betas=betas), truth, EvaluationSettings(repair="none")).report
-        errors = {key: found[key] for key in ("frames", "mpjpe", "pa_mpjpe", "accel_error")}
-        report(
-            name,
-            **errors,
-            rate=found["collision_rate"]["0"],
-            move_mm=mean_moves(BODY, noisy, poses).mean(),
-            ms=1e3 * took / colliding,
-        )
+    for name, options in methods.items():
+        result, took = timed(partial(cloaf.untangle_motion, BODY, noisy, track_ids=tracks, **options))
+        report_row(name, result.poses, took)
 
 
 def sampling() -> None:
-    """How well J-dagger recovers a small change of pose from S points, and how long J takes."""
-    import matplotlib.pyplot as plt
+    """Plot how well the pseudo-inverse of J recovers a small change of pose from S points, and how long J takes.
 
-    rig, rng = rig_of(BODY), np.random.default_rng(0)
-    rest = rest_shape(BODY, np.zeros(0))
-    frames = torch.cat(clips())[::200]
+    The time is that of the tests' compiled Jacobian. It shows the growth with S, and is no speed of the product.
+    """
+    rng = np.random.default_rng(0)
+    all_rotations = [to_matrices(pose.view(24, 3).numpy()) for pose in torch.cat(clips())[::200]]
     counts = [30, 100, 300, 1000, 3000]
     errors = []
-    times = []
+    times_ms = []
     for count in counts:
-        ids, found = sample_points(BODY, count), []
-        for pose in frames:
-            local, change = to_matrices(pose.view(24, 3).numpy()), rng.normal(size=63)
-            change *= 1e-2 / np.linalg.norm(change)
-            points, jacobian = point_jacobian(rig, rest, local, ids)
-            moved = (
-                point_jacobian(rig, rest, apply_rotvecs(local, np.pad(change.reshape(21, 3), ((1, 2), (0, 0)))), ids)[0]
-                - points
-            )
-            solved = np.linalg.lstsq(jacobian[..., 3:66].reshape(-1, 63), moved.ravel(), rcond=1e-6)[0]
-            found.append(np.linalg.norm(solved - change) / 1e-2)
-        errors.append(np.mean(found))
-        times.append(1e3 * seconds(partial(point_jacobian, rig, rest, local, ids), 20))
-        report(f"S = {count}", relative_error=errors[-1], jacobian_ms=times[-1])
+        vertex_ids = sample_points(BODY, count)
+        errors.append(np.mean([_recovery_error(rotations, vertex_ids, rng) for rotations in all_rotations]))
+        times_ms.append(1e3 * seconds(partial(linearise, all_rotations[-1], vertex_ids), repeats=20))
+        report(f"S = {count}", relative_error=errors[-1], jacobian_ms=times_ms[-1])
+
     figure, axes = plt.subplots(1, 2, figsize=(7, 2.6), layout="constrained")
-    for axis, values, label in zip(axes, (errors, times), ("relative error", "Jacobian, ms"), strict=True):
+    for axis, values, label in zip(axes, (errors, times_ms), ("relative error", "Jacobian, ms"), strict=True):
         axis.loglog(counts, values, "o-")
         axis.set(xlabel="sample points S", ylabel=label)
-    figure.savefig(Path("docs/images/sampling.png"), dpi=100)
+    figure.savefig(SAMPLING_FIGURE, dpi=100)
+
+
+def _recovery_error(rotations: Float[NDArray, "24 3 3"], vertex_ids: NDArray, rng: np.random.Generator) -> float:
+    """Return the relative error of a random change of pose that is recovered from the moves of some vertices."""
+    size_rad = 1e-2
+    change = rng.normal(size=63)
+    change *= size_rad / np.linalg.norm(change)
+    rotvecs = np.zeros((24, 3))
+    rotvecs[BODY_JOINTS] = change.reshape(21, 3)
+
+    points, jacobian = linearise(rotations, vertex_ids)
+    moved_points, _ = linearise(apply_rotvecs(rotations, rotvecs), vertex_ids)
+    recovered = np.linalg.lstsq(jacobian.reshape(-1, 63), (moved_points - points).ravel(), rcond=1e-6)[0]
+    return float(np.linalg.norm(recovered - change)) / size_rad
 
 
 def noisy_pairs(split: str, count: int, clean: bool) -> tuple[Tensor, Tensor]:
     """Return clean starts (count, 72), and noisy targets within 0.2 s of them that are all `clean` or all not."""
-    source = CleanPairs(BODY, DATA / "motion" / split, seconds=0.2, seed=0)
-    starts, targets = torch.from_numpy(np.array([source[index] for index in range(5 * count)])).unbind(dim=1)
+    starts, targets = clean_pairs(split, 5 * count, seconds_apart=0.2)
     noise = np.random.default_rng(0).normal(0, 0.1, (len(targets), 63))
     targets[:, 3:66] += torch.from_numpy(noise)
     chosen = cloaf.check(BODY, targets).clean == clean
@@ -174,7 +205,7 @@ def flow_motions(starts: Tensor, motions: Tensor, flow: Flow) -> Tensor:
 
 
 def colliding_percent(poses: Tensor) -> float:
-    return 100 * float((~cloaf.check(BODY, poses).clean).float().mean())
+    return percent(~cloaf.check(BODY, poses).clean)
 
 
 def beside_control(run: Callable[[Flow], Tensor], ends: Tensor, targets: Tensor) -> dict[str, float]:
@@ -190,7 +221,7 @@ def beside_control(run: Callable[[Flow], Tensor], ends: Tensor, targets: Tensor)
 
 
 def designs(split: str = "test") -> None:
-    """Each field in equation 6, from clean starts. Train `field_plain` and `field_smooth` first."""
+    """Try each field in equation 6, from clean starts. Train `field_plain` and `field_smooth` first."""
     flows = {
         "shipped network": unguarded(recipe_field()),
         "no hint": unguarded(recipe_field(RUNS / "field_plain/model.safetensors")),
@@ -213,7 +244,7 @@ def designs(split: str = "test") -> None:
 
 
 def sequences(split: str = "test") -> None:
-    """Twenty frames from the middle of each clip, with a regressor's drift and jitter, flowed in order."""
+    """Flow twenty frames from the middle of each clip in order, with a regressor's drift and jitter."""
     rng = np.random.default_rng(0)
     motions = torch.stack([drifting(clip[len(clip) // 2 :][:20], rng) for clip in clips(split)])
     motions[..., :3] = 0
@@ -240,7 +271,7 @@ def sequences(split: str = "test") -> None:
 
 
 def advection(split: str = "test") -> None:
-    """One field, followed by free vertices (equation 1) and by the joints (equation 6), to colliding targets."""
+    """Follow one field to colliding targets with free vertices (equation 1), and with the joints (equation 6)."""
     starts, targets = noisy_pairs(split, 30, clean=False)
     collider = collider_of(BODY, CREASE_M)
     fields = {

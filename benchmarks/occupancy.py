@@ -1,7 +1,5 @@
 """The shipped COAP: accuracy, speed, and its losses at work."""
 
-import subprocess
-import sys
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
@@ -9,10 +7,12 @@ from unittest.mock import patch
 import numpy as np
 import torch
 import trimesh
+from jaxtyping import Float
 from torch import Tensor
 
 import cloaf
-from benchmarks.common import clips, hard_poses, main, report, seconds, timed
+from benchmarks.common import clips, hard_poses, in_new_process, main, peak_megabytes, percent, report, seconds, timed
+from cloaf.collision import CREASE_M
 from cloaf.collision.check import contains
 from cloaf.collision.collider import collider_of
 from cloaf.collision.rows import SingleBodyRows
@@ -30,9 +30,12 @@ BODY = cloaf.load_body()
 MODEL = pretrained("coap", BODY)
 PLAIN_WEIGHTS = Path("runs/coap_plain/model.safetensors")
 """Written by `cloaf train --config coap_plain`."""
+HAND_JOINTS = ([20, 22], [21, 23])
+"""The wrist and the hand, left and right."""
 
 
 def accuracy() -> None:
+    """Report the IoU on every fiftieth test frame, each with a random shape."""
     frames = torch.cat(clips())[::50]
     report("test frames, random shapes", frames=len(frames), **iou(MODEL, frames, torch.randn(len(frames), 10)))
 
@@ -56,105 +59,124 @@ def ablation(paths: tuple[Path, ...] = (ASSETS / "coap.safetensors", PLAIN_WEIGH
 
 def rest_codes(model: Coap, posed: PosedParts, rows: Tensor, parts: Tensor) -> tuple[PartCodes, Tensor]:
     """Stand in for `Coap.encode`, with the codes of the mean shape at rest. Anchors still follow the pose."""
-    codes, which = Coap.encode(model, posed, rows, parts)
+    codes, code_ids = Coap.encode(model, posed, rows, parts)
     at_rest = model.posed(torch.zeros(len(posed.vertices), 72), None)
-    fixed, _ = Coap.encode(model, at_rest, rows, parts)
-    return codes._replace(latents=fixed.latents), which
+    codes_at_rest, _ = Coap.encode(model, at_rest, rows, parts)
+    return codes._replace(latents=codes_at_rest.latents), code_ids
 
 
 @torch.no_grad()
 def query() -> None:
-    """At the released sizes, on points uniform in the body's bounding box."""
-    network, pose = Coap(BODY, CoapSizes()), hard_poses()[:1]
+    """Time a query against asking every part at every point, at the released sizes, in the body's bounding box."""
+    network = Coap(BODY, CoapSizes())
+    pose = hard_poses()[:1]
     low, high = BODY.pose(pose).vertices[0].aminmax(dim=0)
-    points, state = low + (high - low) * torch.rand(1, 10_000, 3), network.state_dict() | {"k_one_hot": torch.eye(16)}
-    dense, slow = timed(lambda: every_part_at_every_point(state, network, points, pose))
-    fast = seconds(lambda: network.occupancy(points, pose))
+    points = low + (high - low) * torch.rand(1, 10_000, 3)
+    state = network.state_dict() | {"k_one_hot": torch.eye(16)}
+    dense_occupancy, dense_seconds = timed(partial(every_part_at_every_point, state, network, points, pose))
+    our_seconds = seconds(partial(network.occupancy, points, pose))
     report(
         "10,000 points",
-        ours_ms=1e3 * fast,
-        dense_ms=1e3 * slow,
-        speedup=slow / fast,
-        difference=(network.occupancy(points, pose) - dense).abs().max(),
+        ours_ms=1e3 * our_seconds,
+        dense_ms=1e3 * dense_seconds,
+        speedup=dense_seconds / our_seconds,
+        difference=(network.occupancy(points, pose) - dense_occupancy).abs().max(),
     )
 
 
 @torch.no_grad()
 def detection() -> None:
-    frames, collider = torch.cat(clips())[::5], collider_of(BODY, 0.3)
-
-    def apart(pose: torch.Tensor) -> bool:
-        rows = SingleBodyRows(BODY, pose[None], None)
-        anchor = collider.reference_poses([rows.rest_shape(0)], rows.rotations(0)[None])[0]
-        near = collider.touching_parts(anchor, collider.surface.group_joint, BODY.num_joints, 0.02)
-        for hand in ([20, 22], [21, 23]):  # its fingers are always near each other
-            near[np.ix_(hand, hand)] = False
-        return not near.any()
-
-    clean = torch.stack([pose for pose in frames[cloaf.check(BODY, frames).clean] if apart(pose)])
-    silent, loud = (
-        torch.cat([self_intersection_loss(MODEL, some) for some in poses.split(64)]) for poses in (clean, hard_poses())
-    )
+    """Report how often L_coap is zero on poses whose limbs are apart, and how often it is positive on hard poses."""
+    frames = torch.cat(clips())[::5]
+    clean_frames = frames[cloaf.check(BODY, frames).clean]
+    frames_apart = torch.stack([pose for pose in clean_frames if _has_limbs_apart(pose)])
+    losses_apart = _losses(frames_apart)
+    hard_losses = _losses(hard_poses())
     report(
         "loss",
-        poses_apart=len(clean),
-        zero_percent=100 * (silent == 0).float().mean(),
-        hard_positive_percent=100 * (loud > 0).float().mean(),
+        poses_apart=len(frames_apart),
+        zero_percent=percent(losses_apart == 0),
+        hard_positive_percent=percent(hard_losses > 0),
     )
+
+
+def _losses(poses: Float[Tensor, "N 72"]) -> Float[Tensor, " N"]:
+    return torch.cat([self_intersection_loss(MODEL, batch) for batch in poses.split(64)])
+
+
+def _has_limbs_apart(pose: Float[Tensor, " 72"]) -> bool:
+    """Return whether no two parts that could cross are within 2 cm of each other."""
+    collider = collider_of(BODY, CREASE_M)
+    (reference,) = SingleBodyRows(BODY, pose[None], None).reference_poses(collider, np.array([0]))
+    is_near = collider.touching_parts(reference, collider.surface.group_joint, BODY.num_joints, 0.02)
+    for joints in HAND_JOINTS:
+        is_near[np.ix_(joints, joints)] = False  # A hand's fingers are always near each other.
+    return not is_near.any()
 
 
 def optimiser() -> None:
+    """Compare COAP's optimiser with the checked descent, on every fourth hard pose."""
     poses = hard_poses()[::4]
-    cloaf.untangle(BODY, poses[:1])
+    cloaf.untangle(BODY, poses[:1])  # This loads the kernels before the clock starts.
     methods = {
         "COAP's optimiser": lambda: resolve_self_intersections(MODEL, poses, torch.zeros(len(poses), 0)),
-        "flow": lambda: cloaf.untangle(BODY, poses).poses,
-        "flow, no restarts": lambda: cloaf.untangle(BODY, poses, restarts=0).poses,
+        "checked descent": lambda: cloaf.untangle(BODY, poses).poses,
+        "checked descent, no restarts": lambda: cloaf.untangle(BODY, poses, restarts=0).poses,
     }
     for name, method in methods.items():
-        result, took = timed(method)
+        ends, took = timed(method)
         report(
             name,
-            clean_percent=100 * cloaf.check(BODY, result).clean.float().mean(),
-            mean_move_mm=mean_moves(BODY, poses, result).mean(),
+            clean_percent=percent(cloaf.check(BODY, ends).clean),
+            mean_move_mm=mean_moves(BODY, poses, ends).mean(),
             seconds=took,
         )
 
 
 def chair() -> None:
+    """Move a seated body out of a chair, and count the chair's points inside the exact mesh before and after."""
     pose = arms_down(1.0).float()
-    pose[[3, 6]], pose[[12, 15]] = -np.pi / 2, np.pi / 2
-    mesh = BODY.pose(pose[None]).vertices
-    hips = mesh[0, torch.from_numpy(BODY.weights[:, :3].sum(1) > 0.9)]
-    top, back = float(hips[:, 1].min()) + 0.05, float(mesh[0, :, 2].min())
-    boards = (((0.5, 0.04, 0.42), (0, top - 0.02, back + 0.19)), ((0.5, 0.5, 0.04), (0, top + 0.25, back - 0.03)))
-    points = torch.from_numpy(
-        np.concatenate(
-            [trimesh.sample.sample_surface(trimesh.creation.box(size), 8000, seed=0)[0] + at for size, at in boards]
-        )
-    )
-    (moved, trans), took = timed(lambda: leave_scene(MODEL, points, pose, torch.zeros(0), torch.zeros(3)))
-    after = BODY.pose(cloaf.untangle(BODY, moved[None]).poses, None, trans).vertices
-    inside = [int(contains(BODY, vertices, points[None]).sum()) for vertices in (mesh, after)]
+    pose.view(24, 3)[[1, 2], 0] = -np.pi / 2  # the hips
+    pose.view(24, 3)[[4, 5], 0] = np.pi / 2  # the knees
+    before = BODY.pose(pose[None]).vertices
+    points = _chair_points(before[0])
+
+    (moved_pose, trans), took = timed(partial(leave_scene, MODEL, points, pose, torch.zeros(0), torch.zeros(3)))
+    repaired = cloaf.untangle(BODY, moved_pose[None]).poses
+    after = BODY.pose(repaired, trans=trans).vertices
     report(
         "seated 5 cm too low",
-        inside_before_and_after=inside,
-        mean_move_mm=1e3 * (after - mesh).norm(dim=-1).mean(),
+        inside_before_and_after=[int(contains(BODY, vertices, points[None]).sum()) for vertices in (before, after)],
+        mean_move_mm=1e3 * (after - before).norm(dim=-1).mean(),
         seconds=took,
     )
 
 
+def _chair_points(vertices: Float[Tensor, "V 3"]) -> Float[Tensor, "P 3"]:
+    """Return points on a chair whose seat is 5 cm too high for a seated body, and whose backrest is behind it."""
+    is_on_hips = torch.from_numpy(BODY.weights[:, :3].sum(axis=1) > 0.9)
+    seat_height = float(vertices[is_on_hips, 1].min()) + 0.05
+    back = float(vertices[:, 2].min())
+    seat = _board_points(size=(0.5, 0.04, 0.42), centre=(0, seat_height - 0.02, back + 0.19))
+    backrest = _board_points(size=(0.5, 0.5, 0.04), centre=(0, seat_height + 0.25, back - 0.03))
+    return torch.cat([seat, backrest])
+
+
+def _board_points(size: tuple[float, ...], centre: tuple[float, ...]) -> Float[Tensor, "P 3"]:
+    points = trimesh.sample.sample_surface(trimesh.creation.box(size), 8000, seed=0)[0]
+    return torch.from_numpy(np.asarray(points) + centre)
+
+
 def memory() -> None:
-    """Forward and backward on hard poses, each batch size in a process of its own."""
-    script = """
-import sys, cloaf
-from benchmarks.common import *
-model, poses = cloaf.occupancy.pretrained("coap", cloaf.load_body()), hard_poses()[: int(sys.argv[1])].requires_grad_()
-cloaf.occupancy.self_intersection_loss(model, poses).sum().backward()
-report(f"batch {len(poses)}", peak_mb=peak_megabytes())
-"""
-    for size in (1, 32, 64, 128):
-        subprocess.run([sys.executable, "-c", script, str(size)], check=True)
+    """Report the peak memory of a process that takes L_coap and its gradient on a batch of hard poses."""
+    for batch_size in (1, 32, 64, 128):
+        in_new_process(_loss_and_gradient, batch_size)
+
+
+def _loss_and_gradient(batch_size: int) -> None:
+    poses = hard_poses()[:batch_size].requires_grad_()
+    self_intersection_loss(MODEL, poses).sum().backward()
+    report(f"batch {len(poses)}", peak_mb=peak_megabytes())
 
 
 if __name__ == "__main__":

@@ -70,6 +70,7 @@ def kernel_field(width: float) -> Field:
     """Return the blend of the sample points' wanted velocities under a Gaussian whose sigma is `width` metres."""
 
     def field(positions: Tensor, state: State) -> Tensor:
+        """Return the velocities (P, 3) at positions (P, 3)."""
         logits = torch.cdist(positions, as_tensor(state.points)).square() / (-2 * width**2)
         # The floor keeps the weights clear of denormal numbers, which are slow.
         logits = (logits - logits.amax(dim=1, keepdim=True)).clamp_min(-30)
@@ -84,12 +85,13 @@ def recipe_field(path: Path | None = None) -> Field:
     rest_joints = as_tensor(REST[None, -BODY.num_joints :])
 
     def field(positions: Tensor, state: State) -> Tensor:
-        scene = FieldTarget(BODY.parents, rest_joints, as_tensor(state.target[None]), torch.ones(1, 21))
+        """Return the velocities (P, 3) at positions (P, 3)."""
+        target = FieldTarget(BODY.parents, rest_joints, as_tensor(state.target[None]), torch.ones(1, 21))
         offsets = as_tensor(relative_rotvecs(state.target, state.rotations)[None, BODY_JOINTS])
         # The network takes only its output's scale from the goal: the root mean square of the way to go.
         goal = positions + math.sqrt(np.square(state.velocities).mean())
         time_left = torch.tensor([state.time_left])
-        return network(scene, scene.skeleton(offsets), positions[None], goal[None], offsets, time_left)[0]
+        return network(target, target.skeleton(offsets), positions[None], goal[None], offsets, time_left)[0]
 
     return field
 

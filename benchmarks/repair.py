@@ -4,115 +4,123 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 import cloaf
-from benchmarks.common import acceleration, clips, hard_poses, main, report
-from benchmarks.photos import labelled, network
-from cloaf.evaluation.poses import Estimates
+from benchmarks.common import acceleration, clips, count_colliding_by_libigl, hard_poses, main, report
+from benchmarks.photos import cached, labelled, network
 from cloaf.evaluation.reports import PerPerson
-from cloaf.evaluation.testset import TestSet
-from cloaf.hps.models.photo import PhotoRegressor
-from cloaf.training.features import FeatureCache
 from tests.reference import Referee, mean_moves
 
 BODY = cloaf.load_body()
+WRISTS = slice(20, 22)
+NUDGE_RAD = 1e-6
 
 
 def hard() -> None:
-    poses, referee = hard_poses(), Referee(BODY)
+    """Repair the hard poses on the mean shape, a large one and a small one."""
+    poses = hard_poses()
+    referee = Referee(BODY)
     for beta in (0.0, 2.5, -2.5):
         betas = torch.full((10,), beta)
         result = cloaf.untangle(BODY, poses, betas)
-        wrists = torch.rad2deg((result.poses - poses)[:, 60:66].view(-1, 2, 3).norm(dim=-1).amax(1))
+        changes = (result.poses - poses).view(-1, 24, 3)
+        wrist_degrees = changes[:, WRISTS].norm(dim=-1).amax(dim=1).rad2deg()
         report(
             f"hard poses, betas {beta}",
             before=int((result.status != "clean").sum()),
-            colliding=int(np.count_nonzero(referee.crossings(result.poses, betas))),
+            colliding=count_colliding_by_libigl(referee, result.poses, betas),
             mean_move_mm=mean_moves(BODY, poses, result.poses, betas).mean(),
-            wrist_degrees_mean=wrists.mean(),
-            wrist_degrees_95=wrists.quantile(0.95),
+            wrist_degrees_mean=wrist_degrees.mean(),
+            wrist_degrees_95=wrist_degrees.quantile(0.95),
         )
 
 
 def motions() -> None:
-    referee, moves, colliding, accelerations = Referee(BODY), [], 0, torch.zeros(2)
+    """Repair the test motions. The mean move is over the frames that collided."""
+    referee = Referee(BODY)
+    moves = []
+    num_colliding = 0
+    acceleration_before = 0.0
+    acceleration_after = 0.0
     for poses in clips():
         result = cloaf.untangle_motion(BODY, poses)
-        colliding += int(np.count_nonzero(referee.crossings(result.poses)))
+        num_colliding += count_colliding_by_libigl(referee, result.poses)
         moves.append(mean_moves(BODY, poses, result.poses)[result.status != "clean"])
-        for k, rows in enumerate((poses, result.poses)):
-            accelerations[k] += acceleration(BODY.pose(rows).vertices)
-    moved = torch.cat(moves)
+        acceleration_before += acceleration(BODY.pose(poses).vertices)
+        acceleration_after += acceleration(BODY.pose(result.poses).vertices)
+    all_moves = torch.cat(moves)
     report(
         "test motions",
-        repaired=len(moved),
-        colliding=colliding,
-        mean_move_mm=moved.mean(),
-        acceleration_ratio=accelerations[1] / accelerations[0],
+        repaired=len(all_moves),
+        colliding=num_colliding,
+        mean_move_mm=all_moves.mean(),
+        acceleration_ratio=acceleration_after / acceleration_before,
     )
 
 
 def straying() -> None:
-    """How much further a frame's farthest vertex moves in its motion than in a repair of that frame alone."""
+    """Report how much further a frame's farthest vertex moves in its motion than in a repair of that frame alone."""
     for split in ("val", "test"):
-        excesses, accelerations = [], torch.zeros(2)
+        excesses = []
+        acceleration_before = 0.0
+        acceleration_after = 0.0
         for poses in clips(split):
-            given = BODY.pose(poses).vertices
-            along, alone = (
-                BODY.pose(repair(BODY, poses).poses).vertices for repair in (cloaf.untangle_motion, cloaf.untangle)
-            )
-            excesses.append((along - given).norm(dim=-1).amax(1) - (alone - given).norm(dim=-1).amax(1))
-            accelerations += torch.tensor([acceleration(given), acceleration(along)])
-        excess = torch.cat(excesses)
+            vertices = BODY.pose(poses).vertices
+            repaired_in_motion = BODY.pose(cloaf.untangle_motion(BODY, poses).poses).vertices
+            repaired_alone = BODY.pose(cloaf.untangle(BODY, poses).poses).vertices
+            farthest_in_motion = (repaired_in_motion - vertices).norm(dim=-1).amax(dim=1)
+            farthest_alone = (repaired_alone - vertices).norm(dim=-1).amax(dim=1)
+            excesses.append(farthest_in_motion - farthest_alone)
+            acceleration_before += acceleration(vertices)
+            acceleration_after += acceleration(repaired_in_motion)
+        all_excesses = torch.cat(excesses)
         report(
             f"{split} motions",
-            worst_excess_mm=1e3 * excess.max(),
-            over_5_cm=int((excess > 0.05).sum()),
-            acceleration_ratio=accelerations[1] / accelerations[0],
+            worst_excess_mm=1e3 * all_excesses.max(),
+            over_5_cm=int((all_excesses > 0.05).sum()),
+            acceleration_ratio=acceleration_after / acceleration_before,
         )
 
 
 def random() -> None:
-    """Test frames with 0 to 0.3 rad of noise, on shapes of deviation 1.5."""
-    frames, count = torch.cat(clips()), 10_000
-    poses = frames[torch.randint(len(frames), (count,))] + 0.3 * torch.rand(count, 1) * torch.randn(count, 72)
+    """Repair test frames with 0 to 0.3 rad of noise, on shapes with a standard deviation of 1.5."""
+    count = 10_000
+    frames = torch.cat(clips())
+    chosen = frames[torch.randint(len(frames), (count,))]
+    noise_rad = 0.3 * torch.rand(count, 1)
+    poses = chosen + noise_rad * torch.randn(count, 72)
     betas = 1.5 * torch.randn(count, 10)
+
     result = cloaf.untangle(BODY, poses, betas, restarts=0)
-    called_clean = result.status != "failed"
-    wrong = int(np.count_nonzero(Referee(BODY).crossings(result.poses[called_clean], betas[called_clean])))
-    report(
-        "random poses",
-        **{name: int((result.status == name).sum()) for name in ("clean", "fixed", "failed")},
-        wrongly_clean=wrong,
-    )
+    outcomes = {status: int((result.status == status).sum()) for status in ("clean", "fixed", "failed")}
+    is_called_clean = result.status != "failed"
+    num_wrong = count_colliding_by_libigl(Referee(BODY), result.poses[is_called_clean], betas[is_called_clean])
+    report("random poses", **outcomes, wrongly_clean=num_wrong)
 
 
 def nudges() -> None:
-    """How often a nudge of 1e-6 rad changes the way out, and how often the gradient foresees its effect."""
-    poses, direction = hard_poses().double().requires_grad_(), torch.randn(200, 72).double()
+    """Report how often a tiny change of a pose makes its repair jump, and how often the gradient predicts it."""
+    poses = hard_poses().double().requires_grad_()
+    directions = torch.randn(poses.shape).double()
     result = cloaf.untangle(BODY, poses)
     result.poses.sum().backward()
-    change = (cloaf.untangle(BODY, poses + 1e-6 * direction).poses - result.poses).detach()
     assert poses.grad is not None and result.at_rest is not None
+    derivatives = (poses.grad * directions).sum(dim=1)
+
+    nudged = cloaf.untangle(BODY, poses + NUDGE_RAD * directions)
+    changes = (nudged.poses - result.poses).detach()
+    finite_differences = changes.sum(dim=1) / NUDGE_RAD
     report(
         "nudged hard poses",
-        at_rest=int(result.at_rest.sum()),
-        jumps=int((change.abs().amax(1) > 1e-3).sum()),
-        largest_jump_rad=change.abs().max(),
-        foreseen=int(torch.isclose((poses.grad * direction).sum(1), change.sum(1) / 1e-6, 0.01, 0.01).sum()),
+        converged=int(result.at_rest.sum()),
+        jumps=int((changes.abs().amax(dim=1) > 1e-3).sum()),
+        largest_jump_rad=changes.abs().max(),
+        gradient_matches=int(torch.isclose(derivatives, finite_differences, rtol=0.01, atol=0.01).sum()),
     )
 
 
-def _photo_plain_on(dataset: str, split: str) -> tuple[TestSet, Estimates]:
-    """Return a set of photos, and `photo-plain`'s bodies for it. The backbone's features are kept on disk."""
-    model = network("photo-plain")
-    assert isinstance(model, PhotoRegressor)
-    features = FeatureCache(model.backbone)
-    tests = labelled(dataset, split)
-    return tests, tests.predict(model, torch.device("cpu"), run=lambda crops: model.from_maps(features(crops)))
-
-
-def _accuracy(per_person: PerPerson, rows: np.ndarray) -> dict[str, float]:
+def _accuracy(per_person: PerPerson, rows: NDArray[np.bool_]) -> dict[str, float]:
     """Return the PCK of some people and, if they have 3D labels, their P-MPJPE in millimetres."""
     figures = {"pck": 100 * per_person["pck_hits"][rows].sum() / per_person["pck_labelled"][rows].sum()}
     if "pa_mpjpe" in per_person:
@@ -122,11 +130,13 @@ def _accuracy(per_person: PerPerson, rows: np.ndarray) -> dict[str, float]:
 
 def _repair_photos(dataset: str, split: str, depth_weights: tuple[float, ...]) -> None:
     """Report the accuracy of `photo-plain`'s colliding bodies, and how each repair changes it."""
-    tests, estimates = _photo_plain_on(dataset, split)
-    given = tests.score(estimates).per_person
-    colliding = given["colliding"]
-    before = _accuracy(given, colliding)
-    keypoints = int(given["pck_labelled"][colliding].sum())
+    model = network("photo-plain")
+    tests = labelled(dataset, split)
+    estimates = tests.predict(model, torch.device("cpu"), run=cached(model))
+    unrepaired = tests.score(estimates).per_person
+    colliding = unrepaired["colliding"]
+    before = _accuracy(unrepaired, colliding)
+    keypoints = int(unrepaired["pck_labelled"][colliding].sum())
     report(f"{dataset} {split}, unrepaired", colliding=int(colliding.sum()), keypoints=keypoints, **before)
 
     poses = estimates.poses
@@ -136,20 +146,20 @@ def _repair_photos(dataset: str, split: str, depth_weights: tuple[float, ...]) -
         after = _accuracy(tests.score(replace(estimates, poses=result.poses)).per_person, colliding)
         report(
             f"{dataset} {split}, " + ("no camera" if depth_weight == 1 else f"depth weight {depth_weight}"),
-            colliding=int(np.count_nonzero(Referee(BODY).crossings(result.poses[colliding], betas[colliding]))),
+            colliding=count_colliding_by_libigl(Referee(BODY), result.poses[colliding], betas[colliding]),
             mean_move_mm=mean_moves(BODY, poses[colliding], result.poses[colliding], betas[colliding]).mean(),
             **{f"{name}_change": after[name] - before[name] for name in before},
         )
 
 
 def camera() -> None:
-    """What the repair costs on the test photos, without the camera and with it."""
+    """Report the accuracy that the repair costs on the test photos, without the camera and with it."""
     for dataset in ("lsp", "coco", "truth3d"):
         _repair_photos(dataset, "test", (1.0, cloaf.RepairSettings().depth_weight))
 
 
 def depth_weights() -> None:
-    """The same on the validation photos, by which the default depth weight is chosen."""
+    """Report that cost for several depth weights on the validation photos, by which the default is chosen."""
     for dataset in ("lsp", "truth3d"):
         _repair_photos(dataset, "val", (1.0, 0.3, 0.2, 0.1))
 

@@ -5,43 +5,50 @@ import igl
 import numpy as np
 import torch
 import trimesh
-from build_open_body import (
-    BETAS,
-    PEOPLE,
-    SIDES,
-    Y_UP,
-    People,
-    bone_weights,
-    closest_points,
-    coco_regressor,
+from anny_people import NUM_PEOPLE, SIDES, People, bone_weights, in_rest_pose, sample_adults, smpl_weights, y_up
+from body_tables import (
+    Faces,
+    Vertices,
+    barycentric_transfer,
+    build_command,
     decimate,
     fit_correctives,
-    fit_regressor,
-    main,
-    merge_bones,
+    fit_joint_regressor,
+    four_largest,
     model_file,
-    sample_adults,
+    principal_directions,
     spread_trunk,
-    standing,
+    transfer_coco_regressor,
 )
+from jaxtyping import Float
 from numpy.typing import NDArray
-from scipy.linalg import block_diag
+from scipy.sparse import csr_matrix
 
-from cloaf.body.skeleton import EXPRESSIONS, JOINT_NAMES, SMPLX_PARENTS
+from cloaf.body.skeleton import EXPRESSIONS, SHARED_JOINTS, SMPLX_PARENTS
 from cloaf.io.bodies import open_body
 from cloaf.paths import ASSETS
 
-VERTICES = 10475
-EYE_RADIUS_M = 0.01175
-"""Small enough to clear the lids at rest."""
-NAMES = JOINT_NAMES[55]
-FINGER_BONES = {
-    f"{finger}_0{bone}_{short}": NAMES.index(f"{side}_{finger}{bone}")
-    for short, side, _ in SIDES
+NUM_VERTICES = 10475
+NUM_JOINTS = len(SMPLX_PARENTS)
+HEAD = 15
+WRISTS = slice(20, 22)
+JAW = 22
+EYES = slice(23, 25)
+FINGERS = slice(25, 55)
+FINGER_BONES = [
+    f"{finger}_0{bone}_{suffix}"
+    for suffix in SIDES.values()
     for finger in ("index", "middle", "pinky", "ring", "thumb")
     for bone in (1, 2, 3)
-}
-RELAXED_CURL = (0.15, 0.3, 0.15)
+]
+"""Anny's bones for SMPL-X's finger joints, in their order."""
+RELAXED_CURL_RAD = (0.15, 0.3, 0.15)
+EYE_RADIUS_M = 0.01175
+"""Small enough to clear the lids at rest."""
+EYEBALL = trimesh.creation.icosphere(2, EYE_RADIUS_M)
+NUM_EYE_VERTICES = len(EYEBALL.vertices)
+NUM_SKIN_VERTICES = NUM_VERTICES - 2 * NUM_EYE_VERTICES
+"""The skin's vertices come first, then the left eyeball's, and then the right one's."""
 
 # The 51 inner landmarks of the 68-point face, seen from the front, in millimetres from midway between the eyes.
 _BROW = [(52, 10), (44, 16), (34, 18), (24, 17), (14, 14)]
@@ -56,114 +63,182 @@ FACE_MM = [
 ]  # fmt: skip
 
 
-def following(points: NDArray, vertices: NDArray) -> NDArray:
-    """The matrix (points, V) that makes each point move with the vertices around it, as their affine mix."""
-    matrix = np.zeros((len(points), len(vertices)))
-    for row, point in zip(matrix, points, strict=True):
-        near = np.argsort(np.linalg.norm(vertices - point, axis=1))[:60]
-        row[near] = np.linalg.pinv(np.c_[vertices[near], np.ones(60)].T) @ np.r_[point, 1]
-    return matrix
+def affine_regressor(points: Float[NDArray, "P 3"], vertices: Vertices) -> Float[NDArray, "P V"]:
+    """Return the matrix that makes each point move with the vertices around it, as their affine combination."""
+    num_near = 60
+    regressor = np.zeros((len(points), len(vertices)))
+    for row, point in enumerate(points):
+        near_ids = np.argsort(np.linalg.norm(vertices - point, axis=1))[:num_near]
+        homogeneous = np.c_[vertices[near_ids], np.ones(num_near)]
+        regressor[row, near_ids] = np.linalg.pinv(homogeneous.T) @ np.r_[point, 1]
+    return regressor
 
 
-def face_rig() -> tuple[NDArray, NDArray]:
-    """The matrix (3, V) that places the jaw and both eyes, and the jaw's share (V,) of each vertex."""
+def face_rig() -> tuple[Float[NDArray, "3 V"], Float[NDArray, " V"]]:
+    """Return the regressor of the jaw and both eyes, and the jaw's skinning weights, on Anny's mesh."""
+    # The people's own rig has no bones in the face.
     model = anny.Anny(rig="makehuman", topology="notoes", skinning_method="lbs")
-    rest, bones = model(), list(model.bone_labels)
-    below = {bones.index("jaw")}
+    bones = list(model.bone_labels)
+    jaw_and_below = {bones.index("jaw")}
     for bone, parent in enumerate(model.bone_parents):
-        below |= {bone} if int(parent) in below else set()
-    vertices, heads = (rest[key][0].numpy() @ Y_UP.T for key in ("rest_vertices", "rest_bone_heads"))
-    pivots = heads[[bones.index(name) for name in ("jaw", "eye.L", "eye.R")]]
-    return following(pivots, vertices), bone_weights(model)[:, sorted(below)].sum(1)
+        if int(parent) in jaw_and_below:
+            jaw_and_below.add(bone)
+    jaw_weights = bone_weights(model)[:, sorted(jaw_and_below)].sum(axis=1)
+
+    rest = model()
+    bone_heads = y_up(rest["rest_bone_heads"][0])
+    pivots = bone_heads[[bones.index(name) for name in ("jaw", "eye.L", "eye.R")]]
+    return affine_regressor(pivots, y_up(rest["rest_vertices"][0])), jaw_weights
 
 
-def expression_dirs() -> NDArray:
-    """(V, 3, 10) principal components of random faces, without the actions that the jaw and eye joints stand for."""
+def expression_directions() -> Float[NDArray, "V 3 10"]:
+    """Return the principal components of random expressions, without the actions of the jaw's and the eyes' joints."""
     model = anny.Anny(rig="game_engine", topology="notoes", skinning_method="lbs", facial_actions="all")
-    names = [n for n in model.facial_action_labels if not n.startswith(("jaw", "eyeLook", "tongue", "mouthClose"))]
+    left_to_joints = ("jaw", "eyeLook", "tongue", "mouthClose")
+    names = [name for name in model.facial_action_labels if not name.startswith(left_to_joints)]
+
+    # A face shows three actions in ten, and nearly alike on its two sides.
     rng = np.random.default_rng(0)
-    both = {name: name.removesuffix("Left").removesuffix("Right") for name in names}
-    strength = {stem: rng.random(PEOPLE) * (rng.random(PEOPLE) < 0.3) for stem in sorted(set(both.values()))}
-    actions = {name: torch.from_numpy(strength[stem] * rng.uniform(0.7, 1, PEOPLE)) for name, stem in both.items()}
-    faces = model(facial_actions=actions)["rest_vertices"].numpy() @ Y_UP.T
-    _, spread, modes = np.linalg.svd((faces - faces.mean(0)).reshape(PEOPLE, -1), full_matrices=False)
-    dirs = modes[:EXPRESSIONS].T * spread[:EXPRESSIONS] / np.sqrt(PEOPLE)
-    return np.where(np.abs(dirs) > 1e-7, dirs, 0).reshape(-1, 3, EXPRESSIONS)
+    action_of = {name: name.removesuffix("Left").removesuffix("Right") for name in names}
+    strengths = {}
+    for action in sorted(set(action_of.values())):
+        strengths[action] = rng.random(NUM_PEOPLE) * (rng.random(NUM_PEOPLE) < 0.3)
+    amounts = {name: torch.from_numpy(strengths[action_of[name]] * rng.uniform(0.7, 1, NUM_PEOPLE)) for name in names}
+
+    meshes = y_up(model(facial_actions=amounts)["rest_vertices"])
+    directions = principal_directions(meshes, EXPRESSIONS)
+    return np.where(np.abs(directions) > 1e-7, directions, 0)  # Outside the face there is only rounding noise.
 
 
-def split_weights(coarse: NDArray, fingers: NDArray, jaw: NDArray) -> NDArray:
-    """Weights (V, 55) from those of the 24 joints, of the 30 finger bones, and the jaw's share."""
-    weights = np.c_[coarse[:, :22], np.zeros((len(coarse), 3)), fingers]
-    weights[:, 20:22] += coarse[:, 22:] - fingers.reshape(-1, 2, 15).sum(2)
-    weights[:, 22] = np.minimum(jaw, weights[:, 15])
-    weights[:, 15] -= weights[:, 22]
-    weights[weights < np.maximum(np.sort(weights, 1)[:, -4:-3], 0.005)] = 0
-    return weights / weights.sum(1, keepdims=True)
+def skinning_weights(
+    body_weights: Float[NDArray, "S 24"], finger_weights: Float[NDArray, "S 30"], jaw_weights: Float[NDArray, " S"]
+) -> Float[NDArray, "V 55"]:
+    """Return the weights of all the vertices, from the skin's on SMPL's joints, on the fingers and on the jaw."""
+    skin = np.zeros((NUM_SKIN_VERTICES, NUM_JOINTS))
+    skin[:, :SHARED_JOINTS] = body_weights[:, :SHARED_JOINTS]
+    skin[:, FINGERS] = finger_weights
+    # A wrist takes over SMPL's hand joint, and gives up what the fingers now have. The jaw takes from the head.
+    skin[:, WRISTS] += body_weights[:, SHARED_JOINTS:] - finger_weights.reshape(-1, 2, 15).sum(axis=2)
+    skin[:, JAW] = np.minimum(jaw_weights, skin[:, HEAD])
+    skin[:, HEAD] -= skin[:, JAW]
+
+    eyeballs = np.eye(NUM_JOINTS)[EYES].repeat(NUM_EYE_VERTICES, axis=0)
+    return np.concatenate([four_largest(skin), eyeballs])
 
 
-def face_landmarks(template: NDArray, faces: NDArray, between_eyes: NDArray) -> tuple[NDArray, NDArray]:
-    """The faces (51,) and barycentric coordinates (51, 3) that rays from the front meet first."""
-    origins = between_eyes + np.c_[np.array(FACE_MM) / 1000, np.ones(len(FACE_MM))]
-    face = np.array([igl.ray_mesh_intersect(at, np.array([0, 0, -1.0]), template, faces)[0][0] for at in origins])
-    corners = np.pad(template[faces[face], :2], ((0, 0), (0, 0), (0, 1)), constant_values=1)
-    return face.astype(np.int32), np.linalg.solve(corners.mT, np.c_[origins[:, :2], np.ones(len(face))][..., None])[
-        ..., 0
-    ]
+def joint_regressor(vertices: Float[NDArray, "N V 3"], joints: Float[NDArray, "N 55 3"]) -> Float[NDArray, "55 V"]:
+    """Return the regressor in which each eye is the centre of its ball, and the other joints come from the skin."""
+    regressor = np.zeros((NUM_JOINTS, NUM_VERTICES))
+    regressor[:, :NUM_SKIN_VERTICES] = fit_joint_regressor(vertices[:, :NUM_SKIN_VERTICES], joints)
+    regressor[EYES] = 0
+    regressor[EYES, NUM_SKIN_VERTICES:] = np.eye(2).repeat(NUM_EYE_VERTICES, axis=1) / NUM_EYE_VERTICES
+    return regressor
+
+
+def blend_shapes(
+    vertices: Float[NDArray, "N V 3"], betas: Float[NDArray, "N B"], from_anny: csr_matrix
+) -> Float[NDArray, "V 3 B+10"]:
+    """Return the directions that best give everyone's vertices from their betas, and then those of the expressions."""
+    offsets = (vertices - vertices.mean(axis=0)).reshape(NUM_PEOPLE, -1)
+    shapes = np.linalg.lstsq(betas, offsets)[0].T.reshape(NUM_VERTICES, 3, -1)
+    expressions = np.zeros((NUM_VERTICES, 3, EXPRESSIONS))
+    on_skin = from_anny @ expression_directions().reshape(-1, 3 * EXPRESSIONS)
+    expressions[:NUM_SKIN_VERTICES] = on_skin.reshape(-1, 3, EXPRESSIONS)
+    return np.concatenate([shapes, expressions], axis=2)
+
+
+def open_body_betas(anny_vertices: Float[NDArray, "N V 3"], anny_faces: Faces) -> Float[NDArray, "N B"]:
+    """Return everyone's betas on the 24-joint open body, so that one set of betas serves both bodies."""
+    body = open_body()
+    anny_template = anny_vertices.mean(axis=0)
+    from_anny = barycentric_transfer(body.template, anny_template, anny_faces)
+    offsets = np.array([from_anny @ person for person in anny_vertices - anny_template]).reshape(NUM_PEOPLE, -1)
+    return np.linalg.lstsq(body.shapedirs.reshape(-1, body.num_betas), offsets.T)[0].T
+
+
+def face_landmarks(template: Vertices, faces: Faces, between_eyes: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the faces (51,) and the barycentric coordinates (51, 3) that rays from the front meet first."""
+    ones = np.ones(len(FACE_MM))
+    origins = between_eyes + np.c_[np.array(FACE_MM) / 1000, ones]  # They start a metre before the face.
+    backwards = np.array([0, 0, -1.0])
+    first_hits = [igl.ray_mesh_intersect(origin, backwards, template, faces)[0] for origin in origins]
+    face_ids = np.array([hit[0] for hit in first_hits], np.int32)
+
+    # The rays run along z, so x and y alone give the coordinates. The row of ones makes them sum to one.
+    corners = template[faces[face_ids]]
+    corners[..., 2] = 1
+    targets = np.c_[origins[:, :2], ones]
+    return face_ids, np.linalg.solve(corners.mT, targets[..., None])[..., 0]
 
 
 def relaxed_hands() -> dict[str, NDArray]:
-    """Gently curled fingers as the mean, and each axis as a component of its own."""
+    """Return SMPL-X's tables of hand poses: gently curled fingers as the mean, and each axis as a component."""
     left = np.zeros((5, 3, 3))
-    left[:4, :, 2] = -np.array(RELAXED_CURL)
-    means = {"hands_meanl": left.ravel(), "hands_meanr": (left * [1, -1, -1]).ravel()}
-    return means | {f"hands_components{side}": np.eye(45) for side in "lr"}
+    left[:4, :, 2] = -np.array(RELAXED_CURL_RAD)  # The thumb, which comes last, stays straight.
+    right = left * [1, -1, -1]
+    return {
+        "hands_meanl": left.ravel(),
+        "hands_meanr": right.ravel(),
+        "hands_componentsl": np.eye(45),
+        "hands_componentsr": np.eye(45),
+    }
 
 
-def open_betas(fine: NDArray, people: People) -> NDArray:
-    """Everyone's betas (people, 10) on the 24-joint body, so that one set of betas serves both."""
-    body = open_body()
-    carry = closest_points(body.template, fine.mean(0), people.faces)
-    offsets = np.array([carry @ person for person in fine - fine.mean(0)]).reshape(PEOPLE, -1)
-    return np.linalg.lstsq(body.shapedirs.reshape(-1, BETAS), offsets.T)[0].T
+def finger_rig(people: People) -> tuple[Float[NDArray, "30 V"], Float[NDArray, "V 30"]]:
+    """Return the regressor of the finger joints, and their skinning weights, on Anny's mesh."""
+    pivots = np.array([people.bone_heads[bone].mean(axis=0) for bone in FINGER_BONES])
+    columns = [list(people.bone_heads).index(bone) for bone in FINGER_BONES]
+    return affine_regressor(pivots, people.vertices.mean(axis=0)), people.weights[:, columns]
+
+
+def with_eyeballs(
+    skins: Float[NDArray, "N S 3"], skin_faces: Faces, eyes: Float[NDArray, "N 2 3"]
+) -> tuple[Float[NDArray, "N V 3"], Faces]:
+    """Return everyone's vertices, and the faces, with a ball around each eye's joint."""
+    eyeballs = (eyes[:, :, None] + EYEBALL.vertices).reshape(NUM_PEOPLE, -1, 3)
+    left_faces = EYEBALL.faces + NUM_SKIN_VERTICES
+    right_faces = left_faces + NUM_EYE_VERTICES
+    return np.concatenate([skins, eyeballs], axis=1), np.concatenate([skin_faces, left_faces, right_faces])
 
 
 def build() -> dict[str, NDArray]:
-    people, (face_pivots, jaw) = sample_adults(), face_rig()
-    coarse, bones = merge_bones(people), sorted(FINGER_BONES, key=FINGER_BONES.__getitem__)
-    fine, joints = standing(people, coarse)
-    knuckles = following(np.array([people.heads[bone].mean(0) for bone in bones]), people.vertices.mean(0))
-    joints = np.concatenate([joints[:, :22], np.r_[face_pivots, knuckles] @ fine], 1)
+    """Return the arrays of the model file."""
+    people = sample_adults()
+    face_regressor, jaw_weights = face_rig()
+    finger_regressor, finger_weights = finger_rig(people)
+    anny_weights = smpl_weights(people)
+    anny_vertices, smpl_joints = in_rest_pose(people, anny_weights)
+    anny_template = anny_vertices.mean(axis=0)
+    face_and_finger_joints = np.concatenate([face_regressor, finger_regressor]) @ anny_vertices
+    joints = np.concatenate([smpl_joints[:, :SHARED_JOINTS], face_and_finger_joints], axis=1)
+    mean_joints = joints.mean(axis=0)
 
-    ball = trimesh.creation.icosphere(2, EYE_RADIUS_M)
-    size, count = len(ball.vertices), VERTICES - 2 * len(ball.vertices)
-    carry, skin_faces = decimate(fine.mean(0), people.faces, coarse, joints.mean(0), 2 * count - 4)
-    faces = np.r_[skin_faces, ball.faces + count, ball.faces + count + size]
-    eyes = (joints[:, 23:25, None] + ball.vertices).reshape(PEOPLE, -1, 3)
-    vertices = np.concatenate([[carry @ person for person in fine], eyes], 1)
-    template, rest = vertices.mean(0), joints.mean(0)
+    num_skin_faces = 2 * NUM_SKIN_VERTICES - 4  # This is Euler's formula for a closed mesh without handles.
+    from_anny, skin_faces = decimate(anny_template, people.faces, anny_weights, mean_joints, num_skin_faces)
+    skins = np.array([from_anny @ person for person in anny_vertices])
+    vertices, faces = with_eyeballs(skins, skin_faces, joints[:, EYES])
+    template = vertices.mean(axis=0)
 
-    coarse = spread_trunk(carry @ coarse, template[:count], rest)
-    fingers = carry @ people.weights[:, [list(people.heads).index(bone) for bone in bones]]
-    weights = np.r_[split_weights(coarse, fingers, carry @ jaw), np.eye(55)[[23, 24]].repeat(size, 0)]
-    shapes = np.linalg.lstsq(open_betas(fine, people), (vertices - template).reshape(PEOPLE, -1))[0]
-    expressions = (carry @ expression_dirs().reshape(len(jaw), -1)).reshape(count, 3, -1)
-    correctives = fit_correctives(template[:count], rest, coarse)[..., : 9 * 21]
-    regressor = fit_regressor(vertices[:, :count], joints)
-    regressor[23:25] = 0
-    regressor = np.c_[regressor, np.pad(block_diag(*np.full((2, size), 1 / size)), ((23, 30), (0, 0)))]
-    landmark_faces, landmark_shares = face_landmarks(template, faces, rest[23:25].mean(0))
-    real = {
+    skin_template = template[:NUM_SKIN_VERTICES]
+    body_weights = spread_trunk(from_anny @ anny_weights, skin_template, mean_joints)
+    num_features = 9 * (SHARED_JOINTS - 1)
+    correctives = fit_correctives(skin_template, mean_joints, body_weights)
+    posedirs = np.zeros((NUM_VERTICES, 3, 9 * (NUM_JOINTS - 1)))
+    posedirs[:NUM_SKIN_VERTICES, :, :num_features] = correctives[..., :num_features]
+
+    landmark_faces, landmark_coordinates = face_landmarks(template, faces, mean_joints[EYES].mean(axis=0))
+    tables = {
         "v_template": template,
-        "shapedirs": np.dstack([shapes.T.reshape(-1, 3, BETAS), np.pad(expressions, ((0, 2 * size), (0, 0), (0, 0)))]),
-        "posedirs": np.pad(correctives, ((0, 2 * size), (0, 0), (0, 9 * 33))),
-        "J_regressor": regressor,
-        "weights": weights,
-        "coco_regressor": coco_regressor(people, fine.mean(0), template, faces, 55),
-        "lmk_bary_coords": landmark_shares,
+        "shapedirs": blend_shapes(vertices, open_body_betas(anny_vertices, people.faces), from_anny),
+        "posedirs": posedirs,
+        "J_regressor": joint_regressor(vertices, joints),
+        "weights": skinning_weights(body_weights, from_anny @ finger_weights, from_anny @ jaw_weights),
+        "coco_regressor": transfer_coco_regressor(people.coco_regressor, anny_template, template, faces, NUM_JOINTS),
+        "lmk_bary_coords": landmark_coordinates,
         **relaxed_hands(),
     }
-    return model_file(real, faces, SMPLX_PARENTS) | {"lmk_faces_idx": landmark_faces}
+    return model_file(tables, faces, SMPLX_PARENTS) | {"lmk_faces_idx": landmark_faces}
 
 
 if __name__ == "__main__":
-    main(build, ASSETS / "open_smplx.npz")
+    build_command(build, ASSETS / "open_smplx.npz")

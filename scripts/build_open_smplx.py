@@ -149,7 +149,7 @@ def blend_shapes(
 
 def open_body_betas(anny_vertices: Float[NDArray, "N V 3"], anny_faces: Faces) -> Float[NDArray, "N B"]:
     """Return everyone's betas on the 24-joint open body, so that one set of betas serves both bodies."""
-    body = open_body()
+    body = open_body("smpl")
     anny_template = anny_vertices.mean(axis=0)
     from_anny = barycentric_transfer(body.template, anny_template, anny_faces)
     offsets = np.array([from_anny @ person for person in anny_vertices - anny_template]).reshape(NUM_PEOPLE, -1)

@@ -8,9 +8,20 @@ from cloaf.io.images import write_image
 from cloaf.occupancy import HipNet, extract_mesh, pretrained
 from cloaf.render.figures import caption, portrait
 
-body, pose = cloaf.load_body("open-smplx"), torch.zeros(55, 3)
-pose[[1, 4, 16, 17, 18, 19, 22], [0, 0, 2, 2, 1, 2, 0]] = torch.tensor([-0.7, 1.0, -1.0, 0.3, -1.2, -1.4, 0.15])
-pose[25:37, 2] = -0.9  # the left hand is a fist
+body = cloaf.load_body("open-smplx")
+pose = torch.zeros(55, 3)
+rotvecs = {
+    "left_hip": (-0.7, 0, 0),
+    "left_knee": (1.0, 0, 0),
+    "left_shoulder": (0, 0, -1.0),
+    "right_shoulder": (0, 0, 0.3),
+    "left_elbow": (0, -1.2, 0),
+    "right_elbow": (0, 0, -1.4),
+    "jaw": (0.15, 0, 0),
+}
+for joint, rotvec in rotvecs.items():
+    pose[body.joint_names.index(joint)] = torch.tensor(rotvec)
+pose[25:37, 2] = -0.9  # The left hand's four fingers make a fist.
 
 hipnet = pretrained("hipnet", body)
 assert isinstance(hipnet, HipNet)
@@ -20,9 +31,10 @@ models = {
     "clothed": hipnet.as_subject("mean_clothed"),
     "sampled": hipnet.sample_subject(seed=1),
 }
-frame = body.pose(pose.view(1, -1)).vertices[0].numpy() * 1.05
-panels = [
-    caption(portrait(*extract_mesh(model, pose.flatten()), yaw=0.35, framing=frame, size=(280, 440)), name)
-    for name, model in models.items()
-]
+# All the panels are framed alike, with some room for clothes.
+framing = 1.05 * body.pose(pose.view(1, -1)).vertices[0].numpy()
+panels = []
+for name, model in models.items():
+    mesh = extract_mesh(model, pose.flatten())
+    panels.append(caption(portrait(*mesh, yaw=0.35, framing=framing, size=(280, 440)), name))
 write_image("learned.png", np.hstack(panels))

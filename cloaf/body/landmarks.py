@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import FINGER_JOINTS, TOES, WRISTS
+from cloaf.body.skeleton import ANKLES, FINGER_JOINTS, HEAD, NECK, TOES, WRISTS
 from cloaf.errors import InputError
 
 COUNT = 116
@@ -22,9 +22,6 @@ HANDS = slice(23, 44), slice(44, 65)
 KNUCKLES = [hand.start + point for hand in HANDS for point in (5, 9, 13, 17)]
 _FINGER_ORDER = (4, 0, 1, 3, 2)
 """The models' fingers in OpenPose's order. The models have the index, middle, little and ring finger, and the thumb."""
-_ANKLES = (7, 8)
-_NECK = 12
-_HEAD = 15
 
 EXTRA_KEYPOINTS = (
     *(f"{side}_{part}" for side in ("left", "right") for part in ("big_toe", "small_toe", "heel")),
@@ -40,13 +37,13 @@ def extra_keypoints(body: Body, poses: Tensor, betas: Tensor | None) -> Float[Te
     vertex_ids = body.derived("extra keypoints", lambda: _extra_vertex_ids(body))
     posed = body.pose(poses, betas, vertex_ids=vertex_ids)
     feet, head_top = posed.vertices.split([6, 1], dim=1)
-    neck = posed.joints[:, _NECK, None]
+    neck = posed.joints[:, NECK, None]
     return torch.cat([feet, neck, head_top], dim=1)
 
 
 def _extra_vertex_ids(body: Body) -> NDArray[np.int64]:
     """Return the vertices (7,) of the feet's six keypoints, and of the top of the head."""
-    head_top = _furthest_vertex(body, _HEAD, [0, 1, 0])
+    head_top = _furthest_vertex(body, HEAD, [0, 1, 0])
     columns = np.array([*_foot_columns(body, 0), *_foot_columns(body, 1), head_top])
     return columns - body.num_joints
 
@@ -72,7 +69,7 @@ def _foot_columns(body: Body, side: int) -> list[int]:
     outward = 1 if side == 0 else -1
     big_toe = _furthest_vertex(body, TOES[side], [-0.3 * outward, 0, 1])
     small_toe = _furthest_vertex(body, TOES[side], [2 * outward, 0, 1])
-    heel = _furthest_vertex(body, _ANKLES[side], [0, -0.7, -1])
+    heel = _furthest_vertex(body, ANKLES[side], [0, -0.7, -1])
     return [big_toe, small_toe, heel]
 
 

@@ -6,10 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 SMPL_JOINTS = 24
+SMPLX_JOINTS = 55
 SHARED_JOINTS = 22
 """SMPL, SMPL-H and SMPL-X agree on this many joints; hands and face follow them."""
 BODY_COLUMNS = slice(3, 3 * SHARED_JOINTS)
-"""Of a pose: those joints, without the root."""
+"""The columns of a pose that hold those joints, without the root."""
+PELVIS = 0
+NECK = 12
+HEAD = 15
+JAW = 22
+"""Only SMPL-X has a jaw."""
+ANKLES = (7, 8)
 WRISTS = (20, 21)
 TOES = (10, 11)
 """Neither the repair nor the flow turns these."""
@@ -54,6 +61,7 @@ COCO_KEYPOINTS = (
 )
 NUM_KEYPOINTS = len(COCO_KEYPOINTS)
 LIMB_KEYPOINTS = slice(5, 17)
+SHOULDER_KEYPOINTS = [5, 6]
 MIRRORED_KEYPOINTS = [0, 2, 1, 4, 3, 6, 5, 8, 7, 10, 9, 12, 11, 14, 13, 16, 15]
 
 LIMB_NAMES = ("torso", "left leg", "right leg", "head", "left arm", "right arm")

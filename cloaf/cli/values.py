@@ -19,6 +19,7 @@ def at_least(number_type: type[Number], minimum: Number) -> Callable[[str], Numb
     """Return a converter to a finite number that is no smaller than the minimum."""
 
     def number(text: str) -> Number:
+        """Return the number. argparse puts this function's name into its message for text that is none."""
         value = number_type(text)
         if not minimum <= value < math.inf:  # NaN fails both comparisons.
             raise ArgumentTypeError(f"must be {minimum} or more")
@@ -40,6 +41,7 @@ def file_ending(*suffixes: str) -> Callable[[str], Path]:
     """Return a converter to the path of a file that has one of these suffixes."""
 
     def path(text: str) -> Path:
+        """Return the path with `~` expanded."""
         file = Path(text)
         if file.suffix.lower() not in suffixes:
             raise ArgumentTypeError(f"{text} must end in {' or '.join(suffixes)}")

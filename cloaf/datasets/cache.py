@@ -19,7 +19,7 @@ from cloaf.io.cache import json_digest
 from cloaf.paths import cache_dir
 
 VERSION = 1
-"""Of the file's layout."""
+"""The version of the file's layout."""
 NOTES = ("invalid_reason", "amended", "warnings", "coordinates")
 """The fields of `Records` that are stored together as JSON. The releases stored none of them."""
 IndexContent = tuple[Records, list[bytes]]

@@ -52,7 +52,7 @@ class View(NamedTuple):
     angle: float = 0.0
     """Radians by which the picture rotates about the camera's +z, which is clockwise on screen."""
     shift: tuple[float, ...] = (0.0, 0.0)
-    """Of the box's centre, as shares of its side."""
+    """The move of the box's centre, as shares of its side."""
 
     @staticmethod
     def random(augmentation: Augmentation, rng: np.random.Generator) -> "View":

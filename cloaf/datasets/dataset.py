@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from cloaf.body.model import Body
 from cloaf.body.poses import Selection
+from cloaf.body.skeleton import SMPL_JOINTS, SMPLX_JOINTS
 from cloaf.datasets.boxes import BOX_MARGIN
 from cloaf.datasets.cache import cached_image
 from cloaf.datasets.crops import crop
@@ -22,7 +23,7 @@ log = logging.getLogger(__name__)
 MAX_BAD_IMAGE_SHARE = 0.01
 """A few bad images are an accident. More than this share means a wrong folder or a broken download."""
 THUMBNAIL_PIXELS = 256
-FAMILIES = {SMPL_LABELS: ("SMPL", 24), SMPLX_LABELS: ("SMPL-X", 55)}
+LICENSED_MODELS = {SMPL_LABELS: ("SMPL", SMPL_JOINTS), SMPLX_LABELS: ("SMPL-X", SMPLX_JOINTS)}
 """The name and the number of joints of each licensed model that labels may be for."""
 
 
@@ -84,8 +85,8 @@ class ImageDataset:
     def require_labels_for(self, body: Body) -> None:
         """Refuse poses and shapes that were made for another body, since they mean nothing on this one."""
         labelled_for = self.records.labelled_for
-        if labelled_for in FAMILIES:
-            family, num_joints = FAMILIES[labelled_for]
+        if labelled_for in LICENSED_MODELS:
+            family, num_joints = LICENSED_MODELS[labelled_for]
             if body.is_open or body.num_joints != num_joints:
                 raise InputError(
                     f"{self.name}: its poses and shapes are {family}'s, and mean nothing on {body.name}; "

@@ -14,7 +14,11 @@ from cloaf.io.images import image_size
 
 UPRIGHT = 1
 """EXIF's orientation for pixels that are stored as they are shown."""
+FIRST_SIDEWAYS_ORIENTATION = 5
+"""This orientation, and those up to 8, exchange the width and the height."""
 ORIENTATION_TAG = 0x0112
+TIFF_SHORT = 3
+TIFF_ENTRY_BYTES = 12
 JPEG_MAGIC = b"\xff\xd8"
 PNG_MAGIC = b"\x89PNG\r\n\x1a\n"
 EXIF_PREFIX = b"Exif\0\0"
@@ -100,18 +104,19 @@ def _exif_orientation(exif: bytes) -> int | None:
     (directory,) = struct.unpack_from(f"{byte_order}I", tiff, 4)
     (num_entries,) = struct.unpack_from(f"{byte_order}H", tiff, directory)
     for entry in range(num_entries):
-        tag, kind, _, value = struct.unpack_from(f"{byte_order}HHIH", tiff, directory + 2 + 12 * entry)
+        offset = directory + 2 + TIFF_ENTRY_BYTES * entry
+        tag, kind, _, value = struct.unpack_from(f"{byte_order}HHIH", tiff, offset)
         if tag == ORIENTATION_TAG:
-            if kind != 3:
+            if kind != TIFF_SHORT:
                 raise ValueError("the orientation is not a short integer")
             return value if 1 <= value <= 8 else UPRIGHT
     return None
 
 
 def _upright_header(stored_width: int, stored_height: int, orientation: int | None) -> Header:
-    """Return the header of pixels with this size and orientation. EXIF's orientations 5 to 8 exchange the axes."""
+    """Return the header of pixels with this size and orientation."""
     if not stored_width or not stored_height:
         raise ValueError("it has no size")
-    if orientation is not None and orientation > 4:
+    if orientation is not None and orientation >= FIRST_SIDEWAYS_ORIENTATION:
         return Header(stored_height, stored_width, orientation)
     return Header(stored_width, stored_height, orientation or UPRIGHT)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from cloaf.datasets.cache import IndexContent, cached_index
-from cloaf.datasets.checks import checked_against_pictures, log_warnings, refuse_misfits
+from cloaf.datasets.checks import checked_against_pictures, log_warnings, refuse_mismatched
 from cloaf.datasets.dataset import ImageDataset, check_bad_images
 from cloaf.datasets.kinds.base import FileDatasetSettings
 from cloaf.datasets.pictures import find_pictures
@@ -40,7 +40,7 @@ def index_dataset(settings: FileDatasetSettings) -> ImageDataset:
 
     name = str(settings.path)
     records = _with_pictures(records, folder, name)
-    refuse_misfits(records, name)
+    refuse_mismatched(records, name)
     log_warnings(records, name)
     return ImageDataset(name, records, folder)
 

@@ -11,7 +11,7 @@ from cloaf.datasets.headers import Header, read_header
 from cloaf.datasets.kinds.coco import read_coco
 from cloaf.datasets.kinds.yolo import read_yolo, yolo_files
 from cloaf.datasets.openpose import OPENPOSE_SUFFIX, add_openpose_people, is_openpose_file
-from cloaf.datasets.people import LabelOptions, People
+from cloaf.datasets.people import LabelOptions, PeopleTable
 from cloaf.datasets.pictures import NUMBER_MARK, comparable, names_for
 from cloaf.datasets.records import Records, encode_texts, text_of
 from cloaf.datasets.skeletons import KeypointNames
@@ -71,14 +71,12 @@ class LabelledImages:
 
     def in_frame(self, video: Path, frame: int, size: tuple[int, int]) -> Records:
         """Return the people in a video's frame of this width and height."""
-        names = (
-            f"{video.stem}_{frame:012d}.png",  # As OpenPose numbers its files.
-            f"{frame}.jpg",  # As AlphaPose does.
-            f"{video.stem}_{frame + 1}.png",  # As YOLO does, which counts from 1.
-        )
+        yolo_name = f"{video.stem}_{frame + 1}.png"  # YOLO counts from 1.
+        alphapose_name = f"{frame}.jpg"
+        openpose_name = f"{video.stem}_{frame:012d}.png"
         if self._records.coordinates == "shares":
-            return self.in_image(names[2], size)
-        return self.in_image(names[1] if names[1] in self._rows_by_name else names[0], size)
+            return self.in_image(yolo_name, size)
+        return self.in_image(alphapose_name if alphapose_name in self._rows_by_name else openpose_name, size)
 
     def report(self) -> None:
         """Warn of what was doubtful, changed or left out in the pictures so far."""
@@ -90,7 +88,7 @@ class LabelledImages:
     def _from_openpose(self, name: str) -> Records:
         """Return the people in the OpenPose file that is named after an image."""
         file = self._openpose_files.get(comparable(PurePosixPath(name).stem)) or self._openpose_files.get(ANY_IMAGE)
-        people = People(file or self.path, self._options)
+        people = PeopleTable(file or self.path, self._options)
         if file is not None:
             add_openpose_people(people, file, name)
         return people.usable_records()

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from cloaf.body import landmarks
 from cloaf.datasets.kinds.base import expect_layout
-from cloaf.datasets.people import NO_KEYPOINTS, People, numbers_in
+from cloaf.datasets.people import NO_KEYPOINTS, PeopleTable, numbers_in
 from cloaf.datasets.records import FEWEST_KEYPOINTS
 from cloaf.datasets.skeletons import known_skeleton
 from cloaf.errors import InputError
@@ -22,7 +22,7 @@ COCO_IN_OPENPOSE = {count: known_skeleton(SKELETON_BY_COUNT[count]).coco_rows fo
 """Where each COCO keypoint is among OpenPose's, for its model with 18 body points and its model with 25."""
 FEET_IN_BODY_25 = slice(19, 25)
 INNER_FACE = slice(17, 68)
-"""Of the 68-point face. The points before these are the jawline, and OpenPose adds two pupils after them."""
+"""The inner points of the 68-point face. Those before are the jawline, and OpenPose adds two pupils after them."""
 
 
 def is_openpose_file(path: Path) -> bool:
@@ -32,7 +32,7 @@ def is_openpose_file(path: Path) -> bool:
     return re.search(rb'"people"\s*:', start) is not None
 
 
-def add_openpose_people(people: People, path: Path, image: str) -> int:
+def add_openpose_people(people: PeopleTable, path: Path, image: str) -> int:
     """Add the people of one of OpenPose's files, and return how many they are."""
     content = read_json(path)
     with expect_layout("OpenPose's output", path):
@@ -47,7 +47,7 @@ def add_openpose_people(people: People, path: Path, image: str) -> int:
 def read_openpose_landmarks(path: Path) -> list[NDArray]:
     """Return each person's whole-body landmarks (116, 3): x and y in pixels, and a confidence.
 
-    People with too few of COCO's keypoints are left out.
+    PeopleTable with too few of COCO's keypoints are left out.
     """
     content = read_json(path)
     with expect_layout("OpenPose's output, with 18 or 25 points", path):

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.datasets.boxes import boxes_of, rectangles_around
+from cloaf.datasets.conventions import boxes_are_corners, eyes_are_reversed, faces_are_stretched
 from cloaf.datasets.records import FEWEST_KEYPOINTS, Records
 from cloaf.datasets.skeletons import (
     BY_COUNT,
@@ -30,19 +31,13 @@ MIN_CONFIDENCE = 0.1
 """A detector's keypoint, or person, with less confidence than this is absent. COCO's own flags are 0, 1 and 2."""
 FAINT = f"keypoints with a confidence under {MIN_CONFIDENCE} were dropped"
 TOO_FEW_KEYPOINTS = f"has under {FEWEST_KEYPOINTS} keypoints"
+NOT_A_PERSON = "is not of a category of people"
+LOW_SCORE = f"has a score under {MIN_CONFIDENCE}"
 VISIBLE_FLAG = 2
 PERSON_WORDS = frozenset({"person", "persons", "people", "human", "humans", "pedestrian", "player", "athlete"})
 """The names of categories that are people."""
 NO_KEYPOINTS = np.zeros((len(KEYPOINTS), 3), np.float32)
 NO_RECTANGLE = (0.0, 0.0, 0.0, 0.0)
-
-MAJORITY = 0.8
-"""A whole file is taken to follow another convention if this share of its people speak for that."""
-FEWEST_WITNESSES = 4
-CORNER_SLACK = 0.15
-"""How far keypoints may lie outside their box, as a share of its size. COCO labels hidden points too."""
-MAX_FACE_SHARE = 0.35
-"""Of the extent of a person whose legs are labelled, the face takes less than this."""
 
 
 @dataclass(frozen=True)
@@ -63,8 +58,8 @@ class LabelOptions:
         return any(str(category).casefold() in {*words, str(number)} for category in self.categories)
 
 
-class People:
-    """The people of one file or folder, as they are read."""
+class PeopleTable:
+    """The people of one file or folder, to which a reader adds one at a time."""
 
     def __init__(self, path: Path, options: LabelOptions) -> None:
         self.path = path
@@ -75,6 +70,9 @@ class People:
         self._keypoints: list[NDArray] = []
         self._rectangles: list[Any] = []
         self._skeletons: dict[tuple[int, tuple[str, ...]], Skeleton | None] = {}
+
+    def __len__(self) -> int:
+        return len(self._images)
 
     def add(self, image: str, keypoints: NDArray = NO_KEYPOINTS, rectangle: Any = NO_RECTANGLE) -> None:
         """Add a person, with keypoints (25, 3) from `pick`, and left, top, width and height in pixels."""
@@ -120,7 +118,7 @@ class People:
         keypoints = np.array(self._keypoints, np.float32).reshape(-1, len(KEYPOINTS), 3)
         rectangles = np.array(self._rectangles, np.float64).reshape(-1, 4)
         has_visible_face = (keypoints[:, :3, 2] == VISIBLE_FLAG).all(axis=1)
-        amended = Counter({FAINT: drop_faint_keypoints(keypoints)})
+        num_faint = drop_faint_keypoints(keypoints)
         keypoints[..., 2] = keypoints[..., 2].clip(max=1)
         # Several tools write a point that they did not find as (0, 0), and have no flag or leave it set.
         is_labelled = (keypoints[..., 2] > 0) & keypoints[..., :2].any(axis=2)
@@ -131,8 +129,9 @@ class People:
             self._warn_of_order(keypoints, has_visible_face)
         bounds = rectangles_around(keypoints)
         has_rectangle = rectangles.any(axis=1)
-        sizes = np.zeros((len(rectangles), 2)) + np.reshape(columns.get("image_size", [0, 0]), (-1, 2))
-        if _are_corners(rectangles[has_rectangle], bounds[has_rectangle], sizes[has_rectangle]):
+        stated_sizes = np.reshape(columns.get("image_size", [0, 0]), (-1, 2))  # There may be one for all.
+        sizes = np.broadcast_to(stated_sizes, (len(rectangles), 2))
+        if boxes_are_corners(rectangles[has_rectangle], bounds[has_rectangle], sizes[has_rectangle]):
             rectangles[:, 2:] -= rectangles[:, :2]
             self.warnings["corners"] = (
                 "its boxes are two corners (x1, y1, x2, y2), and were read so; write them as x, y, width and height"
@@ -148,7 +147,7 @@ class People:
             aspect=aspects,
             **columns,
         )
-        records.amended = dict(+amended)
+        records.count_amended(FAINT, num_faint)
         records.warnings = self.warnings
         return records
 
@@ -168,9 +167,9 @@ class People:
 
     def _warn_of_order(self, keypoints: NDArray, has_visible_face: NDArray) -> None:
         """Warn if the people's shapes show that their points are not what they are taken for."""
-        if _is_majority(_has_stretched_face(keypoints)):
+        if faces_are_stretched(keypoints):
             self.warnings["order"] = f"its faces are as large as its bodies, so the order is not COCO's; {REMEDY}"
-        elif _is_majority(_has_reversed_eyes(keypoints[has_visible_face])):
+        elif eyes_are_reversed(keypoints[has_visible_face]):
             self.warnings["sides"] = (
                 "left and right look exchanged, or mirrored: on faces that are visible, the left eye is on the "
                 "viewer's left; label the sides as the person's own, or exchange them in `keypoint_names`"
@@ -208,54 +207,3 @@ def _first_non_number(value: Any) -> str:
         except (TypeError, ValueError, OverflowError):
             return repr(str(item)[:40])
     return "lists of unequal lengths"
-
-
-def _is_majority(votes: NDArray) -> bool:
-    return len(votes) >= FEWEST_WITNESSES and bool(votes.mean() >= MAJORITY)
-
-
-def _has_stretched_face(keypoints: NDArray) -> NDArray[np.bool_]:
-    """Return, for each person with a labelled face and legs, whether the face is too large to be one."""
-    is_labelled = keypoints[..., 2] > 0
-    witnesses = keypoints[is_labelled[:, :5].all(axis=1) & is_labelled[:, 13:17].all(axis=1)]
-    face_sizes = rectangles_around(witnesses[:, :5])[:, 2:].max(axis=1)
-    body_sizes = rectangles_around(witnesses)[:, 2:].max(axis=1)
-    return face_sizes > MAX_FACE_SHARE * body_sizes
-
-
-def _has_reversed_eyes(keypoints: NDArray) -> NDArray[np.bool_]:
-    """Return, for each face, whether its eyes and nose go round the other way than on a face seen from the front."""
-    nose, left_eye, right_eye = keypoints[:, :3, :2].swapaxes(0, 1)
-    across = left_eye - right_eye
-    down = nose - right_eye
-    # The sign of the cross product does not change as the head tilts.
-    return across[:, 0] * down[:, 1] - across[:, 1] * down[:, 0] < 0
-
-
-def _are_corners(rectangles: NDArray, bounds: NDArray, image_sizes: NDArray) -> bool:
-    """Return whether a file's boxes (N, 4) end in a second corner, and not in a width and a height.
-
-    Args:
-        bounds: (N, 4) rectangles around the people's keypoints, which are zero if there are none.
-        image_sizes: (N, 2) as stated, or zeros.
-    """
-    corners = rectangles[:, :2]
-    ends = rectangles[:, 2:]
-    if not len(rectangles) or (ends < corners).any(axis=1).mean() > 1 - MAJORITY:
-        return False
-    # Near the picture's own corner the two readings agree, so those people cannot tell.
-    is_telling = (corners > 2 * CORNER_SLACK * (ends - corners)).any(axis=1)
-
-    is_witness = is_telling & bounds[:, 2:].all(axis=1)
-    if is_witness.any():
-        # Keypoints leave about the same gap to their box on both sides, and never reach far beyond it.
-        near_gaps = bounds[:, :2] - corners
-        far_gaps = ends - (bounds[:, :2] + bounds[:, 2:])
-        is_inside = (far_gaps > -CORNER_SLACK * (ends - corners)).all(axis=1)
-        fits_better = np.abs(far_gaps - near_gaps).sum(axis=1) < np.abs(far_gaps + corners - near_gaps).sum(axis=1)
-        return bool((is_inside & fits_better)[is_witness].mean() >= MAJORITY)
-
-    is_witness = is_telling & image_sizes.all(axis=1)
-    overflows = (corners + ends > (1 + CORNER_SLACK) * image_sizes).any(axis=1)
-    corners_fit = (ends <= image_sizes + 1).all(axis=1)
-    return bool(is_witness.any() and corners_fit[is_witness].all() and overflows[is_witness].mean() > 1 - MAJORITY)

@@ -27,7 +27,7 @@ FEWEST_CACHED_HEADERS = 1000
 NUMBER_MARK = "#"
 """Labels that know a picture only by a number name it with this mark and the number."""
 COCO_2014_NAME = re.compile(r"COCO_(?P<split>[a-z]+\d{4})_")
-"""Such as `COCO_train2014_000000000009.jpg`. The names of 2017 are bare numbers, which do not tell the split."""
+"""It matches `COCO_train2014_000000000009.jpg`. The names of 2017 are bare numbers, which do not tell the split."""
 COCO_2017_SPLITS = ("train2017", "val2017")
 
 
@@ -35,7 +35,7 @@ class Pictures(NamedTuple):
     """What was found for each of M names."""
 
     paths: list[str]
-    """Under the folder. A picture that is missing has an empty one."""
+    """The paths start from the folder. A picture that is missing has an empty one."""
     headers: NDArray
     """(M, 3) rows of `headers.Header`."""
 

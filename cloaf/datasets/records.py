@@ -161,6 +161,15 @@ class Records:
         count = self.skipped.get(reason, 0) + int(unwanted.sum())
         return replace(self.take(~unwanted), skipped=self.skipped | {reason: count})
 
+    def count_amended(self, change: str, count: int) -> None:
+        """Add to the number of people or keypoints that have had this change."""
+        if count:
+            self.amended[change] = self.amended.get(change, 0) + int(count)
+
+    def example_image(self, mask: NDArray[np.bool_]) -> str:
+        """Return the image of a mask's first row, for a message."""
+        return text_of(self.image[mask.argmax()])
+
     def without_broken_rows(self) -> "Records":
         """Return the table without the rows that hold NaN, or whose box is less than a pixel wide."""
         is_finite = np.ones(len(self), bool)
@@ -170,7 +179,7 @@ class Records:
                 is_finite &= np.isfinite(column).all(axis=row_axes)
         records = self.without(~is_finite, "labels hold NaN")
         if not is_finite.all():
-            example = text_of(self.image[is_finite.argmin()])
+            example = self.example_image(~is_finite)
             records.warnings["labels hold NaN"] = f"labels in {example} hold NaN or null; correct or remove them"
         return records.without(records.box[:, 2] < 1, "box is empty")
 

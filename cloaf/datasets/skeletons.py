@@ -12,13 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.landmarks import EXTRA_KEYPOINTS
-from cloaf.body.skeleton import COCO_KEYPOINTS, JOINT_NAMES
+from cloaf.body.skeleton import COCO_KEYPOINTS, JOINT_NAMES, NUM_KEYPOINTS
 from cloaf.datasets.records import FEWEST_KEYPOINTS
 from cloaf.errors import InputError
 
 KEYPOINTS = (*COCO_KEYPOINTS, *EXTRA_KEYPOINTS)
 """The 25 keypoints that are used."""
-NUM_COCO_KEYPOINTS = len(COCO_KEYPOINTS)
 KeypointNames = str | Sequence[str]
 """One of `SKELETONS`, or the names of a file's points in their order: as a list, or joined by commas."""
 
@@ -52,7 +51,7 @@ UNUSED_NAME = re.compile(
     "pelv|root|hip|spine|thorax|thrx|chest|torso|collar|clavicle|neck|head|face|eye|mouth|lip|jaw|chin|nose"
     "|hand|finger|thumb|index|middle|ring|pinky|foot|background"
 )
-"""Points that are known, and that the body has no keypoint for. Any other name may be a slip, and is warned of."""
+"""Points that are known, and that the body has no keypoint for. Any other name may be misspelt, and is warned of."""
 
 
 def _limb(side: str, *parts: str) -> list[str]:
@@ -114,7 +113,7 @@ class Skeleton(NamedTuple):
     @property
     def coco_rows(self) -> list[int]:
         """Where each of COCO's keypoints is, in a skeleton that has all 17."""
-        return self.sources[:NUM_COCO_KEYPOINTS].tolist()
+        return self.sources[:NUM_KEYPOINTS].tolist()
 
 
 @cache
@@ -133,7 +132,7 @@ def model_skeleton(num_points: int, num_joints: int = 24) -> Skeleton:
 
 def keypoint_columns(keypoints: NDArray) -> dict[str, Any]:
     """Return `KEYPOINTS` (N, 25, 3) as the two columns of `Records` that hold them."""
-    return {"keypoints2d": keypoints[:, :NUM_COCO_KEYPOINTS], "extra_keypoints2d": keypoints[:, NUM_COCO_KEYPOINTS:]}
+    return {"keypoints2d": keypoints[:, :NUM_KEYPOINTS], "extra_keypoints2d": keypoints[:, NUM_KEYPOINTS:]}
 
 
 def listed_names(names: KeypointNames) -> list[str]:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body, PosedBody
-from cloaf.body.skeleton import SHARED_JOINTS, SMPL_JOINTS
+from cloaf.body.skeleton import SHARED_JOINTS, SMPL_JOINTS, SMPLX_JOINTS
 from cloaf.evaluation.poses import Estimates
 from cloaf.evaluation.protocols import (
     H36M_PELVIS,
@@ -20,8 +20,6 @@ from cloaf.evaluation.protocols import (
     SMPL_HIPS,
     Protocol,
 )
-
-SMPLX_JOINTS = 55
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,7 @@ class Evaluator:
     truth_bodies: dict[str, Body]
     """The models that the ground truth is posed on, by gender. There are none if it has no poses."""
     joint_regressor: Float[Tensor, "R V"] | None = None
-    """From SMPL's posed vertices to the protocol's joints. Without one, the body's own joints are compared."""
+    """It gives the protocol's joints from SMPL's posed vertices. Without one, the body's own joints are compared."""
     smplx_to_smpl: Float[Tensor, "V X"] | None = None
     """A sparse matrix that gives SMPL's vertices as weighted sums of SMPL-X's."""
     stated_bodies: dict[str, Body] = field(default_factory=dict)
@@ -72,7 +70,9 @@ class Evaluator:
         else:
             all_joints = self.joint_regressor.to(vertices) @ vertices
         joints, pelvis = self._joints_and_pelvis(all_joints)
-        return joints - pelvis, vertices - pelvis if self.protocol.centres_vertices else vertices
+        if self.protocol.centres_vertices:
+            vertices = vertices - pelvis
+        return joints - pelvis, vertices
 
     def _vertices(self, posed: PosedBody) -> Float[Tensor, "N V 3"]:
         """Return a body's vertices, on SMPL's mesh if SMPL-X has to be compared there."""

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from jaxtyping import Float, Int
-from torch import Tensor, distributed
+from torch import Tensor
 from torch.utils.data import Dataset
 
 from cloaf.body.model import Body
@@ -17,23 +16,10 @@ from cloaf.datasets.dataset import ImageDataset, cause_of
 from cloaf.datasets.intrinsics import known_or_guessed, size_of
 from cloaf.datasets.loading import Loader
 from cloaf.errors import InputError
+from cloaf.evaluation.sharing import Process
 from cloaf.hps.camera import CropContext
 from cloaf.hps.regressor import Prediction, Regressor, intrinsics_of, pinhole_of, poses_for, regress
 from cloaf.progress import progress_bar
-
-
-class Process(NamedTuple):
-    """This process's place among those that share the batches."""
-
-    rank: int = 0
-    world_size: int = 1
-
-    @staticmethod
-    def of_group() -> "Process":
-        """Return the place in the distributed group, or that of a lone process if there is no group."""
-        if distributed.is_available() and distributed.is_initialized():
-            return Process(distributed.get_rank(), distributed.get_world_size())
-        return Process()
 
 
 @dataclass(kw_only=True, eq=False)
@@ -90,20 +76,19 @@ def predict_crops(
     loader = Loader(crops, batch_sampler=batches, num_workers=workers)
 
     parts = []
-    unreadable = {}
+    unreadable = []
     with progress_bar(len(batches), "predict", "batch", quiet=process.rank > 0) as bar:
         for rows, images, context, causes in loader:
             prediction = regress(network, images.to(device), context, predict)
             parts.append(_place_bodies(network, body, prediction, context, rows))
             for row, cause in zip(rows.tolist(), causes, strict=True):
                 if cause:
-                    unreadable[crops.dataset.records.image[row]] = cause
+                    unreadable.append((crops.dataset.records.image[row], cause))
             bar.update()
 
-    if process.world_size > 1:
-        parts, unreadable = _gather(parts, unreadable)
-    regressed = Regressed.concatenate(parts)
-    return regressed.take(regressed.rows.argsort().numpy()), unreadable
+    regressed = Regressed.concatenate(process.gather(parts))
+    row_order = regressed.rows.argsort().numpy()
+    return regressed.take(row_order), dict(process.gather(unreadable))
 
 
 def _place_bodies(
@@ -120,12 +105,3 @@ def _place_bodies(
     return Regressed(
         poses=poses, betas=betas, trans=trans, intrinsics=intrinsics.clone(), cameras=cameras, rows=rows.clone()
     )
-
-
-def _gather(parts: list[Regressed], unreadable: dict[bytes, str]) -> tuple[list[Regressed], dict[bytes, str]]:
-    """Return the batches and the unreadable images of all processes. A process may have had no batch."""
-    by_process: list[Any] = [None] * distributed.get_world_size()
-    distributed.all_gather_object(by_process, (parts, unreadable))
-    all_parts = [part for parts_of_process, _ in by_process for part in parts_of_process]
-    all_unreadable = {image: cause for _, causes in by_process for image, cause in causes.items()}
-    return all_parts, all_unreadable

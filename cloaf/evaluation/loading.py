@@ -14,9 +14,9 @@ from jaxtyping import Float
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import SMPL_JOINTS
+from cloaf.body.skeleton import SMPL_JOINTS, SMPLX_JOINTS
 from cloaf.errors import InputError
-from cloaf.evaluation.evaluator import SMPLX_JOINTS, Evaluator
+from cloaf.evaluation.evaluator import Evaluator
 from cloaf.evaluation.protocols import PROTOCOLS, Protocol
 from cloaf.evaluation.settings import EvaluationSettings
 from cloaf.io.bodies import FAMILIES, MAX_BYTES, chosen_path, find_beside, load_body, read_regressor

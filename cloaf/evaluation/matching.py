@@ -25,9 +25,9 @@ from cloaf.poses.record import PoseFile
 log = logging.getLogger(__name__)
 
 MISSED = -1
-"""In place of a row of the file, for a person whom it lacks."""
+"""This stands in place of a row of the file, for a person whom it lacks."""
 MISNUMBERED_HITS = 0.5
-"""Ids are misplaced if the best pairing hits this share of the keypoints, and they under this share of those."""
+"""The best pairing must hit this share of the keypoints, and the ids under this share of its hits, to be wrong."""
 
 
 def match_rows(file: PoseFile, scored: Records, labelled: Records, path: Path) -> NDArray[np.int64]:

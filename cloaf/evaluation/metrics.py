@@ -17,7 +17,7 @@ from cloaf.datasets.boxes import BOX_MARGIN
 COLLISION_THRESHOLDS = (0, 100)
 """The values of C in Col.Rate@C, as in table 1 of the CLOAF paper."""
 PCK_RADIUS = 0.1
-"""As a share of the longer side of the person's labelled box."""
+"""The radius is this share of the longer side of the person's labelled box."""
 FEWEST_PROCRUSTES_JOINTS = 3
 """A similarity transform maps any two points onto any other two, so P-MPJPE needs this many joints."""
 

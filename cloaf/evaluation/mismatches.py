@@ -31,8 +31,8 @@ LIMBS_IN_J19 = [9, 8, 10, 7, 11, 6, 3, 2, 4, 1, 5, 0]
 SHOULDERS = [0, 1]
 HIPS = [6, 7]
 
-MOST_CHECKED_ROWS = 256
-MOST_SEARCHED_ROWS = 32
+MAX_CHECKED_ROWS = 256
+MAX_SEARCHED_ROWS = 32
 """Each of these is compared with every row of the truth."""
 OTHER_AXES_DEG = 45
 """Regressors miss the root's orientation by about 10 degrees, and a world's up axis is 90 or more from a camera's."""
@@ -40,7 +40,7 @@ BETTER_THAN_CHANCE = 0.6
 """Estimates follow the truth if their P-MPJPE is under this share of that against the wrong rows."""
 ACCURATE_M = 0.05
 """A P-MPJPE that only a trained regressor reaches."""
-LEAST_VARIATION = 0.25
+MIN_VARIATION = 0.25
 """Estimates that vary by less than this share of what the truth does may be one guess for all images."""
 OTHER_ROW_IS_NEARER = 0.25
 """Rows are out of order if another row of the truth is within this share of the distance to their own."""
@@ -69,7 +69,7 @@ class Limbs(NamedTuple):
     estimated: Float[Tensor, "N 12 3"]
     true: Float[Tensor, "N 12 3"]
     at_rest: Float[Tensor, "1 12 3"]
-    """Those of the rest pose, which is about what an untrained regressor predicts."""
+    """The rest pose's points, which are about what an untrained regressor predicts."""
 
 
 @torch.no_grad()
@@ -96,12 +96,12 @@ def check_axes(source: str | Path, truth_name: str, limbs: Limbs, stated: Stated
     """Refuse estimates that are in other axes than their truth. If only their heading differs, warn of that."""
     if not len(limbs.true):
         return
-    rows = _spread_rows(len(limbs.true), MOST_CHECKED_ROWS)
+    rows = _spread_rows(len(limbs.true), MAX_CHECKED_ROWS)
     estimated = limbs.estimated[rows]
     true = limbs.true[rows]
-    turns = roma.rigid_points_registration(estimated, true)[0]
-    turn_deg = roma.rotmat_to_rotvec(turns).norm(dim=1).rad2deg().median().item()
-    if turn_deg < OTHER_AXES_DEG:
+    rotations = roma.rigid_points_registration(estimated, true)[0]
+    angle_deg = roma.rotmat_to_rotvec(rotations).norm(dim=1).rad2deg().median().item()
+    if angle_deg < OTHER_AXES_DEG:
         return  # Whatever a file states, these are the truth's axes.
 
     remedy = "rotate the roots into the same axes, which for a dataset are the camera's: x right, y down, z forward"
@@ -111,7 +111,7 @@ def check_axes(source: str | Path, truth_name: str, limbs: Limbs, stated: Stated
         )
     if not _follows_truth(estimated, true, limbs.at_rest):
         return
-    finding = f"{source}: its poses fit those of {truth_name}, but the bodies are turned by {turn_deg:.0f} degrees"
+    finding = f"{source}: its poses fit those of {truth_name}, but the bodies are turned by {angle_deg:.0f} degrees"
     # A regressor may take a person's front for their back, but not for long their head for their feet.
     cosines = torch.cosine_similarity(estimated[:, SHOULDERS].mean(dim=1), true[:, SHOULDERS].mean(dim=1))
     tilt_deg = cosines.clamp(-1, 1).acos().rad2deg().median().item()
@@ -122,7 +122,7 @@ def check_axes(source: str | Path, truth_name: str, limbs: Limbs, stated: Stated
 
 def warn_of_other_order(source: Path, points: Float[NDArray, "N K D"], true_points: Float[NDArray, "N K D"]) -> None:
     """Warn if a file's points are far nearer to other rows of the truth than to their own. NaN is not labelled."""
-    rows = _spread_rows(len(points), MOST_SEARCHED_ROWS)
+    rows = _spread_rows(len(points), MAX_SEARCHED_ROWS)
     if len(rows) < 2:
         return
     distances = np.stack([mean_of_known(np.linalg.norm(true_points - points[row], axis=-1), axis=1) for row in rows])
@@ -152,7 +152,7 @@ def check_placement(source: Path, body: Body, estimates: Estimates, records: Rec
     labelled_rows = np.flatnonzero(pck_labelled(records.keypoints2d))
     if not len(labelled_rows):
         return
-    rows = labelled_rows[_spread_rows(len(labelled_rows), MOST_CHECKED_ROWS)]
+    rows = labelled_rows[_spread_rows(len(labelled_rows), MAX_CHECKED_ROWS)]
     labels = records.keypoints2d[rows]
     keypoints = body.keypoints(estimates.poses[rows], estimates.betas[rows])
     trans = estimates.trans[rows, None].to(keypoints)
@@ -201,7 +201,7 @@ def _follows_truth(
 
     # In a short clip the wrong rows are much like the right ones, so the rest pose stands for chance.
     beats_rest_pose = error < BETTER_THAN_CHANCE * distance(at_rest.expand_as(true), true)
-    varies = distance(estimated, estimated[other_rows]) > LEAST_VARIATION * distance(true, true[other_rows])
+    varies = distance(estimated, estimated[other_rows]) > MIN_VARIATION * distance(true, true[other_rows])
     return error < ACCURATE_M and beats_rest_pose and varies
 
 

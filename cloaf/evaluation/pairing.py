@@ -36,7 +36,8 @@ def pair_rows(predicted: Subject, labelled: Subject, true_rows: NDArray[np.int64
 
 def _differ_only_in_root(images: list[str], true_images: list[str]) -> bool:
     """Return whether two files share no image's name, but list the same file names in the same order."""
-    file_names, true_file_names = ([name.rpartition("/")[2] for name in side] for side in (images, true_images))
+    file_names = [name.rpartition("/")[2] for name in images]
+    true_file_names = [name.rpartition("/")[2] for name in true_images]
     return set(images).isdisjoint(true_images) and file_names == true_file_names
 
 

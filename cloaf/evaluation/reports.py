@@ -9,7 +9,7 @@ from cloaf.evaluation.metrics import collision_rates, mean_of_known
 from cloaf.evaluation.protocols import Protocol
 
 Report = dict[str, Any]
-"""Plain data, with the keys that docs/evaluation.md lists."""
+"""Plain data, with the keys that docs/metrics.md lists."""
 PerPerson = dict[str, NDArray]
 """Arrays (N,) by name, in the order of the estimates.
 

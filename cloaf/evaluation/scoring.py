@@ -13,12 +13,11 @@ from cloaf.collision.check import check
 from cloaf.datasets.dataset import ImageDataset
 from cloaf.evaluation.accuracy import acceleration_errors, mesh_distances, pose_errors
 from cloaf.evaluation.evaluator import Evaluator
-from cloaf.evaluation.forward import Process
 from cloaf.evaluation.metrics import collision_rates
 from cloaf.evaluation.poses import Estimates, GroundTruth
 from cloaf.evaluation.reports import PerPerson, Report, summarise
 from cloaf.evaluation.settings import EvaluationSettings
-from cloaf.evaluation.sharing import Columns, join_parts, own_rows, own_tracks
+from cloaf.evaluation.sharing import Columns, Process, join_parts, own_rows, own_tracks
 from cloaf.io.images import write_image
 from cloaf.progress import progress_bar
 from cloaf.render.figures import worst_collisions

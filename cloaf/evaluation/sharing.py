@@ -3,18 +3,39 @@
 The exact test and the repair run on the CPU, where each process may use only its own share of the cores.
 """
 
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import distributed
 
-from cloaf.evaluation.forward import Process
-
+Item = TypeVar("Item")
 Columns = dict[str, NDArray]
 """Arrays by name, which all have the same rows."""
 Part = tuple[NDArray, Columns]
 """Some row numbers, and the results for them."""
+
+
+class Process(NamedTuple):
+    """This process's place among those that share the batches."""
+
+    rank: int = 0
+    world_size: int = 1
+
+    @staticmethod
+    def of_group() -> "Process":
+        """Return the place in the distributed group, or that of a lone process if there is no group."""
+        if distributed.is_available() and distributed.is_initialized():
+            return Process(distributed.get_rank(), distributed.get_world_size())
+        return Process()
+
+    def gather(self, own_items: list[Item]) -> list[Item]:
+        """Return the items of all processes, in the order of their ranks. All of them must call this."""
+        if self.world_size == 1:
+            return own_items
+        by_process: list[Any] = [None] * self.world_size
+        distributed.all_gather_object(by_process, own_items)
+        return [item for items in by_process for item in items]
 
 
 def own_rows(count: int, process: Process) -> NDArray[np.bool_]:
@@ -39,10 +60,6 @@ def own_tracks(tracks: NDArray, costs: NDArray, process: Process) -> NDArray[np.
 
 def join_parts(parts: list[Part], process: Process) -> Columns:
     """Return the results of all processes, in the order of their rows. All of them must call this."""
-    if process.world_size > 1:
-        by_process: list[Any] = [None] * process.world_size
-        distributed.all_gather_object(by_process, parts)
-        parts = [part for own_parts in by_process for part in own_parts]
-    row_numbers, results = zip(*parts, strict=True)
+    row_numbers, results = zip(*process.gather(parts), strict=True)
     order = np.argsort(np.concatenate(row_numbers))
     return {name: np.concatenate([result[name] for result in results])[order] for name in results[0]}

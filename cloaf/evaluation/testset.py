@@ -5,11 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import roma
 import torch
-from jaxtyping import Float
 from numpy.typing import NDArray
-from torch import Tensor
 
 from cloaf.body.model import Body
 from cloaf.body.skeleton import LIMB_KEYPOINTS
@@ -20,8 +17,9 @@ from cloaf.datasets.kinds.emdb import EmdbSettings
 from cloaf.datasets.kinds.rendered import RenderedSettings
 from cloaf.datasets.records import GENDERS, SMPL_LABELS, Records, text_of
 from cloaf.errors import InputError, ranges
+from cloaf.evaluation.axes import keypoints3d_in_axes_of, poses_in_axes_of
 from cloaf.evaluation.evaluator import Evaluator
-from cloaf.evaluation.forward import Crops, Process, Regressed, predict_crops
+from cloaf.evaluation.forward import Crops, Regressed, predict_crops
 from cloaf.evaluation.loading import load_evaluator, load_smpl, load_truth_bodies
 from cloaf.evaluation.matching import MISSED, match_by_keypoints, match_rows
 from cloaf.evaluation.metrics import pck_hits, pck_labelled
@@ -33,16 +31,11 @@ from cloaf.evaluation.reports import PerPerson, Report, count_known
 from cloaf.evaluation.scoring import Outcome, label_figures, score
 from cloaf.evaluation.selection import in_whole_windows, select_by_keypoints, select_by_protocol, sort_by_track
 from cloaf.evaluation.settings import EvaluationSettings
-from cloaf.hps.camera import (
-    look_at_rotations,
-    to_crop_coordinates,
-)
+from cloaf.evaluation.sharing import Process
+from cloaf.hps.camera import to_crop_coordinates
 from cloaf.hps.camera_form import MAX_LABELLED_PEOPLE, CameraCheck
 from cloaf.hps.regressor import Prediction, Regressor
 from cloaf.poses.record import PoseFile
-
-FOCAL_LENGTH_TOLERANCE = 0.01
-"""An estimate whose focal length is within this share of the real one was made for the real camera."""
 
 
 class TestSet:
@@ -215,8 +208,8 @@ class TestSet:
         """Return the truth in the axes of the estimates' cameras, with the 3D keypoints if there are no poses."""
         truth = self.truth()
         if self.has_3d_labels and not self.has_poses:
-            truth.keypoints3d = _keypoints3d_in_axes_of(estimates, self.dataset.records)
-        truth.poses = _poses_in_axes_of(estimates, truth.poses, self.dataset.records)
+            truth.keypoints3d = keypoints3d_in_axes_of(estimates, self.dataset.records)
+        truth.poses = poses_in_axes_of(estimates, truth.poses, self.dataset.records)
         return truth
 
     def _rows_with_poses(self, file: PoseFile, path: Path) -> NDArray[np.int64]:
@@ -293,8 +286,9 @@ def _check_camera_form(network: Regressor, body: Body, regressed: Regressed, rec
 
 def _is_among(records: Records, others: Records) -> NDArray[np.bool_]:
     """Return a mask (N,) of the rows whose track and frame are those of a row of the others."""
-    places = set(zip(others.track.tolist(), others.frame.tolist(), strict=True))
-    return np.array([place in places for place in zip(records.track.tolist(), records.frame.tolist(), strict=True)])
+    keys = zip(records.track.tolist(), records.frame.tolist(), strict=True)
+    other_keys = set(zip(others.track.tolist(), others.frame.tolist(), strict=True))
+    return np.array([key in other_keys for key in keys])
 
 
 def _with_cameras_of(file: PoseFile, estimates: Estimates) -> Estimates:
@@ -307,41 +301,3 @@ def _with_cameras_of(file: PoseFile, estimates: Estimates) -> Estimates:
         return estimates
     intrinsics = np.broadcast_to(intrinsics, (count, 3, 3)).astype(np.float32)
     return replace(estimates, trans=torch.tensor(file.trans), intrinsics=torch.tensor(intrinsics))
-
-
-def _poses_in_axes_of(estimates: Estimates, poses: Float[Tensor, "N D"], records: Records) -> Float[Tensor, "N D"]:
-    """Return labelled poses, with those roots that were fitted to a crop turned into the estimates' cameras."""
-    if estimates.intrinsics is None:
-        return poses
-    cameras = estimates.intrinsics.float()
-    centres = torch.from_numpy(records.box[:, :2])
-    looks_elsewhere = (cameras[:, :2, 2] != centres).any(dim=1)
-    rows = torch.from_numpy(records.root_in_crop) & looks_elsewhere
-
-    poses = poses.clone()
-    roots = look_at_rotations(centres[rows], cameras[rows]) @ roma.rotvec_to_rotmat(poses[rows, :3])
-    poses[rows, :3] = roma.rotmat_to_rotvec(roots)
-    return poses
-
-
-def _keypoints3d_in_axes_of(estimates: Estimates, records: Records) -> Float[Tensor, "N 17 4"]:
-    """Return the labelled 3D keypoints, rotated from the real camera's axes into those of the estimates' cameras.
-
-    Most regressors predict for a camera that looks straight at the crop, so a person at the edge of a wide view
-    comes out rotated by the angle of their ray. The rotation that undoes it is the one that `infer --focal` uses.
-    """
-    keypoints3d = torch.tensor(records.keypoints3d)
-    if estimates.intrinsics is None:
-        return keypoints3d
-    estimated_cameras = estimates.intrinsics.float()
-    real_cameras = torch.from_numpy(records.intrinsics)
-    focal_lengths = real_cameras[:, 0, 0]
-    is_real_camera = torch.isclose(estimated_cameras[:, 0, 0], focal_lengths, rtol=FOCAL_LENGTH_TOLERANCE)
-    rows = (focal_lengths > 0) & ~is_real_camera
-
-    centres = torch.from_numpy(records.box[:, :2])[rows]
-    crop_to_real = look_at_rotations(centres, real_cameras[rows])
-    crop_to_estimated = look_at_rotations(centres, estimated_cameras[rows])
-    real_to_estimated = crop_to_estimated @ crop_to_real.mT
-    keypoints3d[rows, :, :3] = keypoints3d[rows, :, :3] @ real_to_estimated.mT
-    return keypoints3d

@@ -27,7 +27,7 @@ class Tree(NamedTuple):
     parents: Int[Tensor, " J"]
     ancestors: Int[Tensor, "R J"]
     generators: Float[Tensor, "63 J_times_16"]
-    """From the offsets to each joint's skew-symmetric matrix, padded to 4 x 4."""
+    """It takes the offsets to each joint's skew-symmetric matrix, padded to 4 x 4."""
     identities: Float[Tensor, " J_times_16"]
     carried: Float[Tensor, "J 63"]
     """One where the row's joint moves with the column's axis. The toes carry nothing, and so never turn."""
@@ -79,7 +79,7 @@ class Skeletons(NamedTuple):
     target: Float[Tensor, "N J 4 4"]
     """Each joint's transform to its parent."""
     from_rest: Float[Tensor, "N J 4 4"]
-    """From the rest pose into each joint's frame."""
+    """The transforms from the rest pose into each joint's frame."""
 
     @staticmethod
     def of(tree: Tree, rotations: Float[Tensor, "N J 3 3"], rest_joints: Float[Tensor, "N J 3"]) -> "Skeletons":

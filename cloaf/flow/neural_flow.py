@@ -40,7 +40,7 @@ class ExaminedBodies(NamedTuple):
     """With the identity for the root, which cannot change what collides."""
     betas: Float[Tensor, "N B"]
     camera_centres: Float[Tensor, "N 3"] | None
-    """In the frame of the pelvis."""
+    """Where the cameras are, in the frame of the pelvis."""
     pairs: SkinPairs
     is_colliding: Bool[Tensor, " N"]
 

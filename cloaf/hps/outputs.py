@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import COCO_KEYPOINTS, JOINT_NAMES, SHARED_JOINTS, SMPL_JOINTS
+from cloaf.body.skeleton import JOINT_NAMES, NUM_KEYPOINTS, SHARED_JOINTS, SMPL_JOINTS
 from cloaf.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ def check_outputs(outputs: Any, count: int, network_name: str) -> None:
     if not _has_shape(camera, count, 3):
         raise refuse("camera", camera, f"a tensor ({count}, 3) of the scale and the shift, (s, tx, ty)")
     heatmaps = outputs[3] if len(outputs) == 4 else None
-    if heatmaps is not None and not _has_shape(heatmaps, count, len(COCO_KEYPOINTS), None, None):
+    if heatmaps is not None and not _has_shape(heatmaps, count, NUM_KEYPOINTS, None, None):
         raise refuse("heatmaps", heatmaps, f"logits ({count}, 17, H, W) for COCO's keypoints, or None")
 
 

@@ -49,7 +49,7 @@ class Regressor(nn.Module):
     full_frame: bool = False
     """Whether the body is in the whole image's camera, as CLIFF's is, and not in a distant one that faces the crop."""
     focal_length: float = 5000 / 224
-    """That of the distant camera, in crop sides. The default is SPIN's."""
+    """The distant camera's focal length, in crop sides. The default is SPIN's."""
     camera_form: CameraForm = "s(X+t)"
     """What `forward`'s camera means. `predict` always gives s (X + t)."""
     channels_last: bool = False

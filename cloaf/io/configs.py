@@ -5,19 +5,18 @@ values win. The layers are merged here, and not by a library, because the merge 
 when a mapping replaces an earlier one.
 """
 
-import difflib
 import re
-import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, NamedTuple, TypeVar, get_args
+from typing import Any, NamedTuple, TypeVar
 
 import yaml
 from pydantic import BaseModel, ValidationError
 
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
+from cloaf.io.config_errors import explain_fault
 from cloaf.io.text import read_text
 from cloaf.io.yaml_text import MAX_DEPTH, MAX_VALUES, Key, has_thousands_point, parse_yaml, too_large
 from cloaf.paths import CONFIGS
@@ -25,12 +24,6 @@ from cloaf.paths import CONFIGS
 S = TypeVar("S", bound=BaseModel)
 VERSION = 1
 MAX_BYTES = 1 << 20
-REMEDIES = {
-    "int": "write a whole number in plain digits, such as 2000",
-    "float": "write it in plain digits with a decimal point, such as 0.25 or 2.5e-4",
-    "bool": "write `true` or `false`",
-}
-"""What to do about a value, by the first word of the type of pydantic's error."""
 _ONE_OR_NAMED = {("data", "test")}
 """These keys hold either one mapping with a `kind`, or several such mappings by name."""
 
@@ -113,7 +106,7 @@ def validate(kind: type[S], values: Any, source: object) -> S:
         if fault["type"] == "union_tag_invalid":
             place = (*place, fault["ctx"]["discriminator"].strip("'"))
         origin = source if fault["type"] == "missing" else config.origin_of(place, source)
-        raise InputError(f"{origin}: {_explain(fault, kind)}") from error
+        raise InputError(f"{origin}: {explain_fault(fault, kind)}") from error
 
     for key, text in _leaves(dict(config)):
         if has_thousands_point(text) and type(_setting_at(settings, key)) is int:
@@ -131,44 +124,12 @@ def write_config(path: Path, settings: BaseModel) -> None:
         scratch.write_text(yaml.safe_dump(values, sort_keys=False, allow_unicode=True), encoding="utf-8")
 
 
-def _explain(fault: Mapping[str, Any], kind: type[BaseModel]) -> str:
-    """Return the cause of one of pydantic's errors, and its remedy."""
-    key = ".".join(map(str, fault["loc"]))
-    if fault["type"] == "extra_forbidden":
-        name = str(fault["loc"][-1])
-        known_names = (_field_names(kind) | {"extends", "version"}) - {name}
-        similar = difflib.get_close_matches(unicodedata.normalize("NFKC", name).lower(), known_names, n=1)
-        remedy = f"did you mean `{similar[0]}`?" if similar else "remove it, or see docs/configuration.md"
-        return f"unknown key `{key if key.isprintable() else ascii(key)}`; {remedy}"
-    if fault["type"] == "missing":
-        return f"the key `{key}` is missing; add it or pass `--{key} VALUE`"
-    if fault["type"] == "invalid_key":
-        return f"{fault['input']!r} is no key; write a decimal point in place of a comma, or put the key in quotes"
-    if key and fault["input"] is None and fault["type"] != "value_error":
-        return f"`{key}` has no value; give it one, or delete the line to keep the default"
-
-    culprit = f"`{key}` is {str(fault['input'])[:60]!r}: " if key else ""
-    cause = fault["msg"].removeprefix("Value error, ")
-    if fault["type"] == "value_error":
-        return f"{culprit}{cause}"  # The settings' own checks say what to do.
-    remedy = REMEDIES.get(fault["type"].partition("_")[0], "correct it, or see docs/configuration.md")
-    return f"{culprit}{cause}; {remedy}"
-
-
 def _setting_at(settings: BaseModel, key: Key) -> Any:
     """Return the validated value at a key, or None if the settings keep it elsewhere."""
     value: Any = settings
     for name in key:
         value = value.get(name) if isinstance(value, dict) else getattr(value, name, None)
     return value
-
-
-def _field_names(annotation: Any) -> set[str]:
-    """Return the names of the fields of all settings classes that an annotation mentions, at any depth."""
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        fields = annotation.model_fields
-        return set(fields).union(*(_field_names(field.annotation) for field in fields.values()))
-    return set().union(*map(_field_names, get_args(annotation)))
 
 
 # Collecting the layers
@@ -186,7 +147,9 @@ def _read_file(path: Path, depth: int) -> list[_Layer]:
         raise InputError(f"{path}: `extends` goes round in a circle; remove one of them")
     values, lines = parse_yaml(read_text(path, MAX_BYTES), path)
     if not isinstance(values, dict):
-        raise InputError(f"{path}: holds no `key: value` pairs; start from a file in configs/")
+        raise InputError(
+            f"{path}: holds no `key: value` pairs; start from a shipped config, as with `extends: finetune`"
+        )
     return _with_parents(_Layer(path, values, lines), path.parent, depth)
 
 
@@ -211,15 +174,23 @@ def _with_parents(layer: _Layer, folder: Path, depth: int) -> list[_Layer]:
     raise InputError(f"{origin}: extends `{parent}`, which is no {nearby} and no shipped config; correct it")
 
 
+def flag_pairs(words: Sequence[str]) -> Iterator[tuple[str, str | None]]:
+    """Yield each `--key value` or `--key=value` as a flag and its text. A word that is neither has the text None."""
+    remaining = iter(words)
+    for word in remaining:
+        flag, equals_sign, text = word.partition("=")
+        if not word.startswith("--"):
+            yield word, None
+        else:
+            yield flag, text if equals_sign else next(remaining, None)
+
+
 def _flag_overrides(overrides: Sequence[str]) -> Iterator[_Layer]:
     """Yield a layer for each `--a.b value` or `--a.b=value`. The value is YAML."""
-    words = iter(overrides)
-    for word in words:
-        dotted_key, equals_sign, attached_text = word.removeprefix("--").partition("=")
-        text = attached_text if equals_sign else next(words, None)
-        if not word.startswith("--") or text is None:
-            raise InputError(f"cannot read the override {word!r}; write it as `--key.subkey value`")
-        yield _Layer(word, _nest(dotted_key, parse_yaml(text, word).value))
+    for flag, text in flag_pairs(overrides):
+        if text is None:
+            raise InputError(f"cannot read the override {flag!r}; write it as `--key.subkey value`")
+        yield _Layer(flag, _nest(flag.removeprefix("--"), parse_yaml(text, flag).value))
 
 
 def _mapping_overrides(overrides: Mapping[str, Any]) -> Iterator[_Layer]:

@@ -21,7 +21,7 @@ _QUOTED_OR_SPACES = re.compile(rf"""(?<![^\s\[{{,:])("(?:[^"\\]|\\.)*"|'[^']*')|
 _LINE_END = re.compile(r"\r\n?")
 _TYPOGRAPHIC_QUOTES = "\u201c\u201e\u201d\u2018\u2019\u00ab"
 
-SLIPS = {
+COMMON_MISTAKES = {
     r"\s*(```|~~~)": "it is a Markdown fence; delete that line",
     r" *\t": "it is indented with a tab; indent with spaces",
     r"\s*[\w.]+\s*\uff1a": "its colon is a full-width one; type a plain `: `",
@@ -63,7 +63,7 @@ def too_large(source: object) -> InputError:
     return InputError(f"{source}: over {MAX_DEPTH} levels or {MAX_VALUES:,} values; simplify it")
 
 
-class _Slip(yaml.MarkedYAMLError):
+class _UnintendedYaml(yaml.MarkedYAMLError):
     """Valid YAML that cannot be what its author meant. Its `problem` ends with the remedy."""
 
 
@@ -79,14 +79,14 @@ class _Loader(yaml.SafeLoader):
 
     def construct_fraction(self, node: yaml.ScalarNode) -> float | str:
         """Return a float, but leave 1:30.5 as text, and also 2.000, which is two thousand to half the world."""
-        is_doubtful = ":" in node.value or has_thousands_point(node.value)
-        return node.value if is_doubtful else self.construct_yaml_float(node)
+        is_ambiguous = ":" in node.value or has_thousands_point(node.value)
+        return node.value if is_ambiguous else self.construct_yaml_float(node)
 
     def construct_text(self, node: yaml.ScalarNode) -> str:
         """Return a string, unless typographic quotes would become a part of it."""
         if node.style is None and node.value.startswith(tuple(_TYPOGRAPHIC_QUOTES)):
             problem = f"{node.value[:40]} has typographic quotes; type plain ones, or none"
-            raise _Slip(problem=problem, problem_mark=node.start_mark)
+            raise _UnintendedYaml(problem=problem, problem_mark=node.start_mark)
         return self.construct_yaml_str(node)
 
 
@@ -130,21 +130,24 @@ def _explain(error: Exception, lines: list[str]) -> str:
     if not isinstance(error, yaml.MarkedYAMLError) or error.problem_mark is None:
         return f"{error}; correct the YAML"
     noticed_at = error.problem_mark.line
-    if isinstance(error, _Slip):
+    if isinstance(error, _UnintendedYaml):
         return f"line {noticed_at + 1}: {error.problem}"
 
     # A line that is no `key: value` is taken for the start of a long text, so the parser stumbles only on a later one.
-    filled = [index for index, line in enumerate(lines[: noticed_at + 1]) if line.strip()[:1] not in "#"]
-    for index in filled[-2:]:
-        for pattern, explanation in SLIPS.items():
-            is_only_suspect = "backslash" in explanation and "escape" not in str(error.problem)
-            if re.match(pattern, lines[index]) and not is_only_suspect:
+    content_lines = [index for index, line in enumerate(lines[: noticed_at + 1]) if line.strip()[:1] not in "#"]
+    for index in content_lines[-2:]:
+        for pattern, explanation in COMMON_MISTAKES.items():
+            # A backslash is often valid, so it is blamed only if the parser names an escape.
+            is_innocent = "backslash" in explanation and "escape" not in str(error.problem)
+            if re.match(pattern, lines[index]) and not is_innocent:
                 return f"line {index + 1}: {explanation}"
     # An unclosed quote or bracket, or a key without its colon, is at fault where it starts.
     if error.context_mark is not None and re.search("simple key|quoted|flow", str(error.context)):
         return f"line {error.context_mark.line + 1}: {error.problem} {error.context}; correct the YAML"
-    if len(filled) > 1 and ":" not in lines[filled[-2]] and not lines[filled[-2]].lstrip().startswith("-"):
-        return f"line {filled[-2] + 1}: it has no colon; write `key: value`, or start a comment with `#`"
+    if len(content_lines) > 1:
+        previous = content_lines[-2]
+        if ":" not in lines[previous] and not lines[previous].lstrip().startswith("-"):
+            return f"line {previous + 1}: it has no colon; write `key: value`, or start a comment with `#`"
     return f"line {noticed_at + 1}: {error.problem}; correct the YAML, and check the indentation up to there"
 
 
@@ -160,7 +163,9 @@ def _key_lines(node: yaml.Node, place: Key, allow_repeats: bool) -> Iterator[tup
             if not isinstance(key, yaml.ScalarNode):
                 continue
             if key.value in names and not allow_repeats:
-                raise _Slip(problem=f"the key {key.value!r} appears twice; keep one", problem_mark=key.start_mark)
+                raise _UnintendedYaml(
+                    problem=f"the key {key.value!r} appears twice; keep one", problem_mark=key.start_mark
+                )
             names.add(key.value)
             yield (*place, key.value), key.start_mark.line + 1
             yield from _key_lines(value, (*place, key.value), allow_repeats)

@@ -21,6 +21,8 @@ from cloaf.progress import each_usable
 
 SUFFIXES = (".npz", ".npy", ".pkl", ".pk", ".pickle", ".joblib", ".pt", ".pth", ".json", ".bvh", ".smpl")
 """The suffixes of the files that are looked at in a folder. A file that is named by itself may have any."""
+AMASS_SHAPE_FILES = ("shape.npz", "stagei.npz")
+"""The endings of the files in which AMASS keeps a subject's shape. They lie among its motions, and hold no poses."""
 DAMAGE_ERRORS = (TypeError, LookupError, AttributeError, RecursionError, OverflowError, MemoryError, AssertionError)
 """What a reader raises for content that has a producer's marks, but not the rest of its layout."""
 NAMES_A_REMEDY = re.compile("; (pass|add|upgrade)")

@@ -62,13 +62,7 @@ class _Search:
             content = content.tolist()
         merged = content
         if enclosing and holds_poses(content):
-            merged = {
-                key: value
-                for mapping in enclosing
-                for key, value in mapping.items()
-                if not _is_nested(value) or is_description(key, value)
-            }
-            merged.update(content)
+            merged = _with_enclosing_entries(content, enclosing)
 
         file = read_as_producer(merged, self.reading)
         if file is None:
@@ -191,6 +185,15 @@ class _Search:
                 "pass `--first-axis frames` or `--first-axis people`"
             )
         return False
+
+
+def _with_enclosing_entries(content: Mapping, enclosing: Sequence[Mapping]) -> dict[Any, Any]:
+    """Return a mapping of poses with the plain values and the descriptions of the mappings around it. Its own win."""
+    merged: dict[Any, Any] = {}
+    for mapping in enclosing:
+        merged |= {key: value for key, value in mapping.items() if not _is_nested(value) or is_description(key, value)}
+    merged.update(content)
+    return merged
 
 
 def _inherited_entries(mapping: Mapping) -> dict[Any, Any]:

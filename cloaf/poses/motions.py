@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.errors import InputError
-from cloaf.poses.files import read_poses
+from cloaf.poses.files import AMASS_SHAPE_FILES, read_poses
 from cloaf.poses.reading.stance import standing_axis
 from cloaf.poses.record import PoseFile
 from cloaf.poses.space import TILT_TO_Y_UP_DEG
@@ -19,8 +19,6 @@ from cloaf.progress import each_usable
 
 log = logging.getLogger(__name__)
 FPS = 30.0
-SHAPE_FILE_ENDINGS = ("shape.npz", "stagei.npz")
-"""AMASS keeps each subject's shape in such a file, beside the motions."""
 
 
 class Clip(NamedTuple):
@@ -38,7 +36,7 @@ def motion_files(path: Path) -> list[Path]:
     if not path.exists():
         raise InputError(f"{path}: no such file or folder; give a folder of motions in AMASS's layout")
     files = sorted(path.rglob("*.npz")) if path.is_dir() else [path]
-    files = [file for file in files if not file.name.endswith(SHAPE_FILE_ENDINGS) and not file.name.startswith(".")]
+    files = [file for file in files if not file.name.endswith(AMASS_SHAPE_FILES) and not file.name.startswith(".")]
     if not files:
         raise InputError(f"{path}: holds no .npz motions; give a folder of motions in AMASS's layout")
     return files

@@ -67,7 +67,8 @@ def describe_run(checkpoint: Path, version: Version | None) -> ReleasedRun:
             shown_version: Version = "version2" if isinstance(sections["DFNet"].get("dims"), str) else "main"
             return ReleasedRun(version or shown_version, activations.StrEnc, activations.DFNet)
 
-    assumed: Version = version or ("version2" if checkpoint.absolute().parent.name == "version2" else "main")
+    folder_version: Version = "version2" if checkpoint.absolute().parent.name == "version2" else "main"
+    assumed = version or folder_version
     activation = Activation(act="softplus" if assumed == "version2" else "lrelu")
     if version != "main":
         remedy = "put the run's config.yaml there" + ("" if version else ", or pass `version` to `cloaf.prior.load`")

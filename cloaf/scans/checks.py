@@ -22,7 +22,7 @@ MAX_MEDIAN_DISTANCE_M = 0.1
 MIN_SIZE_RATIO = 0.05
 MAX_SIZE_RATIO = 5
 MIN_NORMAL_AGREEMENT = 0.15
-"""Of the mean cosine between a cloud's normals and the body's. Nearer to zero, they point in and out at random."""
+"""If the mean cosine between a cloud's normals and the body's is nearer to zero, they point in and out at random."""
 GIVE_UP_AFTER = 10
 """If so many of a subject's first scans are all unusable, the fault is not in single files."""
 

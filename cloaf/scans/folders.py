@@ -50,7 +50,7 @@ class Scans(Settings):
     """Each a subject's folder, or a folder of such folders."""
     source: Literal["scans", "rgbd"] = "scans"
     unit: Literal["m", "cm", "mm"] = "m"
-    """Of the scans. With `m`, a unit that `cloaf register` found counts. Poses and cameras are always in metres."""
+    """The scans' unit. With `m`, one that `cloaf register` found counts. Poses and cameras are always in metres."""
     every: PositiveInt = 1
     """Take one frame in this many."""
     hold_out: int | None = Field(default=None, ge=2)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import BODY_COLUMNS, EXPRESSIONS, FINGER_JOINTS, SHARED_JOINTS, mirror_poses, star_pose
+from cloaf.body.skeleton import BODY_COLUMNS, EXPRESSIONS, FINGER_JOINTS, JAW, SHARED_JOINTS, mirror_poses, star_pose
 from cloaf.body.surfaces import Geometry, mesh_geometry
 from cloaf.datasets.motions import sample_clips
 from cloaf.errors import InputError
@@ -29,7 +29,6 @@ TRANSLATION_SIGMA_M = 0.1
 
 RGBD_FOCAL_PIXELS = 700
 
-JAW = 22
 # How far each of a finger's three joints bends in a full grip, in radians.
 FINGER_CURL = (0.9, 1.1, 0.7)
 THUMB_CURL = (0.2, 0.4, 0.5)

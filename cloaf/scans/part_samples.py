@@ -28,7 +28,7 @@ class Points(Settings):
     body: int = Field(default=2000, ge=1, le=1_000_000)
     face: int = Field(default=1000, ge=0, le=1_000_000)
     features: int = Field(default=1000, ge=0, le=1_000_000)
-    """Round the eyes and the mouth."""
+    """These points lie round the eyes and the mouth."""
     hand: int = Field(default=750, ge=0, le=1_000_000)
     uniform: int = Field(default=200, ge=1, le=1_000_000)
     cube: PositiveFloat = 1.8

@@ -13,7 +13,7 @@ from cloaf.io.outputs import locked_folder
 from cloaf.training.settings import Hardware
 
 _RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "OMPI_COMM_WORLD_RANK", "PMI_RANK", "JSM_NAMESPACE_RANK")
-"""Those of torchrun, Lightning, MPI and LSF. In a run's first process, each is zero or unset."""
+"""These are torchrun's, Lightning's, MPI's and LSF's. In a run's first process, each is zero or unset."""
 
 
 def lightning_arguments(hardware: Hardware, idle_parameters: bool = False) -> dict[str, Any]:

@@ -5,7 +5,7 @@ path or a string, its value is quoted before it is parsed.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Any, Union, get_args, get_origin
@@ -13,18 +13,9 @@ from typing import Annotated, Any, Union, get_args, get_origin
 import yaml
 from pydantic import BaseModel
 
+from cloaf.io.configs import flag_pairs
+
 _NULLS = ("", "~", "null", "Null", "NULL")
-
-
-def flag_pairs(words: Sequence[str]) -> Iterator[tuple[str, str | None]]:
-    """Yield each `--key value` or `--key=value` as a flag and its text. A word that is neither has the text None."""
-    remaining = iter(words)
-    for word in remaining:
-        flag, equals_sign, text = word.partition("=")
-        if not word.startswith("--"):
-            yield word, None
-        else:
-            yield flag, text if equals_sign else next(remaining, None)
 
 
 def with_text_quoted(words: Sequence[str], settings: type[BaseModel]) -> list[str]:

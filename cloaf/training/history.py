@@ -6,8 +6,9 @@ from typing import Any
 
 import cloaf
 from cloaf.io.cache import json_digest
+from cloaf.io.checksums import SHA256_DIGITS, sha256_of
 from cloaf.training.folder import StoredRun, is_own_weights
-from cloaf.training.inputs import Input, changed_files, image_fingerprints, inputs_of, sha256_of
+from cloaf.training.inputs import Input, changed_files, image_fingerprints, inputs_of
 from cloaf.training.origin import CMU_TERMS, Origin, Parent, Stage, TrainingSet, read_origin, terms_of, weights_file
 from cloaf.training.settings import Recipe
 from cloaf.training.task import Task
@@ -15,10 +16,9 @@ from cloaf.training.task import Task
 log = logging.getLogger(__name__)
 
 MAX_IMAGES_RECORDED = 100_000
-"""Of each dataset. They add 1.4 MB to a file of weights."""
+"""At most this many images of each dataset are recorded. They add 1.4 MB to a file of weights."""
 MAX_FILES_NAMED = 3
 _RESEARCH_DATASETS = {"3dpw": "3DPW", "emdb": "EMDB", "bedlam": "BEDLAM"}
-_SHA256_DIGITS = 64
 
 
 class History:
@@ -132,7 +132,7 @@ def _training_set(source: Input) -> TrainingSet:
     """Return the record of an input, which holds no path."""
     name = source.path.resolve().name if source.path else None
     fingerprints = list(source.files.values())
-    is_one_hashed_file = len(fingerprints) == 1 and len(fingerprints[0]) == _SHA256_DIGITS
+    is_one_hashed_file = len(fingerprints) == 1 and len(fingerprints[0]) == SHA256_DIGITS
     sha256 = fingerprints[0] if is_one_hashed_file else None
     return TrainingSet(key=source.key, kind=source.kind, name=name, sha256=sha256)
 

@@ -1,6 +1,5 @@
 """Fingerprints of what a run reads. They go by content, so they hold for a copy on another machine."""
 
-import hashlib
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -15,6 +14,7 @@ from cloaf.datasets.kinds.rendered import RenderedSettings
 from cloaf.datasets.records import text_of
 from cloaf.errors import InputError
 from cloaf.io.cache import bytes_digest
+from cloaf.io.checksums import sha256_of
 from cloaf.io.configs import Key
 from cloaf.io.images import IMAGE_SUFFIXES
 from cloaf.poses.motions import motion_files
@@ -23,7 +23,7 @@ from cloaf.threads import threaded_map
 from cloaf.training.settings import Recipe
 
 FINGERPRINT_DIGITS = 14
-"""In hexadecimal. Among a million images, two would share a fingerprint less than once in 100,000 runs."""
+"""They are hexadecimal. Among a million images, two would share a fingerprint less than once in 100,000 runs."""
 SAMPLE_BYTES = 16 << 10
 MAX_HASHED_BYTES = 2 << 30
 """Of an input that is larger than this, such as AMASS, each file is only sampled."""
@@ -64,7 +64,8 @@ def changed_files(earlier: dict[str, dict[str, str]], inputs: list[Input]) -> li
     for source in inputs:
         before = earlier.get(source.key, {})
         folder = source.path.parent if source.path else Path()
-        changed += [str(folder / name) for name in before | source.files if before.get(name) != source.files.get(name)]
+        all_names = before | source.files
+        changed += [str(folder / name) for name in all_names if before.get(name) != source.files.get(name)]
     keys = {source.key for source in inputs}
     changed += [name for key, files in earlier.items() if key not in keys for name in files]
     return list(dict.fromkeys(changed))
@@ -91,12 +92,6 @@ def image_fingerprints(settings: UsageSettings, dataset: ImageDataset, limit: in
             fingerprints.add(fingerprint)
             bar.update()
     return fingerprints - {""}
-
-
-def sha256_of(path: Path) -> str:
-    """Return a file's SHA-256, as `sha256sum` prints it."""
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def _sources_in(value: Any, key: Key = ()) -> Iterator[tuple[Key, Any]]:

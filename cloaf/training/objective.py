@@ -48,11 +48,11 @@ class CloafLoss(Settings):
     depth_weight: float = Field(default=RepairSettings.depth_weight, gt=0, le=1)
     """What a squared move along the camera's ray costs, beside one across it. 1 ignores the camera."""
     margin: NonNegativeFloat = 0.0
-    """The room to ask for between limbs, in metres. A wider one leaves room for the errors on unseen images."""
+    """The room that the `neural` flow asks for between limbs, in metres. More allows for errors on unseen images."""
     solver: Solver = "euler"
     adjoint: bool = False
     max_gain: PositiveFloat | None = MAX_GAIN
-    """This and the three above are `NeuralFlow`'s."""
+    """This and the two above are options of `NeuralFlow`."""
     restarts: NonNegativeInt = 0
     """As in `RepairSettings`, for the `checked` flow."""
     optimiser_steps: NonNegativeInt = 200

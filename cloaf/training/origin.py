@@ -15,7 +15,8 @@ from safetensors import safe_open
 from cloaf.datasets.dataset import ImageDataset
 from cloaf.datasets.kinds.base import UsageSettings
 from cloaf.hps.checkpoints import SHIPPED_REGRESSORS
-from cloaf.training.inputs import FINGERPRINT_DIGITS, image_fingerprints, sha256_of
+from cloaf.io.checksums import sha256_of
+from cloaf.training.inputs import FINGERPRINT_DIGITS, image_fingerprints
 
 CMU_TERMS = "CMU Graphics Lab Motion Capture Database: free to use, not to resell"
 _PHOTO_TERMS = [
@@ -65,7 +66,7 @@ class TrainingSet(_Record):
     name: str | None
     """The name of its file or folder."""
     sha256: str | None = None
-    """That of its labels, if they are one file."""
+    """The checksum of its labels, if they are one file."""
 
 
 class Parent(_Record):
@@ -153,8 +154,8 @@ def terms_of(weights: str | Path) -> list[str]:
     origin = read_origin(weights)
     recorded = origin.terms if origin else []
     path = weights_file(weights).resolve()
-    shipped = [name for name, file in SHIPPED_REGRESSORS.items() if file.resolve() == path]
-    return list(dict.fromkeys([*recorded, *(SHIPPED_TERMS.get(shipped[0], []) if shipped else [])]))
+    shipped_name = next((name for name, file in SHIPPED_REGRESSORS.items() if file.resolve() == path), "")
+    return list(dict.fromkeys(recorded + SHIPPED_TERMS.get(shipped_name, [])))
 
 
 def describe_weights(weights: str | Path) -> dict[str, Any]:
@@ -164,7 +165,9 @@ def describe_weights(weights: str | Path) -> dict[str, Any]:
     if origin is not None:
         description |= origin.model_dump(include={"step", "role", "best_by", "cloaf"}, exclude_none=True)
     terms = terms_of(weights)
-    return description | {"terms": terms} if terms else description
+    if terms:
+        description["terms"] = terms
+    return description
 
 
 def count_trained_on(weights: str | Path, settings: UsageSettings, dataset: ImageDataset) -> tuple[int, int]:

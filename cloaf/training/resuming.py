@@ -144,5 +144,10 @@ def _describe(key: Key, value: Any) -> str:
 
 def _describe_change(key: Key, stored: Any, requested: Any) -> str:
     """Return a setting with both its values, in the words of a message."""
-    now = "none" if requested is None else "one" if isinstance(requested, dict) else f"`{requested}`"
+    if requested is None:
+        now = "none"
+    elif isinstance(requested, dict):
+        now = "one"
+    else:
+        now = f"`{requested}`"
     return f"{_describe(key, stored)}, where the config now has {now}"

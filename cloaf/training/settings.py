@@ -23,7 +23,7 @@ class Hardware(Settings):
     """How many devices to use on each node, or which."""
     nodes: PositiveInt = 1
     precision: Literal["32-true", "bf16-mixed", "16-mixed"] = "32-true"
-    """That of the networks. Geometry stays in float32 or float64."""
+    """The networks' precision. Geometry stays in float32 or float64."""
     workers: NonNegativeInt = 0
     """The number of data-loading processes for each device."""
     compile: bool = False

@@ -106,7 +106,8 @@ class Task(LightningModule):
         }
         # The processes have different batches, and must come to one verdict.
         passed = torch.stack([check.to(self.device) for check in checks.values()]).float()
-        for cause, share in zip(checks, self.trainer.strategy.reduce(1 - passed).tolist(), strict=True):
+        failing_shares = self.trainer.strategy.reduce(1 - passed).tolist()
+        for cause, share in zip(checks, failing_shares, strict=True):
             if share > 0:
                 raise Divergence(f"step {self.global_step}: {cause}")
 
@@ -185,7 +186,8 @@ class Task(LightningModule):
         norm = nn.utils.get_total_norm(gradients).to(terms)
         stop = terms.new_full((1,), float(self.stop_request.interrupt is not None))
         # As one tensor they take one reduction and one transfer.
-        *values, gradient_norm, stop_share = self.trainer.strategy.reduce(torch.cat([terms, norm[None], stop])).tolist()
+        means = self.trainer.strategy.reduce(torch.cat([terms, norm[None], stop]))
+        *values, gradient_norm, stop_share = means.tolist()
         named_values = list(zip(self._unread_names, values, strict=True))
         self._unread_names.clear()
         self._unread_terms.clear()

@@ -29,7 +29,7 @@ from cloaf.workflows.earlier_results import keep_earlier_result
 from cloaf.workflows.evaluating import evaluation_recipe, open_test_sets, save_outcomes, set_names
 from cloaf.workflows.predicting import Predictor, is_first_process, load_regressor
 from cloaf.workflows.recipes import Config, Overrides
-from cloaf.workflows.weights import choose_weights, describe_overlap, describe_weights
+from cloaf.workflows.weights import choose_weights, describe_overlap, describe_source
 
 log = logging.getLogger(__name__)
 
@@ -145,10 +145,10 @@ def compare_each(
     """
     body = next(iter(test_sets.values())).evaluator.body
     network = load_regressor(recipe, weights, body)
-    source = describe_weights(weights)
+    source = describe_source(weights)
     if baseline is not None:
         baseline_network = load_regressor(recipe, baseline, body)
-        baseline_source = describe_weights(baseline)
+        baseline_source = describe_source(baseline)
         # 2D labels cannot show that fine-tuning has spoilt the depth, so renders are added to measure that.
         if not any(test_set.has_3d_labels for test_set in test_sets.values()):
             num_people = sum(len(test_set.dataset) for test_set in test_sets.values())

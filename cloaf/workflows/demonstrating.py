@@ -35,7 +35,7 @@ def demo(
     is left as it is, and gives the reports that it wrote.
 
     Args:
-        overrides: changes to configs/demo.yaml, as in `train`.
+        overrides: changes to the shipped config `demo`, as in `train`.
         on_report: as in `train`.
     """
     output = Path(output)

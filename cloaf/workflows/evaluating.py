@@ -35,7 +35,7 @@ from cloaf.training.recipes.regressor import RegressorRecipe
 from cloaf.workflows.earlier_results import PREDICTION_FILES, keep_earlier_result
 from cloaf.workflows.predicting import Predictor, is_first_process, load_regressor
 from cloaf.workflows.recipes import Config, Overrides, config_name, load_recipe
-from cloaf.workflows.weights import choose_weights, describe_overlap, describe_weights
+from cloaf.workflows.weights import choose_weights, describe_overlap, describe_source
 
 log = logging.getLogger(__name__)
 
@@ -118,7 +118,7 @@ def _score_regressor(recipe: RegressorRecipe, checkpoint: str | Path | None) -> 
     body = recipe.chosen_body()
     weights = choose_weights(recipe, checkpoint)
     network = load_regressor(recipe, weights, body)  # A bad checkpoint fails before the sets are indexed.
-    source = describe_weights(weights)
+    source = describe_source(weights)
     test_sets = open_test_sets(recipe, body)
     predictor = Predictor.on_all_devices(recipe.hardware)
 

@@ -51,6 +51,7 @@ def fix_poses(
     settings = _adapt_to_file(settings, subject, like_input)
 
     def write(poses: NDArray, status: NDArray, settings: RepairSettings) -> Written:
+        """Write repaired poses (N, D), as cloaf's npz or in the input's own layout."""
         if not like_input:
             return save_poses(output, exports, subject, poses, status, settings)
         subject.adopt(poses)

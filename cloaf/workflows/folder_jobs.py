@@ -24,7 +24,7 @@ from cloaf.io.folders import list_folder
 from cloaf.io.journal import stamp
 from cloaf.io.outputs import locked_folder
 from cloaf.io.text import write_json
-from cloaf.poses.files import SUFFIXES, is_sequence, numbered_files
+from cloaf.poses.files import AMASS_SHAPE_FILES, SUFFIXES, is_sequence, numbered_files
 from cloaf.poses.options import Reading
 from cloaf.progress import progress_bar, sigterm_as_interrupt, without_bars
 from cloaf.repair.settings import RepairSettings
@@ -36,8 +36,6 @@ log = logging.getLogger(__name__)
 SummaryRow = dict[str, Any]
 TABLE = "summary.csv"
 MAX_FOLDER_DEPTH = 32
-AMASS_SHAPE_FILES = ("shape.npz", "stagei.npz")
-"""The endings of the files in which AMASS keeps a subject's shape. They lie among its motions, and hold no poses."""
 FORMULA_PREFIXES = ("=", "+", "-", "@", "\t", "\r")
 """A spreadsheet runs a cell that begins with one of these as a formula."""
 

@@ -5,7 +5,6 @@ killed run can be cleared away. The checksum follows when the run ends, so that 
 is not taken for cloaf's.
 """
 
-import hashlib
 import json
 from collections.abc import Iterable
 from contextlib import suppress
@@ -14,6 +13,7 @@ from typing import Self
 
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
+from cloaf.io.checksums import sha256_of
 from cloaf.io.containers import read_container
 from cloaf.poses.producers.own import VERSION_KEY
 
@@ -59,7 +59,7 @@ class InferredFolder:
                 raise InputError(f"{source}: is an output in {path}, which this run would replace; write elsewhere")
             if name not in checksums or not file.is_file():
                 raise InputError(f"{file}: `cloaf infer` has no record of writing it; move it away, or write elsewhere")
-            if checksums[name] and checksums[name] != _checksum(file):
+            if checksums[name] and checksums[name] != sha256_of(file):
                 raise InputError(f"{file}: has changed since `cloaf infer` wrote it; move it away, or write elsewhere")
 
     def __enter__(self) -> Self:
@@ -69,7 +69,7 @@ class InferredFolder:
         written = [name for name in sorted(self._names) if (self.path / name).is_file()]
         if written:
             with suppress(InputError):  # On a full disk the record keeps its names, and the run's own error is told.
-                self._write_record({name: _checksum(self.path / name) for name in written})
+                self._write_record({name: sha256_of(self.path / name) for name in written})
 
     def file(self, name: str) -> Path:
         """Return the path of an output that is about to be written."""
@@ -132,8 +132,3 @@ def _outputs_implied_by(poses: Path) -> list[str]:
 
 def _record_line(name: str, checksum: str | None) -> str:
     return json.dumps({"version": RECORD_VERSION, "name": name, "sha256": checksum}) + "\n"
-
-
-def _checksum(path: Path) -> str:
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 
 from cloaf.body.model import Body
-from cloaf.datasets.agreement import FEWEST_PEOPLE, MIN_SLIP_ERROR, Comparison, has_limbs
+from cloaf.datasets.agreement import FEWEST_PEOPLE, LABELLING_NOISE, LabelAgreement, has_limbs
 from cloaf.datasets.catalogue import DatasetSettings, datasets_by_key, is_present, open_dataset
 from cloaf.datasets.dataset import ImageDataset
 from cloaf.datasets.inspection import label_sheet, without_corrupt
@@ -63,6 +63,7 @@ def check_data(config: Config, overrides: Overrides = (), *, pictures: Path | No
     folder = Path(pictures or recipe.output / "data")
     sources = datasets_by_key({"train": recipe.data.train}) | recipe.data.held_out(validation=True)
 
+    # The network is loaded only if some dataset has labels to compare.
     finder = cache(lambda: PhotoFinder(torch.device("cpu")))
     reports = {}
     for key, source in sources.items():
@@ -77,7 +78,7 @@ def _inspect(source: DatasetSettings, body: Body, picture: Path, finder: Callabl
     dataset = without_corrupt(open_dataset(source, body))
     dataset = dataset.without(~dataset.records.valid, dataset.records.invalid_reason)
     write_image(picture, label_sheet(dataset, body))
-    doubt = _doubt_about_labels(dataset, finder)
+    doubt = _diagnose_labels(dataset, finder)
     if doubt:
         log.warning("%s: %s", dataset.name, doubt)
 
@@ -99,7 +100,7 @@ def _inspect(source: DatasetSettings, body: Body, picture: Path, finder: Callabl
     )
 
 
-def _doubt_about_labels(dataset: ImageDataset, finder: Callable[[], PhotoFinder]) -> str | None:
+def _diagnose_labels(dataset: ImageDataset, finder: Callable[[], PhotoFinder]) -> str | None:
     """Return what looks wrong with the labels of some evenly spread people, or None. A render's labels are exact."""
     rows = np.flatnonzero(has_limbs(dataset.records))
     if dataset.folder is None or len(rows) < FEWEST_PEOPLE:
@@ -107,10 +108,12 @@ def _doubt_about_labels(dataset: ImageDataset, finder: Callable[[], PhotoFinder]
     sides = dataset.records.box[rows, 2]
     if len(rows) > 2 * NUM_COMPARED_PEOPLE:
         rows = rows[sides >= np.median(sides)]  # The network sees the larger people best.
-    sample = dataset.take(rows[np.linspace(0, len(rows) - 1, min(len(rows), NUM_COMPARED_PEOPLE)).astype(int)])
+    evenly_spread = np.linspace(0, len(rows) - 1, min(len(rows), NUM_COMPARED_PEOPLE)).astype(int)
+    sample = dataset.take(rows[evenly_spread])
     found = [[finder().in_box(sample.image(row), box)] for row, box in enumerate(sample.records.box)]
-    comparison = Comparison(sample.records, [_confident_keypoints(people) for people in found])
-    if 2 * len(comparison) > len(sample) and comparison.error(comparison.labels) <= MIN_SLIP_ERROR:
+    agreement = LabelAgreement(sample.records, [_confident_keypoints(people) for people in found])
+    most_were_found = 2 * len(agreement) > len(sample)
+    if most_were_found and agreement.error(agreement.labels) <= LABELLING_NOISE:
         return None
 
     # Wrong labels may have their boxes beside the people, so the whole pictures are searched too.
@@ -118,7 +121,7 @@ def _doubt_about_labels(dataset: ImageDataset, finder: Callable[[], PhotoFinder]
         image = sample.image(row)
         mirrored_box = sample.records.box[row] * [-1, 1, 1] + [image.shape[1] - 1, 0, 0]
         people += [finder().in_box(image, mirrored_box), *finder().find(image, thorough=False)]
-    return Comparison(sample.records, [_confident_keypoints(people) for people in found]).doubt()
+    return LabelAgreement(sample.records, [_confident_keypoints(people) for people in found]).diagnose()
 
 
 def _confident_keypoints(people: list[DetectedPerson]) -> NDArray:

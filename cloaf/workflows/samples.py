@@ -55,7 +55,7 @@ class _Renders(NamedTuple):
     keypoints2d: Float[NDArray, "N 17 3"]
     """COCO's keypoints in pixels, each with a confidence of 1."""
     camera_rotations: Rotation
-    """From the world's axes to each camera's."""
+    """The rotations from the world's axes to each camera's."""
     poses: Float[NDArray, "N 72"]
     """The poses, with the root in the camera's axes."""
 

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 MAX_CLOTHING_M = 0.1
 NUM_RANDOM_BETAS = 10
 MAX_RANDOM_BETA = 2.0
-"""In standard deviations. A more extreme body may collide in every pose."""
+"""It is in standard deviations. A more extreme body may collide in every pose."""
 
 
 def generate_scans(
@@ -63,11 +63,10 @@ def generate_scans(
                 continue
             # Each subject has their own generator, so their scans do not depend on which others are written.
             rng = np.random.default_rng([seed, number])
-            betas = rng.normal(size=min(NUM_RANDOM_BETAS, body_model.num_shapes)).clip(
-                -MAX_RANDOM_BETA, MAX_RANDOM_BETA
-            )
+            num_betas = min(NUM_RANDOM_BETAS, body_model.num_shapes)
+            betas = rng.normal(size=num_betas).clip(-MAX_RANDOM_BETA, MAX_RANDOM_BETA)
             if number == 0:
-                betas *= 0
+                betas *= 0  # The first subject has the mean shape.
 
             # The folder gets its name only when it is complete, so an interrupted one is never kept.
             scratch = folder.with_name(f".{folder.name}.partial")

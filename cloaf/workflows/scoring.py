@@ -142,4 +142,5 @@ def _tracks_and_frames(
         return tracks, labelled.frames[true_rows]
     # A masked row leaves a gap, which only the truth's row numbers show.
     has_gaps = len(true_rows) < len(labelled)
-    return tracks, true_rows if paired.frames is None or has_gaps else paired.frames
+    frames = true_rows if paired.frames is None or has_gaps else paired.frames
+    return tracks, frames

@@ -29,7 +29,7 @@ def choose_weights(recipe: RegressorRecipe, checkpoint: str | Path | None) -> st
     return weights
 
 
-def describe_weights(weights: str | Path) -> Report:
+def describe_source(weights: str | Path) -> Report:
     """Return a report's entries `source` and `weights`. The second has their hash, and what their file records."""
     return {"source": str(weights), "weights": origin.describe_weights(weights)}
 

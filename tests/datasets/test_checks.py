@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from cloaf import InputError, workflows
 from cloaf.body.skeleton import MIRRORED_KEYPOINTS
 from cloaf.datasets import pictures
-from cloaf.datasets.agreement import Comparison, warn_of_exchanged_sides
+from cloaf.datasets.agreement import LabelAgreement, warn_of_exchanged_sides
 from cloaf.datasets.headers import UNREADABLE, read_header
 from cloaf.datasets.indexing import index_dataset
 from cloaf.datasets.labelled import LabelledImages
@@ -191,7 +191,7 @@ def test_a_folders_index_follows_a_renamed_subfolder(tmp_path):
     assert index_dataset(settings).records.image.tolist() == [b"new/a.png"]
 
 
-SLIPS = {
+MISTAKES = {
     None: lambda labels: labels,
     "left and right look swapped": lambda labels: labels[:, MIRRORED_KEYPOINTS],
     "x and y look swapped": lambda labels: labels[..., [1, 0, 2]],
@@ -202,13 +202,13 @@ SLIPS = {
 }
 
 
-@pytest.mark.parametrize("words", SLIPS)
+@pytest.mark.parametrize("words", MISTAKES)
 def test_a_slip_in_all_the_labels_is_named(words, caplog):
     rng = np.random.default_rng(0)
     people = UPRIGHT + np.pad(rng.uniform(-80, 40, (12, 1, 2)) * [1, 0.1], ((0, 0), (0, 0), (0, 1)))
     found = people[..., :2] + rng.normal(0, 0.8, (12, 17, 2))
-    records = Records.of(["a"] * 12, [0, 0, 110], keypoints2d=SLIPS[words](people), image_size=SIZE)
-    doubt = Comparison(records, [np.stack([person, person[::-1] + 90]) for person in found]).doubt()
+    records = Records.of(["a"] * 12, [0, 0, 110], keypoints2d=MISTAKES[words](people), image_size=SIZE)
+    doubt = LabelAgreement(records, [np.stack([person, person[::-1] + 90]) for person in found]).diagnose()
     assert doubt is None if words is None else words in doubt
     warn_of_exchanged_sides("set", records, found)
     assert bool(caplog.text) == (words == "left and right look swapped")

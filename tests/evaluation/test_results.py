@@ -15,10 +15,10 @@ import torch
 import cloaf
 from cloaf.evaluation import scoring
 from cloaf.evaluation.evaluator import Evaluator
-from cloaf.evaluation.forward import Process
 from cloaf.evaluation.poses import Estimates, GroundTruth
 from cloaf.evaluation.protocols import PROTOCOLS
 from cloaf.evaluation.settings import EvaluationSettings
+from cloaf.evaluation.sharing import Process
 from cloaf.evaluation.testset import TestSet
 from cloaf.io.outputs import locked_folder
 from cloaf.threads import threaded_map

@@ -1,7 +1,7 @@
 """Run the whole pipeline on embedded data: render, fine-tune the base regressor, evaluate, repair.
 
 Writes report.html, metrics.json, model.safetensors and collisions.png into DIR.
-Any key of configs/demo.yaml can be overridden.
+Any key of the shipped config `demo` can be overridden.
 """
 
 from argparse import ArgumentParser, Namespace

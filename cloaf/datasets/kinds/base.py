@@ -1,4 +1,4 @@
-"""What the kinds of dataset share: common config keys, and the methods by which one is indexed, and readers' tools."""
+"""What the kinds of dataset share: config keys, the methods by which one is indexed, and tools for readers."""
 
 from abc import abstractmethod
 from collections.abc import Iterator

@@ -10,7 +10,14 @@ from numpy.typing import NDArray
 from cloaf.datasets.kinds.base import CategorySettings, LabelFileSettings, expect_layout
 from cloaf.datasets.kinds.coco_additions import Annotation, Entry, intrinsics_of, keypoints3d_of, with_sequences
 from cloaf.datasets.kinds.lists import read_keypoints, read_list, read_rectangle
-from cloaf.datasets.people import NO_KEYPOINTS, TOO_FEW_KEYPOINTS, LabelOptions, People, lacks_keypoints
+from cloaf.datasets.people import (
+    NO_KEYPOINTS,
+    NOT_A_PERSON,
+    TOO_FEW_KEYPOINTS,
+    LabelOptions,
+    PeopleTable,
+    lacks_keypoints,
+)
 from cloaf.datasets.records import Records
 from cloaf.errors import InputError
 from cloaf.io.text import read_json
@@ -47,7 +54,7 @@ def read_coco(path: Path, options: LabelOptions, with_additions: bool = True) ->
     if path.suffix.lower() == ".npz":
         raise InputError(f"{path}: is an npz file, and not COCO's JSON; name it with `kind: spin` or `kind: bedlam`")
     content = read_json(path, _compact)
-    people = People(path, options)
+    people = PeopleTable(path, options)
     if isinstance(content, list):
         return read_list(content, people)
     for key, kind in OTHER_KINDS.items():
@@ -81,7 +88,7 @@ def _compact(entry: Entry) -> Entry:
     return entry
 
 
-def _add_people(content: Entry, people: People) -> list[Annotation]:
+def _add_people(content: Entry, people: PeopleTable) -> list[Annotation]:
     """Add the people in the file's order, and return their entries. One without an id gets its number among them."""
     path = people.path
     images = _images_by_id(content["images"], path)
@@ -115,13 +122,13 @@ def _add_people(content: Entry, people: People) -> list[Annotation]:
     return annotations
 
 
-def _skip_other_category(entry: Entry, category: _Category, people: People) -> None:
+def _skip_other_category(entry: Entry, category: _Category, people: PeopleTable) -> None:
     """Count an annotation that is not known to be a person. It may be one only if it has keypoints."""
     keypoints: NDArray = entry.get("keypoints", NO_KEYPOINTS)
     if isinstance(keypoints, np.ndarray) and keypoints.any():
         people.skip_category(category.name)
     else:
-        people.skipped["is not of a category of people"] += 1
+        people.skipped[NOT_A_PERSON] += 1
 
 
 def _id_text(value: Any) -> str:

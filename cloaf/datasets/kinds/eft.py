@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
+from cloaf.body.skeleton import SHOULDER_KEYPOINTS
 from cloaf.datasets.kinds.base import LabelFileSettings, expect_layout, is_rotation
 from cloaf.datasets.kinds.spin import SPIN24, SPIN_BOX_PIXELS
 from cloaf.datasets.openpose import COCO_IN_OPENPOSE
@@ -22,10 +23,9 @@ from cloaf.errors import InputError
 from cloaf.io.text import read_json, write_json
 
 VERSION = 1
-"""Of the keys that cloaf adds under `meta`."""
+"""The version of the keys that cloaf adds under `meta`."""
 COCO_IN_SPIN49 = 25 + np.array(SPIN24.coco_rows)
 OPENPOSE_NECK = 1
-SHOULDER_KEYPOINTS = [5, 6]
 MATRICES_PER_CHUNK = 50_000
 """COCO-EFT has about two million rotation matrices. Converting them in chunks bounds the memory."""
 
@@ -70,12 +70,13 @@ def read_eft(path: Path) -> Records:
         fits = [entry for entry in content["data"] if isinstance(entry, _Fit)]
         skipped = Counter({"has no fit": len(content["data"]) - len(fits)})
         people = fits + [_read_person(entry) for entry in content.get("keypoints_only", [])]
+        spin_keypoints = np.reshape([person.keypoints2d for person in people], (-1, 24, 3))
         records = Records.of(
             image=[person.image for person in people],
             box=[person.box for person in people],
             labelled_for=str(meta.get("cloaf_body", SMPL_LABELS)) if fits else "",
             skipped=+skipped,  # The plus drops a count of zero.
-            **keypoint_columns(SPIN24.pick(np.reshape([person.keypoints2d for person in people], (-1, 24, 3)))),
+            **keypoint_columns(SPIN24.pick(spin_keypoints)),
             betas=[person.betas for person in people],
             has_pose=np.arange(len(people)) < len(fits),
             root_in_crop=True,

@@ -14,7 +14,7 @@ from cloaf.errors import InputError
 from cloaf.io.containers import as_text, read_container
 
 SEQUENCE_PATTERNS = ("*/*/*_data.pkl", "*/*_data.pkl", "*_data.pkl")
-"""From the root, from a participant's folder, and from a sequence's."""
+"""These find the sequences from the root, from a participant's folder, and from a sequence's own."""
 
 
 class EmdbSettings(FileDatasetSettings):
@@ -66,7 +66,8 @@ def _read_sequence(sequence: dict[str, Any], images: Path) -> Records:
     is_valid[np.array(sequence["bboxes"].get("invalid_idxs", []), int)] = False
 
     pixels = np.reshape(sequence["kp2d"], (count, -1, 2))
-    keypoints = model_skeleton(pixels.shape[1]).pick(np.dstack([pixels, np.ones(pixels.shape[:2])]))
+    confidences = np.ones(pixels.shape[:2])
+    keypoints = model_skeleton(pixels.shape[1]).pick(np.dstack([pixels, confidences]))
     # A masked frame keeps its row, so that a file of predictions may cover every frame. It needs finite values.
     rectangles[~is_valid] = np.r_[0, 0, size]
     keypoints[~is_valid] = 0

@@ -8,9 +8,9 @@ import numpy as np
 from cloaf.datasets.boxes import image_centre
 from cloaf.datasets.headers import read_header
 from cloaf.datasets.kinds.base import SkeletonSettings
-from cloaf.datasets.kinds.yolo import counterpart
+from cloaf.datasets.kinds.yolo import parallel_folder
 from cloaf.datasets.openpose import OPENPOSE_SUFFIX, add_openpose_people
-from cloaf.datasets.people import TOO_FEW_KEYPOINTS, LabelOptions, People, lacks_keypoints
+from cloaf.datasets.people import TOO_FEW_KEYPOINTS, LabelOptions, PeopleTable, lacks_keypoints
 from cloaf.datasets.records import Records
 from cloaf.io.images import images_in
 
@@ -36,20 +36,18 @@ class FolderSettings(SkeletonSettings):
 def read_folder(folder: Path, options: LabelOptions) -> Records:
     """Return a row for each person whom OpenPose detected, and one for each image that it was not run on."""
     keypoint_files = {file.name: file for file in folder.rglob(f"*{OPENPOSE_SUFFIX}")}
-    people = People(folder, options)
+    people = PeopleTable(folder, options)
     unlabelled_images = {}
-    num_rows = 0
     for image in images_in(folder):
         name = image.relative_to(folder).as_posix()
         keypoint_file = _keypoint_file_for(image, keypoint_files)
         if keypoint_file is None:
-            unlabelled_images[num_rows] = image
+            unlabelled_images[len(people)] = image
             people.add(name)
-            num_rows += 1
         else:
             num_detected = add_openpose_people(people, keypoint_file, name)
-            people.skipped["nobody was detected"] += not num_detected
-            num_rows += num_detected
+            if not num_detected:
+                people.skipped["nobody was detected"] += 1
     _warn_of_yolo_labels(list(unlabelled_images.values()), people)
 
     records = people.records()
@@ -75,10 +73,10 @@ def _keypoint_file_for(image: Path, keypoint_files: dict[str, Path]) -> Path | N
     return None
 
 
-def _warn_of_yolo_labels(images: list[Path], people: People) -> None:
+def _warn_of_yolo_labels(images: list[Path], people: PeopleTable) -> None:
     """Warn if images that have no labels here have text files where YOLO keeps its own."""
     for image in images[:NUM_PROBED_IMAGES]:
-        folder = counterpart(image.parent, "images", "labels") or image.parent
+        folder = parallel_folder(image.parent, "images", "labels") or image.parent
         text_file = folder / f"{image.stem}.txt"
         if text_file.is_file():
             people.warnings["yolo"] = f"{text_file} is not read; if it holds YOLO's labels, use `kind: yolo`"

@@ -10,24 +10,33 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cloaf.body.skeleton import NUM_KEYPOINTS
 from cloaf.datasets.kinds.base import expect_layout
 from cloaf.datasets.kinds.spin import SPIN_BOX_PIXELS
-from cloaf.datasets.people import MIN_CONFIDENCE, NO_KEYPOINTS, NO_RECTANGLE, People, numbers_in
+from cloaf.datasets.people import (
+    LOW_SCORE,
+    MIN_CONFIDENCE,
+    NO_KEYPOINTS,
+    NO_RECTANGLE,
+    NOT_A_PERSON,
+    PeopleTable,
+    numbers_in,
+)
 from cloaf.datasets.pictures import NUMBER_MARK
 from cloaf.datasets.records import Records
-from cloaf.datasets.skeletons import BY_COUNT, NUM_COCO_KEYPOINTS, SKELETONS, listed_names
+from cloaf.datasets.skeletons import BY_COUNT, SKELETONS, listed_names
 from cloaf.errors import InputError
 
 KEYPOINTS_REMEDY = "give x, y and a flag for each keypoint, and 0, 0, 0 for one that is not labelled"
 BOX_REMEDY = "give x, y, width and height in pixels, or leave it out"
-FEET = slice(NUM_COCO_KEYPOINTS, NUM_COCO_KEYPOINTS + 6)
+FEET = slice(NUM_KEYPOINTS, NUM_KEYPOINTS + 6)
 RESULTS_BY_COUNT = {**BY_COUNT, 16: "mpii"}
 COCO_PERSON_CATEGORY = "1"
 AIC_LABELLED_FLAGS = (1, 2)
 """Visible and hidden. AI Challenger's 3 marks a point that is not in the picture."""
 
 
-def read_list(entries: list[Any], people: People) -> Records:
+def read_list(entries: list[Any], people: PeopleTable) -> Records:
     """Return the people of a list. The keys of each entry tell its layout."""
     for position, entry in enumerate(entries):
         record = f"entry {position}"
@@ -44,7 +53,7 @@ def read_list(entries: list[Any], people: People) -> Records:
 def read_keypoints(
     entry: dict[str, Any],
     record: str,
-    people: People,
+    people: PeopleTable,
     names: tuple[str, ...] = (),
     by_count: Mapping[int, str] = BY_COUNT,
 ) -> NDArray:
@@ -85,7 +94,7 @@ def _numbers(value: Any, count: int, where: str, remedy: str) -> NDArray:
     return values
 
 
-def _add_result(entry: dict[str, Any], record: str, people: People) -> None:
+def _add_result(entry: dict[str, Any], record: str, people: PeopleTable) -> None:
     """Add one of COCO's results, whose `image_id` is a number, or of AlphaPose's, where it is the file's name."""
     image = str(entry["image_id"])
     if image.isdecimal():
@@ -98,15 +107,15 @@ def _add_result(entry: dict[str, Any], record: str, people: People) -> None:
     score = _numbers(entry.get("score", 1), 1, f"{people.path}: `score` of {record}", "give one number")[0]
 
     if not is_person:
-        people.skipped["is not of a category of people"] += 1
+        people.skipped[NOT_A_PERSON] += 1
     elif score < MIN_CONFIDENCE:
-        people.skipped[f"has a score under {MIN_CONFIDENCE}"] += 1
+        people.skipped[LOW_SCORE] += 1
     else:
         keypoints = read_keypoints(entry, record, people, by_count=RESULTS_BY_COUNT)
         people.add(image, keypoints, read_rectangle(entry, "box" if "box" in entry else "bbox", record, people.path))
 
 
-def _add_mpii_person(entry: dict[str, Any], record: str, people: People) -> None:
+def _add_mpii_person(entry: dict[str, Any], record: str, people: PeopleTable) -> None:
     """Add one of MPII's people. Their pixels are counted from 1, and those of the test split have no joints."""
     keypoints = NO_KEYPOINTS
     if "joints" in entry:
@@ -120,7 +129,7 @@ def _add_mpii_person(entry: dict[str, Any], record: str, people: People) -> None
     people.add(str(entry["image"]), keypoints, np.r_[centre - side / 2, side, side] if has_box else NO_RECTANGLE)
 
 
-def _add_aic_people(entry: dict[str, Any], record: str, people: People) -> None:
+def _add_aic_people(entry: dict[str, Any], record: str, people: PeopleTable) -> None:
     """Add everyone in one of AI Challenger's images, whose id is its name without the extension."""
     for person, values in entry["keypoint_annotations"].items():
         where = f"{people.path}: {person} of {record}"

@@ -9,10 +9,10 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.skeleton import LIMB_KEYPOINTS
+from cloaf.body.skeleton import LIMB_KEYPOINTS, NUM_KEYPOINTS
 from cloaf.datasets.kinds.base import LabelFileSettings, expect_layout, gender_index
 from cloaf.datasets.records import SMPL_LABELS, Records, centred_intrinsics
-from cloaf.datasets.skeletons import NUM_COCO_KEYPOINTS, keypoint_columns, known_skeleton
+from cloaf.datasets.skeletons import keypoint_columns, known_skeleton
 from cloaf.errors import InputError
 from cloaf.io.containers import as_text, read_container
 
@@ -99,15 +99,15 @@ def _spin_labels(content: dict[str, Any], count: int) -> dict[str, Any]:
 def _hmr2_labels(content: dict[str, Any], count: int) -> dict[str, Any]:
     """Return the columns that HMR2.0's file labels."""
     extra3d = _optional_array(content, "extra_keypoints_3d", (count, 19, 4))
-    keypoints3d = _merged(_optional_array(content, "body_keypoints_3d", (count, 25, 4)), extra3d)
+    keypoints3d = _merge_keypoints(_optional_array(content, "body_keypoints_3d", (count, 25, 4)), extra3d)
     openpose2d = _optional_array(content, "body_keypoints_2d", (count, 25, 3))
-    keypoints2d = _merged(openpose2d, _optional_array(content, "extra_keypoints_2d", (count, 19, 3)))
+    keypoints2d = _merge_keypoints(openpose2d, _optional_array(content, "extra_keypoints_2d", (count, 19, 3)))
     # In 2D, OpenPose's detections also stand in for a person who has no labelled limb.
     lacks_limbs = keypoints2d[:, LIMB_KEYPOINTS, 2].max(axis=1) <= 0
     keypoints2d[lacks_limbs] = OPENPOSE25.pick(openpose2d[lacks_limbs])
 
     columns = keypoint_columns(keypoints2d)
-    columns |= {"keypoints3d": keypoints3d[:, :NUM_COCO_KEYPOINTS], "extra_joints": extra3d}
+    columns |= {"keypoints3d": keypoints3d[:, :NUM_KEYPOINTS], "extra_joints": extra3d}
     if "body_pose" in content and "betas" in content:
         columns["pose"] = np.reshape(content["body_pose"], (count, 72))  # Despite its name, it includes the root.
         columns["betas"] = content["betas"][:, :10]
@@ -115,7 +115,7 @@ def _hmr2_labels(content: dict[str, Any], count: int) -> dict[str, Any]:
     return columns
 
 
-def _merged(openpose: NDArray, extra: NDArray) -> NDArray:
+def _merge_keypoints(openpose: NDArray, extra: NDArray) -> NDArray:
     """Return our keypoints (N, 25, C): the face and feet from OpenPose's points, and the rest from the extra 19."""
     keypoints = OPENPOSE25.pick(openpose)
     is_extra = SPIN24.sources < extra.shape[1]

@@ -18,7 +18,7 @@ class ThreeDPWSettings(FileDatasetSettings):
 
     kind: Literal["3dpw"] = "3dpw"
     split: Literal["train", "validation", "test"] = "test"
-    """In a config, by default the one that its role names."""
+    """In a config, the default is the split that the dataset's role names."""
 
     def identity(self) -> list[Any]:
         return [self.kind, self.path.resolve(), self.split]

@@ -5,7 +5,9 @@ may end in a score. Lengths are shares of the upright picture. The dataset's YAM
 points and names the classes.
 """
 
+from collections.abc import Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from numpy.typing import NDArray
 
 from cloaf.body.skeleton import MIRRORED_KEYPOINTS
 from cloaf.datasets.kinds.base import CategorySettings, FileDatasetSettings, expect_layout
-from cloaf.datasets.people import MIN_CONFIDENCE, NO_KEYPOINTS, LabelOptions, People, numbers_in
+from cloaf.datasets.people import LOW_SCORE, MIN_CONFIDENCE, NO_KEYPOINTS, LabelOptions, PeopleTable, numbers_in
 from cloaf.datasets.records import Records
 from cloaf.datasets.skeletons import BY_COUNT, REMEDY, listed_names
 from cloaf.errors import InputError
@@ -43,7 +45,7 @@ class YoloSettings(CategorySettings, FileDatasetSettings):
 
     def image_folder(self) -> Path:
         labels = _labels_folder(self.path)
-        return self.images or counterpart(labels, "labels", "images") or labels
+        return self.images or parallel_folder(labels, "labels", "images") or labels
 
     def input_files(self) -> list[Path]:
         """Return the labels, and the YAML file if there is one."""
@@ -62,14 +64,14 @@ class _Description(NamedTuple):
 
     shape: tuple[int, ...] = ()
     """The number of points, and of values for each."""
-    class_names: dict[int, str] = {}  # noqa: RUF012
-    keypoint_names: dict[int, tuple[str, ...]] = {}  # noqa: RUF012
-    """By class."""
+    class_names: Mapping[int, str] = MappingProxyType({})
+    keypoint_names: Mapping[int, tuple[str, ...]] = MappingProxyType({})
+    """These are the names of the points, for each class."""
     is_coco_order: bool = True
     """False if the points pair up, left with right, otherwise than COCO's."""
 
 
-def counterpart(path: Path, word: str, other_word: str) -> Path | None:
+def parallel_folder(path: Path, word: str, other_word: str) -> Path | None:
     """Return the existing path that has `other_word` in place of this one's last folder called `word`, or None."""
     parts = list(path.absolute().parts)
     places = [place for place, part in enumerate(parts) if part.lower() == word]
@@ -98,8 +100,9 @@ def read_yolo(path: Path, options: LabelOptions) -> Records:
     """Return the people of a folder of label files, or of one file. An image is named without its extension."""
     folder = _labels_folder(path) if path.is_dir() else path.parent
     description = _read_description(_find_description(folder))
-    people = People(path, options)
-    for file in yolo_files(path) if path.is_dir() else [path]:
+    people = PeopleTable(path, options)
+    files = yolo_files(path) if path.is_dir() else [path]
+    for file in files:
         if file.is_file() and not file.stat().st_size:  # An image with nobody in it has an empty file.
             continue
         image = file.relative_to(folder).as_posix()[: -len(file.suffix)]
@@ -126,10 +129,12 @@ def _words_of(line: str) -> list[str]:
     if "," not in line:
         return words
     has_decimal_commas = len(words) >= BOX_COLUMNS and "." not in line and not words[0].endswith(",")
-    return [word.replace(",", ".") for word in words] if has_decimal_commas else line.replace(",", " ").split()
+    if has_decimal_commas:
+        return [word.replace(",", ".") for word in words]
+    return line.replace(",", " ").split()
 
 
-def _add_person(values: NDArray, image: str, where: str, description: _Description, people: People) -> None:
+def _add_person(values: NDArray, image: str, where: str, description: _Description, people: PeopleTable) -> None:
     """Add the person of one line, or count why they are left out."""
     if len(values) < BOX_COLUMNS or not float(values[0]).is_integer():
         raise InputError(f"{where} does not start with a class and a box; {LINE_REMEDY}")
@@ -144,7 +149,7 @@ def _add_person(values: NDArray, image: str, where: str, description: _Descripti
         return
     points, score = _split_points(values[BOX_COLUMNS:], where, description, people.options)
     if score < MIN_CONFIDENCE:
-        people.skipped[f"has a score under {MIN_CONFIDENCE}"] += 1
+        people.skipped[LOW_SCORE] += 1
         return
 
     keypoints = NO_KEYPOINTS
@@ -226,4 +231,5 @@ def _read_description(path: Path | None) -> _Description:
 
 def _by_class(value: Any) -> dict[int, Any]:
     """Return what a YAML file gives for each class, as a list or as a mapping."""
-    return {int(key): item for key, item in (value.items() if isinstance(value, dict) else enumerate(value or ()))}
+    items = value.items() if isinstance(value, dict) else enumerate(value or ())
+    return {int(key): item for key, item in items}

@@ -46,7 +46,7 @@ class SkinPairs(NamedTuple):
     is_inside: Bool[Tensor, "N C"]
     """Whether the vertex lies under its face."""
     least_gap: Float[Tensor, " N"]
-    """In metres, over the pairs that are well away from any crease. It is negative where the skin crosses."""
+    """The least gap in metres among the pairs that are well away from any crease. It is negative where they cross."""
 
 
 @torch.no_grad()

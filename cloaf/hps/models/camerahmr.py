@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from cloaf.body.skeleton import FINGER_JOINTS, SHARED_JOINTS
 from cloaf.hps.camera import CropContext
 from cloaf.hps.models.hmr2 import IMAGE_SIZE, SmplHead, TransformerSettings, VisionTransformer, rotations_from_columns
 from cloaf.hps.models.layers import (
@@ -25,9 +26,7 @@ from cloaf.hps.regressor import Prediction, Regressor
 
 SMPL_QUERY_SIZE = BBOX_INFO_SIZE + POSE_6D_SIZE + NUM_BETAS + CAMERA_SIZE
 SMPLX_BETAS = 16
-BODY_JOINTS = 22
 FACE_JOINTS = 3
-FINGER_JOINTS = 30
 
 
 class CameraHMRSettings(TransformerSettings):
@@ -78,7 +77,7 @@ class _SmplxBoxHead(SmplHead):
     """Its query is the box alone, and it also predicts the fingers."""
 
     def __init__(self, settings: TransformerSettings) -> None:
-        super().__init__(settings, BBOX_INFO_SIZE, BODY_JOINTS + FACE_JOINTS, SMPLX_BETAS)
+        super().__init__(settings, BBOX_INFO_SIZE, SHARED_JOINTS + FACE_JOINTS, SMPLX_BETAS)
         self.dechandpose = nn.Linear(settings.head_width, 6 * FINGER_JOINTS)
         self.init_hand_pose = nn.Buffer(torch.eye(3)[:2].flatten().repeat(FINGER_JOINTS))
 
@@ -86,7 +85,7 @@ class _SmplxBoxHead(SmplHead):
         """Return SMPL-X's 55 rotations, 16 betas and the camera."""
         token = self.transformer(bbox_info, image_tokens)
         prediction = self.read_out(token)
-        body = prediction.rotations[:, :BODY_JOINTS]
+        body = prediction.rotations[:, :SHARED_JOINTS]
         # The head has outputs for the jaw and the eyes, which its authors neither train nor use.
         face = torch.eye(3, device=body.device, dtype=body.dtype).expand(len(body), FACE_JOINTS, 3, 3)
         fingers = rotations_from_columns(self.dechandpose(token) + self.init_hand_pose)

@@ -62,7 +62,8 @@ class CLIFF(IterativeRegressor):
         """Return the prediction for RGB crops in [0, 1]."""
         features = self.backbone(self.normalise(middle_columns(images)))
         centre, side = context.bbox_info.split([2, 1], dim=1)
-        return self._regress(torch.cat([features, CENTRE_GAIN * centre, (side - SIDE_MEAN) / SIDE_SCALE], dim=1))
+        box_features = [CENTRE_GAIN * centre, (side - SIDE_MEAN) / SIDE_SCALE]
+        return self._regress(torch.cat([features, *box_features], dim=1))
 
 
 class BedlamCLIFFSettings(Settings):

@@ -12,7 +12,7 @@ from cloaf.body.per_device import without_autocast
 NUM_JOINTS = 24
 NUM_BETAS = 10
 HIP_KEYPOINTS = slice(11, 13)
-"""As a slice, since a list of indices would be sent to the device in every step."""
+"""This is a slice, since a list of indices would be sent to the device in every step."""
 
 POSE_6D_SIZE = 6 * NUM_JOINTS
 CAMERA_SIZE = 3

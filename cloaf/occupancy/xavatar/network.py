@@ -15,7 +15,7 @@ from torch.nn.functional import normalize, pad
 
 from cloaf.body.model import Body
 from cloaf.body.regions import BODY, FACE, FEATURES, HANDS, regions_of_joints
-from cloaf.body.skeleton import BODY_COLUMNS, EXPRESSIONS, star_pose
+from cloaf.body.skeleton import BODY_COLUMNS, EXPRESSIONS, JAW, star_pose
 from cloaf.occupancy.interface import OUTSIDE, Isosurface, QueryResult, part_colors
 from cloaf.occupancy.layers import BatchedMLP, positional_encoding, spatial_gradient
 from cloaf.occupancy.learned import LOGITS_PER_METRE, Bones, LearnedBody, Subjects, distance_to_logits
@@ -25,7 +25,6 @@ from cloaf.settings import Settings
 BODY_STARTS = (0, 1, 2, 4, 5, 16, 17, 18, 19)
 """The bones that a search for a point of the body starts from: the pelvis, and two in each limb."""
 HEAD_STARTS = (12, 15)
-JAW = 22
 NUM_REGIONS = 5
 NUM_FINGER_JOINTS = 30
 REACH_M = {"body": 0.45, "hand": 0.25, "finger": 0.06}
@@ -88,7 +87,8 @@ class PoseRange(Settings):
     def features(self, angles: Float[Tensor, "N A"]) -> Float[Tensor, "N A"]:
         """Return joint angles as scaled offsets from the centre. Beyond the ball they fade, towards the usual shape."""
         offsets = (angles[:, :RANGE_ANGLES] - angles.new_tensor(self.centre)) / self.radius
-        fade = 1 / offsets.square().sum(dim=1, keepdim=True).clamp_min(1).square()
+        squared_radii = offsets.square().sum(dim=1, keepdim=True)
+        fade = 1 / squared_radii.clamp_min(1).square()
         return pad(RANGE_SCALE * fade * offsets, (0, angles.shape[1] - RANGE_ANGLES))
 
 
@@ -120,7 +120,7 @@ class Correspondences(NamedTuple):
     """Which of the posed points these are."""
     points: Float[Tensor, "M 3"]
     inverse_jacobians: Float[Tensor, "M 3 3"] | None
-    """Those of the skinning, while gradients are on."""
+    """The inverses of the skinning's Jacobians, while gradients are on."""
 
 
 def start_bones(parents: NDArray) -> Bool[Tensor, "5 J"]:

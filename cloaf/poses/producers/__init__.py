@@ -43,7 +43,7 @@ READERS = (
     estimators.read_vibe,
     datasets.read_amass,
 )
-"""In the order in which they are tried. Tools borrow each other's keys, so the more particular marks come first."""
+"""They are tried in this order. Tools borrow each other's keys, so the more particular marks come first."""
 
 
 def read_as_producer(content: Any, reading: Reading) -> PoseFile | None:

@@ -10,15 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
-from cloaf.body.kinematics import fit_joints
+from cloaf.body.kinematics import PARENTS, fit_joints
 from cloaf.body.rotations import global_rotations, swing_rotations, to_matrices
-from cloaf.body.skeleton import SHARED_JOINTS, SMPL_PARENTS
+from cloaf.body.skeleton import NECK, PELVIS, SHARED_JOINTS
 
-PARENTS = np.array(SMPL_PARENTS[:SHARED_JOINTS])
-PELVIS = 0
 LEFT_HIP = 1
 RIGHT_HIP = 2
-NECK = 12
 THIGHS = {1: 4, 2: 5}
 UPPER_ARMS = {16: 18, 17: 19}
 LIMB_CHILDREN = THIGHS | UPPER_ARMS | {4: 7, 5: 8, 18: 20, 19: 21}
@@ -39,7 +36,9 @@ def stands_at_rest(rest: NDArray) -> bool:
         offsets = rest[list(bones.values())] - rest[list(bones)]
         return offsets @ up / np.linalg.norm(offsets, axis=1)
 
-    return bool(left @ up == 0 and (rises(THIGHS) < -MIN_COSINE).all() and (rises(UPPER_ARMS) < MIN_COSINE).all())
+    thighs_point_down = (rises(THIGHS) < -MIN_COSINE).all()
+    arms_are_raised = not (rises(UPPER_ARMS) < MIN_COSINE).all()
+    return bool(left @ up == 0 and thighs_point_down and not arms_are_raised)
 
 
 def align_rest_poses(body_rest: NDArray, rest: NDArray) -> NDArray:
@@ -73,7 +72,8 @@ def align_by_motion(body: BodyArrays, rest: NDArray, rotations: NDArray, positio
     # The fit's twists are rough, but a rig's axes differ from the body's by quarter turns. Rounding to the nearest of
     # those 24 rotations also gives every motion of one rig the same alignment.
     quarter_turns = _quarter_turns()
-    axes = quarter_turns[np.einsum("qab,jab->jq", quarter_turns, estimates).argmax(axis=1)]
+    similarities = np.einsum("qab,jab->jq", quarter_turns, estimates)
+    axes = quarter_turns[similarities.argmax(axis=1)]
     # Positions say nothing of the head, the hands and the toes, whose axes at rest are their parents'.
     leaves = np.setdiff1d(np.arange(SHARED_JOINTS), PARENTS)
     axes[leaves] = axes[PARENTS[leaves]]

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.rotations import global_rotations, joint_positions, log_map, to_matrices
-from cloaf.body.skeleton import JOINT_NAMES, SHARED_JOINTS, SMPL_PARENTS
+from cloaf.body.skeleton import JOINT_NAMES, PELVIS, SHARED_JOINTS, SMPL_PARENTS
 from cloaf.io.bodies import FAMILIES, open_body
 from cloaf.io.bvh import Bvh
 from cloaf.poses.blocks import Block, PoseChange
@@ -36,7 +36,6 @@ TRUNK_NAMES = {
 """What each calls SMPL's other joints."""
 
 # Joints, by SMPL's numbers.
-PELVIS = 0
 HIPS = [1, 2]
 LEFT_LEG = [1, 4, 7]
 T_POSE_JOINTS = [0, 3, 4, 5, 18, 19]

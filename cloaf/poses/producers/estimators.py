@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cloaf.body.skeleton import HEAD
 from cloaf.io.arrays import bounded_array, numbers
 from cloaf.io.containers import as_text
 from cloaf.io.folders import number_in
@@ -25,7 +26,6 @@ SMPLERX_SHAPES = {
 MULTIHMR_JOINTS = {
     "global_orient": slice(0, 1), "body_pose": slice(1, 22), "pose_hand": slice(22, 52), "jaw_pose": slice(52, 53),
 }  # fmt: skip
-HEAD = 15
 PHALP_LISTS = ("camera", "bbox", "3d_joints", "2d_joints")
 """The lists over a frame's people that are read from 4D-Humans, besides `smpl`."""
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.rotations import swing_rotations, to_matrices
+from cloaf.body.skeleton import NECK
 from cloaf.poses.blocks import PoseChange
 from cloaf.poses.options import Reading
 from cloaf.poses.reading.mappings import read_mapping
@@ -41,7 +42,6 @@ JOINTS_BY_BONE_AXIS = {
 }
 BONE_AXES = {joint: np.array(axis, float) for axis, joints in JOINTS_BY_BONE_AXIS.items() for joint in joints}
 """The direction in HumanML3D's rest pose of the bone that ends at each joint."""
-NECK = 12
 MAX_SPINE_ALONG_Z_M = 0.4
 MAX_CONTACT_ERROR = 0.2
 """Contacts are 0 or 1. Further from both than this, they have been normalised."""

@@ -138,7 +138,7 @@ def is_likelier_pose(body_rotvecs: NDArray, rival: NDArray) -> bool:
     theirs = _sample_rows(rival)
     if not len(ours) or not len(theirs):
         return False
-    return _flexion(ours) > max(_flexion(theirs), MIN_FLEXION_RAD) and _strangeness(ours) < _strangeness(theirs)
+    return _flexion(ours) > max(_flexion(theirs), MIN_FLEXION_RAD) and _prior_cost(ours) < _prior_cost(theirs)
 
 
 def _flexion(body_rotvecs: NDArray) -> float:
@@ -146,8 +146,8 @@ def _flexion(body_rotvecs: NDArray) -> float:
     return float(np.mean([body_rotvecs[:, hinge - 1] @ axis for hinge, _, axis in HINGES.values()]))
 
 
-def _strangeness(body_rotvecs: NDArray) -> float:
-    """Return a typical row's cost under Cauchy distributions, in which one odd joint does not outweigh the others."""
+def _prior_cost(body_rotvecs: NDArray) -> float:
+    """Return the median row's negative log-likelihood under a Cauchy prior, which one odd joint does not dominate."""
     spreads = np.empty((SHARED_JOINTS, 3))
     for joints, spread in SPREADS_RAD.items():
         spreads[list(joints)] = spread

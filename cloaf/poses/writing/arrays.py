@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.rotations import log_map, nearest_rotations, to_matrices
-from cloaf.body.skeleton import FINGER_JOINTS, JOINT_NAMES, SHARED_JOINTS
+from cloaf.body.skeleton import FINGER_JOINTS, JOINT_NAMES, SHARED_JOINTS, SMPLX_JOINTS
 from cloaf.poses.blocks import Block, PoseChange
 from cloaf.poses.reading.representations import WIDTHS, decode, encode, split_by_joint
 from cloaf.poses.writing.conventions import Convention, conventions_for
@@ -71,7 +71,7 @@ class ArrayUpdater:
         values = updater(array, self.change).reshape(self.num_rows, -1)
         self._write(key, array.shape, values, self.change.changed_rows[:, None])
 
-    def whose_angles(self, array: NDArray) -> Literal["old", "new", "other"] | None:
+    def pose_copied_by(self, array: NDArray) -> Literal["old", "new", "other"] | None:
         """Return which pose an array has the joints' angles of, or None if it is no rotation for each joint.
 
         Angles depend on neither the order of the joints nor their axes, so they show a copy in any such convention.
@@ -209,7 +209,7 @@ class ArrayUpdater:
 def _possible_joints(num_pose_joints: int, role: str | None) -> list[tuple[int, NDArray]]:
     """Return the joint counts that an array may have, each with the pose's joints that its first ones then are."""
     joints = np.arange(num_pose_joints)
-    face = joints[22:25] if num_pose_joints == 55 else joints[:0]
+    face = joints[22:25] if num_pose_joints == SMPLX_JOINTS else joints[:0]
     fingers = joints[-FINGER_JOINTS:] if num_pose_joints > 24 else joints[:0]
     joints_by_role = {
         "root": joints[:1],
@@ -229,7 +229,7 @@ def _possible_joints(num_pose_joints: int, role: str | None) -> list[tuple[int, 
         # Another model's pose agrees with this one only in the body's joints. Either may come without its root.
         common = joints if count == num_pose_joints else joints[:SHARED_JOINTS]
         possibilities += [(count, common), (count - 1, common[1:])]
-    if num_pose_joints == 55:
+    if num_pose_joints == SMPLX_JOINTS:
         possibilities += [(len(JAW_LAST), JAW_LAST), (JOINTS_BEFORE_FINGERS, joints[:JOINTS_BEFORE_FINGERS])]
     return possibilities
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.rotations import global_rotations, to_matrices
+from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.poses.blocks import PARENTS_BY_COUNT
 
 BODY_TO_UPRIGHT = np.array([[0.0, 0, 1], [1, 0, 0], [0, 1, 0]])
@@ -50,7 +51,7 @@ class Convention(NamedTuple):
 def conventions_for(num_pose_joints: int) -> Iterator[Convention]:
     """Yield the conventions in which a pose may be copied: whole, or as the joints of a smaller model."""
     # SMPL's 24 joints are no part of the larger models, but a pose that is read from 22 gets two more at rest.
-    for num_joints in dict.fromkeys((num_pose_joints, 22)):
+    for num_joints in dict.fromkeys((num_pose_joints, SHARED_JOINTS)):
         for has_root, is_global, is_depth_first, is_upright in product((True, False), repeat=4):
             if is_global or is_depth_first or is_upright:
                 yield Convention(num_joints, has_root, is_global, is_depth_first, is_upright)

@@ -57,7 +57,7 @@ def write_back(subject: Subject, blocks: Iterable[Block]) -> None:
         else:
             _update_block(block, change, progress, depth=0)
     if progress.dropped_keys:
-        message = "%s: %s came from the old poses and could not be renewed, so the output is without"
+        message = "%s: %s came from the old poses and could not be updated, so the output is without"
         log.warning(message, subject.path, _listed(progress.dropped_keys))
     if progress.other_pose_keys:
         message = "%s: the rotations in %s are no copy of the poses that were read, and have not been repaired"
@@ -161,9 +161,9 @@ def _update_arrays(mapping: dict, block: Block, change: PoseChange, progress: _P
         elif (role == "trans" or is_trans_like) and 3 in array.shape:
             is_current = updater.update_trans(key, array, original_trans)
         elif role in (None, "poses", "body") and not OBSERVED_LIKE.search(normalise_key(key)):
-            owner = updater.whose_angles(array)
-            is_current = owner != "old"
-            if owner == "other" and POSE_LIKE.search(normalise_key(key)):
+            copied_pose = updater.pose_copied_by(array)
+            is_current = copied_pose != "old"
+            if copied_pose == "other" and POSE_LIKE.search(normalise_key(key)):
                 progress.other_pose_keys.append(key)
         if not is_current:
             stale_keys.append(key)

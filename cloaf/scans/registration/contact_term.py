@@ -17,24 +17,24 @@ CONTACT_GAP_M = 0.003
 MAX_CONTACT_DISTANCE_M = 0.07
 
 
-class Contacts(NamedTuple):
+class LegContacts(NamedTuple):
     """For each point of the skin in each frame, the nearest point that it may touch."""
 
     other_ids: Int[Tensor, "N P"]
     normals: Float[Tensor, "N P 3"]
-    """The skin's at that other point. Zero where none is near, which leaves no loss to lower."""
+    """The skin's normal at that other point. It is zero where none is near, which leaves no loss to lower."""
 
 
 def find_contacts(
     skin: Float[Tensor, "N P 3"], normals: Float[Tensor, "N P 3"], may_touch: Bool[Tensor, "P P"]
-) -> Contacts:
+) -> LegContacts:
     """Return the contacts among points of the skin, in metres, between the pairs that `may_touch`."""
     distances, other_ids = torch.cdist(skin, skin).masked_fill(~may_touch, torch.inf).min(dim=2)
     other_normals = normals.take_along_dim(other_ids[..., None], dim=1)
-    return Contacts(other_ids, other_normals * (distances < MAX_CONTACT_DISTANCE_M)[..., None])
+    return LegContacts(other_ids, other_normals * (distances < MAX_CONTACT_DISTANCE_M)[..., None])
 
 
-def contact_loss(skin: Float[Tensor, "N P 3"], contacts: Contacts) -> Float[Tensor, ""]:
+def contact_loss(skin: Float[Tensor, "N P 3"], contacts: LegContacts) -> Float[Tensor, ""]:
     """Return the robust error of the points' depths below the tangent planes of their contacts."""
     others = skin.take_along_dim(contacts.other_ids[..., None], dim=1)
     heights = ((skin - others) * contacts.normals).sum(dim=-1)

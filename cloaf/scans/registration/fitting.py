@@ -27,19 +27,19 @@ from cloaf.inference.initialisation import starting_poses
 from cloaf.inference.observations import LANDMARK_WEIGHTS, Observations
 from cloaf.prior.network import PoseNDF
 from cloaf.scans.checks import check_and_orient
-from cloaf.scans.registration.contact_term import Contacts, contact_loss, find_contacts
-from cloaf.scans.registration.scan_term import Correspondences, ScanSurface, scan_loss
+from cloaf.scans.registration.contact_term import LegContacts, contact_loss, find_contacts
+from cloaf.scans.registration.scan_term import ScanMatches, ScanSurface, scan_loss
 from cloaf.scans.registration.tables import BodyTables
 
 LANDMARK_SIGMAS_M = {"body": 0.015, "hands": 0.004, "face": 0.002}
 DETECTED_SIGMA_M = 0.035
-"""Of landmarks that were found in pictures of a scan, which have no faces and often no colours."""
+"""The sigma of landmarks that were found in pictures of a scan, which have no faces and often no colours."""
 START_WEIGHT = 0.3
-"""Of the squared distance from the starting pose, in radians."""
+"""The weight of the squared distance from the starting pose, in radians."""
 EXPRESSION_WEIGHT = 0.3
 GRIP_WEIGHT = 0.5
 UNSEEN_WRIST_WEIGHT = 3.0
-"""Of a wrist's squared angle, where no landmark of its hand holds it."""
+"""The weight of a wrist's squared angle, where no landmark of its hand holds it."""
 # These weigh squared rotations about x, y and z. Four fingers and the jaw are mostly hinges, and the thumb is not.
 FINGER_STIFFNESS = torch.tensor([[10, 5, 0.5]] * 4 + [[2, 2, 2]])
 JAW_STIFFNESS = torch.tensor([5, 100, 100])
@@ -74,7 +74,7 @@ class Stage(NamedTuple):
     rounds: int = 2
     """The correspondences with the scan are found again for each."""
     iterations: int = LBFGS_ITERATIONS
-    """In each round."""
+    """The most steps of L-BFGS in each round."""
 
 
 STAGES = (
@@ -85,11 +85,11 @@ STAGES = (
     Stage(("wrists", "fingers"), landmarks="hands"),
     Stage(("head", "jaw", "expression"), landmarks="face"),
 )
-SEEN_IN_A_SCAN = ("root", "trans", "body", "wrists", "head", "grip", "shape")
+FITTED_TO_A_SCAN = ("root", "trans", "body", "wrists", "head", "grip", "shape")
 SCANS_ALONE_STAGES = (
     Stage(("root", "trans", "body", "head"), rounds=1, iterations=20),
-    Stage(SEEN_IN_A_SCAN, use_scan=True, rounds=3, iterations=12),
-    Stage(SEEN_IN_A_SCAN, use_scan=True, keep_inside=True, rounds=6, iterations=12),
+    Stage(FITTED_TO_A_SCAN, use_scan=True, rounds=3, iterations=12),
+    Stage(FITTED_TO_A_SCAN, use_scan=True, keep_inside=True, rounds=6, iterations=12),
 )
 """With only COCO's rough keypoints, the scan must do more, so it is matched more often. It also closes the hands."""
 
@@ -131,7 +131,8 @@ class Registrar:
     def fit(self, frames: Sequence[Observation], shape: Tensor | None = None) -> RegisteredBodies:
         """Return the registrations of one person's frames, with a given shape (S,) or one that fits them all."""
         problem = _Problem(self, frames, shape)
-        for stage in SCANS_ALONE_STAGES if self.scans_alone else STAGES:
+        stages = SCANS_ALONE_STAGES if self.scans_alone else STAGES
+        for stage in stages:
             problem.solve(stage)
         return problem.result()
 
@@ -186,7 +187,7 @@ class _Problem:
         mean_shape = torch.zeros(min(NUM_BETAS, self.body.num_shapes))
         self.parameters["shape"] = mean_shape if shape is None else shape.float().clone()
         self.scans = self._prepare_scans(frames)
-        self.contacts: Contacts | None = None
+        self.contacts: LegContacts | None = None
 
     def solve(self, stage: Stage) -> None:
         """Optimise a stage's parameters by L-BFGS. A stage that sees none of its landmarks changes nothing."""
@@ -217,7 +218,7 @@ class _Problem:
         for name, value in scaled.items():
             self.parameters[name] = value * PARAMETER_SCALES[name]
 
-    def _evaluate(self, stage: Stage, matches: Correspondences | None, scaled: dict[str, Tensor]) -> Tensor:
+    def _evaluate(self, stage: Stage, matches: ScanMatches | None, scaled: dict[str, Tensor]) -> Tensor:
         """Return the loss at the optimiser's scaled parameters, and set their gradients."""
         self._set_parameters(scaled)
         loss = self._loss(stage, matches)
@@ -226,7 +227,7 @@ class _Problem:
             value.grad = gradient.contiguous()  # L-BFGS takes a flat view of it.
         return loss.detach()
 
-    def _loss(self, stage: Stage, matches: Correspondences | None) -> Float[Tensor, ""]:
+    def _loss(self, stage: Stage, matches: ScanMatches | None) -> Float[Tensor, ""]:
         """Return a stage's objective, summed over the frames."""
         rotvecs = self._rotvecs()
         # The vertices of both data terms are skinned in one pass.
@@ -244,7 +245,8 @@ class _Problem:
                 loss = loss + contact_loss(skin, self.contacts)
         if self.scans_alone:
             loss = loss + self._unseen_hands_prior(rotvecs)
-        return loss + (self._body_prior(rotvecs) if stage.landmarks == "body" else self._hands_and_face_prior())
+        prior_loss = self._body_prior(rotvecs) if stage.landmarks == "body" else self._hands_and_face_prior()
+        return loss + prior_loss
 
     def _landmark_weights(self, stage: Stage) -> Float[Tensor, "N 116"]:
         return self.confidences * self.tables.landmark_weights[stage.landmarks]
@@ -313,7 +315,7 @@ class _Problem:
         return surfaces
 
     @torch.no_grad()
-    def _match_scans(self) -> Correspondences:
+    def _match_scans(self) -> ScanMatches:
         """Return the correspondences between the skin, as it is now posed, and the scans. Renew `contacts` too."""
         posed = self._pose(self._rotvecs(), self.tables.skin_vertices)
         # Each normal turns with its vertex's main joint, which is near enough to reject a match.
@@ -324,4 +326,4 @@ class _Problem:
         frames = zip(self.scans, posed.vertices.numpy(), normals.numpy(), strict=True)
         matches = [scan.match(skin, skin_normals, self.scans_alone) for scan, skin, skin_normals in frames]
         points, scan_normals = torch.from_numpy(np.array(matches)).float().unbind(dim=1)
-        return Correspondences(points, scan_normals)
+        return ScanMatches(points, scan_normals)

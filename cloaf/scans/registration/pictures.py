@@ -35,8 +35,7 @@ def draw_fit(scan: Geometry, body: Body, vertices: NDArray, root: NDArray, up: s
     body_points = vertices @ upright.T
 
     panels: list[Image] = []
-    for turn in (0, np.pi / 2, np.pi):
-        yaw = heading + turn
+    for yaw in heading + np.array([0, np.pi / 2, np.pi]):
         of_scan = portrait(scan_points, mesh.faces, GREY, yaw=yaw, size=SIZE)
         of_body = portrait(body_points, body.faces, colors, yaw=yaw, size=SIZE, framing=scan_points)
         if not panels:

@@ -29,12 +29,12 @@ MIN_DIRECTION_M = 0.01
 """Nearer than this, the gaps between the scan's points spoil the direction to the nearest of them."""
 
 
-class Correspondences(NamedTuple):
+class ScanMatches(NamedTuple):
     """For each frame, the scan's nearest point to each point of the skin."""
 
     points: Float[Tensor, "N P 3"]
     normals: Float[Tensor, "N P 3"]
-    """Zero where there is no sound match, which makes its residual zero."""
+    """They are zero for a match that was rejected, which makes its residual zero."""
 
 
 class ScanSurface:
@@ -56,11 +56,11 @@ class ScanSurface:
         distances, nearest = self.tree.query(points)
         # A match that is far away, or that faces the other way, is on another part of the body.
         cosines = (self.normals[nearest] * normals).sum(axis=1)
-        is_sound = (distances < MAX_MATCH_DISTANCE_M) & (cosines > MIN_MATCH_COSINE)
-        directions = self.normals[nearest] * is_sound[:, None]
+        is_inlier = (distances < MAX_MATCH_DISTANCE_M) & (cosines > MIN_MATCH_COSINE)
+        directions = self.normals[nearest] * is_inlier[:, None]
         if loose:
-            is_astray = (distances > MIN_DIRECTION_M) & ~self._contains(points, nearest)
-            directions[is_astray] = unit_vectors(points - self.points[nearest])[is_astray]
+            is_well_outside = (distances > MIN_DIRECTION_M) & ~self._contains(points, nearest)
+            directions[is_well_outside] = unit_vectors(points - self.points[nearest])[is_well_outside]
         return self.points[nearest], directions
 
     def signed_distances(self, points: NDArray) -> NDArray:
@@ -75,9 +75,7 @@ class ScanSurface:
         return ((points - self.points[nearest]) * self.normals[nearest]).sum(axis=1) < 0
 
 
-def scan_loss(
-    skin: Float[Tensor, "N P 3"], matches: Correspondences, keep_inside: bool, loose: bool
-) -> Float[Tensor, ""]:
+def scan_loss(skin: Float[Tensor, "N P 3"], matches: ScanMatches, keep_inside: bool, loose: bool) -> Float[Tensor, ""]:
     """Return the robust error of the skin's heights above the scan's tangent planes, summed over the frames."""
     heights = ((skin - matches.points) * matches.normals).sum(dim=-1)
     squared_residuals = (heights / SCAN_SIGMA_M).square()

@@ -37,8 +37,8 @@ log = logging.getLogger(__name__)
 # The longest side of a person's box, from a crouching child to an adult who reaches up.
 MIN_SIZE_M = 0.5
 MAX_SIZE_M = 3.0
-NUM_PILOT_SCANS = 3
-"""The unit and the up axis are found from so many."""
+NUM_PROBED_SCANS = 3
+"""The unit and the up axis are found from this many scans."""
 CLEAR_CONFIDENCE = 0.7
 """If the landmarks' mean confidence is lower, the person may not be upright in this scan."""
 
@@ -67,8 +67,8 @@ class ScansFit(FolderFit):
         self.views = ScanViews()
         candidates = [paths[frame] for frame in spread_frames(len(paths))]
         self.unit = _find_unit(candidates) if unit == "m" else unit
-        pilots = islice(each_usable(candidates, self.read, quiet=True), NUM_PILOT_SCANS)
-        self.up = self.views.up_axis([scan for _, scan in pilots])
+        probed = islice(each_usable(candidates, self.read, quiet=True), NUM_PROBED_SCANS)
+        self.up = self.views.up_axis([scan for _, scan in probed])
         log.info("the scans are in %s, with %s up", self.unit, self.up)
 
     def inputs(self) -> tuple[object, ...]:
@@ -161,7 +161,7 @@ class ScansFit(FolderFit):
 
 def _find_unit(paths: list[Path]) -> str:
     """Return the key of `METRES` in which the first few readable scans are nearest to a person's size."""
-    scans = islice(each_usable(paths, read_scan, quiet=True), NUM_PILOT_SCANS)
+    scans = islice(each_usable(paths, read_scan, quiet=True), NUM_PROBED_SCANS)
     size = np.median([_size_of(scan) for _, scan in scans])
     # The units are at least ten times apart, so at most one of them fits.
     return next((unit for unit, metres in METRES.items() if MIN_SIZE_M < size * metres < MAX_SIZE_M), "m")

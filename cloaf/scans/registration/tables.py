@@ -8,7 +8,7 @@ from torch import Tensor
 from cloaf.body import landmarks
 from cloaf.body.model import Body
 from cloaf.body.regions import HANDS, regions_of_vertices
-from cloaf.body.skeleton import FINGER_JOINTS, WRISTS, limbs_of_joints
+from cloaf.body.skeleton import FINGER_JOINTS, HEAD, JAW, WRISTS, limbs_of_joints
 from cloaf.body.surfaces import mesh_geometry, sample_surface
 from cloaf.io.bodies import FAMILIES
 from cloaf.scans.generated import FINGER_CURL, THUMB_CURL
@@ -17,8 +17,6 @@ NUM_SKIN_POINTS = 1000
 NUM_HAND_POINTS = 100
 FACE_WEIGHT_FOR_BODY = 0.1
 """The face's landmarks turn the head. They are many, and must not outweigh the limbs."""
-HEAD = 15
-JAW = 22
 LOWER_LEGS = (4, 5, 7, 8, 10, 11)
 
 
@@ -99,7 +97,8 @@ def _closing_of_hands(relaxed: Tensor) -> Tensor:
     closed[:, 4, :, 1] = torch.tensor(THUMB_CURL)
     closed[1] *= -1  # The right hand mirrors the left.
     changes = closed - relaxed.view_as(closed)
-    return (torch.eye(2).view(2, 2, 1, 1, 1) * changes).flatten(1, 3)
+    is_own_hand = torch.eye(2).view(2, 2, 1, 1, 1)
+    return (is_own_hand * changes).flatten(1, 3)
 
 
 def _skin_vertices(body: Body, with_hands: bool) -> NDArray[np.int64]:

@@ -7,7 +7,7 @@ from cloaf.body.landmarks import HANDS
 from cloaf.scans.cameras import Cameras
 
 MAX_HANDS_IOU = 0.1
-"""Of the two hands' boxes. Past it, a detector mixes the hands up."""
+"""If the two hands' boxes overlap by more than this, a detector mixes the hands up."""
 MIN_CONFIDENCE = 0.1
 MAX_RAY_DISTANCE_M = 0.03
 MIN_PARALLAX = 0.005

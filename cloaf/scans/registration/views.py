@@ -38,10 +38,11 @@ class ScanViews:
         self.finder = PhotoFinder(torch.device("cpu"))
 
     def up_axis(self, scans: Sequence[Geometry]) -> str:
-        """Return the key of `AXES` that, drawn upwards, makes the network surest that these scans are people."""
+        """Return the key of `AXES` that, drawn upwards, gives these scans the most confident keypoints."""
 
         def confidence(up: str) -> float:
-            return sum(self._look(scan, up, NUM_QUICK_VIEWS)[0][..., 2].sum() for scan in scans)
+            detections = [self._detect_keypoints(scan, up, NUM_QUICK_VIEWS) for scan in scans]
+            return sum(keypoints[..., 2].sum() for keypoints, _ in detections)
 
         return max(AXES, key=confidence)
 
@@ -50,12 +51,12 @@ class ScanViews:
 
         A view that takes left for right, as one from behind may, disagrees with the others, and its rays are dropped.
         """
-        keypoints, cameras = self._look(scan, up, NUM_VIEWS)
+        keypoints, cameras = self._detect_keypoints(scan, up, NUM_VIEWS)
         found = np.zeros((landmarks.COUNT, 4))
         found[landmarks.TRUNK_AND_LIMBS] = triangulate(keypoints, cameras)
         return found
 
-    def _look(self, scan: Geometry, up: str, num_views: int) -> tuple[NDArray, Cameras]:
+    def _detect_keypoints(self, scan: Geometry, up: str, num_views: int) -> tuple[NDArray, Cameras]:
         """Return the keypoints (C, 17, 3) in pictures from around an axis, and the cameras that took them."""
         cameras = _cameras_around(scan, up, num_views)
         mesh = drawable(scan)

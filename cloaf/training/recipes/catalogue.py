@@ -12,9 +12,9 @@ import torch
 from cloaf.errors import InputError
 from cloaf.hps.checkpoints import SHIPPED_REGRESSORS, ModelSettings, build_model
 from cloaf.hps.models.photo import PhotoRegressor
-from cloaf.io.configs import read_config, validate
+from cloaf.io.configs import flag_pairs, read_config, validate
 from cloaf.training.devices import lightning_arguments
-from cloaf.training.flags import flag_pairs, with_text_quoted
+from cloaf.training.flags import with_text_quoted
 from cloaf.training.folder import CONFIGS_VERSION, read_run
 from cloaf.training.recipes.photo import PhotoTask
 from cloaf.training.recipes.regressor import RegressorRecipe, RegressorTask

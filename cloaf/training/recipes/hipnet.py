@@ -38,7 +38,7 @@ class HipNetLosses(Settings):
     normal: NonNegativeFloat = 0.1
     eikonal: NonNegativeFloat = 0.1
     joints: NonNegativeFloat = 1.0
-    """That of the surface and normal terms of the joints' sub-networks."""
+    """The weight of the surface and normal terms of the joints' sub-networks."""
     empty: NonNegativeFloat = 0.0
     """Not in the paper: a point well in front of the surface must be outside. Stops loose blobs in a short run."""
     solid: NonNegativeFloat = 0.0
@@ -57,7 +57,7 @@ class HipNetRecipe(ScanRecipe):
     noise: PositiveFloat = 0.05
     """The standard deviation of those near the surface, in metres."""
     pose_dropout: float = Field(default=0.0, ge=0, le=1)
-    """Not in the paper: so often, the pose's code is that of a random keypose.
+    """Not in the paper: with this probability, the pose's code is that of a random keypose.
 
     A short take shows few poses. This teaches the subject's usual shape for all the others.
     """
@@ -123,11 +123,12 @@ class HipNetTask(ScanTask):
         weights = self.recipe.loss
         subjects = batch["subject"]
         posed = network.posed_as(batch["pose"], network.codes[subjects], network.rest_joints[subjects])
-        seen = posed
+        after_dropout = posed
         if self.recipe.pose_dropout:
-            seen_poses = _with_dropout(batch["pose"], self.recipe.pose_dropout)
-            seen = network.posed_as(seen_poses, network.codes[subjects], network.rest_joints[subjects])
-            posed = posed._replace(condition=seen.condition)
+            # The bones stay where the scan has them. Only the code that the networks are conditioned on changes.
+            dropout_poses = _with_dropout(batch["pose"], self.recipe.pose_dropout)
+            after_dropout = network.posed_as(dropout_poses, network.codes[subjects], network.rest_joints[subjects])
+            posed = posed._replace(condition=after_dropout.condition)
 
         # All three kinds of points go through the network together.
         uniform = _uniform_in_box(posed, like=batch["near"])
@@ -159,7 +160,7 @@ class HipNetTask(ScanTask):
             terms["empty"] = weights.empty * (empty_loss + _clearance_loss(union, batch["clearance"]))
         if weights.solid:
             solid_loss = _clearance_loss(-distances[:, near_surface], -batch["clearance"])
-            terms["solid"] = weights.solid * (solid_loss + self._bone_loss(seen))
+            terms["solid"] = weights.solid * (solid_loss + self._bone_loss(after_dropout))
         return terms
 
     def _bone_loss(self, posed: HipNetPose) -> Float[Tensor, ""]:
@@ -181,9 +182,9 @@ def _with_dropout(poses: Float[Tensor, "N D"], share: float) -> Float[Tensor, "N
     """Return axis-angle poses, of which about this share have been replaced by random keyposes."""
     keyposes = torch.from_numpy(shipped_keyposes())
     drawn = keyposes[torch.randint(len(keyposes), (len(poses),))].to(poses)
-    strangers = torch.cat([drawn, poses[:, drawn.shape[1] :]], dim=1)
+    replacements = torch.cat([drawn, poses[:, drawn.shape[1] :]], dim=1)
     is_dropped = torch.rand(len(poses), 1).to(poses) < share
-    return torch.where(is_dropped, strangers, poses)
+    return torch.where(is_dropped, replacements, poses)
 
 
 def _uniform_in_box(posed: HipNetPose, like: Float[Tensor, "N P 3"]) -> Float[Tensor, "N P 3"]:

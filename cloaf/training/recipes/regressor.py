@@ -162,7 +162,7 @@ def _training_samples(
 ) -> Mixture:
     """Return the stream of augmented crops from some datasets. It warns of images that are also held out."""
     if not sources:
-        raise InputError("`data.train` names no dataset; add one, as in configs/finetune.yaml")
+        raise InputError("`data.train` names no dataset; add one, as in the shipped config `finetune`")
     datasets = [open_for_training(source, body, recipe.body) for source in sources]
     # The boxes get the network's margin. As in HMR2.0, only evaluation also widens them for its `visible_width`.
     datasets = [dataset.with_widened_boxes(1.0, network.box_margin) for dataset in datasets]

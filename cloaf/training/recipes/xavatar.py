@@ -48,7 +48,7 @@ class XAvatarLosses(Settings):
     """The weights of X-Avatar's terms."""
 
     surface: NonNegativeFloat = 1.0
-    """That of L_BCE for occupancy, or of L_1, the absolute distance at the surface."""
+    """The weight of L_BCE for occupancy, or of L_1, the absolute distance at the surface."""
     normal: NonNegativeFloat | None = None
     """By default 1 for occupancy, where L_n is on the face alone, and 0.1 for distance."""
     color: NonNegativeFloat = 1.0
@@ -56,9 +56,9 @@ class XAvatarLosses(Settings):
     """L_RGB begins after so many passes over the scans."""
     bones: NonNegativeFloat = 1.0
     joint_weights: NonNegativeFloat = 10.0
-    """That of L_joint, on the skinning weights at the joints."""
+    """The weight of L_joint, on the skinning weights at the joints."""
     skin_weights: NonNegativeFloat = 10.0
-    """That of L_surf, on the skinning weights of the hands and the face."""
+    """The weight of L_surf, on the skinning weights of the hands and the face."""
     body_weights: NonNegativeFloat = 0.0
     """Not in the paper: keep the skin's weights near the body model's. Stops a limb from passing to another's bone."""
     eikonal: NonNegativeFloat = 0.5

@@ -18,6 +18,7 @@ from benchmarks.common import DATA, in_new_process, main, peak_megabytes, report
 from cloaf.datasets.catalogue import DatasetSettings
 from cloaf.datasets.crops import Augmentation
 from cloaf.datasets.indexing import index_dataset
+from cloaf.datasets.kinds.base import FileDatasetSettings
 from cloaf.datasets.kinds.coco import CocoSettings
 from cloaf.datasets.mixing import Mixture
 from cloaf.datasets.supervision import open_for_training
@@ -40,7 +41,7 @@ def indexing() -> None:
 def _index_twice(keys: dict[str, str], cache_folder: str) -> None:
     """Report the cost of indexing a dataset with an empty cache, and then with the cache that this leaves."""
     os.environ["CLOAF_CACHE"] = cache_folder
-    settings: DatasetSettings = TypeAdapter(DatasetSettings).validate_python(keys)
+    settings: FileDatasetSettings = TypeAdapter(DatasetSettings).validate_python(keys)
     began = time.process_time()
     num_rows = len(index_dataset(settings))
     first_seconds = time.process_time() - began

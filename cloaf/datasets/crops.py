@@ -4,7 +4,7 @@ Crop coordinates run from -1 to 1 across the crop's outer edges. Pixel coordinat
 A view is one draw of the augmentation.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import cv2
 import numpy as np
@@ -12,7 +12,6 @@ import torch
 from jaxtyping import Bool, Float, UInt8
 from numpy.typing import NDArray
 from pydantic import Field, NonNegativeFloat
-from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from cloaf.body.landmarks import MIRRORED_EXTRA_KEYPOINTS
@@ -20,6 +19,9 @@ from cloaf.body.skeleton import MIRRORED_KEYPOINTS, mirror_poses
 from cloaf.datasets.intrinsics import known_or_guessed, size_of
 from cloaf.datasets.records import GENDERS, Records
 from cloaf.settings import Settings
+
+if TYPE_CHECKING:
+    from scipy.spatial.transform import Rotation
 
 MIN_BILINEAR_SCALE = 0.5
 """Bilinear sampling aliases when it shrinks an image further than this."""
@@ -170,7 +172,7 @@ def make_sample(
         to_view_axes = to_view_axes @ _rotation_to_crop_camera(box, intrinsics).as_matrix()
     keypoints3d[:, :3] = keypoints3d[:, :3] @ to_view_axes.T
     if full_frame and records.root_in_crop[row]:
-        pose = _with_root_turned(pose, _rotation_to_crop_camera(box, intrinsics).inv())
+        pose = _with_root_rotated(pose, _rotation_to_crop_camera(box, intrinsics).inv())
 
     has_pose = records.has_pose[row]
     is_neutral = GENDERS[records.gender[row]] == "neutral"
@@ -192,20 +194,26 @@ def make_sample(
 
 def _pose_in_view(pose: NDArray, view: View) -> NDArray:
     """Return an axis-angle pose (D,) that is rotated and flipped as the picture is."""
+    from scipy.spatial.transform import Rotation  # It is slow to import, and `infer` starts without it.
+
     if view.angle:
-        pose = _with_root_turned(pose, Rotation.from_rotvec([0, 0, view.angle]))
+        pose = _with_root_rotated(pose, Rotation.from_rotvec([0, 0, view.angle]))
     return mirror_poses(pose) if view.flip else pose
 
 
-def _with_root_turned(pose: NDArray, rotation: Rotation) -> NDArray:
+def _with_root_rotated(pose: NDArray, rotation: "Rotation") -> NDArray:
     """Return a copy of an axis-angle pose (D,) in which the whole body is rotated."""
+    from scipy.spatial.transform import Rotation
+
     pose = pose.copy()
     pose[:3] = (rotation * Rotation.from_rotvec(pose[:3])).as_rotvec()
     return pose
 
 
-def _rotation_to_crop_camera(box: NDArray, intrinsics: NDArray) -> Rotation:
+def _rotation_to_crop_camera(box: NDArray, intrinsics: NDArray) -> "Rotation":
     """Return the rotation from the real camera's axes to those of a camera that looks straight at a box (3,)."""
+    from scipy.spatial.transform import Rotation
+
     ray = np.linalg.solve(intrinsics, np.r_[box[:2], 1])
     rotation, _ = Rotation.align_vectors([0, 0, 1], ray)
     return rotation

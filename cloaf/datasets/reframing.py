@@ -5,7 +5,6 @@ The functions change the table in place, and count what they change in `Records.
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial.transform import Rotation
 
 from cloaf.body.skeleton import SHOULDER_KEYPOINTS
 from cloaf.datasets.boxes import boxes_of, image_centre, rectangles_of
@@ -92,6 +91,9 @@ def rotate_upright(records: Records, turns: NDArray, stored_sizes: NDArray) -> N
     rows = np.flatnonzero(turns)
     if not len(rows):
         return
+
+    from scipy.spatial.transform import Rotation  # It is slow to import, and `infer` starts without it.
+
     records.count_amended(TURNED, len(rows))
     if records.coordinates == "upright":
         records.warnings[TURNED] = (

@@ -12,7 +12,6 @@ import roma
 import torch
 from jaxtyping import Float
 from numpy.typing import NDArray
-from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from cloaf.body.filters import MIN_FRAMES, STIFFNESSES, best_stiffness, noise_variance, whittaker
@@ -176,6 +175,8 @@ def _gaussian_prior_changes(
 
 def _add_rotvecs(quaternions: NDArray, changes: NDArray) -> NDArray:
     """Return the body's quaternions (T, 21, 4) after changes (T, 63) to their rotation vectors, with the same signs."""
+    from scipy.spatial.transform import Rotation  # It is slow to import, and `infer` starts without it.
+
     rotvecs = _body_rotvecs(quaternions) + changes
     changed = Rotation.from_rotvec(rotvecs.reshape(-1, 3)).as_quat().reshape(len(quaternions), -1, 4)
     return changed * _hemisphere_signs(changed, quaternions[:, 1:])
@@ -183,6 +184,8 @@ def _add_rotvecs(quaternions: NDArray, changes: NDArray) -> NDArray:
 
 def _body_rotvecs(quaternions: NDArray) -> NDArray:
     """Return the rotation vectors (T, 63) of the joints after the root."""
+    from scipy.spatial.transform import Rotation
+
     return Rotation.from_quat(quaternions[:, 1:].reshape(-1, 4)).as_rotvec().reshape(len(quaternions), -1)
 
 

@@ -14,7 +14,7 @@ from cloaf.scans.generated import clothed_scan
 from cloaf.scans.people import Person
 from cloaf.scans.registration.contact_term import contact_loss, find_contacts
 from cloaf.scans.registration.fitting import Registrar
-from cloaf.scans.registration.scan_term import Correspondences, ScanSurface, scan_loss
+from cloaf.scans.registration.scan_term import ScanMatches, ScanSurface, scan_loss
 from cloaf.scans.registration.scans_alone import _with_sides_of
 from cloaf.scans.registration.views import AXES, to_y_up
 
@@ -98,7 +98,7 @@ def test_swapped_legs_take_the_sides_of_the_last_frame(body):
 def test_loose_clothes_hold_the_skin_in_but_do_not_draw_it_out():
     def pull(height, loose):
         skin = torch.tensor([[[0, 0, height]]], requires_grad=True)
-        plane = Correspondences(torch.zeros(1, 1, 3), torch.tensor([[[0, 0, 1.0]]]))
+        plane = ScanMatches(torch.zeros(1, 1, 3), torch.tensor([[[0, 0, 1.0]]]))
         scan_loss(skin, plane, keep_inside=True, loose=loose).backward()
         return skin.grad.norm()
 

@@ -9,7 +9,6 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import PositiveFloat, PositiveInt, field_validator
-from scipy.spatial.transform import Rotation
 
 from cloaf.datasets.people import LabelOptions
 from cloaf.datasets.records import GENDERS, Records
@@ -146,6 +145,8 @@ def is_rotation(matrices: NDArray) -> NDArray[np.bool_]:
 
 def poses_in_camera_axes(world_poses: NDArray, world_to_camera: NDArray) -> NDArray:
     """Return poses (T, 72) with their roots rotated by matrices (T, 3, 3). A frame that lacks either one is NaN."""
+    from scipy.spatial.transform import Rotation  # It is slow to import, and `infer` starts without it.
+
     poses = np.array(world_poses, np.float64)
     is_known = np.isfinite(poses[:, :3]).all(axis=1) & is_rotation(world_to_camera)
     roots = Rotation.from_matrix(world_to_camera[is_known]) * Rotation.from_rotvec(poses[is_known, :3])

@@ -11,7 +11,6 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial.transform import Rotation
 
 from cloaf.body.skeleton import SHOULDER_KEYPOINTS
 from cloaf.datasets.kinds.base import LabelFileSettings, expect_layout, is_rotation
@@ -118,6 +117,8 @@ def _array(values: Any, *shape: int) -> NDArray[np.float32]:
 
 def _to_rotvecs(matrices: NDArray) -> NDArray[np.float32]:
     """Return matrices (M, 3, 3) as axis-angle rows (M, 3), which are NaN for those that are not rotations."""
+    from scipy.spatial.transform import Rotation  # It is slow to import, and `infer` starts without it.
+
     rotvecs = np.full((len(matrices), 3), np.nan, np.float32)
     num_chunks = 1 + len(matrices) // MATRICES_PER_CHUNK
     for rows in np.array_split(np.flatnonzero(is_rotation(matrices)), num_chunks):
@@ -165,6 +166,8 @@ def _labels_entry(records: Records, row: int) -> dict[str, Any]:
 
 def _fit_entry(records: Records, row: int, camera: NDArray) -> dict[str, Any]:
     """Return the keys for one person's pose, shape and camera."""
+    from scipy.spatial.transform import Rotation
+
     scale, shift_x, shift_y = camera.tolist()
     return {
         "parm_pose": Rotation.from_rotvec(records.pose[row].reshape(24, 3)).as_matrix().tolist(),

@@ -2,6 +2,7 @@
 
 import io
 import re
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,18 +41,36 @@ class _RawGeometry(NamedTuple):
 
 def write_mesh(path: Path, vertices: NDArray, faces: NDArray, colors: NDArray | None = None) -> None:
     """Write OBJ or PLY, by the suffix, with the vertices in their order. `colors` are (V, 3) in [0, 255]."""
-    import trimesh
-
     suffix = path.suffix.lower()
     if suffix not in MESH_SUFFIXES:
         raise InputError(f"{path}: cannot write a mesh with this suffix; end the name in .obj or .ply")
     vertex_colors = None if colors is None else colors.astype(np.uint8)
-    mesh = trimesh.Trimesh(vertices, faces, vertex_colors=vertex_colors, process=False)
-    options: dict[str, Any] = {"digits": OBJ_DECIMALS} if suffix == ".obj" else {}
-    content: Any = mesh.export(file_type=suffix[1:], **options)
-    data = content.encode() if isinstance(content, str) else content
+    encode = _encode_obj if suffix == ".obj" else _encode_ply
     with atomic_path(path) as scratch:
-        scratch.write_bytes(data.replace(_TRIMESH_COMMENT, _OWN_COMMENT, 1))
+        scratch.write_bytes(encode(vertices, faces, vertex_colors))
+
+
+def _encode_obj(vertices: NDArray, faces: NDArray, colors: NDArray | None) -> bytes:
+    """Return an OBJ file. One format for all the lines is several times quicker than trimesh's export."""
+    columns = vertices if colors is None else np.c_[vertices, colors / 255]
+    line = b"v" + columns.shape[1] * (b" %%.%df" % OBJ_DECIMALS) + b"\n"
+    vertex_lines = (len(columns) * line) % tuple(columns.ravel().tolist())
+    return b"# " + _OWN_COMMENT + b"\n" + vertex_lines + _obj_face_lines(faces.astype(np.int64).tobytes())
+
+
+@lru_cache(maxsize=1)  # The meshes of one body all have the same faces.
+def _obj_face_lines(faces: bytes) -> bytes:
+    """Return an OBJ file's lines for the bytes of faces (F, 3) in int64. OBJ counts vertices from 1."""
+    corners = np.frombuffer(faces, np.int64) + 1
+    return (len(corners) // 3 * b"f %d %d %d\n") % tuple(corners.tolist())
+
+
+def _encode_ply(vertices: NDArray, faces: NDArray, colors: NDArray | None) -> bytes:
+    """Return a binary PLY file."""
+    import trimesh
+
+    content: Any = trimesh.Trimesh(vertices, faces, vertex_colors=colors, process=False).export(file_type="ply")
+    return content.replace(_TRIMESH_COMMENT, _OWN_COMMENT, 1)
 
 
 def is_own_mesh(path: Path) -> bool:

@@ -10,7 +10,6 @@ import cv2
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from cloaf.body.model import Body
@@ -64,15 +63,18 @@ def portrait(
     size: tuple[int, int] = PANEL,
     framing: NDArray | None = None,
     marked: NDArray | None = None,
+    is_closed: bool = False,
 ) -> Image:
     """Return a picture of a mesh (V, 3) with +y up, seen from `yaw` radians round from +z.
 
     The picture fits the points `framing`, by default the mesh. `marked` vertices show in red through what hides them.
+    `is_closed` is as for `draw_mesh`.
     """
-    to_camera = Rotation.from_euler("yx", [-yaw, np.pi]).as_matrix()
-    framed = (vertices if framing is None else framing) @ to_camera.T
-    low = framed.min(axis=0)
-    high = framed.max(axis=0)
+    turn = np.array([[np.cos(yaw), 0, -np.sin(yaw)], [0, 1, 0], [np.sin(yaw), 0, np.cos(yaw)]])
+    to_camera = CAMERA_TO_Y_UP[:, None] * turn
+    framed = to_camera @ (vertices if framing is None else framing).T
+    low = framed.min(axis=1)
+    high = framed.max(axis=1)
     in_camera = vertices @ to_camera.T - (low + high) / 2 + [0, 0, DISTANCE_M]
 
     image = blank_panel(size)
@@ -81,7 +83,7 @@ def portrait(
     pixels_per_metre = min(FILL * np.array([width, height]) / extent_m)
     focal = DISTANCE_M * pixels_per_metre
     intrinsics = np.array([[focal, 0, width / 2], [0, focal, height * CENTRE_HEIGHT], [0, 0, 1]])
-    draw_mesh(image, in_camera, faces, colors, intrinsics)
+    draw_mesh(image, in_camera, faces, colors, intrinsics, is_closed=is_closed)
     marks = [] if marked is None else [MarkedMesh(in_camera, faces, marked)]
     return finish_panel(image, marks, intrinsics, MARK_OPACITY)
 

@@ -27,12 +27,13 @@ def overlay(
     nearest_first = np.argsort(meshes[:, 0, 2] / intrinsics[:, 0, 0])
     with_bodies = photo.copy()
     for person in nearest_first[::-1]:
-        draw_mesh(with_bodies, meshes[person], faces, colour_of(tracks[person]), to_photo_pixels @ intrinsics[person])
+        camera = to_photo_pixels @ intrinsics[person]
+        draw_mesh(with_bodies, meshes[person], faces, colour_of(tracks[person]), camera, is_closed=True)
     blended = cv2.addWeighted(photo, 1 - BODY_OPACITY, with_bodies, BODY_OPACITY, 0)
 
     people = sorted(nearest_first[:MAX_SIDE_VIEWS], key=lambda person: tracks[person])
     side_views = _side_views(meshes[people], faces, tracks[people], height=len(photo))
-    return np.hstack([blended, side_views]).astype(np.uint8)
+    return np.hstack([blended, side_views])
 
 
 def _shrink(image: Image, longest: int) -> tuple[Image, NDArray]:
@@ -55,7 +56,8 @@ def _side_views(meshes: NDArray, faces: NDArray, tracks: NDArray, height: int) -
     cell_height = max(1, height // num_columns)
     cell_width = max(1, width // num_columns)
     for index, (mesh, track) in enumerate(zip(meshes, tracks, strict=True)):
-        view = portrait(mesh * CAMERA_TO_Y_UP, faces, colour_of(track), yaw=np.pi / 2, size=(cell_width, cell_height))
+        size = (cell_width, cell_height)
+        view = portrait(mesh * CAMERA_TO_Y_UP, faces, colour_of(track), yaw=np.pi / 2, size=size, is_closed=True)
         caption(view, str(track))
         row, column = divmod(index, num_columns)
         top = row * cell_height

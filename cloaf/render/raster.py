@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.surfaces import vertex_normals
-from cloaf.native import kernel
+from cloaf.native import helper, kernel
 
 NEAR_M = 0.01
 """A triangle with a corner this near to the camera, or behind it, is left out whole."""
@@ -38,11 +38,13 @@ def draw_mesh(
     *,
     light: Light = DAYLIGHT,
     depth: NDArray[np.float32] | None = None,
+    is_closed: bool = False,
 ) -> NDArray[np.float32]:
     """Draw a mesh (V, 3), in camera space and metres, over an RGB image (H, W, 3), in place.
 
     `colors` is one colour (3,) or one per vertex (V, 3), in [0, 255]. Returns the depth (H, W) in metres, infinite
-    where nothing was drawn; pass it back in to draw several meshes that hide each other.
+    where nothing was drawn; pass it back in to draw several meshes that hide each other. The faces of a mesh that
+    `is_closed` are left out if they are turned away, since others hide them. That halves the time.
     """
     vertices = np.ascontiguousarray(vertices, np.float64)
     direction = np.array(light.direction) / np.linalg.norm(light.direction)
@@ -56,12 +58,23 @@ def draw_mesh(
         pixels = vertices[:, :2] / vertices[:, 2:] * focal_lengths + principal_point
     if depth is None:
         depth = np.full(image.shape[:2], np.inf, np.float32)
-    _rasterise(image, depth, pixels, vertices[:, 2].copy(), faces, shaded)
+    _rasterise(image, depth, pixels, vertices[:, 2].copy(), faces, shaded, is_closed)
     return depth
 
 
+@helper
+def _narrow_span(first: float, last: float, start: float, slope: float) -> tuple[float, float]:
+    """Return the part of a span of pixels where the barycentric coordinate `start + slope * pixel` is 0 or more."""
+    if slope == 0:
+        return first, (last if start >= -EDGE_TOLERANCE else -1.0)
+    crossing = -(start + EDGE_TOLERANCE) / slope
+    return (max(first, crossing), last) if slope > 0 else (first, min(last, crossing))
+
+
 @kernel
-def _rasterise(image: NDArray, depth: NDArray, pixels: NDArray, z: NDArray, faces: NDArray, colors: NDArray) -> None:
+def _rasterise(
+    image: NDArray, depth: NDArray, pixels: NDArray, z: NDArray, faces: NDArray, colors: NDArray, is_closed: bool
+) -> None:
     """Fill the triangles over vertices at `pixels` (V, 2) and depths `z` (V,), wherever they are nearest."""
     height, width = depth.shape
     for face in range(len(faces)):
@@ -77,6 +90,8 @@ def _rasterise(image: NDArray, depth: NDArray, pixels: NDArray, z: NDArray, face
         double_area = (bx - ax) * (cy - ay) - (by - ay) * (cx - ax)
         if not (0 < abs(double_area) < np.inf and min(z[a], z[b], z[c]) > NEAR_M):
             continue
+        if is_closed and double_area > 0:  # With y down, a face that is turned to the camera has a negative area.
+            continue
 
         # The bounds stay floats until they are known to lie in the image, since a far corner would overflow an int.
         left = max(np.ceil(min(ax, bx, cx)), 0.0)
@@ -86,18 +101,33 @@ def _rasterise(image: NDArray, depth: NDArray, pixels: NDArray, z: NDArray, face
         if left > right or top > bottom:
             continue
 
+        # A division costs several multiplications, so those that the pixels share are done once.
+        per_depth_a = 1 / z[a]
+        per_depth_b = 1 / z[b]
+        per_depth_c = 1 / z[c]
+        # The barycentric coordinates u, v and w are linear in the image. These are their changes per pixel.
+        u_across = (by - cy) / double_area
+        v_across = (cy - ay) / double_area
+        w_across = -u_across - v_across
+        u_down = (cx - bx) / double_area
+        v_down = (ax - cx) / double_area
         for y in range(int(top), int(bottom) + 1):
-            for x in range(int(left), int(right) + 1):
-                # These are the pixel's barycentric coordinates in the image.
-                u = ((bx - x) * (cy - y) - (by - y) * (cx - x)) / double_area
-                v = ((cx - x) * (ay - y) - (cy - y) * (ax - x)) / double_area
+            u_left = u_across * (left - cx) + u_down * (y - cy)
+            v_left = v_across * (left - cx) + v_down * (y - cy)
+            first, last = _narrow_span(0.0, right - left, u_left, u_across)
+            first, last = _narrow_span(first, last, v_left, v_across)
+            first, last = _narrow_span(first, last, 1 - u_left - v_left, w_across)
+            if not first <= last:
+                continue
+            for step in range(int(np.ceil(first)), int(last) + 1):
+                x = int(left) + step
+                u = u_left + step * u_across
+                v = v_left + step * v_across
                 w = 1 - u - v
-                if min(u, v, w) < -EDGE_TOLERANCE:
-                    continue
                 # Under perspective, it is a value over its depth that is linear in the image.
-                u /= z[a]
-                v /= z[b]
-                w /= z[c]
+                u *= per_depth_a
+                v *= per_depth_b
+                w *= per_depth_c
                 pixel_depth = 1 / (u + v + w)
                 if pixel_depth < depth[y, x]:
                     depth[y, x] = pixel_depth

@@ -38,6 +38,7 @@ def threaded_map(
     items: Iterable[T],
     threads: int | None = None,
     executor: Callable[[int], Executor] = ThreadPoolExecutor,
+    pending_per_thread: int = PENDING_PER_THREAD,
 ) -> Iterator[R]:
     """Yield `work(item)` for each item, in order, from a pool of `threads` workers (by default `thread_count()`)."""
     threads = threads or thread_count()
@@ -49,10 +50,25 @@ def threaded_map(
     try:
         for item in items:
             pending.append(pool.submit(work, item))
-            if len(pending) > PENDING_PER_THREAD * threads:
+            if len(pending) > pending_per_thread * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def read_ahead(items: Iterator[T], count: int) -> Iterator[T]:
+    """Yield an iterator's items, while another thread makes up to `count` of the next ones. None may be None."""
+    if thread_count() == 1:
+        yield from items
+        return
+    pool = ThreadPoolExecutor(1)
+    try:
+        pending = deque(pool.submit(next, items, None) for _ in range(count))
+        while (item := pending.popleft().result()) is not None:
+            pending.append(pool.submit(next, items, None))
+            yield item
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -3,18 +3,22 @@
 import copy
 import logging
 import os
+import threading
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import cv2
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
+from cloaf.body.poses import take_rows
 from cloaf.body.skeleton import NUM_KEYPOINTS
 from cloaf.collision.check import check
 from cloaf.datasets.intrinsics import size_of
@@ -30,17 +34,19 @@ from cloaf.inference.estimators import FittingEstimator, RegressionEstimator
 from cloaf.inference.finder import PhotoFinder
 from cloaf.inference.inferred import Inferred
 from cloaf.inference.landmarks import keypoints_and_joints, stack_landmarks
+from cloaf.inference.photo_batches import MAX_PHOTOS, Photo, PhotoJob
 from cloaf.inference.resting import with_relaxed_hands
 from cloaf.inference.settings import InferenceSettings
-from cloaf.inference.videos import VideoJob
 from cloaf.inference.visibility import drop_hidden, joints_seen
 from cloaf.io.bodies import load_body
-from cloaf.io.images import files_in, is_picture, naming_memory_errors, read_image
+from cloaf.io.images import naming_memory_errors
 from cloaf.io.lenses import photo_focal_length
-from cloaf.io.video import VIDEO_SUFFIXES, Video
-from cloaf.progress import progress_bar
+from cloaf.io.video import Video, is_video
 from cloaf.repair.settings import RepairSettings
 from cloaf.repair.untangle import untangle_motion
+
+if TYPE_CHECKING:
+    from cloaf.inference.videos import VideoJob
 
 log = logging.getLogger(__name__)
 MIN_BOX_CONFIDENCE = 0.02
@@ -104,21 +110,22 @@ def infer(
         intrinsics=intrinsics,
     )
     pipeline = Pipeline(body, settings)
-    if isinstance(source, np.ndarray):
-        if source.dtype != np.uint8 or source.ndim != 3 or source.shape[2] != 3 or not source.size:
-            raise InputError(f"the image is {source.dtype} of shape {source.shape}; give uint8 RGB (H, W, 3)")
-        inferred = pipeline.photo(np.ascontiguousarray(source), "image")
-        pipeline.report_labels()
-        return inferred
-    path = Path(source).expanduser()
-    if is_video(path):
-        return pipeline.video(Video(path))
-    return Inferred.join([inferred for _, inferred in pipeline.photos(path)])
+    with pipeline.threads():
+        if isinstance(source, np.ndarray):
+            return _infer_array(source, pipeline)
+        path = Path(source).expanduser()
+        if is_video(path):
+            return pipeline.video(Video(path))
+        return Inferred.join([inferred for _, inferred in pipeline.photos(path)])
 
 
-def is_video(path: Path) -> bool:
-    """Return whether a path names a video, going by its suffix."""
-    return path.suffix.lower() in VIDEO_SUFFIXES and not path.is_dir()
+def _infer_array(image: NDArray, pipeline: "Pipeline") -> Inferred:
+    """Return the people of an RGB array (H, W, 3), or raise InputError if it is none."""
+    if image.dtype != np.uint8 or image.ndim != 3 or image.shape[2] != 3 or not image.size:
+        raise InputError(f"the image is {image.dtype} of shape {image.shape}; give uint8 RGB (H, W, 3)")
+    inferred = pipeline.photo(np.ascontiguousarray(image), "image")
+    pipeline.report_labels()
+    return inferred
 
 
 class Pipeline:
@@ -133,6 +140,7 @@ class Pipeline:
         self.repair_settings = RepairSettings(gap=settings.gap)
         self.blazepose_folder = settings.landmarks or os.environ.get("CLOAF_LANDMARKS")
         annotations = settings.boxes or settings.keypoints
+        self._reading_labels = threading.Lock()
         self.annotated = None
         if annotations:
             self.annotated = AnnotatedPeople(Path(annotations), bool(settings.keypoints), settings.keypoint_names)
@@ -170,64 +178,98 @@ class Pipeline:
             return FittingEstimator(self.body, self.finder.network.lifter)
         return FittingEstimator(self.body)
 
+    @contextmanager
+    def threads(self) -> Iterator[None]:
+        """Keep OpenCV, and torch unless it runs a regressor, to the calling thread within the block.
+
+        Their arrays here are too small to share out, and their idle threads would spin beside those that work on
+        other photos and frames.
+        """
+        opencv_threads = cv2.getNumThreads()
+        torch_threads = torch.get_num_threads()
+        cv2.setNumThreads(1)
+        if isinstance(self.estimator, FittingEstimator):
+            torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            cv2.setNumThreads(opencv_threads)
+            torch.set_num_threads(torch_threads)
+
     def photos(self, source: Path) -> Iterator[tuple[NDArray[np.uint8] | None, Inferred]]:
         """Yield each image of a folder, or a single image, with its people.
 
         In a folder, a bad file costs only itself: it gives no image, and a result that says what was wrong.
         """
-        is_folder = source.is_dir()
-        paths = _pictures_in(source) if is_folder else [source]
-        if not paths:
-            raise InputError(f"{source}: holds no images; give a folder of JPEG, PNG or WebP files, or one video")
+        # A regressor gains nothing from waiting for other photos, and with EFT each may take many seconds.
+        batch_size = MAX_PHOTOS if isinstance(self.estimator, FittingEstimator) else 1
         num_people = 0
-        with progress_bar(len(paths), "infer", "image") as bar:
-            for frame, path in enumerate(paths):
-                name = path.relative_to(source).as_posix() if is_folder else path.name
-                try:
-                    image = read_image(path)
-                    inferred = self.photo(image, name, frame, first_track=num_people, file=path)
-                except InputError as error:
-                    if not is_folder:
-                        raise
-                    log.warning("skipped %s", error)
-                    yield None, replace(self._nobody(), unreadable=(str(error),))
-                else:
-                    num_people += len(inferred)
-                    yield image, inferred
-                bar.update()
+        for outcome in PhotoJob(source, self._locate, self._solve, batch_size).run():
+            if isinstance(outcome, InputError):
+                if not source.is_dir():
+                    raise outcome
+                log.warning("skipped %s", outcome)
+                yield None, replace(self._nobody(), unreadable=(str(outcome),))
+            else:
+                image, inferred = outcome
+                yield image, replace(inferred, track_ids=num_people + np.arange(len(inferred)))
+                num_people += len(inferred)
         self.report_labels()
 
-    def photo(
-        self, image: NDArray[np.uint8], name: str, frame: int = 0, first_track: int = 0, file: Path | None = None
-    ) -> Inferred:
-        """Return the people of one RGB image. Each gets a track of their own, numbered from `first_track`.
-
-        With the image's `file`, labels that were made with no regard to its EXIF rotation are turned upright too,
-        and the focal length in its EXIF is used.
-        """
-        height, width = image.shape[:2]
-        with naming_memory_errors(name, width, height):
-            if self.annotated is None:
-                people = self.finder.find(image)
-                reason = "found nobody"
-            else:
-                annotated = self.annotated.in_image(name, file or (width, height))
-                people = self._complete_annotated(image, name, annotated)
-                reason = f"{self.annotated.labels.path} gives nobody for it"
-            if not people:
-                log.warning("%s: %s", name, reason)
-                return self._nobody()
-            people = [replace(person, track=track, frame=frame) for track, person in enumerate(people, first_track)]
-            in_file = photo_focal_length(file) if file else None
-            stated = stated_intrinsics(self.settings, size_of(image.shape), people[0].intrinsics, in_file)
-            return self.from_people(image, name, people, stated)
+    def photo(self, image: NDArray[np.uint8], name: str) -> Inferred:
+        """Return the people of one RGB image. Each gets a track of their own."""
+        with naming_memory_errors(name, image.shape[1], image.shape[0]):
+            return self._solve([self._locate(image, name)])[0]
 
     def from_people(
         self, image: NDArray[np.uint8], name: str, people: list[DetectedPerson], stated: NDArray | None = None
     ) -> Inferred:
         """Return the result for people who have been located in an image, whose intrinsics may be `stated`."""
-        people = [drop_hidden(person, size_of(image.shape)) for person in people]
-        return self.finish(name, people, self.estimator.estimate(image, people, stated))
+        return self._solve([Photo(name, image, people, stated)])[0]
+
+    def _locate(self, image: NDArray[np.uint8], name: str, frame: int = 0, file: Path | None = None) -> Photo:
+        """Return an RGB image with its people and its camera. Several threads may do so.
+
+        With the image's `file`, labels that were made with no regard to its EXIF rotation are turned upright too,
+        and the focal length in its EXIF is used.
+        """
+        height, width = image.shape[:2]
+        if self.annotated is None:
+            people = self.finder.find(image)
+            reason = "found nobody"
+        else:
+            with self._reading_labels:
+                annotated = self.annotated.in_image(name, file or (width, height))
+            people = self._complete_annotated(image, name, annotated)
+            reason = f"{self.annotated.labels.path} gives nobody for it"
+        if not people:
+            log.warning("%s: %s", name, reason)
+            return Photo(name, image, [])
+        people = [replace(person, frame=frame) for person in people]
+        in_file = photo_focal_length(file) if file else None
+        stated = stated_intrinsics(self.settings, size_of(image.shape), people[0].intrinsics, in_file)
+        return Photo(name, image, people, stated)
+
+    def _solve(self, photos: list[Photo]) -> list[Inferred]:
+        """Return each photo's result. All their people are estimated and repaired together, but independently."""
+        people: list[DetectedPerson] = []
+        for photo in photos:
+            for person in photo.people:
+                people.append(replace(drop_hidden(person, size_of(photo.image.shape)), track=len(people)))
+        if not people:
+            return [self._nobody() for _ in photos]
+
+        counts = [len(photo.people) for photo in photos]
+        if len(photos) == 1:
+            bodies = self.estimator.estimate(photos[0].image, people, photos[0].stated)
+        else:
+            assert isinstance(self.estimator, FittingEstimator)
+            cameras = np.repeat([photo.intrinsics for photo in photos], counts, axis=0)
+            image_sizes = np.repeat([size_of(photo.image.shape) for photo in photos], counts, axis=0)
+            bodies = self.estimator.estimate_unrelated(people, image_sizes, cameras)
+        inferred = self.finish(np.repeat([photo.name for photo in photos], counts), people, bodies)
+        rows_by_photo = np.split(np.arange(len(people)), np.cumsum(counts)[:-1])
+        return [take_rows(inferred, rows) for rows in rows_by_photo]
 
     def _complete_annotated(self, image: NDArray, name: str, annotated: list[DetectedPerson]) -> list[DetectedPerson]:
         """Return the user's people, with detected keypoints if they need and lack them."""
@@ -248,8 +290,10 @@ class Pipeline:
         """Return the people of a video, track after track."""
         return self.video_job(video).run()
 
-    def video_job(self, video: Video) -> VideoJob:
+    def video_job(self, video: Video) -> "VideoJob":
         """Return a pass over a video that has not started yet, for a caller who may have to stop it."""
+        from cloaf.inference.videos import VideoJob  # Photos need none of SciPy's optimisers and splines.
+
         if self.annotated and (self.reads_coco or not self.annotated.with_keypoints):
             raise InputError(
                 f"{self.annotated.labels.path}: boxes and COCO's annotations locate people in images; "
@@ -258,9 +302,16 @@ class Pipeline:
         return VideoJob(video, self.annotated or self.finder, self.estimator, self.finish, self.settings)
 
     def finish(
-        self, name: str, people: list[DetectedPerson], bodies: EstimatedBodies, video_times: NDArray | None = None
+        self,
+        name: str | NDArray,
+        people: list[DetectedPerson],
+        bodies: EstimatedBodies,
+        video_times: NDArray | None = None,
     ) -> Inferred:
-        """Return the result for the bodies of one file, after their repair. `video_times` has every frame's time."""
+        """Return the result for bodies, after their repair.
+
+        `name` is that of their file, or of each one's. `video_times` has every frame's time.
+        """
         tracks = np.array([person.track for person in people], np.int64)
         frames = np.array([person.frame for person in people], np.int64)
         bodies = replace(bodies, poses=with_relaxed_hands(self.body, bodies.poses))
@@ -339,15 +390,6 @@ def _resolve_device(name: str) -> torch.device:
         return torch.empty(0, device=name).device
     except Exception as error:  # Each backend has its own way to say that it is absent.
         raise InputError(f"the device {name!r} is not available on this machine; pass `--device cpu`") from error
-
-
-def _pictures_in(folder: Path) -> list[Path]:
-    """Return the pictures below a folder, and warn of the videos among them."""
-    files = files_in(folder)
-    videos = [path for path in files if is_video(path)]
-    if videos:
-        log.warning("%s: left out %d videos, such as %s; give each on its own", folder, len(videos), videos[0].name)
-    return [path for path in files if is_picture(path)]
 
 
 def _keypoint_confidence(projected: NDArray, observed: NDArray, boxes: NDArray) -> NDArray:

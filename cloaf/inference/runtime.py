@@ -76,15 +76,20 @@ def _litert_model(kind: type[MoveNet | MultiPose]) -> bytes:
 class _InLiteRT:
     """The `Convolutions` of a LiteRT model. An interpreter serves one thread at a time, so there are several."""
 
+    _has_started = False
+
     def __init__(self, model: bytes) -> None:
         self._model = model
         self._num_threads = min(thread_count(), MAX_THREADS)
         # None stands for an interpreter that has not been needed yet.
         self._idle: LifoQueue[Any] = LifoQueue()
-        for _ in range(self._num_threads - 1):
+        for _ in range(self._num_threads):
             self._idle.put(None)
-        with _without_stderr():  # The first one announces its back end there.
-            self._idle.put(self._new_interpreter())
+        if not _InLiteRT._has_started:
+            _InLiteRT._has_started = True
+            self._idle.get()
+            with _without_stderr():  # A process's first interpreter announces its back end there.
+                self._idle.put(self._new_interpreter())
 
     def __call__(self, images: Sequence[NDArray[np.uint8]]) -> list[Tensor]:
         per_image = threaded_map(self._run, images, min(len(images), self._num_threads))

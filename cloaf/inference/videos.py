@@ -31,11 +31,14 @@ from cloaf.inference.visibility import drop_hidden_in_track
 from cloaf.io.lenses import video_focal_length
 from cloaf.io.video import Frame, Video
 from cloaf.progress import progress_bar
+from cloaf.threads import read_ahead
 
 log = logging.getLogger(__name__)
 KEYFRAME_INTERVAL_S = 0.06
 """People are detected in a video no more often than this, and the frames between are interpolated."""
 MIN_TRACK_S = 0.2
+FRAMES_AHEAD = 8
+"""So many frames are decoded and searched for cuts while the networks run."""
 
 Finish = Callable[[str, list[DetectedPerson], EstimatedBodies, NDArray], Inferred]
 """The form of `Pipeline.finish`, which repairs a track's bodies."""
@@ -79,7 +82,8 @@ class VideoJob:
     def run(self) -> Inferred:
         """Read the whole video, and return its people, track after track."""
         with progress_bar(self.video.count, "infer") as bar:
-            for frame, ends_shot in with_shot_ends(self.video.frames(), self.video.fps):
+            frames = with_shot_ends(self.video.frames(), self.video.fps)
+            for frame, ends_shot in read_ahead(frames, FRAMES_AHEAD):
                 self.times.append(frame.time)
                 # A shot's last frame is always a keyframe, because nothing after it could be interpolated.
                 is_due = frame.time - self._last_key_time >= KEYFRAME_INTERVAL_S

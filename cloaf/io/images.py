@@ -90,6 +90,12 @@ def image_size(path: Path) -> tuple[int, int]:
         return (image.height, image.width) if is_sideways else image.size
 
 
+def count_pixels(path: Path) -> int:
+    """Return an image's number of pixels, from its header alone."""
+    with _open_image(path) as image:
+        return image.width * image.height
+
+
 def read_exif(path: Path) -> tuple[dict[int, Any], tuple[int, int]]:
     """Return the EXIF tags that say how a photo was taken, and its stored width and height."""
     with _open_image(path) as image:

@@ -1,20 +1,27 @@
 """Reading and writing video a frame at a time."""
 
+from __future__ import annotations
+
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-import av
+import cv2
+import lazy_loader
 import numpy as np
-from av.sidedata.sidedata import SideDataContainer
 from numpy.typing import NDArray
 
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
 from cloaf.io.text import existing_file
+
+if TYPE_CHECKING:
+    import av
+else:
+    av = lazy_loader.load("av")  # Work on photos never needs FFmpeg.
 
 log = logging.getLogger(__name__)
 VIDEO_SUFFIXES = frozenset({".mp4", ".mov", ".m4v", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".mts", ".wmv", ".3gp"})
@@ -31,6 +38,11 @@ TIME_BASE = Fraction(1, 90_000)
 _READ_OPTIONS = {"format_whitelist": "mov,matroska,avi,mpeg,mpegts,asf", "protocol_whitelist": "file"}
 
 
+def is_video(path: Path) -> bool:
+    """Return whether a path names a video, going by its suffix."""
+    return path.suffix.lower() in VIDEO_SUFFIXES and not path.is_dir()
+
+
 class Display(NamedTuple):
     """How a player shows a video's stored pixels: resized, then transposed, and then flipped."""
 
@@ -43,7 +55,7 @@ class Display(NamedTuple):
     flip_y: bool
 
     @staticmethod
-    def of(first: av.VideoFrame, pixel_aspect: float) -> "Display":
+    def of(first: av.VideoFrame, pixel_aspect: float) -> Display:
         """Return the display that a video's first frame asks for."""
         size = (max(1, round(first.width * pixel_aspect)), first.height)
         # A stored point (x, y) is shown at (a x + c y, b x + d y). Players keep to quarter turns and mirrors.
@@ -62,6 +74,8 @@ class Display(NamedTuple):
 
 def _display_matrix(frame: av.VideoFrame) -> NDArray:
     """Return the linear part (2, 2) of a frame's display matrix, up to its scale."""
+    from av.sidedata.sidedata import SideDataContainer
+
     # `frame.side_data` would make a reference cycle. PyAV refuses all side data if some is of a kind that it lacks.
     with suppress(KeyError, ValueError):
         side_data = SideDataContainer(frame)  # type: ignore[call-arg]
@@ -190,7 +204,7 @@ def video_writer(path: Path, fps: float) -> Iterator[AppendFrame]:
     # A denominator of 1001 gives NTSC's rates, such as 29.97, exactly.
     rate = Fraction(min(max(fps, MIN_WRITTEN_FPS), MAX_WRITTEN_FPS)).limit_denominator(1001)
     with atomic_path(path) as scratch, av.open(f"file:{scratch}", "w", format="mp4") as container:
-        stream = container.add_stream("h264", rate, options={"preset": "veryfast", "crf": "20"})
+        stream = container.add_stream("h264", rate, options={"preset": "superfast", "crf": "22"})
         stream.pix_fmt = "yuv420p"
         stream.thread_type = "AUTO"
         has_size = False
@@ -200,8 +214,9 @@ def video_writer(path: Path, fps: float) -> Iterator[AppendFrame]:
             """Encode a frame, padded to the even width and height that yuv420p needs."""
             nonlocal has_size, last_tick
             height, width = image.shape[:2]
-            padded = np.pad(image, ((0, height % 2), (0, width % 2), (0, 0)), "edge")
-            frame = av.VideoFrame.from_ndarray(padded, "rgb24")
+            padded = cv2.copyMakeBorder(image, 0, height % 2, 0, width % 2, cv2.BORDER_REPLICATE)
+            planes = cv2.cvtColor(padded, cv2.COLOR_RGB2YUV_I420)  # FFmpeg's conversion takes five times as long.
+            frame = av.VideoFrame.from_ndarray(np.asarray(planes, np.uint8), "yuv420p")
             if not has_size:
                 stream.height, stream.width = padded.shape[:2]
                 if time is not None:

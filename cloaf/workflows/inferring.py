@@ -1,41 +1,37 @@
 """Inference on photos or a video, with its pose file, meshes, overlays and training labels: `cloaf infer`."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.model import Body
 from cloaf.body.skeleton import COCO_KEYPOINTS
 from cloaf.errors import InputError
 from cloaf.export.options import Exports
 from cloaf.export.writing import check_outputs
 from cloaf.inference.inferred import Inferred
-from cloaf.inference.pipeline import Pipeline, is_video
+from cloaf.inference.pipeline import Pipeline
 from cloaf.inference.pseudolabels import rows_in_view, write_labels
 from cloaf.inference.settings import InferenceSettings
 from cloaf.io.bodies import FAMILIES, load_body
 from cloaf.io.images import naming_memory_errors, write_image
 from cloaf.io.outputs import locked_folder
-from cloaf.io.video import Frame, Video, video_writer
+from cloaf.io.video import Video, is_video
 from cloaf.poses.record import PoseFile
 from cloaf.poses.subjects import Subject
 from cloaf.poses.writing.npz import write_poses
-from cloaf.progress import progress_bar, sigterm_as_interrupt
-from cloaf.render.overlay import LONGEST_SIDE, overlay
-from cloaf.threads import thread_count, threaded_map
+from cloaf.progress import sigterm_as_interrupt
+from cloaf.threads import threaded_map
 from cloaf.workflows.inferred_folder import MESHES, OVERLAY_VIDEO, POSES, InferredFolder, mesh_names, overlay_name
+from cloaf.workflows.overlays import draw_overlay, drawing_threads, write_overlay_video
 from cloaf.workflows.saving import write_exports
 
 log = logging.getLogger(__name__)
 
-VIDEO_LONGEST_SIDE = 960
-"""The size of the overlay video, in pixels."""
-MAX_DRAWING_THREADS = 4
-"""Each thread keeps several decoded frames in memory."""
 STORED_FIELDS = (
     "image",
     "intrinsics",
@@ -88,7 +84,7 @@ def infer_to_folder(
     if meshes:
         exports = replace(exports, meshes=output / MESHES)
 
-    with sigterm_as_interrupt(), locked_folder(output), InferredFolder(output, source) as folder:
+    with sigterm_as_interrupt(), locked_folder(output), InferredFolder(output, source) as folder, pipeline.threads():
         writer = _Writer(folder, pipeline, exports, labels, pictures, video)
         return _infer_photos(source, writer) if video is None else _infer_video(video, writer)
 
@@ -107,6 +103,14 @@ def _check_request(
         raise InputError("--labels needs images and the repair; save the video's frames, and leave out --no-fix")
     if exports.strict and not settings.fix:
         raise InputError("--strict needs the repair; leave out --no-fix")
+
+
+class _Drawing(NamedTuple):
+    """An overlay that is still to be drawn."""
+
+    path: Path
+    image: NDArray[np.uint8]
+    inferred: Inferred
 
 
 @dataclass
@@ -152,11 +156,11 @@ class _Writer:
             self.write_poses(inferred)
         return inferred
 
-    def write_overlay(self, image: NDArray[np.uint8], inferred: Inferred) -> None:
-        """Write a photo with its people drawn over it, if pictures are wanted."""
-        if self.pictures:
-            picture = _draw_overlay(image, self.pipeline.body, inferred, np.arange(len(inferred)), LONGEST_SIDE)
-            write_image(self.folder.file(overlay_name(inferred.image[0])), picture)
+    def write_overlay(self, drawing: _Drawing) -> None:
+        """Write a photo with its people drawn over it. Several threads may do so."""
+        height, width = drawing.image.shape[:2]
+        with naming_memory_errors(drawing.inferred.image[0], width, height):
+            write_image(drawing.path, draw_overlay(drawing.image, self.pipeline.body, drawing.inferred))
 
     def _pose_file(self, inferred: Inferred) -> PoseFile:
         return _pose_file(inferred, self.pipeline, self.video.fps if self.video else None)
@@ -175,17 +179,24 @@ def _infer_photos(source: Path, writer: _Writer) -> Inferred:
         writer.write_labels(inferred, in_view[: len(inferred)])
         return inferred
 
-    try:
+    def infer_each() -> Iterator[_Drawing]:
+        """Note each image's result, and yield its overlay if one is wanted."""
         for image, inferred in pipeline.photos(source):
             if image is None or not len(inferred):
                 per_image.append(inferred)
                 continue
-            height, width = image.shape[:2]
-            with naming_memory_errors(inferred.image[0], width, height):
-                if writer.labels:
-                    in_view += rows_in_view(image, inferred, lambda: pipeline.finder)
-                per_image.append(inferred)
-                writer.write_overlay(image, inferred)
+            if writer.labels:
+                height, width = image.shape[:2]
+                with naming_memory_errors(inferred.image[0], width, height):
+                    in_view.extend(rows_in_view(image, inferred, lambda: pipeline.finder))
+            per_image.append(inferred)
+            if writer.pictures:
+                yield _Drawing(writer.folder.file(overlay_name(inferred.image[0])), image, inferred)
+
+    try:
+        # The last overlays of a batch are drawn while the next batch is read.
+        for _ in threaded_map(writer.write_overlay, infer_each(), drawing_threads(), pending_per_thread=1):
+            pass
         if all(part.unreadable for part in per_image):
             raise InputError(f"{source}: none of its {len(per_image)} images could be used; see the reasons above")
         inferred = save()
@@ -222,7 +233,7 @@ def _infer_video(video: Video, writer: _Writer) -> Inferred:
 
     inferred = writer.write_exports(inferred)
     if writer.pictures:
-        _write_overlay_video(writer.folder.file(OVERLAY_VIDEO), video, inferred, writer.pipeline.body)
+        write_overlay_video(writer.folder.file(OVERLAY_VIDEO), video, inferred, writer.pipeline.body)
     return inferred
 
 
@@ -250,31 +261,3 @@ def _pose_file(inferred: Inferred, pipeline: Pipeline, fps: float | None) -> Pos
         body_id=body.mesh_id,
         extras=extras,
     )
-
-
-def _draw_overlay(
-    image: NDArray[np.uint8], body: Body, inferred: Inferred, rows: NDArray, longest_side: int
-) -> NDArray[np.uint8]:
-    """Return an image (H, W, 3) with the meshes of some rows drawn over it, at most `longest_side` pixels large."""
-    posed = body.pose(inferred.poses[rows], inferred.betas[rows], inferred.trans[rows])
-    intrinsics = inferred.intrinsics[rows].numpy()
-    return overlay(image, posed.vertices.numpy(), body.faces, intrinsics, inferred.track_ids[rows], longest_side)
-
-
-def _write_overlay_video(path: Path, video: Video, inferred: Inferred, body: Body) -> None:
-    """Write the video again, with each frame's meshes drawn over it, and each frame at its own time."""
-    rows_by_frame = np.argsort(inferred.frame_ids, kind="stable")
-    sorted_frame_ids = inferred.frame_ids[rows_by_frame]
-
-    def draw(numbered_frame: tuple[int, Frame]) -> tuple[NDArray[np.uint8], float]:
-        """Return a frame's overlay and its time in seconds."""
-        frame_id, frame = numbered_frame
-        start, stop = np.searchsorted(sorted_frame_ids, [frame_id, frame_id + 1])
-        picture = _draw_overlay(frame.image(), body, inferred, rows_by_frame[start:stop], VIDEO_LONGEST_SIDE)
-        return picture, frame.time
-
-    num_threads = min(thread_count(), MAX_DRAWING_THREADS)
-    with video_writer(path, video.fps) as append_frame, progress_bar(video.count, "draw") as bar:
-        for picture, time in threaded_map(draw, enumerate(video.frames()), num_threads):
-            append_frame(picture, time)
-            bar.update()

@@ -16,6 +16,7 @@ from cloaf.body.skeleton import COCO_KEYPOINTS
 from cloaf.datasets.kinds.eft import read_eft
 from cloaf.hps import Prediction, Regressor
 from cloaf.hps.checkpoints import ModelSettings, build_model
+from cloaf.inference import fitting
 from cloaf.inference.blazepose import _Network
 from cloaf.inference.pipeline import Pipeline
 from cloaf.inference.videos import VideoJob
@@ -99,7 +100,7 @@ def test_a_cut_ends_the_track_and_every_frame_keeps_its_time(person, run, tmp_pa
 @pytest.mark.parametrize("signal_number", [signal.SIGINT, signal.SIGTERM])
 def test_a_stopped_run_saves_the_photos_that_are_done(photos, run, tmp_path, monkeypatch, signal_number):
     folder, flags = photos
-    stop_at_call(monkeypatch, Pipeline, "photo", 3, signal_number)
+    stop_at_call(monkeypatch, Pipeline, "_locate", 3, signal_number)
     code, _, err = run("infer", folder, "-o", tmp_path / "out", "--no-pictures", *flags)
     assert code > 128
     assert "saved the 2 images" in err
@@ -113,12 +114,16 @@ def test_a_stopped_video_ends_where_it_was_stopped(person, run, tmp_path, monkey
     assert np.load(tmp_path / "out/poses.npz")["track_ids"].tolist() == [0, 0, 0, 1, 1]
 
 
-def test_a_photo_for_which_memory_runs_out_costs_only_itself(photos, run, tmp_path, monkeypatch):
+@pytest.mark.parametrize("route", ["regressor", "fit"])
+def test_a_photo_for_which_memory_runs_out_costs_only_itself(photos, run, tmp_path, monkeypatch, route):
     folder, flags = photos
+    if route == "fit":
+        flags = ("--keypoints", folder, "--no-fix")
+        monkeypatch.setattr(fitting, "FROM_KEYPOSES", fitting.FROM_KEYPOSES._replace(steps=1))
     finish = Pipeline.finish
 
     def finish_or_fail(self, name, *args, **kwargs):
-        if name == "b.jpg":
+        if "b.jpg" in name:
             raise RuntimeError("DefaultCPUAllocator: can't allocate memory: you tried to allocate 1296000000 bytes")
         return finish(self, name, *args, **kwargs)
 

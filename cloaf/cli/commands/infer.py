@@ -11,6 +11,7 @@ from typing import Any
 
 from cloaf import workflows
 from cloaf.cli import options, values
+from cloaf.cli.quick_start import quick_imports
 from cloaf.cli.summaries import format_status_counts
 from cloaf.export.options import Exports
 from cloaf.inference.settings import InferenceSettings
@@ -75,7 +76,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> int:
     """Estimate the bodies, and print how many there are and what their repair came to."""
-    inferred = workflows.infer_to_folder(
+    settings = _settings_from(args)
+    with quick_imports():
+        infer_to_folder = workflows.infer_to_folder
+    inferred = infer_to_folder(
         args.source,
         args.output,
         body=args.body,
@@ -83,7 +87,7 @@ def run(args: Namespace) -> int:
         meshes=args.meshes,
         pictures=args.pictures,
         exports=Exports(files=args.files, mesh_format=args.mesh_format, strict=args.strict),
-        settings=_settings_from(args),
+        settings=settings,
     )
 
     num_people = len(set(inferred.track_ids))

@@ -6,6 +6,6 @@ The names in `__all__` are the public interface. They load on first use, so impo
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __all__ = [name for name in __all__ if name not in ("flow", "hps", "occupancy", "prior", "workflows")]

@@ -6,7 +6,8 @@ import pytest
 
 
 def skip_without(reason):
-    """Skip the running test, or fail it if `CLOAF_NO_SKIPS` says that this machine should have everything."""
-    if os.environ.get("CLOAF_NO_SKIPS"):
-        pytest.fail(f"{reason}, and CLOAF_NO_SKIPS is set")
+    """Skip the running test, or fail it if `CLOAF_NO_SKIPS` is 1 or a word of the reason, such as `Chromium`."""
+    expected = os.environ.get("CLOAF_NO_SKIPS")
+    if expected == "1" or expected in reason.split():
+        pytest.fail(f"{reason}, and CLOAF_NO_SKIPS is {expected}")
     pytest.skip(reason)

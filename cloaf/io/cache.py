@@ -4,6 +4,7 @@ Users' caches are named by these digests. To change what one returns is to make 
 """
 
 import hashlib
+import io
 import json
 import zipfile
 from collections.abc import Callable, Iterable
@@ -14,9 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.errors import InputError
-from cloaf.io.atomic import atomic_path
-from cloaf.paths import cache_dir
+from cloaf.paths import cache_dir, cache_places, write_to_cache
 
 
 def bytes_digest(chunks: Iterable[bytes], length: int) -> str:
@@ -54,15 +53,16 @@ def file_stamps(paths: Iterable[Path]) -> str:
 
 def cached_tables(key: list[Any], build: Callable[[], list[NDArray]]) -> list[NDArray]:
     """Return the arrays that `build` gives, or once gave for the same key. They take about a second to derive."""
-    path = cache_dir() / "tables" / f"{digest(*key)}.npz"
-    # A file that is absent, or that the zip's checksums show to be damaged, is built again.
-    with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), np.load(path) as file:
-        return list(file.values())
+    places = cache_places(cache_dir() / "tables" / f"{digest(*key)}.npz")
+    for path in places:
+        # A file that is absent, or that the zip's checksums show to be damaged, is built again.
+        with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), np.load(path) as file:
+            return list(file.values())
 
     arrays = build()
-    # A cache that cannot be written costs only time.
-    with suppress(OSError, InputError), atomic_path(path) as scratch:
-        np.savez(scratch, *arrays)
+    content = io.BytesIO()
+    np.savez(content, *arrays)
+    write_to_cache(places[0], content.getvalue())
     return arrays
 
 

@@ -1,13 +1,15 @@
 """The `cloaf` entry point. It finds the command, runs it, and turns failures into exit codes."""
 
 import argparse
+import atexit
+import gc
 import io
 import logging
 import os
 import pkgutil
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from importlib import import_module
 from typing import NoReturn
 
@@ -15,6 +17,7 @@ import cloaf
 from cloaf.cli import commands
 from cloaf.errors import InputError, is_out_of_memory
 from cloaf.progress import Terminated, sigterm_as_interrupt
+from cloaf.threads import thread_count
 
 log = logging.getLogger("cloaf")
 
@@ -23,6 +26,9 @@ EXIT_BAD_INPUT = 2
 EXIT_INTERRUPTED = 130
 EXIT_BROKEN_PIPE = 141
 EXIT_TERMINATED = 143
+
+COMPILING_COMMANDS = ("check", "fix")
+"""With an empty cache, these spend most of their time compiling."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,11 +40,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A file name that the terminal cannot show is no reason to fail.
         sys.stdout.reconfigure(errors="backslashreplace")
+    # On exit Python would search all of torch's and the compiler's objects for cycles, which takes up to a second.
+    atexit.register(gc.freeze)
 
     with _logging_to_stderr(), sigterm_as_interrupt():
         try:
             args = _parse_arguments(argv)
-            return int(args.command.run(args))
+            with _second_core_for_compiling(args):
+                return int(args.command.run(args))
         except InputError as error:
             log.error("error: %s", " ".join(str(error).splitlines()))
             return EXIT_BAD_INPUT
@@ -78,7 +87,7 @@ def _build_parser() -> argparse.ArgumentParser:
         first_line = description.partition("\n")[0]
         subparser = subparsers.add_parser(module.name, help=first_line, description=description, allow_abbrev=False)
         command.add_arguments(subparser)
-        subparser.set_defaults(command=command, parser=subparser)
+        subparser.set_defaults(command=command, command_name=module.name, parser=subparser)
     return parser
 
 
@@ -90,6 +99,15 @@ def _parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     elif unknown_words:
         args.parser.error(f"unknown arguments: {' '.join(unknown_words)}")
     return args
+
+
+def _second_core_for_compiling(args: argparse.Namespace) -> AbstractContextManager[None]:
+    """Return a context in which another process compiles too, if this command would mostly wait for the compiler."""
+    if args.command_name not in COMPILING_COMMANDS or (args.threads or thread_count()) < 2:
+        return nullcontext()
+    from cloaf.native.ahead import compiling_first_run  # This imports numba, which `--help` does without.
+
+    return compiling_first_run()
 
 
 @contextmanager

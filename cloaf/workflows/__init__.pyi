@@ -1,4 +1,6 @@
 from .bodies import export_body as export_body
+from .caching import FilledCache as FilledCache
+from .caching import fill_cache as fill_cache
 from .checking import Checked as Checked
 from .checking import check_poses as check_poses
 from .checking import describe_poses as describe_poses

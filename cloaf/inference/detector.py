@@ -29,6 +29,9 @@ MIN_TILE_SIDES = {2: 224, 4: 448}
 TILE_STRIDE = 0.7
 MAX_BOX_IN_TILE = 0.7
 """In sides of the tile. A larger person is found in the whole image."""
+HINT_SCORE = 0.15
+MAX_HINT_SIDE = 0.4
+"""In sides of the tile. Someone larger is seen well enough without it."""
 TILE_BORDER = 0.04
 """In sides of the tile. Someone this near to its edge may be cut by it, and a leg alone passes for a person."""
 
@@ -62,17 +65,24 @@ class Detector:
         """Return proposals from a pass at a higher resolution, if the image has the pixels for it."""
         return self.propose(image, FINE_INPUT_SIDE) if max(image.shape[:2]) > MIN_SIDE_FOR_FINE else []
 
-    def propose_in_tiles(self, image: NDArray) -> Iterator[Proposal]:
-        """Yield proposals of small people from overlapping tiles, if the image has the pixels for it."""
+    def propose_in_tiles(self, image: NDArray, earlier: list[Proposal]) -> list[Proposal]:
+        """Return proposals of small people from overlapping tiles, if the image has the pixels for it.
+
+        Tiles take several times as long as the whole image. So each zoom is tried only if the coarser view before it
+        has a hint of someone small, or of nobody at all. `earlier` are the proposals from the whole image.
+        """
         height, width = image.shape[:2]
+        proposals: list[Proposal] = []
         for zoom, min_side in MIN_TILE_SIDES.items():
             side = max(height, width) // zoom
-            if side < min_side:
-                return
+            hints = [proposal for proposal in earlier + proposals if proposal.score > HINT_SCORE]
+            if side < min_side or (hints and min(hint.box[2] for hint in hints) > MAX_HINT_SIDE * side):
+                break
             tops = tile_starts(height, side, TILE_STRIDE).astype(int)
             lefts = tile_starts(width, side, TILE_STRIDE).astype(int)
             for top, left in product(tops, lefts):
-                yield from self._propose_in_tile(image, top, left, side)
+                proposals += self._propose_in_tile(image, top, left, side)
+        return proposals
 
     def _propose_in_tile(self, image: NDArray, top: int, left: int, side: int) -> Iterator[Proposal]:
         """Yield proposals, in the image's pixels, of the small people who lie wholly within one tile."""

@@ -5,9 +5,11 @@ sees the crop as it is, mirrored, and rotated so that the person stands upright.
 defines their columns.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -33,10 +35,7 @@ BATCH = 8
 
 # Proposals, by the detector's score.
 STRONG_SCORE = 0.3
-MAX_WEAK_PROPOSALS = 3
-"""A thorough search tries this many proposals under `STRONG_SCORE`, and a quick one tries none."""
-UPRIGHT_SCORE = 0.45
-"""If no proposal reaches this, perhaps nobody is upright, and the image is searched again, turned."""
+"""Only proposals above this are looked at."""
 TURNED_INPUT_SIDE = 256
 SCORE_OFFSET = 0.15
 """Added to the detector's score, to bring it to the scale of the keypoint network's confidence."""
@@ -47,7 +46,10 @@ SIMILAR_BOX_DISTANCE = 0.3
 
 # People, by their confidence.
 MIN_CONFIDENCE = 0.55
-MIN_FIRST_CONFIDENCE = 0.45 * MIN_CONFIDENCE
+SUBJECT_CONFIDENCE = 0.7
+SUBJECT_SIDE = 0.45
+"""In the image's longer sides. If nobody is so large and so clear, its subject may be upside down or lying."""
+MIN_FIRST_CONFIDENCE = 0.25
 """Of a proposal's first crop. Below it, no further crop is worth the time."""
 MIN_TRACKED_CONFIDENCE = 0.3
 """Of someone who was there a moment ago."""
@@ -71,6 +73,15 @@ CROWN_HEIGHT = 0.7
 BOX_GROWTH = 1.05
 
 
+class _Look(NamedTuple):
+    """What the keypoint network makes of one crop, or of several that have voted."""
+
+    prediction: NDArray
+    """(17, 5) in the image's pixels."""
+    appearance: NDArray | None
+    """(A,) as in `Detection`. A mirrored crop has none, since its cues are those of the mirrored person."""
+
+
 class PhotoFinder:
     """The default `Finder`."""
 
@@ -92,17 +103,17 @@ class PhotoFinder:
     def find(self, image: NDArray, known: Sequence[DetectedPerson] = (), thorough: bool = True) -> list[DetectedPerson]:
         """Return everyone but those `known`, largest first. A quick search has no turns, tiles or augmentation."""
         proposals = self.detector.propose(image)
-        if thorough and all(proposal.score < UPRIGHT_SCORE for proposal in proposals):
-            for quarter_turns in (1, 2, 3):
-                proposals += self.detector.propose(image, TURNED_INPUT_SIDE, quarter_turns)
         people = self._confirm_all(image, proposals, known, thorough)
+        # The detector knows upright people best. It often finds the spectators, and misses the gymnast.
+        if thorough and not any(_could_be_subject(person, image) for person in [*known, *people]):
+            turned = [self.detector.propose(image, TURNED_INPUT_SIDE, quarter_turns) for quarter_turns in (1, 2, 3)]
+            people += self._confirm_all(image, chain(*turned), [*known, *people], thorough)
 
-        # Small people come second, so that a part of a large one is recognised as a duplicate.
-        proposals = self.detector.propose_finely(image)
+        # Small people come last, so that a part of a large one is recognised as a duplicate.
+        finer = self.detector.propose_finely(image)
         if thorough:
-            proposals += self.detector.propose_in_tiles(image)
-        proposals = [proposal for proposal in proposals if proposal.score > STRONG_SCORE]
-        people += self._confirm_all(image, proposals, [*known, *people], thorough)
+            finer += self.detector.propose_in_tiles(image, earlier=proposals + finer)
+        people += self._confirm_all(image, finer, [*known, *people], thorough)
         return largest_first(people)
 
     def in_box(self, image: NDArray, box: NDArray) -> DetectedPerson:
@@ -113,22 +124,17 @@ class PhotoFinder:
     def follow(self, image: NDArray, windows: Sequence[Window]) -> list[DetectedPerson | None]:
         """Return the person in each window where someone is expected, or None, from one pass of the network."""
         crops = [(box, View(angle=angle if abs(angle) > MIN_TILT_RAD else 0.0)) for box, angle in windows]
-        people = [_person_from(prediction, image) for prediction in self._predict(image, crops)]
+        people = [_person_from(look, image) for look in self._predict(image, crops)]
         return [person if person.confidence > MIN_TRACKED_CONFIDENCE else None for person in people]
 
     def _confirm_all(
-        self, image: NDArray, proposals: list[Proposal], known: Sequence[DetectedPerson], thorough: bool
+        self, image: NDArray, proposals: Iterable[Proposal], known: Sequence[DetectedPerson], thorough: bool
     ) -> list[DetectedPerson]:
         """Return the distinct people at the proposals who are not `known`. The best proposals are tried first."""
         people = list(known)
-        weak_tries_left = MAX_WEAK_PROPOSALS if thorough else 0
         for proposal in sorted(proposals, key=lambda proposal: -proposal.score):
-            if proposal.box[2] < MIN_BOX_PIXELS or _is_taken(proposal, people):
+            if proposal.score < STRONG_SCORE or proposal.box[2] < MIN_BOX_PIXELS or _is_taken(proposal, people):
                 continue
-            if proposal.score < STRONG_SCORE:
-                if weak_tries_left == 0:
-                    break
-                weak_tries_left -= 1
             person = self._confirm(image, proposal, people, thorough)
             if person is not None:
                 people.append(person)
@@ -151,35 +157,51 @@ class PhotoFinder:
         person.confidence = (2 * person.confidence + min(proposal.score + SCORE_OFFSET, 1)) / 3
         return person if person.confidence > MIN_CONFIDENCE and not person.is_among(known) else None
 
-    def _predict_augmented(self, image: NDArray, box: NDArray, first: NDArray) -> NDArray:
-        """Return the vote (17, 5) of a first prediction and of those for further crops of its box."""
-        predictions = [first]
-        if quality(first) < CLEAR_QUALITY:
+    def _predict_augmented(self, image: NDArray, box: NDArray, first: _Look) -> _Look:
+        """Return the vote of a first look and of further crops of its box, with the best look's appearance."""
+        looks = [first]
+        if quality(first.prediction) < CLEAR_QUALITY:
             turned = [(box, View(angle=turns * np.pi / 2, flip=turns == 2)) for turns in (1, 2, 3)]
-            predictions += self._predict(image, turned)
-        angle = _upright_angle(max(predictions, key=quality))
+            looks += self._predict(image, turned)
+        angle = _upright_angle(_best(looks).prediction)
         if abs(angle) > MIN_TILT_RAD:
             crops = [(box, View(angle=angle, flip=True)), (box * WIDER, View(angle=angle))]
         else:
             crops = [(box, View(flip=True))]
-        predictions += self._predict(image, crops)
-        return vote(np.array(predictions), box[2])
+        looks += self._predict(image, crops)
+
+        voted = vote(np.array([look.prediction for look in looks]), box[2])
+        with_appearance = [look for look in looks if look.appearance is not None]
+        return _Look(voted, _best(with_appearance).appearance if with_appearance else None)
 
     @torch.no_grad()
-    def _predict(self, image: NDArray, crops: Sequence[tuple[NDArray, View]]) -> list[NDArray]:
-        """Return a prediction (17, 5) in the image's pixels for each box and view."""
-        predictions = []
+    def _predict(self, image: NDArray, crops: Sequence[tuple[NDArray, View]]) -> list[_Look]:
+        """Return a look for each box and view."""
+        looks = []
         for first in range(0, len(crops), BATCH):
             batch = crops[first : first + BATCH]
             pixels = [crop(image, box, IMAGE_SIZE, view).permute(1, 2, 0).numpy() for box, view in batch]
             maps = MoveNet.decode(*self.convolve(pixels))
-            refined = self.network.refiner(maps).keypoints
-            outputs = torch.cat([refined, maps.keypoints[..., 2:]], dim=2).cpu().double().numpy()
-            for prediction, (box, view) in zip(outputs, batch, strict=True):
+            detection = self.network.refiner(maps)
+            outputs = torch.cat([detection.keypoints, maps.keypoints[..., 2:]], dim=2).cpu().double().numpy()
+            appearances = [None] * len(batch) if detection.appearance is None else detection.appearance.cpu().numpy()
+            for prediction, appearance, (box, view) in zip(outputs, appearances, batch, strict=True):
                 prediction[:, XY] = to_image(prediction[:, XY], box, view)
                 prediction[:, DEPTH] *= box[2] / 2  # Crop coordinates span 2.
-                predictions.append(prediction[MIRRORED_KEYPOINTS] if view.flip else prediction)
-        return predictions
+                looks.append(
+                    _Look(prediction[MIRRORED_KEYPOINTS], None) if view.flip else _Look(prediction, appearance)
+                )
+        return looks
+
+
+def _best(looks: Sequence[_Look]) -> _Look:
+    """Return the look of the highest `quality`."""
+    return max(looks, key=lambda look: quality(look.prediction))
+
+
+def _could_be_subject(person: DetectedPerson, image: NDArray) -> bool:
+    """Return whether a person is large and clear enough to be whom the image is of."""
+    return person.confidence > SUBJECT_CONFIDENCE and person.box[2] > SUBJECT_SIDE * max(image.shape[:2])
 
 
 def _is_taken(proposal: Proposal, people: Sequence[DetectedPerson]) -> bool:
@@ -190,8 +212,9 @@ def _is_taken(proposal: Proposal, people: Sequence[DetectedPerson]) -> bool:
     return DetectedPerson(proposal.box, keypoints).is_among(people)
 
 
-def _person_from(prediction: NDArray, image: NDArray) -> DetectedPerson:
-    """Return the person of a prediction (17, 5), with a box around their keypoints."""
+def _person_from(look: _Look, image: NDArray) -> DetectedPerson:
+    """Return the person of a look, with a box around their keypoints."""
+    prediction = look.prediction
     pixels = prediction[:, XY]
     in_image = is_in_image(pixels, image)
     confidences = prediction[:, CONFIDENCE] * np.where(in_image, 1, OUTSIDE_IMAGE_FACTOR)
@@ -205,6 +228,7 @@ def _person_from(prediction: NDArray, image: NDArray) -> DetectedPerson:
         confidence=float(best_scores.mean()),
         aspect=aspect_of(outline),
         depths=prediction[:, DEPTH],
+        appearance=look.appearance,
         next_window=Window(box, _upright_angle(prediction)),
     )
 

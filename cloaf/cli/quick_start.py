@@ -24,7 +24,7 @@ def quick_imports() -> Iterator[None]:
     for name, value in QUIET_THREADS.items():
         os.environ.setdefault(name, value)
 
-    # Imports make a million objects that live for ever. Each collection would visit them all, also the one at exit.
+    # Imports make a million objects that live for ever. Each collection would visit them all.
     gc.disable()
     try:
         _import_roma_without_dynamo()

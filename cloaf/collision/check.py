@@ -18,7 +18,6 @@ from cloaf.collision.inside import encloses
 from cloaf.collision.meetings import Meeting, rows_that_meet
 from cloaf.collision.rows import Progress, as_numpy, checked_rows
 from cloaf.collision.scenes import place_rows
-from cloaf.collision.topology import hole_caps
 
 
 @dataclass(frozen=True)
@@ -99,6 +98,8 @@ def check(
 
 def contains(body: Body, vertices: Float[Tensor, "N V 3"], points: Float[Tensor, "N P 3"]) -> Bool[Tensor, "N P"]:
     """Return whether each point lies inside its mesh, which has the body's faces."""
+    from cloaf.collision.topology import hole_caps  # SciPy is slow to import.
+
     # With its holes capped, such as SMPL-X's mouth, the mesh is closed, and one ray for each point is enough.
     faces = body.derived("capped faces", lambda: np.concatenate([body.faces, hole_caps(body.faces)]))
     is_inside = [

@@ -117,6 +117,17 @@ def build_model(settings: ModelSettings, body: Body) -> Model:
     return _finish(model, settings)
 
 
+def photo_without_backbone(body: Body) -> PhotoRegressor:
+    """Return the shipped `photo` in evaluation mode, for a caller who runs MoveNet in another runtime."""
+    weights = read_weights(SHIPPED_REGRESSORS["photo"])
+    architecture = _stored_architecture(weights, body)
+    assert isinstance(architecture, PhotoSettings)
+    network = PhotoRegressor(architecture, body)
+    del network.backbone
+    weights.load_into(network)
+    return network.to(memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
+
+
 def _finish(model: Model, settings: ModelSettings) -> Model:
     """Return a model with the settings applied that hold for any network."""
     network = model.network

@@ -19,6 +19,9 @@ INPUT_SIDE = 320
 FINE_INPUT_SIDE = 512
 MIN_SIDE_FOR_FINE = 1.3 * INPUT_SIDE
 """A smaller image has no detail that the first pass missed."""
+TURNED_INPUT_SIDE = 256
+TURNED_SCORE_FACTOR = 0.9
+"""Three turns give a false person three chances, so their scores count for less."""
 NETWORK_STRIDE = 32
 MIN_SCORE = 0.1
 MAX_PROPOSALS = 30
@@ -60,6 +63,11 @@ class Detector:
         keypoints = _undo_turns(keypoints, turned.shape, quarter_turns) / scale
         sides = BOX_MARGIN * boxes[:, 2:].max(axis=1, initial=0) / scale
         return list(map(Proposal, scores, np.c_[centres, sides], keypoints))
+
+    def propose_turned(self, image: NDArray) -> list[Proposal]:
+        """Return proposals from the image on either side and upside down."""
+        proposals = [proposal for turns in (1, 2, 3) for proposal in self.propose(image, TURNED_INPUT_SIDE, turns)]
+        return [proposal._replace(score=TURNED_SCORE_FACTOR * proposal.score) for proposal in proposals]
 
     def propose_finely(self, image: NDArray) -> list[Proposal]:
         """Return proposals from a pass at a higher resolution, if the image has the pixels for it."""

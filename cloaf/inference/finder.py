@@ -5,10 +5,8 @@ sees the crop as it is, mirrored, and rotated so that the person stands upright.
 defines their columns.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from itertools import chain
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +17,8 @@ from cloaf.body.model import Body
 from cloaf.body.skeleton import MIRRORED_KEYPOINTS, NUM_KEYPOINTS
 from cloaf.datasets.boxes import aspect_of, box_around
 from cloaf.datasets.crops import View, crop
-from cloaf.hps.checkpoints import ModelSettings, build_model
+from cloaf.hps.checkpoints import photo_without_backbone
 from cloaf.hps.models.movenet import IMAGE_SIZE, MoveNet
-from cloaf.hps.models.photo import PhotoRegressor
 from cloaf.inference.detections import WEIGHT_FLOOR, DetectedPerson, largest_first
 from cloaf.inference.detector import Detector, Proposal
 from cloaf.inference.landmarks import FACE, HIPS, NOSE, SHOULDERS, pad_landmarks
@@ -30,13 +27,11 @@ from cloaf.inference.voting import BACKBONE_SCORE, CONFIDENCE, DEPTH, XY, qualit
 from cloaf.inference.windows import MIN_SIDE_PIXELS, WIDER, Window, box_distance, is_in_image, to_image
 from cloaf.io.bodies import open_body
 
-CHECKPOINT = "photo"
 BATCH = 8
 
 # Proposals, by the detector's score.
 STRONG_SCORE = 0.3
 """Only proposals above this are looked at."""
-TURNED_INPUT_SIDE = 256
 SCORE_OFFSET = 0.15
 """Added to the detector's score, to bring it to the scale of the keypoint network's confidence."""
 MIN_BOX_PIXELS = 24
@@ -87,10 +82,7 @@ class PhotoFinder:
 
     def __init__(self, device: torch.device) -> None:
         # The weights belong to the open body. Only keypoints and rotations are used, which suit any other too.
-        settings = ModelSettings(checkpoint=Path(CHECKPOINT))
-        network = build_model(settings, Body.of(open_body("smpl"))).network
-        assert isinstance(network, PhotoRegressor)
-        self.network = network.eval().requires_grad_(False).to(device)
+        self.network = photo_without_backbone(Body.of(open_body("smpl"))).requires_grad_(False).to(device)
         self.device = device
         self.convolve = convolutions_of(MoveNet, device)
 
@@ -106,8 +98,7 @@ class PhotoFinder:
         people = self._confirm_all(image, proposals, known, thorough)
         # The detector knows upright people best. It often finds the spectators, and misses the gymnast.
         if thorough and not any(_could_be_subject(person, image) for person in [*known, *people]):
-            turned = [self.detector.propose(image, TURNED_INPUT_SIDE, quarter_turns) for quarter_turns in (1, 2, 3)]
-            people += self._confirm_all(image, chain(*turned), [*known, *people], thorough)
+            people += self._confirm_all(image, self.detector.propose_turned(image), [*known, *people], thorough)
 
         # Small people come last, so that a part of a large one is recognised as a duplicate.
         finer = self.detector.propose_finely(image)
@@ -128,7 +119,7 @@ class PhotoFinder:
         return [person if person.confidence > MIN_TRACKED_CONFIDENCE else None for person in people]
 
     def _confirm_all(
-        self, image: NDArray, proposals: Iterable[Proposal], known: Sequence[DetectedPerson], thorough: bool
+        self, image: NDArray, proposals: list[Proposal], known: Sequence[DetectedPerson], thorough: bool
     ) -> list[DetectedPerson]:
         """Return the distinct people at the proposals who are not `known`. The best proposals are tried first."""
         people = list(known)

@@ -3,11 +3,9 @@
 Writes DIR/poses.npz, overlays, and meshes. Exit code 1 if a file had to be skipped or a body could not be made clean.
 """
 
-import json
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from cloaf import workflows
 from cloaf.cli import options, values
@@ -32,7 +30,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--class-path", metavar="MODULE.CLASS", help="the class of a checkpoint that holds a network of your own"
     )
     parser.add_argument(
-        "--class-arguments", type=_json_object, metavar="JSON", help="the keywords of that class's constructor"
+        "--class-arguments", type=values.json_object, metavar="JSON", help="the keywords of that class's constructor"
     )
     parser.add_argument("--camera", choices=("s(X+t)", "sX+t"), help="which camera an EFT checkpoint means")
     parser.add_argument("--eft", action="store_true", help="fine-tune the regressor on each person's keypoints")
@@ -127,12 +125,3 @@ def _numbers(text: str) -> tuple[float, ...]:
     with suppress(ValueError):
         return tuple(map(float, text.split(",")))
     raise ArgumentTypeError(f"{text} is no list of numbers; write it as 1400,1400,960,540")
-
-
-def _json_object(text: str) -> dict[str, Any]:
-    """Return the keywords in the text of a JSON object."""
-    with suppress(ValueError):
-        keywords = json.loads(text)
-        if isinstance(keywords, dict):
-            return keywords
-    raise ArgumentTypeError(f"""{text} is no JSON object; write it as '{{"width": 64}}'""")

@@ -12,29 +12,32 @@ from numba import extending
 from numba.core import cgutils, types
 from numba.extending import models, register_model
 
-LANES = 12
-"""The doubles in a wide vector. Three such sums and one operand just fit the 16 registers of AVX2."""
+LANES = 8
+"""So many points are worked on at once. They are a tuple of three vectors: all their x, all their y and all their z."""
 BLOCK_BOXES = 8
 """So many float32 boxes are tested at once, which fills one register of AVX2 for each bound."""
 STACK_DOUBLES = 128
+CACHE_LINE_BYTES = 64
 
 _INT32 = ir.IntType(32)
-_QUAD = ir.VectorType(ir.DoubleType(), 4)
-intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
+intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic
 
 
 class _Doubles(types.Type):
-    """numba's type for a vector of doubles. It is held as quads, vectors of four, since LLVM splits longer ones."""
+    """numba's type for a vector of doubles. LLVM splits it over as many registers as the processor needs."""
 
-    def __init__(self, count: int) -> None:
-        self.num_quads = count // 4
-        super().__init__(f"Doubles({count})")
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"Doubles({width})")
 
 
 @register_model(_Doubles)
 class _DoublesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: _Doubles) -> None:
-        super().__init__(manager, vector, ir.ArrayType(_QUAD, vector.num_quads))
+        super().__init__(manager, vector, ir.VectorType(ir.DoubleType(), vector.width))
+
+
+_POINTS = types.UniTuple(_Doubles(LANES), 3)
 
 
 def _pointer(context: Any, builder: Any, array_type: Any, array: Any, index: Any, width: int) -> Any:
@@ -45,12 +48,6 @@ def _pointer(context: Any, builder: Any, array_type: Any, array: Any, index: Any
     return builder.bitcast(builder.gep(data, [index]), vector_type.as_pointer())
 
 
-def _quad_pointers(context: Any, builder: Any, array_type: Any, array: Any, index: Any, vector: _Doubles) -> list[Any]:
-    """Emit a pointer for each quad of a vector that starts at `index` in an array."""
-    first = _pointer(context, builder, array_type, array, index, 4)
-    return [builder.gep(first, [_INT32(k)]) for k in range(vector.num_quads)]
-
-
 def _broadcast(builder: Any, scalar: Any, width: int) -> Any:
     """Emit a vector that holds a scalar `width` times."""
     in_first_lane = builder.insert_element(ir.VectorType(scalar.type, width)(None), scalar, _INT32(0))
@@ -58,57 +55,118 @@ def _broadcast(builder: Any, scalar: Any, width: int) -> Any:
     return builder.shuffle_vector(in_first_lane, in_first_lane, all_from_first_lane)
 
 
-def _loader(vector: _Doubles) -> Any:
-    """Return the intrinsic `load(array, index)` for one length of vector."""
+def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+    """Emit a vector of some lanes of two others, whose lanes are counted end to end."""
+    return builder.shuffle_vector(first, second, ir.VectorType(_INT32, len(lanes))(lanes))
+
+
+def _loader(width: int) -> Any:
+    """Return the intrinsic `load(array, index)` for one width of vector."""
 
     @intrinsic
     def load(_: Any, array: Any, index: Any) -> Any:
-        """Return consecutive elements of a float32 or float64 array as doubles."""
+        """Return consecutive elements of a float64 array."""
 
         def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            pointers = _quad_pointers(context, builder, array, args[0], args[1], vector)
-            quads = [builder.load(pointer, align=4) for pointer in pointers]
-            return cgutils.pack_array(builder, [builder.fpext(quad, _QUAD) for quad in quads])
+            return builder.load(_pointer(context, builder, array, args[0], args[1], width), align=8)
 
-        return vector(array, types.int64), emit
+        return _Doubles(width)(array, types.int64), emit
 
     return load
 
 
-load_four = _loader(_Doubles(4))
-load_lanes = _loader(_Doubles(LANES))
+load_four = _loader(4)
+load_eight = _loader(LANES)
 
 
 @intrinsic
-def store_vector(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    """Write a vector into a float64 array, from `index` on."""
-
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        for k, pointer in enumerate(_quad_pointers(context, builder, array, args[0], args[1], vector)):
-            builder.store(builder.extract_value(args[2], k), pointer, align=8)
-
-    return types.none(array, types.int64, vector), emit
-
-
-@intrinsic
-def zeros_like(_: Any, vector: Any) -> Any:
-    """Return a vector of zeros that is as long as another."""
-    return vector(vector), lambda context, builder, signature, args: args[0].type(None)
-
-
-@intrinsic
-def multiply_add(_: Any, vector: Any, factor: Any, total: Any) -> Any:
-    """Return `vector * factor + total`, for a scalar factor."""
+def load_points(_: Any, array: Any, index: Any) -> Any:
+    """Return the (3, 8) elements of a float32 or float64 array from `index` on, as eight points in doubles."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        """Emit one fused multiply-add for each quad."""
-        function_type = ir.FunctionType(_QUAD, [_QUAD] * 3)
-        fmuladd = cgutils.get_or_insert_function(builder.module, function_type, "llvm.fmuladd.v4f64")
-        factors = _broadcast(builder, args[1], 4)
-        pairs = zip(cgutils.unpack_tuple(builder, args[0]), cgutils.unpack_tuple(builder, args[2]), strict=True)
-        return cgutils.pack_array(builder, [builder.call(fmuladd, [quad, factors, addend]) for quad, addend in pairs])
+        first = _pointer(context, builder, array, args[0], args[1], LANES)
+        axes = [builder.load(builder.gep(first, [_INT32(axis)]), align=4) for axis in range(3)]
+        doubles = context.get_value_type(_POINTS.dtype)
+        return cgutils.pack_array(builder, [builder.fpext(axis, doubles) for axis in axes])
 
-    return vector(vector, types.float64, vector), emit
+    return _POINTS(array, types.int64), emit
+
+
+@intrinsic
+def store_points(_: Any, array: Any, index: Any, points: Any) -> Any:
+    """Write eight points into the (3, 8) elements of a float64 array from `index` on."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        first = _pointer(context, builder, array, args[0], args[1], LANES)
+        for axis, values in enumerate(cgutils.unpack_tuple(builder, args[2])):
+            builder.store(values, builder.gep(first, [_INT32(axis)]), align=8)
+
+    return types.none(array, types.int64, _POINTS), emit
+
+
+@intrinsic
+def scatter_points(_: Any, rows: Any, row_ids: Any, index: Any, points: Any) -> Any:
+    """Write eight points into those `rows` (N, 4) whose numbers an unsigned array holds from `index` on."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        """Emit one store for each point, which pads it with a copy of its z."""
+        int64 = args[2].type
+        first_row = _pointer(context, builder, rows, args[0], int64(0), 4)
+        ids = context.make_array(row_ids)(context, builder, args[1]).data
+        x, y, z = cgutils.unpack_tuple(builder, args[3])
+        xy = _shuffle(builder, x, y, list(range(2 * LANES)))
+        zz = _shuffle(builder, z, z, list(range(2 * LANES)))
+        for lane in range(LANES):
+            point = _shuffle(builder, xy, zz, [lane + axis * LANES for axis in range(4)])
+            row_id = builder.load(builder.gep(ids, [builder.add(args[2], int64(lane))]))
+            builder.store(point, builder.gep(first_row, [builder.zext(row_id, int64)]), align=8)
+
+    return types.none(rows, row_ids, types.int64, _POINTS), emit
+
+
+@intrinsic
+def zero_points(_: Any) -> Any:
+    """Return eight points at the origin."""
+    return _POINTS(), lambda context, builder, signature, args: context.get_constant_null(_POINTS)
+
+
+@intrinsic
+def multiply_add(_: Any, first: Any, second: Any, addend: Any) -> Any:
+    """Return `first * second + addend` as eight points.
+
+    The operands broadcast to (3, 8). Each is eight points, one point, a vector of eight or a number.
+    """
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        """Emit one fused multiply-add for each axis."""
+        doubles = context.get_value_type(_POINTS.dtype)
+        function_type = ir.FunctionType(doubles, [doubles] * 3)
+        fmuladd = cgutils.get_or_insert_function(builder.module, function_type, f"llvm.fmuladd.v{LANES}f64")
+        by_axis = zip(*(_as_points(builder, operand) for operand in args), strict=True)
+        return cgutils.pack_array(builder, [builder.call(fmuladd, operands) for operands in by_axis])
+
+    return _POINTS(first, second, addend), emit
+
+
+def _as_points(builder: Any, operand: Any) -> list[Any]:
+    """Emit an operand of `multiply_add` as three vectors of eight."""
+    axes = cgutils.unpack_tuple(builder, operand) if isinstance(operand.type, ir.ArrayType) else [operand] * 3
+    return [axis if isinstance(axis.type, ir.VectorType) else _broadcast(builder, axis, LANES) for axis in axes]
+
+
+@intrinsic(prefer_literal=True)
+def prefetch(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """Start to bring a constant number of an array's elements into the cache. They may lie beyond its end."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        first_byte = builder.bitcast(_pointer(context, builder, array, args[0], args[1], 1), cgutils.voidptr_t)
+        function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
+        read_data_into_l2 = _INT32(0), _INT32(2), _INT32(1)
+        for offset in range(0, count.literal_value * array.dtype.bitwidth // 8, CACHE_LINE_BYTES):
+            builder.call(function, [builder.gep(first_byte, [_INT32(offset)]), *read_data_into_l2])
+
+    return types.none(array, types.int64, count), emit
 
 
 def _selector(comparison: str) -> Any:
@@ -119,8 +177,7 @@ def _selector(comparison: str) -> Any:
         """Return each element from the first vector where the comparison holds, and else from the second."""
 
         def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            a, b = (builder.extract_value(vector, 0) for vector in args)
-            return cgutils.pack_array(builder, [builder.select(builder.fcmp_ordered(comparison, a, b), a, b)])
+            return builder.select(builder.fcmp_ordered(comparison, *args), *args)
 
         return first(first, second), emit
 
@@ -136,8 +193,7 @@ def first_three(_: Any, vector: Any) -> Any:
     """Return a vector's first three elements as a tuple."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        quad = builder.extract_value(args[0], 0)
-        return cgutils.pack_array(builder, [builder.extract_element(quad, _INT32(k)) for k in range(3)])
+        return cgutils.pack_array(builder, [builder.extract_element(args[0], _INT32(k)) for k in range(3)])
 
     return types.UniTuple(types.float64, 3)(vector), emit
 
@@ -157,12 +213,12 @@ def overlap_mask(_: Any, blocks: Any, block: Any, box: Any) -> Any:
         for k in range(6):
             index = builder.add(block_start, int64(BLOCK_BOXES * k))
             bounds = builder.load(_pointer(context, builder, blocks, args[0], index, BLOCK_BOXES), align=4)
-            opposite = builder.fptrunc(builder.extract_value(args[2], (k + 3) % 6), ir.FloatType())
+            opposite = builder.extract_value(args[2], (k + 3) % 6)
             holds = builder.fcmp_ordered("<=" if k < 3 else ">=", bounds, _broadcast(builder, opposite, BLOCK_BOXES))
             overlaps = holds if overlaps is None else builder.and_(overlaps, holds)
         return builder.zext(builder.bitcast(overlaps, ir.IntType(BLOCK_BOXES)), int64)
 
-    return types.int64(blocks, types.int64, types.UniTuple(types.float64, 6)), emit
+    return types.int64(blocks, types.int64, types.UniTuple(types.float32, 6)), emit
 
 
 @intrinsic

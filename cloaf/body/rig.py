@@ -8,72 +8,84 @@ vertices many thousand times a second. These arrays recur here and in those two 
 - `transforms` (5 J, 4) is a posed skeleton. Each joint has five rows, padded to four numbers for vector loads: its
   three axes in the world, the translation that follows that rotation, and the joint's position.
 - `features` (J, 10) are SMPL's pose features, counted from any base pose: the nine entries of R - R_base, and then
-  their norm. SMPL's correctives are a dense table of 17 MB, and only those of joints with a positive norm are read.
+  their norm. Only the correctives of joints with a positive norm are read.
+- `base_shape` (B, 3, 8) holds the vertices at rest with the correctives of that base pose, in B *blocks*.
+
+A block is eight vertices that lie close together, one in each *lane*. `cloaf.body.blocks` poses them all at once.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
+from cloaf.body.clustering import cluster_by_joint
 from cloaf.body.vectors import UNIT_AXES, ZERO, Vec, add, column, cross, dot, matvec, row, scale, store, sub
-from cloaf.native import helper, int64, noalloc_kernel
-from cloaf.simd import LANES, first_three, load_four, load_lanes, multiply_add, store_vector, zeros_like
+from cloaf.native import helper, int64, noalloc_kernel, source_hash
+from cloaf.simd import LANES
 
 JOINT_ROWS = 5
 TRANSLATION_ROW = 3
 POSITION_ROW = 4
 FEATURE_NORM = 9
 """The last column of `features`."""
-CORRECTIVE_SIZE = 27
-"""One joint's corrective of one vertex is an offset (x, y, z) for each of the nine entries of the joint's matrix."""
 SLIDE_M = 100.0
 """A sliding joint's offset is kept as a tiny rotation, at this many metres a radian. Tiny rotations add as offsets do,
 so whatever blends, exaggerates or differences poses serves both."""
 
 
 class Rig(NamedTuple):
-    """A body in sparse tables. Vertex v owns entries `start[v]` to `start[v + 1]` of its skin and corrective lists."""
+    """A body in sparse tables. Block b owns entries `start[b]` to `start[b + 1]` of the skin and corrective lists."""
 
     parents: NDArray  # (J,)
     slides: NDArray  # (J,) whether a joint is a root that translates without rotating; see `SLIDE_M`
-    skin_start: NDArray  # (V + 1,)
-    skin_joint: NDArray
-    skin_weight: NDArray
-    corrective_start: NDArray  # (V + 1,)
-    corrective_joint: NDArray
-    corrective: NDArray  # (entries + 1, 27) metres, in float32 as `smplx` has them
+    block_vertices: NDArray  # (B, 8) the vertex in each lane; a block with fewer vertices repeats some
+    vertex_slots: NDArray  # (V,) 8 times each vertex's block, plus its lane
+    skin_start: NDArray  # (B + 1,)
+    skin_joint: NDArray  # (entries,)
+    skin_weight: NDArray  # (entries, 8)
+    corrective_start: NDArray  # (B + 1,)
+    corrective_joint: NDArray  # (entries,)
+    corrective: NDArray  # (entries, 9, 3, 8) metres for each entry of the joint's matrix, in float32 as in `smplx`
 
     @property
     def num_vertices(self) -> int:
-        return len(self.skin_start) - 1
+        return len(self.vertex_slots)
 
 
 def rig_of(body: BodyArrays) -> Rig:
     """Return a body's sparse tables, which are built once."""
-    return body.derived("rig", lambda: _build_rig(body))
+
+    def sort_into_blocks() -> list[NDArray]:
+        clusters = cluster_by_joint(body.template, body.weights.argmax(axis=1), LANES)
+        return [np.array([np.resize(cluster, LANES) for cluster in clusters])]
+
+    def build() -> Rig:
+        (block_vertices,) = body.stored([source_hash(__name__)], sort_into_blocks)
+        return build_rig(body.parents, body.weights, body.posedirs, block_vertices)
+
+    return body.derived("rig", build)
 
 
-def _build_rig(body: BodyArrays) -> Rig:
-    """Return the skinning weights and correctives of a body that are not zero."""
-    is_skinned = body.weights != 0
-    posedirs = body.posedirs.reshape(len(body.template), 3, -1, 9)
-    blocks = posedirs.transpose(0, 2, 3, 1).astype(np.float32, order="C")  # (V, J - 1, 9, 3)
-    is_corrected = np.einsum("vjka,vjka->vj", blocks, blocks) > 0
-    # Offsets are loaded four numbers at a time, so the last one needs a spare row after it.
-    corrective = np.zeros((is_corrected.sum() + 1, CORRECTIVE_SIZE), np.float32)
-    np.compress(is_corrected.ravel(), blocks.reshape(-1, CORRECTIVE_SIZE), axis=0, out=corrective[:-1])
+def build_rig(parents: NDArray, weights: NDArray, posedirs: NDArray, block_vertices: NDArray) -> Rig:
+    """Return the skinning weights (V, J) and the correctives (V, 3, 9 (J - 1)) that are not zero, block by block."""
+    block_weights = weights[block_vertices].swapaxes(1, 2)  # (B, J, 8)
+    is_skinned = block_weights.any(axis=2)
+    directions = posedirs.astype(np.float32).reshape(len(weights), 3, len(parents) - 1, 9)[block_vertices]
+    is_corrected = directions.any(axis=(1, 2)).any(axis=2)  # (B, J - 1)
+    _, vertex_slots = np.unique(block_vertices, return_index=True)
     return Rig(
-        parents=body.parents.astype(np.int64),
-        slides=np.zeros(body.num_joints, bool),
+        parents=parents.astype(np.int64),
+        slides=np.zeros(len(parents), bool),
+        block_vertices=block_vertices.astype(np.uint32),
+        vertex_slots=vertex_slots.astype(np.uint32),
         skin_start=starts_of(is_skinned.sum(axis=1)),
         skin_joint=np.nonzero(is_skinned)[1].astype(np.uint16),
-        skin_weight=body.weights[is_skinned].astype(np.float64),
+        skin_weight=np.ascontiguousarray(block_weights[is_skinned], np.float64),
         corrective_start=starts_of(is_corrected.sum(axis=1)),
         corrective_joint=(np.nonzero(is_corrected)[1] + 1).astype(np.uint16),  # The root has no corrective.
-        corrective=corrective,
+        corrective=np.ascontiguousarray(directions.transpose(0, 3, 4, 2, 1)[is_corrected]),
     )
 
 
@@ -100,47 +112,6 @@ def rest_shape(body: BodyArrays, betas: NDArray) -> NDArray:
     for index in np.flatnonzero(betas).tolist():
         rest += betas[index] * shape_direction(index)
     return rest
-
-
-def add_correctives(rig: Rig, rests: Sequence[NDArray], rotations: NDArray) -> NDArray:
-    """Return rest shapes (N, V + J, 3) plus the pose correctives of their rotations (N, J, 3, 3).
-
-    `LANES` poses share one pass over the table, and cost what one does. No result depends on the others in its pass.
-    """
-    num_poses, num_joints = rotations.shape[:2]
-    corrected = np.array(rests)
-    features = (rotations - np.eye(3)).reshape(num_poses, num_joints, 9)
-    for first in range(0, num_poses, LANES):
-        batch = features[first : first + LANES]
-        lanes = np.zeros((num_joints, 9, LANES))
-        lanes[..., : len(batch)] = batch.transpose(1, 2, 0)
-        is_bent = batch.any(axis=(0, 2))
-        _add_correctives(rig, lanes, is_bent, np.empty((3, LANES)), corrected[first : first + LANES])
-    return corrected
-
-
-@noalloc_kernel
-def _add_correctives(rig: Rig, lanes: NDArray, is_bent: NDArray, offsets: NDArray, rests: NDArray) -> None:
-    """Add to `rests` the correctives of the pose features in `lanes` (J, 9, LANES). `offsets` is scratch space."""
-    start = rig.corrective_start
-    for vertex in range(len(start) - 1):
-        if start[vertex] == start[vertex + 1]:
-            continue
-        x = y = z = zeros_like(load_lanes(lanes, 0))
-        for entry in range(start[vertex], start[vertex + 1]):
-            joint = rig.corrective_joint[entry]
-            if is_bent[joint]:
-                for k in range(9):
-                    feature = load_lanes(lanes, (9 * joint + k) * LANES)
-                    x = multiply_add(feature, rig.corrective[entry, 3 * k], x)
-                    y = multiply_add(feature, rig.corrective[entry, 3 * k + 1], y)
-                    z = multiply_add(feature, rig.corrective[entry, 3 * k + 2], z)
-        store_vector(offsets, 0, x)
-        store_vector(offsets, LANES, y)
-        store_vector(offsets, 2 * LANES, z)
-        for pose in range(len(rests)):
-            for axis in range(3):
-                rests[pose, vertex, axis] += offsets[axis, pose]
 
 
 def rigid_points(rig: Rig, rest: NDArray, rotations: NDArray, joints: NDArray, points: NDArray) -> NDArray:
@@ -220,35 +191,19 @@ def pose_features(base_rotations: NDArray, rotations: NDArray, features: NDArray
 
 
 @helper
-def corrected_vertex(rig: Rig, base_shape: NDArray, features: NDArray, vertex: int) -> Vec:
-    """Return a vertex at rest with its pose correctives. `base_shape` already has those of the features' base pose."""
-    zeros = zeros_like(load_four(rig.corrective, 0))
-    total = zeros
-    for entry in range(rig.corrective_start[vertex], rig.corrective_start[vertex + 1]):
-        joint = rig.corrective_joint[entry]
-        if features[joint, FEATURE_NORM] > 0:
-            # Each joint has a sum of its own, so that the processor can work on several at once.
-            offset = zeros
-            for k in range(9):
-                direction = load_four(rig.corrective, CORRECTIVE_SIZE * entry + 3 * k)
-                offset = multiply_add(direction, features[joint, k], offset)
-            total = multiply_add(offset, 1.0, total)
-    return add(row(base_shape, vertex), first_three(total))
+def locate_vertex(rig: Rig, vertex: int) -> tuple[int, int]:
+    """Return a vertex's block and its lane."""
+    slot = int64(rig.vertex_slots[vertex])
+    return slot >> 3, slot & 7
 
 
 @helper
-def skin_vertex(rig: Rig, transforms: NDArray, vertex: int, rest_point: Vec) -> Any:
-    """Return the linear blend skinning of a vertex that lies at `rest_point`, as a padded vector of four."""
-    total = zeros_like(load_four(transforms, 0))
-    for entry in range(rig.skin_start[vertex], rig.skin_start[vertex + 1]):
-        first = 4 * JOINT_ROWS * rig.skin_joint[entry]
-        # This is `transform_point` in vector instructions.
-        point = load_four(transforms, first + 4 * TRANSLATION_ROW)
-        point = multiply_add(load_four(transforms, first), rest_point[0], point)
-        point = multiply_add(load_four(transforms, first + 4), rest_point[1], point)
-        point = multiply_add(load_four(transforms, first + 8), rest_point[2], point)
-        total = multiply_add(point, rig.skin_weight[entry], total)
-    return total
+def _corrective_direction(corrective: NDArray, entry: int, k: int, lane: int) -> Vec:
+    """Return the metres by which a vertex moves at rest, per unit of entry k of a joint's matrix."""
+    x = np.float64(corrective[entry, k, 0, lane])
+    y = np.float64(corrective[entry, k, 1, lane])
+    z = np.float64(corrective[entry, k, 2, lane])
+    return x, y, z
 
 
 @helper
@@ -264,13 +219,17 @@ def add_joint_torques(
 ) -> None:
     """Add J^T f to `torques` (n,), where f is a force on a vertex and J is that vertex's Jacobian (CLOAF, equation 3).
 
-    Each joint rotates about its own axes. `columns` is from `axis_columns`, and `rest_point` from `corrected_vertex`.
+    Each joint rotates about its own axes. `columns` is from `axis_columns`, and `rest_point` includes the correctives.
     """
+    block, lane = locate_vertex(rig, vertex)
+
     # Through the skinning, each of the vertex's joints passes its share of the force to itself and its ancestors.
     rest_force = ZERO
-    for entry in range(rig.skin_start[vertex], rig.skin_start[vertex + 1]):
+    for entry in range(rig.skin_start[block], rig.skin_start[block + 1]):
+        if rig.skin_weight[entry, lane] == 0:
+            continue
         joint = int64(rig.skin_joint[entry])
-        share = scale(force, rig.skin_weight[entry])
+        share = scale(force, rig.skin_weight[entry, lane])
         point = transform_point(transforms, joint, rest_point)
         rest_force = add(rest_force, matvec(transforms, JOINT_ROWS * joint, share))  # R^T undoes the rotation.
         while joint >= 0:
@@ -282,16 +241,15 @@ def add_joint_torques(
             joint = rig.parents[joint]
 
     # Through the correctives, a joint moves the vertex at rest. A rotation w changes each row r of its matrix by r x w.
-    for entry in range(rig.corrective_start[vertex], rig.corrective_start[vertex + 1]):
+    for entry in range(rig.corrective_start[block], rig.corrective_start[block + 1]):
         joint = int64(rig.corrective_joint[entry])
         if columns[joint] >= 0:
             torque = ZERO
             for i in range(3):
-                first = CORRECTIVE_SIZE * entry + 9 * i
                 row_gradient = (
-                    dot(first_three(load_four(rig.corrective, first)), rest_force),
-                    dot(first_three(load_four(rig.corrective, first + 3)), rest_force),
-                    dot(first_three(load_four(rig.corrective, first + 6)), rest_force),
+                    dot(_corrective_direction(rig.corrective, entry, 3 * i, lane), rest_force),
+                    dot(_corrective_direction(rig.corrective, entry, 3 * i + 1, lane), rest_force),
+                    dot(_corrective_direction(rig.corrective, entry, 3 * i + 2, lane), rest_force),
                 )
                 matrix_row = rotations[joint, i, 0], rotations[joint, i, 1], rotations[joint, i, 2]
                 torque = add(torque, cross(row_gradient, matrix_row))

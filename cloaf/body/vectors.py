@@ -19,7 +19,7 @@ def row(points: NDArray, index: int) -> Vec:
 
 @helper
 def column(matrices: NDArray, index: int, axis: int) -> Vec:
-    """Return `matrices[index, :, axis]` of a stack (N, 3, 3)."""
+    """Return `matrices[index, :, axis]` of a stack (N, 3, K)."""
     return matrices[index, 0, axis], matrices[index, 1, axis], matrices[index, 2, axis]
 
 

@@ -23,8 +23,9 @@ GROUP_BLOCKS = GROUP_LEAVES // BLOCK_BOXES
 def padded_box(blocks: NDArray, index: int, padding: float) -> Box:
     """Return a box, grown by `padding` metres on every side."""
     block, k = _locate(index)
-    lower = blocks[block, 0, k] - padding, blocks[block, 1, k] - padding, blocks[block, 2, k] - padding
-    upper = blocks[block, 3, k] + padding, blocks[block, 4, k] + padding, blocks[block, 5, k] + padding
+    growth = np.float32(padding)
+    lower = blocks[block, 0, k] - growth, blocks[block, 1, k] - growth, blocks[block, 2, k] - growth
+    upper = blocks[block, 3, k] + growth, blocks[block, 4, k] + growth, blocks[block, 5, k] + growth
     return lower + upper
 
 

@@ -15,7 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
-from cloaf.body.rig import Rig, add_correctives, rest_shape, rig_of
+from cloaf.body.blocks import add_correctives
+from cloaf.body.rig import Rig, rest_shape, rig_of
 from cloaf.body.rotations import identities
 from cloaf.body.skeleton import WRISTS, descendants
 from cloaf.collision import CREASE_M
@@ -23,6 +24,7 @@ from cloaf.collision.contacts import Spacing
 from cloaf.collision.posing import CollisionModel, PosedMesh, ReferencePose, fit_all_boxes, pose_mesh
 from cloaf.collision.search import Hits, search
 from cloaf.collision.surface import Surface, pack_bits, surface_of
+from cloaf.simd import LANES
 
 log = logging.getLogger(__name__)
 HIT_CAPACITY = 4096
@@ -34,6 +36,8 @@ APPROXIMATE_SLACK = 0.1
 move, and boxes are loose, so they seldom miss a crossing."""
 BOUND_SAFETY = 1.0001
 """The bound on the correctives is grown by this factor, because it is summed in float32."""
+UNUSED_SHAPE = np.zeros((0, 3, LANES))
+"""A search never reads the base shape of a mesh whose vertices are all exact."""
 
 
 class CollisionWorkspace(NamedTuple):
@@ -43,6 +47,7 @@ class CollisionWorkspace(NamedTuple):
     spare_mesh: PosedMesh  # for a descent, which holds two poses at once
     hit_pairs: NDArray  # (`HIT_CAPACITY`, 5)
     hit_keys: NDArray  # (`HIT_CAPACITY`,)
+    latest_group: NDArray  # (1,) as in `Hits`
 
 
 class Collider:
@@ -65,9 +70,9 @@ class Collider:
         )
 
     def reference_poses(self, rests: Sequence[NDArray], rotations: NDArray) -> list[ReferencePose]:
-        """Return poses (N, J, 3, 3) with the correctives added to their rest shapes. `LANES` cost what one does."""
+        """Return poses (N, J, 3, 3) with their correctives. Ask for `POSES_PER_PASS` at once, if possible."""
         corrected = add_correctives(self.rig, rests, rotations)
-        return [ReferencePose(pose, shape) for pose, shape in zip(rotations, corrected, strict=True)]
+        return [ReferencePose(*fields) for fields in zip(rotations, rests, corrected, strict=True)]
 
     def skin(self, reference: ReferencePose) -> PosedMesh:
         """Return this thread's mesh, skinned in full in a reference pose."""
@@ -99,16 +104,12 @@ class Collider:
         model = self._plain_model
         if groups is not None:
             model = _restrict(model, groups | groups[:, None])
-        num_joints = len(self.rig.parents)
-        _, _, pairs, keys = self.workspace
+        hits = self.empty_hits(self.surface.group_joint, num_parts=len(self.rig.parents))
         while True:
-            hits = Hits(pairs, keys, self.surface.group_joint, np.zeros((num_joints, num_joints), bool))
-            # Every vertex is exact already, so the base shape is never read, and any array will do for it.
-            count, has_crossing = search(model, mesh.vertices, mesh, reach, False, hits)
-            if count <= len(keys):
-                return hits._replace(pairs=pairs[:count], keys=keys[:count]), has_crossing
-            pairs = np.empty((count, 5), np.int64)
-            keys = np.empty(count)
+            count, has_crossing = search(model, UNUSED_SHAPE, mesh, reach, False, hits)
+            if count <= len(hits.keys):
+                return hits._replace(pairs=hits.pairs[:count], keys=hits.keys[:count]), has_crossing
+            hits = hits._replace(pairs=np.empty((count, 5), np.int64), keys=np.empty(count))
 
     def touching_parts(
         self,
@@ -132,16 +133,22 @@ class Collider:
         search(model, reference.corrected, mesh, reach, True, hits)
         return hits.touched
 
+    def crosses(self, reference: ReferencePose, model: CollisionModel, rotations: NDArray) -> bool:
+        """Return whether a pose (J, 3, 3) near a reference has any hit. The search ends at the first."""
+        one_part = np.zeros(len(self.surface.group_joint), np.int64)
+        return bool(self.touching_parts(reference, one_part, 1, near=(model, rotations))[0, 0])
+
     @property
     def workspace(self) -> CollisionWorkspace:
         """This thread's buffers."""
         if not hasattr(self._per_thread, "workspace"):
-            sizes = self.rig.num_vertices, len(self.rig.parents), len(self.surface.group_joint)
+            num_groups = len(self.surface.group_joint)
             self._per_thread.workspace = CollisionWorkspace(
-                mesh=PosedMesh.allocate(*sizes),
-                spare_mesh=PosedMesh.allocate(*sizes),
+                mesh=PosedMesh.allocate(self.rig, num_groups),
+                spare_mesh=PosedMesh.allocate(self.rig, num_groups),
                 hit_pairs=np.empty((HIT_CAPACITY, 5), np.int64),
                 hit_keys=np.empty(HIT_CAPACITY),
+                latest_group=np.zeros(1, np.int64),
             )
         return self._per_thread.workspace
 
@@ -156,7 +163,8 @@ class Collider:
     def empty_hits(self, parts: NDArray, num_parts: int) -> Hits:
         """Return this thread's buffers for a search in which group g belongs to `parts[g]`."""
         workspace = self.workspace
-        return Hits(workspace.hit_pairs, workspace.hit_keys, parts, np.zeros((num_parts, num_parts), bool))
+        touched = np.zeros((num_parts, num_parts), bool)
+        return Hits(workspace.hit_pairs, workspace.hit_keys, parts, touched, workspace.latest_group)
 
     @cached_property
     def model(self) -> CollisionModel:
@@ -166,10 +174,8 @@ class Collider:
         carries_vertex = weights @ descendants(rig.parents).T > 0
 
         # A corrective is linear in R, so by Cauchy-Schwarz it changes by at most its Frobenius norm times |R - R_ref|.
-        corrective_norms = np.zeros(weights.shape)
-        entry_vertices = np.repeat(np.arange(rig.num_vertices), np.diff(rig.corrective_start))
-        squared_norms = np.einsum("ek,ek->e", rig.corrective, rig.corrective)[:-1]
-        corrective_norms[entry_vertices, rig.corrective_joint] = np.sqrt(squared_norms)
+        norms = np.sqrt(np.einsum("ekal,ekal->el", rig.corrective, rig.corrective))
+        corrective_norms = self._by_vertex_and_joint(rig.corrective_start, rig.corrective_joint, norms)
         # Skinning then lengthens that change by at most the sum of the weights.
         bounds = BOUND_SAFETY * corrective_norms * weights.sum(axis=1, keepdims=True)
         return self._plain_model._replace(
@@ -195,11 +201,14 @@ class Collider:
 
     def _dense_weights(self) -> NDArray:
         """Return the skinning weights, (V, J)."""
-        rig = self.rig
-        weights = np.zeros((rig.num_vertices, len(rig.parents)))
-        entry_vertices = np.repeat(np.arange(rig.num_vertices), np.diff(rig.skin_start))
-        weights[entry_vertices, rig.skin_joint] = rig.skin_weight
-        return weights
+        return self._by_vertex_and_joint(self.rig.skin_start, self.rig.skin_joint, self.rig.skin_weight)
+
+    def _by_vertex_and_joint(self, start: NDArray, joints: NDArray, values: NDArray) -> NDArray:
+        """Return a table (V, J) of the values (entries, 8) in one of the rig's sparse lists."""
+        table = np.zeros((self.rig.num_vertices, len(self.rig.parents)))
+        entry_vertices = self.rig.block_vertices.repeat(np.diff(start), axis=0)
+        table[entry_vertices, joints[:, None]] = values
+        return table
 
     def _reduce_groups(self, reduction: np.ufunc, values: NDArray) -> NDArray:
         """Return the reduction (G, ...) of the values (V, ...) of each group's vertices."""
@@ -229,7 +238,7 @@ def collider_of(body: BodyArrays, crease: float, gap: float = 0.0) -> Collider:
 
 def _warn_if_template_crosses(body: BodyArrays, collider: Collider) -> None:
     """Name the parts that cross in the body's own rest pose, since they would be blamed on the poses otherwise."""
-    at_rest = ReferencePose(identities(body.num_joints), rest_shape(body, betas=np.zeros(0)))
+    (at_rest,) = collider.reference_poses([rest_shape(body, betas=np.zeros(0))], identities(body.num_joints)[None])
     hits, has_crossing = collider.find_hits(collider.skin(at_rest))
     if has_crossing:
         names = [name.replace("_", " ") for name in body.joint_names]

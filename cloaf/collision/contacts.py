@@ -10,6 +10,7 @@ from typing import NamedTuple
 from numpy.typing import NDArray
 
 from cloaf.body.vectors import Vec, add, cross, dot, norm, row, scale, sub
+from cloaf.collision.triangles import Triangle, triangle_of
 from cloaf.native import helper, int64
 
 Contact = tuple[int, int, int, int, int]
@@ -44,22 +45,46 @@ def required_gap(gap: float, zones: NDArray, first: int, second: int) -> float:
 
 
 @helper
-def closest_contact(vertices: NDArray, faces: NDArray, face: int, other_face: int) -> tuple[Contact, float]:
-    """Return the shortest of the fifteen contacts between two faces, and its `contact_key`."""
+def closest_contact(
+    vertices: NDArray, faces: NDArray, face: int, other_face: int, reach: float
+) -> tuple[Contact, float]:
+    """Return the shortest of the fifteen contacts between two faces, and its `contact_key`.
+
+    If they are over `reach` metres apart, it may be any other that is longer.
+    """
+    triangle = triangle_of(vertices, faces, face)
+    other_triangle = triangle_of(vertices, faces, other_face)
     best_contact = (0, 0, 0, 0, 0)
     best_distance = HUGE
     best_key = HUGE
     for index in range(15):
         contact = _nth_contact(faces, face, other_face, index)
         kind, a, b, c, d = contact
-        points = row(vertices, a), row(vertices, b), row(vertices, c), row(vertices, d)
+        points = contact_points(vertices, a, b, c, d)
         offset, weights = separation(kind, points)
         distance = norm(offset)
         if distance < best_distance - TIE_M:
             best_contact = contact
             best_distance = distance
             best_key = contact_key(points, offset, weights)
+            # No contact is shorter than the gap between the faces along any direction, which mostly ends the search.
+            if _gap_along(triangle, other_triangle, offset) > distance * min(distance - TIE_M, reach):
+                break
     return best_contact, best_key
+
+
+@helper
+def _gap_along(triangle: Triangle, other: Triangle, direction: Vec) -> float:
+    """Return the gap between two triangles along a direction, times its length. It is negative if they overlap."""
+    heights = dot(triangle[0], direction), dot(triangle[1], direction), dot(triangle[2], direction)
+    other_heights = dot(other[0], direction), dot(other[1], direction), dot(other[2], direction)
+    return max(min(heights) - max(other_heights), min(other_heights) - max(heights))
+
+
+@helper
+def contact_points(vertices: NDArray, a: int, b: int, c: int, d: int) -> Points:
+    """Return where a contact's four vertices are."""
+    return row(vertices, a), row(vertices, b), row(vertices, c), row(vertices, d)
 
 
 @helper

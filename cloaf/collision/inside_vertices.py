@@ -78,7 +78,9 @@ def _push_corners(faces: NDArray, face: int, is_visited: NDArray, stack: NDArray
 def _winding_number(clusters: Clusters, caps: NDArray, mesh: PosedMesh, point: Vec) -> int:
     """Return how many layers of the body enclose a point, by a ray along +z. The masks are walked as in `search`."""
     num_groups = len(mesh.slack)
-    ray_box = point[0], point[1], point[2], point[0], point[1], RAY_END_M
+    x = np.float32(point[0])
+    y = np.float32(point[1])
+    ray_box = x, y, np.float32(point[2]), x, y, np.float32(RAY_END_M)
     total = 0
     for cap in range(len(caps)):
         total += ray_hit(mesh.vertices, caps, cap, point)

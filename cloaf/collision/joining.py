@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rig import CORRECTIVE_SIZE, Rig, starts_of
+from cloaf.body.rig import Rig, build_rig, starts_of
 from cloaf.collision.collider import Collider
 from cloaf.collision.surface import (
     ALL_FAR,
@@ -21,6 +21,7 @@ from cloaf.collision.surface import (
     Surface,
     pack_bits,
 )
+from cloaf.simd import LANES
 
 
 def join_colliders(people: Sequence[Collider], floor: bool = False, own: bool = True) -> Collider:
@@ -34,7 +35,7 @@ def join_colliders(people: Sequence[Collider], floor: bool = False, own: bool = 
     joint_offsets = _offsets([len(rig.parents) + 1 for rig in rigs]) + has_slider
     vertex_offsets = _offsets([rig.num_vertices for rig in rigs])
 
-    rig = _join_rigs(rigs, joint_offsets, has_slider)
+    rig = _join_rigs(rigs, joint_offsets, vertex_offsets, has_slider)
     surfaces = [collider.surface for collider in colliders]
     surface = Surface(
         clusters=_join_clusters([surface.clusters for surface in surfaces], vertex_offsets),
@@ -48,18 +49,9 @@ def join_colliders(people: Sequence[Collider], floor: bool = False, own: bool = 
 def _floor_collider() -> Collider:
     """Return the collider of one triangle on one joint. Its corners come with the rest shape."""
     corners = np.arange(3)
-    one_entry_each = np.arange(4)
     empty = np.zeros(0, int)
-    rig = Rig(
-        parents=np.array([-1]),
-        slides=np.array([False]),
-        skin_start=one_entry_each,
-        skin_joint=np.zeros(3, int),
-        skin_weight=np.ones(3),
-        corrective_start=np.zeros(4, int),
-        corrective_joint=empty,
-        corrective=np.zeros((1, CORRECTIVE_SIZE)),
-    )
+    one_block = np.resize(corners, (1, LANES))
+    rig = build_rig(np.array([-1]), weights=np.ones((3, 1)), posedirs=np.zeros((3, 3, 0)), block_vertices=one_block)
     leaf_start = np.r_[0, np.ones(GROUP_LEAVES, int)]  # The first leaf has the face, and the others are empty.
     clusters = Clusters(
         faces=corners[None],
@@ -75,26 +67,30 @@ def _floor_collider() -> Collider:
         leaves=np.zeros((1, GROUP_LEAVES)),
         faces=np.zeros((1, GROUP_LEAVES, GROUP_LEAVES, LEAF_FACES)),
     )
-    fans = Fans(start=one_entry_each, faces=np.zeros(3, int), caps=empty.reshape(0, 3))
+    fans = Fans(start=np.arange(4), faces=np.zeros(3, int), caps=empty.reshape(0, 3))
     return Collider(rig, Surface(clusters, far, fans, group_joint=np.array([0])))
 
 
-def _join_rigs(rigs: Sequence[Rig], joint_offsets: NDArray, has_slider: NDArray[np.bool_]) -> Rig:
+def _join_rigs(
+    rigs: Sequence[Rig], joint_offsets: NDArray, vertex_offsets: NDArray, has_slider: NDArray[np.bool_]
+) -> Rig:
     """Return one rig in which each rig's joints start at its offset, right after its slider if it has one."""
     parents: list[int] = []
     for rig, offset, slides in zip(rigs, joint_offsets, has_slider, strict=True):
         # A pelvis has the parent -1, which the offset turns into the slider before it.
         parents += [-1, *(rig.parents + offset)] if slides else [-1]
-    spare_row = rigs[0].corrective[-1:]
+    slot_offsets = _offsets([rig.block_vertices.size for rig in rigs])
     return Rig(
         parents=np.array(parents, np.int64),
         slides=np.isin(np.arange(len(parents)), joint_offsets[has_slider] - 1),
+        block_vertices=_join_indices([rig.block_vertices for rig in rigs], vertex_offsets),
+        vertex_slots=_join_indices([rig.vertex_slots for rig in rigs], slot_offsets),
         skin_start=_join_starts([rig.skin_start for rig in rigs]),
         skin_joint=_join_indices([rig.skin_joint for rig in rigs], joint_offsets),
         skin_weight=_concatenate([rig.skin_weight for rig in rigs]),
         corrective_start=_join_starts([rig.corrective_start for rig in rigs]),
         corrective_joint=_join_indices([rig.corrective_joint for rig in rigs], joint_offsets),
-        corrective=_concatenate([*(rig.corrective[:-1] for rig in rigs), spare_row]),
+        corrective=_concatenate([rig.corrective for rig in rigs]),
     )
 
 

@@ -2,7 +2,8 @@
 
 A pose is reached from a *reference pose* nearby, whose correctives are known. Only the groups whose joints have rotated
 since the last pose get new boxes, and they are skinned without the change in the correctives. That change is bounded,
-and the bound, a group's *slack*, widens every test of its boxes. A vertex is posed exactly once a test reaches it.
+and the bound, a group's *slack*, widens every test of its boxes. A vertex is posed exactly once a test reaches it,
+together with the others in its block.
 """
 
 from typing import NamedTuple
@@ -10,22 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rig import (
-    FEATURE_NORM,
-    JOINT_ROWS,
-    POSITION_ROW,
-    Rig,
-    corrected_vertex,
-    forward_kinematics,
-    pose_features,
-    skin_vertex,
-)
-from cloaf.body.vectors import row
+from cloaf.body.blocks import BLOCK_SIZE, corrected_block, skin_block
+from cloaf.body.rig import FEATURE_NORM, JOINT_ROWS, POSITION_ROW, Rig, forward_kinematics, locate_vertex, pose_features
 from cloaf.collision.boxes import GROUP_BLOCKS, fit_face_boxes, fit_group_boxes
 from cloaf.collision.contacts import Spacing
 from cloaf.collision.surface import GROUP_LEAVES, LEAF_FACES, Clusters, FarPairs
 from cloaf.native import helper, inlined, int64, noalloc_kernel
-from cloaf.simd import BLOCK_BOXES, store_vector
+from cloaf.simd import BLOCK_BOXES, LANES, load_points, store_points
 
 
 class CollisionModel(NamedTuple):
@@ -36,16 +28,15 @@ class CollisionModel(NamedTuple):
     far: FarPairs
     spacing: Spacing
     carries: NDArray  # (J, G) whether rotating a joint moves a group
-    corrective_bounds: (
-        NDArray  # (J, G) the most metres that a joint's correctives move a group, per unit of |R - R_ref|
-    )
+    corrective_bounds: NDArray  # (J, G) the most metres that a joint's correctives move a group, per |R - R_ref|
 
 
 class ReferencePose(NamedTuple):
     """A pose from which nearby poses are reached cheaply."""
 
     rotations: NDArray  # (J, 3, 3)
-    corrected: NDArray  # (V + J, 3) the rest shape with this pose's correctives
+    rest: NDArray  # (V + J, 3) the rest shape
+    corrected: NDArray  # (B, 3, 8) its vertices with this pose's correctives, in the rig's blocks
 
 
 class PosedMesh(NamedTuple):
@@ -57,26 +48,32 @@ class PosedMesh(NamedTuple):
     has_moved: NDArray  # (G,) whether a group has moved since the last pose
     slack: NDArray  # (G,) how many metres a group's vertices may lie outside its boxes
     vertices: NDArray  # (V, 4) metres, padded for vector loads
-    is_exact: NDArray  # (V,) whether a vertex has been posed with all its correctives
+    rest_points: NDArray  # (B, 3, 8) the vertices before skinning, in the blocks that `pose_vertex` has posed
+    is_stale: NDArray  # (B,) whether a block of vertices is waiting to be skinned
+    is_exact: NDArray  # (B,) whether it has been posed with all its correctives
     boxes: NDArray  # (2 G + G / 8, 6, 8) of the leaves, and then of the groups
     face_boxes: NDArray  # (16 G, 6, 8)
     has_face_boxes: NDArray  # (16 G,) whether a leaf has those, and exact vertices
 
     @staticmethod
-    def allocate(num_vertices: int, num_joints: int, num_groups: int) -> "PosedMesh":
-        """Return the buffers for a body of this size."""
+    def allocate(rig: Rig, num_groups: int) -> "PosedMesh":
+        """Return the buffers for a rig whose mesh has so many groups."""
+        num_joints = len(rig.parents)
+        num_blocks = len(rig.block_vertices)
         num_leaves = GROUP_LEAVES * num_groups
-        num_blocks = GROUP_BLOCKS * num_groups + (num_groups + BLOCK_BOXES - 1) // BLOCK_BOXES
+        num_box_blocks = GROUP_BLOCKS * num_groups + (num_groups + BLOCK_BOXES - 1) // BLOCK_BOXES
         return PosedMesh(
             rotations=np.zeros((num_joints, 3, 3)),
             transforms=np.zeros((JOINT_ROWS * num_joints, 4)),
             features=np.zeros((num_joints, FEATURE_NORM + 1)),
             has_moved=np.zeros(num_groups, bool),
             slack=np.zeros(num_groups),
-            vertices=np.zeros((num_vertices, 4)),
-            is_exact=np.zeros(num_vertices, bool),
+            vertices=np.zeros((rig.num_vertices, 4)),
+            rest_points=np.zeros((num_blocks, 3, LANES)),
+            is_stale=np.zeros(num_blocks, bool),
+            is_exact=np.zeros(num_blocks, bool),
             # The unused end of the last block stays NaN, which overlaps nothing.
-            boxes=np.full((num_blocks, 6, BLOCK_BOXES), np.nan, np.float32),
+            boxes=np.full((num_box_blocks, 6, BLOCK_BOXES), np.nan, np.float32),
             face_boxes=np.zeros((num_leaves, 6, LEAF_FACES), np.float32),
             has_face_boxes=np.zeros(num_leaves, bool),
         )
@@ -100,25 +97,33 @@ class PosedMesh(NamedTuple):
 @noalloc_kernel
 def pose_mesh(model: CollisionModel, reference: ReferencePose, rotations: NDArray, mesh: PosedMesh) -> None:
     """Bring a mesh's skeleton, boxes and slack to a pose (J, 3, 3) near a reference pose."""
-    clusters = model.clusters
     pose_skeleton(model.rig, reference, rotations, mesh)
-    _track_groups(model, rotations, mesh)
+    is_reference = _track_groups(model, rotations, mesh)
     for leaf in range(len(mesh.has_face_boxes)):
         mesh.has_face_boxes[leaf] = False
+
+    clusters = model.clusters
     for group in range(len(mesh.slack)):
         if mesh.has_moved[group]:
-            is_exact = mesh.slack[group] == 0
             for entry in range(clusters.member_start[group], clusters.member_start[group + 1]):
-                vertex = int64(clusters.members[entry])
-                point = skin_vertex(model.rig, mesh.transforms, vertex, row(reference.corrected, vertex))
-                store_vector(mesh.vertices, 4 * vertex, point)
-                mesh.is_exact[vertex] = is_exact
+                block, _ = locate_vertex(model.rig, int64(clusters.members[entry]))
+                mesh.is_stale[block] = True
+    # Going by blocks, and not by groups, skins each block once and reads the tables in order.
+    for block in range(len(mesh.is_stale)):
+        if mesh.is_stale[block]:
+            rest_points = load_points(reference.corrected, BLOCK_SIZE * block)
+            skin_block(model.rig, mesh.transforms, block, rest_points, mesh.vertices)
+            mesh.is_stale[block] = False
+            mesh.is_exact[block] = is_reference
+    for group in range(len(mesh.slack)):
+        if mesh.has_moved[group]:
             fit_group_boxes(clusters, mesh.vertices, mesh.boxes, group)
 
 
 @inlined
-def _track_groups(model: CollisionModel, rotations: NDArray, mesh: PosedMesh) -> None:
-    """Record a mesh's new pose (J, 3, 3), which groups it has moved, and the slack of each."""
+def _track_groups(model: CollisionModel, rotations: NDArray, mesh: PosedMesh) -> bool:
+    """Record a mesh's new pose (J, 3, 3), the groups that it moves and their slack. Return if it is the reference."""
+    is_reference = True
     num_groups = len(mesh.slack)
     is_forgotten = np.isnan(mesh.rotations[0, 0, 0])
     for group in range(num_groups):
@@ -134,8 +139,10 @@ def _track_groups(model: CollisionModel, rotations: NDArray, mesh: PosedMesh) ->
                 mesh.has_moved[group] |= model.carries[joint, group]
         feature_norm = mesh.features[joint, FEATURE_NORM]
         if feature_norm != 0:
+            is_reference = False
             for group in range(num_groups):
                 mesh.slack[group] += model.corrective_bounds[joint, group] * feature_norm
+    return is_reference
 
 
 @noalloc_kernel
@@ -148,19 +155,21 @@ def fit_all_boxes(clusters: Clusters, mesh: PosedMesh) -> None:
 @helper
 def pose_skeleton(rig: Rig, reference: ReferencePose, rotations: NDArray, mesh: PosedMesh) -> None:
     """Pose a mesh's skeleton alone, which is enough for `pose_vertex`."""
-    forward_kinematics(rig.parents, rig.slides, reference.corrected, rotations, mesh.transforms)
+    forward_kinematics(rig.parents, rig.slides, reference.rest, rotations, mesh.transforms)
     pose_features(reference.rotations, rotations, mesh.features)
-    for vertex in range(len(mesh.is_exact)):
-        mesh.is_exact[vertex] = False
+    for block in range(len(mesh.is_exact)):
+        mesh.is_exact[block] = False
 
 
 @helper
 def pose_vertex(rig: Rig, base_shape: NDArray, mesh: PosedMesh, vertex: int) -> None:
-    """Pose a vertex exactly, unless that has been done. `base_shape` is the reference pose's corrected shape."""
-    if not mesh.is_exact[vertex]:
-        mesh.is_exact[vertex] = True
-        rest_point = corrected_vertex(rig, base_shape, mesh.features, vertex)
-        store_vector(mesh.vertices, 4 * vertex, skin_vertex(rig, mesh.transforms, vertex, rest_point))
+    """Pose a vertex's block exactly, unless that has been done. `base_shape` is the reference's corrected shape."""
+    block, _ = locate_vertex(rig, vertex)
+    if not mesh.is_exact[block]:
+        mesh.is_exact[block] = True
+        rest_points = corrected_block(rig, base_shape, mesh.features, block)
+        store_points(mesh.rest_points, BLOCK_SIZE * block, rest_points)
+        skin_block(rig, mesh.transforms, block, rest_points, mesh.vertices)
 
 
 @helper

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays, check_betas
+from cloaf.body.blocks import POSES_PER_PASS
 from cloaf.body.poses import PoseRows
 from cloaf.body.rig import rest_shape
 from cloaf.body.rotations import to_matrices
 from cloaf.collision.collider import Collider
 from cloaf.collision.posing import ReferencePose
 from cloaf.errors import InputError
-from cloaf.simd import LANES
 from cloaf.threads import threaded_map
 
 Result = TypeVar("Result")
@@ -69,7 +69,7 @@ class SingleBodyRows(PoseRows[NDArray]):
         return rotations_without_root(self.rotvecs[rows])
 
     def reference_poses(self, collider: Collider, rows: NDArray) -> list[ReferencePose]:
-        """Return some rows as the collider takes them. `LANES` of them cost what one does."""
+        """Return some rows as the collider takes them. Ask for `POSES_PER_PASS` at once, if possible."""
         return collider.reference_poses([self.rest_shape(row) for row in rows], self.rotations(rows))
 
     def map_usable(
@@ -88,7 +88,7 @@ class SingleBodyRows(PoseRows[NDArray]):
         usable_rows = np.flatnonzero(self.usable)
         progress(len(self) - len(usable_rows))
         results = []
-        for chunk_results in threaded_map(test_chunk, chunks(usable_rows, LANES), threads):
+        for chunk_results in threaded_map(test_chunk, chunks(usable_rows, POSES_PER_PASS), threads):
             progress(len(chunk_results))
             results += chunk_results
         return dict(zip(usable_rows.tolist(), results, strict=True))

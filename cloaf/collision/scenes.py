@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
+from cloaf.body.blocks import POSES_PER_PASS
 from cloaf.body.rotations import to_matrices
 from cloaf.body.skeleton import TOES, WRISTS, descendants
 from cloaf.collision import CREASE_M
@@ -20,7 +21,6 @@ from cloaf.collision.collider import collider_of
 from cloaf.collision.meetings import Meeting, find_meeting, near_pairs
 from cloaf.collision.rows import MultiBodyRows, Progress, SingleBodyRows, as_numpy, chunks
 from cloaf.errors import InputError
-from cloaf.simd import LANES
 from cloaf.threads import threaded_map
 
 UP_AXES = {"y": (0, 1, 0), "z": (0, 0, 1), "-y": (0, -1, 0)}
@@ -125,7 +125,7 @@ class PlacedRows(MultiBodyRows):
         frames = self.by_frame(usable_rows)
         # A job has whole frames, and about as many rows as one pass over the pose correctives serves.
         most_people = max(map(len, frames), default=1)
-        jobs = chunks(frames, max(1, LANES // most_people))
+        jobs = chunks(frames, max(1, POSES_PER_PASS // most_people))
         for num_rows, meetings in threaded_map(partial(self._survey_frames, survey, gap), jobs, threads):
             survey.meetings.extend(meetings)
             if progress:

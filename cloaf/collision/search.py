@@ -29,6 +29,7 @@ class Hits(NamedTuple):
     keys: NDArray  # (P,) each contact's `contact_key`, which is its distance in metres
     parts: NDArray  # (G,) the part that each group belongs to, as the caller numbers them
     touched: NDArray  # (parts, parts) the pairs of parts that cross or are within reach
+    latest_group: NDArray  # (1,) where the latest hit was, which the next search reads
 
 
 @noalloc_kernel
@@ -48,7 +49,10 @@ def search(
         max_slack = max(max_slack, mesh.slack[group])
 
     tally = (0, False)  # The number of hits so far, and whether they are crossings.
-    for group in range(num_groups):
+    # If one hit is enough, the order does not matter, and the likeliest place is where the last pose had one.
+    first_group = hits.latest_group[0] if parts_only else 0
+    for position in range(first_group, first_group + num_groups):
+        group = position if position < num_groups else position - num_groups
         padding = reach + model.spacing.gap + mesh.slack[group] + max_slack + ROUNDING_M
         box = padded_box(mesh.boxes, GROUP_LEAVES * num_groups + group, padding)
         for block in range(group // BLOCK_BOXES, model.far.groups.shape[1]):
@@ -73,12 +77,14 @@ def _search_groups(
     tally: tuple[int, bool],
 ) -> tuple[int, bool]:
     """Search the overlapping leaves of two groups, and return the new tally."""
+    part = hits.parts[group]
+    other_part = hits.parts[other_group]
+    if parts_only and hits.touched[part, other_part]:
+        return tally
     group_pair = model.far.table[group, other_group]
     distance = reach + required_gap(model.spacing.gap, model.spacing.group_zones, group, other_group)
     padding = distance + mesh.slack[group] + mesh.slack[other_group] + ROUNDING_M
     other_box = padded_box(mesh.boxes, GROUP_LEAVES * len(mesh.slack) + other_group, padding)
-    part = hits.parts[group]
-    other_part = hits.parts[other_group]
 
     mask = overlapping_leaves(mesh.boxes, group, other_box)
     while mask and not (parts_only and hits.touched[part, other_part]):
@@ -115,6 +121,7 @@ def _search_leaves(
     leaf, other_leaf = leaves
     count, has_crossing = tally
     faces = model.clusters.faces
+    group = leaf // GROUP_LEAVES
     other_group = other_leaf // GROUP_LEAVES
     if has_crossing and not parts_only:
         distance = 0.0  # After the first crossing, contacts are of no use.
@@ -140,12 +147,13 @@ def _search_leaves(
                 pair = (face, other_face, 0, 0, 0)
                 key = 0.0
             elif distance > 0 and (parts_only or not has_crossing):
-                pair, key = closest_contact(mesh.vertices, faces, face, other_face)
+                pair, key = closest_contact(mesh.vertices, faces, face, other_face, distance + ROUNDING_M)
                 if key >= reach + required_gap(model.spacing.gap, model.spacing.zones, pair[1], pair[4]):
                     continue
             else:
                 continue
-            hits.touched[hits.parts[leaf // GROUP_LEAVES], hits.parts[other_group]] = True
+            hits.touched[hits.parts[group], hits.parts[other_group]] = True
+            hits.latest_group[0] = group
             if count < len(hits.keys):
                 hits.keys[count] = key
                 for k in range(5):

@@ -4,13 +4,13 @@ Triangles are sorted into *leaves* of up to 8, and leaves into *groups* of 16, s
 under skinning because a group never spans two joints, so posing only has to refit their boxes. G counts the groups.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.arrays import BodyArrays
+from cloaf.body.clustering import cluster_by_joint, split_cluster
 from cloaf.body.rig import starts_of
 from cloaf.body.skeleton import WRISTS, descendants
 from cloaf.collision import CREASE_M, HAND_SCALE
@@ -147,29 +147,12 @@ def build_surface(body: BodyArrays, near: NDArray[np.uint8]) -> Surface:
 
 def _assign_slots(centres: NDArray, face_joints: NDArray) -> NDArray:
     """Return the face in each slot of each leaf of each group, (G, 16, 8), or -1, from the faces' centres (F, 3)."""
-    groups: list[NDArray] = []
-    for joint in np.unique(face_joints):
-        groups += _split(np.flatnonzero(face_joints == joint), centres, GROUP_FACES)
+    groups = list(cluster_by_joint(centres, face_joints, GROUP_FACES))
     slots = np.full((len(groups), GROUP_LEAVES, LEAF_FACES), -1)
     for group, group_faces in enumerate(groups):
-        for leaf, leaf_faces in enumerate(_split(group_faces, centres, LEAF_FACES)):
+        for leaf, leaf_faces in enumerate(split_cluster(group_faces, centres, LEAF_FACES)):
             slots[group, leaf, : len(leaf_faces)] = leaf_faces
     return slots
-
-
-def _split(face_ids: NDArray, centres: NDArray, capacity: int) -> Iterator[NDArray]:
-    """Yield clusters of at most `capacity` faces, by halving along the longest axis again and again."""
-    if len(face_ids) <= capacity:
-        yield face_ids
-        return
-    points = centres[face_ids]
-    longest_axis = np.ptp(points, axis=0).argmax()
-    face_ids = face_ids[np.argsort(points[:, longest_axis], kind="stable")]
-    # Cutting at a multiple of the capacity leaves every cluster full but the last.
-    num_clusters = (len(face_ids) + capacity - 1) // capacity
-    cut = capacity * (num_clusters // 2)
-    yield from _split(face_ids[:cut], centres, capacity)
-    yield from _split(face_ids[cut:], centres, capacity)
 
 
 def _distinct_vertices(

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cloaf.body.blocks import POSES_PER_PASS
 from cloaf.body.rotations import to_rotvecs
 from cloaf.body.skeleton import SHARED_JOINTS
 from cloaf.collision.posing import ReferencePose
 from cloaf.collision.rows import Progress, SingleBodyRows, chunks, rotations_without_root
 from cloaf.repair.repairer import Repair, Repairer, converge
 from cloaf.repair.settings import RepairSettings
-from cloaf.simd import LANES
 from cloaf.solver.articulation import articulation_of
 from cloaf.solver.camera import NO_CAMERA, Camera, camera_of
 from cloaf.solver.limbs import Limbs
@@ -29,7 +29,7 @@ Rounding = Callable[[NDArray], NDArray]
 Repairs = dict[int, Repair | None]
 """Repairs by row or by frame. None marks a failure."""
 
-CACHED_BLOCKS = 12
+CACHED_BLOCKS = 6
 CACHED_PROBLEMS = 128
 """Both caches hold a chunk of a motion with its neighbours, since a chunk is gone through more than once."""
 JOBS_PER_THREAD = 4
@@ -104,7 +104,7 @@ class Batch:
             return self.store_or_retry(repairs, must_converge=True)
 
         threads = self.settings.threads or thread_count()
-        chunk_size = int(np.clip(len(rows) // (JOBS_PER_THREAD * threads), 1, LANES))
+        chunk_size = int(np.clip(len(rows) // (JOBS_PER_THREAD * threads), 1, POSES_PER_PASS))
         stored: Repairs = {}
         for chunk_repairs in threaded_map(solve_chunk, chunks(rows, chunk_size), threads):
             stored |= chunk_repairs
@@ -124,10 +124,10 @@ class Batch:
     def cached_problems(self, expected_rows: Sequence[int] = ()) -> Callable[[int], Problem]:
         """Return `problem` with a cache, for one thread.
 
-        The `expected_rows` will be asked for roughly in this order, so their reference poses are made `LANES` at once.
+        The `expected_rows` will be asked for roughly in this order, so they share their passes over the correctives.
         """
         positions = {row: position for position, row in enumerate(expected_rows)}
-        blocks = list(chunks(np.array(expected_rows), LANES))
+        blocks = list(chunks(np.array(expected_rows), POSES_PER_PASS))
 
         @lru_cache(CACHED_BLOCKS)
         def references_of(block: int) -> list[ReferencePose]:
@@ -138,8 +138,8 @@ class Batch:
             """Return any row's problem. One that was not expected makes its own reference pose."""
             if row not in positions:
                 return self.problem(row)
-            block, lane = divmod(positions[row], LANES)
-            return self.problem(row, references_of(block)[lane])
+            block, index = divmod(positions[row], POSES_PER_PASS)
+            return self.problem(row, references_of(block)[index])
 
         return problem_at
 
@@ -171,7 +171,7 @@ class Batch:
         self.status[list(repairs)] = "failed"
         candidates = [(row, repair) for row, repair in repairs.items() if repair]
         after_root = slice(3, self.rows.width)
-        for chunk in chunks(candidates, LANES):
+        for chunk in chunks(candidates, POSES_PER_PASS):
             rotvecs = self._output_rotvecs(chunk)
             # These are made from scratch, so that it is the very computation that `check` makes.
             rest_shapes = [self.rows.rest_shape(row) for row, _ in chunk]

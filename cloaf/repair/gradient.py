@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from cloaf.body.blocks import to_blocks
 from cloaf.body.rotations import identities, right_jacobians, to_rotvecs
 from cloaf.collision.posing import ReferencePose
 from cloaf.collision.rows import as_numpy
@@ -57,8 +58,8 @@ def _input_gradient(batch: Batch, row: int, repair: Repair, output_gradient: NDA
     is_free = batch.articulation.joints_of(repair.limbs)
     free_columns = np.flatnonzero(np.repeat(is_free, 3))
     # Any reference pose gives the same surface, and the rest pose needs no pass over the correctives.
-    rest_pose = ReferencePose(identities(len(input_rotvecs)), problem.rest)
     model = batch.articulation.collider.model
+    rest_pose = ReferencePose(identities(len(input_rotvecs)), problem.rest, to_blocks(model.rig, problem.rest))
     kkt = KKTSystem(model, rest_pose, repair.rotations, problem.goal(is_free), repair.contacts, repair.multipliers)
 
     # The solver works in the tangent space of each joint, and SO(3)'s right Jacobian leads there from axis-angle.

@@ -36,7 +36,7 @@ def untangle(
     settings: RepairSettings | None = None,
     **options: Any,
 ) -> Untangled:
-    """Move each colliding pose to the nearest clean one that the search finds. SingleBodyRows are independent.
+    """Move each colliding pose to the nearest clean one that the search finds. Rows are independent.
 
     The result is differentiable in `poses`, once. That includes the root, which turns the body against the camera's
     rays. `betas` and `camera_translation` are held fixed, and get no gradient.

@@ -84,8 +84,6 @@ class Workspace(NamedTuple):
             keys=np.zeros(max_contacts),
             gaps=np.zeros(max_contacts),
             jacobian=np.zeros((max_contacts, num_axes)),
-            rest_corners=np.zeros((4, 3)),
-            corners=np.zeros((4, 3)),
         )
         qp = QPWorkspace.allocate(num_axes, max_contacts)
         return Workspace(equations, known, qp, np.zeros(num_axes), np.zeros(num_axes))
@@ -217,13 +215,13 @@ def _linearise_contacts(
     end: int,
 ) -> None:
     for k in range(first, end):
-        linearise_contact(model, reference.corrected, rotations, mesh.transforms, mesh.features, goal.columns, known, k)
+        linearise_contact(model, reference.corrected, rotations, mesh, goal.columns, known, k)
 
 
 @inlined
 def _forget_contacts(workspace: Workspace, num_contacts: int, max_gap: float) -> int:
     """Keep the contacts that are active or narrower than `max_gap` metres, and return their number."""
-    contacts, keys, gaps, jacobian, _, _ = workspace.known
+    contacts, keys, gaps, jacobian = workspace.known
     multipliers = workspace.qp.multipliers
     num_kept = 0
     for k in range(num_contacts):
@@ -334,7 +332,7 @@ def _crossings_to_contacts(
         for corner in range(6):
             face = hits.pairs[k, corner // 3]
             pose_vertex(model.rig, reference.corrected, mesh, int64(faces[face, corner % 3]))
-        contact, key = closest_contact(mesh.vertices, faces, hits.pairs[k, 0], hits.pairs[k, 1])
+        contact, key = closest_contact(mesh.vertices, faces, hits.pairs[k, 0], hits.pairs[k, 1], np.inf)
         hits.keys[k] = key
         for i in range(5):
             hits.pairs[k, i] = contact[i]

@@ -151,6 +151,12 @@ class Problem:
         """Return the limbs that collide in a pose (J, 3, 3) on this shape. A clean pose has none."""
         return self.articulation.colliding_limbs(self.reference, rotations, self.approximate)
 
+    def is_clean(self, rotations: NDArray) -> bool:
+        """Return whether a pose (J, 3, 3) on this shape is clean, which is quicker to tell than what collides in it."""
+        articulation = self.articulation
+        model = articulation.collision_model(articulation.turnable, self.approximate)
+        return not articulation.collider.crosses(self.reference, model, rotations)
+
     @cached_property
     def colliding(self) -> Limbs:
         """The limbs that collide in the target."""

@@ -18,21 +18,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rig import (
-    JOINT_ROWS,
-    POSITION_ROW,
-    SLIDE_M,
-    add_joint_torques,
-    corrected_vertex,
-    skin_vertex,
-    transform_point,
-)
+from cloaf.body.rig import JOINT_ROWS, POSITION_ROW, SLIDE_M, add_joint_torques, locate_vertex, transform_point
 from cloaf.body.rotations import rotate_joint
-from cloaf.body.vectors import ZERO, Vec, add, cross, dot, matvec, norm, row, scale, store, sub
-from cloaf.collision.contacts import TINY, contact_key, required_gap, separation
-from cloaf.collision.posing import CollisionModel
-from cloaf.native import helper, int64
-from cloaf.simd import first_three
+from cloaf.body.vectors import ZERO, Vec, add, column, cross, dot, matvec, norm, row, scale, store, sub
+from cloaf.collision.contacts import TINY, contact_key, contact_points, required_gap, separation
+from cloaf.collision.posing import CollisionModel, PosedMesh, pose_vertex
+from cloaf.native import helper
 from cloaf.solver.joints import Stiffness, add_joint_spring
 
 # Each joint has these rows in `NormalEquations.sums`. The first ten are weighted sums over the points below it.
@@ -77,8 +68,6 @@ class ContactSet(NamedTuple):
     keys: NDArray  # (K,) each one's `contact_key`
     gaps: NDArray  # (K,) metres, beyond the gap that the model asks for
     jacobian: NDArray  # (K, n) C, in metres per radian
-    rest_corners: NDArray  # (4, 3) scratch space for one contact's vertices at rest
-    corners: NDArray  # (4, 3) and for the same vertices when posed
 
 
 @helper
@@ -180,20 +169,16 @@ def linearise_contact(
     model: CollisionModel,
     base_shape: NDArray,
     rotations: NDArray,
-    transforms: NDArray,
-    features: NDArray,
+    mesh: PosedMesh,
     columns: NDArray,
     known: ContactSet,
     k: int,
 ) -> None:
-    """Write the gap, the key and the row of the contact Jacobian of contact k. The arrays are those of `body.rig`."""
-    contacts, keys, gaps, jacobian, rest_corners, corners = known
+    """Write the gap, the key and the row of the contact Jacobian of contact k, in a mesh from `pose_skeleton`."""
+    contacts, keys, gaps, jacobian = known
     for corner in range(4):
-        vertex = contacts[k, 1 + corner]
-        rest_point = corrected_vertex(model.rig, base_shape, features, vertex)
-        store(rest_corners, corner, rest_point)
-        store(corners, corner, first_three(skin_vertex(model.rig, transforms, vertex, rest_point)))
-    points = row(corners, int64(0)), row(corners, int64(1)), row(corners, int64(2)), row(corners, int64(3))
+        pose_vertex(model.rig, base_shape, mesh, contacts[k, 1 + corner])
+    points = contact_points(mesh.vertices, contacts[k, 1], contacts[k, 2], contacts[k, 3], contacts[k, 4])
     offset, weights = separation(contacts[k, 0], points)
     distance = norm(offset)
     gaps[k] = distance - required_gap(model.spacing.gap, model.spacing.zones, contacts[k, 1], contacts[k, 4])
@@ -207,9 +192,10 @@ def linearise_contact(
     for corner in range(4):
         if weights[corner] != 0:
             vertex = contacts[k, 1 + corner]
-            rest_point = row(rest_corners, corner)
+            block, lane = locate_vertex(model.rig, vertex)
+            rest_point = column(mesh.rest_points, block, lane)
             force = scale(offset, weights[corner] / (distance + TINY))
-            add_joint_torques(model.rig, rotations, transforms, columns, vertex, rest_point, force, gradient)
+            add_joint_torques(model.rig, rotations, mesh.transforms, columns, vertex, rest_point, force, gradient)
 
 
 @helper

@@ -20,10 +20,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rig import FEATURE_NORM, JOINT_ROWS, forward_kinematics, pose_features, transform_point
+from cloaf.body.blocks import BLOCK_SIZE, corrected_block
+from cloaf.body.rig import forward_kinematics, locate_vertex, pose_features, transform_point
 from cloaf.body.vectors import row, store
-from cloaf.collision.posing import CollisionModel, ReferencePose
+from cloaf.collision.posing import CollisionModel, PosedMesh, ReferencePose, pose_skeleton
 from cloaf.native import inlined, int64, noalloc_kernel
+from cloaf.simd import store_points
 from cloaf.solver.descent import Workspace
 from cloaf.solver.projection import Goal, apply_step, build_normal_equations, linearise_contact
 from cloaf.solver.qp import cholesky
@@ -46,8 +48,8 @@ class _NudgeBuffers(NamedTuple):
 
     goal: Goal  # a copy, whose rotations and points are overwritten
     rotations: NDArray  # (J, 3, 3)
-    transforms: NDArray  # (5 J, 4)
-    features: NDArray  # (J, 10)
+    mesh: PosedMesh  # with no groups, as only the contacts' vertices are posed
+    own_reference: ReferencePose  # the pose itself, which has its correctives only in the contacts' blocks
     columns: NDArray  # (J,) all -1, except for the one joint that is being nudged
     unit_steps: NDArray  # (3, 3) the identity
 
@@ -131,8 +133,8 @@ class KKTSystem:
         buffers = _NudgeBuffers(
             goal=self.goal._replace(rotations=self.goal.rotations.copy(), points=self.goal.points.copy()),
             rotations=np.empty((num_joints, 3, 3)),
-            transforms=np.zeros((JOINT_ROWS * num_joints, 4)),
-            features=np.zeros((num_joints, FEATURE_NORM + 1)),
+            mesh=PosedMesh.allocate(self.model.rig, num_groups=0),
+            own_reference=ReferencePose(self.rotations, self.reference.rest, np.empty_like(self.reference.corrected)),
             columns=np.full(num_joints, -1),
             unit_steps=np.eye(3),
         )
@@ -155,10 +157,13 @@ def _central_differences(
     derivatives: NDArray,
 ) -> None:
     """Add to each row of `derivatives` (M, n + K) the derivative of the residuals along one of the nudges (M, 4)."""
-    goal, nudged, transforms, features, columns, unit_steps = buffers
+    goal, nudged, mesh, own_reference, columns, unit_steps = buffers
     equations, known, qp, _, _ = workspace
     rig = model.rig
     num_axes = len(equations.jtf)
+    # Counted from the pose itself, a nudge changes the correctives of only one joint.
+    _correct_contacts(model, reference, known.contacts, mesh.features, own_reference)
+
     for evaluation in range(2 * len(nudges)):
         index = evaluation // 2
         angle = NUDGE_RAD if evaluation % 2 else -NUDGE_RAD
@@ -169,14 +174,13 @@ def _central_differences(
         columns[nudges[index, JOINT]] = -1
         # The goal's points follow its rotations, and must be put back after the last nudge of those.
         if nudges[index, NUDGES_GOAL] or (index > 0 and nudges[index - 1, NUDGES_GOAL]):
-            _pose_goal_points(model, reference, goal, transforms)
+            _pose_goal_points(model, reference, goal, mesh.transforms)
 
-        forward_kinematics(rig.parents, rig.slides, reference.corrected, nudged, transforms)
-        pose_features(reference.rotations, nudged, features)
-        build_normal_equations(rig.parents, rig.slides, transforms, nudged, goal, equations)
+        pose_skeleton(rig, own_reference, nudged, mesh)
+        build_normal_equations(rig.parents, rig.slides, mesh.transforms, nudged, goal, equations)
         # The angle has a sign, so the two evaluations add up to (r(+h) - r(-h)) / 2 h.
         for k in range(len(known.contacts)):
-            linearise_contact(model, reference.corrected, nudged, transforms, features, goal.columns, known, k)
+            linearise_contact(model, own_reference.corrected, nudged, mesh, goal.columns, known, k)
             derivatives[index, num_axes + k] += known.gaps[k] / (2 * angle)
             for i in range(num_axes):
                 equations.jtf[i] += qp.multipliers[k] * known.jacobian[k, i]
@@ -185,9 +189,22 @@ def _central_differences(
 
 
 @inlined
+def _correct_contacts(
+    model: CollisionModel, reference: ReferencePose, contacts: NDArray, features: NDArray, result: ReferencePose
+) -> None:
+    """Give another reference pose its correctives, in the blocks of some contacts (K, 5). `features` is scratch."""
+    pose_features(reference.rotations, result.rotations, features)
+    for k in range(len(contacts)):
+        for corner in range(4):
+            block, _ = locate_vertex(model.rig, contacts[k, 1 + corner])
+            points = corrected_block(model.rig, reference.corrected, features, block)
+            store_points(result.corrected, BLOCK_SIZE * block, points)
+
+
+@inlined
 def _pose_goal_points(model: CollisionModel, reference: ReferencePose, goal: Goal, transforms: NDArray) -> None:
     """Move a goal's points to where its rotations put the samples. `transforms` is scratch space."""
-    forward_kinematics(model.rig.parents, model.rig.slides, reference.corrected, goal.rotations, transforms)
+    forward_kinematics(model.rig.parents, model.rig.slides, reference.rest, goal.rotations, transforms)
     for joint in range(len(goal.spans)):
         for s in range(goal.spans[joint, 0], goal.spans[joint, 1]):
             store(goal.points, s, transform_point(transforms, joint, row(goal.samples, s)))

@@ -107,6 +107,10 @@ def _first_clean(
 
     The first candidate goes to `first_limbs` if there are any, and else to all of `limbs`.
     """
+    if len(limbs) == 1:  # That limb must try again whatever collides.
+        poses = (problem.mix(limbs, candidate, pose) for candidate in candidates)
+        return next(filter(problem.is_clean, poses), None)
+
     articulation = problem.articulation
     moving = first_limbs or limbs
     for candidate in candidates:

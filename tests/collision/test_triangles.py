@@ -14,7 +14,7 @@ from cloaf.collision import contacts, triangles
 # Compiled helpers have no entry from Python.
 orientation = numba.njit(lambda a, b, c, d: triangles.orientation(a, b, c, d))
 triangles_meet = numba.njit(lambda first, second: triangles.triangles_meet(first, second))
-closest_contact = numba.njit(lambda vertices, faces, f, g: contacts.closest_contact(vertices, faces, f, g))
+closest_contact = numba.njit(lambda vertices, faces, f, g: contacts.closest_contact(vertices, faces, f, g, np.inf))
 seeds = st.integers(0, 10**6)
 
 

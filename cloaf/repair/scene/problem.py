@@ -160,6 +160,10 @@ class GroupProblem(Problem):
         meshes = np.split(vertices, np.cumsum([len(body.template) for body in bodies]))
         return self.articulation.trunks if any_nested(bodies, meshes, boxes) else colliding
 
+    def is_clean(self, rotations: NDArray) -> bool:
+        """Return whether nothing crosses in a pose, and nobody is wholly inside someone else."""
+        return not self.colliding_in(rotations)
+
     def slide(self, rotations: NDArray, offsets: NDArray) -> NDArray:
         """Return a pose (J, 3, 3) with each person moved by an offset (K, 3) in metres."""
         rotvecs = np.zeros((len(rotations), 3))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from cloaf.body.blocks import POSES_PER_PASS
 from cloaf.collision.rows import Progress, chunks, no_progress
 from cloaf.collision.scenes import PlacedRows
 from cloaf.repair.batch import Rounding
@@ -19,7 +20,6 @@ from cloaf.repair.scene.problem import GroupProblem
 from cloaf.repair.scene.repairer import GroupRepairer
 from cloaf.repair.scene.smoothing import smooth_repairs
 from cloaf.repair.settings import RepairSettings
-from cloaf.simd import LANES
 from cloaf.solver.articulation import articulation_of
 from cloaf.threads import threaded_map
 
@@ -132,7 +132,7 @@ class _SceneRepair:
         problems = [self._problem(rows) for rows in job.rows]
         # One pass over the correctives serves a whole block of frames.
         collider = problems[0].articulation.collider
-        for block in chunks(problems, LANES):
+        for block in chunks(problems, POSES_PER_PASS):
             targets = np.array([problem.target for problem in block])
             references = collider.reference_poses([problem.rest for problem in block], targets)
             for problem, reference in zip(block, references, strict=True):

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_matrix
 
+from cloaf.body.blocks import from_blocks
 from cloaf.body.filters import gaussian_window
 from cloaf.body.rig import JOINT_ROWS, TRANSLATION_ROW
 from cloaf.body.rotations import to_matrices
@@ -164,7 +165,7 @@ class _RowUntangler:
         transforms = mesh.transforms.reshape(-1, JOINT_ROWS, 4)[..., :3]
         return _Skinning(
             vertices=mesh.vertices[:, :3],
-            rest_vertices=reference.corrected[: len(mesh.vertices)],
+            rest_vertices=from_blocks(collider.rig, reference.corrected),
             rotations=transforms[:, :3].swapaxes(1, 2),
             translations=transforms[:, TRANSLATION_ROW],
         )

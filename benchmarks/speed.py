@@ -1,91 +1,118 @@
 """The speed of the check and the repair, in units of libigl's self-intersection test on the same frames.
 
-libigl and IPC Toolkit are given posed meshes, and test creases too. IPC Toolkit stops at the first crossing.
+libigl and IPC Toolkit are given posed meshes, and test creases too. IPC Toolkit stops at the first crossing. libigl
+uses every core that it may, so a comparison of one thread with one needs `taskset -c 0`.
 """
 
-import os
-import subprocess
-import sys
-import tempfile
-from functools import partial
-from pathlib import Path
+from collections.abc import Sequence
 
 import igl
 import ipctk
-import numpy as np
 import torch
+from torch import Tensor
 
 import cloaf
-from benchmarks.common import DATA, clips, hard_poses, libigl_seconds, main, report, seconds, timed
+from benchmarks.common import (
+    DATA,
+    clips,
+    count_colliding,
+    hard_poses,
+    in_new_process,
+    libigl_seconds,
+    main,
+    peak_megabytes,
+    report,
+    seconds,
+    timed,
+)
+from cloaf.body.model import Body
 
-DENSE = DATA / "dense_body.npz"
-BODIES = {"dense": DENSE, "open": None, "dense SMPL-X": DATA / "dense_smplx.npz"}
-
-
-def _compare(name: str, body: cloaf.Body) -> None:
-    motions, hard = clips(), hard_poses()
-    frames = torch.cat(motions)
-    meshes = body.pose(frames[::100].double()).vertices.numpy()
-    other = ipctk.CollisionMesh(meshes[0], igl.edges(body.faces), body.faces)
-    ipctk.set_num_threads(1)
-
-    def with_gradient(poses: torch.Tensor) -> None:
-        cloaf.untangle(body, poses.clone().requires_grad_(), threads=1).poses.sum().backward()
-
-    libigl = partial(libigl_seconds, body, frames[::100])
-    with_gradient(hard[:2])
-    colliding, before = int((~cloaf.check(body, frames).clean).sum()), libigl()
-    check = seconds(partial(cloaf.check, body, frames, threads=1), 1) / len(frames)
-    motion = timed(lambda: [cloaf.untangle_motion(body, poses, threads=1) for poses in motions])[1] / colliding
-    alone, unit = timed(partial(with_gradient, hard))[1] / len(hard), (before + libigl()) / 2
-    report(
-        name,
-        libigl_ms=1e3 * unit,
-        ipctk_ms=1e3 * seconds(lambda: [ipctk.has_intersections(other, mesh) for mesh in meshes], 1) / len(meshes),
-        check_ms=1e3 * check,
-        check_speedup=unit / check,
-        motion_frame_units=motion / unit,
-        hard_pose_units=alone / unit,
-    )
+DENSE_BODY = DATA / "dense_body.npz"
+BODY_FILES = {"dense": DENSE_BODY, "open": None, "dense SMPL-X": DATA / "dense_smplx.npz"}
+RIVALS_STRIDE = 100
+"""libigl and IPC Toolkit are timed on one frame in so many."""
+SCALING_CLIP = 4
 
 
 def bodies() -> None:
-    for name, path in BODIES.items():
-        _compare(name, cloaf.load_body(path))
+    """Time the check, the repair of the test motions and that of the hard poses on each body, with one thread."""
+    for name, path in BODY_FILES.items():
+        if path is None or path.exists():
+            _time_body(name, cloaf.load_body(path))
+        else:
+            report(name, skipped=f"there is no {path}")
+
+
+def _time_body(name: str, body: Body) -> None:
+    """Report one body's times in milliseconds, and against libigl's."""
+    motions = clips()
+    frames = torch.cat(motions)
+    rivals_frames = frames[::RIVALS_STRIDE]
+    hard = hard_poses()
+    num_colliding = count_colliding(body, frames)
+    _repair_with_gradient(body, hard[:2])  # The first repair loads the kernels and builds the body's tables.
+
+    # A machine's speed drifts, so the unit is measured before the rest and again after it.
+    libigl_before_s = libigl_seconds(body, rivals_frames)
+    check_s = seconds(lambda: cloaf.check(body, frames, threads=1), repeats=1) / len(frames)
+    _, motions_s = timed(lambda: _repair_motions(body, motions))
+    _, hard_poses_s = timed(lambda: _repair_with_gradient(body, hard))
+    libigl_s = (libigl_before_s + libigl_seconds(body, rivals_frames)) / 2
+
+    report(
+        name,
+        libigl_ms=1000 * libigl_s,
+        ipctk_ms=1000 * _ipctk_seconds(body, rivals_frames),
+        check_ms=1000 * check_s,
+        check_speedup=libigl_s / check_s,
+        motion_frame_units=motions_s / num_colliding / libigl_s,
+        hard_pose_units=hard_poses_s / len(hard) / libigl_s,
+    )
+
+
+def _repair_motions(body: Body, motions: Sequence[Tensor]) -> None:
+    for poses in motions:
+        cloaf.untangle_motion(body, poses, threads=1)
+
+
+def _repair_with_gradient(body: Body, poses: Tensor) -> None:
+    repaired = cloaf.untangle(body, poses.clone().requires_grad_(), threads=1)
+    repaired.poses.sum().backward()
+
+
+def _ipctk_seconds(body: Body, poses: Tensor) -> float:
+    """Return the time that IPC Toolkit's test takes for one posed mesh, on one thread."""
+    meshes = body.pose(poses.double()).vertices.numpy()
+    topology = ipctk.CollisionMesh(meshes[0], igl.edges(body.faces), body.faces)
+    ipctk.set_num_threads(1)
+    return seconds(lambda: [ipctk.has_intersections(topology, mesh) for mesh in meshes], repeats=1) / len(meshes)
 
 
 def threads() -> None:
-    """One long motion: the clips one after another."""
-    body, poses = cloaf.load_body(DENSE), torch.cat(clips())
+    """Time the repair of one long motion, which is the test motions end to end, on one thread and on two."""
+    body = cloaf.load_body(DENSE_BODY)
+    poses = torch.cat(clips())
     cloaf.untangle_motion(body, hard_poses()[:2])
-    one, two = (timed(partial(cloaf.untangle_motion, body, poses, threads=count))[1] for count in (1, 2))
-    report("threads", one_s=one, two_s=two, speedup=one / two)
-
-
-def commands() -> None:
-    """From start to end, first with an empty cache."""
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(path := Path(folder, "one.npz"), poses=hard_poses()[:1].numpy(), betas=np.zeros(10))
-        run = partial(subprocess.run, env={**os.environ, "CLOAF_CACHE": folder}, capture_output=True)
-        check, fix = ([sys.executable, "-m", "cloaf", name, path, "--body", DENSE] for name in ("check", "fix"))
-        first_check, then_fix = (timed(partial(run, words))[1] for words in (check, [*fix, "-o", f"{folder}/out.npz"]))
-        ratio = seconds(partial(run, check)) / seconds(partial(run, [sys.executable, "-c", "import torch"]))
-        report("commands", first_check_s=first_check, then_first_fix_s=then_fix, check_in_torch_imports=ratio)
+    _, one_thread_s = timed(lambda: cloaf.untangle_motion(body, poses, threads=1))
+    _, two_threads_s = timed(lambda: cloaf.untangle_motion(body, poses, threads=2))
+    report("threads", one_s=one_thread_s, two_s=two_threads_s, speedup=one_thread_s / two_threads_s)
 
 
 def scaling() -> None:
-    """Each length in a process of its own, so that the peak memory is its own."""
-    script = """
-import sys, torch, cloaf
-from benchmarks.common import *
-body, poses = cloaf.load_body(DATA / "dense_body.npz"), clips()[4]
-cloaf.untangle_motion(body, poses[:100])
-poses = torch.cat([poses, poses.flip(0)] * int(sys.argv[1]))
-report(f"{len(poses)} frames", seconds=timed(lambda: cloaf.untangle_motion(body, poses))[1], peak_mb=peak_megabytes())
-"""
-    for repeats in (1, 10):
-        subprocess.run([sys.executable, "-c", script, str(repeats)], check=True)
+    """Measure the time and the peak memory of a motion's repair, and of one that is ten times as long."""
+    for num_round_trips in (1, 10):
+        in_new_process(_time_round_trips, num_round_trips)
+
+
+def _time_round_trips(num_round_trips: int) -> None:
+    """Report on the repair of a clip that is played forwards and backwards so many times."""
+    body = cloaf.load_body(DENSE_BODY)
+    clip = clips()[SCALING_CLIP]
+    cloaf.untangle_motion(body, clip[:100])
+    poses = torch.cat([clip, clip.flip(0)] * num_round_trips)
+    _, repair_s = timed(lambda: cloaf.untangle_motion(body, poses))
+    report(f"{len(poses)} frames", seconds=repair_s, peak_mb=peak_megabytes())
 
 
 if __name__ == "__main__":
-    main(bodies, threads, commands, scaling)
+    main(bodies, threads, scaling)

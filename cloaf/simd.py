@@ -17,10 +17,9 @@ LANES = 8
 BLOCK_BOXES = 8
 """So many float32 boxes are tested at once, which fills one register of AVX2 for each bound."""
 STACK_DOUBLES = 128
-CACHE_LINE_BYTES = 64
 
 _INT32 = ir.IntType(32)
-intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
 
 
 class _Doubles(types.Type):
@@ -93,6 +92,18 @@ def load_points(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_lane(_: Any, array: Any, index: Any) -> Any:
+    """Return one of eight points (3, 8) as a tuple of doubles, given the index of its x."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        x = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+        axes = [builder.load(builder.gep(x, [_INT32(axis * LANES)])) for axis in range(3)]
+        return cgutils.pack_array(builder, [builder.fpext(axis, ir.DoubleType()) for axis in axes])
+
+    return types.UniTuple(types.float64, 3)(array, types.int64), emit
+
+
+@intrinsic
 def store_points(_: Any, array: Any, index: Any, points: Any) -> Any:
     """Write eight points into the (3, 8) elements of a float64 array from `index` on."""
 
@@ -154,19 +165,18 @@ def _as_points(builder: Any, operand: Any) -> list[Any]:
     return [axis if isinstance(axis.type, ir.VectorType) else _broadcast(builder, axis, LANES) for axis in axes]
 
 
-@intrinsic(prefer_literal=True)
-def prefetch(_: Any, array: Any, index: Any, count: Any) -> Any:
-    """Start to bring a constant number of an array's elements into the cache. They may lie beyond its end."""
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring the cache line of an array's element into the cache. The index may lie beyond the array's end."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        first_byte = builder.bitcast(_pointer(context, builder, array, args[0], args[1], 1), cgutils.voidptr_t)
+        address = builder.bitcast(_pointer(context, builder, array, args[0], args[1], 1), cgutils.voidptr_t)
         function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
         function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
         read_data_into_l2 = _INT32(0), _INT32(2), _INT32(1)
-        for offset in range(0, count.literal_value * array.dtype.bitwidth // 8, CACHE_LINE_BYTES):
-            builder.call(function, [builder.gep(first_byte, [_INT32(offset)]), *read_data_into_l2])
+        builder.call(function, [address, *read_data_into_l2])
 
-    return types.none(array, types.int64, count), emit
+    return types.none(array, types.int64), emit
 
 
 def _selector(comparison: str) -> Any:

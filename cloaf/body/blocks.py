@@ -10,17 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.rig import FEATURE_NORM, JOINT_ROWS, TRANSLATION_ROW, Rig
+from cloaf.body.rig import BLOCK_SIZE, FEATURE_NORM, JOINT_ROWS, TRANSLATION_ROW, Rig
 from cloaf.body.vectors import row
 from cloaf.native import helper, noalloc_kernel
 from cloaf.simd import LANES, load_eight, load_points, multiply_add, prefetch, scatter_points, store_points, zero_points
 
 POSES_PER_PASS = 24
 """So many poses should share a pass over the correctives. With fewer, the pass waits for memory."""
-BLOCK_SIZE = 3 * LANES
-"""The numbers in a block of points."""
-PREFETCH_SIZE = 48
-"""So many numbers of the next block's correctives are fetched with each entry of this one, for each pair of poses."""
+CACHE_LINE_FLOATS = 16
+PREFETCH_LINES = 3
+"""So many cache lines of the next block's correctives are asked for at each entry, which spreads them over a block."""
 
 
 def to_blocks(rig: Rig, vertices: NDArray) -> NDArray:
@@ -59,8 +58,9 @@ def _add_correctives(rig: Rig, shapes: NDArray, features: NDArray, is_bent: NDAr
             first_points = load_points(shapes, BLOCK_SIZE * (num_blocks * min(first, len(shapes) - 1) + block))
             second_points = load_points(shapes, BLOCK_SIZE * (num_blocks * min(second, len(shapes) - 1) + block))
             for entry in range(rig.corrective_start[block], rig.corrective_start[block + 1]):
-                prefetch(rig.corrective, upcoming, PREFETCH_SIZE)
-                upcoming += PREFETCH_SIZE
+                for _ in range(PREFETCH_LINES):
+                    prefetch(rig.corrective, upcoming)
+                    upcoming += CACHE_LINE_FLOATS
                 joint = rig.corrective_joint[entry]
                 if is_bent[joint]:
                     for k in range(9):

@@ -22,14 +22,16 @@ from numpy.typing import NDArray
 from cloaf.body.arrays import BodyArrays
 from cloaf.body.clustering import cluster_by_joint
 from cloaf.body.vectors import UNIT_AXES, ZERO, Vec, add, column, cross, dot, matvec, row, scale, store, sub
-from cloaf.native import helper, int64, noalloc_kernel, source_hash
-from cloaf.simd import LANES
+from cloaf.native import helper, inlined, int64, noalloc_kernel, source_hash
+from cloaf.simd import LANES, load_lane
 
 JOINT_ROWS = 5
 TRANSLATION_ROW = 3
 POSITION_ROW = 4
 FEATURE_NORM = 9
 """The last column of `features`."""
+BLOCK_SIZE = 3 * LANES
+"""The numbers in a block of points."""
 SLIDE_M = 100.0
 """A sliding joint's offset is kept as a tiny rotation, at this many metres a radian. Tiny rotations add as offsets do,
 so whatever blends, exaggerates or differences poses serves both."""
@@ -197,16 +199,7 @@ def locate_vertex(rig: Rig, vertex: int) -> tuple[int, int]:
     return slot >> 3, slot & 7
 
 
-@helper
-def _corrective_direction(corrective: NDArray, entry: int, k: int, lane: int) -> Vec:
-    """Return the metres by which a vertex moves at rest, per unit of entry k of a joint's matrix."""
-    x = np.float64(corrective[entry, k, 0, lane])
-    y = np.float64(corrective[entry, k, 1, lane])
-    z = np.float64(corrective[entry, k, 2, lane])
-    return x, y, z
-
-
-@helper
+@inlined
 def add_joint_torques(
     rig: Rig,
     rotations: NDArray,
@@ -246,10 +239,11 @@ def add_joint_torques(
         if columns[joint] >= 0:
             torque = ZERO
             for i in range(3):
+                first = BLOCK_SIZE * (9 * entry + 3 * i) + lane
                 row_gradient = (
-                    dot(_corrective_direction(rig.corrective, entry, 3 * i, lane), rest_force),
-                    dot(_corrective_direction(rig.corrective, entry, 3 * i + 1, lane), rest_force),
-                    dot(_corrective_direction(rig.corrective, entry, 3 * i + 2, lane), rest_force),
+                    dot(load_lane(rig.corrective, first), rest_force),
+                    dot(load_lane(rig.corrective, first + BLOCK_SIZE), rest_force),
+                    dot(load_lane(rig.corrective, first + 2 * BLOCK_SIZE), rest_force),
                 )
                 matrix_row = rotations[joint, i, 0], rotations[joint, i, 1], rotations[joint, i, 2]
                 torque = add(torque, cross(row_gradient, matrix_row))

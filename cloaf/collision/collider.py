@@ -64,9 +64,15 @@ class Collider:
         highest_zone = self._reduce_groups(np.maximum, zones)
         self.spacing = Spacing(float(gap), zones, group_zones=lowest_zone * (lowest_zone == highest_zone))
         # A mesh that is skinned in full has no use for the joints' influence, which takes time to work out.
-        shape = len(rig.parents), len(surface.group_joint)
+        num_joints = len(rig.parents)
         self._plain_model = CollisionModel(
-            rig, surface.clusters, surface.far, self.spacing, np.zeros(shape, bool), np.zeros(shape)
+            rig=rig,
+            clusters=surface.clusters,
+            far=surface.far,
+            spacing=self.spacing,
+            carries=np.zeros((num_joints, len(surface.group_joint)), bool),
+            carries_block=np.zeros((num_joints, len(rig.block_vertices)), bool),
+            corrective_bounds=np.zeros((num_joints, len(surface.group_joint))),
         )
 
     def reference_poses(self, rests: Sequence[NDArray], rotations: NDArray) -> list[ReferencePose]:
@@ -172,6 +178,12 @@ class Collider:
         rig = self.rig
         weights = np.abs(self._dense_weights())
         carries_vertex = weights @ descendants(rig.parents).T > 0
+        carries_group = self._reduce_groups(np.maximum, carries_vertex)
+        # A box is fitted only to vertices that were just skinned, so a group that moves takes all its blocks along.
+        clusters = self.surface.clusters
+        carries_block = np.zeros((len(rig.block_vertices), len(rig.parents)), bool)
+        for group, members in enumerate(np.split(clusters.members, clusters.member_start[1:-1])):
+            carries_block[rig.vertex_slots[members] // LANES] |= carries_group[group]
 
         # A corrective is linear in R, so by Cauchy-Schwarz it changes by at most its Frobenius norm times |R - R_ref|.
         norms = np.sqrt(np.einsum("ekal,ekal->el", rig.corrective, rig.corrective))
@@ -179,7 +191,8 @@ class Collider:
         # Skinning then lengthens that change by at most the sum of the weights.
         bounds = BOUND_SAFETY * corrective_norms * weights.sum(axis=1, keepdims=True)
         return self._plain_model._replace(
-            carries=np.ascontiguousarray(self._reduce_groups(np.maximum, carries_vertex).T),
+            carries=np.ascontiguousarray(carries_group.T),
+            carries_block=np.ascontiguousarray(carries_block.T),
             corrective_bounds=np.ascontiguousarray(self._reduce_groups(np.maximum, bounds).T),
         )
 

@@ -11,8 +11,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.blocks import BLOCK_SIZE, corrected_block, skin_block
-from cloaf.body.rig import FEATURE_NORM, JOINT_ROWS, POSITION_ROW, Rig, forward_kinematics, locate_vertex, pose_features
+from cloaf.body.blocks import corrected_block, skin_block
+from cloaf.body.rig import (
+    BLOCK_SIZE,
+    FEATURE_NORM,
+    JOINT_ROWS,
+    POSITION_ROW,
+    Rig,
+    forward_kinematics,
+    locate_vertex,
+    pose_features,
+)
 from cloaf.collision.boxes import GROUP_BLOCKS, fit_face_boxes, fit_group_boxes
 from cloaf.collision.contacts import Spacing
 from cloaf.collision.surface import GROUP_LEAVES, LEAF_FACES, Clusters, FarPairs
@@ -28,6 +37,7 @@ class CollisionModel(NamedTuple):
     far: FarPairs
     spacing: Spacing
     carries: NDArray  # (J, G) whether rotating a joint moves a group
+    carries_block: NDArray  # (J, B) whether it moves a group that has a vertex in a block
     corrective_bounds: NDArray  # (J, G) the most metres that a joint's correctives move a group, per |R - R_ref|
 
 
@@ -46,11 +56,11 @@ class PosedMesh(NamedTuple):
     transforms: NDArray  # (5 J, 4) as in `cloaf.body.rig`
     features: NDArray  # (J, 10) counted from the reference pose
     has_moved: NDArray  # (G,) whether a group has moved since the last pose
+    is_stale: NDArray  # (B,) whether a block has a vertex in such a group
     slack: NDArray  # (G,) how many metres a group's vertices may lie outside its boxes
     vertices: NDArray  # (V, 4) metres, padded for vector loads
     rest_points: NDArray  # (B, 3, 8) the vertices before skinning, in the blocks that `pose_vertex` has posed
-    is_stale: NDArray  # (B,) whether a block of vertices is waiting to be skinned
-    is_exact: NDArray  # (B,) whether it has been posed with all its correctives
+    is_exact: NDArray  # (B,) whether a block has been posed with all its correctives
     boxes: NDArray  # (2 G + G / 8, 6, 8) of the leaves, and then of the groups
     face_boxes: NDArray  # (16 G, 6, 8)
     has_face_boxes: NDArray  # (16 G,) whether a leaf has those, and exact vertices
@@ -67,10 +77,10 @@ class PosedMesh(NamedTuple):
             transforms=np.zeros((JOINT_ROWS * num_joints, 4)),
             features=np.zeros((num_joints, FEATURE_NORM + 1)),
             has_moved=np.zeros(num_groups, bool),
+            is_stale=np.zeros(num_blocks, bool),
             slack=np.zeros(num_groups),
             vertices=np.zeros((rig.num_vertices, 4)),
             rest_points=np.zeros((num_blocks, 3, LANES)),
-            is_stale=np.zeros(num_blocks, bool),
             is_exact=np.zeros(num_blocks, bool),
             # The unused end of the last block stays NaN, which overlaps nothing.
             boxes=np.full((num_box_blocks, 6, BLOCK_BOXES), np.nan, np.float32),
@@ -101,34 +111,29 @@ def pose_mesh(model: CollisionModel, reference: ReferencePose, rotations: NDArra
     is_reference = _track_groups(model, rotations, mesh)
     for leaf in range(len(mesh.has_face_boxes)):
         mesh.has_face_boxes[leaf] = False
-
-    clusters = model.clusters
-    for group in range(len(mesh.slack)):
-        if mesh.has_moved[group]:
-            for entry in range(clusters.member_start[group], clusters.member_start[group + 1]):
-                block, _ = locate_vertex(model.rig, int64(clusters.members[entry]))
-                mesh.is_stale[block] = True
-    # Going by blocks, and not by groups, skins each block once and reads the tables in order.
     for block in range(len(mesh.is_stale)):
         if mesh.is_stale[block]:
             rest_points = load_points(reference.corrected, BLOCK_SIZE * block)
             skin_block(model.rig, mesh.transforms, block, rest_points, mesh.vertices)
-            mesh.is_stale[block] = False
             mesh.is_exact[block] = is_reference
     for group in range(len(mesh.slack)):
         if mesh.has_moved[group]:
-            fit_group_boxes(clusters, mesh.vertices, mesh.boxes, group)
+            fit_group_boxes(model.clusters, mesh.vertices, mesh.boxes, group)
 
 
 @inlined
 def _track_groups(model: CollisionModel, rotations: NDArray, mesh: PosedMesh) -> bool:
-    """Record a mesh's new pose (J, 3, 3), the groups that it moves and their slack. Return if it is the reference."""
+    """Record a new pose (J, 3, 3), what it moves and each group's slack. Return whether it is the reference."""
     is_reference = True
     num_groups = len(mesh.slack)
+    num_blocks = len(mesh.is_stale)
     is_forgotten = np.isnan(mesh.rotations[0, 0, 0])
     for group in range(num_groups):
         mesh.has_moved[group] = is_forgotten
         mesh.slack[group] = 0.0
+    for block in range(num_blocks):
+        mesh.is_stale[block] = is_forgotten
+
     for joint in range(len(rotations)):
         has_rotated = False
         for k in range(9):
@@ -137,6 +142,8 @@ def _track_groups(model: CollisionModel, rotations: NDArray, mesh: PosedMesh) ->
         if has_rotated:
             for group in range(num_groups):
                 mesh.has_moved[group] |= model.carries[joint, group]
+            for block in range(num_blocks):
+                mesh.is_stale[block] |= model.carries_block[joint, block]
         feature_norm = mesh.features[joint, FEATURE_NORM]
         if feature_norm != 0:
             is_reference = False

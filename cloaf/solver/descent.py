@@ -29,7 +29,7 @@ from cloaf.solver.projection import (
     apply_step,
     build_normal_equations,
     largest_move,
-    linearise_contact,
+    linearise_contacts,
 )
 from cloaf.solver.qp import QPWorkspace, cholesky, inner, solve_lower, solve_qp, solve_upper
 
@@ -111,6 +111,7 @@ def checked_descent(
         path: (budget + 1, J, 3, 3), which receives the pose after each step.
     """
     mesh, trial_mesh = meshes
+    base_shape = reference.corrected
     min_margin, tolerance, budget, max_radius = tolerances
     radius = max_radius  # This is the trust radius, in metres.
     margin = min_margin
@@ -126,7 +127,9 @@ def checked_descent(
         rotations = path[num_steps]
         if num_rejections == 0:
             _linearise_field(model, reference, goal, rotations, hessian_factor, mesh, workspace.equations)
-            _linearise_contacts(model, reference, goal, rotations, mesh, workspace.known, int64(0), num_contacts)
+            linearise_contacts(
+                model, base_shape, rotations, mesh, goal.columns, workspace.known, int64(0), num_contacts
+            )
             if num_tests > 0:
                 num_contacts = _forget_contacts(workspace, num_contacts, KEEP_MARGINS * margin)
 
@@ -134,7 +137,7 @@ def checked_descent(
         reach = np.inf if num_rejections else margin - min(tolerance, margin / 4)
         num_old = num_contacts
         num_contacts = _learn_contacts(workspace, num_old, hits, num_hits, reach + model.spacing.gap)
-        _linearise_contacts(model, reference, goal, rotations, mesh, workspace.known, num_old, num_contacts)
+        linearise_contacts(model, base_shape, rotations, mesh, goal.columns, workspace.known, num_old, num_contacts)
         has_learned = num_contacts > num_old
 
         # 3. Stop, or adapt the trust radius and the margin.
@@ -165,7 +168,7 @@ def checked_descent(
 
         # 5. Test it.
         pose_mesh(model, reference, path[num_steps + 1], trial_mesh)
-        num_hits, has_crossing = search(model, reference.corrected, trial_mesh, margin, np.bool_(False), hits)
+        num_hits, has_crossing = search(model, base_shape, trial_mesh, margin, np.bool_(False), hits)
         num_hits = min(num_hits, len(hits.keys))
         if has_crossing:
             _crossings_to_contacts(model, reference, mesh, hits, num_hits)
@@ -201,21 +204,6 @@ def _linearise_field(
     else:
         cholesky(jtj, int64(0), num_axes)
     solve_lower(jtj, jtf, num_axes)
-
-
-@inlined
-def _linearise_contacts(
-    model: CollisionModel,
-    reference: ReferencePose,
-    goal: Goal,
-    rotations: NDArray,
-    mesh: PosedMesh,
-    known: ContactSet,
-    first: int,
-    end: int,
-) -> None:
-    for k in range(first, end):
-        linearise_contact(model, reference.corrected, rotations, mesh, goal.columns, known, k)
 
 
 @inlined

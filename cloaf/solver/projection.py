@@ -23,7 +23,7 @@ from cloaf.body.rotations import rotate_joint
 from cloaf.body.vectors import ZERO, Vec, add, column, cross, dot, matvec, norm, row, scale, store, sub
 from cloaf.collision.contacts import TINY, contact_key, contact_points, required_gap, separation
 from cloaf.collision.posing import CollisionModel, PosedMesh, pose_vertex
-from cloaf.native import helper
+from cloaf.native import helper, inlined
 from cloaf.solver.joints import Stiffness, add_joint_spring
 
 # Each joint has these rows in `NormalEquations.sums`. The first ten are weighted sums over the points below it.
@@ -165,19 +165,29 @@ def _momentum(sums: NDArray, first_row: int, goal: Goal, omega: Vec, v: Vec) -> 
 
 
 @helper
-def linearise_contact(
+def linearise_contacts(
     model: CollisionModel,
     base_shape: NDArray,
     rotations: NDArray,
     mesh: PosedMesh,
     columns: NDArray,
     known: ContactSet,
-    k: int,
+    first: int,
+    end: int,
 ) -> None:
-    """Write the gap, the key and the row of the contact Jacobian of contact k, in a mesh from `pose_skeleton`."""
+    """Write the gaps, keys and Jacobian rows of the contacts from `first` to `end`, in a mesh from `pose_skeleton`."""
+    for k in range(first, end):
+        for corner in range(4):
+            pose_vertex(model.rig, base_shape, mesh, known.contacts[k, 1 + corner])
+        _linearise_contact(model, rotations, mesh, columns, known, k)
+
+
+@inlined
+def _linearise_contact(
+    model: CollisionModel, rotations: NDArray, mesh: PosedMesh, columns: NDArray, known: ContactSet, k: int
+) -> None:
+    """Write the terms of contact k, whose vertices have been posed."""
     contacts, keys, gaps, jacobian = known
-    for corner in range(4):
-        pose_vertex(model.rig, base_shape, mesh, contacts[k, 1 + corner])
     points = contact_points(mesh.vertices, contacts[k, 1], contacts[k, 2], contacts[k, 3], contacts[k, 4])
     offset, weights = separation(contacts[k, 0], points)
     distance = norm(offset)

@@ -20,14 +20,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.blocks import BLOCK_SIZE, corrected_block
-from cloaf.body.rig import forward_kinematics, locate_vertex, pose_features, transform_point
+from cloaf.body.blocks import corrected_block
+from cloaf.body.rig import BLOCK_SIZE, forward_kinematics, locate_vertex, pose_features, transform_point
 from cloaf.body.vectors import row, store
 from cloaf.collision.posing import CollisionModel, PosedMesh, ReferencePose, pose_skeleton
 from cloaf.native import inlined, int64, noalloc_kernel
 from cloaf.simd import store_points
 from cloaf.solver.descent import Workspace
-from cloaf.solver.projection import Goal, apply_step, build_normal_equations, linearise_contact
+from cloaf.solver.projection import Goal, apply_step, build_normal_equations, linearise_contacts
 from cloaf.solver.qp import cholesky
 
 NUDGE_RAD = 1e-7
@@ -178,9 +178,9 @@ def _central_differences(
 
         pose_skeleton(rig, own_reference, nudged, mesh)
         build_normal_equations(rig.parents, rig.slides, mesh.transforms, nudged, goal, equations)
+        linearise_contacts(model, own_reference.corrected, nudged, mesh, goal.columns, known, 0, len(known.contacts))
         # The angle has a sign, so the two evaluations add up to (r(+h) - r(-h)) / 2 h.
         for k in range(len(known.contacts)):
-            linearise_contact(model, own_reference.corrected, nudged, mesh, goal.columns, known, k)
             derivatives[index, num_axes + k] += known.gaps[k] / (2 * angle)
             for i in range(num_axes):
                 equations.jtf[i] += qp.multipliers[k] * known.jacobian[k, i]

@@ -22,7 +22,7 @@ from cloaf.body.skeleton import WRISTS, descendants
 from cloaf.collision import CREASE_M
 from cloaf.collision.contacts import Spacing
 from cloaf.collision.posing import CollisionModel, PosedMesh, ReferencePose, fit_all_boxes, pose_mesh
-from cloaf.collision.search import Hits, search
+from cloaf.collision.search import Hits, first_without_hits, search
 from cloaf.collision.surface import Surface, pack_bits, surface_of
 from cloaf.simd import LANES
 
@@ -131,18 +131,21 @@ class Collider:
         """
         if near is None:
             model = self._plain_model
-            mesh = self.skin(reference)
+            rotations = reference.rotations
+            mesh = self.mesh_for(None)
         else:
             model, rotations = near
-            mesh = self.skin_near(reference, model, rotations)
+            mesh = self.mesh_for(reference)
         hits = self.empty_hits(parts, num_parts)
-        search(model, reference.corrected, mesh, reach, True, hits)
+        first_without_hits(model, reference, rotations[None], mesh, reach, hits)
         return hits.touched
 
-    def crosses(self, reference: ReferencePose, model: CollisionModel, rotations: NDArray) -> bool:
-        """Return whether a pose (J, 3, 3) near a reference has any hit. The search ends at the first."""
-        one_part = np.zeros(len(self.surface.group_joint), np.int64)
-        return bool(self.touching_parts(reference, one_part, 1, near=(model, rotations))[0, 0])
+    def first_clean(self, reference: ReferencePose, model: CollisionModel, poses: NDArray) -> int | None:
+        """Return the index of the first clean one of some poses (K, J, 3, 3) near a reference, if there is any."""
+        # With the whole body as one part, each search ends at its first crossing.
+        hits = self.empty_hits(np.zeros_like(self.surface.group_joint), num_parts=1)
+        index = first_without_hits(model, reference, poses, self.mesh_for(reference), 0.0, hits)
+        return index if index < len(poses) else None
 
     @property
     def workspace(self) -> CollisionWorkspace:

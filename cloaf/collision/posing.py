@@ -179,9 +179,11 @@ def pose_vertex(rig: Rig, base_shape: NDArray, mesh: PosedMesh, vertex: int) -> 
         skin_block(rig, mesh.transforms, block, rest_points, mesh.vertices)
 
 
-@helper
+@inlined
 def pose_leaf(model: CollisionModel, base_shape: NDArray, mesh: PosedMesh, leaf: int) -> None:
-    """Pose a leaf's vertices exactly, and fit the boxes of its faces."""
+    """Pose a leaf's vertices exactly, and fit the boxes of its faces, unless that has been done."""
+    if mesh.has_face_boxes[leaf]:
+        return
     clusters = model.clusters
     for entry in range(clusters.corner_start[leaf], clusters.corner_start[leaf + 1]):
         pose_vertex(model.rig, base_shape, mesh, int64(clusters.corners[entry]))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from cloaf.collision.boxes import GROUP_BLOCKS, overlapping_leaves, padded_box
 from cloaf.collision.contacts import closest_contact, required_gap
-from cloaf.collision.posing import CollisionModel, PosedMesh, pose_leaf
+from cloaf.collision.posing import CollisionModel, PosedMesh, ReferencePose, pose_leaf, pose_mesh
 from cloaf.collision.surface import GROUP_LEAVES, LEAF_FACES
 from cloaf.collision.triangles import beyond_plane, triangle_of, triangles_meet
 from cloaf.native import inlined, noalloc_kernel
@@ -30,6 +30,25 @@ class Hits(NamedTuple):
     parts: NDArray  # (G,) the part that each group belongs to, as the caller numbers them
     touched: NDArray  # (parts, parts) the pairs of parts that cross or are within reach
     latest_group: NDArray  # (1,) where the latest hit was, which the next search reads
+
+
+@noalloc_kernel
+def first_without_hits(
+    model: CollisionModel, reference: ReferencePose, poses: NDArray, mesh: PosedMesh, reach: float, hits: Hits
+) -> int:
+    """Return the index of the first of some poses (K, J, 3, 3) near a reference that has no hit, or else K.
+
+    `hits.touched` is left with the parts of the last pose that was tested.
+    """
+    for index in range(len(poses)):
+        for part in range(len(hits.touched)):
+            for other_part in range(len(hits.touched)):
+                hits.touched[part, other_part] = False
+        pose_mesh(model, reference, poses[index], mesh)
+        num_hits, _ = search(model, reference.corrected, mesh, reach, np.bool_(True), hits)
+        if num_hits == 0:
+            return index
+    return len(poses)
 
 
 @noalloc_kernel
@@ -97,17 +116,15 @@ def _search_groups(
             j = lowest_bit(other_mask)
             other_mask &= other_mask - 1
             leaves = leaf, GROUP_LEAVES * other_group + j
-            for k in range(2):
-                if not mesh.has_face_boxes[leaves[k]]:
-                    pose_leaf(model, base_shape, mesh, leaves[k])
             far_faces = model.far.faces[group_pair, i, j]
-            tally = _search_leaves(model, mesh, reach, parts_only, hits, leaves, far_faces, distance, tally)
+            tally = _search_leaves(model, base_shape, mesh, reach, parts_only, hits, leaves, far_faces, distance, tally)
     return tally
 
 
 @inlined
 def _search_leaves(
     model: CollisionModel,
+    base_shape: NDArray,
     mesh: PosedMesh,
     reach: float,
     parts_only: bool | np.bool_,
@@ -117,7 +134,7 @@ def _search_leaves(
     distance: float,
     tally: tuple[int, bool],
 ) -> tuple[int, bool]:
-    """Test the faces of two posed leaves whose boxes are within `distance` metres, and return the new tally."""
+    """Test the faces of two leaves whose boxes are within `distance` metres, and return the new tally."""
     leaf, other_leaf = leaves
     count, has_crossing = tally
     faces = model.clusters.faces
@@ -126,8 +143,12 @@ def _search_leaves(
     if has_crossing and not parts_only:
         distance = 0.0  # After the first crossing, contacts are of no use.
 
+    # The other leaf is posed only if its box reaches a face of this one.
     other_box = padded_box(mesh.boxes, other_leaf, distance + mesh.slack[other_group] + ROUNDING_M)
+    pose_leaf(model, base_shape, mesh, leaf)
     mask = overlap_mask(mesh.face_boxes, leaf, other_box)
+    if mask:
+        pose_leaf(model, base_shape, mesh, other_leaf)
     while mask:
         slot = lowest_bit(mask)
         mask &= mask - 1

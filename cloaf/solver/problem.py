@@ -151,11 +151,12 @@ class Problem:
         """Return the limbs that collide in a pose (J, 3, 3) on this shape. A clean pose has none."""
         return self.articulation.colliding_limbs(self.reference, rotations, self.approximate)
 
-    def is_clean(self, rotations: NDArray) -> bool:
-        """Return whether a pose (J, 3, 3) on this shape is clean, which is quicker to tell than what collides in it."""
+    def first_clean(self, poses: NDArray) -> NDArray | None:
+        """Return the first clean one of some poses (K, J, 3, 3). That is quicker than asking what collides in each."""
         articulation = self.articulation
         model = articulation.collision_model(articulation.turnable, self.approximate)
-        return not articulation.collider.crosses(self.reference, model, rotations)
+        index = articulation.collider.first_clean(self.reference, model, poses)
+        return None if index is None else poses[index]
 
     @cached_property
     def colliding(self) -> Limbs:
@@ -199,7 +200,7 @@ class Problem:
         return self.articulation.mean(self.moves(rotations))
 
     def mix(self, limbs: Limbs, rotations: NDArray, others: NDArray | None = None) -> NDArray:
-        """Return the pose (J, 3, 3) with some limbs from `rotations` and the rest from `others`, or from the target."""
+        """Return poses (..., J, 3, 3) with some limbs from `rotations`, and the rest from `others` or the target."""
         if others is None:
             others = self.target
         return np.where(self.articulation.joints_of(limbs)[:, None, None], rotations, others)

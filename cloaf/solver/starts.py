@@ -4,7 +4,6 @@ Each start (J, 3, 3) is tested on the person's own shape, and differs from the t
 function returns None if it finds no clean pose.
 """
 
-from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
@@ -30,7 +29,7 @@ def previous_frame(
     """Return a start that carries over the previous frame's correction, exaggerated as far as need be."""
     correction = relative_rotvecs(previous_target, previous_repair)
     if not correction.any():
-        return _first_clean(problem, limbs, problem.target, [previous_repair])
+        return _first_clean(problem, limbs, problem.target, previous_repair[None])
     # The previous repair only just cleared its contacts, so even the first try overshoots a little.
     candidates = [
         apply_rotvecs(problem.target, 1.05 * correction),
@@ -39,7 +38,7 @@ def previous_frame(
         apply_rotvecs(previous_repair, 0.3 * correction),
         apply_rotvecs(problem.target, 2.5 * correction),
     ]
-    return _first_clean(problem, limbs, problem.target, candidates)
+    return _first_clean(problem, limbs, problem.target, np.array(candidates))
 
 
 def jitter(
@@ -57,7 +56,7 @@ def jitter(
         to_flat = relative_rotvecs(problem.target, identities(len(problem.target)))[fingers]
         blend = np.minimum(2 * JITTER_SIGMAS_RAD, 1)
         rotvecs[:, fingers] += blend * (to_flat - rotvecs[:, fingers])
-    candidates = (apply_rotvecs(problem.target, rotvec) for rotvec in rotvecs)
+    candidates = _turned_by_each(problem.target, rotvecs)
     # Limbs that are free only in order to help stay where they are, until they collide.
     only_helping = (articulation.fingers | articulation.helpers) - problem.colliding
     pose = problem.target if others is None else others
@@ -69,7 +68,7 @@ def nearest_keypose(problem: Problem, limbs: Limbs, keyposes: NDArray) -> NDArra
     hands_and_face = problem.target[SHARED_JOINTS:]
     candidates = [problem.mix(limbs, np.concatenate([keypose, hands_and_face])) for keypose in keyposes]
     order = np.argsort([problem.mean_move(candidate) for candidate in candidates], kind="stable")
-    return _first_clean(problem, limbs, problem.target, (candidates[i] for i in order))
+    return _first_clean(problem, limbs, problem.target, np.array(candidates)[order])
 
 
 def rest_pose(problem: Problem, limbs: Limbs) -> NDArray | None:
@@ -77,7 +76,7 @@ def rest_pose(problem: Problem, limbs: Limbs) -> NDArray | None:
     straight = identities(len(problem.target))
     spread = np.zeros((len(straight), 3))
     spread[1:3, 2] = 1, -1  # The two hips rotate in opposite ways about the forward axis.
-    candidates = (apply_rotvecs(straight, angle * spread) for angle in HIP_SPREADS_RAD)
+    candidates = _turned_by_each(straight, np.multiply.outer(HIP_SPREADS_RAD, spread))
     return _first_clean(problem, limbs, problem.target, candidates)
 
 
@@ -100,16 +99,21 @@ def _random_rotvecs(seed: int, attempt: int, num_joints: int) -> NDArray:
     return np.stack([draws, -draws], axis=1).reshape(-1, num_joints, 3) * JITTER_SIGMAS_RAD
 
 
+def _turned_by_each(pose: NDArray, rotvecs: NDArray) -> NDArray:
+    """Return a pose (J, 3, 3) turned by each of K sets of rotation vectors (K, J, 3), as (K, J, 3, 3)."""
+    copies = np.tile(pose, (len(rotvecs), 1, 1))
+    return apply_rotvecs(copies, rotvecs.reshape(-1, 3)).reshape(len(rotvecs), *pose.shape)
+
+
 def _first_clean(
-    problem: Problem, limbs: Limbs, pose: NDArray, candidates: Iterable[NDArray], first_limbs: Limbs | None = None
+    problem: Problem, limbs: Limbs, pose: NDArray, candidates: NDArray, first_limbs: Limbs | None = None
 ) -> NDArray | None:
     """Return `pose` once it is clean, after each of `limbs` has taken the candidates in turn until it stops colliding.
 
-    The first candidate goes to `first_limbs` if there are any, and else to all of `limbs`.
+    The first of the candidates (K, J, 3, 3) goes to `first_limbs` if there are any, and else to all of `limbs`.
     """
     if len(limbs) == 1:  # That limb must try again whatever collides.
-        poses = (problem.mix(limbs, candidate, pose) for candidate in candidates)
-        return next(filter(problem.is_clean, poses), None)
+        return problem.first_clean(problem.mix(limbs, candidates, pose))
 
     articulation = problem.articulation
     moving = first_limbs or limbs

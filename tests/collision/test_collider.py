@@ -57,4 +57,6 @@ def test_the_search_that_ends_at_its_first_hit_agrees_with_the_full_one(dense):
     references = collider.reference_poses([rest_shape(dense, np.zeros(0))] * 40, poses)
     wanted = [collider.find_hits(collider.skin(reference))[1] for reference in references]
     assert 5 < sum(wanted) < 35
-    assert [collider.crosses(references[0], collider.model, pose) for pose in poses] == wanted
+    for start in range(40):
+        first_clean = next((index for index, collides in enumerate(wanted[start:]) if not collides), None)
+        assert collider.first_clean(references[0], collider.model, poses[start:]) == first_clean

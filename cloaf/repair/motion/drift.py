@@ -80,7 +80,7 @@ class DriftCorrector:
         drifted_limbs = problem.articulation.limbs_beyond(problem.moves(repair.rotations), allowed_move)
         # The other limbs keep their tracked ways, so that they do not jump too.
         start = problem.mix(drifted_limbs, solo.rotations, repair.rotations)
-        if not problem.is_clean(start):
+        if problem.colliding_in(start):
             return solo
         free_limbs = repair.limbs | (drifted_limbs & solo.limbs)
         likely_contacts = np.concatenate([repair.contacts, solo.contacts])

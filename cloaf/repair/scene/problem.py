@@ -160,9 +160,9 @@ class GroupProblem(Problem):
         meshes = np.split(vertices, np.cumsum([len(body.template) for body in bodies]))
         return self.articulation.trunks if any_nested(bodies, meshes, boxes) else colliding
 
-    def is_clean(self, rotations: NDArray) -> bool:
-        """Return whether nothing crosses in a pose, and nobody is wholly inside someone else."""
-        return not self.colliding_in(rotations)
+    def first_clean(self, poses: NDArray) -> NDArray | None:
+        """Return the first of some poses (K, J, 3, 3) in which nothing crosses, and nobody is inside someone else."""
+        return next((pose for pose in poses if not self.colliding_in(pose)), None)
 
     def slide(self, rotations: NDArray, offsets: NDArray) -> NDArray:
         """Return a pose (J, 3, 3) with each person moved by an offset (K, 3) in metres."""

@@ -16,7 +16,7 @@ from filelock import FileLock
 from cloaf.datasets.records import Records
 from cloaf.io.atomic import atomic_path
 from cloaf.io.cache import json_digest
-from cloaf.paths import cache_dir
+from cloaf.paths import cache_dir, cache_places
 
 VERSION = 1
 """The version of the file's layout."""
@@ -33,12 +33,14 @@ def cached_index(identity: Any, stamp: Any, build: Callable[[], IndexContent]) -
         identity: plain data that tells this dataset from all others, and so names the file.
         stamp: plain data that changes whenever the inputs do. An index with another stamp is built again.
     """
-    path = cache_dir() / "datasets" / f"{json_digest(identity)}.h5"
+    places = cache_places(cache_dir() / "datasets" / f"{json_digest(identity)}.h5")
     stamp_digest = json_digest([VERSION, stamp])
-    records = _read_index(path, stamp_digest)
-    if records is not None:
-        return records, path
+    for path in places:
+        records = _read_index(path, stamp_digest)
+        if records is not None:
+            return records, path
 
+    path = places[0]
     path.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(path.with_suffix(".lock")):
         # Another process may have built the index while this one waited for the lock.

@@ -14,6 +14,8 @@ import pytest
 from numba.core import event
 
 from cloaf.collision.topology import edge_graph, within_distance
+from cloaf.datasets.cache import cached_index
+from cloaf.datasets.records import Records
 from cloaf.io.bodies import OPEN_BODY
 from cloaf.io.cache import cached_tables
 from cloaf.native import ahead, cache, noalloc_kernel
@@ -119,6 +121,20 @@ cached_tables(["new"], None)
     assert contents(folder) == before
     own_files = {path.suffix for path in contents(folder.parent / "home")}
     assert {".code", ".npz"} <= own_files
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it sets the user's cache folder as on Linux")
+def test_a_read_only_cache_serves_its_datasets_and_lets_others_be_indexed(folder, monkeypatch):
+    def build():
+        return Records.of(["a.jpg"], [[5, 5, 10]]), []
+
+    monkeypatch.setattr("cloaf.datasets.cache.cache_dir", lambda: folder)
+    _, old_path = cached_index("old", "stamp", build)
+    monkeypatch.setattr("cloaf.paths.is_writable", lambda _: False)
+    assert cached_index("old", "stamp", None)[1] == old_path
+    _, new_path = cached_index("old", "newer stamp", build)
+    assert new_path.is_relative_to(folder.parent / "home")
+    assert cached_index("old", "newer stamp", None)[1] == new_path
 
 
 def test_with_nowhere_to_write_everything_still_runs(folder, toy_list, refused):

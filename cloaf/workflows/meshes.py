@@ -20,7 +20,6 @@ from cloaf.io.meshes import OBJ_DECIMALS, is_own_mesh, write_mesh
 from cloaf.io.outputs import locked_folder
 from cloaf.progress import progress_bar
 from cloaf.repair.settings import RepairSettings
-from cloaf.repair.strict.rows import as_float32, untangle_meshes
 
 log = logging.getLogger(__name__)
 
@@ -63,6 +62,8 @@ class MeshFolder:
 
     def write_strict(self, scene: PlacedRows, status: NDArray, settings: RepairSettings) -> NDArray[np.bool_]:
         """Write a strict mesh for each row that can have one, and return a mask (N,) of those rows."""
+        from cloaf.repair.strict.rows import untangle_meshes  # It needs SciPy, which is slow to import.
+
         body = scene.bodies[0]
         is_strict = np.zeros(len(scene), bool)
         lacks_gap = np.zeros((len(scene), body.num_joints), bool)
@@ -93,6 +94,8 @@ class MeshFolder:
 
     def _round_as_stored(self, vertices: NDArray) -> NDArray:
         """Return vertices (V, 3) as a reader of the file will get them. It is those that must be strict."""
+        from cloaf.repair.strict.rows import as_float32
+
         if self.mesh_format == "obj":
             return np.round(vertices, decimals=OBJ_DECIMALS)
         return as_float32(vertices)

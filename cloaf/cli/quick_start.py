@@ -14,10 +14,7 @@ QUIET_THREADS = {"OMP_WAIT_POLICY": "PASSIVE", "OPENBLAS_NUM_THREADS": "1"}
 
 @contextmanager
 def quick_imports() -> Iterator[None]:
-    """Import torch, and then run a block of further imports, with less work than usual.
-
-    In a program that has imported torch already, nothing is changed.
-    """
+    """Run a block of imports with less work than usual. In a program that has torch already, nothing is changed."""
     if "torch" in sys.modules:
         yield
         return
@@ -27,17 +24,17 @@ def quick_imports() -> Iterator[None]:
     # Imports make a million objects that live for ever. Each collection would visit them all.
     gc.disable()
     try:
-        _import_roma_without_dynamo()
         yield
     finally:
         gc.freeze()
         gc.enable()
 
 
-def _import_roma_without_dynamo() -> None:
-    """Import RoMa, whose later releases load torch's compiler only to hide two functions from it. That takes a second.
+def import_torch_and_roma() -> None:
+    """Import both, but not torch's compiler, which takes a second.
 
-    Torch has a twin of that decorator for its own use, which loads the compiler when the function is first called.
+    RoMa's later releases load it only to decorate two functions. Torch has a twin of that decorator for its own use,
+    which loads the compiler when the function is first called.
     """
     torch = import_module("torch")
     namespace = vars(torch)

@@ -4,25 +4,19 @@ from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from cloaf.datasets.boxes import BOX_MARGIN
 from cloaf.hps.models.movenet import MultiPose
+from cloaf.inference.detector_inputs import FINE_INPUT_SIDE, INPUT_SIDE, has_fine_detail, padded, resized
 from cloaf.inference.runtime import convolutions_of
 from cloaf.inference.windows import tile_starts
 
-INPUT_SIDE = 320
-"""Images and tiles are scaled to this longer side. The network finds people from 80 pixels tall."""
-FINE_INPUT_SIDE = 512
-MIN_SIDE_FOR_FINE = 1.3 * INPUT_SIDE
-"""A smaller image has no detail that the first pass missed."""
 TURNED_INPUT_SIDE = 256
 TURNED_SCORE_FACTOR = 0.9
 """Three turns give a false person three chances, so their scores count for less."""
-NETWORK_STRIDE = 32
 MIN_SCORE = 0.1
 MAX_PROPOSALS = 30
 """In one image or tile."""
@@ -57,7 +51,7 @@ class Detector:
     def propose(self, image: NDArray, input_side: int = INPUT_SIDE, quarter_turns: int = 0) -> list[Proposal]:
         """Return proposals in the image's pixels, from one pass over it, scaled and turned anticlockwise."""
         scale = input_side / max(image.shape[:2])
-        turned = np.rot90(_resize(image, scale), quarter_turns)
+        turned = np.rot90(resized(image, input_side), quarter_turns)
         scores, boxes, keypoints = self._run_network(turned)
         centres = _undo_turns(boxes[:, :2], turned.shape, quarter_turns) / scale
         keypoints = _undo_turns(keypoints, turned.shape, quarter_turns) / scale
@@ -71,7 +65,7 @@ class Detector:
 
     def propose_finely(self, image: NDArray) -> list[Proposal]:
         """Return proposals from a pass at a higher resolution, if the image has the pixels for it."""
-        return self.propose(image, FINE_INPUT_SIDE) if max(image.shape[:2]) > MIN_SIDE_FOR_FINE else []
+        return self.propose(image, FINE_INPUT_SIDE) if has_fine_detail(image) else []
 
     def propose_in_tiles(self, image: NDArray, earlier: list[Proposal]) -> list[Proposal]:
         """Return proposals of small people from overlapping tiles, if the image has the pixels for it.
@@ -108,20 +102,8 @@ class Detector:
 
     def _run_network(self, image: NDArray) -> list[NDArray]:
         """Return scores (P,), boxes (P, 4) as a centre and a size, and keypoints (P, 17, 2), in pixels."""
-        height, width = image.shape[:2]
-        padded = np.pad(image, ((0, -height % NETWORK_STRIDE), (0, -width % NETWORK_STRIDE), (0, 0)))
-        people = MultiPose.decode(self.convolve([padded]), MIN_SCORE, MAX_PROPOSALS)
+        people = MultiPose.decode(self.convolve([padded(image)]), MIN_SCORE, MAX_PROPOSALS)
         return [output.cpu().double().numpy() for output in people]
-
-
-def _resize(image: NDArray, scale: float) -> NDArray:
-    """Return an image scaled by a factor, and at least one pixel wide and high."""
-    height, width = image.shape[:2]
-    size = (max(1, round(width * scale)), max(1, round(height * scale)))
-    # A large image is first thinned to about twice the size, which is quicker and looks the same.
-    step = max(1, int(0.5 / scale))
-    interpolation = cv2.INTER_AREA if scale < 1 else cv2.INTER_LINEAR
-    return cv2.resize(image[::step, ::step], size, interpolation=interpolation)
 
 
 def _undo_turns(pixels: NDArray, turned_shape: tuple[int, ...], quarter_turns: int) -> NDArray:

@@ -1,5 +1,6 @@
 """A folder's photos in batches and on threads, and the start of the command."""
 
+import json
 import logging
 import subprocess
 import sys
@@ -10,8 +11,11 @@ import pytest
 from PIL import Image
 
 import cloaf
-from cloaf.inference import photo_batches
+from cloaf.inference import interpreters, photo_batches
+from cloaf.inference.head_start import HeadStart
 from cloaf.inference.photo_batches import Photo, PhotoJob
+from cloaf.inference.pipeline import Pipeline
+from cloaf.inference.settings import InferenceSettings
 from cloaf.threads import read_ahead
 from tests.inference.test_inference import photograph
 
@@ -76,3 +80,29 @@ def test_the_command_imports_neither_a_compiler_nor_a_trainer(tmp_path):
     unwanted = {"torch._dynamo", "sympy", "pytorch_lightning", "timm", "trimesh", "av.video", "scipy.optimize"}
     assert not unwanted & set(done.stdout.split())
     assert (tmp_path / "out/poses.npz").exists()
+
+
+@pytest.mark.parametrize("has_boxes", [False, True])
+def test_a_head_start_computes_the_inputs_that_the_finder_asks_for(body, tmp_path, monkeypatch, has_boxes):
+    monkeypatch.setenv("CLOAF_THREADS", "2")
+    image = photograph(body, [0.0])[0]
+    Image.fromarray(image).save(tmp_path / "a.png")
+    (tmp_path / "b.png").write_bytes(b"broken")
+    person = {"id": 1, "image_id": 1, "bbox": [170, 50, 140, 290]}
+    coco = {"images": [{"id": 1, "file_name": "a.png"}], "annotations": [person]}
+    (tmp_path / "coco.json").write_text(json.dumps(coco))
+    settings = InferenceSettings(boxes=tmp_path / "coco.json" if has_boxes else None)
+
+    def locate():
+        return Pipeline(body, settings)._locate(image, "a.png").people[0].keypoints
+
+    expected = locate()  # This also converts the networks, which a head start cannot.
+    monkeypatch.setattr(interpreters, "_in_use", {})
+    with HeadStart(tmp_path, settings) as head_start:
+        head_start.detect()
+        head_start.look_in_boxes()
+        head_start._thread.join()
+        anticipated = head_start._interpreters._anticipated
+        assert len(anticipated) == 2
+        assert np.array_equal(locate(), expected)
+        assert not anticipated

@@ -7,6 +7,7 @@ from skimage.data import astronaut
 
 from cloaf.hps.models.movenet import MoveNet, MultiPose
 from cloaf.inference import runtime
+from cloaf.inference.interpreters import Interpreters
 from cloaf.inference.litert_graph import to_litert
 
 CPU = torch.device("cpu")
@@ -18,19 +19,19 @@ def in_torch(monkeypatch):
 
     def convolutions_of(kind):
         with monkeypatch.context() as patch:
-            patch.setattr(runtime, "find_spec", lambda name: None)
+            patch.setattr(runtime, "has_litert", lambda: False)
             return runtime.convolutions_of(kind, CPU)
 
     return convolutions_of
 
 
 def test_the_converted_graph_is_the_network_at_any_size(in_torch):
-    converted = runtime._InLiteRT(to_litert(runtime._load(MultiPose), "convolve", input_side=64))
+    converted = Interpreters(to_litert(runtime._load(MultiPose), "convolve", input_side=64))
     original = in_torch(MultiPose)
     for height, width in [(96, 160), (32, 32)]:
         images = [astronaut()[:height, 150 : 150 + width]]
         for maps, expected in zip(converted(images), original(images), strict=True):
-            torch.testing.assert_close(maps, expected, atol=5e-3, rtol=1e-3)
+            torch.testing.assert_close(torch.from_numpy(maps), expected.movedim(1, 3), atol=5e-3, rtol=1e-3)
 
 
 def test_eight_bit_products_keep_the_keypoints_whatever_the_batch(in_torch, monkeypatch, capfd):

@@ -4,12 +4,12 @@ Writes DIR/poses.npz, overlays, and meshes. Exit code 1 if a file had to be skip
 """
 
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from cloaf import workflows
 from cloaf.cli import options, values
-from cloaf.cli.quick_start import quick_imports
+from cloaf.cli.quick_start import import_torch_and_roma, quick_imports
 from cloaf.cli.summaries import format_status_counts
 from cloaf.export.options import Exports
 from cloaf.inference.settings import InferenceSettings
@@ -75,18 +75,25 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     """Estimate the bodies, and print how many there are and what their repair came to."""
     settings = _settings_from(args)
-    with quick_imports():
-        infer_to_folder = workflows.infer_to_folder
-    inferred = infer_to_folder(
-        args.source,
-        args.output,
-        body=args.body,
-        labels=args.labels,
-        meshes=args.meshes,
-        pictures=args.pictures,
-        exports=Exports(files=args.files, mesh_format=args.mesh_format, strict=args.strict),
-        settings=settings,
-    )
+    with ExitStack() as stack:
+        with quick_imports():
+            from cloaf.inference.head_start import HeadStart
+
+            head_start = stack.enter_context(HeadStart(args.source, settings))
+            head_start.detect()
+            import_torch_and_roma()
+            head_start.look_in_boxes()
+            infer_to_folder = workflows.infer_to_folder
+        inferred = infer_to_folder(
+            args.source,
+            args.output,
+            body=args.body,
+            labels=args.labels,
+            meshes=args.meshes,
+            pictures=args.pictures,
+            exports=Exports(files=args.files, mesh_format=args.mesh_format, strict=args.strict),
+            settings=settings,
+        )
 
     num_people = len(set(inferred.track_ids))
     counts = f"{len(inferred)} bodies of {num_people} people, {format_status_counts(inferred.status)}"

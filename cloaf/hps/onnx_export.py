@@ -17,7 +17,7 @@ import onnx_ir
 import onnxruntime
 import torch
 from jaxtyping import Float
-from onnx_ir.passes.common import InlinePass, RemoveUnusedNodesPass
+from onnxscript import optimizer
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
@@ -25,7 +25,7 @@ from cloaf.body.model import Body
 from cloaf.body.skinning import forward_kinematics
 from cloaf.errors import InputError, is_out_of_memory
 from cloaf.hps.camera import CropContext, convert_camera, pinhole_intrinsics
-from cloaf.hps.onnx_operators import OPSET, TRANSLATIONS, mend_clamps
+from cloaf.hps.onnx_operators import OPSET, TRANSLATIONS, mend_traced
 from cloaf.hps.outputs import check_outputs, warn_of_other_body
 from cloaf.hps.regressor import Regressor
 from cloaf.io.atomic import atomic_path
@@ -98,6 +98,8 @@ def write_onnx(network: Regressor, body: Body, target: Path, with_context: bool 
     # This call also builds the body's cached tables, which must be real tensors and not the tracer's placeholders.
     results = dict(zip(OUTPUTS, deployed(inputs), strict=True))
     model = _translate(deployed, inputs)
+    with _quiet():
+        _tidy(model)
     model.metadata_props.update(_description(network, body, has_context))
 
     with atomic_path(target) as scratch, TemporaryDirectory(prefix=".partial", dir=scratch.parent) as folder:
@@ -150,7 +152,7 @@ def _translate(deployed: _Deployed, inputs: dict[str, Tensor]) -> onnx_ir.Model:
         with _quiet():
             with _symbolic_len():
                 traced = torch.export.export(deployed, (inputs,), dynamic_shapes=(free_batch,), strict=False)
-            mend_clamps(traced)
+            mend_traced(traced)
             program = torch.onnx.export(
                 traced,
                 input_names=list(inputs),
@@ -158,7 +160,7 @@ def _translate(deployed: _Deployed, inputs: dict[str, Tensor]) -> onnx_ir.Model:
                 opset_version=OPSET,
                 custom_translation_table=TRANSLATIONS,
                 dynamo=True,
-                optimize=False,  # It would double the time, and a runtime does the same as it loads the file.
+                optimize=False,  # It would double the time, and a runtime fuses operators as it loads the file.
                 verbose=False,
             )
     except Exception as error:  # The tracer and the translator raise errors of many kinds.
@@ -167,16 +169,22 @@ def _translate(deployed: _Deployed, inputs: dict[str, Tensor]) -> onnx_ir.Model:
         raise _untranslatable(deployed, _first_cause(error)) from error
 
     assert program is not None
-    InlinePass()(program.model)  # Not every runtime reads functions.
-    RemoveUnusedNodesPass()(program.model)
-    graph = program.model.graph
+    return program.model
+
+
+def _tidy(model: onnx_ir.Model) -> None:
+    """Simplify a model in place, name its batch axis, and remove the exporter's notes."""
+    optimizer.inline(model)  # Not every runtime reads functions.
+    optimizer.fold_constants(model)
+    optimizer.remove_unused_nodes(model)
+    graph = model.graph
     for value in [*graph.inputs, *graph.outputs]:
+        assert value.shape is not None
         value.shape = onnx_ir.Shape(["batch", *value.shape[1:]])
     # Torch notes where each node came from, with the paths of the source files on this computer.
     for node in onnx_ir.traversal.RecursiveGraphIterator(graph):
         node.metadata_props.clear()
     graph.metadata_props.clear()
-    return program.model
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """ONNX translations of the torch operators that regressors use and that torch's own exporter fails on or gets wrong."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import chain
 from typing import Any
 
@@ -8,7 +8,16 @@ import torch
 from onnxscript import FLOAT, INT32, script
 from onnxscript import opset18 as op
 
+aten = torch.ops.aten
+
 OPSET = 18
+POOLING_ARGUMENTS = 7
+"""A traced `avg_pool2d` has this many only if it was given a `divisor_override`, which is the last."""
+_OUT_OF_PLACE = {
+    aten.relu_.default: aten.relu.default,
+    aten.relu6_.default: aten.relu6.default,
+    aten.hardtanh_.default: aten.hardtanh.default,
+}
 
 
 @script(default_opset=op)
@@ -17,21 +26,22 @@ def _gauss_jordan(matrices: FLOAT, right_sides: FLOAT) -> FLOAT:
 
     ONNX has no linear solver, so this is Gauss-Jordan elimination with partial pivoting, as one loop of the graph.
     """
+    one = op.Constant(value_float=1.0)
     size = op.Shape(matrices, start=2)
     system = op.Concat(matrices, right_sides, axis=2)
     row_ids = op.Unsqueeze(op.Range(0, op.Squeeze(size), 1), [1])
     was_pivot = op.Expand(0.0, op.Shape(op.Gather(system, [0], axis=2)))
     for step in range(op.Squeeze(size)):
         column = op.Gather(system, op.Unsqueeze(step, [0]), axis=2)
-        pivot_ids = op.ArgMax(op.Abs(column) * (1.0 - was_pivot) - was_pivot, axis=1)
+        pivot_ids = op.ArgMax(op.Abs(column) * (one - was_pivot) - was_pivot, axis=1)
         is_pivot = op.Equal(row_ids, pivot_ids)
         pivot_row = op.GatherND(system, pivot_ids, batch_dims=1) / op.GatherND(column, pivot_ids, batch_dims=1)
         system = op.Where(is_pivot, pivot_row, system - column * pivot_row)
-        was_pivot = op.Where(is_pivot, 1.0, was_pivot)
+        was_pivot = op.Where(is_pivot, one, was_pivot)
 
     # Rows were never swapped, so A has become a permutation matrix, whose transpose puts the solution in order.
     permutation = op.Slice(system, [0], size, [2])
-    shuffled = op.Slice(system, size, op.Shape(system, start=2), [2])
+    shuffled = op.Slice(system, size, op.Shape(system, start=2), op.Constant(value_ints=[2]))
     return op.MatMul(op.Transpose(permutation, perm=[0, 2, 1]), shuffled)
 
 
@@ -49,47 +59,44 @@ def _solve_ex(matrices: Any, right_sides: Any, left: bool = True, check_errors: 
     return solutions, op.Cast(op.Or(op.IsNaN(sums), op.IsInf(sums)), to=INT32.dtype)
 
 
-def _avg_pool2d(
-    maps: Any,
-    kernel_size: Sequence[int],
-    stride: Sequence[int] = (),
-    padding: Sequence[int] = (0, 0),
-    ceil_mode: bool = False,
-    count_include_pad: bool = True,
-    divisor_override: int | None = None,
-) -> Any:
-    """Translate `avg_pool2d` with its `divisor_override`, which torch's exporter silently ignores."""
-    if ceil_mode and divisor_override:
-        raise NotImplementedError("avg_pool2d is not exported with both `ceil_mode` and `divisor_override`")
-    height, width = _pair(kernel_size)
-    means = op.AveragePool(
-        maps,
-        kernel_shape=[height, width],
-        strides=_pair(stride or kernel_size),
-        pads=2 * _pair(padding),
-        ceil_mode=int(ceil_mode),
-        count_include_pad=int(count_include_pad or bool(divisor_override)),
-    )
-    return op.Mul(means, height * width / divisor_override) if divisor_override else means
-
-
-def _pair(sizes: int | Sequence[int]) -> list[int]:
-    """Return a height and a width. Torch lets one number stand for both."""
-    return [sizes, sizes] if isinstance(sizes, int) else [sizes[0], sizes[-1]]
-
-
 TRANSLATIONS: dict[Callable, Any] = {
-    torch.ops.aten.avg_pool2d.default: _avg_pool2d,
-    torch.ops.aten.linalg_solve.default: _solve,
-    torch.ops.aten.linalg_solve_ex.default: _solve_ex,
+    aten.linalg_solve.default: _solve,
+    aten.linalg_solve_ex.default: _solve_ex,
 }
 
 
-def mend_clamps(traced: torch.export.ExportedProgram) -> None:
-    """Turn `clamp(1.5, 30)` into `clamp(1.5, 30.0)` in a traced graph, since the exporter fails on mixed bounds."""
+def mend_traced(traced: torch.export.ExportedProgram) -> None:
+    """Rewrite the calls in a traced program that the exporter would fail on, get wrong or make slow."""
     # What ran under `no_grad` or `autocast` is in graphs of its own.
-    graphs = [module.graph for module in traced.graph_module.modules() if isinstance(module, torch.fx.GraphModule)]
-    for node in chain.from_iterable(graph.nodes for graph in graphs):
-        is_clamp = node.target in (torch.ops.aten.clamp.default, torch.ops.aten.clamp_.default)
-        if is_clamp and node.meta["val"].is_floating_point():
+    modules = [module for module in traced.graph_module.modules() if isinstance(module, torch.fx.GraphModule)]
+    for node in chain.from_iterable(module.graph.nodes for module in modules):
+        if node.target in (aten.clamp.default, aten.clamp_.default) and node.meta["val"].is_floating_point():
+            # The exporter fails on bounds of mixed types, as in `clamp(1.5, 30)`.
             node.args = tuple(float(argument) if isinstance(argument, int) else argument for argument in node.args)
+        elif node.target in _OUT_OF_PLACE and _is_unshared_convolution(node.all_input_nodes[0]):
+            # In place on a slice, it would become a scatter into the whole map, which costs more than the convolution.
+            node.target = _OUT_OF_PLACE[node.target]
+        elif node.target == aten.avg_pool2d.default and len(node.args) == POOLING_ARGUMENTS:
+            _replace_divisor(node)
+    for module in modules:
+        module.recompile()
+
+
+def _replace_divisor(pooling: torch.fx.Node) -> None:
+    """Scale the input of an `avg_pool2d` in place of its `divisor_override`, which the exporter silently ignores."""
+    arguments: tuple[Any, ...] = pooling.args
+    maps, kernel_size, stride, padding, ceil_mode, _, divisor = arguments
+    if ceil_mode:
+        raise NotImplementedError("avg_pool2d is not exported with both `ceil_mode` and `divisor_override`")
+    area = kernel_size[0] * kernel_size[-1]
+    with pooling.graph.inserting_before(pooling):
+        scaled = pooling.graph.call_function(aten.mul.Tensor, (maps, area / divisor))
+    scaled.meta = pooling.meta | {"val": maps.meta["val"]}
+    pooling.args = (scaled, kernel_size, stride, padding)
+
+
+def _is_unshared_convolution(node: torch.fx.Node) -> bool:
+    """Return whether a node is a convolution's output, or a slice of one, that only one other node can see."""
+    while node.target == aten.slice.Tensor and len(node.users) == 1:
+        node = node.all_input_nodes[0]
+    return node.target == aten.conv2d.default and len(node.users) == 1

@@ -111,6 +111,9 @@ def test_shipped_regressors_take_images_alone(name, body, photos, run, tmp_path)
     session = assert_agrees(path, load_regressor(name), body, photos)
     assert session.get_modelmeta().custom_metadata_map["camera"] == "distant"
     assert list(tmp_path.iterdir()) == [path]
+    # An activation in place must not have become a scatter into a feature map (N, C, H, W), which is slow.
+    scatters = [node for node in onnx_ir.load(path).graph if node.op_type == "ScatterND"]
+    assert not [node.name for node in scatters if node.inputs[0].shape and len(node.inputs[0].shape) == 4]
 
 
 @pytest.mark.parametrize("name", TINY)

@@ -27,8 +27,9 @@ MAX_BYTES = 4 << 30
 OPEN_BODY = ASSETS / "open_body.npz"
 OPEN_BODIES = {"smpl": (OPEN_BODY, "the open body"), "smplx": (ASSETS / "open_smplx.npz", "the open SMPL-X body")}
 """The file and the name of the open body, by family."""
+OPEN_SMPL = Path("open-smpl")
 OPEN_SMPLX = Path("open-smplx")
-"""In place of a path, this names the open body in SMPL-X's layout."""
+"""In place of a path, these name the open body in each layout, wherever cloaf is installed."""
 FAMILIES = {24: "smpl", 52: "smplh", 55: "smplx"}
 """A body's family, by its number of joints."""
 SITES = {
@@ -58,9 +59,9 @@ def load_body(
 
     Args:
         path: a model file (.pkl or .npz), or a folder that holds models under their official names.
-            `open-smplx` names the open body with SMPL-X's 55 joints. Or a model that `smplx` has loaded: `SMPL`,
-            `SMPLH`, `SMPLX`, their `Layer` forms or a subclass, on any device. Its tables are copied. Poses for
-            the body are then what `smplx` calls `full_pose`, which includes the hands' mean.
+            `open-smpl` names the open body, and `open-smplx` the same with SMPL-X's 55 joints. Or a model that
+            `smplx` has loaded: `SMPL`, `SMPLH`, `SMPLX`, their `Layer` forms or a subclass, on any device. Its tables
+            are copied. Poses for the body are then what `smplx` calls `full_pose`, which includes the hands' mean.
         gender: `neutral`, `male` or `female`; chooses within a folder.
         family: `smpl`, `smplh` or `smplx`; the one to prefer within a folder.
     """
@@ -80,7 +81,7 @@ def read_body(path: str | Path | None, gender: str = "neutral", family: str | No
     if full_gender is None or family not in (None, *SITES):
         raise InputError(f"no body is {gender!r}, {family!r}; give neutral, male or female, and smpl, smplh or smplx")
     chosen = chosen_path(path)
-    if chosen is None:
+    if chosen is None or (chosen == OPEN_SMPL and not chosen.exists()):
         return open_body("smpl")
     if chosen == OPEN_SMPLX and not chosen.exists():
         return open_body("smplx")

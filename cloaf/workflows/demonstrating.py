@@ -8,7 +8,7 @@ from typing import Any
 from cloaf.errors import InputError
 from cloaf.evaluation.comparison import Comparison
 from cloaf.io.atomic import check_writable
-from cloaf.io.bodies import OPEN_BODY
+from cloaf.io.bodies import OPEN_SMPL
 from cloaf.io.text import write_json
 from cloaf.paths import CONFIGS
 from cloaf.progress import sigterm_as_interrupt
@@ -41,7 +41,7 @@ def demo(
     output = Path(output)
     check_writable(output / "metrics.json")
     requested = load_recipe(CONFIGS / "demo.yaml", overrides)
-    body_path = requested.body or OPEN_BODY  # `base` was trained on the open body, so the demo ignores CLOAF_BODY.
+    body_path = requested.body or OPEN_SMPL  # `base` was trained on the open body, so the demo ignores CLOAF_BODY.
     requested = requested.model_copy(update={"output": output, "body": body_path})
     # A run does not store `eval.report`, so it is read from what was requested and not from what was resumed.
     wants_page = isinstance(requested, RegressorRecipe) and requested.eval.report

@@ -22,6 +22,7 @@ def test_demo_in_miniature(run, tmp_path):
     words = [f"--{key}={json.dumps(value)}" for key, value in MINIATURE.items()]
     assert run("demo", "-o", tmp_path, *words)[0] == 0
     assert all((tmp_path / name).exists() for name in ("collisions.png", "last.ckpt", "report.html"))
+    assert yaml.safe_load((tmp_path / "config.yaml").read_text())["body"] == "open-smpl"  # It names no installation.
     reports = json.loads((tmp_path / "metrics.json").read_text())
     assert list(reports) == ["before", "after", "after_fix"]
     written = contents(tmp_path)

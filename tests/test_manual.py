@@ -1,6 +1,10 @@
-"""The README and the tutorials, block by block, in an empty folder."""
+"""The README and the tutorials, block by block, in an empty folder.
+
+A `console` block is too slow to run as it stands. scripts/check_installed.py asks for those too, in miniature.
+"""
 
 import json
+import os
 import pickle
 import re
 import shlex
@@ -14,6 +18,7 @@ from scipy.spatial.transform import Rotation
 
 from cloaf.workflows import write_samples
 from tests.downloads import COCO, OPENPOSE, SPIN
+from tests.workflows.test_training import MINIATURE
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs" / "tutorials").glob("*.md"))]
@@ -22,6 +27,18 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs" / "tutorials").glob("*.md"))
 @pytest.fixture(scope="module")
 def samples(tmp_path_factory):
     return write_samples(tmp_path_factory.mktemp("samples"))
+
+
+def command_lines(kind, code):
+    """Return the commands to run of a block of some kind."""
+    if kind in ("bash", ""):
+        return code.splitlines()
+    if kind != "console" or not os.environ.get("CLOAF_CONSOLE_BLOCKS"):
+        return []
+    miniature = shlex.join(f"--{key}={json.dumps(value)}" for key, value in MINIATURE.items())
+    # The lines that are left out need licensed files, or twenty scans.
+    lines = [line for line in code.splitlines() if not re.search(r"/path/to/|hold.out", line)]
+    return [re.sub(r"(cloaf|--config) demo\b", lambda found: f"{found[0]} {miniature}", line) for line in lines]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -37,7 +54,7 @@ def test_every_block_runs(page, samples, run, tmp_path, monkeypatch):
             exec(code, names)
         elif kind == "yaml":
             Path(re.findall(r"`(\S+\.yaml)`", text[: block.start()])[-1]).write_text(code)
-        for line in code.splitlines() if kind in ("bash", "") else ():
+        for line in command_lines(kind, code):
             program, *words = shlex.split(line, comments=True)
             assert program in ("cloaf", "make", "pip")
             if words[:-1] == ["samples", "-o"] and page != PAGES[0]:

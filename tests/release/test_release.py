@@ -8,7 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 
+import cloaf
 from cloaf.poses.files import read_poses
 from tests.release import interface
 
@@ -85,3 +87,9 @@ def test_a_stored_run_resumes_as_it_would_have(stored, run):
     code, _, err = run("train", "--config", "mine.yaml", "--trainer.steps", 4)
     assert code == 0 and "resuming from step 2" in err
     assert losses("run/metrics.csv") == pytest.approx(losses("resumed.csv"), rel=2e-3)
+
+
+def test_the_citation_and_the_changelog_are_of_this_version():
+    root = HERE.parents[1]
+    assert yaml.safe_load((root / "CITATION.cff").read_text())["version"] == cloaf.__version__
+    assert f"\n## {cloaf.__version__}\n" in (root / "CHANGELOG.md").read_text()

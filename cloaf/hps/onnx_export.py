@@ -219,6 +219,7 @@ def _first_cause(error: BaseException) -> str:
 
 
 def _untranslatable(deployed: _Deployed, cause: str) -> InputError:
+    """Return the error for a network that ONNX cannot follow."""
     return InputError(
         f"{type(deployed.network).__name__} cannot be written as ONNX ({cause}); its `forward` must use only operators "
         "that ONNX has, and must not draw random numbers, loop over the batch or branch on a tensor's values"

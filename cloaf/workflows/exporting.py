@@ -50,7 +50,7 @@ def export_onnx(
     exported = write_onnx(network, body, output, with_context)
     if not body.is_open:
         log.warning(
-            "%s: holds data derived from %s (its joints at rest and how betas move them, but not its mesh); "
+            "%s: holds data derived from %s, such as its joints at rest and how betas move them, but no mesh; "
             "share the file only as that body's licence allows",
             output,
             body.name,

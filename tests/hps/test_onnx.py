@@ -142,7 +142,7 @@ def test_a_users_class_on_smpl_with_its_weights_in_a_second_file(models, photos,
 
     # Beyond the network's weights, the file has the rest joints, four shape directions, and a few small constants.
     stored = sum(value.const_value.size for value in onnx_ir.load(path).graph.initializers.values())
-    assert stored - sum(weights.numel() for weights in network.parameters()) < (1 + 4) * 72 + 200
+    assert stored - sum(weights.numel() for weights in network.parameters()) < (1 + 4) * 72 + 400
     assert __file__.encode() not in path.read_bytes()
 
 

@@ -148,6 +148,7 @@ class Registrar:
             weights=weights[None],
             keypoints3d=points[None],
             intrinsics=torch.eye(3)[None],
+            betas=torch.zeros(1, NUM_BETAS),
         )
         if observation.start is None:
             body_pose = roma.rotmat_to_rotvec(starting_poses(self.body, observed)[0])

@@ -1,7 +1,7 @@
 """Install the last commit from a wheel and from a git URL, and run the README and the tutorials outside the checkout.
 
 Each installation has a virtual environment of its own, which borrows this one's dependencies. The two must hold the
-same files byte for byte, so the pages are run only once. That takes about five minutes on one core.
+same files byte for byte, so the pages are run only once. That takes about three minutes on one core.
 """
 
 import argparse

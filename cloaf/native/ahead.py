@@ -11,7 +11,10 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from typing import Any
+
+from numba.core import event
 
 from cloaf.native.cache import Cpu, is_being_compiled, read_code, usable_cpus, writable_folder
 from cloaf.native.signatures import Signature, listed_signatures
@@ -22,8 +25,8 @@ from cloaf.paths import is_writable
 def compiling_first_run() -> Iterator[None]:
     """While the block runs, let a second process compile what `check` and `fix` need and the cache lacks.
 
-    That process begins with the kernel that is needed last, and never outlives the block. If it fails, the kernels
-    are compiled on their first call, as they are without it.
+    That process begins with the kernel that is needed last, and never outlives the block. If it fails, this one
+    compiles them all, as it does without it.
     """
     cpus = usable_cpus()
     missing = [each for each in listed_signatures(first_run_only=True) if read_code(each, cpus) is None]
@@ -32,9 +35,40 @@ def compiling_first_run() -> Iterator[None]:
         if missing and is_writable(writable_folder()):
             with suppress(OSError):  # There may be a limit on the number of processes.
                 worker = stack.enter_context(_worker(missing[::-1], variables={}))
-        yield
-        if worker is not None:
-            worker.communicate()
+        if worker is None:
+            yield
+            return
+        with event.install_listener("numba:compile", _SearchFirst(missing)):
+            yield
+        with _despite_a_stale_list():
+            _compile_missing(missing)
+        worker.communicate()
+
+
+class _SearchFirst(event.Listener):
+    """A listener that has the search compiled before any other kernel, once the input has proved good enough to run.
+
+    The other process is at the descent, which is the longest job, and cannot finish it without the search.
+    """
+
+    def __init__(self, missing: list[Signature]) -> None:
+        self.searches = [signature for signature in missing if signature.function == "search"]
+
+    def on_start(self, compilation: Any) -> None:
+        """Compile the search, unless that is under way."""
+        while self.searches:
+            signature = self.searches.pop()
+            if not is_being_compiled(signature):
+                with _despite_a_stale_list():
+                    _compile_if_missing(signature)
+
+    def on_end(self, compilation: Any) -> None:
+        """Do nothing. numba requires this method."""
+
+
+def _despite_a_stale_list() -> AbstractContextManager[None]:
+    """Ignore a failure to compile for listed types. A fault in the kernel itself shows again when it is called."""
+    return suppress(Exception)
 
 
 def compile_all(cpus: list[Cpu]) -> None:

@@ -1,4 +1,4 @@
-"""Shorter LLVM code for what kernels do most: naming values, indexing arrays and calling helpers.
+"""Shorter LLVM code for what kernels do most: naming values, indexing arrays, counting and calling helpers.
 
 The time of compiling follows the number of instructions that are written, and most of numba's only move descriptions
 of arrays to the stack and back. This code means the same, so the optimiser arrives at the same arithmetic.
@@ -7,15 +7,23 @@ of arrays to the stack and back. This code means the same, so the optimiser arri
 from collections import Counter
 from typing import Any
 
-from llvmlite.ir import Value
+from llvmlite.ir import IntType, Value
 from numba import types
 from numba.core import cgutils, ir
 from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.lowering import Lower
 
+INT64 = IntType(64)
+PAIR_FIELDS = ("pair_first", "pair_second")
+
 
 class LeanLower(Lower):
     """numba's translation of a typed function to LLVM, with short cuts. The function may not have a `try` block."""
+
+    def init(self) -> None:
+        """Set up for one function."""
+        super().init()
+        self._range_bounds: dict[Value, list[Value]] = {}
 
     def _find_singly_assigned_variable(self) -> None:
         """Choose the variables that stay off the stack. numba takes only those that live within one block."""
@@ -71,6 +79,49 @@ class LeanLower(Lower):
                 position = builder.select(is_negative, builder.add(position, length), position)
             offset = position if offset is None else builder.add(builder.mul(offset, length), position)
         return builder.gep(array_model.get(builder, description, "data"), [offset])
+
+    def lower_expr(self, result_type: types.Type, expression: ir.Expr) -> Value:
+        """Emit an expression. A `for` loop over a range is a call, a `getiter`, and an `iternext` that gives a pair."""
+        if expression.op == "call" and self._is_unit_range(result_type, expression):
+            return self._unit_range(expression.args)
+        if expression.op == "getiter" and self.loadvar(expression.value.name) in self._range_bounds:
+            return self._range_iterator(*self._range_bounds[self.loadvar(expression.value.name)])
+        if expression.op == "iternext" and self.typeof(expression.value.name) == types.range_iter64_type:
+            return self._next_in_range(self.loadvar(expression.value.name))
+        if expression.op in PAIR_FIELDS and not self.context.enable_nrt:
+            return self.builder.extract_value(self.loadvar(expression.value.name), PAIR_FIELDS.index(expression.op))
+        return super().lower_expr(result_type, expression)
+
+    def _is_unit_range(self, result_type: types.Type, call: ir.Expr) -> bool:
+        """Return whether a call is `range(stop)` or `range(start, stop)`, in int64."""
+        is_range = getattr(self.typeof(call.func.name), "typing_key", None) is range
+        return is_range and result_type == types.range_state64_type and call.vararg is None and len(call.args) < 3
+
+    def _unit_range(self, arguments: list[ir.Var]) -> Value:
+        """Emit a range with a step of one, as numba's (start, stop, step), and remember its bounds."""
+        bounds = [self._cast_var(argument, types.int64) for argument in arguments]
+        if len(bounds) == 1:
+            bounds.insert(0, INT64(0))
+        unit_range = cgutils.make_anonymous_struct(self.builder, [*bounds, INT64(1)])
+        self._range_bounds[unit_range] = bounds
+        return unit_range
+
+    def _range_iterator(self, start: Value, stop: Value) -> Value:
+        """Emit numba's iterator: the address of the next number, the stop, the step, and that of the count left."""
+        builder = self.builder
+        number_address = cgutils.alloca_once_value(builder, start)
+        count_address = cgutils.alloca_once_value(builder, builder.sub(stop, start))
+        return cgutils.make_anonymous_struct(builder, [number_address, stop, INT64(1), count_address])
+
+    def _next_in_range(self, iterator: Value) -> Value:
+        """Emit a step of a range's iterator, which gives the number and whether there was one left."""
+        builder = self.builder
+        number_address, _, step, count_address = cgutils.unpack_tuple(builder, iterator, 4)
+        number = builder.load(number_address)
+        count = builder.load(count_address)
+        builder.store(builder.add(number, step), number_address)
+        builder.store(builder.sub(count, INT64(1), flags=["nsw"]), count_address)
+        return cgutils.make_anonymous_struct(builder, [number, builder.icmp_signed(">", count, INT64(0))])
 
     def _lower_call_normal(self, callee_type: types.Type, call: ir.Expr, signature: Any) -> Value:
         """Emit a call. A compiled function's status is zero, or else an exception, which is passed on as it is."""

@@ -202,6 +202,12 @@ def test_the_command_fills_a_cache_that_serves_other_processors(tmp_path, reques
         assert compiles_here()
 
 
+def test_a_stale_list_fails_no_run(folder, monkeypatch):
+    monkeypatch.setattr(ahead, "listed_signatures", lambda **_: [SIGNATURES[0]._replace(function="search")])
+    with ahead.compiling_first_run():
+        assert compiles_here()
+
+
 def test_a_second_process_compiles_for_the_first_run_and_ends_with_it(folder, toy_list, monkeypatch):
     workers = []
 
@@ -216,7 +222,7 @@ def test_a_second_process_compiles_for_the_first_run_and_ends_with_it(folder, to
     assert workers[0].returncode not in (None, 0)
 
     with ahead.compiling_first_run():
-        pass
-    assert not compiles_here()
+        workers[1].wait()
+        assert not compiles_here()
     with ahead.compiling_first_run():
         assert len(workers) == 2

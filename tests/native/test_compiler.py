@@ -45,6 +45,11 @@ def awkward_function(as_helper, as_step):
             total += remembered * strided[-k, 1] + step(grid, flags, k) + grid[k][1, -k]
             small[-1 - k] = 3 + k
             grid[-k, 0, k] = flags[k]
+        for first in range(-2, count):
+            for second in range(first, 1):  # Some of these ranges end before they start.
+                total += first * second
+            for second in range(first, -3, -2):
+                total += second
         return total
 
     return awkward

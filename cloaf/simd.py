@@ -4,7 +4,7 @@ Each function is a numba intrinsic. It receives the *types* of its arguments, an
 that emits the instructions. Arrays must be C-contiguous, and an index counts elements from an array's start.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -78,15 +78,20 @@ load_four = _loader(4)
 load_eight = _loader(LANES)
 
 
+def _load_axes(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Iterator[Any]:
+    """Emit the three axes of eight points as doubles, each only once it is asked for."""
+    first = _pointer(context, builder, array_type, array, index, LANES)
+    for axis in range(3):
+        values = builder.load(builder.gep(first, [_INT32(axis)]), align=4)
+        yield builder.fpext(values, context.get_value_type(_POINTS.dtype))
+
+
 @intrinsic
 def load_points(_: Any, array: Any, index: Any) -> Any:
     """Return the (3, 8) elements of a float32 or float64 array from `index` on, as eight points in doubles."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        first = _pointer(context, builder, array, args[0], args[1], LANES)
-        axes = [builder.load(builder.gep(first, [_INT32(axis)]), align=4) for axis in range(3)]
-        doubles = context.get_value_type(_POINTS.dtype)
-        return cgutils.pack_array(builder, [builder.fpext(axis, doubles) for axis in axes])
+        return cgutils.pack_array(builder, list(_load_axes(context, builder, array, *args)))
 
     return _POINTS(array, types.int64), emit
 
@@ -149,14 +154,33 @@ def multiply_add(_: Any, first: Any, second: Any, addend: Any) -> Any:
     """
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        """Emit one fused multiply-add for each axis."""
-        doubles = context.get_value_type(_POINTS.dtype)
-        function_type = ir.FunctionType(doubles, [doubles] * 3)
-        fmuladd = cgutils.get_or_insert_function(builder.module, function_type, f"llvm.fmuladd.v{LANES}f64")
         by_axis = zip(*(_as_points(builder, operand) for operand in args), strict=True)
-        return cgutils.pack_array(builder, [builder.call(fmuladd, operands) for operands in by_axis])
+        return cgutils.pack_array(builder, [_fused_multiply_add(builder, *operands) for operands in by_axis])
 
     return _POINTS(first, second, addend), emit
+
+
+@intrinsic
+def add_multiples(_: Any, array: Any, index: Any, factors: Any, totals: Any) -> Any:
+    """Return a tuple of totals, each of which has gained its own factor times `load_points(array, index)`."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        """Finish with each axis before loading the next. Otherwise two totals would not fit the registers of AVX2."""
+        weights = [_broadcast(builder, factor, LANES) for factor in cgutils.unpack_tuple(builder, args[2])]
+        sums = [cgutils.unpack_tuple(builder, total) for total in cgutils.unpack_tuple(builder, args[3])]
+        for axis, values in enumerate(_load_axes(context, builder, array, args[0], args[1])):
+            for weight, total in zip(weights, sums, strict=True):
+                total[axis] = _fused_multiply_add(builder, values, weight, total[axis])
+        return cgutils.pack_array(builder, [cgutils.pack_array(builder, total) for total in sums])
+
+    return totals(array, types.int64, factors, totals), emit
+
+
+def _fused_multiply_add(builder: Any, first: Any, second: Any, addend: Any) -> Any:
+    """Emit `first * second + addend` for vectors of eight, in one instruction if the processor has it."""
+    function_type = ir.FunctionType(addend.type, [addend.type] * 3)
+    function = cgutils.get_or_insert_function(builder.module, function_type, f"llvm.fmuladd.v{LANES}f64")
+    return builder.call(function, [first, second, addend])
 
 
 def _as_points(builder: Any, operand: Any) -> list[Any]:
@@ -170,6 +194,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start to bring the cache line of an array's element into the cache. The index may lie beyond the array's end."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        """Emit LLVM's hint, which never faults."""
         address = builder.bitcast(_pointer(context, builder, array, args[0], args[1], 1), cgutils.voidptr_t)
         function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
         function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")

@@ -13,7 +13,17 @@ from numpy.typing import NDArray
 from cloaf.body.rig import BLOCK_SIZE, FEATURE_NORM, JOINT_ROWS, TRANSLATION_ROW, Rig
 from cloaf.body.vectors import row
 from cloaf.native import helper, noalloc_kernel
-from cloaf.simd import LANES, load_eight, load_points, multiply_add, prefetch, scatter_points, store_points, zero_points
+from cloaf.simd import (
+    LANES,
+    add_multiples,
+    load_eight,
+    load_points,
+    multiply_add,
+    prefetch,
+    scatter_points,
+    store_points,
+    zero_points,
+)
 
 POSES_PER_PASS = 24
 """So many poses should share a pass over the correctives. With fewer, the pass waits for memory."""
@@ -22,9 +32,9 @@ PREFETCH_LINES = 3
 """So many cache lines of the next block's correctives are asked for at each entry, which spreads them over a block."""
 
 
-def to_blocks(rig: Rig, vertices: NDArray) -> NDArray:
-    """Return vertices (..., V or more, 3) in blocks, (..., B, 3, 8)."""
-    return np.ascontiguousarray(vertices.take(rig.block_vertices, axis=-2).swapaxes(-1, -2))
+def to_blocks(rig: Rig, rest: NDArray) -> NDArray:
+    """Return the vertices of a rest shape (V + J, 3) in blocks, (B, 3, 8)."""
+    return np.ascontiguousarray(rest.take(rig.block_vertices, axis=0).swapaxes(1, 2))
 
 
 def from_blocks(rig: Rig, blocks: NDArray) -> NDArray:
@@ -38,7 +48,8 @@ def add_correctives(rig: Rig, rests: Sequence[NDArray], rotations: NDArray) -> N
     No result depends on the other poses.
     """
     is_one_shape = all(rest is rests[0] for rest in rests)
-    shapes = to_blocks(rig, rests[0][None] if is_one_shape else np.array(rests))
+    distinct_rests = rests[:1] if is_one_shape else rests
+    shapes = np.array([to_blocks(rig, rest) for rest in distinct_rests])
     features = (rotations - np.eye(3)).reshape(len(rotations), -1, 9)
     corrected = np.empty((len(rotations), *shapes.shape[1:]))
     _add_correctives(rig, shapes, features, features.any(axis=(0, 2)), corrected)
@@ -52,11 +63,12 @@ def _add_correctives(rig: Rig, shapes: NDArray, features: NDArray, is_bent: NDAr
     num_blocks = len(rig.block_vertices)
     for block in range(num_blocks):
         upcoming = 9 * BLOCK_SIZE * rig.corrective_start[block + 1]
-        # Two poses at a time give the processor six independent sums, and those still fit the registers of AVX2.
+        # Two poses at a time give the processor six independent sums. An odd one out is done twice.
         for first in range(0, num_poses, 2):
             second = min(first + 1, num_poses - 1)
             first_points = load_points(shapes, BLOCK_SIZE * (num_blocks * min(first, len(shapes) - 1) + block))
             second_points = load_points(shapes, BLOCK_SIZE * (num_blocks * min(second, len(shapes) - 1) + block))
+            totals = first_points, second_points
             for entry in range(rig.corrective_start[block], rig.corrective_start[block + 1]):
                 for _ in range(PREFETCH_LINES):
                     prefetch(rig.corrective, upcoming)
@@ -64,11 +76,10 @@ def _add_correctives(rig: Rig, shapes: NDArray, features: NDArray, is_bent: NDAr
                 joint = rig.corrective_joint[entry]
                 if is_bent[joint]:
                     for k in range(9):
-                        directions = load_points(rig.corrective, BLOCK_SIZE * (9 * entry + k))
-                        first_points = multiply_add(directions, features[first, joint, k], first_points)
-                        second_points = multiply_add(directions, features[second, joint, k], second_points)
-            store_points(corrected, BLOCK_SIZE * (num_blocks * first + block), first_points)
-            store_points(corrected, BLOCK_SIZE * (num_blocks * second + block), second_points)
+                        factors = features[first, joint, k], features[second, joint, k]
+                        totals = add_multiples(rig.corrective, BLOCK_SIZE * (9 * entry + k), factors, totals)
+            store_points(corrected, BLOCK_SIZE * (num_blocks * first + block), totals[0])
+            store_points(corrected, BLOCK_SIZE * (num_blocks * second + block), totals[1])
 
 
 @helper

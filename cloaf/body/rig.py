@@ -74,8 +74,11 @@ def build_rig(parents: NDArray, weights: NDArray, posedirs: NDArray, block_verti
     """Return the skinning weights (V, J) and the correctives (V, 3, 9 (J - 1)) that are not zero, block by block."""
     block_weights = weights[block_vertices].swapaxes(1, 2)  # (B, J, 8)
     is_skinned = block_weights.any(axis=2)
-    directions = posedirs.astype(np.float32).reshape(len(weights), 3, len(parents) - 1, 9)[block_vertices]
-    is_corrected = directions.any(axis=(1, 2)).any(axis=2)  # (B, J - 1)
+    directions = posedirs.astype(np.float32).reshape(len(weights), 3, len(parents) - 1, 9)
+    moves_vertex = np.einsum("vajk,vajk->vj", directions, directions) > 0
+    is_corrected = moves_vertex[block_vertices].any(axis=1)  # (B, J - 1)
+    entry_blocks, entry_joints = np.nonzero(is_corrected)
+    entries = directions[block_vertices[entry_blocks], :, entry_joints[:, None]]  # (entries, 8, 3, 9)
     _, vertex_slots = np.unique(block_vertices, return_index=True)
     return Rig(
         parents=parents.astype(np.int64),
@@ -86,8 +89,8 @@ def build_rig(parents: NDArray, weights: NDArray, posedirs: NDArray, block_verti
         skin_joint=np.nonzero(is_skinned)[1].astype(np.uint16),
         skin_weight=np.ascontiguousarray(block_weights[is_skinned], np.float64),
         corrective_start=starts_of(is_corrected.sum(axis=1)),
-        corrective_joint=(np.nonzero(is_corrected)[1] + 1).astype(np.uint16),  # The root has no corrective.
-        corrective=np.ascontiguousarray(directions.transpose(0, 3, 4, 2, 1)[is_corrected]),
+        corrective_joint=(entry_joints + 1).astype(np.uint16),  # The root has no corrective.
+        corrective=np.ascontiguousarray(entries.swapaxes(1, 3)),
     )
 
 

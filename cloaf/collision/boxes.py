@@ -12,8 +12,8 @@ from cloaf.collision.surface import GROUP_LEAVES, LEAF_FACES, Clusters
 from cloaf.native import helper, int64
 from cloaf.simd import BLOCK_BOXES, first_three, load_four, maximum, minimum, overlap_mask
 
-Box = tuple[float, float, float, float, float, float]
-"""Three lower bounds and then three upper bounds, in metres."""
+Box = tuple[float | np.float32, ...]
+"""Three lower bounds and then three upper bounds, in metres. A box that is tested against others is in float32."""
 EMPTY_BOX = (np.inf, np.inf, np.inf, -np.inf, -np.inf, -np.inf)
 GROUP_BLOCKS = GROUP_LEAVES // BLOCK_BOXES
 """So many blocks hold the boxes of one group's leaves."""

@@ -3,7 +3,7 @@
 A pose is reached from a *reference pose* nearby, whose correctives are known. Only the groups whose joints have rotated
 since the last pose get new boxes, and they are skinned without the change in the correctives. That change is bounded,
 and the bound, a group's *slack*, widens every test of its boxes. A vertex is posed exactly once a test reaches it,
-together with the others in its block.
+together with the others in its block (`cloaf.body.blocks`).
 """
 
 from typing import NamedTuple
@@ -82,7 +82,7 @@ class PosedMesh(NamedTuple):
             vertices=np.zeros((rig.num_vertices, 4)),
             rest_points=np.zeros((num_blocks, 3, LANES)),
             is_exact=np.zeros(num_blocks, bool),
-            # The unused end of the last block stays NaN, which overlaps nothing.
+            # The unused end of the last block of boxes stays NaN, which overlaps nothing.
             boxes=np.full((num_box_blocks, 6, BLOCK_BOXES), np.nan, np.float32),
             face_boxes=np.zeros((num_leaves, 6, LEAF_FACES), np.float32),
             has_face_boxes=np.zeros(num_leaves, bool),

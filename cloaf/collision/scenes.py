@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from cloaf.body.arrays import BodyArrays
 from cloaf.body.blocks import POSES_PER_PASS
 from cloaf.body.rotations import to_matrices
-from cloaf.body.skeleton import TOES, WRISTS, descendants
+from cloaf.body.skeleton import ANKLES, TOES, WRISTS, descendants
 from cloaf.collision import CREASE_M
 from cloaf.collision.collider import collider_of
 from cloaf.collision.meetings import Meeting, find_meeting, near_pairs
@@ -28,7 +28,6 @@ DEFAULT_FPS = 30.0
 MAX_METRES = 1e4
 """A row with a larger translation is not usable."""
 
-ANKLES = (7, 8)
 END_EFFECTORS = (*ANKLES, *WRISTS)
 """The joints that carry the feet and the hands."""
 CONTACT_JOINTS = (*END_EFFECTORS, *TOES, *WRISTS)

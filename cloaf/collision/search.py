@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.collision.boxes import GROUP_BLOCKS, overlapping_leaves, padded_box
-from cloaf.collision.contacts import closest_contact, required_gap
+from cloaf.collision.contacts import Contact, closest_contact, required_gap
 from cloaf.collision.posing import CollisionModel, PosedMesh, ReferencePose, pose_leaf, pose_mesh
 from cloaf.collision.surface import GROUP_LEAVES, LEAF_FACES
 from cloaf.collision.triangles import beyond_plane, triangle_of, triangles_meet
@@ -173,11 +173,17 @@ def _search_leaves(
                     continue
             else:
                 continue
-            hits.touched[hits.parts[group], hits.parts[other_group]] = True
-            hits.latest_group[0] = group
-            if count < len(hits.keys):
-                hits.keys[count] = key
-                for k in range(5):
-                    hits.pairs[count, k] = pair[k]
+            _record_hit(hits, count, pair, key, group, other_group)
             count += 1
     return count, has_crossing
+
+
+@inlined
+def _record_hit(hits: Hits, index: int, pair: Contact, key: float, group: int, other_group: int) -> None:
+    """Mark the parts of two groups as touching, and write their hit if the buffers have room for it."""
+    hits.touched[hits.parts[group], hits.parts[other_group]] = True
+    hits.latest_group[0] = group
+    if index < len(hits.keys):
+        hits.keys[index] = key
+        for k in range(5):
+            hits.pairs[index, k] = pair[k]

@@ -11,12 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloaf.body.rotations import relative_rotvec
-from cloaf.body.skeleton import FINGER_JOINTS, WRISTS
+from cloaf.body.skeleton import ANKLES, FINGER_JOINTS, WRISTS
 from cloaf.body.surfaces import unit_vectors
 from cloaf.body.vectors import ZERO, add, column, cross, dot, matvec, row, scale
 from cloaf.native import helper, int64
 
-ANKLES = (7, 8)
 DAMPING = 1.5e-5
 """What rotating a joint by a radian costs, as a mean squared vertex move in square metres."""
 END_DAMPING = 7e-5

@@ -38,6 +38,9 @@ MIN_BOX_PIXELS = 24
 SAME_BOX_DISTANCE = 0.1
 """In sides of the box."""
 SIMILAR_BOX_DISTANCE = 0.3
+REPEATED_BOX_DISTANCE = 0.15
+CLEAR_SCORE_GAIN = 0.1
+"""A box that has been looked at is tried again only with a score that is this much higher."""
 
 # People, by their confidence.
 MIN_CONFIDENCE = 0.55
@@ -46,6 +49,8 @@ SUBJECT_SIDE = 0.45
 """In the image's longer sides. If nobody is so large and so clear, its subject may be upside down or lying."""
 MIN_FIRST_CONFIDENCE = 0.25
 """Of a proposal's first crop. Below it, no further crop is worth the time."""
+MAX_VOTING_GAIN = 0.25
+"""Further crops seldom add more than this to the confidence of the first."""
 MIN_TRACKED_CONFIDENCE = 0.3
 """Of someone who was there a moment ago."""
 NUM_SCORED_KEYPOINTS = 10
@@ -104,7 +109,7 @@ class PhotoFinder:
         finer = self.detector.propose_finely(image)
         if thorough:
             finer += self.detector.propose_in_tiles(image, earlier=proposals + finer)
-        people += self._confirm_all(image, finer, [*known, *people], thorough)
+        people += self._confirm_all(image, _without_repeats(finer, proposals), [*known, *people], thorough)
         return largest_first(people)
 
     def in_box(self, image: NDArray, box: NDArray) -> DetectedPerson:
@@ -137,15 +142,15 @@ class PhotoFinder:
         """Return the person at a proposal, or None if nobody is there or they are `known`."""
         first = self._predict(image, [(proposal.box, View())])[0]
         person = _person_from(first, image)
-        if person.confidence < MIN_FIRST_CONFIDENCE or person.is_among(known):
+        has_a_chance = _joint_confidence(person.confidence + MAX_VOTING_GAIN, proposal) > MIN_CONFIDENCE
+        if person.confidence < MIN_FIRST_CONFIDENCE or not has_a_chance or person.is_among(known):
             return None
         if thorough:
             # The box around the keypoints is the better one, unless they have strayed from the proposal.
             is_similar = box_distance(person.box, proposal.box) < SIMILAR_BOX_DISTANCE * proposal.box[2]
             box = person.box if is_similar else proposal.box
             person = _person_from(self._predict_augmented(image, box, first), image)
-        # The two networks decide together, and the keypoint network counts double.
-        person.confidence = (2 * person.confidence + min(proposal.score + SCORE_OFFSET, 1)) / 3
+        person.confidence = _joint_confidence(person.confidence, proposal)
         return person if person.confidence > MIN_CONFIDENCE and not person.is_among(known) else None
 
     def _predict_augmented(self, image: NDArray, box: NDArray, first: _Look) -> _Look:
@@ -188,6 +193,22 @@ class PhotoFinder:
 def _best(looks: Sequence[_Look]) -> _Look:
     """Return the look of the highest `quality`."""
     return max(looks, key=lambda look: quality(look.prediction))
+
+
+def _joint_confidence(keypoint_confidence: float, proposal: Proposal) -> float:
+    """Return the confidence of the two networks together, in which the keypoint network counts double."""
+    return (2 * keypoint_confidence + min(proposal.score + SCORE_OFFSET, 1)) / 3
+
+
+def _without_repeats(proposals: list[Proposal], earlier: list[Proposal]) -> list[Proposal]:
+    """Return the proposals that differ from the `earlier` ones and from each other, or that score clearly higher."""
+    tried = [proposal for proposal in earlier if proposal.score >= STRONG_SCORE]
+    kept: list[Proposal] = []
+    for proposal in sorted(proposals, key=lambda proposal: -proposal.score):
+        rivals = [other for other in tried + kept if proposal.score < other.score + CLEAR_SCORE_GAIN]
+        if all(box_distance(proposal.box, other.box) >= REPEATED_BOX_DISTANCE * other.box[2] for other in rivals):
+            kept.append(proposal)
+    return kept
 
 
 def _could_be_subject(person: DetectedPerson, image: NDArray) -> bool:

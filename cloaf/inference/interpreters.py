@@ -85,6 +85,7 @@ class Interpreters:
         return maps or self._run(image)
 
     def _new_interpreter(self) -> Any:
+        """Return an interpreter of the model that works on its caller's thread alone."""
         from ai_edge_litert.interpreter import Interpreter
 
         interpreter = Interpreter(model_content=self._model, num_threads=1)

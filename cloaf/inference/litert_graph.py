@@ -47,7 +47,9 @@ def to_litert(network: nn.Module, method: str, input_side: int, quantised: Colle
             tensors[node] = graph.add_input((1, input_side, input_side, 3))
         elif node.op == "output":
             graph.subgraph.outputs = [tensors[output] for output in node.args[0]]
-        elif node.op == "call_module" and isinstance(layer := network.get_submodule(node.target), nn.Conv2d):
+        elif node.op == "call_module":
+            layer = network.get_submodule(node.target)
+            assert isinstance(layer, nn.Conv2d)
             tensors[node] = graph.add_convolution(tensors[node.args[0]], layer, layer in quantised)
         else:
             tensors[node] = _add_function(graph, node, tensors)

@@ -71,65 +71,73 @@ def _narrow_span(first: float, last: float, start: float, slope: float) -> tuple
     return (max(first, crossing), last) if slope > 0 else (first, min(last, crossing))
 
 
+@helper
+def _fill_triangle(
+    image: NDArray, depth: NDArray, pixels: NDArray, z: NDArray, colors: NDArray, face: NDArray, is_closed: bool
+) -> None:
+    """Fill one face (3,) row by row, wherever it is nearest."""
+    height, width = depth.shape
+    a = face[0]
+    b = face[1]
+    c = face[2]
+    ax = pixels[a, 0]
+    ay = pixels[a, 1]
+    bx = pixels[b, 0]
+    by = pixels[b, 1]
+    cx = pixels[c, 0]
+    cy = pixels[c, 1]
+    double_area = (bx - ax) * (cy - ay) - (by - ay) * (cx - ax)
+    if not (0 < abs(double_area) < np.inf and min(z[a], z[b], z[c]) > NEAR_M):
+        return
+    if is_closed and double_area > 0:  # With y down, a face that is turned to the camera has a negative area.
+        return
+
+    # The bounds stay floats until they are known to lie in the image, since a far corner would overflow an int.
+    left = max(np.ceil(min(ax, bx, cx)), 0.0)
+    right = min(np.floor(max(ax, bx, cx)), width - 1.0)
+    top = max(np.ceil(min(ay, by, cy)), 0.0)
+    bottom = min(np.floor(max(ay, by, cy)), height - 1.0)
+    if left > right or top > bottom:
+        return
+
+    # A division costs several multiplications, so those that the pixels share are done once.
+    per_depth_a = 1 / z[a]
+    per_depth_b = 1 / z[b]
+    per_depth_c = 1 / z[c]
+    # The barycentric coordinates u, v and w are linear in the image. These are their changes per pixel.
+    u_across = (by - cy) / double_area
+    v_across = (cy - ay) / double_area
+    w_across = -u_across - v_across
+    u_down = (cx - bx) / double_area
+    v_down = (ax - cx) / double_area
+    for y in range(int(top), int(bottom) + 1):
+        u_left = u_across * (left - cx) + u_down * (y - cy)
+        v_left = v_across * (left - cx) + v_down * (y - cy)
+        first, last = _narrow_span(0.0, right - left, u_left, u_across)
+        first, last = _narrow_span(first, last, v_left, v_across)
+        first, last = _narrow_span(first, last, 1 - u_left - v_left, w_across)
+        if not first <= last:
+            continue
+        for step in range(int(np.ceil(first)), int(last) + 1):
+            x = int(left) + step
+            u = u_left + step * u_across
+            v = v_left + step * v_across
+            w = 1 - u - v
+            # Under perspective, it is a value over its depth that is linear in the image.
+            u *= per_depth_a
+            v *= per_depth_b
+            w *= per_depth_c
+            pixel_depth = 1 / (u + v + w)
+            if pixel_depth < depth[y, x]:
+                depth[y, x] = pixel_depth
+                for k in range(3):
+                    image[y, x, k] = (u * colors[a, k] + v * colors[b, k] + w * colors[c, k]) * pixel_depth
+
+
 @kernel
 def _rasterise(
     image: NDArray, depth: NDArray, pixels: NDArray, z: NDArray, faces: NDArray, colors: NDArray, is_closed: bool
 ) -> None:
     """Fill the triangles over vertices at `pixels` (V, 2) and depths `z` (V,), wherever they are nearest."""
-    height, width = depth.shape
     for face in range(len(faces)):
-        a = faces[face, 0]
-        b = faces[face, 1]
-        c = faces[face, 2]
-        ax = pixels[a, 0]
-        ay = pixels[a, 1]
-        bx = pixels[b, 0]
-        by = pixels[b, 1]
-        cx = pixels[c, 0]
-        cy = pixels[c, 1]
-        double_area = (bx - ax) * (cy - ay) - (by - ay) * (cx - ax)
-        if not (0 < abs(double_area) < np.inf and min(z[a], z[b], z[c]) > NEAR_M):
-            continue
-        if is_closed and double_area > 0:  # With y down, a face that is turned to the camera has a negative area.
-            continue
-
-        # The bounds stay floats until they are known to lie in the image, since a far corner would overflow an int.
-        left = max(np.ceil(min(ax, bx, cx)), 0.0)
-        right = min(np.floor(max(ax, bx, cx)), width - 1.0)
-        top = max(np.ceil(min(ay, by, cy)), 0.0)
-        bottom = min(np.floor(max(ay, by, cy)), height - 1.0)
-        if left > right or top > bottom:
-            continue
-
-        # A division costs several multiplications, so those that the pixels share are done once.
-        per_depth_a = 1 / z[a]
-        per_depth_b = 1 / z[b]
-        per_depth_c = 1 / z[c]
-        # The barycentric coordinates u, v and w are linear in the image. These are their changes per pixel.
-        u_across = (by - cy) / double_area
-        v_across = (cy - ay) / double_area
-        w_across = -u_across - v_across
-        u_down = (cx - bx) / double_area
-        v_down = (ax - cx) / double_area
-        for y in range(int(top), int(bottom) + 1):
-            u_left = u_across * (left - cx) + u_down * (y - cy)
-            v_left = v_across * (left - cx) + v_down * (y - cy)
-            first, last = _narrow_span(0.0, right - left, u_left, u_across)
-            first, last = _narrow_span(first, last, v_left, v_across)
-            first, last = _narrow_span(first, last, 1 - u_left - v_left, w_across)
-            if not first <= last:
-                continue
-            for step in range(int(np.ceil(first)), int(last) + 1):
-                x = int(left) + step
-                u = u_left + step * u_across
-                v = v_left + step * v_across
-                w = 1 - u - v
-                # Under perspective, it is a value over its depth that is linear in the image.
-                u *= per_depth_a
-                v *= per_depth_b
-                w *= per_depth_c
-                pixel_depth = 1 / (u + v + w)
-                if pixel_depth < depth[y, x]:
-                    depth[y, x] = pixel_depth
-                    for k in range(3):
-                        image[y, x, k] = (u * colors[a, k] + v * colors[b, k] + w * colors[c, k]) * pixel_depth
+        _fill_triangle(image, depth, pixels, z, colors, faces[face], is_closed)

@@ -63,6 +63,12 @@ def draw_mesh(
 
 
 @helper
+def _pixel_bounds(a: float, b: float, c: float, size: int) -> tuple[float, float]:
+    """Return the first and the last pixel between three corners on one axis, as floats: a far one overflows an int."""
+    return max(np.ceil(min(a, b, c)), 0.0), min(np.floor(max(a, b, c)), size - 1.0)
+
+
+@helper
 def _narrow_span(first: float, last: float, start: float, slope: float) -> tuple[float, float]:
     """Return the part of a span of pixels where the barycentric coordinate `start + slope * pixel` is 0 or more."""
     if slope == 0:
@@ -92,11 +98,8 @@ def _fill_triangle(
     if is_closed and double_area > 0:  # With y down, a face that is turned to the camera has a negative area.
         return
 
-    # The bounds stay floats until they are known to lie in the image, since a far corner would overflow an int.
-    left = max(np.ceil(min(ax, bx, cx)), 0.0)
-    right = min(np.floor(max(ax, bx, cx)), width - 1.0)
-    top = max(np.ceil(min(ay, by, cy)), 0.0)
-    bottom = min(np.floor(max(ay, by, cy)), height - 1.0)
+    left, right = _pixel_bounds(ax, bx, cx, width)
+    top, bottom = _pixel_bounds(ay, by, cy, height)
     if left > right or top > bottom:
         return
 

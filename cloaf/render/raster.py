@@ -104,13 +104,10 @@ def _fill_triangle(
         return
 
     # A division costs several multiplications, so those that the pixels share are done once.
-    per_depth_a = 1 / z[a]
-    per_depth_b = 1 / z[b]
-    per_depth_c = 1 / z[c]
+    inverse_depths = (1 / z[a], 1 / z[b], 1 / z[c])
     # The barycentric coordinates u, v and w are linear in the image. These are their changes per pixel.
     u_across = (by - cy) / double_area
     v_across = (cy - ay) / double_area
-    w_across = -u_across - v_across
     u_down = (cx - bx) / double_area
     v_down = (ax - cx) / double_area
     for y in range(int(top), int(bottom) + 1):
@@ -118,7 +115,7 @@ def _fill_triangle(
         v_left = v_across * (left - cx) + v_down * (y - cy)
         first, last = _narrow_span(0.0, right - left, u_left, u_across)
         first, last = _narrow_span(first, last, v_left, v_across)
-        first, last = _narrow_span(first, last, 1 - u_left - v_left, w_across)
+        first, last = _narrow_span(first, last, 1 - u_left - v_left, -u_across - v_across)
         if not first <= last:
             continue
         for step in range(int(np.ceil(first)), int(last) + 1):
@@ -127,9 +124,9 @@ def _fill_triangle(
             v = v_left + step * v_across
             w = 1 - u - v
             # Under perspective, it is a value over its depth that is linear in the image.
-            u *= per_depth_a
-            v *= per_depth_b
-            w *= per_depth_c
+            u *= inverse_depths[0]
+            v *= inverse_depths[1]
+            w *= inverse_depths[2]
             pixel_depth = 1 / (u + v + w)
             if pixel_depth < depth[y, x]:
                 depth[y, x] = pixel_depth

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.photos import cached, labelled, measured_errors, network
+from benchmarks.photos import CPU, cached, labelled, measured_errors, network
 from cloaf.io.text import write_json
 from cloaf.workflows import train
 
@@ -27,35 +27,38 @@ ROWS = {
     "default": "{}",
 }
 """What each row changes under `loss`."""
-COLUMNS = ("PCK, LSP", "PCK, COCO", "Colliding, %", "Depth, mm", "P-MPJPE, mm", "On the skeleton, mm")
+COLUMNS = ("PCK, LSP", "PCK, COCO", "Colliding, %", "Depth, mm", "P-MPJPE, mm")
 
 
 def figures_of(checkpoint: str) -> list[float]:
     """Return a model's figures for `COLUMNS`. Collisions and errors are pooled over their test sets."""
     model = network(checkpoint)
-    predict = cached(model)
     outcomes = []
     for dataset in ("lsp", "coco"):
         tests = labelled(dataset)
-        outcomes.append(tests.score(tests.predict(model, torch.device("cpu"), run=predict), depth=True))
+        estimates = tests.predict(model, CPU, run=cached(model))
+        outcomes.append(tests.score(estimates, depth=True))
+    pck = [outcome.report["pck"] for outcome in outcomes]
     colliding = np.concatenate([outcome.per_person["colliding"] for outcome in outcomes])
     depths = np.concatenate([outcome.per_person["collision_depth"] for outcome in outcomes])
-    errors = torch.cat(list(measured_errors(model, predict).values()))
-    pck = [outcome.report["pck"] for outcome in outcomes]
-    return [*pck, float(100 * colliding.mean()), float(np.nanmean(depths)), *errors.mean(dim=0).tolist()]
+    errors = torch.cat(list(measured_errors(model).values()))
+    return [*pck, float(100 * colliding.mean()), float(np.nanmean(depths)), float(errors.mean())]
 
 
 def measure(row: str, seed: int, steps: int) -> list[float]:
+    """Return the figures of one run, which is trained unless its folder has them."""
     folder = FOLDER / f"{row}_{steps}_{seed}"
     path = folder / "test.json"
     if not path.exists():
         overrides = ["--output", str(folder), "--seed", str(seed), "--trainer.steps", str(steps)]
         overrides += ["--loss", ROWS[row], "--data", "{val: null, test: null}"]
-        write_json(path, dict(zip(COLUMNS, figures_of(str(train("photos", overrides))), strict=True)))
+        weights = train("photos", overrides)
+        write_json(path, dict(zip(COLUMNS, figures_of(str(weights)), strict=True)))
     return list(json.loads(path.read_text()).values())
 
 
 def print_row(name: str, runs: list[list[float]]) -> None:
+    """Print a row of a Markdown table, with the mean of the runs and, if there are several, their deviation."""
     cells = []
     for column, values in zip(COLUMNS, np.transpose(runs), strict=True):
         digits = 2 if column.startswith("Depth") else 1
@@ -67,7 +70,7 @@ def print_row(name: str, runs: list[list[float]]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", default=list(ROWS))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--steps", type=int, default=STEPS)
     args = parser.parse_args()
     print("| |", " | ".join(COLUMNS), "|")

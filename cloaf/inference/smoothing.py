@@ -9,10 +9,14 @@ from torch import Tensor
 
 from cloaf.body.filters import gaussian, gaussian_rotations
 from cloaf.body.skeleton import SHARED_JOINTS
+from cloaf.inference.detections import WEIGHT_FLOOR
+from cloaf.inference.landmarks import HIPS
 
 POSE_SIGMA_S = 0.03
 DEPTH_SIGMA_S = 0.1
 """This is wider, because one image gives depth poorly."""
+LIMB_DEPTH_SIGMA_S = 0.15
+"""Of a landmark's depth within the body, of which each frame gives only a guess."""
 MAX_STEP_RATIO = 2.5
 """A step of more than this many typical ones is a gap, which a filter over even steps must not span."""
 
@@ -33,6 +37,22 @@ def smooth_depth(trans: Float[Tensor, "N 3"], times: Float[Tensor, " N"]) -> Flo
         smoothed[rows] = torch.from_numpy(gaussian(depth[rows].numpy(), DEPTH_SIGMA_S, fps))
     # Each body slides along its ray from the camera, so that it stays where it is in the picture.
     return trans * (smoothed / depth)[:, None]
+
+
+def smooth_limb_depths(
+    landmarks: Float[Tensor, "N 19 3"], weights: Float[Tensor, "N 19"], times: Float[Tensor, " N"]
+) -> Float[Tensor, "N 19 3"]:
+    """Return a track's landmarks in metres, each at the mean of its depths from the hips in the frames nearby.
+
+    A frame counts by the landmark's weight, so a limb that is hidden for a moment keeps the depth that it had.
+    """
+    hip_depths = landmarks[:, HIPS, 2].mean(dim=1, keepdim=True)
+    depths = (landmarks[..., 2] - hip_depths).numpy()
+    shares = (weights.square() + WEIGHT_FLOOR).numpy()
+    for rows, fps in _steady_runs(times):
+        weighted_sums = gaussian(shares[rows] * depths[rows], LIMB_DEPTH_SIGMA_S, fps)
+        depths[rows] = weighted_sums / gaussian(shares[rows], LIMB_DEPTH_SIGMA_S, fps)
+    return torch.dstack([landmarks[..., :2], hip_depths + torch.from_numpy(depths)])
 
 
 def _steady_runs(times: Tensor) -> Iterator[tuple[slice, float]]:

@@ -1,5 +1,7 @@
 """Fitting one person's frames, with one shape and a smooth motion. Times are in seconds."""
 
+from dataclasses import replace
+
 import numpy as np
 import roma
 import torch
@@ -14,7 +16,7 @@ from cloaf.inference.bodies import EstimatedBodies
 from cloaf.inference.fitting import FROM_KEYPOSES, FROM_REGRESSOR, fit
 from cloaf.inference.initialisation import starting_poses
 from cloaf.inference.observations import Observations
-from cloaf.inference.smoothing import smooth_poses
+from cloaf.inference.smoothing import smooth_limb_depths, smooth_poses
 from cloaf.prior.network import PoseNDF
 
 CHUNK_FRAMES = 160
@@ -29,6 +31,7 @@ def refine_track(
     body: Body, prior: PoseNDF, observed: Observations, start: Float[Tensor, "N 22 3 3"], times: Float[Tensor, " N"]
 ) -> EstimatedBodies:
     """Return a track's bodies, fitted from a regressor's joint rotations with a penalty on accelerations."""
+    observed = replace(observed, keypoints3d=smooth_limb_depths(observed.keypoints3d, observed.weights, times))
     if len(times) <= CHUNK_FRAMES:
         return fit(body, prior, observed, start, FROM_REGRESSOR, share_shape=True, times=times)
 

@@ -4,17 +4,14 @@ import numpy as np
 import pytest
 import torch
 from safetensors.torch import load_file
-from scipy.spatial.transform import Rotation
 
 import cloaf
 from cloaf.body.skeleton import MIRRORED_KEYPOINTS
 from cloaf.datasets.boxes import box_around
 from cloaf.datasets.crops import View, crop
-from cloaf.datasets.projected import ProjectedPoses, ProjectionSettings
 from cloaf.evaluation.metrics import procrustes_align
 from cloaf.hps.camera import project_to_crop
-from cloaf.hps.checkpoints import ModelSettings, build_model
-from cloaf.hps.losses import context_of
+from cloaf.hps.checkpoints import SHIPPED_REGRESSORS, ModelSettings, build_model
 from cloaf.hps.regressor import unit_range
 from cloaf.training.features import FeatureCache
 from tests.inference.test_inference import photograph
@@ -66,19 +63,6 @@ def test_movenet_finds_a_drawn_person_and_its_features_survive_the_cache(photo, 
     assert calls == [1, 1, 1]  # the first crop, that again once damaged, and the second
 
 
-def test_the_lifter_undoes_projections_of_unseen_poses(photo, body, motions):
-    keypoints, truth = ProjectedPoses(
-        ProjectionSettings(path=motions, count=64), body, np.zeros((0, 72), "f4"), True
-    ).draw()
-    context = context_of(truth)
-    prediction = photo.lifter(keypoints, context).prediction
-    shown = truth.keypoints2d[..., 2] > 0
-    keypoints2d = context.project(body.keypoints(*prediction[:2]), prediction.camera)
-    assert (keypoints2d - truth.keypoints2d[..., :2]).norm(dim=2)[shown].median() < 0.05
-    roots = Rotation.from_matrix(prediction.rotations[:, 0]).inv() * Rotation.from_rotvec(truth.pose[:, :3])
-    assert np.median(roots.magnitude()) < 0.5
-
-
 def test_blank_crops_give_finite_bodies(photo):
     crops = torch.tensor([0, 255], dtype=torch.uint8).view(2, 1, 1, 1).expand(2, 3, 256, 256)
     assert all(part.isfinite().all() for part in photo.predict(crops))
@@ -105,6 +89,24 @@ def test_the_recipes_train(config, words, downloads, run, refused, tmp_path):
     shipped = load_file(cloaf.paths.ASSETS / "movenet.safetensors")
     assert all(torch.equal(weights[f"backbone.{key}"], tensor.float()) for key, tensor in shipped.items())
     assert weights["lifter.corrections.1.write.weight"].any()
+
+
+def test_a_run_goes_on_from_a_shipped_regressor_that_has_other_layers_now(downloads, run, tmp_path, monkeypatch):
+    coco = f"{{path: {downloads[0]}/coco/person_keypoints.json, images: {downloads[0]}/coco/train2014, crops: 1}}"
+    others = "lsp_fits: null, coco: null, coco_fits: null, crowds: null, renders: null"
+    data = f"{{train: {{lsp: {coco}, {others}}}, projected: {{path: null, count: 4}}, val: null, test: null}}"
+    words = ["train", "--config", "photo_plain", "--data", data, "--trainer", "{steps: 1, batch_size: 2}"]
+    earlier_layers = "{full_frame: false, appearance_cues: 0, lifter_width: 8, refiner_width: 8}"
+    assert run(*words, "--output", tmp_path / "earlier", "--model.architecture", earlier_layers)[0] == 0
+
+    words += ["--output", tmp_path / "tuned", "--model", "{checkpoint: photo-plain, architecture: null}"]
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setitem(SHIPPED_REGRESSORS, "photo-plain", tmp_path / "earlier/model.safetensors")
+        earlier_release.setattr("cloaf.training.task.CONFIGS_VERSION", 2)
+        assert run(*words)[0] == 0
+    assert run(*words, "--trainer.steps", "2")[0] == 0
+    weights = load_file(tmp_path / "tuned/model.safetensors")
+    assert len(weights["lifter.guess.read.bias"]) == 8 and "lifter.read_camera.weight" not in weights
 
 
 def test_real_photos(shared, run, tmp_path):

@@ -1,11 +1,8 @@
-"""`cloaf infer` on real photos and videos."""
+"""The accuracy of `cloaf infer` on real photos and videos, by its default route."""
 
 import logging
-import subprocess
-import sys
-import tempfile
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,86 +10,133 @@ import numpy as np
 import skimage
 import torch
 from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
 
-import cloaf
-from benchmarks.common import DATA, main, report, timed
-from cloaf.body.skeleton import COCO_KEYPOINTS
+from benchmarks.common import DATA, count_colliding, main, percent, report
+from benchmarks.photos import BODY, procrustes_errors, video_joints, video_paths
+from cloaf.body.poses import take_rows
+from cloaf.body.skeleton import LIMB_KEYPOINTS
 from cloaf.datasets.boxes import box_around, rectangles_of
+from cloaf.datasets.crops import crop
 from cloaf.datasets.kinds.coco import read_coco
 from cloaf.datasets.people import LabelOptions
 from cloaf.datasets.records import text_of
-from cloaf.evaluation.metrics import procrustes_align
+from cloaf.evaluation.metrics import PCK_RADIUS
+from cloaf.inference.inferred import Inferred
 from cloaf.inference.landmarks import HIPS, KNEES, SHOULDERS
 from cloaf.inference.pipeline import Pipeline
 from cloaf.inference.settings import InferenceSettings
-from cloaf.io.images import read_image
+from cloaf.io.images import read_image, write_image
 from cloaf.io.video import Video
+from cloaf.render.raster import draw_mesh
+
+MIN_FULL_BODY_PIXELS = 150
+MIN_STRIP_PIXELS = 170
+STRIP_MARGIN_PIXELS = 5
 
 WAIST_SHARE = 0.8
 """Of the way from the shoulders to the hips."""
 MAX_LABELLED_TILT_DEGREES = 15
 MAX_LEAN_DEGREES = 25
 
-BODY = cloaf.load_body()
+SIDES_PICTURE = Path("runs/sides.png")
+PHOTOS_PER_SET = 12
+PHOTOS_PER_ROW = 4
+PANEL_PIXELS = 160
+PANEL_METRES = 2.2
+VIEWING_DISTANCE_M = 8.0
+SKIN = np.array([150, 175, 220])
+
 logging.getLogger("cloaf").setLevel(logging.ERROR)
 
 
 class _Person(NamedTuple):
-    """One annotation, with COCO's `bbox` (4,) and keypoints (17, 3) in pixels."""
+    """One annotation, with COCO's `bbox` (4,) and keypoints (17, 3) in pixels, and any 3D keypoints (17, 4)."""
 
-    image: str
+    path: Path
     id: int
     bbox: NDArray
     keypoints: NDArray
+    keypoints3d: NDArray
 
 
 def _people_in(labels: Path) -> list[_Person]:
     """Return everyone in a COCO file, however few keypoints they have."""
-    records = read_coco(labels, LabelOptions(boxes_only=True), with_additions=False)
+    records = read_coco(labels, LabelOptions(boxes_only=True))
+    paths = [labels.parent / "images" / text_of(name) for name in records.image]
     rectangles = rectangles_of(records.box, records.aspect)
-    return list(map(_Person, map(text_of, records.image), records.annotation, rectangles, records.keypoints2d))
+    return list(map(_Person, paths, records.annotation, rectangles, records.keypoints2d, records.keypoints3d))
 
 
-def _score(labels: Path, given: bool, full_body: bool = False) -> None:
-    """A hit is a labelled limb keypoint within a tenth of the box's longer side. Half of them make a person found."""
-    pipeline, rows, results, took = Pipeline(settings=InferenceSettings(boxes=labels if given else None)), [], {}, 0.0
-    for person in _people_in(labels):
-        seen = person.keypoints[5:, 2] > 0
-        if not seen.any() or (full_body and not (seen.all() and person.bbox[2:].max() >= 150)):
-            continue
-        if person.image not in results:
-            results[person.image], more = timed(
-                partial(pipeline.photo, read_image(labels.parent / "images" / person.image), person.image)
-            )
-            took += more
-        found = results[person.image]
-        points = found.keypoints2d.numpy()[found.annotation_ids == (person.id if given else -1)]
-        hits = (np.linalg.norm(points[:, 5:] - person.keypoints[5:, :2], axis=2) < 0.1 * person.bbox[2:].max()) & seen
-        rows.append((hits.sum(1).max(initial=0), seen.sum()))
-    hit, labelled = np.array(rows).T
+def _inferred(people: list[_Person], boxes: Path | None) -> Iterator[tuple[_Person, Inferred]]:
+    """Yield each person with the bodies that may be theirs: the one in their box, or else all in their photo."""
+    pipeline = Pipeline(settings=InferenceSettings(boxes=boxes))
+    results: dict[Path, Inferred] = {}
+    for person in people:
+        if person.path not in results:
+            results[person.path] = pipeline.photo(read_image(person.path), person.path.name)
+        found = results[person.path]
+        yield person, take_rows(found, found.annotation_ids == person.id) if boxes else found
+
+
+def _score(labels: Path, with_boxes: bool, full_body: bool = False) -> None:
+    """Report PCK. A person counts as found if half of their labelled limb keypoints are hit."""
+    people = [person for person in _people_in(labels) if person.keypoints[LIMB_KEYPOINTS, 2].any()]
+    if full_body:
+        people = list(filter(_is_full_body, people))
+    hits = []
+    num_colliding = 0
+    for person, found in _inferred(people, labels if with_boxes else None):
+        errors = np.linalg.norm(found.keypoints2d.numpy() - person.keypoints[:, :2], axis=2)
+        is_hit = (errors < PCK_RADIUS * person.bbox[2:].max()) & (person.keypoints[:, 2] > 0)
+        hits.append(is_hit[:, LIMB_KEYPOINTS].sum(axis=1).max(initial=0))
+        num_colliding += count_colliding(BODY, found.poses, found.betas)
+    labelled = np.array([np.count_nonzero(person.keypoints[LIMB_KEYPOINTS, 2]) for person in people])
     report(
-        f"{labels.parent.name}, {'given boxes' if given else 'no boxes'}",
-        people=len(rows),
-        pck=100 * hit.sum() / labelled.sum(),
-        found_percent=100 * np.mean(hit >= labelled / 2),
-        colliding=sum(int((~cloaf.check(BODY, found.poses, found.betas).clean).sum()) for found in results.values()),
-        seconds_an_image=took / len(results),
+        f"{labels.parent.name}, {'given boxes' if with_boxes else 'no boxes'}",
+        people=len(people),
+        pck=100 * sum(hits) / labelled.sum(),
+        found_percent=percent(torch.from_numpy(np.array(hits) >= labelled / 2)),
+        colliding=num_colliding,
     )
 
 
+def _is_full_body(person: _Person) -> bool:
+    """Return whether all of a person's limbs are labelled, and they are not small."""
+    return bool(person.keypoints[LIMB_KEYPOINTS, 2].all() and person.bbox[2:].max() >= MIN_FULL_BODY_PIXELS)
+
+
 def boxes() -> None:
-    _score(DATA / "lsp/test.json", True)
-    _score(DATA / "coco/test.json", True)
-    _score(DATA / "photos/person_keypoints.json", True, full_body=True)
+    """Score the test photos, given the people's boxes."""
+    _score(DATA / "lsp/test.json", with_boxes=True)
+    _score(DATA / "coco/test.json", with_boxes=True)
+    _score(DATA / "photos/person_keypoints.json", with_boxes=True, full_body=True)
 
 
 def finding() -> None:
-    _score(DATA / "photos/person_keypoints.json", False, full_body=True)
-    _score(DATA / "lsp/test.json", False)
+    """Score the test photos with no boxes."""
+    _score(DATA / "photos/person_keypoints.json", with_boxes=False, full_body=True)
+    _score(DATA / "lsp/test.json", with_boxes=False)
+
+
+def joints() -> None:
+    """Score the frames with measured joints, each on its own, given the boxes and the focal lengths."""
+    labels = DATA / "truth3d/test.json"
+    people, bodies = zip(*_inferred(_people_in(labels), labels), strict=True)
+    found = Inferred.join(list(bodies))
+    true = torch.from_numpy(np.array([person.keypoints3d[:, :3] for person in people]))
+    residuals = BODY.keypoints(found.poses, found.betas) - true
+    residuals = residuals - residuals[:, HIPS].mean(dim=1, keepdim=True)
+    report(
+        "truth3d",
+        frames=len(found),
+        mpjpe=1e3 * residuals[:, LIMB_KEYPOINTS].norm(dim=2).mean(),
+        pa_mpjpe=procrustes_errors(found.poses, found.betas, true[:, LIMB_KEYPOINTS]).mean(),
+    )
 
 
 def cut_off() -> None:
-    """COCO's upright test people, in photos that end at their waists, and with their boxes cut there too."""
+    """Score COCO's upright test people, in photos that end at their waists, and with their boxes cut there too."""
     pipeline = Pipeline()
     leans = []
     knees_hang = []
@@ -100,13 +144,13 @@ def cut_off() -> None:
         shoulder_row = person.keypoints[SHOULDERS, 1].mean()
         hip_row = person.keypoints[HIPS, 1].mean()
         waist_row = int(shoulder_row + WAIST_SHARE * (hip_row - shoulder_row))
-        image = read_image(DATA / "coco/images" / person.image)[:waist_row]
+        image = read_image(person.path)[:waist_row]
         x, y, width, height = person.bbox
         corners = np.array([[x, y], [x + width, min(y + height, waist_row)]])
 
         box = box_around(corners)
         detected = replace(pipeline.finder.in_box(image, box), box=box)
-        found = pipeline.from_people(image, person.image, [detected])
+        found = pipeline.from_people(image, person.path.name, [detected])
         keypoints = BODY.keypoints(found.poses, found.betas)[0].numpy()
         trunk = keypoints[SHOULDERS].mean(axis=0) - keypoints[HIPS].mean(axis=0)
         leans.append(np.degrees(np.arccos(-trunk[1] / np.linalg.norm(trunk))))  # The camera's y points down.
@@ -114,8 +158,8 @@ def cut_off() -> None:
     report(
         "cut off at the waist",
         people=len(leans),
-        upright_percent=100 * np.mean(np.array(leans) < MAX_LEAN_DEGREES),
-        knees_below_hips_percent=100 * np.mean(knees_hang),
+        upright_percent=percent(torch.tensor(leans) < MAX_LEAN_DEGREES),
+        knees_below_hips_percent=percent(torch.tensor(knees_hang)),
     )
 
 
@@ -128,52 +172,70 @@ def _is_upright(person: _Person) -> bool:
 
 
 def nobody() -> None:
-    """The widest strip beside the one labelled person of each COCO test photo, and scikit-image's pictures of
-    things."""
-    things = Path(skimage.__file__).with_name("data").glob("*.[pj][np]g")
-    images = [read_image(path) for path in sorted(things) if path.stem not in ("astronaut", "camera")]
-    for person in _people_in(DATA / "coco/test.json"):
-        image, (x, y, width, height) = read_image(DATA / "coco/images" / person.image), person.bbox.round(2).astype(int)
-        strips = image[:, : max(x - 5, 0)], image[:, x + width + 5 :], image[: max(y - 5, 0)], image[y + height + 5 :]
-        if min((strip := max(strips, key=lambda strip: min(strip.shape[:2]))).shape[:2]) >= 170:
-            images.append(np.ascontiguousarray(strip))
+    """Look for people in scikit-image's pictures of things, and beside the one person of each COCO test photo."""
+    things = sorted(Path(skimage.__file__).with_name("data").glob("*.[pj][np]g"))
+    images = [read_image(path) for path in things if path.stem not in ("astronaut", "camera")]
+    strips = map(_widest_strip, _people_in(DATA / "coco/test.json"))
+    images += [strip for strip in strips if min(strip.shape[:2]) >= MIN_STRIP_PIXELS]
     finder = Pipeline().finder
-    report(
-        "images with nobody", images=len(images), with_a_false_person=sum(bool(finder.find(image)) for image in images)
-    )
+    num_false = sum(bool(finder.find(image)) for image in images)
+    report("images with nobody", images=len(images), with_a_false_person=num_false)
+
+
+def _widest_strip(person: _Person) -> NDArray:
+    """Return the widest part of a photo that lies to one side of a person, or above or below them."""
+    image = read_image(person.path)
+    x, y, width, height = person.bbox.round(2).astype(int)
+    strips = [
+        image[:, : max(x - STRIP_MARGIN_PIXELS, 0)],
+        image[:, x + width + STRIP_MARGIN_PIXELS :],
+        image[: max(y - STRIP_MARGIN_PIXELS, 0)],
+        image[y + height + STRIP_MARGIN_PIXELS :],
+    ]
+    return np.ascontiguousarray(max(strips, key=lambda strip: min(strip.shape[:2])))
 
 
 def videos() -> None:
-    truth, pipeline = np.load(DATA / "videos/balancing_joints.npz"), Pipeline()
-    order = [COCO_KEYPOINTS.index(name) for name in truth["joint_names"]]
-    for path in sorted((DATA / "videos").glob("*.mp4")):
-        found, took = timed(partial(pipeline.video, Video(path)))
+    """Score the largest person of each video against their triangulated joints."""
+    pipeline = Pipeline()
+    for path in video_paths():
+        found = pipeline.video(Video(path))
         tracks, lengths = np.unique(found.track_ids, return_counts=True)
-        rows = found.track_ids == max(tracks, key=lambda track: found.boxes[found.track_ids == track, 2].sum())
-        true = torch.from_numpy(truth["joints"][found.frame_ids[rows]]).float()
-        points = BODY.keypoints(found.poses[rows], found.betas[rows])[:, order]
+        main_track = max(tracks, key=lambda track: found.boxes[found.track_ids == track, 2].sum())
+        person = take_rows(found, found.track_ids == main_track)
         report(
             path.name,
             tracks=lengths.tolist(),
-            main=int(rows.sum()),
-            pa_mpjpe_mm=1e3 * (procrustes_align(points, true) - true).norm(dim=2).mean(),
-            colliding=int((~cloaf.check(BODY, found.poses, found.betas).clean).sum()),
-            fps_once_loaded=len(truth["joints"]) / took,
+            pa_mpjpe=procrustes_errors(person.poses, person.betas, video_joints()[person.frame_ids]).mean(),
+            colliding=count_colliding(BODY, found.poses, found.betas),
         )
 
 
-def command() -> None:
-    """The whole command, with Python's start."""
-    for path in sorted((DATA / "videos").glob("*.mp4")):
-        with tempfile.TemporaryDirectory() as folder:
-            words = [sys.executable, "-m", "cloaf", "infer", str(path), "-o", folder]
-            plain, drawn = (
-                timed(partial(subprocess.run, [*words, *more], capture_output=True))[1]
-                for more in (["--no-pictures"], [])
-            )
-        count = Video(path).count or 0
-        report(path.name, fps_without_pictures=count / plain, fps_with_pictures=count / drawn)
+def sides(split: str = "test") -> None:
+    """Draw evenly spaced photos, each beside its body from the front and from the side."""
+    panels = []
+    for labels in (DATA / f"lsp/{split}.json", DATA / f"coco/{'test' if split == 'test' else 'train'}.json"):
+        everyone = _people_in(labels)
+        chosen = everyone[:: len(everyone) // PHOTOS_PER_SET][:PHOTOS_PER_SET]
+        for person, found in _inferred(chosen, labels):
+            photo = crop(read_image(person.path), found.boxes[0], PANEL_PIXELS).permute(1, 2, 0).numpy()
+            vertices = BODY.pose(found.poses, found.betas).vertices[0].numpy()
+            panels.append(np.hstack([photo, _view(vertices, yaw_degrees=0), _view(vertices, yaw_degrees=90)]))
+    rows = [np.hstack(panels[first : first + PHOTOS_PER_ROW]) for first in range(0, len(panels), PHOTOS_PER_ROW)]
+    write_image(SIDES_PICTURE, np.vstack(rows))
+    report("front and side", photos=len(panels), picture=str(SIDES_PICTURE))
+
+
+def _view(vertices: NDArray, yaw_degrees: float) -> NDArray[np.uint8]:
+    """Return a picture of vertices (V, 3) in camera axes, turned about the vertical."""
+    middle = (vertices.min(axis=0) + vertices.max(axis=0)) / 2
+    turned = Rotation.from_euler("y", yaw_degrees, degrees=True).apply(vertices - middle)
+    focal_length = PANEL_PIXELS * VIEWING_DISTANCE_M / PANEL_METRES
+    intrinsics = np.array([[focal_length, 0, PANEL_PIXELS / 2], [0, focal_length, PANEL_PIXELS / 2], [0, 0, 1]])
+    picture = np.full((PANEL_PIXELS, PANEL_PIXELS, 3), 255, np.uint8)
+    draw_mesh(picture, turned + np.array([0, 0, VIEWING_DISTANCE_M]), BODY.faces, SKIN, intrinsics)
+    return picture
 
 
 if __name__ == "__main__":
-    main(boxes, finding, cut_off, nobody, videos, command)
+    main(boxes, finding, joints, cut_off, nobody, videos, sides)

@@ -1,7 +1,7 @@
 # The shipped `photo`: `photo-plain`, fine-tuned on real photos through the neural ODE, with L_cloaf and L_coap.
 extends: photo_plain
 output: runs/photos
-model: {checkpoint: photo-plain, architecture: null, backbone_weights: null, freeze: [backbone, refiner]}
+model: {checkpoint: photo-plain, architecture: null, backbone_weights: null, freeze: [backbone, refiner], dropout: false}
 data:
   train:
     lsp: {crops: 1}

@@ -1,7 +1,6 @@
 """Writing a regressor and its body's skeleton as one ONNX graph, and checking it with ONNX Runtime."""
 
 import builtins
-import inspect
 import io
 import logging
 import warnings
@@ -27,7 +26,7 @@ from cloaf.errors import InputError, is_out_of_memory
 from cloaf.hps.camera import CropContext, convert_camera, pinhole_intrinsics
 from cloaf.hps.onnx_operators import OPSET, TRANSLATIONS, mend_traced
 from cloaf.hps.outputs import check_outputs, warn_of_other_body
-from cloaf.hps.regressor import Regressor
+from cloaf.hps.regressor import Regressor, requires_context
 from cloaf.io.atomic import atomic_path
 
 log = logging.getLogger(__name__)
@@ -87,7 +86,7 @@ def write_onnx(network: Regressor, body: Body, target: Path, with_context: bool 
     name = type(network).__name__
     if with_context and not network.needs_context:
         raise InputError(f"{name} takes no box or camera; leave out `--with-context`")
-    has_context = with_context or _requires_context(network)
+    has_context = with_context or requires_context(network)
     inputs = _made_up_inputs(TRACED_BATCH_SIZE, network.image_size, has_context)
     outputs = _forward(network, inputs)
     check_outputs(outputs, TRACED_BATCH_SIZE, name)
@@ -109,14 +108,6 @@ def write_onnx(network: Regressor, body: Body, target: Path, with_context: bool 
         weight_files = [path.replace(target.with_name(path.name)) for path in staged_weights]
         staged.replace(scratch)
     return OnnxExport([target, *weight_files], _row_shapes(inputs), _row_shapes(results), difference)
-
-
-def _requires_context(network: Regressor) -> bool:
-    """Return whether a network cannot do without a context. It can if that parameter of `forward` has a default."""
-    if not network.needs_context:
-        return False
-    parameters = list(inspect.signature(network.forward).parameters.values())
-    return len(parameters) < 2 or parameters[1].default is inspect.Parameter.empty
 
 
 def _forward(network: Regressor, inputs: dict[str, Tensor]) -> Any:

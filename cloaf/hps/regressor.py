@@ -1,5 +1,6 @@
 """What a regressor takes and gives."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -68,15 +69,23 @@ class Regressor(nn.Module):
         The `context` must be on the crops' device. A network that does not need it ignores it.
         """
         name = type(self).__name__
-        if self.needs_context and context is None:
+        if context is None and requires_context(self):
             raise InputError(f"{name} needs each crop's box and camera; pass a `cloaf.hps.CropContext` with the crops")
         images = unit_range(crops, self.channels_last)
-        outputs = self(images, context) if self.needs_context else self(images)
+        outputs = self(images, context) if self.needs_context and context is not None else self(images)
         check_outputs(outputs, len(crops), name)
 
         prediction = Prediction(*(output.float() for output in outputs if output is not None))
         camera = convert_camera(prediction.camera, self.camera_form, "s(X+t)")
         return prediction._replace(camera=camera)
+
+
+def requires_context(network: Regressor) -> bool:
+    """Return whether a network cannot do without a context. It can if that parameter of `forward` has a default."""
+    if not network.needs_context:
+        return False
+    parameters = list(inspect.signature(network.forward).parameters.values())
+    return len(parameters) < 2 or parameters[1].default is inspect.Parameter.empty
 
 
 def unit_range(crops: UInt8[Tensor, "N 3 H W"], channels_last: bool = True) -> Float[Tensor, "N 3 H W"]:

@@ -39,8 +39,6 @@ class DetectedPerson:
     frame: int = 0
     aspect: float = 1.0
     """Width over height of the tight box around the person."""
-    depths: NDArray | None = None
-    """(17,) how far each keypoint lies behind the hips, in pixels, for the photo regressor's lifter."""
     appearance: NDArray | None = None
     """(A,) what the shipped keypoint network tells its lifter of the pixels. No other source of people has it."""
     next_window: Window | None = None

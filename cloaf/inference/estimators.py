@@ -51,8 +51,8 @@ def image_intrinsics(image_shape: tuple[int, ...], stated: NDArray | None) -> Fl
 class FittingEstimator:
     """Fits the body to each person's landmarks.
 
-    With the photo regressor's `lifter`, people who have depths start from its pose, which suits any body with SMPL's
-    skeleton. Otherwise they start from keyposes.
+    With the photo regressor's `lifter`, people who have an appearance start from its pose and its build, which suit
+    any body with SMPL's skeleton. Otherwise they start from keyposes and the mean shape.
     """
 
     def __init__(self, body: Body, lifter: Lifter | None = None) -> None:
@@ -90,7 +90,7 @@ class FittingEstimator:
     ) -> tuple[Observations, Tensor | None]:
         """Return the observations, and the lifter's joint rotations (N, 22, 3, 3) if it can give any."""
         observed = Observations.of(people, intrinsics)
-        if self.lifter is None or any(person.depths is None for person in people):
+        if self.lifter is None or any(person.appearance is None for person in people):
             return observed, None
         sizes = torch.from_numpy(image_sizes).float().expand(len(people), 2)
         rotations, betas = _lift(self.lifter, people, CropContext(observed.boxes, sizes, observed.intrinsics))
@@ -106,16 +106,15 @@ def _lift(lifter: Lifter, people: list[DetectedPerson], context: CropContext) ->
     """Return the lifter's joint rotations (N, 22, 3, 3), with the root's in camera axes, and its betas (N, 10)."""
     device = next(lifter.parameters()).device
     people = [with_hanging_hips(person) for person in people]
-    # The lifter takes x, y, depth and confidence, with the first three in crop coordinates.
-    keypoints = np.array([person.coco_keypoints for person in people])
-    depths = np.array([2 * np.asarray(person.depths) / person.box[2] for person in people])
-    inputs = torch.tensor(np.insert(keypoints, 2, depths, axis=2)).float()
-    inputs = to_crop_coordinates(inputs, context.boxes).to(device)
+    # A `Detection`'s keypoints have a depth before the confidence. The shipped lifter reads the appearance instead.
+    in_pixels = np.insert([person.coco_keypoints for person in people], 2, 0, axis=2)
+    keypoints = to_crop_coordinates(torch.from_numpy(in_pixels).float(), context.boxes).to(device)
+    appearances = torch.from_numpy(np.array([person.appearance for person in people])).to(keypoints)
 
     predictions = []
     for first in range(0, len(people), POSING_BATCH):
         rows = slice(first, first + POSING_BATCH)
-        predictions.append(lifter(inputs[rows], context.take(rows).to(device)).prediction)
+        predictions.append(lifter(keypoints[rows], context.take(rows).to(device), appearances[rows]).prediction)
     rotations = torch.cat([prediction.rotations[:, :SHARED_JOINTS] for prediction in predictions])
     betas = torch.cat([prediction.betas for prediction in predictions])
     return rotations.cpu(), betas.cpu()

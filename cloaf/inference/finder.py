@@ -23,7 +23,7 @@ from cloaf.inference.detections import WEIGHT_FLOOR, DetectedPerson, largest_fir
 from cloaf.inference.detector import Detector, Proposal
 from cloaf.inference.landmarks import FACE, HIPS, NOSE, SHOULDERS, pad_landmarks
 from cloaf.inference.runtime import convolutions_of
-from cloaf.inference.voting import BACKBONE_SCORE, CONFIDENCE, DEPTH, XY, quality, vote
+from cloaf.inference.voting import BACKBONE_SCORE, CONFIDENCE, XY, quality, vote
 from cloaf.inference.windows import MIN_SIDE_PIXELS, WIDER, Window, box_distance, is_in_image, to_image
 from cloaf.io.bodies import open_body
 
@@ -77,7 +77,7 @@ class _Look(NamedTuple):
     """What the keypoint network makes of one crop, or of several that have voted."""
 
     prediction: NDArray
-    """(17, 5) in the image's pixels."""
+    """(17, 4) in the image's pixels."""
     appearance: NDArray | None
     """(A,) as in `Detection`. A mirrored crop has none, since its cues are those of the mirrored person."""
 
@@ -167,8 +167,8 @@ class PhotoFinder:
         looks += self._predict(image, crops)
 
         voted = vote(np.array([look.prediction for look in looks]), box[2])
-        with_appearance = [look for look in looks if look.appearance is not None]
-        return _Look(voted, _best(with_appearance).appearance if with_appearance else None)
+        unmirrored = [look for look in looks if look.appearance is not None]
+        return _Look(voted, _best(unmirrored).appearance)
 
     @torch.no_grad()
     def _predict(self, image: NDArray, crops: Sequence[tuple[NDArray, View]]) -> list[_Look]:
@@ -179,14 +179,15 @@ class PhotoFinder:
             pixels = [crop(image, box, IMAGE_SIZE, view).permute(1, 2, 0).numpy() for box, view in batch]
             maps = MoveNet.decode(*self.convolve(pixels))
             detection = self.network.refiner(maps)
-            outputs = torch.cat([detection.keypoints, maps.keypoints[..., 2:]], dim=2).cpu().double().numpy()
-            appearances = [None] * len(batch) if detection.appearance is None else detection.appearance.cpu().numpy()
+            positions, _, confidences = detection.keypoints.split([2, 1, 1], dim=2)
+            outputs = torch.cat([positions, confidences, maps.keypoints[..., 2:]], dim=2).cpu().double().numpy()
+            appearances = detection.appearance.cpu().numpy()
             for prediction, appearance, (box, view) in zip(outputs, appearances, batch, strict=True):
                 prediction[:, XY] = to_image(prediction[:, XY], box, view)
-                prediction[:, DEPTH] *= box[2] / 2  # Crop coordinates span 2.
-                looks.append(
-                    _Look(prediction[MIRRORED_KEYPOINTS], None) if view.flip else _Look(prediction, appearance)
-                )
+                if view.flip:
+                    looks.append(_Look(prediction[MIRRORED_KEYPOINTS], appearance=None))
+                else:
+                    looks.append(_Look(prediction, appearance))
         return looks
 
 
@@ -239,7 +240,6 @@ def _person_from(look: _Look, image: NDArray) -> DetectedPerson:
         keypoints=pad_landmarks(np.c_[pixels, confidences]),
         confidence=float(best_scores.mean()),
         aspect=aspect_of(outline),
-        depths=prediction[:, DEPTH],
         appearance=look.appearance,
         next_window=Window(box, _upright_angle(prediction)),
     )

@@ -26,7 +26,6 @@ from cloaf.prior.network import PoseNDF
 
 KEYPOINT_SIGMA = 0.012
 """In sides of the person's box, because a detector's error grows with it."""
-KEYPOINT3D_SIGMA_M = 0.07
 ACCELERATION_SIGMA_M = 0.04
 """Of a landmark's second difference between frames at `REFERENCE_FPS`."""
 REFERENCE_FPS = 15
@@ -40,7 +39,6 @@ SHAPE_WEIGHT = 1.0
 FRAMES_PER_SHAPE_TERM = 3
 """A shape that frames share is penalised once for this many of them."""
 
-ROTATION_LEARNING_RATE = 0.05
 SHAPE_LEARNING_RATE = 0.08
 LEARNING_RATE_DECAY = 0.98
 """The learning rates fall linearly, by this share over the whole fit."""
@@ -52,15 +50,18 @@ WEIGHT_FLOOR = 1e-4
 
 
 class Schedule(NamedTuple):
-    """How long to fit, and how far to trust the starting pose."""
+    """How long to fit, and how far to trust the starting pose and the 3D keypoints."""
 
     steps: int
+    learning_rate: float
+    """Of the rotations, in radians."""
     start_weight: float
     """Of the squared distance from the starting pose, in radians."""
+    keypoint3d_sigma_m: float
 
 
-FROM_KEYPOSES = Schedule(steps=80, start_weight=1.0)
-FROM_REGRESSOR = Schedule(steps=20, start_weight=3.0)
+FROM_KEYPOSES = Schedule(steps=80, learning_rate=0.05, start_weight=1.0, keypoint3d_sigma_m=0.07)
+FROM_REGRESSOR = Schedule(steps=14, learning_rate=0.025, start_weight=3.0, keypoint3d_sigma_m=0.04)
 
 
 def fit_people(
@@ -96,7 +97,7 @@ def fit(
     resting = Resting.of(observed)
     parameters = _Parameters(body, resting.apply(body, start), observed.betas, betas, share_shape)
     regulariser = _Regulariser(prior, parameters, schedule.start_weight, share_shape)
-    optimiser = parameters.optimiser()
+    optimiser = parameters.optimiser(schedule.learning_rate)
     inlier_weights = observed.weights + WEIGHT_FLOOR
     sigma_pixels = KEYPOINT_SIGMA * observed.boxes[:, 2:]
 
@@ -109,7 +110,7 @@ def fit(
         if step > schedule.steps // 3:
             inlier_weights = irls_weights(observed.weights, errors2d.detach()) + WEIGHT_FLOOR
         centred = centre(landmarks, inlier_weights)
-        errors3d = _errors3d(centred, observed, inlier_weights)
+        errors3d = _errors3d(centred, observed, inlier_weights) / schedule.keypoint3d_sigma_m**2
 
         data_loss = (observed.weights * (geman_mcclure(errors2d) + geman_mcclure(errors3d))).sum()
         loss = data_loss + regulariser.loss() + resting.loss(parameters.rotvecs, landmarks)
@@ -144,10 +145,10 @@ class _Parameters:
         root = self.start_root @ roma.rotvec_to_rotmat(self.root_offset)
         return torch.cat([root[:, None], roma.rotvec_to_rotmat(self.rotvecs)], dim=1)
 
-    def optimiser(self) -> Adam:
+    def optimiser(self, learning_rate: float) -> Adam:
         """Return an optimiser of the rotations, and of the shape unless it is known."""
         parameters = [self.root_offset, self.rotvecs]
-        learning_rates = [ROTATION_LEARNING_RATE, ROTATION_LEARNING_RATE]
+        learning_rates = [learning_rate, learning_rate]
         if self.fits_shape:
             parameters.append(self.betas)
             learning_rates.append(SHAPE_LEARNING_RATE)
@@ -193,7 +194,7 @@ def _solve_translation(landmarks: Tensor, observed: Observations, weights: Tenso
 
 
 def _errors3d(centred: Float[Tensor, "N 19 3"], observed: Observations, weights: Tensor) -> Float[Tensor, "N 19"]:
-    """Return the squared residuals in sigmas between centred landmarks and the 3D keypoints, or 0 without any."""
+    """Return the squared distances in metres between centred landmarks and the 3D keypoints, or 0 without any."""
     target = centre(observed.keypoints3d, weights)
     # A network cannot tell a person's size from a crop, so the target takes the body's.
     squared_size = centred.detach().square().sum(dim=(1, 2))
@@ -201,7 +202,7 @@ def _errors3d(centred: Float[Tensor, "N 19 3"], observed: Observations, weights:
     scale = (squared_size / squared_target_size).sqrt()
     squared_metres = (centred - scale[:, None, None] * target).square().sum(dim=-1)
     has_keypoints3d = observed.keypoints3d.flatten(1).any(dim=1)
-    return squared_metres / KEYPOINT3D_SIGMA_M**2 * has_keypoints3d[:, None]
+    return squared_metres * has_keypoints3d[:, None]
 
 
 def _acceleration_loss(landmarks: Float[Tensor, "N 19 3"], times: Float[Tensor, " N"]) -> Float[Tensor, ""]:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from cloaf.errors import InputError
 from cloaf.io.atomic import atomic_path
-from cloaf.paths import cache_dir
+from cloaf.paths import cache_dir, cache_places
 
 log = logging.getLogger(__name__)
 WHEEL = "mediapipe==0.10.21"
@@ -44,8 +44,9 @@ def landmark_networks(folder: Path | None = None) -> list[bytes]:
     """
     named = folder or os.environ.get("CLOAF_LANDMARKS")
     if not named:
-        cache = cache_dir() / "blazepose"
-        return _read_networks(cache) or _fetch_networks(cache)
+        caches = [place.parent for place in cache_places(cache_dir() / "blazepose" / "networks")]
+        cached = next(filter(None, map(_read_networks, caches)), None)
+        return cached or _fetch_networks(caches[0])
     folder = Path(named).expanduser()
     networks = _read_networks(folder)
     if networks is None:

@@ -173,7 +173,7 @@ class Pipeline:
         if settings.checkpoint:
             network = _regressor_for(settings, self.body)
             return RegressionEstimator(self.body, network, self.device, settings.eft)
-        # The lifter needs depths, which only the shipped keypoint network gives.
+        # The lifter has learned the errors of the shipped keypoint network, and no other's.
         if not settings.keypoints and isinstance(self.finder, PhotoFinder):
             return FittingEstimator(self.body, self.finder.network.lifter)
         return FittingEstimator(self.body)

@@ -80,11 +80,11 @@ def drop_hidden_in_track(people: list[DetectedPerson], image_size: NDArray, time
 
 
 def with_hanging_hips(person: DetectedPerson) -> DetectedPerson:
-    """Return a person whose hips, if they are out of view, are put straight below the shoulders and at their depth.
+    """Return a person whose hips, if they are out of view, are put straight below the shoulders.
 
     The lifter takes the body's up from the trunk, so made-up hips could turn the whole pose over.
     """
-    assert person.keypoints is not None and person.depths is not None
+    assert person.keypoints is not None
     if person.keypoints[HIPS, 2].any():
         return person
     keypoints = person.keypoints.copy()
@@ -93,9 +93,7 @@ def with_hanging_hips(person: DetectedPerson) -> DetectedPerson:
     keypoints[HIPS, 1] = middle[1] + TRUNK_LENGTH_M * _pixels_per_metre(pixels)
     keypoints[HIPS, 0] = middle[0] + HIP_WIDTH_SHARE * (pixels[SHOULDERS, 0] - middle[0])
     keypoints[HIPS, 2] = HANGING_HIP_CONFIDENCE
-    depths = person.depths.copy()
-    depths[HIPS] = 0
-    return replace(person, keypoints=keypoints, depths=depths)
+    return replace(person, keypoints=keypoints)
 
 
 def joints_seen(joint_names: tuple[str, ...], confidences: NDArray) -> NDArray[np.bool_]:
@@ -126,8 +124,8 @@ def _without(person: DetectedPerson, is_hidden: NDArray[np.bool_]) -> DetectedPe
 def _out_of_view(person: DetectedPerson, image_size: NDArray) -> NDArray[np.bool_]:
     """Return a mask (19,) of the landmarks that the keypoint network has made up, for an upright person."""
     is_hidden = np.zeros(NUM_LANDMARKS, bool)
-    # Only that network gives depths. The confidences of labels and of BlazePose mean other things.
-    if person.keypoints is None or person.depths is None:
+    # Only that network gives an appearance. The confidences of labels and of BlazePose mean other things.
+    if person.keypoints is None or person.appearance is None:
         return is_hidden
     confidences = person.keypoints[:, 2]
     pixels = person.keypoints[:, :2]

@@ -1,6 +1,6 @@
 """Merging the keypoint network's predictions for several crops of one person.
 
-A *prediction* is an array (17, 5) in the image's pixels, with the columns that are named below.
+A *prediction* is an array (17, 4) in the image's pixels, with the columns that are named below.
 """
 
 import numpy as np
@@ -11,9 +11,8 @@ from cloaf.inference.detections import WEIGHT_FLOOR
 from cloaf.inference.landmarks import ARMS, EARS, EYES, LEGS
 
 XY = slice(0, 2)
-DEPTH = 2
-CONFIDENCE = 3
-BACKBONE_SCORE = 4
+CONFIDENCE = 2
+BACKBONE_SCORE = 3
 """MoveNet's own confidence, from before the keypoints are refined."""
 
 SWAP_GROUPS = (EYES + EARS, ARMS, LEGS)
@@ -34,7 +33,7 @@ def quality(prediction: NDArray) -> float:
 
 
 def vote(predictions: NDArray, box_side: float) -> NDArray:
-    """Return one prediction (17, 5) from K of them (K, 17, 5).
+    """Return one prediction (17, 4) from K of them (K, 17, 4).
 
     A mean would fall between two candidates for a keypoint. So each keypoint takes the place that has the most
     support, and averages only the predictions near it. This is one step of mean shift, from the densest point.
@@ -58,7 +57,7 @@ def vote(predictions: NDArray, box_side: float) -> NDArray:
 
 
 def _agree_on_sides(predictions: NDArray, votes: NDArray) -> NDArray:
-    """Return predictions (K, 17, 5) in which each group has the left and right that most of the votes (K,) give it."""
+    """Return predictions (K, 17, 4) in which each group has the left and right that most of the votes (K,) give it."""
     best = predictions[votes.argmax()]
     agreed = predictions.copy()
     for group in SWAP_GROUPS:

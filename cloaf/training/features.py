@@ -12,7 +12,7 @@ from cloaf.hps.models.movenet import Maps, MoveNet
 from cloaf.hps.regressor import unit_range
 from cloaf.io.atomic import atomic_path
 from cloaf.io.cache import bytes_digest
-from cloaf.paths import cache_dir
+from cloaf.paths import cache_dir, cache_places
 
 VERSION = 1
 CROPS_PER_PASS = 8
@@ -28,7 +28,7 @@ class FeatureCache:
         self.backbone = backbone
         weights = [tensor.cpu().numpy().tobytes() for tensor in backbone.state_dict().values()]
         key = bytes_digest([f"{VERSION} MoveNet".encode(), *weights], length=20)
-        self.folder = cache_dir() / "features" / key
+        self.folder = cache_places(cache_dir() / "features" / key)[0]
 
     @torch.no_grad()
     def __call__(self, crops: UInt8[Tensor, "N 3 S S"]) -> Maps:

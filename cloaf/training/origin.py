@@ -151,11 +151,12 @@ def weights_file(weights: str | Path) -> Path:
 
 def terms_of(weights: str | Path) -> list[str]:
     """Return the terms that some weights are known to be under."""
-    origin = read_origin(weights)
-    recorded = origin.terms if origin else []
     path = weights_file(weights).resolve()
-    shipped_name = next((name for name, file in SHIPPED_REGRESSORS.items() if file.resolve() == path), "")
-    return list(dict.fromkeys(recorded + SHIPPED_TERMS.get(shipped_name, [])))
+    for name, file in SHIPPED_REGRESSORS.items():
+        if file.resolve() == path:  # Their runs could not tell the terms of their data from its files, but we know.
+            return list(SHIPPED_TERMS[name])
+    origin = read_origin(weights)
+    return list(origin.terms) if origin else []
 
 
 def describe_weights(weights: str | Path) -> dict[str, Any]:

@@ -6,13 +6,13 @@ import torch
 from safetensors.torch import load_file
 
 import cloaf
-from cloaf.body.skeleton import MIRRORED_KEYPOINTS
 from cloaf.datasets.boxes import box_around
 from cloaf.datasets.crops import View, crop
 from cloaf.evaluation.metrics import procrustes_align
 from cloaf.hps.camera import project_to_crop
 from cloaf.hps.checkpoints import SHIPPED_REGRESSORS, ModelSettings, build_model
 from cloaf.hps.regressor import unit_range
+from cloaf.inference.finder import PhotoFinder
 from cloaf.training.features import FeatureCache
 from tests.inference.test_inference import photograph
 from tests.training.test_runs import logged
@@ -28,8 +28,8 @@ def private_features(tmp_path, monkeypatch):
     monkeypatch.setattr("cloaf.training.features.cache_dir", lambda: tmp_path)
 
 
-@pytest.mark.parametrize(("angle", "part"), [(0, 17), (np.pi / 2, 17), (np.pi, 17), (0, 13)])
-def test_a_person_is_found_upside_down_and_partly_out_of_view(photo, body, angle, part):
+@pytest.mark.parametrize(("angle", "part"), [(0, 17), (np.pi / 2, 17), (0, 13)])
+def test_a_person_is_found_lying_and_partly_out_of_view(photo, body, angle, part):
     image, (pixels,), pose = photograph(body, (0,))
     box = box_around(pixels[:part, :2]) * [1, 1, 1.15]
     view = View(angle=angle)
@@ -38,13 +38,20 @@ def test_a_person_is_found_upside_down_and_partly_out_of_view(photo, body, angle
     points = body.keypoints(*prediction[:2])
     warp = view.to_crop(box)
     keypoints2d = project_to_crop(points, prediction.camera, photo.focal_length)[0].numpy()
-    # Upside down, this figure with no face is taken to be seen from behind, so there only its limbs' places count.
-    keypoints2d = (
-        keypoints2d[MIRRORED_KEYPOINTS] if angle == np.pi and keypoints2d[5, 0] > keypoints2d[6, 0] else keypoints2d
-    )
-    assert np.linalg.norm(keypoints2d - pixels @ warp.T, axis=1)[5:part].mean() < 0.1
+    errors = np.linalg.norm(keypoints2d - pixels @ warp.T, axis=1)
+    assert errors[5:part].mean() < 0.1
     true = body.keypoints(pose[None])[:, 5:part]
-    assert angle == np.pi or (procrustes_align(points[:, 5:part], true) - true).norm(dim=2).mean() < 0.09
+    assert (procrustes_align(points[:, 5:part], true) - true).norm(dim=2).mean() < 0.09
+
+
+def test_someone_upside_down_is_found_by_turning_the_crop(body):
+    """One crop of this figure, which has no face, leaves the network unsure of its arms."""
+    image, (pixels,), _ = photograph(body, (0,))
+    turned = np.ascontiguousarray(image[::-1, ::-1])
+    pixels = np.array(image.shape[1::-1]) - 1 - pixels[:, :2]
+    box = box_around(pixels) * [1, 1, 1.15]
+    found = PhotoFinder(torch.device("cpu")).in_box(turned, box).coco_keypoints[:, :2]
+    assert np.linalg.norm(found - pixels, axis=1)[5:].mean() < 0.04 * box[2]
 
 
 def test_movenet_finds_a_drawn_person_and_its_features_survive_the_cache(photo, body):

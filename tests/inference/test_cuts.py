@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from cloaf.inference.cuts import with_shot_ends
-from cloaf.inference.smoothing import smooth_depth
+from cloaf.inference.smoothing import smooth_depth, smooth_limb_depths
 from cloaf.io.video import Display, Frame
 
 WIDTH = 160
@@ -69,3 +69,15 @@ def test_smoothing_does_not_reach_over_a_gap_in_time():
     times = torch.tensor([0, 0.07, 0.14, 1.14, 1.21, 1.28, 3])
     trans = torch.tensor([3.0, 3, 3, 5, 5, 5, 9])[:, None] * torch.tensor([0.1, 0.2, 1])
     assert torch.allclose(smooth_depth(trans, times), trans)
+
+
+def test_a_limb_keeps_its_depth_while_it_is_hidden_and_a_walk_is_left_alone():
+    times = torch.arange(30) / 15
+    landmarks = torch.zeros(30, 19, 3)
+    landmarks[..., 2] = times[:, None]  # The whole person walks away.
+    landmarks[:, 9, 2] -= 0.3
+    weights = torch.ones(30, 19)
+    guessed = landmarks.clone()
+    guessed[14:16, 9, 2] += 0.6
+    weights[14:16, 9] = 0.1
+    assert torch.allclose(smooth_limb_depths(guessed, weights, times), landmarks, atol=0.01)

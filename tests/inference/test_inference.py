@@ -235,14 +235,9 @@ def test_tracks_survive_a_crossing(body):
 
 def test_flips_are_settled_over_a_track(body):
     true = DetectedPerson.of_keypoints(photograph(body, [0.0])[1][0])
-    people = [
-        dataclasses.replace(true, keypoints=true.keypoints.copy(), depths=-40.0 * np.eye(17)[9]) for _ in range(9)
-    ]
-    people[2].keypoints[11:17], people[6].depths = true.keypoints[MIRRORED_KEYPOINTS[11:]], -people[6].depths
-    assert all(
-        np.array_equal(own.keypoints, true.keypoints) and own.depths[9] == -40
-        for own in resolve_flips(people, np.arange(9) / 15)
-    )
+    people = [dataclasses.replace(true, keypoints=true.keypoints.copy(), appearance=np.zeros(106)) for _ in range(9)]
+    people[2].keypoints[11:17] = true.keypoints[MIRRORED_KEYPOINTS[11:]]
+    assert all(np.array_equal(own.keypoints, true.keypoints) for own in resolve_flips(people, np.arange(9) / 15))
 
 
 def test_missing_landmark_weights_and_devices_say_what_to_do(album, refused, tmp_path):

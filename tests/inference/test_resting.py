@@ -27,7 +27,7 @@ def scene(body):
 def detection(keypoints, waist, leg_confidence):
     """The person as the keypoint network may see them, with their hips and legs along the row `waist`."""
     person = DetectedPerson.of_keypoints(keypoints)
-    person.depths = np.zeros(17)
+    person.appearance = np.zeros(106)
     person.keypoints[11:17, 1] = waist - 2
     person.keypoints[11:17, 2] = leg_confidence
     return person

@@ -55,6 +55,7 @@ def test_unlabelled_rows_change_no_supervised_term_and_no_gradient(checkpoint, a
     labelled.has_pose[1] = labelled.has_shape[1] = False  # 2D keypoints alone
     labelled.keypoints2d[2] = 0  # a pose alone
     unlabelled = Sample(labelled.image.flip(3), *map(torch.zeros_like, labelled[1:]))
+    unlabelled = unlabelled._replace(box=labelled.box, image_size=labelled.image_size, intrinsics=labelled.intrinsics)
     mixed = Sample(*map(torch.cat, zip(unlabelled, labelled, strict=True)))
 
     def terms_and_gradient(batch):
@@ -67,7 +68,7 @@ def test_unlabelled_rows_change_no_supervised_term_and_no_gradient(checkpoint, a
     alone, gradient_alone = terms_and_gradient(labelled)
     among_others, gradient = terms_and_gradient(mixed)
     expected = {"keypoints2d", "keypoints3d", "rotations", "shape", "camera", "heatmaps"}
-    assert alone.keys() == expected | ({"guess", "detections"} if checkpoint == "photo-plain" else set())
+    assert alone.keys() == expected | ({"guess", "detections", "build"} if checkpoint == "photo-plain" else set())
     assert all(alone.values())
     assert among_others == pytest.approx(alone, rel=1e-3, abs=0)
     assert (gradient - gradient_alone).norm() < 1e-2 * gradient_alone.norm()

@@ -39,6 +39,8 @@ LEFT_HIP = slice(11, 12)
 APPEARANCE_DROPOUT = 0.25
 """The share of the people in a training step whose cues the lifter goes without."""
 CUE_SCALE = 0.4
+CUE_TRUST = 0.5
+"""The cues tell less of a new photo than of one that they were learned on, so outside training they count for less."""
 
 MAX_RESIDUAL_M = 0.4
 """Longer residuals saturate at this length, since the Jacobian holds only nearby."""
@@ -128,8 +130,9 @@ class _AppearanceReader(nn.Module):
 
     def forward(self, appearance: Float[Tensor, "N A"]) -> tuple[Float[Tensor, "N W"], Float[Tensor, "N 10"]]:
         betas, cues = appearance.split([NUM_BETAS, self.size - NUM_BETAS], dim=1)
+        cues = self.dropout(cues) if self.training else CUE_TRUST * cues
         # The betas have a loss of their own, and the pose's losses must not bend them.
-        return CUE_SCALE * self.read(self.dropout(cues)), betas.detach().float()
+        return CUE_SCALE * self.read(cues), betas.detach().float()
 
 
 class Lifter(nn.Module):

@@ -13,6 +13,7 @@ from cloaf.hps.models.movenet import MultiPose
 from cloaf.inference.detector_inputs import FINE_INPUT_SIDE, INPUT_SIDE, has_fine_detail, padded, resized
 from cloaf.inference.runtime import convolutions_of
 from cloaf.inference.windows import tile_starts
+from cloaf.threads import threaded_map
 
 TURNED_INPUT_SIDE = 256
 TURNED_SCORE_FACTOR = 0.9
@@ -82,8 +83,9 @@ class Detector:
                 break
             tops = tile_starts(height, side, TILE_STRIDE).astype(int)
             lefts = tile_starts(width, side, TILE_STRIDE).astype(int)
-            for top, left in product(tops, lefts):
-                proposals += self._propose_in_tile(image, top, left, side)
+            tiles = [(top, left, side) for top, left in product(tops, lefts)]
+            for in_tile in threaded_map(lambda tile: list(self._propose_in_tile(image, *tile)), tiles):
+                proposals += in_tile
         return proposals
 
     def _propose_in_tile(self, image: NDArray, top: int, left: int, side: int) -> Iterator[Proposal]:

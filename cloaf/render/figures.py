@@ -64,6 +64,7 @@ def portrait(
     framing: NDArray | None = None,
     marked: NDArray | None = None,
     is_closed: bool = False,
+    supersampling: int = SUPERSAMPLING,
 ) -> Image:
     """Return a picture of a mesh (V, 3) with +y up, seen from `yaw` radians round from +z.
 
@@ -77,7 +78,7 @@ def portrait(
     high = framed.max(axis=1)
     in_camera = vertices @ to_camera.T - (low + high) / 2 + [0, 0, DISTANCE_M]
 
-    image = blank_panel(size)
+    image = blank_panel(size, supersampling)
     height, width = image.shape[:2]
     extent_m = np.maximum((high - low)[:2], 1e-3)
     pixels_per_metre = min(FILL * np.array([width, height]) / extent_m)
@@ -85,16 +86,18 @@ def portrait(
     intrinsics = np.array([[focal, 0, width / 2], [0, focal, height * CENTRE_HEIGHT], [0, 0, 1]])
     draw_mesh(image, in_camera, faces, colors, intrinsics, is_closed=is_closed)
     marks = [] if marked is None else [MarkedMesh(in_camera, faces, marked)]
-    return finish_panel(image, marks, intrinsics, MARK_OPACITY)
+    return finish_panel(image, marks, intrinsics, MARK_OPACITY, supersampling)
 
 
-def blank_panel(size: tuple[int, int]) -> Image:
+def blank_panel(size: tuple[int, int], supersampling: int = SUPERSAMPLING) -> Image:
     """Return a white image to draw on, which `finish_panel` shrinks to `size`."""
     width, height = size
-    return np.full((SUPERSAMPLING * height, SUPERSAMPLING * width, 3), 255, np.uint8)
+    return np.full((supersampling * height, supersampling * width, 3), 255, np.uint8)
 
 
-def finish_panel(image: Image, meshes: Sequence[MarkedMesh], intrinsics: NDArray, opacity: float) -> Image:
+def finish_panel(
+    image: Image, meshes: Sequence[MarkedMesh], intrinsics: NDArray, opacity: float, supersampling: int = SUPERSAMPLING
+) -> Image:
     """Return a panel at its final size, with the marked vertices of the meshes in red over whatever hides them."""
     marked_meshes = [mesh for mesh in meshes if mesh.marked.any()]
     if marked_meshes:
@@ -103,7 +106,7 @@ def finish_panel(image: Image, meshes: Sequence[MarkedMesh], intrinsics: NDArray
             draw_mesh(with_marks, vertices, faces[marked[faces].any(axis=1)], RED, intrinsics)
         image = np.asarray(cv2.addWeighted(image, 1 - opacity, with_marks, opacity, 0), np.uint8)
     height, width = image.shape[:2]
-    size = (width // SUPERSAMPLING, height // SUPERSAMPLING)
+    size = (width // supersampling, height // supersampling)
     return np.asarray(cv2.resize(image, size, interpolation=cv2.INTER_AREA), np.uint8)
 
 

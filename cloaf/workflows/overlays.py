@@ -12,11 +12,9 @@ from cloaf.collision.scenes import place_rows
 from cloaf.inference.inferred import Inferred
 from cloaf.io.video import Frame, Video, video_writer
 from cloaf.progress import progress_bar
-from cloaf.render.overlay import LONGEST_SIDE, overlay
+from cloaf.render.overlay import overlay
 from cloaf.threads import thread_count, threaded_map
 
-VIDEO_LONGEST_SIDE = 960
-"""The size of the overlay video, in pixels."""
 MAX_DRAWING_THREADS = 4
 """Each thread keeps several decoded images in memory."""
 
@@ -26,10 +24,8 @@ def drawing_threads() -> int:
     return min(thread_count(), MAX_DRAWING_THREADS)
 
 
-def draw_overlay(
-    image: NDArray[np.uint8], body: Body, inferred: Inferred, longest_side: int = LONGEST_SIDE
-) -> NDArray[np.uint8]:
-    """Return an image (H, W, 3) with its people's meshes drawn over it. It is shrunk to at most `longest_side`."""
+def draw_overlay(image: NDArray[np.uint8], body: Body, inferred: Inferred, is_video: bool = False) -> NDArray[np.uint8]:
+    """Return an image (H, W, 3) with its people's meshes drawn over it, and beside it their side views."""
     people = MultiBodyRows(
         bodies=[body],
         body_index=np.zeros(len(inferred), int),
@@ -40,7 +36,7 @@ def draw_overlay(
     rows = np.flatnonzero(scene.usable)
     meshes = np.array([vertices for _, vertices, _ in scene.meshes(rows)]).reshape(len(rows), *body.template.shape)
     intrinsics = inferred.intrinsics.numpy()[rows]
-    return overlay(image, meshes, body.faces, intrinsics, inferred.track_ids[rows], longest_side)
+    return overlay(image, meshes, body.faces, intrinsics, inferred.track_ids[rows], is_video)
 
 
 def write_overlay_video(path: Path, video: Video, inferred: Inferred, body: Body) -> None:
@@ -53,7 +49,7 @@ def write_overlay_video(path: Path, video: Video, inferred: Inferred, body: Body
         frame_id, frame = numbered_frame
         start, stop = np.searchsorted(sorted_frame_ids, [frame_id, frame_id + 1])
         in_frame = take_rows(inferred, rows_by_frame[start:stop])
-        return draw_overlay(frame.image(), body, in_frame, VIDEO_LONGEST_SIDE), frame.time
+        return draw_overlay(frame.image(), body, in_frame, is_video=True), frame.time
 
     with video_writer(path, video.fps) as append_frame, progress_bar(video.count, "draw") as bar:
         for picture, time in threaded_map(draw, enumerate(video.frames()), drawing_threads()):

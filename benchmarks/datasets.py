@@ -41,7 +41,8 @@ def indexing() -> None:
 def _index_twice(keys: dict[str, str], cache_folder: str) -> None:
     """Report the cost of indexing a dataset with an empty cache, and then with the cache that this leaves."""
     os.environ["CLOAF_CACHE"] = cache_folder
-    settings: FileDatasetSettings = TypeAdapter(DatasetSettings).validate_python(keys)
+    settings: DatasetSettings = TypeAdapter(DatasetSettings).validate_python(keys)
+    assert isinstance(settings, FileDatasetSettings)
     began = time.process_time()
     num_rows = len(index_dataset(settings))
     first_seconds = time.process_time() - began

@@ -189,7 +189,7 @@ def test_weights_record_their_parents_their_data_and_their_terms(config, downloa
     assert (shared, total) == (5, 6)  # One frame has no valid camera, and so is not trained on.
     unseen = tmp_path / "unseen"
     unseen.mkdir()
-    shutil.copy(Path(__file__).parents[2] / "docs/images/demo.png", unseen)
+    shutil.copy(Path(__file__).parents[2] / "docs/images/repair.png", unseen)
     settings = load_recipe(config, {"data.test": {"kind": "folder", "path": unseen}}).data.test
     assert count_trained_on(parent, settings, open_dataset(settings, body)) == (0, 1)
 

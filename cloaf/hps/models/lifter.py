@@ -129,6 +129,7 @@ class _AppearanceReader(nn.Module):
         self.read = nn.Linear(size - NUM_BETAS, width, bias=False)
 
     def forward(self, appearance: Float[Tensor, "N A"]) -> tuple[Float[Tensor, "N W"], Float[Tensor, "N 10"]]:
+        """Return what the cues add to the hidden state, and the betas that the refiner saw."""
         betas, cues = appearance.split([NUM_BETAS, self.size - NUM_BETAS], dim=1)
         cues = self.dropout(cues) if self.training else CUE_TRUST * cues
         # The betas have a loss of their own, and the pose's losses must not bend them.

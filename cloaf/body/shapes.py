@@ -29,6 +29,11 @@ def convert_build(betas: Float[NDArray, "N 10"], source: Body, target: Body) -> 
 
 
 def _build_direction(body: Body) -> Float[NDArray, " 10"]:
+    """Return a body's direction of build, which is solved for only once."""
+    return body.derived("build direction", lambda: _solve_build_direction(body))
+
+
+def _solve_build_direction(body: Body) -> Float[NDArray, " 10"]:
     """Return the likeliest betas that double a body's volume, to first order, while its joints stay in place."""
     directions = _centred_basis(body, BUILD_BETAS)[:, 1:].reshape(-1, 3, BUILD_BETAS)
     # A closed mesh has the volume sum(a . (b x c)) / 6 over its triangles.

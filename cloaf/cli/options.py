@@ -115,15 +115,20 @@ def is_dataset(args: Namespace, reading: Reading, like_input: bool = False) -> b
 # The exact test and the repair. These flags are fields of `RepairSettings`.
 
 
-def add_geometry(parser: ArgumentParser) -> None:
-    """Add `--crease` and `--threads`, which every exact test takes."""
+def add_crease(parser: ArgumentParser, meaning: str) -> None:
+    """Add `--crease`, with what it means to the command as its help."""
     parser.add_argument(
         "--crease",
         type=values.at_least(float, 0.01),
         default=RepairSettings.crease,
         metavar="METRES",
-        help="surfaces nearer than this along the body may fold into each other (default: %(default)s)",
+        help=f"{meaning} (default: %(default)s)",
     )
+
+
+def add_geometry(parser: ArgumentParser) -> None:
+    """Add `--crease` and `--threads`, which every exact test takes."""
+    add_crease(parser, "surfaces nearer than this along the body may fold into each other")
     parser.add_argument("--threads", type=values.at_least(int, 1), help="default: CLOAF_THREADS, or every core")
 
 

@@ -8,8 +8,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from cloaf import workflows
-from cloaf.cli import values
-from cloaf.repair.settings import RepairSettings
+from cloaf.cli.options import add_crease
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -22,13 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="FILE|FOLDER",
         help="a model, a folder of them, or `open-smplx`; may be repeated (default: CLOAF_BODY, or the open body)",
     )
-    parser.add_argument(
-        "--crease",
-        type=values.at_least(float, 0.01),
-        default=RepairSettings.crease,
-        metavar="METRES",
-        help="the crease distance that later runs will use (default: %(default)s)",
-    )
+    add_crease(parser, "the crease distance that later runs will use")
     parser.add_argument("--this-cpu", dest="portable", action="store_false", help="compile for this processor only")
 
 

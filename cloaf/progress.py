@@ -1,15 +1,11 @@
-"""Going through long work: progress bars, items that fail, and being told to stop."""
+"""Going through long work: progress bars, and items that fail."""
 
 import logging
 import math
-import signal
 import sys
-import threading
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
 from typing import TypeVar
 
 from tqdm import tqdm
@@ -24,8 +20,6 @@ BAR_DELAY_S = 2
 """Work that is done sooner shows no bar."""
 TERMINAL_REFRESH_S = 0.3
 LOG_FILE_REFRESH_S = 10
-REPEAT_S = 0.5
-"""A launcher may pass on a Ctrl-C that has reached its child too. Two that come within this time count as one."""
 _BARS_HIDDEN = ContextVar("bars_hidden", default=False)
 
 
@@ -82,64 +76,3 @@ def each_usable(
         yield from results
     if unreported:
         raise unreported[0]
-
-
-class Terminated(KeyboardInterrupt):
-    """The process got SIGTERM, as SLURM and Kubernetes send it. Whatever handles Ctrl-C handles this too."""
-
-
-@contextmanager
-def sigterm_as_interrupt() -> Iterator[None]:
-    """Raise `Terminated` in the main thread at the first SIGTERM, so that the block can save what it has finished."""
-    has_raised = False
-
-    def interrupt(*_: object) -> None:
-        """Raise, the first time only."""
-        nonlocal has_raised
-        # A scheduler and a launcher may each send one, and the second must not cut the saving short.
-        if not has_raised:
-            has_raised = True
-            raise Terminated
-
-    with _handling(signal.SIGTERM, interrupt):
-        yield
-
-
-@dataclass
-class StopRequest:
-    """Whether the process has been told to stop."""
-
-    interrupt: KeyboardInterrupt | None = None
-    """What to raise once the work is saved. It is None until a signal comes."""
-
-
-@contextmanager
-def deferred_stop() -> Iterator[StopRequest]:
-    """Only note Ctrl-C and SIGTERM, for work that can be saved at certain points alone. A second Ctrl-C raises."""
-    request = StopRequest()
-    noted_at = 0.0
-
-    def note(number: int, _: object) -> None:
-        """Remember the first signal."""
-        nonlocal noted_at
-        if request.interrupt is None:
-            noted_at = time.monotonic()
-            request.interrupt = Terminated() if number == signal.SIGTERM else KeyboardInterrupt()
-        elif number == signal.SIGINT and time.monotonic() - noted_at >= REPEAT_S:
-            raise KeyboardInterrupt
-
-    with _handling(signal.SIGINT, note), _handling(signal.SIGTERM, note):
-        yield request
-
-
-@contextmanager
-def _handling(number: signal.Signals, handler: Callable[[int, object], None]) -> Iterator[None]:
-    """Give a signal a handler within the block. Python allows that only in the main thread."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(number, handler)
-    try:
-        yield
-    finally:
-        signal.signal(number, signal.SIG_DFL if previous is None else previous)

@@ -16,7 +16,7 @@ from typing import NoReturn
 import cloaf
 from cloaf.cli import commands
 from cloaf.errors import InputError, is_out_of_memory
-from cloaf.progress import Terminated, sigterm_as_interrupt
+from cloaf.stopping import Terminated, sigterm_as_interrupt
 from cloaf.threads import thread_count
 
 log = logging.getLogger("cloaf")

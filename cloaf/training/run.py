@@ -10,7 +10,7 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from cloaf.errors import InputError
-from cloaf.progress import Terminated, deferred_stop
+from cloaf.stopping import Terminated, deferred_stop
 from cloaf.training.callbacks import LogAndSave
 from cloaf.training.checkpoints import AtomicCheckpointIO, Checkpoints
 from cloaf.training.devices import is_first_rank, lightning_arguments, share_cores

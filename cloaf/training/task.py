@@ -14,7 +14,7 @@ from cloaf.datasets.dataset import ImageDataset
 from cloaf.datasets.kinds.base import UsageSettings
 from cloaf.datasets.loading import Loader
 from cloaf.errors import InputError
-from cloaf.progress import StopRequest
+from cloaf.stopping import StopRequest
 from cloaf.training.folder import CONFIGS_VERSION, configs_version_of
 from cloaf.training.settings import Recipe
 

@@ -22,7 +22,7 @@ from cloaf.evaluation.settings import RepairMode
 from cloaf.evaluation.testset import TestSet
 from cloaf.io.atomic import check_writable
 from cloaf.io.text import write_json
-from cloaf.progress import sigterm_as_interrupt
+from cloaf.stopping import sigterm_as_interrupt
 from cloaf.training.devices import locked_for
 from cloaf.training.recipes.regressor import RegressorRecipe
 from cloaf.workflows.earlier_results import keep_earlier_result

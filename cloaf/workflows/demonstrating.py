@@ -11,7 +11,7 @@ from cloaf.io.atomic import check_writable
 from cloaf.io.bodies import OPEN_SMPL
 from cloaf.io.text import write_json
 from cloaf.paths import CONFIGS
-from cloaf.progress import sigterm_as_interrupt
+from cloaf.stopping import sigterm_as_interrupt
 from cloaf.training.devices import is_first_rank, locked_for
 from cloaf.training.recipes.catalogue import train_recipe
 from cloaf.training.recipes.regressor import RegressorRecipe

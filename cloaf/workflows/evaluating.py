@@ -29,7 +29,7 @@ from cloaf.io.bodies import FAMILIES, load_body
 from cloaf.io.text import write_json
 from cloaf.poses.options import Reading
 from cloaf.poses.subjects import Subject, load_subject
-from cloaf.progress import sigterm_as_interrupt
+from cloaf.stopping import sigterm_as_interrupt
 from cloaf.training.devices import locked_for
 from cloaf.training.recipes.regressor import RegressorRecipe
 from cloaf.workflows.earlier_results import PREDICTION_FILES, keep_earlier_result

@@ -26,8 +26,9 @@ from cloaf.io.outputs import locked_folder
 from cloaf.io.text import write_json
 from cloaf.poses.files import AMASS_SHAPE_FILES, SUFFIXES, is_sequence, numbered_files
 from cloaf.poses.options import Reading
-from cloaf.progress import progress_bar, sigterm_as_interrupt, without_bars
+from cloaf.progress import progress_bar, without_bars
 from cloaf.repair.settings import RepairSettings
+from cloaf.stopping import sigterm_as_interrupt
 from cloaf.threads import thread_count, threaded_map
 from cloaf.workflows.pools import worker_pool
 

@@ -24,7 +24,7 @@ from cloaf.io.video import Video, is_video
 from cloaf.poses.record import PoseFile
 from cloaf.poses.subjects import Subject
 from cloaf.poses.writing.npz import write_poses
-from cloaf.progress import sigterm_as_interrupt
+from cloaf.stopping import sigterm_as_interrupt
 from cloaf.threads import threaded_map
 from cloaf.workflows.inferred_folder import MESHES, OVERLAY_VIDEO, POSES, InferredFolder, mesh_names, overlay_name
 from cloaf.workflows.overlays import draw_overlay, drawing_threads, write_overlay_video

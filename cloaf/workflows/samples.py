@@ -29,8 +29,8 @@ from cloaf.io.atomic import atomic_path
 from cloaf.io.bodies import OPEN_BODY, load_body
 from cloaf.io.outputs import LOCK_NAME, locked_folder
 from cloaf.io.text import write_json
-from cloaf.progress import sigterm_as_interrupt
 from cloaf.render.scenery import Wardrobe
+from cloaf.stopping import sigterm_as_interrupt
 
 STAGING = ".cloaf.partial"
 TEST_FRAMES = 12

@@ -8,7 +8,7 @@ from typing import Any
 
 from cloaf.errors import InputError
 from cloaf.hps.exporting import export_checkpoint as export_checkpoint
-from cloaf.progress import sigterm_as_interrupt
+from cloaf.stopping import sigterm_as_interrupt
 from cloaf.training.devices import is_first_rank, locked_for
 from cloaf.training.origin import read_origin
 from cloaf.training.recipes.catalogue import train_recipe

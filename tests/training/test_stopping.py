@@ -59,7 +59,7 @@ def test_a_second_ctrl_c_stops_at_once_and_promises_no_checkpoint(config, run, m
         signal.raise_signal(signal.SIGINT)
         signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr("cloaf.progress.REPEAT_S", 0)
+    monkeypatch.setattr("cloaf.stopping.REPEAT_S", 0)
     monkeypatch.setattr(Task, "training_step", with_action(1, twice))
     code, _, err = run("train", "--config", config)
     assert code == 130 and "no step was saved" in err and not (tmp_path / "run/last.ckpt").exists()

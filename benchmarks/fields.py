@@ -66,9 +66,9 @@ def clean_pairs(split: str, count: int, seconds_apart: float) -> tuple[Float[Ten
     return starts, targets
 
 
-def pairs() -> None:
+def pairs(weights: Path | None = None) -> None:
     """Report how near the learned ODE alone comes to clean targets, with every body joint free."""
-    field = load_field(BODY)
+    field = load_field(BODY, weights)
     starts, targets = clean_pairs("test", 100, seconds_apart=1.0)
     start_rows = SingleBodyRows(BODY, starts, None)
     target_rows = SingleBodyRows(BODY, targets, None)

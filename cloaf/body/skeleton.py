@@ -60,8 +60,10 @@ COCO_KEYPOINTS = (
     ),
 )
 NUM_KEYPOINTS = len(COCO_KEYPOINTS)
+FACE_KEYPOINTS = slice(0, 5)
 LIMB_KEYPOINTS = slice(5, 17)
-SHOULDER_KEYPOINTS = [5, 6]
+SHOULDER_KEYPOINTS = slice(5, 7)
+HIP_KEYPOINTS = slice(11, 13)
 MIRRORED_KEYPOINTS = [0, 2, 1, 4, 3, 6, 5, 8, 7, 10, 9, 12, 11, 14, 13, 16, 15]
 
 LIMB_NAMES = ("torso", "left leg", "right leg", "head", "left arm", "right arm")

@@ -11,10 +11,9 @@ from pathlib import Path
 from cloaf import workflows
 from cloaf.cli import values
 from cloaf.export.options import Exports
-from cloaf.poses.options import METRES, REPRESENTATIONS, Reading
+from cloaf.poses.options import GENDERS, METRES, REPRESENTATIONS, Reading
 from cloaf.repair.settings import RepairSettings
 
-GENDERS = ("neutral", "male", "female")
 UNITS = tuple(METRES)
 EXPORT_SUFFIXES = (".bvh", ".glb", ".png", ".mp4", ".html")
 WHOLE_FOLDER = (0, 1)
@@ -42,6 +41,17 @@ def add_model(parser: ArgumentParser, *aliases: str, default: str | None = None)
     parser.add_argument(
         "--model", *aliases, default=default, required=default is None, metavar="NAME|FILE", help=help_text
     )
+
+
+def add_checkpoint_form(parser: ArgumentParser) -> None:
+    """Add the flags for what a regressor's checkpoint does not say itself: its class, and its camera."""
+    parser.add_argument(
+        "--class-path", metavar="MODULE.CLASS", help="the class of a checkpoint that holds a network of your own"
+    )
+    parser.add_argument(
+        "--class-arguments", type=values.json_object, metavar="JSON", help="the keywords of that class's constructor"
+    )
+    parser.add_argument("--camera", choices=("s(X+t)", "sX+t"), help="which camera an EFT checkpoint means")
 
 
 def add_config(parser: ArgumentParser, required: bool = True) -> None:

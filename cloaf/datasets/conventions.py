@@ -6,6 +6,7 @@ One person may be odd, so the people of a whole file vote.
 import numpy as np
 from numpy.typing import NDArray
 
+from cloaf.body.skeleton import FACE_KEYPOINTS
 from cloaf.datasets.boxes import rectangles_around
 
 MAJORITY = 0.8
@@ -15,15 +16,16 @@ CORNER_SLACK = 0.15
 """How far keypoints may lie outside their box, as a share of its size. COCO labels hidden points too."""
 MAX_FACE_SHARE = 0.35
 """Of the extent of a person whose legs are labelled, the face takes less than this."""
-FACE = slice(0, 5)
 KNEES_AND_ANKLES = slice(13, 17)
 
 
 def faces_are_stretched(keypoints: NDArray) -> bool:
     """Return whether most faces among keypoints (N, K, 3) are too large to be faces, as in another order of points."""
     is_labelled = keypoints[..., 2] > 0
-    whole_people = keypoints[is_labelled[:, FACE].all(axis=1) & is_labelled[:, KNEES_AND_ANKLES].all(axis=1)]
-    face_sizes = rectangles_around(whole_people[:, FACE])[:, 2:].max(axis=1)
+    has_face = is_labelled[:, FACE_KEYPOINTS].all(axis=1)
+    has_legs = is_labelled[:, KNEES_AND_ANKLES].all(axis=1)
+    whole_people = keypoints[has_face & has_legs]
+    face_sizes = rectangles_around(whole_people[:, FACE_KEYPOINTS])[:, 2:].max(axis=1)
     body_sizes = rectangles_around(whole_people)[:, 2:].max(axis=1)
     return _is_majority(face_sizes > MAX_FACE_SHARE * body_sizes)
 

@@ -9,12 +9,10 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS
-from cloaf.datasets.records import HIP_KEYPOINTS
+from cloaf.body.skeleton import FACE_KEYPOINTS, HIP_KEYPOINTS, MIRRORED_KEYPOINTS
 
 HIT_RADIUS = 0.1
 """In crop coordinates. A keypoint's confidence is the expected value of exp(-(error / this)^2 / 2)."""
-FACE_KEYPOINTS = slice(LIMB_KEYPOINTS.start)
 PARENT_KEYPOINTS = {7: 5, 8: 6, 9: 7, 10: 8, 13: 11, 14: 12, 15: 13, 16: 14}
 """From each elbow, wrist, knee and ankle to the keypoint above it in its limb. Parents come before their children."""
 

@@ -47,7 +47,7 @@ def add_openpose_people(people: PeopleTable, path: Path, image: str) -> int:
 def read_openpose_landmarks(path: Path) -> list[NDArray]:
     """Return each person's whole-body landmarks (116, 3): x and y in pixels, and a confidence.
 
-    PeopleTable with too few of COCO's keypoints are left out.
+    People with too few of COCO's keypoints are left out.
     """
     content = read_json(path)
     with expect_layout("OpenPose's output, with 18 or 25 points", path):

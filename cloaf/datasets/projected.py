@@ -15,12 +15,11 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from cloaf.body.model import Body
-from cloaf.body.skeleton import SHARED_JOINTS, limbs_of_joints, mirror_poses
+from cloaf.body.skeleton import HIP_KEYPOINTS, SHARED_JOINTS, limbs_of_joints, mirror_poses
 from cloaf.datasets.boxes import BOX_MARGIN
 from cloaf.datasets.crops import Sample
 from cloaf.datasets.detector_noise import random_mask, simulate_detections
 from cloaf.datasets.motions import sample_clips
-from cloaf.datasets.records import HIP_KEYPOINTS
 from cloaf.poses.motions import read_clips
 from cloaf.settings import Settings, UserPath
 

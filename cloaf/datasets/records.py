@@ -19,7 +19,6 @@ SMPL_LABELS = "smpl"
 """The value of `Records.labelled_for` for poses and shapes that were fitted on SMPL."""
 SMPLX_LABELS = "smplx"
 NO_TRACK = -1
-HIP_KEYPOINTS = [11, 12]
 FEWEST_KEYPOINTS = 4
 """A person with fewer labelled keypoints is left out of a dataset that has nothing but keypoints."""
 WIDE_COLUMNS = ("pose", "betas")

@@ -6,10 +6,10 @@ The functions change the table in place, and count what they change in `Records.
 import numpy as np
 from numpy.typing import NDArray
 
-from cloaf.body.skeleton import SHOULDER_KEYPOINTS
+from cloaf.body.skeleton import HIP_KEYPOINTS, SHOULDER_KEYPOINTS
 from cloaf.datasets.boxes import boxes_of, image_centre, rectangles_of
 from cloaf.datasets.headers import FIRST_SIDEWAYS_ORIENTATION
-from cloaf.datasets.records import HIP_KEYPOINTS, Records
+from cloaf.datasets.records import Records
 
 CLOCKWISE_TURNS = np.array([0, 0, 0, 2, 0, 0, 1, 0, 3])
 """For each of EXIF's orientations, these quarter turns show the stored pixels upright."""
@@ -35,9 +35,8 @@ def lies_on_stored_pixels(records: Records, sizes: NDArray, orientations: NDArra
 
     turns = CLOCKWISE_TURNS[orientations]
     fits_upright = _has_same_shape(records.image_size, sizes)
-    fits_stored = _has_same_shape(
-        records.image_size, transposed_sizes(sizes, orientations >= FIRST_SIDEWAYS_ORIENTATION)
-    )
+    stored_sizes = transposed_sizes(sizes, orientations >= FIRST_SIDEWAYS_ORIENTATION)
+    fits_stored = _has_same_shape(records.image_size, stored_sizes)
     size_says_stored = is_tagged & fits_stored & ~fits_upright
     # Converters often state the size of the stored pixels, for labels that were drawn on the upright view.
     if _uprightness(records.keypoints2d[size_says_stored], 0) > CLEARLY_UPRIGHT:
@@ -135,6 +134,7 @@ def transposed_sizes(sizes: NDArray, is_sideways: NDArray) -> NDArray:
 
 
 def size_text(size: NDArray) -> str:
+    """Return a width and a height as a message has them."""
     return f"{size[0]:.0f} x {size[1]:.0f}"
 
 
@@ -147,7 +147,9 @@ def _has_same_shape(sizes: NDArray, others: NDArray) -> NDArray[np.bool_]:
 
 def _uprightness(keypoints: NDArray, turns: NDArray | int) -> float:
     """Return the mean cosine between the vertical and people's trunks, after clockwise quarter turns, or else 0."""
-    has_trunk = (keypoints[:, [*SHOULDER_KEYPOINTS, *HIP_KEYPOINTS], 2] > 0).all(axis=1)
-    downwards = keypoints[:, HIP_KEYPOINTS, :2].mean(axis=1) - keypoints[:, SHOULDER_KEYPOINTS, :2].mean(axis=1)
+    shoulders = keypoints[:, SHOULDER_KEYPOINTS]
+    hips = keypoints[:, HIP_KEYPOINTS]
+    has_trunk = (shoulders[..., 2] > 0).all(axis=1) & (hips[..., 2] > 0).all(axis=1)
+    downwards = hips[..., :2].mean(axis=1) - shoulders[..., :2].mean(axis=1)
     angles = np.arctan2(downwards[:, 1], downwards[:, 0]) + turns * np.pi / 2
     return float(np.sin(angles[has_trunk]).mean()) if has_trunk.any() else 0.0

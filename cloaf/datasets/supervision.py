@@ -7,9 +7,10 @@ import numpy as np
 
 from cloaf.body.model import Body
 from cloaf.body.shapes import convert_betas
+from cloaf.body.skeleton import HIP_KEYPOINTS
 from cloaf.datasets.catalogue import DatasetSettings, open_dataset
 from cloaf.datasets.dataset import ImageDataset
-from cloaf.datasets.records import GENDERS, HIP_KEYPOINTS, Records
+from cloaf.datasets.records import GENDERS, Records
 from cloaf.errors import InputError
 from cloaf.io.bodies import chosen_path, hips_are_joints, load_body
 
@@ -57,7 +58,9 @@ def open_for_training(settings: DatasetSettings, body: Body, body_path: Path | N
 def _face_unknown_cameras(records: Records, focal_length: float) -> None:
     """Give each row that has no camera one that looks straight at its box, with a focal length in sides of that."""
     rows = np.flatnonzero(~records.intrinsics.any(axis=(1, 2)))
-    records.intrinsics[rows, 0, 0] = records.intrinsics[rows, 1, 1] = focal_length * records.box[rows, 2]
+    focal_pixels = focal_length * records.box[rows, 2]
+    records.intrinsics[rows, 0, 0] = focal_pixels
+    records.intrinsics[rows, 1, 1] = focal_pixels
     records.intrinsics[rows, :2, 2] = records.box[rows, :2]
     records.intrinsics[rows, 2, 2] = 1
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cloaf.body.model import Body
-from cloaf.datasets.records import HIP_KEYPOINTS
+from cloaf.body.skeleton import HIP_KEYPOINTS
 from cloaf.evaluation.evaluator import Evaluator
 from cloaf.evaluation.metrics import FEWEST_PROCRUSTES_JOINTS, acceleration_error, mpjpe, pa_mpjpe, pve
 from cloaf.evaluation.poses import Estimates, GroundTruth

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cloaf.body.blocks import POSES_PER_PASS
 from cloaf.collision import CREASE_M
 from cloaf.collision.collider import collider_of
 from cloaf.collision.counts import examine, inside_in_frame
@@ -16,7 +17,6 @@ from cloaf.collision.meetings import hits_between
 from cloaf.collision.rows import chunks
 from cloaf.collision.scenes import PlacedRows
 from cloaf.progress import progress_bar
-from cloaf.simd import LANES
 from cloaf.threads import threaded_map
 
 
@@ -99,7 +99,7 @@ def measure_moves(before: PlacedRows, after: PlacedRows, rows_by_frame: list[NDA
     mean = np.zeros(len(after))
     farthest = np.zeros(len(after))
     # Posing takes memory for every row that it is given, so it gets a few at a time.
-    for batch in chunks(rows[has_changed[rows]], LANES):
+    for batch in chunks(rows[has_changed[rows]], POSES_PER_PASS):
         for (row, original, _), (_, repaired, _) in zip(before.meshes(batch), after.meshes(batch), strict=True):
             distances = np.linalg.norm(repaired - original, axis=1)
             mean[row] = distances.mean()

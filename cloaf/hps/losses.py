@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from cloaf.body.landmarks import extra_keypoints
 from cloaf.body.model import Body
-from cloaf.body.skeleton import LIMB_KEYPOINTS, NUM_KEYPOINTS
+from cloaf.body.skeleton import HIP_KEYPOINTS, LIMB_KEYPOINTS, NUM_KEYPOINTS
 from cloaf.body.skinning import identity
 from cloaf.datasets.crops import Sample
 from cloaf.datasets.detector_noise import HIT_RADIUS
@@ -21,7 +21,6 @@ from cloaf.settings import Settings
 
 Distance = Literal["squared", "absolute"]
 
-HIPS = slice(11, 13)
 # SPIN averages over all the keypoints of its own formats, labelled or not, and its weights presume that.
 SPIN_ROWS_2D = 49
 SPIN_ROWS_3D = 24
@@ -60,7 +59,7 @@ def _penalty(residuals: Tensor, distance: Distance) -> Tensor:
 
 def _centre_on_hips(keypoints: Float[Tensor, "N 17 3"]) -> Float[Tensor, "N 17 3"]:
     """Return keypoints relative to the middle of the hips."""
-    return keypoints - keypoints[:, HIPS].mean(dim=1, keepdim=True)
+    return keypoints - keypoints[:, HIP_KEYPOINTS].mean(dim=1, keepdim=True)
 
 
 def mean_over(rows: Bool[Tensor, " N"], errors: Tensor) -> Tensor:
@@ -104,7 +103,7 @@ class Labels(NamedTuple):
 
         # 3D keypoints are compared about the hips, so they are of no use without both.
         points, confidence = batch.keypoints3d.split([3, 1], dim=2)
-        has_keypoints3d = (confidence[:, HIPS, 0] > 0).all(dim=1)
+        has_keypoints3d = (confidence[:, HIP_KEYPOINTS, 0] > 0).all(dim=1)
         use_labels = has_keypoints3d[:, None, None]
         points = torch.where(use_labels, points, body.keypoints(rotations, betas))
         confidence = torch.where(use_labels, confidence, batch.has_pose.to(confidence)[:, None, None])

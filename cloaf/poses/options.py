@@ -6,6 +6,7 @@ from typing import Literal
 
 from cloaf.errors import InputError
 
+GENDERS = ("neutral", "male", "female")
 METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 """The length of each unit."""
 REPRESENTATIONS = (

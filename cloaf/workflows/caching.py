@@ -17,8 +17,8 @@ from cloaf.native.ahead import compile_all
 from cloaf.native.cache import host_cpu, portable_cpu, read_code
 from cloaf.native.signatures import listed_signatures
 from cloaf.paths import cache_dir, is_writable
+from cloaf.poses.options import GENDERS
 
-GENDERS = ("neutral", "male", "female")
 REMEDY = "set CLOAF_CACHE to a writable folder with free space"
 
 

@@ -45,7 +45,7 @@ class DatasetReport(NamedTuple):
     with_keypoints3d: int = 0
     amended: Mapping[str, int] = MappingProxyType({})
     """How many people or keypoints were changed to fit their pictures, by what was done."""
-    doubt: str | None = None
+    warning: str | None = None
     """What looks wrong with the labels as a whole, such as that they are mirrored."""
 
 
@@ -78,9 +78,9 @@ def _inspect(source: DatasetSettings, body: Body, picture: Path, finder: Callabl
     dataset = without_corrupt(open_dataset(source, body))
     dataset = dataset.without(~dataset.records.valid, dataset.records.invalid_reason)
     write_image(picture, label_sheet(dataset, body))
-    doubt = _diagnose_labels(dataset, finder)
-    if doubt:
-        log.warning("%s: %s", dataset.name, doubt)
+    warning = _diagnose_labels(dataset, finder)
+    if warning:
+        log.warning("%s: %s", dataset.name, warning)
 
     records = dataset.records
     # A keypoint's last value is its confidence, which is zero where it has no label.
@@ -96,7 +96,7 @@ def _inspect(source: DatasetSettings, body: Body, picture: Path, finder: Callabl
         skipped=records.skipped,
         with_keypoints3d=int(has_keypoints3d.sum()),
         amended=records.amended,
-        doubt=doubt,
+        warning=warning,
     )
 
 

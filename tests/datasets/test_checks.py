@@ -208,8 +208,8 @@ def test_a_slip_in_all_the_labels_is_named(words, caplog):
     people = UPRIGHT + np.pad(rng.uniform(-80, 40, (12, 1, 2)) * [1, 0.1], ((0, 0), (0, 0), (0, 1)))
     found = people[..., :2] + rng.normal(0, 0.8, (12, 17, 2))
     records = Records.of(["a"] * 12, [0, 0, 110], keypoints2d=MISTAKES[words](people), image_size=SIZE)
-    doubt = LabelAgreement(records, [np.stack([person, person[::-1] + 90]) for person in found]).diagnose()
-    assert doubt is None if words is None else words in doubt
+    warning = LabelAgreement(records, [np.stack([person, person[::-1] + 90]) for person in found]).diagnose()
+    assert warning is None if words is None else words in warning
     warn_of_exchanged_sides("set", records, found)
     assert bool(caplog.text) == (words == "left and right look swapped")
 
@@ -222,4 +222,4 @@ def test_data_check_sees_that_real_photos_were_mirrored(shared, tmp_path, monkey
     labels = {"kind": "coco", "path": str(photos / "person_keypoints.json")}
     test_sets = {"clean": labels | {"images": str(photos / "images")}, "flipped": labels | {"images": str(tmp_path)}}
     reports = workflows.check_data({"output": str(tmp_path / "run"), "data": {"test": test_sets}})
-    assert reports["test.clean"].doubt is None and "mirrored" in reports["test.flipped"].doubt
+    assert reports["test.clean"].warning is None and "mirrored" in reports["test.flipped"].warning

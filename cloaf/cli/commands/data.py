@@ -43,5 +43,5 @@ def _print_dataset(name: str, report: "workflows.DatasetReport") -> None:
         print(f"  skipped {count}: {reason}")
     for change, count in report.amended.items():
         print(f"  {count} {change}")
-    if report.doubt:
-        print(f"  doubt: {report.doubt}")
+    if report.warning:
+        print(f"  warning: {report.warning}")

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from cloaf import workflows
-from cloaf.cli import options, values
+from cloaf.cli import options
 from cloaf.errors import InputError
 
 
@@ -24,13 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--with-context", action="store_true", help="take boxes and intrinsics too, where the regressor can do without"
     )
-    parser.add_argument(
-        "--class-path", metavar="MODULE.CLASS", help="the class of a checkpoint that holds a network of your own"
-    )
-    parser.add_argument(
-        "--class-arguments", type=values.json_object, metavar="JSON", help="the keywords of that class's constructor"
-    )
-    parser.add_argument("--camera", choices=("s(X+t)", "sX+t"), help="which camera an EFT checkpoint means")
+    options.add_checkpoint_form(parser)
 
 
 def run(args: Namespace) -> int:

@@ -26,13 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="a regressor's file, `photo`, `photo-plain` or `base` (default: `photo`, refined on the keypoints)",
     )
-    parser.add_argument(
-        "--class-path", metavar="MODULE.CLASS", help="the class of a checkpoint that holds a network of your own"
-    )
-    parser.add_argument(
-        "--class-arguments", type=values.json_object, metavar="JSON", help="the keywords of that class's constructor"
-    )
-    parser.add_argument("--camera", choices=("s(X+t)", "sX+t"), help="which camera an EFT checkpoint means")
+    options.add_checkpoint_form(parser)
     parser.add_argument("--eft", action="store_true", help="fine-tune the regressor on each person's keypoints")
     parser.add_argument("--boxes", type=Path, metavar="FILE|FOLDER", help="labels whose boxes say where the people are")
     parser.add_argument(

@@ -11,6 +11,7 @@ from pathlib import Path
 from cloaf import workflows
 from cloaf.cli import options
 from cloaf.cli.summaries import report_written
+from cloaf.poses.options import GENDERS
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -20,7 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     options.add_output(parser)
     options.add_body(parser)
-    parser.add_argument("--gender", choices=options.GENDERS, default="neutral")
+    parser.add_argument("--gender", choices=GENDERS, default="neutral")
     parser.add_argument(
         "--shape", type=Path, metavar="POSES", help="keep the shape of this registration, made in tight clothes"
     )

@@ -15,11 +15,11 @@ from torch.nn.functional import pad
 
 from cloaf.body.model import Body
 from cloaf.body.per_device import without_autocast
-from cloaf.body.skeleton import NUM_KEYPOINTS, SHARED_JOINTS, descendants
+from cloaf.body.skeleton import HIP_KEYPOINTS, NUM_KEYPOINTS, SHARED_JOINTS, descendants
 from cloaf.body.skinning import identity, rotation_jacobian
 from cloaf.hps.camera import CropContext, estimate_translation
 from cloaf.hps.models.facing import NUM_CAMERA_FEATURES, FacingCamera
-from cloaf.hps.models.layers import HIP_KEYPOINTS, NUM_BETAS, NUM_JOINTS, constant, rot6d_to_rotmat, standing_rot6d
+from cloaf.hps.models.layers import NUM_BETAS, NUM_JOINTS, constant, rot6d_to_rotmat, standing_rot6d
 from cloaf.hps.models.upright import NUM_FEATURES, UprightFeatures, centre_confidence, confidence_weights
 from cloaf.hps.regressor import Prediction
 
@@ -176,13 +176,13 @@ class Lifter(nn.Module):
             context = CropContext.facing(keypoints.new_full((keypoints.shape[0],), FOCAL_LENGTH))
         with without_autocast(keypoints):
             camera = FacingCamera.of(context)
-            faced = camera.view(keypoints, context)
-            features, roll = self.upright(faced)
+            facing_keypoints = camera.view(keypoints, context)
+            features, roll = self.upright(facing_keypoints)
 
         guess = self._initial_estimate(features, roll, camera, appearance, confidence=keypoints[..., 3])
         estimate = guess
         for stage in self.corrections:
-            estimate = self._correct(stage, estimate, faced, roll, camera)
+            estimate = self._correct(stage, estimate, facing_keypoints, roll, camera)
 
         with without_autocast(keypoints):
             rotations = _with_root_turned(estimate.rotations, camera.to_real)

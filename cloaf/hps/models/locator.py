@@ -9,9 +9,9 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
-from cloaf.body.skeleton import NUM_KEYPOINTS
+from cloaf.body.skeleton import HIP_KEYPOINTS, NUM_KEYPOINTS
 from cloaf.hps.models.heatmaps import soft_argmax
-from cloaf.hps.models.layers import HIP_KEYPOINTS, constant
+from cloaf.hps.models.layers import constant
 
 COARSE_WIDTH = 128
 FINE_WIDTH = 64

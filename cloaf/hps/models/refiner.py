@@ -15,12 +15,11 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
 
 from cloaf.body.per_device import without_autocast
-from cloaf.body.skeleton import LIMB_KEYPOINTS, MIRRORED_KEYPOINTS, NUM_KEYPOINTS
+from cloaf.body.skeleton import FACE_KEYPOINTS, LIMB_KEYPOINTS, MIRRORED_KEYPOINTS, NUM_KEYPOINTS
 from cloaf.hps.models.heatmaps import cell_centres, gaussian, gaussian_heatmaps, soft_argmax
 from cloaf.hps.models.layers import NUM_BETAS, constant
 from cloaf.hps.models.movenet import DEEP_CHANNELS, DEEP_SIZE, MIDDLE_CHANNELS, Maps
 
-FACE_KEYPOINTS = slice(LIMB_KEYPOINTS.start)
 NUM_LIMB_KEYPOINTS = NUM_KEYPOINTS - LIMB_KEYPOINTS.start
 HIPS_AMONG_LIMBS = slice(6, 8)
 SUBCELLS = 4
@@ -118,7 +117,7 @@ class Refiner(nn.Module):
         self.change = nn.Conv2d(width, SUBCELLS * NUM_LIMB_KEYPOINTS, kernel_size=1)  # It is added to the logits.
         self.swap = nn.Conv2d(width, NUM_LIMB_KEYPOINTS, kernel_size=1)  # How far to take the twin's heat instead.
         self.readout = nn.Parameter(torch.zeros(NUM_LIMB_KEYPOINTS, width, 2))  # A depth, and a confidence's logit.
-        self.trust = nn.Linear(3, 1)  # It adds to that logit, from three cues of how clear the peak is.
+        self.trust = nn.Linear(3, 1)  # It adds to that logit, from three measures of how clear the peak is.
         self.appearance = _AppearanceHead(width, cues) if cues else None
         self.twins = constant(MIRRORED_KEYPOINTS[LIMB_KEYPOINTS])
 
@@ -178,11 +177,11 @@ class Refiner(nn.Module):
 
         depths, confidence_logits = (features_at_peaks[..., None] * self.readout).sum(dim=2).split(1, dim=2)
         hip_depth = depths[:, HIPS_AMONG_LIMBS].mean(dim=1, keepdim=True)
-        cues = torch.cat([peaks.masses.detach()[..., None], agreement, candidate_scores[0]], dim=2)
+        clarity = torch.cat([peaks.masses.detach()[..., None], agreement, candidate_scores[0]], dim=2)
 
-        # The constants centre the cues, which lie in [0, 1], and scale the readout to its outputs' usual sizes.
+        # The constants centre the clarity, which lies in [0, 1], and scale the readout to its outputs' usual sizes.
         depths = (depths - hip_depth) / 8
-        confidence = (confidence_logits / 4 + self.trust(4 * cues - 2)).sigmoid()
+        confidence = (confidence_logits / 4 + self.trust(4 * clarity - 2)).sigmoid()
         return torch.cat([positions, depths, confidence], dim=2)
 
 

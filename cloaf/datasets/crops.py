@@ -174,7 +174,7 @@ def make_sample(
     if full_frame and records.root_in_crop[row]:
         pose = _with_root_rotated(pose, _rotation_to_crop_camera(box, intrinsics).inv())
 
-    has_pose = records.has_pose[row]
+    has_pose = bool(records.has_pose[row])
     is_neutral = GENDERS[records.gender[row]] == "neutral"
     box_in_view, intrinsics_in_view = view.as_photo(box, image_size, intrinsics)
     return Sample(

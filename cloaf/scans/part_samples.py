@@ -92,6 +92,8 @@ class PartSamples(ScanStream):
         if self.counts.loose_noise:
             skin = shot.person.registration(shot.frame) if bare is None else bare
             gaps, _ = KDTree(skin.vertices, balanced_tree=False).query(surface["points"])
+            # Hands wear nothing. Their gap is an error of the pose, and so wide a scatter would miss their fingers.
+            gaps[np.isin(surface["regions"], HANDS)] = 0
             deviations = np.maximum(deviations, self.counts.loose_noise * gaps)
         surface["points"] = rng.normal(surface["points"], deviations[:, None])
         return self._add_uniform_and_label(surface, scan, bare, rng)

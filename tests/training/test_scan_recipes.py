@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from torch.utils.data import default_collate
 
 from cloaf.body.regions import BODY, FACE, FEATURES, HANDS
 from cloaf.io.bodies import OPEN_SMPLX
@@ -132,6 +133,25 @@ def test_refinement_brings_noisy_poses_back(avatar, body55, tmp_path):
     joints = body55.pose(torch.from_numpy(poses)).joints[:, :22]
     before, after = (joints[1:] - joints[0]).norm(dim=-1).mean(1)
     assert after < 0.5 * before
+    wrists_and_fingers = np.r_[60:66, 75:165]
+    assert (poses[2, wrists_and_fingers] == poses[1, wrists_and_fingers]).all()
+
+
+def test_poses_are_refined_neither_by_the_hands_nor_through_the_condition(avatar, body55, tmp_path):
+    """Either lets the arms drift away from their scans."""
+    words = f"--data.subjects={avatar} --output={tmp_path} --bare_steps=0 --bare_points=64 --refine_poses=1"
+    task = XAvatarTask(load_recipe("xavatar", [*words.split(), "--pose_range=false"]), body55)
+    task.network = load(ASSETS / "xavatar.safetensors", body55)
+    task.network.sizes = task.network.sizes.model_copy(update={"texture": None})
+    batch = default_collate([task.samples[0]])
+
+    def gradient_from(regions):
+        is_kept = torch.isin(batch["regions"][0], torch.tensor(regions))
+        points = {name: batch[name][:, is_kept] for name in ("points", "normals", "colors", "regions", "inside")}
+        return torch.autograd.grad(sum(task.losses(batch | points).values()), task.corrections)[0]
+
+    assert gradient_from([BODY]).any()
+    assert not gradient_from(HANDS).any()
 
 
 @pytest.mark.parametrize("name", ["hipnet_paper", "xavatar_paper"])

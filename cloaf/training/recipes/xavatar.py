@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, normalize, pad
 
 from cloaf.body.model import Body
-from cloaf.body.regions import FACE
+from cloaf.body.regions import FACE, HANDS, regions_of_joints
 from cloaf.errors import InputError
 from cloaf.io.bodies import FAMILIES
 from cloaf.occupancy.layers import softplus, spatial_gradient
@@ -121,9 +121,11 @@ class XAvatarTask(ScanTask):
         margin = recipe.loss.empty_beyond
         self.empty_ids = self.bare.points_beyond(samples.clothing, margin) if margin else torch.zeros(0)
         self.loose_ids = self.bare.points_in_loose_clothes(samples.clothing, LOOSE_M)
-        # Each scan has a change to its axis-angle pose, at every joint but the root.
+        # Each scan has a change to its axis-angle pose, at every joint but the root. The hands' stay zero.
         zeros = torch.zeros(len(samples.shots), 3 * (body.num_joints - 1))
         self.corrections = nn.Parameter(zeros, requires_grad=recipe.refine_poses > 0)
+        is_refined = ~np.isin(regions_of_joints(body.parents)[1:], HANDS)
+        self.is_refined = nn.Buffer(torch.from_numpy(is_refined.repeat(3)), persistent=False)
 
     def optimised_parameters(self) -> Iterator[nn.Parameter]:
         """Return the networks' parameters, and the corrections of the poses."""
@@ -133,6 +135,8 @@ class XAvatarTask(ScanTask):
         """Return the weighted terms for a batch of scans, or for the bare body in the first steps."""
         poses = self._refined_poses(batch["pose"], batch["row"])
         posed = self.network.posed_with(poses, batch["expression"])
+        # A correction may move only the bones. Through the condition it would become a free code for its scan.
+        posed = posed._replace(condition=posed.condition.detach())
         # The canonical body depends on the pose too, so the terms that use no scan borrow the first one's.
         if self.global_step < self.recipe.bare_steps:
             terms = self._bare_body_terms(posed.row(0))
@@ -166,7 +170,7 @@ class XAvatarTask(ScanTask):
     def _refined_poses(self, poses: Float[Tensor, "N D"], scan_ids: Tensor) -> Float[Tensor, "N D"]:
         """Return some scans' axis-angle poses with their learned corrections."""
         # Adam's steps do not depend on the gradient's size, so this factor scales the corrections' learning rate.
-        changes = self.recipe.refine_poses * self.corrections[scan_ids]
+        changes = self.recipe.refine_poses * self.corrections[scan_ids] * self.is_refined
         return poses + pad(changes, (3, 0))
 
     # The terms on the scans.
@@ -190,6 +194,10 @@ class XAvatarTask(ScanTask):
             start_bones &= network.starts_near(scan["points"], posed)
         point_ids, canonical_points, inverse_jacobians = network.correspondences(scan["points"], start_bones, posed)
         assert inverse_jacobians is not None  # They are left out only where no gradient is needed.
+        if self.recipe.refine_poses:
+            # A hand is thinner than its pose's error, so most of its points are outside, and they would drive it away.
+            is_on_hand = torch.isin(scan["regions"][point_ids], point_ids.new_tensor(HANDS))
+            canonical_points = torch.where(is_on_hand[:, None], canonical_points.detach(), canonical_points)
         values, features = network.field(canonical_points, posed)
         normals = normalize(posed_normals(values, canonical_points, inverse_jacobians), dim=1, eps=1e-6)
         normal_residuals = normals - scan["normals"][point_ids]

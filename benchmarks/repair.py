@@ -1,13 +1,14 @@
 """How clean and how near the repair is. libigl judges every result. `CLOAF_BODY` chooses the body."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 import cloaf
-from benchmarks.common import acceleration, clips, count_colliding_by_libigl, hard_poses, main, report
+from benchmarks.common import acceleration, clips, count_colliding_by_libigl, hard_poses, main, report, timed
 from benchmarks.photos import cached, labelled, network
 from cloaf.evaluation.reports import PerPerson
 from tests.reference import Referee, mean_moves
@@ -142,12 +143,14 @@ def _repair_photos(dataset: str, split: str, depth_weights: tuple[float, ...]) -
     poses = estimates.poses
     betas = estimates.betas
     for depth_weight in depth_weights:
-        result = cloaf.untangle(BODY, poses, betas, camera_translation=estimates.trans, depth_weight=depth_weight)
+        repair = partial(cloaf.untangle, camera_translation=estimates.trans, depth_weight=depth_weight)
+        result, took = timed(partial(repair, BODY, poses, betas))
         after = _accuracy(tests.score(replace(estimates, poses=result.poses)).per_person, colliding)
         report(
             f"{dataset} {split}, " + ("no camera" if depth_weight == 1 else f"depth weight {depth_weight}"),
             colliding=count_colliding_by_libigl(Referee(BODY), result.poses[colliding], betas[colliding]),
             mean_move_mm=mean_moves(BODY, poses[colliding], result.poses[colliding], betas[colliding]).mean(),
+            seconds=took,
             **{f"{name}_change": after[name] - before[name] for name in before},
         )
 

@@ -64,7 +64,7 @@ class NeuralFlow(nn.Module):
         adjoint: get gradients by the adjoint, which keeps only the states and not the solver's graph. In fixed steps
             they are the same, for less memory and one more forward pass.
         max_gain: the most by which the flow may amplify a row's gradient; by default there is no limit. A limb that
-            starts right through another could leave by either side, and there the true gradient can be thousands of
+            starts right through another could leave by either side, and there the true gradient can be hundreds of
             times the usual. When training a network, give about 3.
         crease: as for `cloaf.check`.
         depth_weight: as in `RepairSettings`. It matters only when `forward` is given a camera.

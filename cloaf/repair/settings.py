@@ -32,8 +32,8 @@ class RepairSettings:
     keyposes: Any = None
     """Axis-angle rows (K, D) to use in place of the 128 shipped ones, or a path to motions to choose them from."""
     restarts: int = 4
-    """How often a limb that ends far from its target is sent in again from another side. 0 is about three times
-    faster on deep collisions, and moves them up to half as far again."""
+    """How often a limb that ends far from its target is sent in again from another side. 0 is about twice as
+    fast on deep collisions, and moves them up to half as far again."""
     seed: int = 0
     """For the jitter."""
     smooth: float | Literal["auto"] = 0.0

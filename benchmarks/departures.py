@@ -19,7 +19,8 @@ from torch.nn.functional import normalize
 
 import cloaf
 from benchmarks import fields
-from benchmarks.common import DATA, clips, count_colliding, hard_poses, main, percent, report, timed
+from benchmarks.common import clips, count_colliding, hard_poses, main, percent, report, timed
+from benchmarks.neural import BATCH_SIZE, DENSE_BODY, in_batches
 from cloaf.body.skeleton import WRISTS
 from cloaf.body.skinning import SkinnedPoints, blend
 from cloaf.flow import NeuralFlow
@@ -41,7 +42,6 @@ from cloaf.workflows import train
 from tests.reference import mean_moves
 
 BODY = cloaf.load_body()
-BATCH_SIZE = 32
 SPINE = (3, 6, 9)
 PAPER_POINTS = 1000
 PAPER_BOX_SCALE = 1.15
@@ -80,7 +80,6 @@ def repair() -> None:
         return self.large_limbs
 
     poses = hard_poses()
-    cloaf.untangle(BODY, poses[:1])  # This loads the kernels before the clock starts.
     changes: dict[str, Change] = {
         "as shipped": nullcontext(),
         "every joint free": patch.object(articulation.Articulation, "limbs_to_free", all_limbs),
@@ -89,7 +88,7 @@ def repair() -> None:
     }
     for name, change in changes.items():
         with _changed(change):
-            cloaf.untangle(BODY, poses[:1])  # This builds the tables.
+            cloaf.untangle(BODY, poses[:1])  # This builds the tables and loads the kernels, off the clock.
             repaired, took = timed(partial(cloaf.untangle, BODY, poses))
         _report_moves(f"repair, {name}", poses, repaired.poses, seconds=took)
 
@@ -105,13 +104,13 @@ def neural() -> None:
     for name, change in changes.items():
         with _changed(change):
             flow = NeuralFlow(BODY)
-        ends = torch.cat([flow(batch) for batch in poses.split(BATCH_SIZE)])
+        ends = in_batches(flow, poses)
         _report_moves(f"neural flow, {name}", poses, ends)
 
 
 def correctives() -> None:
     """Report the error of the vertices' velocities when the pose correctives are held still, on the dense body."""
-    body = cloaf.load_body(DATA / "dense_body.npz")
+    body = cloaf.load_body(DENSE_BODY)
     rotations = without_root(body.joint_rotations(hard_poses().double()))
     turns = roma.rotvec_to_rotmat(1e-5 * torch.randn(*rotations.shape[:2], 3, dtype=torch.float64))
     turned = without_root(rotations @ turns)
@@ -124,8 +123,9 @@ def correctives() -> None:
         rest_points = points.corrected(points.shaped(betas), corrective_rotations)
         return blend(rest_points, points.weights, skeletons.skinning).flatten(1)
 
-    true_moves = skin(turned, turned) - skin(rotations, rotations)
-    left_out = skin(turned, turned) - skin(turned, rotations)
+    turned_points = skin(turned, turned)
+    true_moves = turned_points - skin(rotations, rotations)
+    left_out = turned_points - skin(turned, rotations)
     errors = left_out.norm(dim=1) / true_moves.norm(dim=1)
     report("J without correctives", mean_error_percent=100 * errors.mean(), worst_error_percent=100 * errors.max())
 
@@ -216,7 +216,7 @@ def coap_term() -> None:
 
 @torch.no_grad()
 def _positive_percent(per_body: PerBodyLoss, poses: Float[Tensor, "N 72"]) -> float:
-    return percent(torch.cat([per_body(batch) for batch in poses.split(BATCH_SIZE)]) > 0)
+    return percent(in_batches(per_body, poses) > 0)
 
 
 def coap_pairs() -> None:

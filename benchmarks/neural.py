@@ -1,5 +1,6 @@
 """`NeuralFlow` alone, and what it adds to a training step."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -30,8 +31,9 @@ DENSE_BODY = DATA / "dense_body.npz"
 BATCH_SIZE = 32
 
 
-def _in_batches(flow: NeuralFlow, poses: Tensor) -> Tensor:
-    return torch.cat([flow(batch) for batch in poses.split(BATCH_SIZE)])
+def in_batches(function: Callable[[Tensor], Tensor], poses: Tensor) -> Tensor:
+    """Return a function's rows for all the poses, which it gets a batch at a time."""
+    return torch.cat([function(batch) for batch in poses.split(BATCH_SIZE)])
 
 
 def _summed_loss(collision_loss: cloaf.CollisionLoss, poses: Tensor) -> float:
@@ -43,7 +45,7 @@ def hard() -> None:
     poses = hard_poses()
     for name, body in {"open": cloaf.load_body(), "dense": cloaf.load_body(DENSE_BODY)}.items():
         flow, setup_seconds = timed(partial(NeuralFlow, body))
-        ends, flow_seconds = timed(partial(_in_batches, flow, poses))
+        ends, flow_seconds = timed(partial(in_batches, flow, poses))
         repaired = cloaf.untangle(body, poses).poses
         mean_move_mm = mean_moves(body, poses, ends).mean()
         report(
@@ -56,7 +58,7 @@ def hard() -> None:
         )
 
         # The repaired poses are clean and touch, so the flow should leave them as they are.
-        repaired_ends = _in_batches(flow, repaired)
+        repaired_ends = in_batches(flow, repaired)
         moves_mm = 1e3 * (body.pose(repaired_ends).vertices - body.pose(repaired).vertices).norm(dim=2)
         collision_loss = cloaf.CollisionLoss(body)
         loss_before = _summed_loss(collision_loss, poses)
@@ -75,7 +77,7 @@ def motions() -> None:
     body = cloaf.load_body()
     frames = torch.cat(clips())[::4]
     is_clean = cloaf.check(body, frames).clean
-    ends = _in_batches(NeuralFlow(body), frames)
+    ends = in_batches(NeuralFlow(body), frames)
     is_unchanged = (ends == frames).all(dim=1)
     report("clean frames", frames=int(is_clean.sum()), unchanged=int(is_unchanged[is_clean].sum()))
     is_cleaned = cloaf.check(body, ends[~is_clean]).clean

@@ -64,6 +64,7 @@ FACE_KEYPOINTS = slice(0, 5)
 LIMB_KEYPOINTS = slice(5, 17)
 SHOULDER_KEYPOINTS = slice(5, 7)
 HIP_KEYPOINTS = slice(11, 13)
+"""These four are slices, since a list of indices would be sent to the device in every step."""
 MIRRORED_KEYPOINTS = [0, 2, 1, 4, 3, 6, 5, 8, 7, 10, 9, 12, 11, 14, 13, 16, 15]
 
 LIMB_NAMES = ("torso", "left leg", "right leg", "head", "left arm", "right arm")

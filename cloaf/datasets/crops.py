@@ -17,7 +17,8 @@ from torch import Tensor
 from cloaf.body.landmarks import MIRRORED_EXTRA_KEYPOINTS
 from cloaf.body.skeleton import MIRRORED_KEYPOINTS, mirror_poses
 from cloaf.datasets.intrinsics import known_or_guessed, size_of
-from cloaf.datasets.records import GENDERS, Records
+from cloaf.datasets.records import Records
+from cloaf.poses.options import GENDERS
 from cloaf.settings import Settings
 
 if TYPE_CHECKING:

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from cloaf.body.poses import Selection, concatenate_rows, take_rows
 from cloaf.datasets.boxes import BOX_MARGIN, widen_boxes
 
-GENDERS = ("neutral", "male", "female")
 SMPL_LABELS = "smpl"
 """The value of `Records.labelled_for` for poses and shapes that were fitted on SMPL."""
 SMPLX_LABELS = "smplx"
@@ -58,7 +57,7 @@ class Records:
     root_in_crop: NDArray = field(metadata=_column(dtype=bool))
     """(N,) whether the root was fitted for a camera that looks straight at the crop, and not for the image's."""
     gender: NDArray = field(metadata=_column(dtype=np.int8))
-    """(N,) the model that `betas` are for, as an index into `GENDERS`."""
+    """(N,) the model that `betas` are for, as an index into `cloaf.poses.options.GENDERS`."""
     track: NDArray = field(metadata=_column(unlabelled=NO_TRACK, dtype=np.int64))
     """(N,) one number for each person in each sequence, or `NO_TRACK` for a still."""
     frame: NDArray = field(metadata=_column(dtype=np.int64))

@@ -10,9 +10,10 @@ from cloaf.body.shapes import convert_betas
 from cloaf.body.skeleton import HIP_KEYPOINTS
 from cloaf.datasets.catalogue import DatasetSettings, open_dataset
 from cloaf.datasets.dataset import ImageDataset
-from cloaf.datasets.records import GENDERS, Records
+from cloaf.datasets.records import Records
 from cloaf.errors import InputError
 from cloaf.io.bodies import chosen_path, hips_are_joints, load_body
+from cloaf.poses.options import GENDERS
 
 log = logging.getLogger(__name__)
 

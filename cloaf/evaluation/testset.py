@@ -15,7 +15,7 @@ from cloaf.datasets.agreement import warn_of_exchanged_sides
 from cloaf.datasets.catalogue import DatasetSettings, open_dataset
 from cloaf.datasets.kinds.emdb import EmdbSettings
 from cloaf.datasets.kinds.rendered import RenderedSettings
-from cloaf.datasets.records import GENDERS, SMPL_LABELS, Records, text_of
+from cloaf.datasets.records import SMPL_LABELS, Records, text_of
 from cloaf.errors import InputError, ranges
 from cloaf.evaluation.axes import keypoints3d_in_axes_of, poses_in_axes_of
 from cloaf.evaluation.evaluator import Evaluator
@@ -35,6 +35,7 @@ from cloaf.evaluation.sharing import Process
 from cloaf.hps.camera import to_crop_coordinates
 from cloaf.hps.camera_form import MAX_LABELLED_PEOPLE, CameraCheck
 from cloaf.hps.regressor import Prediction, Regressor
+from cloaf.poses.options import GENDERS
 from cloaf.poses.record import PoseFile
 
 

@@ -7,6 +7,7 @@ from typing import Literal
 from cloaf.errors import InputError
 
 GENDERS = ("neutral", "male", "female")
+"""Stored dataset indexes hold positions in this, so its order must stay."""
 METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 """The length of each unit."""
 REPRESENTATIONS = (

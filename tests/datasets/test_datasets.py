@@ -14,9 +14,10 @@ from cloaf.datasets.catalogue import DatasetSettings, open_dataset
 from cloaf.datasets.crops import Augmentation, View, make_sample
 from cloaf.datasets.inspection import without_corrupt
 from cloaf.datasets.mixing import Mixture
-from cloaf.datasets.records import GENDERS, Records
+from cloaf.datasets.records import Records
 from cloaf.datasets.supervision import open_for_training
 from cloaf.hps.camera import estimate_translation, pinhole_intrinsics, project
+from cloaf.poses.options import GENDERS
 
 SIZE = 224
 

@@ -10,7 +10,8 @@ from scipy.spatial.transform import Rotation
 
 from cloaf import InputError
 from cloaf.datasets.indexing import index_dataset
-from cloaf.datasets.records import GENDERS, Records
+from cloaf.datasets.records import Records
+from cloaf.poses.options import GENDERS
 from tests.datasets.labels import ALL, SIZE, expected, keypoints_of, points, source, write_picture
 from tests.datasets.test_skeletons import BODY_25, named
 

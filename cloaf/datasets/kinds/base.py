@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 from pydantic import PositiveFloat, PositiveInt, field_validator
 
 from cloaf.datasets.people import LabelOptions
-from cloaf.datasets.records import GENDERS, Records
+from cloaf.datasets.records import Records
 from cloaf.datasets.skeletons import listed_names
 from cloaf.errors import InputError
 from cloaf.io.bodies import parse_gender
 from cloaf.io.containers import as_text
 from cloaf.io.text import MAX_JSON_BYTES, existing_file
+from cloaf.poses.options import GENDERS
 from cloaf.settings import Settings, UserPath
 
 MAX_CAUSE_CHARACTERS = 100

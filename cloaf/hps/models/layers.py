@@ -11,7 +11,6 @@ from cloaf.body.per_device import without_autocast
 
 NUM_JOINTS = 24
 NUM_BETAS = 10
-"""This is a slice, since a list of indices would be sent to the device in every step."""
 
 POSE_6D_SIZE = 6 * NUM_JOINTS
 CAMERA_SIZE = 3
